@@ -1,0 +1,63 @@
+"""What every activation f supplies.
+
+For Gaussian W with covariance Sigma, the covariance of f(W) is D Sigma D plus a residual, where D
+holds the expected slopes E f'(W_i). The residual is positive semidefinite, and it vanishes where
+f is linear. Computing the two apart is what keeps large means from cancelling.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from .normal import bounded
+from .ops import Array, Arrays, Ops
+
+
+class Units(NamedTuple):
+    """Values of single units, with the units along the last axis."""
+
+    mean: Array
+    slope: Array
+    residual: Array  # the diagonal of the residual covariance
+    parts: Arrays  # whatever `Activation.pairs` needs of each unit
+
+
+class Activation(ABC):
+    """Instances are immutable and hashable, so that a compiler can specialise on them."""
+
+    cost = 1  # working arrays for each pair, relative to ReLU
+
+    @abstractmethod
+    def value(self, ops: Ops, x: Array) -> Array:
+        """f(x)."""
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        """f(x + step) - f(x). An unbounded f overrides this, so that a large x does not cancel."""
+        return self.value(ops, x + step) - self.value(ops, x)
+
+    @abstractmethod
+    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
+        """Of finite means and finite variances that are not negative, both (n, p)."""
+
+    @abstractmethod
+    def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
+        """The residual covariance on a tile, from the `parts` of its rows and of its columns."""
+
+
+def deviation(ops: Ops, variance: Array) -> tuple[Array, Array]:
+    """Where sigma > 0, and sigma with 1 in place of 0, which is safe to divide and differentiate."""
+    live = variance > 0
+    return live, ops.xp.sqrt(ops.xp.where(live, variance, 1.0))
+
+
+def standardised(ops: Ops, offset: Array, live: Array, sd: Array) -> Array:
+    """h = offset / sigma, bounded, with its limit where sigma = 0."""
+    xp, limit = ops.xp, ops.tables(offset).tail_limit
+    inside = live & (xp.abs(offset) < limit * sd)
+    h = bounded(ops, xp.where(inside, offset, 0.0) / sd)
+    return xp.where(inside, h, limit * xp.sign(ops.detach(offset)))
+
+
+def correlation(ops: Ops, cov: Array, sd_i: Array, sd_j: Array) -> Array:
+    # Two divisions: neither they nor their derivatives leave the range of a variance.
+    rho = cov / sd_i / sd_j
+    return ops.repair(rho, ops.clip(rho, -1.0, 1.0))

@@ -1,0 +1,177 @@
+"""One hidden layer on a block of points, tile by tile over the upper triangle of its pairs.
+
+The symbols are the paper's: V ~ N(lambda, Lambda), W = V A + c ~ N(mu, Sigma), X = f(W) with
+moments gamma and Gamma, and Y = X B + d. The first axis of a block runs over the points, and has
+length 1 where they share a value.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from .activation import Activation, Units
+from .ops import Array, Arrays, Ops
+
+Affine: TypeAlias = tuple[Array, Array]
+Hidden: TypeAlias = Callable[[Activation, Array, Array, Array, Array], Arrays]
+
+
+def tiling(ops: Ops, p: int) -> tuple[int, int]:
+    """How many tiles cover p units, and the side that pads them least."""
+    count = max(1, -(-p // ops.tile))
+    return count, -(-p // count)
+
+
+def _upper_tiles(count: int) -> list[tuple[int, int]]:
+    return [(row, column) for column in range(count) for row in range(column + 1)]
+
+
+def _padded(ops: Ops, x: Array, size: int, axis: int = -1) -> Array:
+    shape = list(x.shape)
+    shape[axis] = size - shape[axis]
+    if not shape[axis]:
+        return x
+    filling = ops.xp.zeros(tuple(shape), dtype=x.dtype, device=ops.device(x))
+    return ops.xp.concat([x, filling], axis=axis)
+
+
+def _root(ops: Ops, variance: Array) -> Array:
+    return ops.xp.sqrt(ops.detach(variance))
+
+
+def _limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -> Array:
+    """cov within sd_i sd_j, and on that bound where it is within the relative distance `snap`."""
+    xp, bound, value = ops.xp, sd_i * sd_j, ops.detach(cov)
+    return ops.repair(
+        cov, xp.where(xp.abs(value) > (1 - snap) * bound, xp.sign(value) * bound, value)
+    )
+
+
+def _units(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tuple[Units, Array]:
+    """The units and their variances, with NaN in all results of a unit that is not finite."""
+    xp = ops.xp
+    mu, variance = xp.broadcast_arrays(mu, variance)
+    finite = xp.isfinite(mu) & xp.isfinite(variance)
+    variance = xp.where(finite, variance, 0.0)
+    variance = ops.repair(variance, ops.at_least(variance, 0.0))
+    *results, parts = activation.units(ops, xp.where(finite, mu, 0.0), variance)
+    factor = xp.where(finite, xp.ones_like(mu), xp.nan)
+    mean, slope, residual = (factor * result for result in results)
+    return Units(mean, slope, residual, parts), variance
+
+
+def _tile(
+    ops: Ops, activation: Activation, units: Units, cov: Array, row: Any, column: Any
+) -> Array:
+    """The residual covariance on one tile, with 0 on and below the diagonal of the matrix."""
+    xp, side = ops.xp, cov.shape[-1]
+    index = ops.arange(side, cov)
+    wanted = (index[:, None] + row * side < index[None, :] + column * side)[None, ...]
+    left = tuple(ops.span(part, row, side, -1)[..., :, None] for part in units.parts)
+    right = tuple(ops.span(part, column, side, -1)[..., None, :] for part in units.parts)
+    cov = xp.where(wanted & xp.isfinite(cov), cov, 0.0)
+    return xp.where(wanted, activation.pairs(ops, left, right, cov), 0.0)
+
+
+def _mirrored(ops: Ops, upper: Array, diagonal: Array) -> Array:
+    """The exactly symmetric matrices with these entries above and on the diagonal."""
+    index = ops.arange(upper.shape[-1], upper)
+    i, j = index[None, :, None], index[None, None, :]
+    return ops.xp.where(i == j, diagonal[:, None, :], ops.xp.where(i < j, upper, upper.mT))
+
+
+def symmetrised(matrix: Array) -> Array:
+    return 0.5 * matrix + 0.5 * matrix.mT
+
+
+def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays:
+    """gamma (n, p) and Gamma (n, p, p)."""
+    xp, p = ops.xp, mu.shape[-1]
+    count, side = tiling(ops, p)
+    size = count * side
+    sigma = _padded(ops, _padded(ops, sigma, size), size, -2)
+    units, variance = _units(ops, activation, _padded(ops, mu, size), ops.diagonal(sigma))
+    sd = _root(ops, variance)
+
+    def piece(row: Any, column: Any) -> Array:
+        return ops.span(ops.span(sigma, row, side, -2), column, side, -1)
+
+    def tile(row: Any, column: Any) -> Array:
+        sd_i, slope_i = (ops.span(x, row, side, -1)[:, :, None] for x in (sd, units.slope))
+        sd_j, slope_j = (ops.span(x, column, side, -1)[:, None, :] for x in (sd, units.slope))
+        cov = _limited(ops, 0.5 * piece(row, column) + 0.5 * piece(column, row).mT, sd_i, sd_j)
+        return slope_i * cov * slope_j + _tile(ops, activation, units, cov, row, column)
+
+    tiles = ops.sweep(tile, _upper_tiles(count), total=False)
+    index = ops.arange(count, sd)
+    low, high = (
+        xp.minimum(index[:, None], index[None, :]),
+        xp.maximum(index[:, None], index[None, :]),
+    )
+    tiles = xp.take(tiles, xp.reshape(high * (high + 1) // 2 + low, (-1,)), axis=0)
+    tiles = xp.permute_dims(xp.reshape(tiles, (count, count, *tiles.shape[1:])), (2, 0, 3, 1, 4))
+    upper = xp.reshape(tiles, (sd.shape[0], size, size))[:, :p, :p]
+    diagonal = units.slope * variance * units.slope + units.residual
+    return units.mean[:, :p], _mirrored(ops, upper, diagonal[:, :p])
+
+
+def contraction(
+    ops: Ops, activation: Activation, mu: Array, left: Array, right: Array, b: Array
+) -> Arrays:
+    """gamma, the slopes D, and B^T (Gamma - D Sigma D) B, where Sigma = left^T right."""
+    xp, p = ops.xp, mu.shape[-1]
+    count, side = tiling(ops, p)
+    mu, left, right, bt = (
+        _padded(ops, x, count * side) for x in (mu, left, right, b.mT[None, ...])
+    )
+    units, variance = _units(ops, activation, mu, xp.sum(left * right, axis=-2))
+    sd, snap = _root(ops, variance), 4 * float(xp.finfo(mu.dtype).eps)
+
+    def tile(row: Any, column: Any) -> Array:
+        sd_i, left_i, b_i = (ops.span(x, row, side, -1) for x in (sd, left, bt))
+        sd_j, right_j, b_j = (ops.span(x, column, side, -1) for x in (sd, right, bt))
+        cov = ops.matmul(left_i.mT, right_j)
+        cov = _limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
+        return ops.matmul(ops.matmul(b_i, _tile(ops, activation, units, cov, row, column)), b_j.mT)
+
+    upper = ops.sweep(tile, _upper_tiles(count), total=True)
+    diagonal = ops.matmul(bt * units.residual[:, None, :], bt.mT)
+    return units.mean[:, :p], units.slope[:, :p], diagonal + (upper + upper.mT)
+
+
+def network(
+    ops: Ops,
+    hidden: Hidden,
+    activation: Activation,
+    first: Affine,
+    last: Affine,
+    mean: Array,
+    scale: Array | None,
+    matrix: Array | None,
+    budget: bool,
+) -> Arrays:
+    """E Y and Cov Y, or with `budget` the sensitivity, the contribution and the nonlinear part.
+
+    Lambda = diag(scale) matrix diag(scale), and None stands for the identity. It is never formed,
+    because the square of a scale may underflow. `hidden` does the work of `contraction`.
+    """
+    xp, (a, c), (b, d) = ops.xp, first, last
+    matrix = None if matrix is None else symmetrised(matrix)
+
+    def scaled(x: Array) -> tuple[Array, Array]:
+        x = x if scale is None else scale[:, :, None] * x
+        return x, x if matrix is None else ops.matmul(matrix, x)
+
+    def nonnegative(x: Array) -> Array:
+        return ops.repair(x, ops.at_least(x, 0.0))
+
+    mu = ops.matmul(mean, a) + c[None, :]
+    gamma, slope, rest = hidden(activation, mu, *scaled(a[None, ...]), b)
+    jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
+    left, right = scaled(jacobian)
+    nonlinear = nonnegative(ops.diagonal(rest))
+    if budget:
+        return jacobian, left * right, nonlinear
+    variance = nonnegative(xp.sum(left * right, axis=-2)) + nonlinear
+    sd = _root(ops, variance)
+    cov = _limited(ops, ops.matmul(left.mT, right) + rest, sd[:, :, None], sd[:, None, :])
+    return ops.matmul(gamma, b) + d[None, :], _mirrored(ops, cov, variance)

@@ -1,0 +1,73 @@
+"""The standard normal density phi, its integral Phi, and the integral of that, g = phi + x Phi."""
+
+import math
+
+from .ops import Array, Ops, Rule
+
+PEAK = 1 / math.sqrt(2 * math.pi)
+SHORT = 0.06  # below this width, in units of the density's own scale, `short_mass` is exact
+
+
+def bounded(ops: Ops, x: Array) -> Array:
+    """x, limited to where the tails underflow, so that no product with it is inf * 0."""
+    limit = ops.tables(x).tail_limit
+    return ops.clip(x, -limit, limit)
+
+
+def density(ops: Ops, x: Array) -> Array:
+    return PEAK * ops.xp.exp(-0.5 * x * x)
+
+
+def tail_fraction(ops: Ops, x: Array) -> Array:
+    """Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)).
+
+    With it g(-x) = phi(x) / (1 + x * fraction), so neither tail is a difference.
+    """
+    tables = ops.tables(x)
+    t = tables.tail_scale / (tables.tail_scale + x)
+    y = 2.25 * t - 1.25
+    polynomial = tables.tail[0] * y
+    for coefficient in tables.tail[1:-1]:
+        polynomial += coefficient
+        polynomial *= y
+    return x + t * (polynomial + tables.tail[-1])
+
+
+def _lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
+    """Phi(-|x|) and g(-|x|)."""
+    x = ops.at_most(ops.xp.abs(x), ops.tables(x).tail_limit)
+    fraction = tail_fraction(ops, x)
+    ramp = density(ops, x) / (1.0 + x * fraction)
+    return ops.xp.where(x == 0, 0.5, ramp * fraction), ramp
+
+
+def _cdf(ops: Ops, x: Array) -> Array:
+    tail = _lower_tails(ops, x)[0]
+    return ops.xp.where(x > 0, 1.0 - tail, tail)
+
+
+def _ramp(ops: Ops, x: Array) -> Array:
+    return _lower_tails(ops, x)[1] + ops.at_least(x, 0.0)
+
+
+def cdf(ops: Ops, x: Array) -> Array:
+    """Phi(x)."""
+    return ops.apply(_CDF, x)
+
+
+def ramp(ops: Ops, x: Array) -> Array:
+    """g(x) = E relu(x + Z)."""
+    return ops.apply(_RAMP, x)
+
+
+def short_mass(ops: Ops, centre: Array, width: Array) -> Array:
+    """The integral of phi over an interval with |width| max(1, |centre|) <= SHORT, by Taylor."""
+    c, w = centre * centre, width * width
+    series = ((c - 15.0) * c + 45.0) * c - 15.0
+    series = ((c - 6.0) * c + 3.0) + series * w / 168.0
+    series = (c - 1.0) + series * w / 80.0
+    return density(ops, centre) * width * (1.0 + series * w / 24.0)
+
+
+_CDF = Rule("cdf", _cdf, lambda ops, x: (density(ops, bounded(ops, x)),))
+_RAMP = Rule("ramp", _ramp, lambda ops, x: (cdf(ops, x),))

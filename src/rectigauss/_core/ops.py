@@ -1,0 +1,110 @@
+"""An array namespace, and the few things that the array API leaves to each library.
+
+The defaults suit any eager library without derivatives. An adapter overrides what it does better.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from .tables import FLOAT32, FLOAT64, Tables
+
+Array: TypeAlias = Any
+Arrays: TypeAlias = tuple[Array, ...]
+
+
+class Rule(NamedTuple):
+    """An elementwise function, with its derivatives in closed form.
+
+    Both take `(ops, *arguments)`. `partials` returns one array for each argument, or None for
+    one that carries no derivative. It is written in other rules, so it can be differentiated too.
+    """
+
+    name: str
+    value: Callable[..., Array]
+    partials: Callable[..., Sequence[Array | None]]
+
+
+class Ops:
+    """What the core needs of an array library."""
+
+    adaptive = True  # whether shapes may depend on values at no great cost
+    block = 2**15  # entries in a working array
+    tile = 64  # units along the side of a tile of pairs
+
+    def __init__(self, xp: Any) -> None:
+        self.xp = xp
+
+    def tables(self, x: Array) -> Tables:
+        return FLOAT32 if x.dtype == self.xp.float32 else FLOAT64
+
+    def device(self, x: Array) -> Any:
+        return x.device
+
+    def arange(self, size: int, like: Array) -> Array:
+        return self.xp.arange(size, device=self.device(like))
+
+    def eye(self, size: int, like: Array) -> Array:
+        return self.xp.eye(size, dtype=like.dtype, device=self.device(like))
+
+    def diagonal(self, x: Array) -> Array:
+        return self.xp.linalg.diagonal(x)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        return a @ b
+
+    def at_least(self, x: Array, low: Array | float) -> Array:
+        """The maximum. NaN stays, and at a tie the whole derivative goes to x."""
+        return self.xp.where(x < low, low, x)
+
+    def at_most(self, x: Array, high: Array | float) -> Array:
+        return self.xp.where(x > high, high, x)
+
+    def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
+        return self.at_most(self.at_least(x, low), high)
+
+    def sign(self, negative: Array, like: Array) -> Array:
+        """-1 where `negative` holds and 1 elsewhere, with no derivative."""
+        return 1.0 - 2.0 * self.xp.astype(negative, like.dtype)
+
+    def detach(self, x: Array) -> Array:
+        """x as a constant for derivatives."""
+        return x
+
+    def repair(self, x: Array, value: Array) -> Array:
+        """`value`, which undoes rounding in x, with the derivative of x. NaN if x is not finite."""
+        return self.detach(value) + (x - self.detach(x))
+
+    def apply(self, rule: Rule, *arguments: Array) -> Array:
+        return rule.value(self, *arguments)
+
+    def recur(
+        self,
+        step: Callable[..., Arrays],
+        state: Arrays,
+        coefficients: Iterable[tuple[float, ...]],
+    ) -> list[Array]:
+        """The first member of each state of a recurrence, the initial one included."""
+        states = [state[0]]
+        for row in coefficients:
+            state = step(*state, *row)
+            states.append(state[0])
+        return states
+
+    def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
+        """`base`, but `compute()` at `where`. A compiler may skip it when it is needed nowhere."""
+        return self.xp.where(where, compute(), base)
+
+    def sweep(
+        self, function: Callable[[Any, Any], Array], tiles: Sequence[tuple[int, int]], total: bool
+    ) -> Array:
+        """`function(row, column)` for each tile, summed if `total` and else stacked."""
+        results = (function(*tile) for tile in tiles)
+        return sum(results, next(results)) if total else self.xp.stack(list(results))
+
+    def span(self, x: Array, index: Any, size: int, axis: int) -> Array:
+        """Piece number `index`, as `sweep` passes it, of a negative axis cut in pieces of `size`."""
+        return x[(..., slice(index * size, (index + 1) * size), *[slice(None)] * (-1 - axis))]
+
+    def definite(self, matrices: Array) -> Array:
+        """Whether each finite symmetric matrix is positive definite."""
+        return self.xp.all(self.xp.linalg.eigvalsh(matrices) > 0, axis=-1)

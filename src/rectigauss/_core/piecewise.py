@@ -1,0 +1,109 @@
+"""Continuous piecewise-linear activations: a line plus one shifted ReLU for each knot."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from .activation import Activation, Units, correlation, deviation, standardised
+from .normal import cdf, ramp
+from .ops import Array, Arrays, Ops
+from .residual import residual
+
+
+class Hinge(NamedTuple):
+    """One kink. The fused kernels read a table with these columns."""
+
+    knot: float
+    height: float  # f(knot)
+    left: float  # the slopes on either side
+    right: float
+
+
+@dataclass(frozen=True)
+class PiecewiseLinear(Activation):
+    """Ascending `knots`, the `slopes` below, between and above them, and f at the first knot."""
+
+    knots: tuple[float, ...]
+    slopes: tuple[float, ...]
+    height: float = 0.0
+
+    @cached_property
+    def hinges(self) -> tuple[Hinge, ...]:
+        hinges, height, previous = [], self.height, self.knots[0]
+        for knot, left, right in zip(self.knots, self.slopes[:-1], self.slopes[1:], strict=True):
+            height += left * (knot - previous)
+            hinges.append(Hinge(knot, height, left, right))
+            previous = knot
+        return tuple(hinges)
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return len(self.knots) ** 2
+
+    @property
+    def linear(self) -> bool:
+        return len(set(self.slopes)) == 1
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        xp = ops.xp
+
+        def line(hinge: Hinge, slope: float) -> Array:
+            return hinge.height + (slope * (x - hinge.knot) if slope else xp.zeros_like(x))
+
+        value = line(self.hinges[0], self.slopes[0])
+        for hinge in self.hinges:
+            value = xp.where(x > hinge.knot, line(hinge, hinge.right), value)
+        return xp.where(xp.isnan(x), x, value)
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        xp, ends, total = ops.xp, (-math.inf, *self.knots, math.inf), 0.0
+        for low, high, slope in zip(ends[:-1], ends[1:], self.slopes, strict=True):
+            if slope:
+                start = xp.minimum(xp.maximum(xp.zeros_like(x), low - x), high - x)
+                end = xp.minimum(xp.maximum(step, low - x), high - x)
+                total = total + slope * (end - start)
+        return total
+
+    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
+        # Each hinge is taken from the side on which mu lies, through relu(x) = x + relu(-x), so it
+        # adds only a tail to f(mu) and f'(mu). For two hinges with h >= k, or one with itself,
+        # R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k), whose factors are summed as the knots ascend.
+        xp = ops.xp
+        live, sd = deviation(ops, variance)
+        sigma = xp.where(live, sd, 0.0)
+        piece = xp.full_like(mu, self.slopes[0])
+        tails = ramps = rest = cdf_sum = ramp_sum = xp.zeros_like(mu)
+        positions, weights = [], []
+        for hinge in self.hinges:
+            jump, above = hinge.right - hinge.left, mu > hinge.knot
+            h, sign = standardised(ops, mu - hinge.knot, live, sd), ops.sign(above, mu)
+            tail, g = cdf(ops, sign * h), ramp(ops, sign * h)
+            piece = xp.where(above, hinge.right, piece)
+            tails, ramps = tails + jump * sign * tail, ramps + jump * g
+            cdf_down = jump * xp.where(above, tail, 1.0 - tail)
+            ramp_down = jump * xp.where(above, g, g - h)
+            rest = rest + jump * (
+                xp.where(above, 1.0 - tail, tail) * (2.0 * cdf_sum + cdf_down)
+                - xp.where(above, g + h, g) * (2.0 * ramp_sum + ramp_down)
+            )
+            cdf_sum, ramp_sum = cdf_sum + cdf_down, ramp_sum + ramp_down
+            near = live & (xp.abs(h) <= ops.tables(h).far)
+            positions.append(xp.where(near, h, 0.0))
+            weights.append(xp.where(near, jump * sd, 0.0))
+        return Units(
+            self.value(ops, mu) + sigma * ramps,
+            piece + tails,
+            variance * ops.at_least(rest, 0.0),
+            (xp.stack(positions), xp.stack(weights), sd),
+        )
+
+    def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
+        xp = ops.xp
+        if self.linear:
+            return xp.zeros_like(cov)
+        (h, weight_h, sd_i), (k, weight_k, sd_j) = left, right
+        weight = weight_h[:, None, ...] * weight_k[None, ...]
+        rho = xp.where(weight != 0, correlation(ops, cov, sd_i, sd_j)[None, None, ...], 0.0)
+        terms = weight * residual(ops, h[:, None, ...], k[None, ...], rho)
+        return terms[0, 0, ...] if len(self.knots) == 1 else xp.sum(terms, axis=(0, 1))

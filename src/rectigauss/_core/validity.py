@@ -1,0 +1,72 @@
+"""Whether matrices are covariances, judged on their correlations and to float32 rounding.
+
+An entry that is not finite is no fault: it makes NaN of what it reaches. kernels/cpu/validity.h
+applies the same tests, and is handed these tolerances.
+"""
+
+from typing import NamedTuple
+
+from .layer import symmetrised
+from .ops import Array, Arrays, Ops
+
+EPSILON = 2.0**-23
+
+
+class Tolerance(NamedTuple):
+    """How far each standard deviation may stretch before an entry is out of bounds."""
+
+    least: float  # relative stretch of the largest; one with 1/k of its variance gets k times that
+    most: float  # up to this
+    zero: float  # variances down to minus this times the largest are rounded zeros
+
+
+INPUT = Tolerance(32 * EPSILON, 32 * EPSILON, 0.0)
+
+
+def hidden_tolerance(bits: int) -> Tolerance:
+    """For Sigma = A^T Lambda A, whose small variances carry the rounding of the large ones."""
+    return Tolerance(32 * EPSILON, 2e-3, 32 * EPSILON if bits == 32 else 2.0**-44)
+
+
+def eigenvalue_slack(size: int) -> float:
+    """Rounding every entry of a correlation matrix moves an eigenvalue by less than this."""
+    return (64 + 4 * size) * EPSILON
+
+
+def entry_faults(ops: Ops, matrix: Array, tolerance: Tolerance) -> Arrays:
+    """Where a variance is negative, where |rho| exceeds 1, and where symmetry fails."""
+    xp = ops.xp
+    matrix = xp.where(xp.isfinite(matrix), matrix, xp.nan)
+    variance = ops.diagonal(matrix)
+    largest = xp.max(xp.where(variance > 0, variance, 0.0), axis=-1, keepdims=True)
+    sd, zero = xp.sqrt(ops.at_least(variance, 0.0)), tolerance.zero * largest
+    stretch = ops.at_most(tolerance.least * (largest / variance), tolerance.most)
+    reach = xp.where(variance <= 0, xp.sqrt(zero), sd + sd * stretch)
+    bound = reach[:, :, None] * reach[:, None, :]
+    slack = bound - sd[:, :, None] * sd[:, None, :]
+    index = ops.arange(matrix.shape[-1], matrix)
+    excess = (xp.abs(matrix) > bound) & (index[None, :, None] != index[None, None, :])
+    return variance < -zero, excess, xp.abs(matrix - matrix.mT) > slack
+
+
+def valid_entries(ops: Ops, matrix: Array, tolerance: Tolerance) -> Array:
+    negative, excess, asymmetric = entry_faults(ops, matrix, tolerance)
+    return ~(ops.xp.any(negative, axis=-1) | ops.xp.any(excess | asymmetric, axis=(-2, -1)))
+
+
+def correlations(ops: Ops, matrix: Array) -> tuple[Array, Array]:
+    """Standard deviations, and correlations with a zero row and column for each one that is 0."""
+    sd = ops.xp.sqrt(ops.at_least(ops.diagonal(matrix), 0.0))
+    divisor = ops.xp.where(sd > 0, sd, 1.0)
+    return sd, symmetrised(matrix) / divisor[:, :, None] / divisor[:, None, :]
+
+
+def valid_input(ops: Ops, matrix: Array) -> Array:
+    """Whether each matrix of a block is symmetric and positive semidefinite."""
+    xp, size = ops.xp, matrix.shape[-1]
+    valid = valid_entries(ops, matrix, INPUT)
+    if size <= 2:
+        return valid
+    _, corr = correlations(ops, matrix)
+    corr = xp.where(xp.all(xp.isfinite(corr), axis=(-2, -1), keepdims=True), corr, 0.0)
+    return valid & ops.definite(corr + eigenvalue_slack(size) * ops.eye(size, corr)[None, ...])
