@@ -1,0 +1,116 @@
+// Phi2(h, k; rho) and Owen's T. _core/bivariate.py and _core/owen.py derive the methods.
+#pragma once
+
+#include "normal.h"
+
+namespace RG_TARGET {
+
+// exp(-floor) int_low^high exp(-(beta u - alpha / u)^2) / (1 + u^2) du, for high <= 8 low.
+template <class V, class T = Scalar<V>>
+RG_FN V bvn_quadrature(V alpha, V beta, V floor, V low, V high) {
+  const V start = root(low), width = (high - low) / (root(high) + start);
+  V total{};
+  for (int n = 0; n < Tables<T>::bvn_rule_size; n += 2) {
+    const V v = start + Tables<T>::bvn_rule(n) * width, u = v * v, damping = T(1) + u * u;
+    const V inverse = T(1) / (u * damping), w = beta * u - alpha * (damping * inverse);
+    total += Tables<T>::bvn_rule(n + 1) * v * (u * inverse) * decay(-floor - w * w);
+  }
+  return T(2) * width * total;
+}
+
+// u exp(-alpha^2 / u^2), and the integral of that exponential from 0 to u.
+template <class V, class T = Scalar<V>>
+RG_FN void bvn_edge(V alpha, V u, V& value, V& integral) {
+  const V x = bounded(T(1.41421356237309504880) * alpha / u);
+  value = u * decay(T(-0.5) * x * x);
+  integral = value / (T(1) + x * tail_fraction(x));
+}
+
+// int_low^high exp(-alpha^2 / u^2 - beta^2 u^2) / (1 + u^2) du, for high <= 1/8 and beta high < 1.
+template <class V, class T = Scalar<V>>
+RG_FN V bvn_expansion(V alpha, V beta, V low, V high) {
+  V top, upper, bottom, lower;
+  bvn_edge(alpha, high, top, upper);
+  bvn_edge(alpha, low, bottom, lower);
+  const V ratio = low / high, z = alpha / high, x = beta * high;
+  V moment = upper - lower, total = moment, power = splat<V>(T(1)), coefficient = power;
+  for (int n = 0; n < Tables<T>::bvn_terms; ++n) {
+    bottom *= ratio * ratio;
+    moment = (top - bottom - T(2) * z * z * moment) * Tables<T>::bvn_reciprocals(2 * n + 1);
+    power *= -x * x * Tables<T>::bvn_reciprocals(2 * n);
+    coefficient = power - high * high * coefficient;
+    total += coefficient * moment;
+  }
+  return total;
+}
+
+// The integral of phi over an interval with width max(1, |centre|) <= 0.06, by Taylor.
+template <class V, class T = Scalar<V>>
+RG_FN V short_mass(V centre, V width) {
+  const V c = centre * centre, w = width * width;
+  V series = ((c - T(15)) * c + T(45)) * c - T(15);
+  series = ((c - T(6)) * c + T(3)) + series * w * T(1.0 / 168);
+  series = (c - T(1)) + series * w * T(1.0 / 80);
+  return density(centre) * width * (T(1) + series * w * T(1.0 / 24));
+}
+
+// gap is 1 - |rho|, and of rho itself only the sign is used.
+template <class V, class T = Scalar<V>>
+RG_FN V bvn_cdf(V h, V k, V rho, V gap) {
+  using Table = Tables<T>;
+  const V one = splat<V>(T(1)), tiny = splat<V>(Table::tiny);
+  h = bounded(h);
+  k = bounded(k);
+  const auto negative = rho < T(0);
+  const V mirrored = pick(negative, -k, k);
+  const V alpha = T(0.35355339059327376220) * magnitude(h - mirrored);
+  const V beta = T(0.35355339059327376220) * magnitude(h + mirrored);
+  const V u0 = at_least(root(gap / (T(2) - gap)), tiny);
+  const V left = pick(negative, tiny, u0), right = pick(negative, u0, one);
+
+  const V least =
+      bounded(at_most(at_least(beta * left - alpha / left, V{}), beta * right - alpha / right));
+  const V square = least * least + Table::depth;
+  const V reach = root(square) + root(square + T(4) * alpha * beta);
+  const V low = clip(T(2) * alpha / reach, left, right);
+  const V high = clip(reach / at_least(T(2) * beta, tiny), low, right);
+  const V split = at_least(T(0.125) * high, low);
+  const V edge = decay(T(-0.25) * (h * h + k * k)) * bvn_expansion(alpha, beta, low, split);
+  const V bulk = bvn_quadrature(alpha, beta, T(0.5) * at_least(h * h, k * k), split, high);
+  const V integral = T(1 / kPi) * (bulk + pick(split > low, edge, V{}));
+
+  const V small = at_most(h, k), large = at_least(h, k);
+  const V small_tail = lower_tails(small).cdf, large_tail = lower_tails(large).cdf;
+  const V ceiling = pick(small > T(0), T(1) - small_tail, small_tail);
+  const V width = h + k, centre = T(0.5) * (large - small);
+  const V between = pick(width * at_least(centre, one) < T(0.06), short_mass(centre, width),
+                         ceiling - large_tail);
+  const V product = ceiling * pick(large > T(0), T(1) - large_tail, large_tail);
+  const V base = pick(negative, pick(width > T(0), between, V{}), product);
+  const V value =
+      pick(gap == T(0), pick(negative, base, ceiling), at_most(base + integral, ceiling));
+  // u0 is NaN when |rho| > 1.
+  return value + poison(width) + poison(u0);
+}
+
+template <class V, class T = Scalar<V>>
+RG_FN V owens_t(V h, V a) {
+  const V one = splat<V>(T(1)), slope = magnitude(a);
+  h = bounded(magnitude(h));
+  const auto steep = slope > T(1);
+  const V far = bounded(pick(h == T(0), V{}, slope) * h), x = pick(steep, far, h);
+  const V end = at_most(pick(steep, T(1) / at_least(slope, one), slope),
+                        root(splat<V>(2 * Tables<T>::depth)) / at_least(x, one));
+  const V exponent = T(-0.5) * x * x;
+  V total{};
+  for (int n = 0; n < Tables<T>::owen_rule_size; n += 2) {
+    const V node = Tables<T>::owen_rule(n) * end, square = node * node;
+    total += Tables<T>::owen_rule(n + 1) * decay(exponent * square) / (T(1) + square);
+  }
+  const V part = decay(exponent) * (T(0.5 / kPi) * end * total);
+  const V near_tail = lower_tails(h).cdf, far_tail = lower_tails(far).cdf;
+  const V value = pick(steep, T(0.5) * (near_tail + far_tail) - near_tail * far_tail - part, part);
+  return pick(a < T(0), -value, value) + poison(h);
+}
+
+}  // namespace RG_TARGET

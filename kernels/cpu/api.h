@@ -1,0 +1,76 @@
+// What the Python module asks of the kernels for one instruction set. Arrays are C-contiguous.
+#pragma once
+
+#include <cstddef>
+
+#include "team.h"
+
+namespace rg {
+
+// An array with one item for each point, or with step 0 where all points share one. May be null.
+template <class T>
+struct Batch {
+  const T* data;
+  std::size_t step;
+};
+
+// See _core/validity.py.
+struct Tolerance {
+  double least, most, zero;
+};
+
+template <class T>
+struct MomentsJob {
+  std::size_t n, p;
+  const T* hinges;
+  int knots;
+  Batch<T> mu, sigma;
+  Tolerance tolerance;
+  T *mean, *cov;
+  bool* valid;
+};
+
+// Lambda = diag(scale) matrix diag(scale). Either the first two results are wanted, or the rest.
+template <class T>
+struct NetworkJob {
+  std::size_t n, m, p, q;
+  const T* hinges;
+  int knots;
+  const T *a, *c, *b, *d;
+  Batch<T> input, scale, matrix;
+  T *mean, *cov, *sensitivity, *contribution, *nonlinear;
+};
+
+template <class T>
+struct ValidityJob {
+  std::size_t n, m;
+  const T* matrices;
+  Tolerance tolerance;
+  double slack;
+  bool* valid;
+};
+
+template <class T>
+struct ElementwiseJob {
+  std::size_t n;
+  int function;
+  Batch<T> arguments[4];
+  T* result;
+};
+
+template <class T>
+struct Kernels {
+  void (*moments)(const MomentsJob<T>&, Team&);
+  void (*network)(const NetworkJob<T>&, Team&);
+  void (*validity)(const ValidityJob<T>&, Team&);
+  void (*elementwise)(const ElementwiseJob<T>&, Team&);
+};
+
+struct Target {
+  Kernels<float> float32;
+  Kernels<double> float64;
+};
+
+extern const Target portable, avx2, avx512;
+
+}  // namespace rg

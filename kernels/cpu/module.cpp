@@ -1,0 +1,182 @@
+// The extension module: picks an instruction set, checks shapes, and releases the GIL.
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/array.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/vector.h>
+
+#include "api.h"
+
+namespace nb = nanobind;
+
+namespace {
+
+using std::size_t;
+using Shape = std::initializer_list<size_t>;
+using Tolerance = std::array<double, 3>;
+// The instruction set, the most threads to use, and whether this thread receives signals.
+using Settings = std::tuple<std::string, int, bool>;
+
+template <class T>
+using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T>
+using In = Out<const T>;
+
+// What this processor can run, best first.
+const auto kTargets = [] {
+  std::vector<std::pair<std::string, const rg::Target*>> targets;
+#ifdef RG_HAS_X86_TARGETS
+  __builtin_cpu_init();
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
+    targets.emplace_back("avx512", &rg::avx512);
+  }
+  if (avx2) targets.emplace_back("avx2", &rg::avx2);
+#endif
+  targets.emplace_back("simd128", &rg::portable);
+  return targets;
+}();
+
+template <class T>
+const rg::Kernels<T>& kernels(const std::string& name) {
+  for (const auto& [known, target] : kTargets) {
+    if (known != name) continue;
+    if constexpr (sizeof(T) == 4) {
+      return target->float32;
+    } else {
+      return target->float64;
+    }
+  }
+  throw nb::value_error("this processor does not have that instruction set");
+}
+
+bool interrupted() {
+  nb::gil_scoped_acquire lock;
+  return PyErr_CheckSignals() != 0;
+}
+
+template <class T, class Job>
+void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
+         const Settings& settings) {
+  const auto& [name, threads, signals] = settings;
+  const auto kernel = kernels<T>(name).*member;
+  if (!job.n) return;
+  {
+    nb::gil_scoped_release unlock;
+    rg::Team team(threads, signals ? interrupted : nullptr);
+    kernel(job, team);
+  }
+  if (PyErr_Occurred()) throw nb::python_error();
+}
+
+template <class Array>
+size_t extent(const Array& array, size_t axis) {
+  if (axis >= array.ndim()) throw nb::value_error("an array has too few axes for the kernel");
+  return array.shape(axis);
+}
+
+template <class Array>
+auto data(const Array& array, Shape shape, size_t first_axis = 0) {
+  bool fits = array.ndim() == first_axis + shape.size();
+  for (size_t size : shape) fits = fits && array.shape(first_axis++) == size;
+  if (!fits) throw nb::value_error("an array has the wrong shape for the kernel");
+  return array.data();
+}
+
+template <class T>
+rg::Batch<T> batch(const std::optional<In<T>>& array, size_t n, Shape shape) {
+  if (!array) return {nullptr, 0};
+  const size_t points = extent(*array, 0);
+  if (points != 1 && points != n) throw nb::value_error("an array has the wrong number of points");
+  return {data(*array, shape, 1), points > 1 ? array->size() / points : 0};
+}
+
+template <class T>
+void moments(Settings settings, In<T> hinges, In<T> mu, In<T> sigma, Tolerance tolerance,
+             Out<T> mean, Out<T> cov, Out<bool> valid) {
+  const size_t n = extent(mean, 0), p = extent(mean, 1), knots = extent(hinges, 0);
+  const rg::MomentsJob<T> job{n,
+                              p,
+                              data(hinges, {knots, 4}),
+                              int(knots),
+                              batch<T>(mu, n, {p}),
+                              batch<T>(sigma, n, {p, p}),
+                              {tolerance[0], tolerance[1], tolerance[2]},
+                              data(mean, {n, p}),
+                              data(cov, {n, p, p}),
+                              data(valid, {n})};
+  run(&rg::Kernels<T>::moments, job, settings);
+}
+
+// `results` holds the mean and the covariance, or the three parts of a budget.
+template <class T>
+void network(Settings settings, In<T> hinges, In<T> a, In<T> c, In<T> b, In<T> d, In<T> input,
+             std::optional<In<T>> scale, std::optional<In<T>> matrix, std::vector<Out<T>> results) {
+  rg::NetworkJob<T> job{};
+  const size_t n = job.n = extent(results.at(0), 0), m = job.m = extent(a, 0);
+  const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1), knots = extent(hinges, 0);
+  job.hinges = data(hinges, {knots, 4});
+  job.knots = int(knots);
+  job.a = data(a, {m, p});
+  job.c = data(c, {p});
+  job.b = data(b, {p, q});
+  job.d = data(d, {q});
+  job.input = batch<T>(input, n, {m});
+  job.scale = batch<T>(scale, n, {m});
+  job.matrix = batch<T>(matrix, n, {m, m});
+  if (results.size() == 2) {
+    job.mean = data(results[0], {n, q});
+    job.cov = data(results[1], {n, q, q});
+  } else {
+    job.sensitivity = data(results[0], {n, m, q});
+    job.contribution = data(results.at(1), {n, m, q});
+    job.nonlinear = data(results.at(2), {n, q});
+  }
+  run(&rg::Kernels<T>::network, job, settings);
+}
+
+template <class T>
+void validity(Settings settings, In<T> matrices, Tolerance tolerance, double slack,
+              Out<bool> valid) {
+  const size_t n = extent(matrices, 0), m = extent(matrices, 1);
+  const rg::ValidityJob<T> job{n,
+                               m,
+                               data(matrices, {n, m, m}),
+                               {tolerance[0], tolerance[1], tolerance[2]},
+                               slack,
+                               data(valid, {n})};
+  run(&rg::Kernels<T>::validity, job, settings);
+}
+
+template <class T>
+void elementwise(Settings settings, int function, Out<T> result, std::vector<In<T>> arguments) {
+  if (function < 0 || function > 3 || arguments.size() > 4) throw nb::value_error("no such kernel");
+  rg::ElementwiseJob<T> job{extent(result, 0), function, {}, data(result, {result.size()})};
+  for (size_t j = 0; j < arguments.size(); ++j)
+    job.arguments[j] = batch<T>(arguments[j], job.n, {});
+  run(&rg::Kernels<T>::elementwise, job, settings);
+}
+
+// No array is converted: a converted result would be written to a copy.
+template <class T>
+void define(nb::module_ module) {
+  const auto x = nb::arg().noconvert();
+  const auto optional = nb::arg().noconvert().none();
+  module.def("moments", moments<T>, x, x, x, x, x, x, x, x);
+  module.def("network", network<T>, x, x, x, x, x, x, x, optional, optional, x);
+  module.def("validity", validity<T>, x, x, x, x, x);
+  module.def("elementwise", elementwise<T>, x, x, x, x);
+}
+
+}  // namespace
+
+NB_MODULE(_native, module) {
+  nb::list names;
+  for (const auto& target : kTargets) names.append(target.first);
+  module.attr("instruction_sets") = nb::tuple(names);
+  define<float>(module.def_submodule("float32"));
+  define<double>(module.def_submodule("float64"));
+}

@@ -1,0 +1,240 @@
+// One hidden layer from end to end, with Gamma never stored:
+//
+//   Cov Y = J^T Lambda J + B^T (Gamma - D Sigma D) B,   J = A D B.
+//
+// The second term needs pairs only of the units near a kink. They are taken a panel of columns at
+// a time, and each panel sums into its own columns of Z = B^T (upper triangle), so the order of
+// every sum is fixed whichever thread takes the panel.
+#pragma once
+
+#include "pairs.h"
+#include "spread.h"
+
+namespace RG_TARGET {
+
+template <class T>
+class NetworkPoint {
+  using V = Vector<T>;
+
+ public:
+  // `shared` is the spread of all points, or null.
+  NetworkPoint(const rg::NetworkJob<T>& job, const Weights<T>& weights, const Spread<T>* shared)
+      : job_(job),
+        weights_(weights),
+        own_(job, weights, false, shared),
+        spread_(shared ? *shared : own_),
+        kinks_({job.hinges, job.knots}, job.p),
+        units_(kRowCount, job.p),
+        chosen_(1, job.p),
+        left_(spread_.stored ? 0 : job.m, job.p),
+        right_(spread_.stored ? 0 : job.m, job.p),
+        w_(job.q, job.p),
+        z_(job.q, job.p),
+        scratch_(job.q, job.p),
+        jacobian_(job.q, job.m),
+        spread_jacobian_(job.q, job.m),
+        sd_(1, job.q) {}
+
+  void run(size_t point, const Runner& runner, const PerWorker<PairWorker<T>>& workers) {
+    if (&spread_ == &own_) own_.set(point, runner);
+    set_units(point);
+    choose_units();
+    const size_t panels = pieces(count_, kBlock);
+    runner.each(panels, pair_cost(job_, count_), [&](size_t index, int worker) {
+      each_block<T>(count_, panels - 1 - index, [&](Block b) { add_block(b, workers[worker]); });
+    });
+    set_jacobian(point, runner);
+    write(point, runner);
+  }
+
+  static double pair_cost(const rg::NetworkJob<T>& job, size_t units) {
+    return (3 + 0.025 * double(job.m + job.q)) * double(units) * double(units);
+  }
+
+ private:
+  enum { kMu, kMean, kSlope, kResidual, kSd, kRowCount };
+
+  void set_units(size_t point) {
+    const size_t p = job_.p, size = padded<T>(p);
+    T* const mu = units_[kMu];
+    multiply<T>(1, size, job_.m, {item(job_.input, point), 0, 1}, weights_.a[0], weights_.a.stride,
+                mu, 0);
+    const Hinges<T> hinges = kinks_.hinges;
+    count_ = 0;
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      const V centre = load(mu + j) + load(weights_.c[0] + j);
+      const Unit<V> u = unit(hinges, centre, load(spread_.variance[0] + j));
+      store(mu + j, centre);
+      store(units_[kMean] + j, u.mean);
+      store(units_[kSlope] + j, u.slope);
+      store(units_[kResidual] + j, u.residual);
+      store(units_[kSd] + j, u.sd);
+      V near{};
+      for (int n = 0; n < hinges.count; ++n) {
+        const auto close = near_kink(standardised(centre - hinges.knot(n), u.sd), u.sd);
+        near += pick(close, magnitude(splat<V>(hinges.jump(n))), V{});
+      }
+      for (unsigned bits = lanes_above(near, V{}); bits; bits &= bits - 1) {
+        chosen_[0][count_++] = j + __builtin_ctz(bits);
+      }
+    }
+  }
+
+  // Packs the units that are near a kink, unless that would spare less than it costs.
+  void choose_units() {
+    const auto groups = [](size_t units) { return pieces(units, kGroup<T>); };
+    packed_ = 8 * groups(count_) < 7 * groups(job_.p);
+    if (!packed_) count_ = job_.p;
+    const size_t size = padded<T>(count_);
+    const auto pack = [&](T* target, const T* source) {
+      for (size_t j = 0; j < count_; ++j) target[j] = source[chosen_[0][j]];
+      for (size_t j = count_; j < size; ++j) target[j] = 0;
+    };
+    if (packed_) {
+      pack(units_[kMu], units_[kMu]);
+      pack(units_[kSd], units_[kSd]);
+      for (size_t k = 0; k < job_.m && !spread_.stored; ++k) {
+        pack(left_[k], spread_.left()[k]);
+        pack(right_[k], spread_.right()[k]);
+      }
+    }
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      kinks_.set(j, load(units_[kMu] + j), load(units_[kSd] + j));
+    }
+    for (size_t y = 0; y < job_.q; ++y) {
+      if (packed_) pack(w_[y], weights_.bt[y]);
+      const T* const b = packed_ ? w_[y] : weights_.bt[y];
+      for (size_t j = 0; j < size; j += kWidth<T>) {
+        store(w_[y] + j, load(b + j) * load(units_[kSd] + j));
+      }
+    }
+  }
+
+  void add_block(Block block, PairWorker<T>& worker) const {
+    const T* sigma = worker.cov[0];
+    size_t stride = worker.cov.stride;
+    const bool diagonal = block.row == block.column;
+    if (!spread_.stored) {
+      const Matrix<T>&u = packed_ ? left_ : spread_.left(), &v = packed_ ? right_ : spread_.right();
+      const size_t step = diagonal ? 2 * kGroup<T> : kBlock;
+      for (size_t i = 0; i < block.rows; i += step) {
+        multiply<T>(smaller(step, block.rows - i), block.columns - i, job_.m,
+                    {u[0] + block.row + i, 1, u.stride}, v[0] + block.column + i, v.stride,
+                    worker.cov[i] + i, stride);
+      }
+    } else if (packed_) {
+      const size_t rows = smaller(block.rows, count_ - block.row);
+      const size_t columns = smaller(block.columns, count_ - block.column);
+      for (size_t i = 0; i < block.rows; ++i) {
+        size_t j = diagonal ? i : 0;
+        if (i < rows) {
+          const T* const source = spread_.sigma[chosen_[0][block.row + i]];
+          for (; j < columns; ++j) worker.cov[i][j] = source[chosen_[0][block.column + j]];
+        }
+        for (; j < block.columns; ++j) worker.cov[i][j] = 0;
+      }
+    } else {
+      sigma = spread_.sigma[block.row] + block.column;
+      stride = spread_.sigma.stride;
+    }
+    worker.evaluate(kinks_, block, sigma, stride);
+    multiply<T>(job_.q, block.columns, block.rows, {w_[0] + block.row, w_.stride, 1},
+                worker.result[0], worker.result.stride, z_[0] + block.column, z_.stride,
+                block.row > 0);
+  }
+
+  // Leaves J^T diag(scale) in jacobian_, and that times the matrix in spread_jacobian_.
+  void set_jacobian(size_t point, const Runner& runner) {
+    const size_t m = job_.m, p = job_.p, q = job_.q;
+    runner.each(pieces(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
+      const size_t top = 16 * index, rows = smaller(16, q - top);
+      for (size_t y = top; y < top + rows; ++y) weigh(y, units_[kSlope]);
+      multiply<T>(rows, m, p, {scratch_[top], scratch_.stride, 1}, weights_.at[0],
+                  weights_.at.stride, jacobian_[top], jacobian_.stride);
+      for (size_t y = top; y < top + rows; ++y) {
+        for (size_t k = 0; k < m && job_.sensitivity; ++k) {
+          job_.sensitivity[(point * m + k) * q + y] = jacobian_[y][k];
+        }
+        for (size_t k = 0; k < m && job_.scale.data; ++k) jacobian_[y][k] *= spread_.scale[0][k];
+      }
+      if (!job_.matrix.data) return;
+      multiply<T>(rows, m, m, {jacobian_[top], jacobian_.stride, 1}, spread_.matrix[0],
+                  spread_.matrix.stride, spread_jacobian_[top], spread_jacobian_.stride);
+    });
+  }
+
+  // Sets a row of scratch_ to that of B^T times a value for each unit.
+  void weigh(size_t y, const T* values) {
+    for (size_t j = 0; j < job_.p; j += kWidth<T>) {
+      store(scratch_[y] + j, load(weights_.bt[y] + j) * load(values + j));
+    }
+  }
+
+  void write(size_t point, const Runner& runner) {
+    const size_t m = job_.m, p = job_.p, q = job_.q;
+    const Matrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
+    const auto nonlinear = [&](size_t x, size_t y) {
+      return dot(scratch_[x], weights_.bt[y], p) +
+             (dot(z_[x], w_[y], count_) + dot(w_[x], z_[y], count_));
+    };
+    const auto nonnegative = [](T value) { return value < 0 ? 0 : value; };
+    for (size_t y = 0; y < q; ++y) {
+      weigh(y, units_[kResidual]);
+      const T rest = nonnegative(nonlinear(y, y));
+      if (job_.sensitivity) {
+        job_.nonlinear[point * q + y] = rest;
+        for (size_t k = 0; k < m; ++k) {
+          job_.contribution[(point * m + k) * q + y] = jacobian_[y][k] * right[y][k];
+        }
+      } else {
+        const T variance = nonnegative(dot(jacobian_[y], right[y], m)) + rest;
+        job_.mean[point * q + y] = dot(units_[kMean], weights_.bt[y], p) + job_.d[y];
+        job_.cov[(point * q + y) * q + y] = variance;
+        sd_[0][y] = T(__builtin_sqrt(variance));
+      }
+    }
+    if (job_.sensitivity) return;
+    T* const cov = job_.cov + point * q * q;
+    runner.each(q - 1, 0.1 * q * q * (m + 3 * p), [&](size_t x, int) {
+      for (size_t y = x + 1; y < q; ++y) {
+        const T bound = sd_[0][x] * sd_[0][y];
+        const T value = dot(jacobian_[x], right[y], m) + nonlinear(x, y);
+        cov[x * q + y] = cov[y * q + x] = value > bound ? bound : value < -bound ? -bound : value;
+      }
+    });
+  }
+
+  const rg::NetworkJob<T>& job_;
+  const Weights<T>& weights_;
+  Spread<T> own_;
+  const Spread<T>& spread_;
+  Kinks<T> kinks_;
+  const Matrix<T> units_;
+  const Matrix<size_t> chosen_;   // the units near a kink
+  const Matrix<T> left_, right_;  // their columns of the factors of Sigma
+  const Matrix<T> w_, z_;         // B^T diag(sigma), and that times the upper triangle of R
+  const Matrix<T> scratch_, jacobian_, spread_jacobian_, sd_;
+  size_t count_ = 0;
+  bool packed_ = false;
+};
+
+template <class T>
+void network(const rg::NetworkJob<T>& job, rg::Team& team) {
+  constexpr size_t kMostStoredBytes = 64 << 20;
+  const double m = double(job.m), p = double(job.p), q = double(job.q);
+  const double products = 0.05 * (m + q) * (m + q) * p;
+  const Schedule schedule(team, job.n, 500 + products + NetworkPoint<T>::pair_cost(job, job.p));
+  const Weights<T> weights(job);
+  const bool shared = !job.scale.step && !job.matrix.step;
+  const bool stored = shared && job.n > 1 && job.p * job.p * sizeof(T) <= kMostStoredBytes;
+  Spread<T> spread(job, weights, stored, !shared);
+  if (shared) spread.set(0, schedule.everyone());
+  const PerWorker<PairWorker<T>> workers(schedule.workers, job.p);
+  const PerWorker<NetworkPoint<T>> points(schedule.states, job, weights,
+                                          shared ? &spread : nullptr);
+  schedule.each_point([&](size_t point, const Runner& runner) {
+    points[runner.worker].run(point, runner, workers);
+  });
+}
+
+}  // namespace RG_TARGET

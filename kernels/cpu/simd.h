@@ -1,0 +1,188 @@
+// The portability shim for CPUs: the vector extensions of GCC and Clang, at the widest size that
+// this translation unit is compiled for. scalar.h supplies the same names for CUDA.
+//
+// Everything lives in a namespace of its own for each instruction set, and calls no template of the
+// standard library. The linker could otherwise hand an AVX-512 copy to a processor without it.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <cstring>
+#include <type_traits>
+#include <utility>
+
+#define RG_FN inline __attribute__((always_inline))
+#define RG_TABLE static constexpr
+
+#if defined(RG_AVX512)
+#include <immintrin.h>
+#define RG_BYTES 64
+#define RG_X86(name) _mm512_##name
+#elif defined(RG_AVX2)
+#include <immintrin.h>
+#define RG_BYTES 32
+#define RG_X86(name) _mm256_##name
+#else
+#define RG_BYTES 16
+#endif
+
+#include "../tables.h"
+
+namespace RG_TARGET {
+
+using std::size_t;
+
+template <class T>
+struct Lanes {
+  typedef T Vector __attribute__((vector_size(RG_BYTES)));
+};
+
+template <class T>
+using Vector = typename Lanes<T>::Vector;
+
+template <class T>
+constexpr int kWidth = RG_BYTES / sizeof(T);
+
+float element(Vector<float>);
+double element(Vector<double>);
+
+template <class V>
+using Scalar = decltype(element(V{}));
+
+template <class V>
+using Mask = decltype(V{} < V{});
+
+template <class V>
+RG_FN V splat(Scalar<V> value) {
+  return value - V{};
+}
+
+template <class V>
+RG_FN V pick(Mask<V> condition, V yes, V no) {
+  return condition ? yes : no;
+}
+
+template <class T>
+RG_FN Vector<T> load(const T* source) {
+  Vector<T> value;
+  std::memcpy(&value, source, sizeof value);
+  return value;
+}
+
+template <class T>
+RG_FN void store(T* target, Vector<T> value) {
+  std::memcpy(target, &value, sizeof value);
+}
+
+template <class V>
+RG_FN V magnitude(V x) {
+  return V(Mask<V>(x) & ~Mask<V>(splat<V>(-0.0f)));
+}
+
+// at_least and at_most are the maximum and the minimum. NaN in x stays. lanes_above has bit n set
+// where lane n of x exceeds that of the limit.
+#ifdef RG_X86
+using Floats = Vector<float>;
+using Doubles = Vector<double>;
+RG_FN Floats root(Floats x) { return RG_X86(sqrt_ps)(x); }
+RG_FN Doubles root(Doubles x) { return RG_X86(sqrt_pd)(x); }
+RG_FN Floats at_least(Floats x, Floats low) { return RG_X86(max_ps)(low, x); }
+RG_FN Doubles at_least(Doubles x, Doubles low) { return RG_X86(max_pd)(low, x); }
+RG_FN Floats at_most(Floats x, Floats high) { return RG_X86(min_ps)(high, x); }
+RG_FN Doubles at_most(Doubles x, Doubles high) { return RG_X86(min_pd)(high, x); }
+#ifdef RG_AVX512
+RG_FN unsigned lanes_above(Floats x, Floats y) { return _mm512_cmp_ps_mask(x, y, _CMP_GT_OQ); }
+RG_FN unsigned lanes_above(Doubles x, Doubles y) { return _mm512_cmp_pd_mask(x, y, _CMP_GT_OQ); }
+#else
+RG_FN unsigned lanes_above(Floats x, Floats y) { return _mm256_movemask_ps(Floats(x > y)); }
+RG_FN unsigned lanes_above(Doubles x, Doubles y) { return _mm256_movemask_pd(Doubles(x > y)); }
+#endif
+#else
+template <class V, class T = Scalar<V>>
+RG_FN V root(V x) {
+  for (int n = 0; n < kWidth<T>; ++n) {
+    x[n] = sizeof(T) == 4 ? T(__builtin_sqrtf(float(x[n]))) : T(__builtin_sqrt(x[n]));
+  }
+  return x;
+}
+
+template <class V>
+RG_FN V at_least(V x, V low) {
+  return pick(x < low, low, x);
+}
+
+template <class V>
+RG_FN V at_most(V x, V high) {
+  return pick(x > high, high, x);
+}
+
+template <class V>
+RG_FN unsigned lanes_above(V x, V y) {
+  unsigned bits = 0;
+  for (int n = 0; n < kWidth<Scalar<V>>; ++n) bits |= unsigned(x[n] > y[n]) << n;
+  return bits;
+}
+#endif
+
+// exp(x) for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and leaves its
+// biased form in the low bits. The clamp makes that form 0, and so the result, before it
+// underflows.
+template <class V, class T = Scalar<V>>
+RG_FN V decay(V x) {
+  constexpr bool wide = sizeof(T) == 8;
+  constexpr T magic = wide ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
+  constexpr T log2_high = wide ? T(0x1.62e42feep-1) : T(0x1.62e4p-1);
+  constexpr T log2_low = wide ? T(0x1.a39ef35793c76p-33) : T(0x1.7f7d1cp-20);
+  x = at_least(x, splat<V>(wide ? -709 : -88));
+  const V shifted = x * T(1.44269504088896340736) + magic, n = shifted - magic;
+  const V r = (x - n * log2_high) - n * log2_low;
+  V polynomial = splat<V>(Tables<T>::exponential(0));
+  for (int j = 1; j < Tables<T>::exponential_size; ++j) {
+    polynomial = polynomial * r + Tables<T>::exponential(j);
+  }
+  const V power = V(Vector<std::conditional_t<wide, std::uint64_t, std::uint32_t>>(shifted)
+                    << (wide ? 52 : 23));
+  return (polynomial * r + T(1)) * power;
+}
+
+// Lanes from the lower (Half = 0) or the upper halves of a and b, in turn.
+template <int Half, class V, int... N>
+RG_FN V interleave(V a, V b, std::integer_sequence<int, N...>) {
+  constexpr int width = sizeof...(N);
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, (N / 2 + Half * width / 2 + N % 2 * width)...);
+#else
+  return __builtin_shuffle(a, b, Mask<V>{(N / 2 + Half * width / 2 + N % 2 * width)...});
+#endif
+}
+
+template <int Half, class V>
+RG_FN V interleave(V a, V b) {
+  return interleave<Half>(a, b, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
+}
+
+template <class V, class Combine>
+RG_FN Scalar<V> reduce(V x, Combine combine) {
+  for (int n = 1; n < kWidth<Scalar<V>>; n *= 2)
+    x = combine(interleave<0>(x, x), interleave<1>(x, x));
+  return x[0];
+}
+
+template <class V>
+RG_FN Scalar<V> lane_sum(V x) {
+  return reduce(x, [](V a, V b) { return a + b; });
+}
+
+template <class V>
+RG_FN Scalar<V> lane_max(V x) {
+  return reduce(x, [](V a, V b) { return at_least(a, b); });
+}
+
+template <class T>
+RG_FN Vector<T> lane_numbers() {
+  Vector<T> numbers{};
+  for (int n = 0; n < kWidth<T>; ++n) numbers[n] = T(n);
+  return numbers;
+}
+
+}  // namespace RG_TARGET

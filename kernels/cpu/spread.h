@@ -1,0 +1,87 @@
+// Sigma = A^T Lambda A as two factors, for one point or for all that share an uncertainty.
+#pragma once
+
+#include "linear.h"
+
+namespace RG_TARGET {
+
+// The weights with padded rows: A, A^T, B^T and c.
+template <class T>
+struct Weights {
+  explicit Weights(const rg::NetworkJob<T>& job)
+      : a(padded<T>(job.m), job.p), at(padded<T>(job.p), job.m), bt(job.q, job.p), c(1, job.p) {
+    for (size_t k = 0; k < job.m; ++k) copy_padded(a[k], job.a + k * job.p, job.p);
+    transpose(a, padded<T>(job.m), padded<T>(job.p), at);
+    for (size_t j = 0; j < job.p; ++j) {
+      for (size_t y = 0; y < job.q; ++y) bt[y][j] = job.b[j * job.q + y];
+    }
+    copy_padded(c[0], job.c, job.p);
+  }
+
+  const Matrix<T> a, at, bt, c;
+};
+
+// Sigma = left^T right, with left = diag(scale) A and right = matrix left.
+template <class T>
+class Spread {
+ public:
+  // With `stored`, the upper triangle of Sigma is formed too. An idle one holds no memory.
+  Spread(const rg::NetworkJob<T>& job, const Weights<T>& weights, bool stored, bool idle)
+      : stored(stored),
+        scale(!idle, job.m),
+        matrix(!idle && job.matrix.data ? job.m : 0, job.m),
+        variance(!idle, job.p),
+        sigma(stored ? padded<T>(job.p) : 0, job.p),
+        job_(job),
+        a_(weights.a),
+        left_(!idle && job.scale.data ? job.m : 0, job.p),
+        right_(!idle && job.matrix.data ? job.m : 0, job.p) {}
+
+  const Matrix<T>& left() const { return job_.scale.data ? left_ : a_; }
+  const Matrix<T>& right() const { return job_.matrix.data ? right_ : left(); }
+
+  void set(size_t point, const Runner& runner) {
+    const size_t m = job_.m, size = padded<T>(job_.p), panels = pieces(size, kBlock);
+    const T *const scales = item(job_.scale, point), *const entries = item(job_.matrix, point);
+    if (scales) copy_padded(scale[0], scales, m);
+    for (size_t i = 0; entries && i < m; ++i) {
+      for (size_t j = i; j < m; ++j) {
+        matrix[i][j] = matrix[j][i] = T(0.5) * entries[i * m + j] + T(0.5) * entries[j * m + i];
+      }
+    }
+    runner.each(panels, 0.05 * m * size * (entries ? m : 8), [&](size_t panel, int) {
+      const size_t start = panel * kBlock, end = smaller(size, start + kBlock);
+      for (size_t k = 0; scales && k < m; ++k) {
+        for (size_t j = start; j < end; j += kWidth<T>) {
+          store(left_[k] + j, scales[k] * load(a_[k] + j));
+        }
+      }
+      const Matrix<T>&u = left(), &v = right();
+      if (entries) {
+        multiply<T>(m, end - start, m, {matrix[0], matrix.stride, 1}, u[0] + start, u.stride,
+                    v[0] + start, v.stride);
+      }
+      for (size_t j = start; j < end; j += kWidth<T>) {
+        Vector<T> sum{};
+        for (size_t k = 0; k < m; ++k) sum += load(u[k] + j) * load(v[k] + j);
+        store(variance[0] + j, sum);
+      }
+    });
+    if (!stored) return;
+    runner.each(panels, 0.025 * m * size * size, [&](size_t index, int) {
+      const size_t start = (panels - 1 - index) * kBlock, end = smaller(size, start + kBlock);
+      multiply<T>(end, end - start, m, {left()[0], 1, left().stride}, right()[0] + start,
+                  right().stride, sigma[0] + start, sigma.stride);
+    });
+  }
+
+  const bool stored;
+  const Matrix<T> scale, matrix, variance, sigma;
+
+ private:
+  const rg::NetworkJob<T>& job_;
+  const Matrix<T>& a_;
+  const Matrix<T> left_, right_;
+};
+
+}  // namespace RG_TARGET

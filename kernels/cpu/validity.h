@@ -1,0 +1,139 @@
+// Whether matrices are covariances. _core/validity.py defines the tests.
+#pragma once
+
+#include "linear.h"
+
+#include "../normal.h"
+
+namespace RG_TARGET {
+
+// The bounds on the entries of one matrix. Comparisons with NaN fail, so NaN marks a unit to skip.
+template <class T>
+class Bounds {
+  using V = Vector<T>;
+
+ public:
+  explicit Bounds(size_t size) : size_(size), rows_(2, size) {}
+
+  // From the diagonal, padded with zeros. Returns whether no variance is negative.
+  bool set(const T* variances, rg::Tolerance tolerance) {
+    const auto finite = [&](size_t j) { return load(variances + j) + poison(load(variances + j)); };
+    V most{};
+    for (size_t j = 0; j < size_; j += kWidth<T>) most = at_least(most, finite(j));
+    const V largest = splat<V>(lane_max(most)), zero = T(tolerance.zero) * largest;
+    unsigned negative = 0;
+    for (size_t j = 0; j < padded<T>(size_); j += kWidth<T>) {
+      const V variance = finite(j), sd = root(at_least(variance, V{}));
+      const V stretch =
+          at_most(T(tolerance.least) * (largest / variance), splat<V>(tolerance.most));
+      store(rows_[0] + j, sd);
+      store(rows_[1] + j, pick(variance <= T(0), root(zero), sd + sd * stretch));
+      negative |= lanes_above(-zero, variance);
+    }
+    return !negative;
+  }
+
+  // Whether a vector of entries from (i, j) on, and their mirror images, are within bounds.
+  RG_FN bool hold(size_t i, size_t j, V entry, V mirror) const {
+    entry += poison(entry);
+    mirror += poison(mirror);
+    const V bound = rows_[1][i] * load(rows_[1] + j),
+            slack = bound - rows_[0][i] * load(rows_[0] + j);
+    return !(lanes_above(magnitude(entry), bound) | lanes_above(magnitude(mirror), bound) |
+             lanes_above(magnitude(entry - mirror), at_least(slack, V{})));
+  }
+
+  T sd(size_t i) const { return rows_[0][i]; }
+
+ private:
+  const size_t size_;
+  const Matrix<T> rows_;  // the standard deviations, and how far they may stretch
+};
+
+template <class T>
+class InputCheck {
+ public:
+  explicit InputCheck(const rg::ValidityJob<T>& job)
+      : job_(job),
+        bounds_(job.m),
+        diagonal_(1, job.m),
+        matrix_(padded<T>(job.m), job.m),
+        mirror_(padded<T>(job.m), job.m),
+        factor_(job.m, job.m),
+        panel_(kPanel + 1, job.m) {}
+
+  bool valid(const T* matrix, const Runner& runner) {
+    const size_t m = job_.m;
+    for (size_t i = 0; i < m; ++i) {
+      diagonal_[0][i] = matrix[i * m + i];
+      copy_padded(matrix_[i], matrix + i * m, m);
+    }
+    bool valid = bounds_.set(diagonal_[0], job_.tolerance);
+    const size_t size = pieces(m, kWidth<T>) * kWidth<T>;
+    transpose(matrix_, size, size, mirror_);
+    Vector<T> faults{};
+    for (size_t i = 0; i < m; ++i) {
+      for (size_t j = i - i % kWidth<T>; j < m; j += kWidth<T>) {
+        const Vector<T> entry = load(matrix_[i] + j), mirror = load(mirror_[i] + j);
+        valid &= bounds_.hold(i, j, entry, mirror);
+        faults += poison(entry) + poison(mirror);
+      }
+    }
+    return valid && (m <= 2 || lane_sum(faults) != 0 || definite(runner));
+  }
+
+ private:
+  static constexpr size_t kPanel = 4;
+
+  // Cholesky's factorisation of the shifted correlations, in double, a few rows at a time.
+  bool definite(const Runner& runner) {
+    const size_t m = job_.m;
+    double* const inverse = panel_[kPanel];
+    for (size_t i = 0; i < m; ++i) inverse[i] = bounds_.sd(i) > 0 ? 1 / double(bounds_.sd(i)) : 0;
+    for (size_t top = 0; top < m; top += kPanel) {
+      if (m > 512 && runner.team.stopped(runner.worker)) break;
+      const size_t rows = smaller(kPanel, m - top), start = top - top % kWidth<double>;
+      multiply<double>(rows, m - start, top, {factor_[0] + top, 1, factor_.stride},
+                       factor_[0] + start, factor_.stride, panel_[0] + start, panel_.stride);
+      for (size_t i = top; i < top + rows; ++i) {
+        double* const row = factor_[i];
+        for (size_t j = start; j < m; ++j) {
+          const double entry = 0.5 * matrix_[i][j] + 0.5 * mirror_[i][j];
+          row[j] = entry * inverse[i] * inverse[j] - panel_[i - top][j];
+        }
+        for (size_t k = top; k < i; ++k) {
+          const double weight = factor_[k][i];
+          for (size_t j = start; j < m; j += kWidth<double>) {
+            store(row + j, load(row + j) - weight * load(factor_[k] + j));
+          }
+        }
+        const double pivot = row[i] + job_.slack;
+        if (!(pivot > 0)) return false;
+        const double scale = 1 / __builtin_sqrt(pivot);
+        for (size_t j = start; j < m; j += kWidth<double>) store(row + j, scale * load(row + j));
+      }
+    }
+    return true;
+  }
+
+  const rg::ValidityJob<T>& job_;
+  Bounds<T> bounds_;
+  const Matrix<T> diagonal_, matrix_, mirror_;
+  const Matrix<double> factor_, panel_;
+};
+
+template <class T>
+void validity(const rg::ValidityJob<T>& job, rg::Team& team) {
+  const double m = double(job.m), cost = double(job.n) * (100 + 3 * m * m + m * m * m / 50);
+  const int workers = team.workers(job.n, cost);
+  const size_t chunk = 1 + 4096 / (job.m * job.m + 16);
+  const PerWorker<InputCheck<T>> checks(workers, job);
+  Runner{team, 0, workers}.each(pieces(job.n, chunk), cost, [&](size_t index, int worker) {
+    for (size_t point = index * chunk; point < smaller(job.n, (index + 1) * chunk); ++point) {
+      const T* const matrix = job.matrices + point * job.m * job.m;
+      job.valid[point] = checks[worker].valid(matrix, Runner{team, worker, 1});
+    }
+  });
+}
+
+}  // namespace RG_TARGET

@@ -1,0 +1,129 @@
+// Working memory, and the division of work between threads.
+#pragma once
+
+#include <new>
+
+#include "api.h"
+#include "simd.h"
+
+namespace RG_TARGET {
+
+constexpr size_t kBlock = 64;  // units along the side of a block of pairs
+
+// Rows are padded to a multiple of this many entries.
+template <class T>
+constexpr size_t kGroup = kWidth<T> < 8 ? 8 : kWidth<T>;
+
+RG_FN size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
+RG_FN size_t pieces(size_t count, size_t size) { return (count + size - 1) / size; }
+
+template <class T>
+RG_FN size_t padded(size_t count) {
+  return pieces(count, kGroup<T>) * kGroup<T>;
+}
+
+template <class T>
+RG_FN const T* item(rg::Batch<T> batch, size_t point) {
+  return batch.data ? batch.data + point * batch.step : nullptr;
+}
+
+// A zeroed matrix with padded rows. The stride is an odd number of groups, so that a column does
+// not fall into one set of the cache.
+template <class T>
+class Matrix {
+ public:
+  Matrix(size_t rows, size_t columns)
+      : stride((pieces(columns, kGroup<T>) | 1) * kGroup<T>),
+        memory_(rows ? new char[rows * stride * sizeof(T) + 64]() : nullptr),
+        data_(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory_) + 63) / 64 * 64)) {}
+  Matrix(const Matrix&) = delete;
+  ~Matrix() { delete[] memory_; }
+
+  T* operator[](size_t row) const { return data_ + row * stride; }
+
+  const size_t stride;
+
+ private:
+  char* const memory_;
+  T* const data_;
+};
+
+// One object for each worker, made before the threads start so that they need not allocate.
+template <class Object>
+class PerWorker {
+ public:
+  template <class... Arguments>
+  PerWorker(int count, const Arguments&... arguments) : PerWorker(new Object*[count]) {
+    for (; count_ < count; ++count_) objects_[count_] = new Object(arguments...);
+  }
+  PerWorker(const PerWorker&) = delete;
+  ~PerWorker() {
+    while (count_) delete objects_[--count_];
+    delete[] objects_;
+  }
+
+  Object& operator[](int worker) const { return *objects_[worker]; }
+
+ private:
+  explicit PerWorker(Object** objects) : objects_(objects) {}
+
+  Object** const objects_;
+  int count_ = 0;
+};
+
+// Runs loops on one worker's thread, or on a whole team. No result depends on which.
+struct Runner {
+  rg::Team& team;
+  int worker, size;
+
+  // Calls task(index, worker) for each index. `cost` is a guess at the total, in nanoseconds.
+  template <class Task>
+  void each(size_t count, double cost, Task task) const {
+    const int useful = size > 1 ? team.workers(count, cost) : 1;
+    if (useful > 1) {
+      const auto call = [](void* context, size_t index, int worker) {
+        (*static_cast<Task*>(context))(index, worker);
+      };
+      return team.run(count, useful < size ? useful : size, call, &task);
+    }
+    for (size_t index = 0; index < count; ++index) {
+      if (cost > 1e6 && team.stopped(worker)) return;
+      task(index, worker);
+    }
+  }
+};
+
+// Gives whole points to the threads, or when they are few and large, all threads to each point.
+struct Schedule {
+  Schedule(rg::Team& team, size_t points, double cost_each)
+      : team(team),
+        points(points),
+        cost(cost_each * double(points)),
+        workers(team.workers(size_t(-1), cost)),
+        together(cost_each > 4e5 && points < 4 * size_t(workers)),
+        states(together ? 1 : team.workers(points, cost)) {}
+
+  Runner everyone() const { return {team, 0, workers}; }
+
+  // Calls task(point, runner).
+  template <class Task>
+  void each_point(Task task) const {
+    const size_t chunk = 1 + size_t(2e4 * double(points) / (cost + 1));
+    const Runner outer{team, 0, states};
+    outer.each(pieces(points, chunk), cost, [&](size_t index, int worker) {
+      const Runner inner = together ? everyone() : Runner{team, worker, 1};
+      for (size_t point = index * chunk; point < smaller(points, (index + 1) * chunk); ++point) {
+        task(point, inner);
+      }
+    });
+  }
+
+  rg::Team& team;
+  const size_t points;
+  const double cost;
+  const int workers;
+  const bool together;
+  const int states;  // how many points are in hand at once; a task's runner.worker is below it
+};
+
+}  // namespace RG_TARGET

@@ -1,0 +1,62 @@
+// The standard normal density phi, its integral Phi, and the integral of that, g = phi + x Phi.
+// Include a shim first. V is a scalar or a vector, and T its element.
+#pragma once
+
+#include "tables.h"
+
+namespace RG_TARGET {
+
+constexpr double kPi = 3.14159265358979323846;
+
+template <class V>
+RG_FN V clip(V x, V low, V high) {
+  return at_most(at_least(x, low), high);
+}
+
+// x, limited to where the tails underflow.
+template <class V, class T = Scalar<V>>
+RG_FN V bounded(V x) {
+  return clip(x, splat<V>(-Tables<T>::tail_limit), splat<V>(Tables<T>::tail_limit));
+}
+
+// 0 for finite x, and NaN for the rest.
+template <class V>
+RG_FN V poison(V x) {
+  return x * Scalar<V>(0);
+}
+
+template <class V, class T = Scalar<V>>
+RG_FN V density(V x) {
+  return T(0.39894228040143267794) * decay(T(-0.5) * x * x);
+}
+
+// Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)), from a
+// polynomial in 1 / (5 + x). The even and the odd powers are two chains, which halves the latency.
+template <class V, class T = Scalar<V>>
+RG_FN V tail_fraction(V x) {
+  using Table = Tables<T>;
+  const V t = Table::tail_scale / (Table::tail_scale + x);
+  const V y = T(2.25) * t - T(1.25), square = y * y;
+  V lead = splat<V>(Table::tail(0)), trail = splat<V>(Table::tail(1));
+  for (int n = 2; n + 1 < Table::tail_size; n += 2) {
+    lead = lead * square + Table::tail(n);
+    trail = trail * square + Table::tail(n + 1);
+  }
+  if (Table::tail_size % 2 == 0) return x + t * (lead * y + trail);
+  return x + t * ((lead * square + trail * y) + Table::tail(Table::tail_size - 1));
+}
+
+template <class V>
+struct Tails {
+  V cdf, ramp;
+};
+
+// Phi(-|x|) and g(-|x|). Neither is a difference, so the error is that of exp(-x^2 / 2).
+template <class V, class T = Scalar<V>>
+RG_FN Tails<V> lower_tails(V x) {
+  x = bounded(magnitude(x));
+  const V fraction = tail_fraction(x), ramp = density(x) / (T(1) + x * fraction);
+  return {pick(x == T(0), splat<V>(T(0.5)), ramp * fraction), ramp};
+}
+
+}  // namespace RG_TARGET

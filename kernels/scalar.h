@@ -1,0 +1,44 @@
+// The portability shim for one value a thread: CUDA, and its host emulation. cpu/simd.h supplies
+// the same names for vectors, and the mathematics is written against those names alone.
+#pragma once
+
+#define RG_TARGET rg_cuda
+#define RG_FN __device__ __forceinline__
+#define RG_TABLE __constant__ const
+
+namespace RG_TARGET {
+
+template <class V>
+using Scalar = V;
+
+template <class V>
+RG_FN V splat(V value) {
+  return value;
+}
+
+template <class V>
+RG_FN V pick(bool condition, V yes, V no) {
+  return condition ? yes : no;
+}
+
+RG_FN float magnitude(float x) { return fabsf(x); }
+RG_FN double magnitude(double x) { return fabs(x); }
+RG_FN float root(float x) { return sqrtf(x); }
+RG_FN double root(double x) { return sqrt(x); }
+
+// exp(x) for x <= 0.
+RG_FN float decay(float x) { return expf(x); }
+RG_FN double decay(double x) { return exp(x); }
+
+// The maximum and the minimum. NaN in x stays.
+template <class V>
+RG_FN V at_least(V x, V low) {
+  return x < low ? low : x;
+}
+
+template <class V>
+RG_FN V at_most(V x, V high) {
+  return x > high ? high : x;
+}
+
+}  // namespace RG_TARGET

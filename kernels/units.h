@@ -1,0 +1,76 @@
+// Single units of a piecewise-linear activation, as in _core/piecewise.py.
+#pragma once
+
+#include "normal.h"
+
+namespace RG_TARGET {
+
+// A table with a row for each kink, in ascending order.
+template <class T>
+struct Hinges {
+  const T* table;
+  int count;
+
+  RG_FN T knot(int n) const { return table[4 * n]; }
+  RG_FN T height(int n) const { return table[4 * n + 1]; }
+  RG_FN T left(int n) const { return table[4 * n + 2]; }
+  RG_FN T right(int n) const { return table[4 * n + 3]; }
+  RG_FN T jump(int n) const { return right(n) - left(n); }
+};
+
+// h = offset / sd, bounded, with its limit where sd = 0.
+template <class V, class T = Scalar<V>>
+RG_FN V standardised(V offset, V sd) {
+  return pick(offset == T(0), V{}, bounded(offset / sd));
+}
+
+// Whether a unit is close enough to a kink to need pairs.
+template <class V, class T = Scalar<V>>
+RG_FN auto near_kink(V h, V sd) {
+  return (sd > T(0)) & (magnitude(h) <= Tables<T>::far);
+}
+
+// Where mu or the variance is not finite, sd is 0 and the rest NaN.
+template <class V>
+struct Unit {
+  V mean, slope, residual, variance, sd;
+};
+
+// Each hinge is taken from the side on which mu lies, so it adds only a tail to f(mu) and f'(mu).
+// For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k).
+template <class V, class T = Scalar<V>>
+RG_FN Unit<V> unit(Hinges<T> hinges, V mu, V variance) {
+  const V fault = poison(mu) + poison(variance);
+  mu = pick(fault == T(0), mu, V{});
+  variance = pick(fault == T(0), at_least(variance, V{}), V{});
+  const V sd = magnitude(root(variance));
+  V value = hinges.height(0) + hinges.left(0) * (mu - hinges.knot(0));
+  V piece = splat<V>(hinges.left(0)), tails{}, ramps{}, rest{}, cdf_sum{}, ramp_sum{};
+  for (int n = 0; n < hinges.count; ++n) {
+    const T jump = hinges.jump(n);
+    const V offset = mu - hinges.knot(n), h = standardised(offset, sd);
+    const auto above = offset > T(0);
+    const Tails<V> tail = lower_tails(h);
+    const V bulk = T(1) - tail.cdf, line = tail.ramp + magnitude(h);
+    value = pick(above, hinges.height(n) + hinges.right(n) * offset, value);
+    piece = pick(above, splat<V>(hinges.right(n)), piece);
+    tails += jump * pick(above, -tail.cdf, tail.cdf);
+    ramps += jump * tail.ramp;
+    const V cdf_down = jump * pick(above, tail.cdf, bulk);
+    const V ramp_down = jump * pick(above, tail.ramp, line);
+    rest += jump * (pick(above, bulk, tail.cdf) * (T(2) * cdf_sum + cdf_down) -
+                    pick(above, line, tail.ramp) * (T(2) * ramp_sum + ramp_down));
+    cdf_sum += cdf_down;
+    ramp_sum += ramp_down;
+  }
+  return {value + sd * ramps + fault, piece + tails + fault, variance * at_least(rest, V{}) + fault,
+          variance, sd};
+}
+
+// A covariance held within sd_i sd_j against rounding, or NaN if it is not finite.
+template <class V>
+RG_FN V limited(V cov, V bound) {
+  return clip(cov, -bound, bound) + poison(cov);
+}
+
+}  // namespace RG_TARGET
