@@ -1,0 +1,29 @@
+"""Exact means and covariances of ReLU networks with Gaussian inputs."""
+
+from ._activations import LeakyReLU
+from ._model import MLP
+from ._moments import activation_moments, relu_moments
+from ._propagation import budget, propagate
+from ._results import Budget, Moments
+from ._sampling import monte_carlo
+from ._special import bvn_cdf, owens_t
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MLP",
+    "Budget",
+    "LeakyReLU",
+    "Moments",
+    "activation_moments",
+    "budget",
+    "bvn_cdf",
+    "monte_carlo",
+    "owens_t",
+    "propagate",
+    "relu_moments",
+]
+
+# Pickles then name the public path, and stay readable when a private module moves.
+for _class in (MLP, Budget, LeakyReLU, Moments):
+    _class.__module__ = __name__

@@ -1,0 +1,104 @@
+"""Dask: a lazy graph in which each block is an ordinary call on the block's own kind of array."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from array_api_compat import array_namespace
+from dask.array.utils import meta_from_array
+
+from .._core.ops import Array, Arrays
+from .base import Backend
+from .numpy import NumpyBackend
+
+Shape = tuple[int, ...]
+
+
+def _packed(
+    function: Callable[..., Arrays], names: Sequence[str], numbers: Array, *blocks: Array
+) -> Array:
+    """The results of one block side by side, so that one task gives them all."""
+    results = function(numbers, dict(zip(names, blocks, strict=True)))
+    xp, batch = array_namespace(results[0]), numbers.shape
+    rows = [xp.reshape(x, (*batch, math.prod(x.shape[len(batch) :]))) for x in results]
+    return xp.concat(rows, axis=-1)
+
+
+class DaskBackend(Backend):
+    name = "Dask"
+    lazy = True
+
+    def __init__(self) -> None:
+        super().__init__(da)
+        self._numpy = NumpyBackend()
+
+    def kind(self, dtype: Any) -> str:
+        return self._numpy.kind(dtype)
+
+    def device(self, x: Array) -> None:
+        """That is a matter for each block."""
+
+    def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        if any(math.isnan(size) for size in x.shape):
+            raise ValueError(
+                f"a Dask array has the unknown shape {x.shape}; call its compute_chunk_sizes() first"
+            )
+        return x.astype(dtype)
+
+    def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
+        return da.from_array(np.asarray(x, dtype))
+
+    def to_numpy(self, x: Array) -> Array:
+        return np.asarray(x)
+
+    def defer(
+        self,
+        function: Callable[[Array, dict[str, Array]], Arrays],
+        arguments: Mapping[str, tuple[Array, int]],
+        batch: Shape,
+        shapes: Sequence[Shape],
+    ) -> Arrays:
+        """Lazy results of `function(numbers, blocks)`, where `numbers` counts points in the batch.
+
+        Each argument comes with the number of its trailing axes that belong to one point.
+        """
+        axes = tuple(range(len(batch)))
+        indexed: list[Any] = []
+        for name, (x, rank) in arguments.items():
+            lead = x.ndim - rank
+            x = x.rechunk(dict.fromkeys(range(lead, x.ndim), -1))
+            indexed += [x, (*axes[len(axes) - lead :], *(f"{name}{n}" for n in range(rank)))]
+        chunks, _ = da.unify_chunks(*indexed)
+        numbers = da.zeros((), dtype=np.int64)
+        for axis, size in enumerate(batch):
+            numbers = numbers[..., None] * size + da.arange(size, chunks=(chunks[axis],))
+        ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        packed = da.blockwise(
+            functools.partial(_packed, function, tuple(arguments)),
+            (*axes, "results"),
+            numbers,
+            axes,
+            *indexed,
+            new_axes={"results": ends[-1]},
+            concatenate=True,
+            meta=meta_from_array(
+                np.ma.getdata(indexed[0]._meta) if _masked(indexed[0]) else indexed[0],
+                len(axes) + 1,
+            ),
+            token="rectigauss",
+        )
+        pieces = zip(ends[:-1], ends[1:], shapes, strict=True)
+        return tuple(
+            packed[..., a:b].reshape(*batch, *shape) if shape else packed[..., a]
+            for a, b, shape in pieces
+        )
+
+
+def _masked(x: Array) -> bool:
+    return np.ma.isMaskedArray(x._meta)
+
+
+BACKEND = DaskBackend()

@@ -1,0 +1,53 @@
+"""NumPy on the portable core."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from .._core.ops import Array, Arrays
+from .base import Backend
+
+_KINDS = {"d": "float64", "f": "float32", "e": "half"}
+
+
+class NumpyBackend(Backend):
+    name = "NumPy"
+
+    def __init__(self) -> None:
+        super().__init__(array_namespace(np.empty(0)))
+
+    def kind(self, dtype: Any) -> str:
+        if dtype.kind in "iub":
+            return "integer"
+        return _KINDS.get(dtype.char) or ("half" if dtype.name == "bfloat16" else "other")
+
+    def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        if type(x) is not np.ndarray and np.ma.isMaskedArray(x):
+            return np.asarray(x.astype(dtype).filled(np.nan))
+        if 0 in x.strides and x.size and x.dtype != dtype:
+            # Convert what a broadcast array holds, and not each repeat of it.
+            held = x[tuple(slice(None if stride else 1) for stride in x.strides)]
+            return np.broadcast_to(held.astype(dtype), x.shape)
+        return np.asarray(x, dtype=dtype)
+
+    def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
+        return self.cast(x, dtype, device)
+
+    def to_numpy(self, x: Array) -> Array:
+        return x
+
+    def strides(self, x: Array) -> Sequence[int]:
+        return x.strides
+
+    def at_least(self, x: Array, low: Array | float) -> Array:
+        return np.maximum(x, low)
+
+    def at_most(self, x: Array, high: Array | float) -> Array:
+        return np.minimum(x, high)
+
+    def fused(self, arrays: Arrays, required: bool) -> Backend | str:
+        from .cpu import find
+
+        return find()

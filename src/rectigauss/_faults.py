@@ -1,0 +1,85 @@
+"""Words for what is wrong with the uncertainty of one point, once a check has failed."""
+
+import bisect
+
+import numpy as np
+
+from ._backends import numpy_backend
+from ._core import validity
+from ._core.ops import Array
+
+
+class InvalidUncertainty(ValueError):
+    """Its arguments are the name of the array, the point or None for all, and the reason."""
+
+    def __str__(self) -> str:
+        name, point, reason = self.args
+        if point is None:
+            return f"{name} is not valid (at every point): {reason}"
+        return f"{name} is not valid at point {point[0] if len(point) == 1 else point}: {reason}"
+
+
+def _entry_fault(matrix: Array, tolerance: validity.Tolerance) -> str | None:
+    # A little stricter than the check, whose rounding on another backend may have differed.
+    tolerance = validity.Tolerance(*(0.9 * bound for bound in tolerance))
+    faults = validity.entry_faults(numpy_backend(), matrix[None].astype(np.float64), tolerance)
+    negative, excess, asymmetric = (np.argwhere(fault[0]) for fault in faults)
+    if len(negative):
+        (i,) = negative[0]
+        return f"entry [{i}, {i}] is {matrix[i, i]}, and a variance cannot be negative"
+    if len(asymmetric):
+        i, j = asymmetric[0]
+        return (
+            f"entry [{i}, {j}] is {matrix[i, j]} but entry [{j}, {i}] is {matrix[j, i]}, "
+            "so the matrix is not symmetric"
+        )
+    if len(excess):
+        i, j = excess[0]
+        rho = matrix[i, j] / np.sqrt(abs(matrix[i, i])) / np.sqrt(abs(matrix[j, j]))
+        return f"entry [{i}, {j}] is {matrix[i, j]}, a correlation of {rho:.7g}, outside [-1, 1]"
+    return None
+
+
+@np.errstate(all="ignore")
+def explain_hidden(sigma: Array) -> str:
+    fault = _entry_fault(sigma, validity.hidden_tolerance(8 * sigma.itemsize))
+    return fault or "an entry lies just outside what the variances allow"
+
+
+@np.errstate(all="ignore")
+def explain_cov(matrix: Array) -> str:
+    if fault := _entry_fault(matrix, validity.INPUT):
+        return fault
+    corr = validity.correlations(numpy_backend(), matrix[None].astype(np.float64))[1][0]
+
+    def least(last: int) -> float:
+        return float(np.linalg.eigvalsh(corr[: last + 1, : last + 1])[0])
+
+    limit = -validity.eigenvalue_slack(len(corr)) / 2
+    last = bisect.bisect(range(len(corr) - 1), False, key=lambda n: least(n) < limit)
+    return (
+        f"the matrix is indefinite, not positive semidefinite: its correlations up to entry "
+        f"[{last}, {last}] have the eigenvalue {least(last):.3g}"
+    )
+
+
+def off_unit(diagonal: Array) -> Array:
+    """Where a finite entry on the diagonal of a correlation matrix is not 1."""
+    distance = abs(diagonal - 1.0)
+    return (distance > 2 * validity.INPUT.least) & (distance < float("inf"))
+
+
+def negative(std: Array) -> Array:
+    return (std < 0) & (std > -float("inf"))
+
+
+def explain_corr(matrix: Array) -> str:
+    if len(wrong := np.flatnonzero(off_unit(np.diagonal(matrix)))):
+        i = wrong[0]
+        return f"entry [{i}, {i}] is {matrix[i, i]}, and a correlation matrix has 1 on its diagonal"
+    return explain_cov(matrix)
+
+
+def explain_std(std: Array) -> str:
+    i = np.flatnonzero(negative(std))[0]
+    return f"entry [{i}] is {std[i]}, and a standard deviation cannot be negative"

@@ -1,0 +1,52 @@
+"""The named tuples that the public functions return."""
+
+from typing import NamedTuple
+
+from ._backends import backend_of, numpy_backend
+from ._core.ops import Array
+
+
+class Moments(NamedTuple):
+    """A mean, (..., q), and a covariance, (..., q, q)."""
+
+    mean: Array
+    cov: Array
+
+    @property
+    def var(self) -> Array:
+        """The variances, (..., q)."""
+        return (backend_of(self.cov) or numpy_backend()).diagonal(self.cov) * 1.0
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations, (..., q). The derivative of one that is 0 is taken as 0."""
+        xp, var = (backend_of(self.cov) or numpy_backend()).xp, self.var
+        return xp.where(var == 0, 0.0, xp.sqrt(xp.where(var == 0, 1.0, var)))
+
+    @property
+    def corr(self) -> Array:
+        """The correlations, (..., q, q), with NaN wherever a variance is 0."""
+        backend, std = backend_of(self.cov) or numpy_backend(), self.std
+        xp = backend.xp
+        with backend.scope(std):
+            bound = std[..., :, None] * std[..., None, :]
+            corr = backend.clip(self.cov / xp.where(bound > 0, bound, 1.0), -1.0, 1.0)
+            identity = xp.broadcast_to(backend.eye(std.shape[-1], std), corr.shape)
+            return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
+
+
+class Budget(NamedTuple):
+    """Where the variance of each output comes from.
+
+    `contribution`, summed over the inputs, and `nonlinear` add up to the variance.
+
+    Attributes:
+        sensitivity: (..., m, q). J, the derivative of the output's mean by the input's mean.
+        contribution: (..., m, q). J times (cov @ J), entry by entry. Correlation between inputs
+            can make an entry negative.
+        nonlinear: (..., q). The variance that no linear model of the inputs explains.
+    """
+
+    sensitivity: Array
+    contribution: Array
+    nonlinear: Array

@@ -1,0 +1,151 @@
+"""Monte Carlo on the model itself, in float64 on the host. It shares no moment formula."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._backends import numpy_backend
+from ._batch import Batch
+from ._core import validity
+from ._core.activation import Activation
+from ._core.layer import Affine
+from ._core.ops import Array
+from ._inputs import Inputs
+from ._model import MLP, merged, widths
+from ._results import Moments
+from ._uncertainty import argument_names, uncertain_points, validate
+
+_BLOCK = 2**17  # entries in a working array
+
+
+def _root(matrix: Array) -> Array:
+    """F with F^T F = matrix. Correlations are factorised, so that small variances survive."""
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix, np.nan)
+    sd, corr = (x[0] for x in validity.correlations(numpy_backend(), matrix[None]))
+    values, vectors = np.linalg.eigh(corr)
+    # The square root would make 1e-8 of an eigenvalue that is only rounding.
+    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0
+    return (vectors * np.sqrt(values)) @ vectors.T * sd
+
+
+def _sample(
+    functions: Sequence[Activation],
+    layers: Sequence[Affine],
+    mean: Array,
+    spread: Array,
+    draws: int,
+    generator: np.random.Generator,
+) -> Moments:
+    """`spread` takes standard normal draws to deviations of the first layer's output.
+
+    Draws travel as deviations from the forward pass at the mean, so a large mean costs no digits.
+    """
+    ops, centres = numpy_backend(), [mean @ layers[0][0] + layers[0][1]]
+    for function, (a, c) in zip(functions, layers[1:], strict=True):
+        centres.append(function.value(ops, centres[-1]) @ a + c)
+    q = len(centres[-1])
+    if not (np.isfinite(centres[0]).all() and np.isfinite(spread).all()):
+        return Moments(np.full(q, np.nan), np.full((q, q), np.nan))
+    size = max(16, _BLOCK // max(len(mean), *map(len, centres)))
+    average, squares = np.zeros(q), np.zeros((q, q))
+    for done in range(0, draws, size):
+        count = min(size, draws - done)
+        y = generator.standard_normal((count, len(mean))) @ spread
+        for function, centre, (a, _) in zip(functions, centres, layers[1:], strict=False):
+            y = function.change(ops, centre, y) @ a
+        # Chan, Golub and LeVeque's update joins the centred sums of two samples.
+        centre = y.mean(axis=0)
+        y, shift = y - centre, centre - average
+        squares += y.T @ y + np.outer(shift, shift) * (done * count / (done + count))
+        average += shift * (count / (done + count))
+    return Moments(centres[-1] + average, (squares + squares.T) / (2 * (draws - 1)))
+
+
+def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: Array) -> Moments:
+    backend, q = batch.backend, widths(model)[-1]
+    if any(map(backend.traced, batch.arrays.values())):
+        raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
+    batch.reserve([(q,), (q, q)])
+    with backend.scope(batch.inputs.like):
+        if check:
+            validate(batch)
+
+    def on_host(name: str) -> Array:
+        x = backend.to_numpy(batch.distinct(name))
+        return np.broadcast_to(x, batch.shape + x.shape[x.ndim - batch.ranks[name] :])
+
+    means, scales, matrices = (name and on_host(name) for name in argument_names(batch))
+    functions, layers = merged(model, Inputs(numpy_backend(), {"like": np.empty(0)}))
+    out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
+    shared, root = matrices is not None and not any(matrices.strides[:-2]), None
+    for point in np.ndindex(batch.shape):
+        spread = layers[0][0] if scales is None else scales[point][:, None] * layers[0][0]
+        if matrices is not None:
+            root = root if shared and root is not None else _root(matrices[point].astype(float))
+            spread = root @ spread
+        number = np.ravel_multi_index(point, batch.shape) if numbers is None else numbers[point]
+        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[int(number)]))
+        result = _sample(functions, layers, means[point], spread, draws, generator)
+        out.mean[point], out.cov[point] = result
+    return Moments(*map(batch.inputs.adopt, out))
+
+
+@np.errstate(all="ignore")
+def _monte_carlo(
+    model: MLP,
+    draws: int,
+    seed: int,
+    check: bool,
+    numbers: Array,
+    mean: Any,
+    cov: Any = None,
+    std: Any = None,
+    corr: Any = None,
+) -> Moments:
+    """`numbers` places each point in a larger batch, or is None."""
+    batch = uncertain_points(model, mean, cov, std, corr)
+    if not batch.backend.lazy:
+        return _run(model, batch, draws, seed, check, numbers)
+    q, task = widths(model)[-1], functools.partial(_monte_carlo, model, draws, seed, check)
+    return Moments(*batch.defer(task, [(q,), (q, q)]))
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    try:
+        whole = (
+            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
+        )
+    except TypeError:
+        raise TypeError(f"{name} is {value!r}; expected a whole number") from None
+    if whole < least:
+        raise ValueError(f"{name} is {whole}; expected at least {least}")
+    return whole
+
+
+def monte_carlo(
+    model: MLP,
+    mean: Any,
+    cov: Any = None,
+    *,
+    std: Any = None,
+    corr: Any = None,
+    draws: int = 10**6,
+    seed: int = 0,
+    check: bool = True,
+) -> Moments:
+    """The sample mean and covariance of any network's output, for Gaussian inputs.
+
+    The arguments are those of `propagate`. Each point gets `draws` draws of its own, which depend
+    only on `seed` and on its place in the batch. Memory does not grow with `draws`.
+
+    >>> import rectigauss as rg
+    >>> model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], 0)])  # |x|
+    >>> rg.monte_carlo(model, [0], std=1).mean.round(2)
+    array([0.8])
+    """
+    draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+    return _monte_carlo(model, draws, seed, check, None, mean, cov, std, corr)

@@ -1,0 +1,54 @@
+"""The elementwise functions."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ._backends import check_kernel
+from ._backends.base import Backend, Job
+from ._batch import Batch, blockwise
+from ._core import bivariate, owen
+from ._core.ops import Array, Arrays
+from ._inputs import gather
+
+
+def _block(backend: Backend, function: Callable[..., Array], _: Any, *arguments: Array) -> Arrays:
+    return (function(backend, *arguments),)
+
+
+def _elementwise(
+    public: Callable[..., Array], core: Callable[..., Array], kernel: str, **arguments: Any
+) -> Array:
+    check_kernel(kernel)
+    batch = Batch(gather(arguments), dict.fromkeys(arguments, 0))
+    if batch.backend.lazy:
+        return batch.defer(blockwise(public, kernel=kernel), [()])[0]
+    with batch.backend.scope(batch.inputs.like):
+        batch.reserve([()])
+        batch.choose_kernel(kernel)
+        # An index of NumPy's 0-d array gives a scalar, as its own functions return.
+        return batch.run(Job(_block, core, entries=128), list(arguments), [()])[0][()]
+
+
+def bvn_cdf(h: Any, k: Any, rho: Any, *, kernel: str = "auto") -> Array:
+    """P(X <= h, Y <= k) for standard normal X and Y with correlation rho.
+
+    It is elementwise, broadcasts, and keeps its relative accuracy in the tails. Infinite limits
+    and rho = +-1 are exact. The result is NaN where |rho| > 1.
+
+    >>> import rectigauss as rg
+    >>> print(f"{rg.bvn_cdf(0, 0, 0.5):.12f}, {rg.bvn_cdf(-10, -0.5, -0.5):.9e}")
+    0.333333333333, 5.948591874e-34
+    """
+    return _elementwise(bvn_cdf, bivariate.bvn_cdf, kernel, h=h, k=k, rho=rho)
+
+
+def owens_t(h: Any, a: Any, *, kernel: str = "auto") -> Array:
+    """Owen's T(h, a): the integral from 0 to a of exp(-h^2 (1 + x^2) / 2) / (2 pi (1 + x^2)).
+
+    It is elementwise, broadcasts, and keeps its relative accuracy in the tails.
+
+    >>> import rectigauss as rg
+    >>> rg.owens_t(0, [1, float("inf")])
+    array([0.125, 0.25 ])
+    """
+    return _elementwise(owens_t, owen.owens_t, kernel, h=h, a=a)
