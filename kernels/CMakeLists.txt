@@ -46,6 +46,8 @@ function(add_instruction_set name)
   set_target_properties(${name} PROPERTIES POSITION_INDEPENDENT_CODE ON CXX_VISIBILITY_PRESET hidden)
   target_compile_definitions(${name} PRIVATE RG_TARGET=rg_${name} RG_KERNELS=${name})
   target_compile_options(${name} PRIVATE -fno-math-errno -ffp-contract=fast ${ARGN})
+  # GCC would otherwise move each chain of steps back together, undoing their interleaving.
+  target_compile_options(${name} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-fno-tree-ter>)
   target_link_libraries(_native PRIVATE ${name})
 endfunction()
 

@@ -9,12 +9,11 @@ namespace RG_TARGET {
 template <class V, class T = Scalar<V>>
 RG_FN V bvn_quadrature(V alpha, V beta, V floor, V low, V high) {
   const V start = root(low), width = (high - low) / (root(high) + start);
-  V total{};
-  for (int n = 0; n < Tables<T>::bvn_rule_size; n += 2) {
+  const V total = integrate<V>(0, Tables<T>::bvn_rule_size, [&](int n) {
     const V v = start + Tables<T>::bvn_rule(n) * width, u = v * v, damping = T(1) + u * u;
-    const V inverse = T(1) / (u * damping), w = beta * u - alpha * (damping * inverse);
-    total += Tables<T>::bvn_rule(n + 1) * v * (u * inverse) * decay(-floor - w * w);
-  }
+    const V inverse = T(1) / (u * damping), w = beta * u - alpha * damping * inverse;
+    return Term<V>{Tables<T>::bvn_rule(n + 1) * v * u * inverse, -floor - w * w};
+  });
   return T(2) * width * total;
 }
 
@@ -36,8 +35,8 @@ RG_FN V bvn_expansion(V alpha, V beta, V low, V high) {
   V moment = upper - lower, total = moment, power = splat<V>(T(1)), coefficient = power;
   for (int n = 0; n < Tables<T>::bvn_terms; ++n) {
     bottom *= ratio * ratio;
-    moment = (top - bottom - T(2) * z * z * moment) * Tables<T>::bvn_reciprocals(2 * n + 1);
-    power *= -x * x * Tables<T>::bvn_reciprocals(2 * n);
+    moment = (top - bottom - T(2) * z * z * moment) * Tables<T>::reciprocals(2 * n + 1);
+    power *= -x * x * Tables<T>::reciprocals(2 * n);
     coefficient = power - high * high * coefficient;
     total += coefficient * moment;
   }
@@ -102,11 +101,10 @@ RG_FN V owens_t(V h, V a) {
   const V end = at_most(pick(steep, T(1) / at_least(slope, one), slope),
                         root(splat<V>(2 * Tables<T>::depth)) / at_least(x, one));
   const V exponent = T(-0.5) * x * x;
-  V total{};
-  for (int n = 0; n < Tables<T>::owen_rule_size; n += 2) {
+  const V total = integrate<V>(0, Tables<T>::owen_rule_size, [&](int n) {
     const V node = Tables<T>::owen_rule(n) * end, square = node * node;
-    total += Tables<T>::owen_rule(n + 1) * decay(exponent * square) / (T(1) + square);
-  }
+    return Term<V>{Tables<T>::owen_rule(n + 1) / (T(1) + square), exponent * square};
+  });
   const V part = decay(exponent) * (T(0.5 / kPi) * end * total);
   const V near_tail = lower_tails(h).cdf, far_tail = lower_tails(far).cdf;
   const V value = pick(steep, T(0.5) * (near_tail + far_tail) - near_tail * far_tail - part, part);

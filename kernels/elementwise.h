@@ -13,7 +13,7 @@ RG_FN V elementwise(V a, V b, V c, V d) {
   if constexpr (F == kBvnCdf) return bvn_cdf(a, b, c, T(1) - magnitude(c));
   if constexpr (F == kBvnCdfWithGap) return bvn_cdf(a, b, c, d);
   if constexpr (F == kOwensT) return owens_t(a, b);
-  if constexpr (F == kResidual) return quadrature(a, b, c, Tables<T>::tier_limits_size - 1);
+  if constexpr (F == kResidual) return residual(a, b, c);
 }
 
 }  // namespace RG_TARGET

@@ -18,6 +18,8 @@ TAIL_LIMIT = 40  # Phi(-40) underflows in both dtypes
 TAIL_SCALE = 5
 SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
+PYTHON_ONLY = ("clip", "floor", "tier_")
+KERNELS_ONLY = ("band_", "cutoff", "exponential", "series_reach", "series_terms")
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,10 @@ class Precision:
     scaled: float  # and over sqrt(Gamma_ii Gamma_jj), for |h| up to `reach`
     reach: int
     scalars: dict[str, float]
+    bands: Sequence[float]  # the least |rho| of each length of the expansion about |rho| = 1
+    cutoff: float  # the z^2 beyond which that expansion adds nothing
     tiers: Sequence[tuple[float, int]]  # (largest |rho|, nodes) of the rules for R
-    bvn_nodes: int
+    bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/simd.h
     bvn_terms: int
     owen_nodes: int
 
@@ -45,9 +49,11 @@ PRECISIONS = (
         absolute=1e-15,
         scaled=5e-11,
         reach=8,
-        scalars=dict(far=8.5, clip=17.0, floor=1e-5, depth=36.0, tiny=1e-30, series_reach=0.5),
+        scalars=dict(far=8.5, clip=17.0, floor=1e-5, depth=36.0, tiny=1e-30),
+        bands=(0.5625, 0.7, 0.85, 0.96),
+        cutoff=28.0,
         tiers=((0.65, 10), (0.8, 12), (0.9, 16), (0.97, 20), (0.995, 24), (1.0, 32)),
-        bvn_nodes=36,
+        bvn_nodes=32,
         bvn_terms=16,
         owen_nodes=20,
     ),
@@ -58,11 +64,13 @@ PRECISIONS = (
         absolute=5e-8,
         scaled=5e-5,
         reach=5,
-        scalars=dict(far=5.75, clip=11.5, floor=3e-3, depth=17.0, tiny=1e-15, series_reach=0.625),
-        tiers=((0.85, 6), (0.97, 8), (0.995, 10), (1.0, 12)),
+        scalars=dict(far=5.75, clip=11.5, floor=3e-3, depth=17.0, tiny=1e-15),
+        bands=(0.71875, 0.9),
+        cutoff=11.0,
+        tiers=((0.85, 6), (0.97, 8), (1.0, 12)),
         bvn_nodes=16,
         bvn_terms=9,
-        owen_nodes=10,
+        owen_nodes=12,
     ),
 )
 
@@ -148,32 +156,64 @@ def series_lengths(precision: Precision) -> list[int]:
     return lengths
 
 
+def expansion_length(precision: Precision, rho: float) -> int:
+    """How many terms of the expansion in kernels/residual.h serve |rho| from this value up to 1.
+
+    The terms are largest at h = k, where each is bounded by its absolute value.
+    """
+    y, length = (1 - rho) / (1 + rho), 1
+    for step in range(20 * 9):
+        h = step / 20
+        allowed = precision.absolute
+        if h <= precision.reach:
+            cdf, pdf = mp.ncdf(-h), mp.npdf(h)
+            variance = float((1 + h * h) * cdf - h * pdf - (pdf - h * cdf) ** 2)
+            allowed = min(allowed, precision.scaled * variance)
+        power = once = twice = (1 + rho) / math.pi * y**1.5 * math.exp(-h * h / 2)
+        terms = []
+        for n in range(1, 120):
+            terms.append(twice * 2 / (4 * n * n - 1))
+            power *= h * h / 2 * y / n
+            once = power + y * once
+            twice = once + y * twice
+        length = max(length, next(n for n in range(120) if sum(terms[n:]) <= allowed))
+    return length
+
+
 def tables(precision: Precision) -> dict[str, Any]:
     """Every constant for one dtype, by name."""
     lengths = series_lengths(precision)
     orders = range(2, 2 + lengths[-1])
     counts = [count for _, count in precision.tiers]
+    band_lengths = [expansion_length(precision, rho) for rho in precision.bands]
+    steps = range(1, 1 + max(precision.bvn_terms, *band_lengths))
     return {
         **precision.scalars,
         "tail_limit": float(TAIL_LIMIT),
         "tail_scale": float(TAIL_SCALE),
         "series_bins": SERIES_BINS,
-        "series_terms": lengths[int(precision.scalars["series_reach"] * SERIES_BINS)],
+        "series_reach": precision.bands[0],
+        "series_terms": lengths[math.ceil(precision.bands[0] * SERIES_BINS)],
+        "cutoff": precision.cutoff,
         "bvn_terms": precision.bvn_terms,
         "tail": tail_polynomial(precision.fit),
         "exponential": exp_polynomial(precision.fit),
         "series_lengths": lengths,
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
         "series_backward": [(n - 2) / mp.sqrt(n * (n + 1)) for n in orders],
+        "band_starts": list(precision.bands),
+        "band_lengths": band_lengths,
+        "reciprocals": [1 / mp.mpf(d) for n in steps for d in (n, 2 * n + 1)],
         "tier_limits": [limit for limit, _ in precision.tiers],
         "tier_starts": [2 * sum(counts[:j]) for j in range(len(counts) + 1)],
         "tier_rules": [value for count in counts for value in unit_rule(count)],
         "bvn_rule": unit_rule(precision.bvn_nodes),
-        "bvn_reciprocals": [
-            1 / mp.mpf(d) for n in range(1, precision.bvn_terms + 1) for d in (n, 2 * n + 1)
-        ],
         "owen_rule": even_rule(precision.owen_nodes),
     }
+
+
+def without(values: dict[str, Any], prefixes: tuple[str, ...]) -> list[tuple[str, Any]]:
+    return [(name, value) for name, value in values.items() if not name.startswith(prefixes)]
 
 
 def literal(value: Any, ctype: str, suffix: str = "") -> str:
@@ -201,7 +241,7 @@ def header(everything: dict[str, dict[str, Any]]) -> str:
     for precision in PRECISIONS:
         ctype, members = precision.ctype, []
         lines.append("")
-        for name, value in everything[precision.name].items():
+        for name, value in without(everything[precision.name], PYTHON_ONLY):
             if not isinstance(value, list):
                 kind = "int" if isinstance(value, int) else ctype
                 members.append(f"static constexpr {kind} {name} = {literal(value, ctype, 'f')};")
@@ -216,22 +256,19 @@ def header(everything: dict[str, dict[str, Any]]) -> str:
 
 
 def module(everything: dict[str, dict[str, Any]]) -> str:
-    def wanted(values: dict[str, Any]) -> list[tuple[str, Any]]:
-        return [item for item in values.items() if item[0] not in ("exponential", "series_terms")]
-
     lines = [
         '"""Generated by kernels/generate_tables.py. Do not edit."""\n',
         "from typing import NamedTuple\n\n",
         "class Tables(NamedTuple):",
     ]
-    for name, value in wanted(everything["FLOAT64"]):
+    for name, value in without(everything["FLOAT64"], KERNELS_ONLY):
         many = isinstance(value, list)
         kind = "int" if isinstance(value[0] if many else value, int) else "float"
         lines.append(f"    {name}: {f'tuple[{kind}, ...]' if many else kind}")
     lines.append("\n\n# fmt: off")
     for precision in PRECISIONS:
         lines.append(f"{precision.name} = Tables(")
-        for name, value in wanted(everything[precision.name]):
+        for name, value in without(everything[precision.name], KERNELS_ONLY):
             if isinstance(value, list):
                 body = wrap([literal(item, precision.ctype) for item in value], 8)
                 lines.append(f"    {name}=(\n{body}\n    ),")

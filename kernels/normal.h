@@ -25,6 +25,37 @@ RG_FN V poison(V x) {
   return x * Scalar<V>(0);
 }
 
+// exp(x) for x <= 0.
+template <class V>
+RG_FN V decay(V x) {
+  V values[1] = {x};
+  decay_each(values);
+  return values[0];
+}
+
+template <class V>
+struct Term {
+  V weight, exponent;
+};
+
+// The sum of weight exp(exponent) over the nodes of a rule. term(n) is given the place of a node
+// in its table, where a node and its weight lie side by side.
+template <class V, class Function>
+RG_FN V integrate(int start, int end, Function term) {
+  V total{};
+  for (int n = start; n < end; n += 2 * kChains) {
+    V weights[kChains], values[kChains];
+    for (int j = 0; j < kChains; ++j) {
+      const Term<V> node = term(n + 2 * j);
+      weights[j] = node.weight;
+      values[j] = node.exponent;
+    }
+    decay_each(values);
+    for (int j = 0; j < kChains; ++j) total += weights[j] * values[j];
+  }
+  return total;
+}
+
 template <class V, class T = Scalar<V>>
 RG_FN V density(V x) {
   return T(0.39894228040143267794) * decay(T(-0.5) * x * x);

@@ -3,7 +3,9 @@
 //   Cov(relu(h + Z1), relu(k + Z2)) = rho Phi(h) Phi(k) + R,
 //   R = int_0^rho (rho - r) phi2(h, k; r) dr = sum_{n >= 2} rho^n a_n(h) a_n(k).
 //
-// _core/residual.py defines the result. Both methods take |h| and |k| up to Tables::far.
+// _core/residual.py defines the result. Here |rho| up to Tables::series_reach takes the series, and
+// the rest an expansion about |rho| = 1, in a third of the operations of the core's quadrature.
+// Both take |h| and |k| up to Tables::far. docs/mathematics.md has the measured errors.
 #pragma once
 
 #include "normal.h"
@@ -18,18 +20,21 @@ RG_FN int series_length(T size) {
   return Tables<T>::series_lengths(bin + (T(bin) < position));
 }
 
-// Hands a_2(h), ..., a_{count + 1}(h) to emit(term, value).
-template <class V, class Emit, class T = Scalar<V>>
-RG_FN void series_coefficients(V h, int count, Emit emit) {
-  V current = T(0.70710678118654752440) * density(h), previous = current;
-  for (int term = 0; term < count; ++term) {
-    emit(term, current);
-    const V next =
-        Tables<T>::series_forward(term) * h * current - Tables<T>::series_backward(term) * previous;
-    previous = current;
-    current = next;
+// a_2(h), a_3(h), ... in turn, by the recurrence of the Hermite functions.
+template <class V, class T = Scalar<V>>
+struct Series {
+  RG_FN explicit Series(V h)
+      : h(h), current(T(0.70710678118654752440) * density(h)), previous(current) {}
+
+  RG_FN V next(int term) {
+    const V value = current;
+    current =
+        Tables<T>::series_forward(term) * h * value - Tables<T>::series_backward(term) * previous;
+    return previous = value;
   }
-}
+
+  V h, current, previous;
+};
 
 // R for Rows pairs that share a column, by Horner's rule. The chains hide each other's latency.
 template <int Rows, class V, class Left, class Right>
@@ -42,39 +47,93 @@ RG_FN void sum_series(const V (&rho)[Rows], V (&total)[Rows], int count, Left le
   for (int row = 0; row < Rows; ++row) total[row] = total[row] * rho[row] * rho[row];
 }
 
-// The first rule of the quadrature that serves |rho| <= size.
-template <class T>
-RG_FN int tier_of(T size) {
-  int tier = 0;
-  for (int n = 0; n + 1 < Tables<T>::tier_limits_size; ++n)
-    tier += size > Tables<T>::tier_limits(n);
-  return tier;
+// For rho > 0 and h >= k, which symmetry can always arrange, integrating from 1 instead of 0 gives
+//
+//   R = rho Phi(-h) Phi(k) - g(-h) g(k) + int_rho^1 (r - rho) phi2(h, k; r) dr.
+//
+// This is the part before the integral: Theorem 3 of the paper at |rho| = 1.
+template <class V, class T = Scalar<V>>
+RG_FN V limit_part(V h, V k, V rho, Tails<V> left, Tails<V> right) {
+  const V product = left.cdf * right.cdf, size = at_most(magnitude(rho), splat<V>(T(1)));
+  const V nearer = at_most(magnitude(h), magnitude(k));
+  const V same_side =
+      size * (at_most(left.cdf, right.cdf) - product) - at_most(left.ramp, right.ramp) * nearer;
+  return pick(rho * h * k > T(0), same_side, size * product) - left.ramp * right.ramp;
 }
 
-// R by the Drezner-Wesolowsky integral: Gauss-Legendre in v, where v^8 = u^2 = (1 - r) / (1 + r),
-// on the range where the integrand counts. The last tier serves |rho| = 1 too.
+// The integral depends on |rho|, and on a = (h - k)^2 / 8 and b = (h + k)^2 / 8, or for a negative
+// rho on the two exchanged.
+template <class V>
+struct Pair {
+  V a, b, size;
+};
+
 template <class V, class T = Scalar<V>>
-RG_FN V quadrature(V h, V k, V rho, int tier) {
-  using Table = Tables<T>;
+RG_FN Pair<V> arranged(V h, V k, V rho) {
   k = pick(rho < T(0), -k, k);
-  rho = at_most(magnitude(rho), splat<V>(T(1)));
-  V a = magnitude(h - k), b = magnitude(h + k);
-  const V start = (T(1) - rho) / (T(1) + rho);
-  const V high = Table::clip / at_least(b, splat<V>(Table::clip));
-  V low = at_least(at_least(root(start), a * (T(1) / Table::clip)), Table::floor * high);
-  low = root(root(at_most(low, high)));
-  // b <= 2 far, so the upper end moves only if the tables allow it.
-  const V width = (2 * Table::far > Table::clip ? root(root(high)) : high) - low;
-  a = T(-0.125) * a * a;
-  b = T(-0.125) * b * b;
-  V total{};
-  for (int n = Table::tier_starts(tier); n < Table::tier_starts(tier + 1); n += 2) {
-    const V v = low + Table::tier_rules(n) * width, square = v * v, u = square * square, u2 = u * u;
-    const V damping = (T(1) + u2) * (T(1) + u2), inverse = T(1) / (u2 * damping);
-    const V weight = Table::tier_rules(n + 1) * v * square * (u2 - start) * (u2 * inverse);
-    total += weight * decay(a * (damping * inverse) + b * u2);
+  return {T(0.125) * (h - k) * (h - k), T(0.125) * (h + k) * (h + k), magnitude(rho)};
+}
+
+// Positive where the integral counts. It falls like exp(-z^2), with z^2 = a (1 + rho) / (1 - rho).
+template <class V, class T = Scalar<V>>
+RG_FN V integral_margin(Pair<V> pair) {
+  return Tables<T>::cutoff * (T(1) - pair.size) - pair.a * (T(1) + pair.size);
+}
+
+// The band of |rho| that sets the length of the expansion. Band 0 is the longest.
+template <class V, class T = Scalar<V>>
+RG_FN V band_of(V size) {
+  V band{};
+  for (int n = 1; n < Tables<T>::band_starts_size; ++n) {
+    band = pick(size > Tables<T>::band_starts(n), splat<V>(T(n)), band);
   }
-  return T(4 / kPi) * (T(1) + rho) * decay(a + b) * width * total;
+  return band;
+}
+
+// The integral, where its margin is positive. With y = (1 - rho) / (1 + rho) it is
+//
+//   (1 + rho) / pi y^(3/2) exp(-a - b) int_0^1 (1 - t^2) exp(-z^2 / t^2) F(t^2) dt,
+//
+// where F(s) = exp(-b y s) / (1 + y s)^2. Each power of t^2 in F is integrated exactly: by parts,
+// its moment follows from the one before.
+template <class V, class T = Scalar<V>>
+RG_FN V integral_part(Pair<V> pair, int band) {
+  using Table = Tables<T>;
+  const V sum = T(1) + pair.size, gap = T(1) - pair.size, inverse = T(1) / (sum * gap);
+  const V y = gap * gap * inverse, square = T(2) * pair.a * sum * sum * inverse, x = -pair.b * y;
+  const V z = root(square);
+  V moment = T(1) / (T(1) + z * tail_fraction(z)), total{};
+  V power = splat<V>(T(1)), once = power, twice = power;
+  for (int n = 0; n < 2 * Table::band_lengths(band); n += 2) {
+    const V next = Table::reciprocals(n + 1) - Table::reciprocals(n + 1) * square * moment;
+    total += twice * (moment - next);
+    moment = next;
+    power *= x * Table::reciprocals(n);
+    once = power - y * once;
+    twice = once - y * twice;
+  }
+  return T(1 / kPi) * gap * root(y) * decay(T(-0.5) * square - pair.a - pair.b) * total;
+}
+
+// R beyond the series, with no branch. A band serves all that follow it too.
+template <class V, class T = Scalar<V>>
+RG_FN V expansion(V h, V k, V rho, Tails<V> left, Tails<V> right, int band) {
+  const Pair<V> pair = arranged(h, k, rho);
+  return limit_part(h, k, rho, left, right) +
+         pick(integral_margin(pair) > T(0), integral_part(pair, band), V{});
+}
+
+// R for a pair that shares its units with no other.
+template <class V, class T = Scalar<V>>
+RG_FN V residual(V h, V k, V rho) {
+  Series<V> left(h), right(k);
+  V power = rho, total{};
+  for (int term = 0; term < Tables<T>::series_terms; ++term) {
+    power *= rho;
+    total += power * left.next(term) * right.next(term);
+  }
+  const V beyond = expansion(h, k, rho, lower_tails(h), lower_tails(k), 0);
+  return pick(magnitude(rho) > Tables<T>::series_reach, beyond, total);
 }
 
 }  // namespace RG_TARGET

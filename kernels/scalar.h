@@ -8,6 +8,8 @@
 
 namespace RG_TARGET {
 
+constexpr int kChains = 1;  // other warps hide the latency of a node
+
 template <class V>
 using Scalar = V;
 
@@ -26,9 +28,9 @@ RG_FN double magnitude(double x) { return fabs(x); }
 RG_FN float root(float x) { return sqrtf(x); }
 RG_FN double root(double x) { return sqrt(x); }
 
-// exp(x) for x <= 0.
-RG_FN float decay(float x) { return expf(x); }
-RG_FN double decay(double x) { return exp(x); }
+// exp(x) in place, for x <= 0.
+RG_FN void decay_each(float (&x)[1]) { x[0] = expf(x[0]); }
+RG_FN void decay_each(double (&x)[1]) { x[0] = exp(x[0]); }
 
 // The maximum and the minimum. NaN in x stays.
 template <class V>

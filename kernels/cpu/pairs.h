@@ -1,7 +1,6 @@
 // R on a block of pairs. Each small tile takes as many terms of the series as its largest |rho|
-// needs. Pairs beyond the series wait in one queue for each rule of the quadrature, so that they
-// fill whole vectors. The queues are emptied with the block: a point owes nothing to its
-// neighbours.
+// needs. Pairs beyond the series that need the integral wait in one queue for each band, so that
+// they fill whole vectors. The queues end with the block: a point owes nothing to its neighbours.
 #pragma once
 
 #include "workspace.h"
@@ -21,6 +20,8 @@ class Kinks {
       : hinges(hinges),
         h(hinges.count, units),
         inverse(hinges.count, units),
+        cdf(hinges.count, units),
+        ramp(hinges.count, units),
         series_(hinges.count, padded<T>(units) * kTerms) {}
 
   // For one vector of units, from number `unit` on.
@@ -32,8 +33,14 @@ class Kinks {
       const V safe = pick(near, position, V{});
       store(h[n] + unit, safe);
       store(inverse[n] + unit, pick(near, T(1) / sd, V{}));
+      const Tails<V> tails = lower_tails(safe);
+      store(cdf[n] + unit, tails.cdf);
+      store(ramp[n] + unit, tails.ramp);
       T* const terms = series(n, unit);
-      series_coefficients(safe, kTerms, [&](int term, V a) { store(terms + term * kGroup<T>, a); });
+      Series<V> coefficients(safe);
+      for (int term = 0; term < kTerms; ++term) {
+        store(terms + term * kGroup<T>, coefficients.next(term));
+      }
     }
   }
 
@@ -44,6 +51,7 @@ class Kinks {
 
   const Hinges<T> hinges;
   const Matrix<T> h, inverse;  // 1 / sigma, or 0 to leave the unit out
+  const Matrix<T> cdf, ramp;   // at -|h|
 
  private:
   const Matrix<T> series_;
@@ -57,12 +65,14 @@ struct Block {
 template <class T>
 class PairWorker {
   using V = Vector<T>;
-  static constexpr int kRows = RG_BYTES == 64 ? 8 : 4, kTiers = Tables<T>::tier_limits_size;
+  static constexpr int kRows = RG_BYTES == 64 ? 8 : 4, kBands = Tables<T>::band_starts_size;
   static constexpr int kBatch = 128, kCapacity = kBatch + kRows * kWidth<T>;
 
  public:
   explicit PairWorker(size_t units)
-      : cov(side(units), side(units)), result(side(units), side(units)) {}
+      : cov(side(units), side(units)),
+        result(side(units) + 1, side(units)),
+        spare_(int(side(units) * result.stride)) {}
 
   static size_t side(size_t units) { return smaller(kBlock, padded<T>(units)); }
 
@@ -87,12 +97,12 @@ class PairWorker {
 
  private:
   struct Queue {
-    T h[kCapacity], k[kCapacity], rho[kCapacity];
-    int place[kCapacity], size = 0;
+    T a[kCapacity], b[kCapacity], size[kCapacity];
+    int place[kCapacity], count = 0;
 
-    void push(T h_value, T k_value, T rho_value, int offset) {
-      const int n = size++;
-      h[n] = h_value, k[n] = k_value, rho[n] = rho_value, place[n] = offset;
+    void push(Pair<T> pair, int offset) {
+      const int n = count++;
+      a[n] = pair.a, b[n] = pair.b, size[n] = pair.size, place[n] = offset;
     }
   };
 
@@ -100,7 +110,6 @@ class PairWorker {
                   const T* sigma, size_t stride) {
     const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
     T* const target = result[i] + j;
-    const bool first = s == 0 && t == 0;
     if (row + 1 >= column + kWidth<T>) {
       for (int r = 0; r < kRows; ++r) store(target + r * result_stride, V{});
       return;
@@ -118,16 +127,12 @@ class PairWorker {
     for (int r = 0; r < kRows; ++r) largest = at_least(largest, magnitude(rho[r]));
     const bool hard = lanes_above(largest, reach);
     if (hard) {
-      T values[kRows * kWidth<T>];
-      unsigned lanes[kRows];
       largest = V{};
       for (int r = 0; r < kRows; ++r) {
-        store(values + r * kWidth<T>, rho[r]);
-        lanes[r] = lanes_above(magnitude(rho[r]), reach);
+        beyond_[r] = rho[r];
         rho[r] = pick(magnitude(rho[r]) > reach, V{}, rho[r]);
         largest = at_least(largest, magnitude(rho[r]));
       }
-      enqueue(lanes, values, kinks.h[s] + row, kinks.h[t] + column, int(i * result_stride + j));
     }
     const T *const left = kinks.series(s, row), *const right = kinks.series(t, column);
     sum_series(
@@ -135,63 +140,90 @@ class PairWorker {
         [&](int term, int r) { return left[term * kGroup<T> + r]; },
         [&](int term) { return load(right + term * kGroup<T>); });
     const T weight = weight_;
-    for (int r = 0; r < kRows; ++r) {
-      T* const place = target + r * result_stride;
-      store(place, weight * total[r] + (first ? V{} : load(place)));
+    if (s || t) {
+      for (int r = 0; r < kRows; ++r) {
+        store(target + r * result_stride, weight * total[r] + load(target + r * result_stride));
+      }
+    } else {
+      for (int r = 0; r < kRows; ++r) store(target + r * result_stride, weight * total[r]);
     }
-    if (!hard) return;
-    for (int tier = 0; tier < kTiers; ++tier) {
-      if (queues_[tier].size >= kBatch) drain(tier);
-    }
+    if (hard) add_beyond(kinks, s, t, row, column, int(i * result_stride + j));
   }
 
-  RG_FN void enqueue(const unsigned* lanes, const T* rho, const T* h, const T* k, int offset) {
+  // For the pairs of a tile that are beyond the series, adds the limit part and queues the rest.
+  __attribute__((noinline)) void add_beyond(const Kinks<T>& kinks, int s, int t, size_t row,
+                                            size_t column, int offset) {
     constexpr int width = kWidth<T>, rows_in_word = 64 / width < kRows ? 64 / width : kRows;
     const int stride = int(result.stride);
-    for (int start = 0; start < kRows; start += rows_in_word) {
+    const V k = load(kinks.h[t] + column), reach = splat<V>(Tables<T>::series_reach);
+    const Tails<V> right{load(kinks.cdf[t] + column), load(kinks.ramp[t] + column)};
+    const T *const hs = kinks.h[s] + row, *const cdfs = kinks.cdf[s] + row;
+    const T *const ramps = kinks.ramp[s] + row, weight = weight_;
+    T* const target = result[0] + offset;
+    for (int top = 0; top < kRows; top += rows_in_word) {
+      T a[64], b[64], size[64], band[64];
       std::uint64_t bits = 0;
-      for (int r = 0; r < rows_in_word; ++r) bits |= std::uint64_t(lanes[start + r]) << r * width;
-      for (; bits; bits &= bits - 1) {
-        const unsigned n = start * width + __builtin_ctzll(bits), r = n / width, lane = n % width;
-        const int tier = tier_of(T(__builtin_fabs(rho[n])));
-        queues_[tier].push(h[r], k[lane], rho[n], offset + int(r) * stride + int(lane));
+      for (int n = 0; n < rows_in_word; ++n) {
+        const int r = top + n;
+        const V h = splat<V>(hs[r]), rho = beyond_[r];
+        const V part = limit_part(h, k, rho, {splat<V>(cdfs[r]), splat<V>(ramps[r])}, right);
+        const Pair<V> pair = arranged(h, k, rho);
+        const V before = load(target + r * stride);
+        store(target + r * stride, pick(pair.size > reach, before + weight * part, before));
+        store(a + n * width, pair.a);
+        store(b + n * width, pair.b);
+        store(size + n * width, pair.size);
+        store(band + n * width, band_of(pair.size));
+        const unsigned lanes =
+            lanes_above(pair.size, reach) & lanes_above(integral_margin(pair), V{});
+        bits |= std::uint64_t(lanes) << n * width;
       }
+      for (; bits; bits &= bits - 1) {
+        const unsigned n = __builtin_ctzll(bits);
+        const int place = offset + (top + int(n / width)) * stride + int(n % width);
+        queues_[int(band[n])].push({a[n], b[n], size[n]}, place);
+      }
+    }
+    for (int band = 0; band < kBands; ++band) {
+      if (queues_[band].count >= kBatch) drain(band);
     }
   }
 
   // Evaluates all whole vectors of one queue.
-  __attribute__((noinline)) void drain(int tier) {
-    Queue& queue = queues_[tier];
-    T* const target = result[0];
-    const int rest = queue.size % kWidth<T>;
-    for (int n = rest; n < queue.size; n += kWidth<T>) {
-      const V value = quadrature(load(queue.h + n), load(queue.k + n), load(queue.rho + n), tier);
-      store(queue.rho + n, weight_ * value);
+  __attribute__((noinline)) void drain(int band) {
+    Queue& queue = queues_[band];
+    T *const target = result[0], weight = weight_;
+    const int count = queue.count, rest = count % kWidth<T>;
+    for (int n = rest; n < count; n += kWidth<T>) {
+      const Pair<V> pair{load(queue.a + n), load(queue.b + n), load(queue.size + n)};
+      store(queue.size + n, weight * integral_part(pair, band));
     }
-    for (int n = rest; n < queue.size; ++n) target[queue.place[n]] += queue.rho[n];
-    queue.size = rest;
+    for (int n = rest; n < count; ++n) target[queue.place[n]] += queue.size[n];
+    queue.count = rest;
   }
 
-  // A rule also serves the tiers below it, so their pairs fill its last vector. What is still
-  // missing is padded with rho = 0, which adds exactly 0.
+  // A band also serves those that follow it, so their pairs fill its last vector. What is still
+  // missing is padded with pairs whose result goes to the spare row of `result`.
   void finish() {
-    for (int tier = kTiers - 1; tier >= 0; --tier) {
-      Queue& queue = queues_[tier];
-      for (int lower = tier - 1; queue.size % kWidth<T>;) {
-        if (lower < 0) {
-          queue.push(0, 0, 0, 0);
-        } else if (Queue& donor = queues_[lower]; donor.size) {
-          const int n = --donor.size;
-          queue.push(donor.h[n], donor.k[n], donor.rho[n], donor.place[n]);
+    for (int band = 0; band < kBands; ++band) {
+      Queue& queue = queues_[band];
+      for (int next = band + 1; queue.count % kWidth<T>;) {
+        if (next == kBands) {
+          queue.push({0, 0, T(0.75)}, spare_);
+        } else if (Queue& donor = queues_[next]; donor.count) {
+          const int n = --donor.count;
+          queue.push({donor.a[n], donor.b[n], donor.size[n]}, donor.place[n]);
         } else {
-          --lower;
+          ++next;
         }
       }
-      if (queue.size) drain(tier);
+      if (queue.count) drain(band);
     }
   }
 
-  Queue queues_[kTiers];
+  const int spare_;
+  Queue queues_[kBands];
+  V beyond_[kRows];  // rho on the tile in hand
   T weight_ = 0;
 };
 

@@ -32,6 +32,9 @@ namespace RG_TARGET {
 
 using std::size_t;
 
+// A node of a quadrature is one long chain of dependent steps. This many run side by side.
+constexpr int kChains = 4;
+
 template <class T>
 struct Lanes {
   typedef T Vector __attribute__((vector_size(RG_BYTES)));
@@ -124,25 +127,28 @@ RG_FN unsigned lanes_above(V x, V y) {
 }
 #endif
 
-// exp(x) for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and leaves its
-// biased form in the low bits. The clamp makes that form 0, and so the result, before it
+// exp(x) in place, for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and
+// leaves its biased form in the low bits. The clamp makes that form 0, and so the result, before it
 // underflows.
-template <class V, class T = Scalar<V>>
-RG_FN V decay(V x) {
+template <int N, class V, class T = Scalar<V>>
+RG_FN void decay_each(V (&x)[N]) {
+  using Bits = Vector<std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t>>;
   constexpr bool wide = sizeof(T) == 8;
   constexpr T magic = wide ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
   constexpr T log2_high = wide ? T(0x1.62e42feep-1) : T(0x1.62e4p-1);
   constexpr T log2_low = wide ? T(0x1.a39ef35793c76p-33) : T(0x1.7f7d1cp-20);
-  x = at_least(x, splat<V>(wide ? -709 : -88));
-  const V shifted = x * T(1.44269504088896340736) + magic, n = shifted - magic;
-  const V r = (x - n * log2_high) - n * log2_low;
-  V polynomial = splat<V>(Tables<T>::exponential(0));
-  for (int j = 1; j < Tables<T>::exponential_size; ++j) {
-    polynomial = polynomial * r + Tables<T>::exponential(j);
+  V shifted[N], r[N];
+  for (int j = 0; j < N; ++j) {
+    const V clamped = at_least(x[j], splat<V>(wide ? -709 : -88));
+    shifted[j] = clamped * T(1.44269504088896340736) + magic;
+    const V n = shifted[j] - magic;
+    r[j] = (clamped - n * log2_high) - n * log2_low;
+    x[j] = splat<V>(Tables<T>::exponential(0));
   }
-  const V power = V(Vector<std::conditional_t<wide, std::uint64_t, std::uint32_t>>(shifted)
-                    << (wide ? 52 : 23));
-  return (polynomial * r + T(1)) * power;
+  for (int term = 1; term < Tables<T>::exponential_size; ++term) {
+    for (int j = 0; j < N; ++j) x[j] = x[j] * r[j] + Tables<T>::exponential(term);
+  }
+  for (int j = 0; j < N; ++j) x[j] = (x[j] * r[j] + T(1)) * V(Bits(shifted[j]) << (wide ? 52 : 23));
 }
 
 // Lanes from the lower (Half = 0) or the upper halves of a and b, in turn.

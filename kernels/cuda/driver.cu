@@ -1,8 +1,8 @@
 // The CUDA driver, compiled by NVRTC. _backends/cuda.py launches it and mirrors kTile and kRows.
 //
 // A block of kTile x kRows threads takes a square tile of pairs, with threadIdx.x along a row so
-// that reads and writes coalesce. The whole tile takes the one method that its largest |rho|
-// needs, so no warp diverges. Blocks stride over their work, and every index into it has 64 bits.
+// that reads and writes coalesce. The whole tile takes the series and the expansion to the lengths
+// that its pairs need, so no warp diverges. Blocks stride over their work, with 64-bit indices.
 
 #include "../scalar.h"
 
@@ -32,7 +32,8 @@ struct Shared {
   T tile[kTile][kTile + 1];  // the odd stride keeps a column out of one bank
   T series[Tables<T>::series_terms][2 * kTile];
   T h[2 * kTile], sd[2 * kTile];  // the rows, then the columns; sd is 0 far from the kink
-  int need;
+  Tails<T> tails[2 * kTile];
+  int terms, band;
 };
 
 // The residual covariance of this thread's pairs (row + threadIdx.y + kRows r, column +
@@ -41,6 +42,7 @@ template <class T>
 RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T (&cov)[kEach],
                          Shared<T>& shared, T (&result)[kEach]) {
   using Table = Tables<T>;
+  constexpr int kBands = Table::band_starts_size;
   const int x = threadIdx.x, y = threadIdx.y, thread = y * kTile + x;
   for (int r = 0; r < kEach; ++r) result[r] = T(0);
   for (int s = 0; s < point.hinges.count; ++s) {
@@ -52,42 +54,49 @@ RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T
         shared.h[thread] = near ? h : T(0);
         shared.sd[thread] = near ? sd : T(0);
       }
-      if (thread == 0) shared.need = 0;
+      if (thread == 0) shared.terms = 0, shared.band = kBands;
       __syncthreads();
 
-      T rho[kEach], value[kEach], scale[kEach], largest = T(0);
+      T rho[kEach], easy[kEach], value[kEach], largest = T(0), least = T(2);
       for (int r = 0; r < kEach; ++r) {
         const int i = y + kRows * r;
-        scale[r] = shared.sd[i] * shared.sd[kTile + x];
-        const bool wanted = row + i < column + x && scale[r] > T(0) && poison(cov[r]) == T(0);
-        rho[r] = wanted ? cov[r] / scale[r] : T(0);
-        largest = at_least(largest, magnitude(rho[r]));
+        const T scale = shared.sd[i] * shared.sd[kTile + x];
+        const bool wanted = row + i < column + x && scale > T(0) && poison(cov[r]) == T(0);
+        rho[r] = wanted ? clip(cov[r] / scale, T(-1), T(1)) : T(0);
+        const bool beyond = magnitude(rho[r]) > Table::series_reach;
+        easy[r] = beyond ? T(0) : rho[r];
+        largest = at_least(largest, magnitude(easy[r]));
+        least = beyond ? at_most(least, magnitude(rho[r])) : least;
       }
-      // Lengths of the series, then tiers of the quadrature, on one ascending scale.
-      atomicMax(&shared.need, largest <= Table::series_reach
-                                  ? series_length(largest)
-                                  : Table::series_terms + 1 + tier_of(largest));
+      atomicMax(&shared.terms, series_length(largest));
+      atomicMin(&shared.band, least > T(1) ? kBands : int(band_of(least)));
       __syncthreads();
 
-      const int need = shared.need;
-      if (need <= Table::series_terms) {
-        if (thread < 2 * kTile) {
-          series_coefficients(shared.h[thread], need,
-                              [&](int term, T a) { shared.series[term][thread] = a; });
-        }
-        __syncthreads();
-        sum_series(
-            rho, value, need, [&](int term, int r) { return shared.series[term][y + kRows * r]; },
-            [&](int term) { return shared.series[term][kTile + x]; });
-      } else {
+      const int terms = shared.terms, band = shared.band;
+      if (thread < 2 * kTile) {
+        Series<T> series(shared.h[thread]);
+        for (int term = 0; term < terms; ++term) shared.series[term][thread] = series.next(term);
+      } else if (band < kBands) {
+        shared.tails[thread - 2 * kTile] = lower_tails(shared.h[thread - 2 * kTile]);
+      }
+      __syncthreads();
+
+      sum_series(
+          easy, value, terms, [&](int term, int r) { return shared.series[term][y + kRows * r]; },
+          [&](int term) { return shared.series[term][kTile + x]; });
+      if (band < kBands) {
 #pragma unroll
         for (int r = 0; r < kEach; ++r) {
-          value[r] = quadrature(shared.h[y + kRows * r], shared.h[kTile + x], rho[r],
-                                need - Table::series_terms - 1);
+          const int i = y + kRows * r, j = kTile + x;
+          const T beyond =
+              expansion(shared.h[i], shared.h[j], rho[r], shared.tails[i], shared.tails[j], band);
+          value[r] = magnitude(rho[r]) > Table::series_reach ? beyond : value[r];
         }
       }
       const T weight = point.hinges.jump(s) * point.hinges.jump(t);
-      for (int r = 0; r < kEach; ++r) result[r] += weight * scale[r] * value[r];
+      for (int r = 0; r < kEach; ++r) {
+        result[r] += weight * (shared.sd[y + kRows * r] * shared.sd[kTile + x]) * value[r];
+      }
       __syncthreads();
     }
   }

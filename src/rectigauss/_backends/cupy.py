@@ -106,7 +106,7 @@ class CupyBackend(Backend):
 
 
 def _trial(backend: Backend, like: Array) -> Array:
-    """Every kernel on 19 units, which cross a tile: one point by series, one by quadrature."""
+    """Every kernel on 19 units, which cross a tile: one point within the series, one beyond it."""
     unit = np.arange(19.0)
     low_rank = np.stack([np.cos(unit), np.sin(unit), *np.zeros((19, 19))])
     factor = np.stack([np.vstack([0.5 * low_rank[:2], np.eye(19)]), low_rank])

@@ -49,7 +49,7 @@ def _expansion(ops: Ops, alpha: Array, beta: Array, low: Array, high: Array) -> 
     x, y = -((beta * high) ** 2), high * high
     total = moment = upper - lower
     power = coefficient = xp.ones_like(x)
-    reciprocals = tables.bvn_reciprocals
+    reciprocals = tables.reciprocals[: 2 * tables.bvn_terms]
     for over_n, over_odd in zip(reciprocals[::2], reciprocals[1::2], strict=True):
         bottom = bottom * ratio
         moment = (top - bottom - decay * moment) * over_odd

@@ -3,7 +3,7 @@
     R = int_0^rho (rho - r) phi2(h, k; r) dr = sum_{n >= 2} rho^n a_n(h) a_n(k)
 
 It is the whole of Theorems 2 and 3 with nothing left to cancel. Small |rho| takes the series, and
-the rest the Drezner-Wesolowsky integral. kernels/residual.h is the same method.
+the rest the Drezner-Wesolowsky integral.
 """
 
 import math
