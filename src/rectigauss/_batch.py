@@ -64,12 +64,14 @@ class Batch:
     def reserve(self, shapes: Sequence[Shape]) -> None:
         """Refuses results that cannot fit, before any work is done."""
         like = self.inputs.like
-        needed = self.size * sum(map(math.prod, shapes)) * (4 if "32" in str(like.dtype) else 8)
+        itemsize = 4 if like.dtype == self.backend.xp.float32 else 8
+        needed = self.size * sum(map(math.prod, shapes)) * itemsize
         if needed > _memory() and self.backend.on_host(like):
             largest = (*self.shape, *max(shapes, key=math.prod))
             raise MemoryError(
-                f"the result, of shape {largest}, needs {needed / 2**30:,.1f} GiB ({needed:,} bytes)"
-                f" and this machine has {_memory() / 2**30:,.1f} GiB; pass fewer points at a time"
+                f"the result, of shape {largest}, needs {needed / 2**30:,.1f} GiB "
+                f"({needed:,} bytes) and this machine has {_memory() / 2**30:,.1f} GiB; "
+                "pass fewer points at a time"
             )
 
     def distinct(self, name: str) -> Array:

@@ -172,6 +172,10 @@ def parameters(model: MLP) -> list[Array]:
     return [x for layer in model.layers for x in layer]
 
 
+def functions_of(model: MLP) -> tuple[Activation, ...]:
+    return model._functions
+
+
 def nonlinear_layers(model: MLP) -> int:
     return sum(not is_linear(function) for function in model._functions)
 

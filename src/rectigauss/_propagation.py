@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from . import _shortcut
 from ._activations import NAMED
 from ._backends import check_kernel
 from ._backends.base import Backend, Job
@@ -101,6 +102,9 @@ def propagate(
     (array([0.79788456, 5.00000011]), array([0.60281027, 0.99999947]))
     """
     check_kernel(kernel)
+    plain = corr is None and kernel != "portable" and not progress
+    if plain and (results := _shortcut.propagate(model, mean, cov, std, check)):
+        return Moments(*results)
     batch = uncertain_points(model, mean, cov, std, corr)
     if not approximate and (depth := nonlinear_layers(model)) > 1:
         raise ValueError(

@@ -44,7 +44,7 @@ class DaskBackend(Backend):
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         if any(math.isnan(size) for size in x.shape):
             raise ValueError(
-                f"a Dask array has the unknown shape {x.shape}; call its compute_chunk_sizes() first"
+                f"a Dask array has the unknown shape {x.shape}; call compute_chunk_sizes() on it"
             )
         return x.astype(dtype)
 

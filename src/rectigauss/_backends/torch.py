@@ -1,4 +1,4 @@
-"""PyTorch: the portable core under autograd, and the fused CPU kernel where no gradient is needed."""
+"""PyTorch: the portable core under autograd, or the fused CPU kernel if no gradient is needed."""
 
 import functools
 from collections.abc import Iterator, Sequence

@@ -25,6 +25,7 @@ class Activation(ABC):
     """Instances are immutable and hashable, so that a compiler can specialise on them."""
 
     cost = 1  # working arrays for each pair, relative to ReLU
+    steep = False  # whether a covariance goes as the square root of 1 - |rho|
 
     @abstractmethod
     def value(self, ops: Ops, x: Array) -> Array:
@@ -44,7 +45,7 @@ class Activation(ABC):
 
 
 def deviation(ops: Ops, variance: Array) -> tuple[Array, Array]:
-    """Where sigma > 0, and sigma with 1 in place of 0, which is safe to divide and differentiate."""
+    """Where sigma > 0, and sigma with 1 in place of 0, safe to divide by and differentiate."""
     live = variance > 0
     return live, ops.xp.sqrt(ops.xp.where(live, variance, 1.0))
 

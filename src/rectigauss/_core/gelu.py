@@ -51,7 +51,7 @@ class Gelu(Activation):
         xp, far = ops.xp, ops.tables(cov).far
         (h, tau_i, e_i), (k, tau_j, e_j) = left, right
         r = correlation(ops, cov, tau_i, tau_j)
-        series = sum_series(_coefficients(ops, h, e_i), _coefficients(ops, k, e_j), r)
+        series = sum_series(ops, _coefficients(ops, h, e_i), _coefficients(ops, k, e_j), r)
         closed = (xp.abs(r) > _REACH) & (xp.abs(h) <= far) & (xp.abs(k) <= far)
         h, k, r, _, _ = reflected(
             ops, ops.clip(h, -far, far), ops.clip(k, -far, far), xp.where(closed, r, 0.0)

@@ -25,6 +25,8 @@ def _product_error(ops: Ops, a: Array, b: Array) -> Array:
 
 @dataclass(frozen=True)
 class Heaviside(Activation):
+    steep = True
+
     def value(self, ops: Ops, x: Array) -> Array:
         step = 0.5 + 0.5 * ops.xp.sign(x)
         return ops.xp.where(ops.xp.isnan(x), x, step)

@@ -64,10 +64,12 @@ def _tile(
 ) -> Array:
     """The residual covariance on one tile, with 0 on and below the diagonal of the matrix."""
     xp, side = ops.xp, cov.shape[-1]
-    index = ops.arange(side, cov)
-    wanted = (index[:, None] + row * side < index[None, :] + column * side)[None, ...]
     left = tuple(ops.span(part, row, side, -1)[..., :, None] for part in units.parts)
     right = tuple(ops.span(part, column, side, -1)[..., None, :] for part in units.parts)
+    if isinstance(row, int) and row < column:
+        return activation.pairs(ops, left, right, xp.where(xp.isfinite(cov), cov, 0.0))
+    index = ops.arange(side, cov)
+    wanted = (index[:, None] + row * side < index[None, :] + column * side)[None, ...]
     cov = xp.where(wanted & xp.isfinite(cov), cov, 0.0)
     return xp.where(wanted, activation.pairs(ops, left, right, cov), 0.0)
 
@@ -130,7 +132,8 @@ def contraction(
         sd_i, left_i, b_i = (ops.span(x, row, side, -1) for x in (sd, left, bt))
         sd_j, right_j, b_j = (ops.span(x, column, side, -1) for x in (sd, right, bt))
         cov = ops.matmul(left_i.mT, right_j)
-        cov = _limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
+        if activation.steep:  # the product above cannot tell |rho| this close from 1
+            cov = _limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
         return ops.matmul(ops.matmul(b_i, _tile(ops, activation, units, cov, row, column)), b_j.mT)
 
     upper = ops.sweep(tile, _upper_tiles(count), total=True)

@@ -3,7 +3,7 @@
 The defaults suit any eager library without derivatives. An adapter overrides what it does better.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from .tables import FLOAT32, FLOAT64, Tables
@@ -28,7 +28,7 @@ class Ops:
     """What the core needs of an array library."""
 
     adaptive = True  # whether shapes may depend on values at no great cost
-    block = 2**15  # entries in a working array
+    block = 2**17  # entries in a working array
     tile = 64  # units along the side of a tile of pairs
 
     def __init__(self, xp: Any) -> None:
@@ -77,6 +77,10 @@ class Ops:
     def apply(self, rule: Rule, *arguments: Array) -> Array:
         return rule.value(self, *arguments)
 
+    def products(self, left: Sequence[Array], right: Sequence[Array]) -> Iterator[Array]:
+        """Each of `left` times its partner."""
+        return (a * b for a, b in zip(left, right, strict=True))
+
     def recur(
         self,
         step: Callable[..., Arrays],
@@ -102,7 +106,7 @@ class Ops:
         return sum(results, next(results)) if total else self.xp.stack(list(results))
 
     def span(self, x: Array, index: Any, size: int, axis: int) -> Array:
-        """Piece number `index`, as `sweep` passes it, of a negative axis cut in pieces of `size`."""
+        """Piece number `index`, as `sweep` passes it, of a negative axis in pieces of `size`."""
         return x[(..., slice(index * size, (index + 1) * size), *[slice(None)] * (-1 - axis))]
 
     def definite(self, matrices: Array) -> Array:

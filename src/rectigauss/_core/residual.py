@@ -16,7 +16,7 @@ from .tables import Tables
 
 # Where pairs can be picked out, a longer series costs more than it spares the quadrature. Where
 # they cannot, one pair beyond the series sends its whole tile there.
-_ADAPTIVE_REACH = 11 / 32
+_ADAPTIVE_REACH = 9 / 32
 _FIXED_REACH = 23 / 32
 
 
@@ -37,12 +37,13 @@ def series_coefficients(ops: Ops, h: Array, count: int) -> list[Array]:
     return ops.recur(step, (first, first), factors[: count - 1])
 
 
-def sum_series(left: Sequence[Array], right: Sequence[Array], rho: Array) -> Array:
+def sum_series(ops: Ops, left: Sequence[Array], right: Sequence[Array], rho: Array) -> Array:
     """sum_n rho^n left_n right_n from n = 2 on, by Horner's rule."""
-    total = left[-1] * right[-1] * rho
-    for a, b in zip(left[-2::-1], right[-2::-1], strict=True):
-        total = total + a * b
-        total = total * rho
+    terms = ops.products(left[::-1], right[::-1])
+    total = next(terms) * rho
+    for term in terms:
+        total += term
+        total *= rho
     return total * rho
 
 
@@ -74,10 +75,11 @@ def _quadrature(ops: Ops, h: Array, k: Array, rho: Array, tier: int) -> Array:
 
 def _value(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
     xp, tables = ops.xp, ops.tables(h)
-    size = ops.at_most(xp.abs(rho), 1.0)
+    size = xp.abs(rho)
     reach = _ADAPTIVE_REACH if ops.adaptive else _FIXED_REACH
     count = series_length(tables, reach)
-    value = sum_series(series_coefficients(ops, h, count), series_coefficients(ops, k, count), rho)
+    left, right = series_coefficients(ops, h, count), series_coefficients(ops, k, count)
+    value = sum_series(ops, left, right, rho)
     hard = size > reach
     if not ops.adaptive:
         return ops.patch(
