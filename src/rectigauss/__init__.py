@@ -4,6 +4,7 @@ from ._activations import LeakyReLU
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
 from ._propagation import budget, propagate
+from ._readers import load
 from ._results import Budget, Moments
 from ._sampling import monte_carlo
 from ._special import bvn_cdf, owens_t
@@ -18,6 +19,7 @@ __all__ = [
     "activation_moments",
     "budget",
     "bvn_cdf",
+    "load",
     "monte_carlo",
     "owens_t",
     "propagate",

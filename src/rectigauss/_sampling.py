@@ -74,11 +74,13 @@ def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: 
         if check:
             validate(batch)
 
-    def on_host(name: str) -> Array:
+    def on_host(name: str | None) -> Array:
+        if name is None:
+            return None
         x = backend.to_numpy(batch.distinct(name))
         return np.broadcast_to(x, batch.shape + x.shape[x.ndim - batch.ranks[name] :])
 
-    means, scales, matrices = (name and on_host(name) for name in argument_names(batch))
+    means, scales, matrices = map(on_host, argument_names(batch))
     functions, layers = merged(model, Inputs(numpy_backend(), {"like": np.empty(0)}))
     out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
     shared, root = matrices is not None and not any(matrices.strides[:-2]), None

@@ -16,15 +16,15 @@ class Operand(NamedTuple):
     """One argument, with its leading axes as one. A single row serves all points."""
 
     rows: Array
-    index: Array | None = None  # the row of each point, where some points share one
+    lookup: Array | None = None  # the row of each point, where some points share one
 
     @property
     def shared(self) -> bool:
-        return self.index is None and self.rows.shape[0] == 1
+        return self.lookup is None and self.rows.shape[0] == 1
 
     def part(self, start: int, stop: int) -> "Operand":
-        if self.index is not None:
-            return Operand(self.rows, self.index[start:stop])
+        if self.lookup is not None:
+            return Operand(self.rows, self.lookup[start:stop])
         return self if self.shared else Operand(self.rows[start:stop, ...])
 
 
@@ -132,9 +132,9 @@ class Backend(Ops):
 
     def blocks(self, operands: Operands) -> list[Array | None]:
         def rows(operand: Operand) -> Array:
-            if operand.index is None:
+            if operand.lookup is None:
                 return operand.rows
-            return self.xp.take(operand.rows, operand.index, axis=0)
+            return self.xp.take(operand.rows, operand.lookup, axis=0)
 
         return [None if operand is None else rows(operand) for operand in operands]
 

@@ -52,7 +52,7 @@ class CpuBackend(Fused, NumpyBackend):
         if not all_piecewise(job):
             return super().block_size(job, operands)
         in_place = len(job.activations) <= 1 and all(
-            x is None or x.shared or (x.index is None and x.rows.flags.c_contiguous)
+            x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
             for x in operands
         )
         return 2**62 if in_place else max(1, _COPIED_ENTRIES // job.passed)

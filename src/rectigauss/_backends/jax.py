@@ -145,14 +145,14 @@ def _scan(body: Callable[[Operands], Arrays], operands: Operands, n: int, size: 
                 x
                 if x is None or x.shared
                 else Operand(y)
-                if x.index is None
+                if x.lookup is None
                 else Operand(x.rows, y)
                 for x, y in zip(operands, pieces, strict=True)
             ]
         )
 
     varying = [
-        None if x is None or x.shared else split(x.rows if x.index is None else x.index)
+        None if x is None or x.shared else split(x.rows if x.lookup is None else x.lookup)
         for x in operands
     ]
     return tuple(map(merge, lax.map(_rematerialised(step), varying)))
@@ -179,7 +179,7 @@ def _run(
     mesh = next((s.mesh for s in shardings if s.mesh.explicit_axes), None)
     if mesh is None:
         return whole(weights, operands)
-    batches = [jax.typeof(x.rows).sharding.spec[0] for x in operands if x and x.index is None]
+    batches = [jax.typeof(x.rows).sharding.spec[0] for x in operands if x and x.lookup is None]
     spec = jax.sharding.PartitionSpec(next(filter(None, batches), None))
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(whole, out_sharding=spec)(weights, operands)

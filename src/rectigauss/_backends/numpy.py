@@ -25,7 +25,7 @@ class NumpyBackend(Backend):
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         if type(x) is not np.ndarray and np.ma.isMaskedArray(x):
-            return np.asarray(x.astype(dtype).filled(np.nan))
+            return np.asarray(np.ma.filled(x.astype(dtype), np.nan))
         if 0 in x.strides and x.size and x.dtype != dtype:
             # Convert what a broadcast array holds, and not each repeat of it.
             held = x[tuple(slice(None if stride else 1) for stride in x.strides)]

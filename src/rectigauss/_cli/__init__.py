@@ -1,0 +1,78 @@
+"""The command line."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from . import info, propagate
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of rows")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="rectigauss",
+        description="Exact means and covariances of ReLU networks with Gaussian inputs.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    model_help = "an ONNX, Keras (.keras, .h5) or MATLAB (.mat) file"
+    logits_help = "leave off a final sigmoid or softmax"
+
+    run = commands.add_parser(
+        "propagate",
+        help="propagate the uncertainty of measured points through a model",
+        description="The uncertainty comes from --std, from --cov, or from NAME_std columns.",
+        allow_abbrev=False,
+    )
+    run.set_defaults(command=propagate.run)
+    add = run.add_argument
+    add("model", metavar="MODEL", type=Path, help=model_help)
+    add("points", metavar="POINTS", type=Path, help="a text table or a .npy file, a row a point")
+    add("--std", help="one number, one for each input in the model's order (0.1,0.2), or 2%%")
+    add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
+    add("--cov", metavar="FILE", type=Path, help="the covariance matrix of the inputs")
+    add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
+    add("--approximate", action="store_true", help="accept a deep model; the result is not exact")
+    add("--logits", action="store_true", help=logits_help)
+    add("--backend", choices=propagate.BACKENDS, default="numpy", help="default: numpy")
+    add(
+        "--decimal", choices=".,", metavar="MARK", help="'.' or ',', where the tables leave it open"
+    )
+    add("--skip", metavar="N", type=_count, help="the rows of POINTS above its header or data")
+    add("-o", "--output", metavar="FILE", type=Path, help="CSV, or .npz with the full covariance")
+
+    show = commands.add_parser(
+        "info", help="show the backends, and a model's layers", allow_abbrev=False
+    )
+    show.set_defaults(command=info.run)
+    show.add_argument("model", metavar="MODEL", type=Path, nargs="?", help=model_help)
+    show.add_argument("--logits", action="store_true", help=logits_help)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    try:
+        arguments.command(arguments)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # the reader has what it wants; keep the flush at exit quiet
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
+        print("rectigauss: error:", " ".join(message.splitlines()), file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,207 @@
+"""`rectigauss propagate`. The whole table is read and checked before any result is written."""
+
+import argparse
+import contextlib
+import math
+import re
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._backends import backend_of, numpy_backend
+from .._core.ops import Array
+from .._extras import require
+from .._faults import InvalidUncertainty
+from .._model import MLP, nonlinear_layers, widths
+from .._propagation import propagate
+from .._readers import files_of, load
+from .._readers import table as tables
+from .._results import Moments
+from . import columns, output
+
+BACKENDS = ("numpy", "jax", "torch", "cupy")
+_ENTRIES = 2**21  # of the covariances of one block
+_PAIRS = 2**27  # of one block, so that the bar moves
+
+
+@contextlib.contextmanager
+def _about(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _note(message: str) -> None:
+    print(f"rectigauss: note: {message}", file=sys.stderr)
+
+
+def _converter(backend: str) -> Callable[[Array], Array]:
+    if backend == "numpy":
+        return np.asarray
+    library = require(backend, backend, f"--backend {backend}")
+    if backend == "jax":
+        library.config.update("jax_enable_x64", True)
+        return library.numpy.asarray
+    if backend == "torch":
+        return lambda x: library.tensor(x, device="cuda" if library.cuda.is_available() else "cpu")
+    try:
+        library.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise ValueError(f"--backend cupy needs a CUDA device, and found none ({error})") from error
+    return library.asarray
+
+
+def _parse_std(text: str, m: int) -> tuple[Array, Array]:
+    """The absolute and the relative part of each input's standard deviation."""
+    items = re.split(r"\s*[,;]\s*|\s+(?!%)", text.strip())
+    if len(items) not in (1, m):
+        raise ValueError(
+            f"--std has {len(items)} values; expected 1, or {m} as the model has {m} inputs "
+            "(write decimals with a point)"
+        )
+    parts = np.zeros((2, len(items)))
+    for n, item in enumerate(items):
+        relative = item.endswith("%")
+        try:
+            value = float(item.removesuffix("%"))
+        except ValueError:
+            raise ValueError(f"--std: {item!r} is neither a number nor a percentage") from None
+        if not 0 <= value < math.inf:
+            raise ValueError(f"--std: {item!r} is negative or not finite")
+        parts[int(relative), n] = value / 100 if relative else value
+    if len(items) == 2 and re.fullmatch(r"\d+,(0\d+|\d+%)", text.strip()):
+        raise ValueError(
+            f"--std {text} is ambiguous; write decimals with a point, or separate with ';'"
+        )
+    return parts[0] * np.ones(m), parts[1]
+
+
+def _check_sources(arguments: argparse.Namespace, in_table: bool) -> None:
+    sources = {
+        "--std": arguments.std is not None,
+        "--cov": arguments.cov,
+        "NAME_std columns": in_table,
+    }
+    given = [name for name, present in sources.items() if present]
+    if not given:
+        raise ValueError(
+            "no uncertainty was given: pass --std or --cov, "
+            f"or add NAME_std columns to {arguments.points}"
+        )
+    if len(given) > 1:
+        raise ValueError(f"the uncertainty was given twice, by {' and by '.join(given)}; use one")
+    if arguments.cov and arguments.corr:
+        raise ValueError(
+            "--corr goes with standard deviations; --cov already holds the correlations"
+        )
+
+
+def _matrix(arguments: argparse.Namespace, model: MLP, names: list[str] | None) -> dict[str, Array]:
+    """The argument `cov` or `corr`, if there is one, once it is known to be valid."""
+    key, m = "cov" if arguments.cov else "corr", widths(model)[0]
+    if (path := arguments.cov or arguments.corr) is None:
+        return {}
+    with _about(path):
+        options, known = tables.Options(arguments.decimal), model.input_names
+        matrix = columns.read_matrix(path, m, known or names, bool(known), options)
+        try:
+            trial = MLP([(np.zeros(m), 0)])
+            propagate(trial, np.zeros(m), std=1.0 if key == "corr" else None, **{key: matrix})
+        except InvalidUncertainty as error:
+            reason = re.sub(
+                r"entry \[(\d+), (\d+)\]",
+                lambda at: f"row {int(at[1]) + 1}, column {int(at[2]) + 1} of the matrix",
+                error.args[2],
+            )
+            raise ValueError(reason) from None
+    return {key: matrix}
+
+
+@contextlib.contextmanager
+def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
+    """Shows progress if standard error is a terminal."""
+    if sys.stderr.isatty():
+        try:
+            tqdm = require("tqdm", "progress", "the progress bar").tqdm
+        except ImportError as error:
+            if total:
+                _note(str(error))
+        else:
+            with tqdm(desc=label, total=total, unit="row", leave=total is not None) as bar:
+                yield bar.update
+            return
+    yield lambda count: None
+
+
+def _results(
+    arguments: argparse.Namespace,
+    model: MLP,
+    blocks: output.Spool,
+    uncertainty: Callable[[Array], dict[str, Array]],
+    advance: Callable[[int], Any],
+) -> output.Results:
+    convert, (m, *hidden, q) = _converter(arguments.backend), widths(model)
+    size = max(1, min(_ENTRIES // q**2, max(8, _PAIRS // max(hidden, default=1) ** 2)))
+    for values, labels in blocks:
+        for start in range(0, len(values), size):
+            part = values[start : start + size]
+            given = {"mean": part[:, :m], **uncertainty(part)}
+            arrays = {name: convert(np.ascontiguousarray(x)) for name, x in given.items()}
+            result = propagate(model, **arrays, check=False, approximate=arguments.approximate)
+            backend = backend_of(result.mean) or numpy_backend()
+            yield Moments(*map(backend.to_numpy, result)), [x[start : start + size] for x in labels]
+            advance(len(part))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    model, path = load(arguments.model, logits=arguments.logits), arguments.output
+    m, *_, q = widths(model)
+    if (depth := nonlinear_layers(model)) > 1 and not arguments.approximate:
+        raise ValueError(
+            f"{arguments.model} has {depth} nonlinear layers, so there is no exact answer; pass "
+            "--approximate to match moments layer by layer, or use rectigauss.monte_carlo"
+        )
+    if path:
+        others = filter(None, (arguments.points, arguments.cov, arguments.corr))
+        output.check_target(path, [*files_of(arguments.model), *others])
+    npz = path is not None and path.suffix.lower() == ".npz"
+    std = None if arguments.std is None else _parse_std(arguments.std, m)
+    _converter(arguments.backend)
+
+    with contextlib.ExitStack() as stack:
+        options = tables.Options(arguments.decimal, arguments.skip)
+        with _about(arguments.points):
+            table = stack.enter_context(
+                tables.opened(arguments.points, m, model.input_names, options)
+            )
+            inputs, spreads, kept = columns.choose(table, m, model.input_names, arguments.keep)
+            if clash := kept.keys() & ({"mean", "cov"} if npz else set(output.result_names(q))):
+                raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
+        _check_sources(arguments, bool(spreads))
+        matrix = _matrix(arguments, model, table.header and [table.header[n] for n in inputs])
+
+        def uncertainty(values: Array) -> dict[str, Array]:
+            if std is not None:
+                return {
+                    "std": std[0] + std[1] * np.abs(values) if std[1].any() else std[0],
+                    **matrix,
+                }
+            return {"std": values[:, m:], **matrix} if spreads else matrix
+
+        blocks, count = output.Spool(stack), 0
+        with _about(arguments.points), _bar("reading", None) as advance:
+            for block in table.blocks(inputs + spreads, list(kept.values()), len(spreads)):
+                blocks.append(block)
+                count += len(block.values)
+                advance(len(block.values))
+            if not count:
+                raise ValueError("it has no rows of numbers")
+        for note in table.notes:
+            _note(f"{arguments.points}: {note}")
+        with output.target(path) as file, _bar("propagating", count) as advance:
+            results = _results(arguments, model, blocks, uncertainty, advance)
+            (output.write_npz if npz else output.write_csv)(file, results, list(kept), q)

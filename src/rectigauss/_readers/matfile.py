@@ -1,0 +1,78 @@
+"""A walk over a MAT file of version 5 to 7, which bounds what SciPy will then allocate for it."""
+
+import math
+import struct
+import zlib
+
+from .limits import check_bytes
+
+_MATRIX, _COMPRESSED = 14, 15
+_DATA = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_CELL, _STRUCT, _OBJECT, _OPAQUE = 1, 2, 3, 17
+_DAMAGED = "it is not a whole MAT file: it is truncated or damaged"
+
+
+class _Walk:
+    def __init__(self, order: str) -> None:
+        self.order, self.entries, self.has_object = order, 0, False
+
+    def elements(self, data: memoryview) -> list[tuple[int, memoryview]]:
+        found, at = [], 0
+        while at < len(data):
+            kind, size = struct.unpack_from(self.order + "II", data, at)
+            if kind >> 16:  # up to four bytes share the tag
+                found.append((kind & 0xFFFF, data[at + 4 : at + 4 + min(4, kind >> 16)]))
+                size = 0
+            elif at + 8 + size > len(data):
+                raise ValueError(_DAMAGED)
+            else:
+                found.append((kind, data[at + 8 : at + 8 + size]))
+            at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+        return found
+
+    def stated_size(self, packed: memoryview) -> int:
+        tag = zlib.decompressobj().decompress(packed[:4096], 8)
+        return 8 + struct.unpack(self.order + "II", tag)[1]
+
+    def file(self, data: memoryview) -> None:
+        variables = self.elements(data)
+        sizes = [self.stated_size(x) if kind == _COMPRESSED else len(x) for kind, x in variables]
+        check_bytes("the unpacked file", sum(sizes))
+        for (kind, content), size in zip(variables, sizes, strict=True):
+            if kind == _COMPRESSED:
+                unpacked = zlib.decompressobj().decompress(content, size)
+                kind, content = self.elements(memoryview(unpacked))[0]
+            if kind != _MATRIX:
+                raise ValueError(_DAMAGED)
+            self.matrix(content)
+
+    def matrix(self, data: memoryview) -> None:
+        if not data:
+            return
+        parts = self.elements(data)
+        flags, dims, rest = parts[0][1], parts[1][1], parts[2:]
+        kind = struct.unpack_from(self.order + "I", flags)[0] & 0xFF
+        self.has_object |= kind in (_OBJECT, _OPAQUE)
+        if kind != _OPAQUE:
+            count = math.prod(struct.unpack(f"{self.order}{len(dims) // 4}I", dims))
+            self.entries += count
+            check_bytes("the arrays in the file", 8 * self.entries)
+            if kind in (_CELL, _STRUCT) and count > max(1, len(rest)):
+                raise ValueError(_DAMAGED)
+        for inner, content in rest:
+            if inner == _MATRIX:
+                self.matrix(content)
+            elif inner not in _DATA:
+                raise ValueError(_DAMAGED)
+
+
+def inspect(data: bytes) -> bool:
+    """Raises if the file is damaged or over the size limit. Returns whether it holds an object."""
+    if len(data) <= 128 or data[126:128] not in (b"IM", b"MI"):
+        raise ValueError(_DAMAGED)
+    walk = _Walk("<" if data[126:128] == b"IM" else ">")
+    try:
+        walk.file(memoryview(data)[128:])
+    except (struct.error, zlib.error, IndexError, RecursionError) as error:
+        raise ValueError(_DAMAGED) from error
+    return walk.has_object

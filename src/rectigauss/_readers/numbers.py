@@ -1,0 +1,72 @@
+"""Cells of text to numbers, with a decimal point or a decimal comma but never a guess."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._core.ops import Array
+from .text import is_number, plain
+
+_FOREIGN = re.compile(r"[^0-9eE+\-.,| ]")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NAMES = {".": "point", ",": "comma"}
+
+
+class Numbers:
+    """Parses the cells of one table, and keeps the evidence for its decimal mark."""
+
+    def __init__(self, delimiter: str, mark: str | None) -> None:
+        self.delimiter, self.mark = delimiter, mark
+        self.first: dict[str, str] = {}  # where each mark was first seen
+        self.proven: set[str] = set()  # marks seen where no thousands separator could stand
+
+    def parse(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
+        """`place` names the row and the column of a cell."""
+        text = "|".join(cells)
+        try:
+            if _FOREIGN.search(text) or ",|" in text + "|":
+                raise ValueError
+            values = np.array(list(map(float, text.replace(",", ".").split("|")))).reshape(
+                len(cells)
+            )
+        except ValueError:
+            for n, cell in enumerate(cells):
+                if not is_number(cell):
+                    fault = (
+                        f"{cell[:60]!r} is not a number" if cell.strip() else "the cell is empty"
+                    )
+                    raise ValueError(f"{place(n)}: {fault}") from None
+            values = np.array([float(plain(cell).replace(",", ".")) for cell in cells])
+        for n in np.flatnonzero(~np.isfinite(values))[:1]:
+            raise ValueError(f"{place(n)}: {cells[n][:60]!r} is beyond the range of float64")
+        for mark in _NAMES.keys() - self.proven:
+            if mark in text:
+                holders = [n for n, cell in enumerate(cells) if mark in cell]
+                self.first.setdefault(mark, f"{place(holders[0])}: {cells[holders[0]].strip()!r}")
+                if not all(_GROUPED.fullmatch(plain(cells[n])) for n in holders):
+                    self.proven.add(mark)
+        return values
+
+    def finish(self) -> None:
+        """Raises if the table as a whole leaves the meaning of a mark open."""
+        for mark, where in self.first.items():
+            if self.mark not in (None, mark):
+                raise ValueError(f"{where} has a {_NAMES[mark]}, but --decimal is {self.mark!r}")
+        if len(self.first) > 1:
+            odd = (
+                "."
+                if self.proven == {","} or (self.delimiter == ";" and self.proven != {"."})
+                else ","
+            )
+            raise ValueError(
+                f"{self.first[odd]} has a {_NAMES[odd]} where other cells have a "
+                f"{_NAMES['.,'.replace(odd, '')]}; use one decimal mark, and no thousands separator"
+            )
+        for mark, where in self.first.items():
+            usual = "," if self.delimiter == ";" else "."
+            if self.mark is None and mark != usual and mark not in self.proven:
+                raise ValueError(
+                    f"{where} is ambiguous, since its {_NAMES[mark]} may separate thousands; "
+                    f"if it is the decimal mark, pass --decimal {mark}"
+                )

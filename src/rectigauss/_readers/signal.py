@@ -1,0 +1,304 @@
+"""A tensor inside a network, known exactly as an affine function of the last hidden layer.
+
+A reader replays its source on a `Signal` for one sample. Scalers, reshapes and consecutive dense
+layers fold together in float64, and an operation that no MLP can represent raises ValueError.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._activations import LeakyReLU
+from .._core.layer import Affine
+from .._core.ops import Array
+from .._model import MLP
+from .limits import check_shape
+
+_UFUNCS = dict(
+    add="add", subtract="sub", multiply="mul", divide="truediv", matmul="matmul", negative="neg"
+)
+
+
+@contextmanager
+def at(place: str) -> Iterator[None]:
+    """Names the step of the source in whatever goes wrong with it."""
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
+        reason = error if isinstance(error, ValueError) else f"malformed ({error!r})"
+        raise ValueError(f"{place}: {reason}") from error
+
+
+def unsupported(what: str = "it") -> ValueError:
+    return ValueError(
+        f"{what} cannot be represented exactly; rectigauss takes a chain of affine steps with "
+        "ReLU, leaky ReLU, ReLU6, abs, Heaviside or exact GELU between them"
+    )
+
+
+def real(value: Any) -> Array:
+    """A constant, in float64."""
+    array = np.asarray(value)
+    if array.dtype.kind in "cOSU":
+        raise ValueError(f"a constant has dtype {array.dtype}; expected real numbers")
+    check_shape("a constant", array.shape)
+    return array.astype(np.float64)
+
+
+@dataclass(frozen=True, eq=False)
+class _Stage:
+    """The inputs or a hidden layer, and the layers that lead to it."""
+
+    width: int
+    layers: tuple[Affine, ...] = ()
+    activations: tuple[str | LeakyReLU, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    """Entry e is scale[e] * (stage @ base)[index[e]] + offset[e]. No base means the identity."""
+
+    stage: _Stage
+    base: Array | None
+    index: Array
+    scale: Array
+    offset: Array
+    ending: str | None = None  # a sigmoid or softmax that was applied, and may only be left off
+
+    @classmethod
+    def input(cls, shape: Sequence[int]) -> "Signal":
+        check_shape("the input", (3, *shape))
+        return cls._of(_Stage(math.prod(shape)), None, shape)
+
+    @classmethod
+    def _of(cls, stage: _Stage, base: Array | None, shape: Sequence[int]) -> "Signal":
+        index = np.arange(math.prod(shape)).reshape(shape)
+        return cls(stage, base, index, np.ones(shape), np.zeros(shape))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.index.shape
+
+    @property
+    def ndim(self) -> int:
+        return self.index.ndim
+
+    def rearranged(self, move: Callable[[Array], Array]) -> "Signal":
+        """After any NumPy operation that only moves, repeats or drops entries."""
+        index, scale, offset = (np.asarray(move(x)) for x in (self.index, self.scale, self.offset))
+        return replace(self, index=index, scale=scale, offset=offset)
+
+    def reshape(self, *shape: Any) -> "Signal":
+        return self.rearranged(lambda x: x.reshape(*shape))
+
+    def _open(self) -> None:
+        if self.ending:
+            raise unsupported(f"the {self.ending} before it, which is not the last step,")
+
+    def _spread(self, shape: Sequence[int]) -> "Signal":
+        self._open()
+        whole = np.broadcast_shapes(self.shape, shape)
+        check_shape("a tensor", whole)
+        return self.rearranged(lambda x: np.broadcast_to(x, whole))
+
+    def affine(self) -> Affine:
+        """The weights and the bias that give the flattened entries from the stage."""
+        index, scale = self.index.ravel(), self.scale.ravel()
+        check_shape("a layer", (self.stage.width, index.size))
+        if self.base is not None:
+            return self.base[:, index] * scale, self.offset.flatten()
+        weights = np.zeros((self.stage.width, index.size))
+        weights[index, np.arange(index.size)] = scale
+        return weights, self.offset.flatten()
+
+    def _check_stage(self, other: "Signal") -> None:
+        if other.stage is not self.stage:
+            raise unsupported("a branch, which joins values from different layers,")
+
+    def __add__(self, other: Any) -> "Signal":
+        if not isinstance(other, Signal):
+            x = self._spread(np.shape(other))
+            return replace(x, offset=x.offset + real(other))
+        self._check_stage(other)
+        x, y = self._spread(other.shape), other._spread(self.shape)
+        return Signal._of(x.stage, x.affine()[0] + y.affine()[0], x.shape) + (x.offset + y.offset)
+
+    def __mul__(self, other: Any) -> "Signal":
+        if isinstance(other, Signal):
+            raise unsupported("a product of two branches")
+        x, factor = self._spread(np.shape(other)), real(other)
+        return replace(x, scale=x.scale * factor, offset=x.offset * factor)
+
+    def __truediv__(self, other: Any) -> "Signal":
+        if isinstance(other, Signal):
+            raise unsupported("a quotient of two branches")
+        if not (divisor := real(other)).all():
+            raise ValueError("it divides by zero")
+        x = self._spread(divisor.shape)
+        return replace(x, scale=x.scale / divisor, offset=x.offset / divisor)
+
+    def __rtruediv__(self, other: Any) -> "Signal":
+        raise unsupported("a division by a value that depends on the input")
+
+    def __neg__(self) -> "Signal":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Signal":
+        return self + (-other if isinstance(other, Signal) else -real(other))
+
+    def __rsub__(self, other: Any) -> "Signal":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __matmul__(self, other: Any) -> "Signal":
+        self._open()
+        if isinstance(other, Signal):
+            raise unsupported("a product of two branches")
+        matrix = real(other)
+        if matrix.ndim == 1:
+            return (self @ matrix[:, None]).rearranged(lambda x: x[..., 0])
+        if self.shape[-1:] != matrix.shape[-2:-1] or math.prod(matrix.shape[:-2]) != 1:
+            raise ValueError(
+                f"weights of shape {matrix.shape} do not fit values of shape {self.shape}"
+            )
+        offset = self.offset @ matrix
+        check_shape("a layer", (self.stage.width, offset.size))
+        matrix, columns = matrix.reshape(matrix.shape[-2:]), []
+        for index, scale in zip(
+            *(x.reshape(-1, len(matrix)) for x in (self.index, self.scale)), strict=True
+        ):
+            if self.base is None:
+                columns.append(np.zeros((self.stage.width, matrix.shape[1])))
+                np.add.at(columns[-1], index, scale[:, None] * matrix)
+            else:
+                columns.append((self.base[:, index] * scale) @ matrix)
+        return Signal._of(self.stage, np.hstack(columns), offset.shape) + offset
+
+    def __rmatmul__(self, other: Any) -> "Signal":
+        matrix = real(other)
+        if self.ndim == 1:
+            return self @ matrix.T
+        product = self.rearranged(np.matrix_transpose) @ (matrix.mT if matrix.ndim > 1 else matrix)
+        return product.rearranged(np.matrix_transpose) if matrix.ndim > 1 else product
+
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+    ) -> "Signal":
+        name = _UFUNCS.get(ufunc.__name__)
+        if name is None or method != "__call__" or options:
+            raise unsupported(ufunc.__name__)
+        if inputs[0] is self:
+            return getattr(self, f"__{name}__")(*inputs[1:])
+        return getattr(self, f"__r{name}__")(inputs[0])
+
+    def __array__(self, *_: Any, **__: Any) -> Array:
+        raise unsupported("a step that needs the values themselves")
+
+    def __bool__(self) -> bool:
+        raise unsupported("a branch on the values")
+
+    def activated(self, activation: str | LeakyReLU) -> "Signal":
+        self._open()
+        stage = self.stage
+        if activation == "identity":
+            return self
+        rectified = stage.activations[-1:] in [("relu",), ("relu6",), ("abs",)] and self._is_stage()
+        if rectified and (activation in ("relu", "abs") or isinstance(activation, LeakyReLU)):
+            return self  # it changes nothing that is not negative
+        stage = _Stage(
+            self.index.size, (*stage.layers, self.affine()), (*stage.activations, activation)
+        )
+        return Signal._of(stage, None, self.shape)
+
+    def _is_stage(self) -> bool:
+        whole = self.base is None and np.array_equal(
+            self.index.ravel(), np.arange(self.stage.width)
+        )
+        return whole and bool((self.scale == 1).all() and not self.offset.any())
+
+    def clipped(self, low: Any = -np.inf, high: Any = np.inf) -> "Signal":
+        """Any clip is a shifted and scaled ReLU or ReLU6."""
+        # Exporters write the largest float32 for a missing bound.
+        low, high = real(low), real(high)
+        floor, cap = low > -3e38, high < 3e38
+        if floor.any() != floor.all() or cap.any() != cap.all() or (low >= high).any():
+            raise unsupported("a clip with these bounds")
+        on_relu = self.stage.activations[-1:] == ("relu",) and self._is_stage()
+        if on_relu and cap.all() and (low <= 0).all() and (high > 0).all():
+            # A cap on a ReLU is one clip of what entered it, and no second layer.
+            (weights, bias), stage = self.stage.layers[-1], self.stage
+            before = _Stage(len(weights), stage.layers[:-1], stage.activations[:-1])
+            entered = Signal._of(before, weights, self.shape) + bias.reshape(self.shape)
+            return entered.clipped(0.0, high)
+        if floor.all() and cap.all():
+            step = (high - low) / 6
+            return ((self - low) / step).activated("relu6") * step + low
+        if floor.all():
+            return (self - low).activated("relu") + low
+        return high - (high - self).activated("relu") if cap.all() else self
+
+    def leaky(self, slope: Any, cap: float | None = None) -> "Signal":
+        """A leaky ReLU. With several slopes or a cap, each unit becomes two or three ReLUs."""
+        slope = real(slope)
+        if (slope == slope.flat[0]).all():
+            if not slope.any():
+                return self.clipped(0.0, np.inf if cap is None else cap)
+            if cap is None:
+                return self.activated(LeakyReLU(slope.flat[0]))
+        parts = [self, -self] if cap is None else [self, -self, self - cap]
+        units = joined([x.reshape(1, *self.shape) for x in parts], 0).activated("relu")
+        terms = [units.rearranged(operator.itemgetter(n)) for n in range(len(parts))]
+        result = terms[0] - terms[1] * slope
+        return result if cap is None else result - terms[2]
+
+    def ended(self, name: str) -> "Signal":
+        """After a sigmoid or a softmax."""
+        self._open()
+        return replace(self, ending=name)
+
+    def model(self, logits: bool, names: Sequence[str] | None = None) -> MLP:
+        if self.ending and not logits:
+            raise ValueError(
+                f"the model ends in {self.ending}, whose moments have no exact form; pass "
+                "logits=True (--logits on the command line) for the values before it"
+            )
+        return MLP([*self.stage.layers, self.affine()], self.stage.activations, input_names=names)
+
+
+def joined(parts: Sequence[Any], axis: int) -> Signal:
+    """The concatenation of signals from one layer, and of constants."""
+    first = next(x for x in parts if isinstance(x, Signal))
+
+    def signal(x: Any) -> Signal:
+        if isinstance(x, Signal):
+            x._open()
+            first._check_stage(x)
+            return x
+        zeros = np.zeros(np.shape(x))
+        return replace(first, index=zeros.astype(int), scale=zeros, offset=real(x))
+
+    signals, base = list(map(signal, parts)), first.base
+    check_shape("a tensor", [sum(x.index.size for x in signals)])
+    if any(x.base is not base for x in signals):
+        check_shape("a layer", (first.stage.width, sum(x.index.size for x in signals)))
+        base, start = np.hstack([x.affine()[0] for x in signals]), 0
+        for n, x in enumerate(signals):
+            fresh = Signal._of(x.stage, base, x.shape)
+            signals[n] = replace(fresh, index=fresh.index + start, offset=x.offset)
+            start += x.index.size
+    fields = zip(*((x.index, x.scale, x.offset) for x in signals), strict=True)
+    index, scale, offset = (np.concatenate(arrays, axis) for arrays in fields)
+    return Signal(first.stage, base, index, scale, offset)
+
+
+def normalised(x: Signal, axis: int, epsilon: float, *statistics: Any) -> Signal:
+    """Batch normalisation in inference mode, from its mean, variance, gain and bias."""
+    shape = [-1] + [1] * (x.ndim - 1 - axis % x.ndim)
+    mean, variance, gain, bias = (real(value).reshape(shape) for value in statistics)
+    return (x - mean) / np.sqrt(variance + epsilon) * gain + bias
