@@ -15,13 +15,18 @@ class Moments(NamedTuple):
     @property
     def var(self) -> Array:
         """The variances, (..., q)."""
-        return (backend_of(self.cov) or numpy_backend()).diagonal(self.cov) * 1.0
+        backend = backend_of(self.cov) or numpy_backend()
+        with backend.scope(self.cov):
+            return backend.diagonal(self.cov) * 1.0
 
     @property
     def std(self) -> Array:
         """The standard deviations, (..., q). The derivative of one that is 0 is taken as 0."""
-        xp, var = (backend_of(self.cov) or numpy_backend()).xp, self.var
-        return xp.where(var == 0, 0.0, xp.sqrt(xp.where(var == 0, 1.0, var)))
+        backend, var = backend_of(self.cov) or numpy_backend(), self.var
+        with backend.scope(var):
+            return backend.xp.where(
+                var == 0, 0.0, backend.xp.sqrt(backend.xp.where(var == 0, 1.0, var))
+            )
 
     @property
     def corr(self) -> Array:

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from ._backends import check_kernel
 from ._backends.base import Backend, Job
 from ._batch import Batch, blockwise
@@ -25,8 +27,9 @@ def _elementwise(
     with batch.backend.scope(batch.inputs.like):
         batch.reserve([()])
         batch.choose_kernel(kernel)
-        # An index of NumPy's 0-d array gives a scalar, as its own functions return.
-        return batch.run(Job(_block, core, entries=128), list(arguments), [()])[0][()]
+        (result,) = batch.run(Job(_block, core, entries=128), list(arguments), [()])
+    # Like NumPy's own functions, give a scalar for scalars.
+    return result[()] if isinstance(result, np.ndarray) else result
 
 
 def bvn_cdf(h: Any, k: Any, rho: Any, *, kernel: str = "auto") -> Array:

@@ -110,9 +110,8 @@ class Backend(Ops):
 
     def valid_hidden(self, sigma: Array, n: int) -> Array:
         tolerance = validity.hidden_tolerance(self.xp.finfo(sigma.dtype).bits)
-        return self.xp.broadcast_to(
-            validity.valid_entries(self, self.detach(sigma), tolerance), (n,)
-        )
+        valid = validity.valid_entries(self, self.detach(sigma), tolerance)
+        return valid & self.xp.ones(n, dtype=self.xp.bool, device=self.device(sigma))
 
     def valid_input(self, matrix: Array) -> Array:
         return validity.valid_input(self, self.detach(matrix))

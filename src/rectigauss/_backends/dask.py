@@ -32,7 +32,7 @@ class DaskBackend(Backend):
     lazy = True
 
     def __init__(self) -> None:
-        super().__init__(da)
+        super().__init__(array_namespace(da.empty(0)))
         self._numpy = NumpyBackend()
 
     def kind(self, dtype: Any) -> str:
@@ -40,6 +40,12 @@ class DaskBackend(Backend):
 
     def device(self, x: Array) -> None:
         """That is a matter for each block."""
+
+    def diagonal(self, x: Array) -> Array:
+        return da.diagonal(x, axis1=-2, axis2=-1)
+
+    def eye(self, size: int, like: Array) -> Array:
+        return da.eye(size, dtype=like.dtype)
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         if any(math.isnan(size) for size in x.shape):
@@ -65,7 +71,7 @@ class DaskBackend(Backend):
 
         Each argument comes with the number of its trailing axes that belong to one point.
         """
-        axes = tuple(range(len(batch)))
+        axes = tuple(f"batch{n}" for n in range(len(batch)))
         indexed: list[Any] = []
         for name, (x, rank) in arguments.items():
             lead = x.ndim - rank
@@ -73,9 +79,10 @@ class DaskBackend(Backend):
             indexed += [x, (*axes[len(axes) - lead :], *(f"{name}{n}" for n in range(rank)))]
         chunks, _ = da.unify_chunks(*indexed)
         numbers = da.zeros((), dtype=np.int64)
-        for axis, size in enumerate(batch):
+        for axis, size in zip(axes, batch, strict=True):
             numbers = numbers[..., None] * size + da.arange(size, chunks=(chunks[axis],))
         ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        like = indexed[0]._meta
         packed = da.blockwise(
             functools.partial(_packed, function, tuple(arguments)),
             (*axes, "results"),
@@ -85,8 +92,7 @@ class DaskBackend(Backend):
             new_axes={"results": ends[-1]},
             concatenate=True,
             meta=meta_from_array(
-                np.ma.getdata(indexed[0]._meta) if _masked(indexed[0]) else indexed[0],
-                len(axes) + 1,
+                np.asarray(like) if np.ma.isMaskedArray(like) else like, len(axes) + 1
             ),
             token="rectigauss",
         )
@@ -95,10 +101,6 @@ class DaskBackend(Backend):
             packed[..., a:b].reshape(*batch, *shape) if shape else packed[..., a]
             for a, b, shape in pieces
         )
-
-
-def _masked(x: Array) -> bool:
-    return np.ma.isMaskedArray(x._meta)
 
 
 BACKEND = DaskBackend()

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -56,18 +56,25 @@ class JaxBackend(Backend):
     def detach(self, x: Array) -> Array:
         return lax.stop_gradient(x)
 
+    def mirrored(self, upper: Array) -> Array:
+        # XLA would compute x and its transpose separately, and round them differently.
+        index = jnp.arange(upper.shape[-1])
+        i, j = index[:, None], index[None, :]
+        return upper[:, jnp.minimum(i, j), jnp.maximum(i, j)]
+
     def apply(self, rule: Rule, *arguments: Array) -> Array:
         return _differentiable(rule)(*arguments)
 
-    def recur(
-        self, step: Callable[..., Arrays], state: Arrays, coefficients: Iterable[tuple[float, ...]]
-    ) -> list[Array]:
-        # Unrolled, XLA would fuse the recurrence into the loop over pairs and repeat it for each.
-        def body(state: Arrays, row: Array) -> tuple[Arrays, Array]:
-            state = step(*state, *row)
-            return state, state[0]
+    def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
+        table = tuple(np.array(columns, jax.tree.leaves(state)[0].dtype))
+        # On the CPU a loop compiles sooner. On a GPU each of its turns would be a launch.
+        unroll = 2 if jax.default_backend() == "cpu" else True
+        return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=unroll)[0]
 
-        return [state[0], *lax.scan(body, state, np.array(coefficients, state[0].dtype))[1]]
+    def recur(self, step: Callable[..., Arrays], state: Arrays, *columns: Sequence[float]) -> Array:
+        # Unrolled, XLA would fuse the recurrence into the loop over pairs and repeat it for each.
+        table = tuple(np.array(columns, state[0].dtype))
+        return lax.scan(lambda s, row: (step(s, *row), s[0]), state, table)[1]
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         return lax.cond(jnp.any(where), lambda: jnp.where(where, compute(), base), lambda: base)

@@ -1,6 +1,6 @@
 """NumPy on the portable core."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from array_api_compat import array_namespace
 from .._core.ops import Array, Arrays
 from .base import Backend
 
+_CACHED = 2**15  # entries of each of three arrays
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
@@ -52,15 +53,26 @@ class NumpyBackend(Backend):
     def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
         return x.clip(low, high)
 
-    def products(self, left: Sequence[Array], right: Sequence[Array]) -> Iterator[Array]:
-        # BLAS takes a column times a row only once it is padded to an inner size of 2.
-        a, b = left[0], right[0]
-        if a.ndim < 2 or (a.shape[-1], b.shape[-2]) != (1, 1) or a.shape[-2] * b.shape[-1] < 64:
-            return super().products(left, right)
-        columns = np.zeros((len(left), *a.shape[:-1], 2), a.dtype)
-        rows = np.zeros((len(right), *b.shape[:-2], 2, b.shape[-1]), b.dtype)
-        columns[..., :1], rows[..., :1, :] = left, right
-        return map(np.matmul, columns, rows)
+    def power_series(self, left: Array, right: Array, x: Array) -> Array:
+        if left.ndim < 4 or (left.shape[-1], right.shape[-2]) != (1, 1) or left.shape[-2] < 4:
+            return super().power_series(left, right, x)
+        # Tiles, a few at a time so that they stay in the cache. BLAS takes a column times a row
+        # only once they are padded to an inner size of 2.
+        shape = np.broadcast_shapes(left.shape[1:], right.shape[1:], x.shape)
+        *lead, height, width = shape
+        columns = np.zeros((len(left), *lead, height, 2), x.dtype)
+        rows = np.zeros((len(left), *lead, 2, width), x.dtype)
+        columns[..., :1], rows[..., :1, :] = left[::-1], right[::-1]
+        columns, rows = (y.reshape(len(y), -1, *y.shape[-2:]) for y in (columns, rows))
+        x = np.broadcast_to(x, shape).reshape(-1, height, width)
+        result, size = np.zeros(x.shape, x.dtype), max(1, _CACHED // (height * width))
+        for start in range(0, len(x), size):
+            part = slice(start, start + size)
+            total, factor, term = result[part], x[part], None
+            for column, row in zip(columns[:, part], rows[:, part], strict=True):
+                total += (term := np.matmul(column, row, out=term))
+                total *= factor
+        return result.reshape(shape)
 
     def definite(self, matrices: Array) -> Array:
         try:

@@ -55,7 +55,7 @@ def standardised(ops: Ops, offset: Array, live: Array, sd: Array) -> Array:
     xp, limit = ops.xp, ops.tables(offset).tail_limit
     inside = live & (xp.abs(offset) < limit * sd)
     h = bounded(ops, xp.where(inside, offset, 0.0) / sd)
-    return xp.where(inside, h, limit * xp.sign(ops.detach(offset)))
+    return xp.where(inside, h, limit * ops.direction(offset))
 
 
 def correlation(ops: Ops, cov: Array, sd_i: Array, sd_j: Array) -> Array:

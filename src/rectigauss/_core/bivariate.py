@@ -22,13 +22,14 @@ def _quadrature(
     xp, rule = ops.xp, ops.tables(alpha).bvn_rule
     start = xp.sqrt(low)
     width = (high - low) / (xp.sqrt(high) + start)
-    total = xp.zeros_like(width)
-    for node, weight in zip(rule[::2], rule[1::2], strict=True):
+
+    def add(total: Array, node: float, weight: float) -> Array:
         v = start + node * width
         u = v * v
         w = beta * u - alpha / u
-        total += weight * v * xp.exp(-floor - w * w) / (1.0 + u * u)
-    return 2.0 * width * total
+        return total + weight * v * xp.exp(-floor - w * w) / (1.0 + u * u)
+
+    return 2.0 * width * ops.fold(add, xp.zeros_like(width), rule[::2], rule[1::2])
 
 
 def _expansion(ops: Ops, alpha: Array, beta: Array, low: Array, high: Array) -> Array:
@@ -47,16 +48,15 @@ def _expansion(ops: Ops, alpha: Array, beta: Array, low: Array, high: Array) -> 
     (top, upper), (bottom, lower) = edge(high), edge(low)
     ratio, decay = (low / high) ** 2, 2.0 * (alpha / high) ** 2
     x, y = -((beta * high) ** 2), high * high
-    total = moment = upper - lower
-    power = coefficient = xp.ones_like(x)
-    reciprocals = tables.reciprocals[: 2 * tables.bvn_terms]
-    for over_n, over_odd in zip(reciprocals[::2], reciprocals[1::2], strict=True):
-        bottom = bottom * ratio
-        moment = (top - bottom - decay * moment) * over_odd
-        power = power * x * over_n
-        coefficient = power - y * coefficient
-        total = total + coefficient * moment
-    return total
+
+    def add(state: Arrays, over_n: float, over_odd: float) -> Arrays:
+        total, moment, bottom, power, coefficient = state
+        bottom, power = bottom * ratio, power * x * over_n
+        moment, coefficient = (top - bottom - decay * moment) * over_odd, power - y * coefficient
+        return total + coefficient * moment, moment, bottom, power, coefficient
+
+    first, one, table = upper - lower, xp.ones_like(x), tables.reciprocals[: 2 * tables.bvn_terms]
+    return ops.fold(add, (first, first, bottom, one, one), table[::2], table[1::2])[0]
 
 
 def _value(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Array:
@@ -102,7 +102,7 @@ def conditionals(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Arrays
 
     def omega(x: Array, y: Array) -> Array:
         offset = (x - sign * y) + sign * gap * y
-        limit = ops.tables(h).tail_limit * xp.sign(ops.detach(offset))
+        limit = ops.tables(h).tail_limit * ops.direction(offset)
         return xp.where(regular, bounded(ops, offset / s), limit)
 
     return xp.where(regular, s, 0.0), omega(h, k), omega(k, h)

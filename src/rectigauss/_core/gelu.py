@@ -9,22 +9,22 @@ on the diagonal as well. The derivatives of R have closed forms, but these cance
 Small |r| therefore takes the series for R, with the same operator applied to each coefficient.
 """
 
-import math
 from dataclasses import dataclass
 
 from .activation import Activation, Units, correlation
 from .normal import bounded, cdf, density
 from .ops import Array, Arrays, Ops
-from .residual import curvature, reflected, residual, series_coefficients, series_length, sum_series
+from .residual import curvature, reflected, residual, series_coefficients, series_length
 
 _REACH = 8 / 32  # beyond it both sigmas exceed 1/4, so tau is no more than about 4 sigma
 
 
-def _coefficients(ops: Ops, h: Array, e: Array) -> list[Array]:
+def _coefficients(ops: Ops, h: Array, e: Array) -> Array:
     """a_n - e a_n'', where a_n'' = sqrt((n + 1) (n + 2)) a_{n+2}."""
-    count = series_length(ops.tables(h), _REACH) + 4  # the factor grows like n
+    xp, count = ops.xp, series_length(ops.tables(h), _REACH) + 4  # the factor grows like n
     a = series_coefficients(ops, h, count + 2)
-    return [a[j] - math.sqrt((j + 3) * (j + 4)) * e * a[j + 2] for j in range(count)]
+    n = xp.reshape(xp.astype(ops.arange(count, h), h.dtype), (-1,) + (1,) * h.ndim) + 2.0
+    return a[:count, ...] - xp.sqrt((n + 1.0) * (n + 2.0)) * e[None, ...] * a[2:, ...]
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Gelu(Activation):
         xp, far = ops.xp, ops.tables(cov).far
         (h, tau_i, e_i), (k, tau_j, e_j) = left, right
         r = correlation(ops, cov, tau_i, tau_j)
-        series = sum_series(ops, _coefficients(ops, h, e_i), _coefficients(ops, k, e_j), r)
+        series = r * ops.power_series(_coefficients(ops, h, e_i), _coefficients(ops, k, e_j), r)
         closed = (xp.abs(r) > _REACH) & (xp.abs(h) <= far) & (xp.abs(k) <= far)
         h, k, r, _, _ = reflected(
             ops, ops.clip(h, -far, far), ops.clip(k, -far, far), xp.where(closed, r, 0.0)

@@ -28,7 +28,7 @@ class Heaviside(Activation):
     steep = True
 
     def value(self, ops: Ops, x: Array) -> Array:
-        step = 0.5 + 0.5 * ops.xp.sign(x)
+        step = 0.5 + 0.5 * ops.direction(x)
         return ops.xp.where(ops.xp.isnan(x), x, step)
 
     def units(self, ops: Ops, mu: Array, variance: Array) -> Units:

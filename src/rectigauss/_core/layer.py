@@ -42,7 +42,7 @@ def _limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) 
     """cov within sd_i sd_j, and on that bound where it is within the relative distance `snap`."""
     xp, bound, value = ops.xp, sd_i * sd_j, ops.detach(cov)
     return ops.repair(
-        cov, xp.where(xp.abs(value) > (1 - snap) * bound, xp.sign(value) * bound, value)
+        cov, xp.where(xp.abs(value) > (1 - snap) * bound, ops.direction(value) * bound, value)
     )
 
 
@@ -78,7 +78,7 @@ def _mirrored(ops: Ops, upper: Array, diagonal: Array) -> Array:
     """The exactly symmetric matrices with these entries above and on the diagonal."""
     index = ops.arange(upper.shape[-1], upper)
     i, j = index[None, :, None], index[None, None, :]
-    return ops.xp.where(i == j, diagonal[:, None, :], ops.xp.where(i < j, upper, upper.mT))
+    return ops.xp.where(i == j, diagonal[:, None, :], ops.mirrored(upper))
 
 
 def symmetrised(matrix: Array) -> Array:

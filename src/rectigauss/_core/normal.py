@@ -26,10 +26,7 @@ def tail_fraction(ops: Ops, x: Array) -> Array:
     tables = ops.tables(x)
     t = tables.tail_scale / (tables.tail_scale + x)
     y = 2.25 * t - 1.25
-    polynomial = tables.tail[0] * y
-    for coefficient in tables.tail[1:-1]:
-        polynomial += coefficient
-        polynomial *= y
+    polynomial = ops.fold(lambda p, c: (p + c) * y, tables.tail[0] * y, tables.tail[1:-1])
     return x + t * (polynomial + tables.tail[-1])
 
 

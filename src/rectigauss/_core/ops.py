@@ -3,7 +3,7 @@
 The defaults suit any eager library without derivatives. An adapter overrides what it does better.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from .tables import FLOAT32, FLOAT64, Tables
@@ -66,6 +66,10 @@ class Ops:
         """-1 where `negative` holds and 1 elsewhere, with no derivative."""
         return 1.0 - 2.0 * self.xp.astype(negative, like.dtype)
 
+    def direction(self, x: Array) -> Array:
+        """-1, 0 or 1, with no derivative. The wrapped `sign` of PyTorch waits for its device."""
+        return self.xp.astype(x > 0, x.dtype) - self.xp.astype(x < 0, x.dtype)
+
     def detach(self, x: Array) -> Array:
         """x as a constant for derivatives."""
         return x
@@ -74,25 +78,34 @@ class Ops:
         """`value`, which undoes rounding in x, with the derivative of x. NaN if x is not finite."""
         return self.detach(value) + (x - self.detach(x))
 
+    def mirrored(self, upper: Array) -> Array:
+        """The matrices whose lower triangle is a copy, to the bit, of this upper one."""
+        index = self.arange(upper.shape[-1], upper)
+        return self.xp.where(index[None, :, None] <= index[None, None, :], upper, upper.mT)
+
     def apply(self, rule: Rule, *arguments: Array) -> Array:
         return rule.value(self, *arguments)
 
-    def products(self, left: Sequence[Array], right: Sequence[Array]) -> Iterator[Array]:
-        """Each of `left` times its partner."""
-        return (a * b for a, b in zip(left, right, strict=True))
+    def power_series(self, left: Array, right: Array, x: Array) -> Array:
+        """The sum of left[n] * right[n] * x^(n + 1), by Horner's rule."""
+        total = 0.0
+        for a, b in zip(self.xp.unstack(left)[::-1], self.xp.unstack(right)[::-1], strict=True):
+            total = (total + a * b) * x
+        return total
 
-    def recur(
-        self,
-        step: Callable[..., Arrays],
-        state: Arrays,
-        coefficients: Iterable[tuple[float, ...]],
-    ) -> list[Array]:
-        """The first member of each state of a recurrence, the initial one included."""
-        states = [state[0]]
-        for row in coefficients:
-            state = step(*state, *row)
-            states.append(state[0])
-        return states
+    def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
+        """The last of `state = step(state, *row)` over a table. A compiler may keep it a loop."""
+        for row in zip(*columns, strict=True):
+            state = step(state, *row)
+        return state
+
+    def recur(self, step: Callable[..., Arrays], state: Arrays, *columns: Sequence[float]) -> Array:
+        """The first member of the state before each step of `fold`, stacked."""
+        values = []
+        for row in zip(*columns, strict=True):
+            values.append(state[0])
+            state = step(state, *row)
+        return self.xp.stack(values)
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         """`base`, but `compute()` at `where`. A compiler may skip it when it is needed nowhere."""

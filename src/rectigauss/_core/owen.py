@@ -10,10 +10,13 @@ def _quadrature(ops: Ops, h: Array, a: Array) -> Array:
     """T for h >= 0 and 0 <= a <= 1, over the range on which the Gaussian factor counts."""
     xp, tables = ops.xp, ops.tables(h)
     end = ops.at_most(a, math.sqrt(2 * tables.depth) / ops.at_least(h, 1.0))
-    decay, total = -0.5 * h * h, xp.zeros_like(end)
-    for node, weight in zip(tables.owen_rule[::2], tables.owen_rule[1::2], strict=True):
+    decay = -0.5 * h * h
+
+    def add(total: Array, node: float, weight: float) -> Array:
         square = (node * end) ** 2
-        total += weight * xp.exp(decay * square) / (1.0 + square)
+        return total + weight * xp.exp(decay * square) / (1.0 + square)
+
+    total = ops.fold(add, xp.zeros_like(end), tables.owen_rule[::2], tables.owen_rule[1::2])
     return xp.exp(decay) * (end * total / (2 * math.pi))
 
 

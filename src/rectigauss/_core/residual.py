@@ -7,7 +7,6 @@ the rest the Drezner-Wesolowsky integral.
 """
 
 import math
-from collections.abc import Sequence
 
 from .bivariate import bvn_cdf, conditionals, gap_of
 from .normal import cdf, density, ramp
@@ -25,26 +24,16 @@ def series_length(tables: Tables, reach: float) -> int:
     return tables.series_lengths[math.ceil(reach * tables.series_bins)]
 
 
-def series_coefficients(ops: Ops, h: Array, count: int) -> list[Array]:
-    """a_2(h), ..., a_{count + 1}(h), by the recurrence of the Hermite functions."""
-    tables = ops.tables(h)
+def series_coefficients(ops: Ops, h: Array, count: int) -> Array:
+    """a_2(h), ..., a_{count + 1}(h) along a new first axis, by the Hermite recurrence."""
+    tables, first = ops.tables(h), density(ops, h) * math.sqrt(0.5)
 
-    def step(current: Array, previous: Array, forward: float, backward: float) -> Arrays:
-        return forward * h * current - backward * previous, current
+    def step(state: Arrays, forward: float, backward: float) -> Arrays:
+        return forward * h * state[0] - backward * state[1], state[0]
 
-    first = density(ops, h) * math.sqrt(0.5)
-    factors = list(zip(tables.series_forward, tables.series_backward, strict=True))
-    return ops.recur(step, (first, first), factors[: count - 1])
-
-
-def sum_series(ops: Ops, left: Sequence[Array], right: Sequence[Array], rho: Array) -> Array:
-    """sum_n rho^n left_n right_n from n = 2 on, by Horner's rule."""
-    terms = ops.products(left[::-1], right[::-1])
-    total = next(terms) * rho
-    for term in terms:
-        total += term
-        total *= rho
-    return total * rho
+    return ops.recur(
+        step, (first, first), tables.series_forward[:count], tables.series_backward[:count]
+    )
 
 
 def _quadrature(ops: Ops, h: Array, k: Array, rho: Array, tier: int) -> Array:
@@ -59,17 +48,16 @@ def _quadrature(ops: Ops, h: Array, k: Array, rho: Array, tier: int) -> Array:
     width = xp.sqrt(xp.sqrt(high)) - low
     a, b = -0.125 * a * a, -0.125 * b * b
     rule = tables.tier_rules[tables.tier_starts[tier] : tables.tier_starts[tier + 1]]
-    total = xp.zeros_like(width)
-    for node, weight in zip(rule[::2], rule[1::2], strict=True):
+
+    def add(total: Array, node: float, weight: float) -> Array:
         v = low + node * width
         square = v * v
-        u2 = square * square
-        u2 *= u2
-        term = xp.exp(a / u2 + b * u2)
-        term *= weight * v * square
-        term *= u2 - start
-        u2 += 1.0
-        total += term / (u2 * u2)
+        u2 = (square * square) ** 2
+        return (
+            total + weight * v * square * (u2 - start) * xp.exp(a / u2 + b * u2) / (1.0 + u2) ** 2
+        )
+
+    total = ops.fold(add, xp.zeros_like(width), rule[::2], rule[1::2])
     return 4 / math.pi * (1.0 + rho) * xp.exp(a + b) * width * total
 
 
@@ -79,7 +67,7 @@ def _value(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
     reach = _ADAPTIVE_REACH if ops.adaptive else _FIXED_REACH
     count = series_length(tables, reach)
     left, right = series_coefficients(ops, h, count), series_coefficients(ops, k, count)
-    value = sum_series(ops, left, right, rho)
+    value = rho * ops.power_series(left, right, rho)
     hard = size > reach
     if not ops.adaptive:
         return ops.patch(
