@@ -1,0 +1,50 @@
+import os
+
+# Read once, when each library is imported.
+os.environ.setdefault("JAX_ENABLE_X64", "1")
+os.environ.setdefault("JAX_NUMPY_RANK_PROMOTION", "raise")
+os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
+os.environ.setdefault("KERAS_BACKEND", "torch")
+
+import hypothesis
+import libraries
+import numpy as np
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=libraries.EVERY)
+def library(request, monkeypatch):
+    """Every backend and kernel."""
+    return libraries.make(request.param, monkeypatch)
+
+
+@pytest.fixture(params=libraries.EAGER)
+def eager(request, monkeypatch):
+    """Those that do not compile anew for each shape."""
+    return libraries.make(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["numpy-portable", "numpy-fused"])
+def host(request, monkeypatch):
+    """NumPy on both of its kernels."""
+    return libraries.make(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["float64", "float32"])
+def dtype(request):
+    return np.dtype(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)

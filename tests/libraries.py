@@ -1,0 +1,119 @@
+"""Each backend and kernel behind one face: NumPy arrays go in and come out."""
+
+import dataclasses
+import functools
+import importlib
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import emulation
+import numpy as np
+import pytest
+
+import rectigauss as rg
+from rectigauss import _backends
+from rectigauss._backends import cpu
+from rectigauss._backends.cupy import CupyBackend
+
+ROOT = Path(__file__).resolve().parent.parent
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+
+
+def missing(reason):
+    """Skips, except in CI, where everything but a GPU is expected to be present."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def need(module):
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        return missing(f"{module} is not installed")
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / name
+    return path if path.exists() else missing(f"../shared/{name} is absent")
+
+
+def need_fused():
+    return missing(found) if isinstance(found := cpu.find(), str) else found
+
+
+def need_gpu():
+    cupy = pytest.importorskip("cupy")
+    try:
+        cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        pytest.skip(f"no CUDA device: {str(error).partition(':')[0]}")
+    return cupy
+
+
+@functools.cache
+def _emulated_backend():
+    return CupyBackend(emulation.cupy, emulation.xp)
+
+
+def emulate(monkeypatch, backend=None):
+    if not shutil.which("g++"):
+        missing("host emulation of CUDA needs g++")
+    backend = backend or _emulated_backend()
+    monkeypatch.setattr(_backends, "_generic_backend", lambda xp: backend)
+    return backend
+
+
+@dataclasses.dataclass
+class Library:
+    """`library.relu_moments(...)` and so on call rectigauss on this library's arrays."""
+
+    kernel: str
+    put: Callable = np.asarray
+    get: Callable = np.asarray
+
+    def __getattr__(self, name):
+        def call(*arguments, **options):
+            def put(x):
+                return self.put(x) if isinstance(x, np.ndarray) else x
+
+            options = {key: put(x) for key, x in options.items()}
+            result = getattr(rg, name)(*map(put, arguments), kernel=self.kernel, **options)
+            if isinstance(result, tuple):
+                assert {type(x) for x in result} == {type(self.put(np.zeros(1)))}
+                return type(result)(*map(self.get, result))
+            return self.get(result)
+
+        return call
+
+
+def make(name, monkeypatch):
+    library, _, kernel = name.partition("-")
+    if library in ("avx512", "avx2", "simd128"):
+        if library not in need_fused().native.instruction_sets:
+            pytest.skip(f"this processor has no {library}")
+        monkeypatch.setenv("RECTIGAUSS_ISA", library)
+        return Library("fused")
+    if library in ("numpy", "torch") and kernel == "fused":
+        need_fused()
+    if library == "strict":
+        return Library("portable", need("array_api_strict").asarray, np.from_dlpack)
+    if library == "jax":
+        return Library("auto", need("jax.numpy").asarray)
+    if library == "torch":
+        torch = need("torch")
+        return Library(kernel, lambda x: torch.tensor(x.copy()))
+    if library == "emulated":
+        emulate(monkeypatch)
+        return Library(kernel, emulation.cupy.asarray, emulation.cupy.asnumpy)
+    if library == "cupy":
+        cupy = need_gpu()
+        return Library(kernel, cupy.asarray, cupy.asnumpy)
+    return Library(kernel)
+
+
+GPU = [pytest.param(f"cupy-{kernel}", marks=pytest.mark.gpu) for kernel in ("fused", "portable")]
+CPU_KERNELS = ["avx512", "avx2", "simd128"]
+KERNELS = ["numpy-portable", *CPU_KERNELS, "emulated-fused", *GPU]
+EAGER = [*KERNELS, "strict", "torch-portable", "torch-fused"]
+EVERY = [*EAGER, "jax"]

@@ -1,0 +1,176 @@
+"""The accuracy contract for Gamma, on every path that can compute it."""
+
+import functools
+import runpy
+
+import libraries
+import numpy as np
+import pytest
+import truth
+from scipy.special import ndtr
+
+import rectigauss as rg
+from rectigauss._core.tables import FLOAT32, FLOAT64
+
+
+def test_pair_table(library, dtype, rng):
+    rows = truth.table("relu_pairs")
+    rows = rows[(rows[:, :3].astype(dtype) == rows[:, :3]).all(axis=1)]
+    h, k, rho, expected, _, var_h, var_k = rows.T
+    sd, limits = 2.0 ** rng.integers(-20, 20, (len(rows), 2)), truth.LIMITS[dtype.name]
+    _, cov = library.relu_moments(
+        (rows[:, :2] * sd).astype(dtype), truth.pairs(rho, sd).astype(dtype)
+    )
+    error = abs(cov[:, 0, 1] / sd.prod(axis=1) - expected)
+    near = np.maximum(abs(h), abs(k)) <= limits.reach
+    assert cov.dtype == dtype
+    assert error.max() <= limits.pair
+    assert (error[near] / np.sqrt(var_h * var_k)[near]).max() <= limits.scaled
+
+
+def test_unit_table(library, dtype):
+    rows, limits = truth.table("relu_units"), truth.LIMITS[dtype.name]
+    h, mean, variance = rows[rows[:, 0] >= limits.lowest].T
+    out = library.relu_moments(h[:, None].astype(dtype), np.ones((1, 1), dtype))
+    assert abs(out.mean[:, 0] / mean - 1).max() <= limits.unit
+    assert abs(out.var[:, 0] / variance - 1).max() <= limits.unit
+
+
+def test_the_oracle_for_large_matrices_agrees_with_the_table():
+    for h, k, rho, expected, _, var_h, var_k in truth.table("relu_pairs")[::5]:
+        error = abs(truth.relu_moments([h, k], truth.pairs(rho))[1][0, 1] - expected)
+        assert error <= 1e-15
+        assert max(abs(h), abs(k)) > 8 or error <= 1e-11 * np.sqrt(var_h * var_k)
+
+
+@functools.cache
+def switches(name):
+    """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
+    dtype, tables = np.dtype(name).type, {"float64": FLOAT64, "float32": FLOAT32}[name]
+    precision = next(p for p in generator()["PRECISIONS"] if p.name.lower() == name)
+    edges = np.array([*np.arange(1, 25) / 32, *tables.tier_limits, *precision.bands], dtype)
+    sizes = np.minimum(1, np.concatenate([edges, np.nextafter(edges, dtype(2))]))
+    reach, far = truth.LIMITS[name].reach, dtype(tables.far)
+    means = [(0, 0), (0.7, 0.75), (-reach, -reach), (-reach, 0.5 - reach), (-3, reach)]
+    means += [(far, far), (-far, 1), (np.nextafter(far, dtype(99)), 0), (-far - 0.01, -far)]
+    rows = [(h, sign * k, sign * rho) for h, k in means for rho in sizes for sign in (1, -1)]
+    for rho in sizes[sizes > precision.bands[0]]:  # where the integral is dropped
+        apart = np.sqrt(8 * precision.cutoff * (1 - rho) / (1 + rho))
+        rows += [(h, h + apart * f, rho) for f in (0.99, 1.01) for h in (-reach, -apart / 2)]
+    rows = np.array(rows, dtype).astype(float)
+    mu, sigma = rows[:, :2], truth.pairs(rows[:, 2])
+    return mu, sigma, [np.stack(x) for x in zip(*map(truth.relu_moments, mu, sigma), strict=True)]
+
+
+def test_both_sides_of_every_switch(library, dtype):
+    mu, sigma, expected = switches(dtype.name)
+    result = library.relu_moments(mu.astype(dtype), sigma.astype(dtype))
+    truth.assert_contract(result, expected, mu, sigma)
+
+
+@functools.cache
+def large(m, p, spread):
+    """A layer whose mu and Sigma are exact in float32, and the moments at three points."""
+    rng = np.random.default_rng(p)
+    a = rng.integers(1, 8, (m, p)) * rng.choice([-1.0, 1.0], (m, p))
+    std = 2.0 ** rng.integers(-1, 1, m)
+    corr = np.eye(m) + 0.25 * (np.eye(m, k=1) + np.eye(m, k=-1))
+    cov, mean = corr * np.outer(std, std), rng.integers(-2, 3, (3, m)) / 2
+    sigma = a.T @ cov @ a
+    c = np.round(spread * np.sqrt(np.diag(sigma)) * rng.normal(size=p))
+    mu = mean @ a + c
+    results = [truth.relu_moments(row, sigma) for row in mu]
+    model = rg.MLP([(a, c), (np.eye(p), np.zeros(p))])
+    return model, mean, std, corr, mu, sigma, [np.stack(x) for x in zip(*results, strict=True)]
+
+
+# Small and large correlations, then most and nearly all units far from their kink.
+LAYERS = [(37, 131, 2), (2, 67, 2), (1, 19, 3), (5, 141, 9), (3, 70, 60)]
+
+
+@pytest.mark.parametrize("layer", LAYERS, ids=str)
+def test_full_gamma_of_large_matrices(eager, dtype, layer):
+    *_, mu, sigma, expected = large(*layer)
+    for given in (sigma, np.stack([sigma] * 3)):
+        result = eager.relu_moments(mu.astype(dtype), given.astype(dtype))
+        truth.assert_contract(result, expected, mu, np.stack([sigma] * 3))
+
+
+def check_contraction(library, dtype, layer, forms):
+    """With B = I the output's covariance is Gamma, so each pair is held to the contract."""
+    model, mean, std, corr, mu, sigma, expected = large(*layer)
+    cov = corr * np.outer(std, std)
+    choices = [
+        dict(cov=cov),
+        dict(cov=np.stack([cov] * 3)),
+        dict(std=np.stack([std] * 3), corr=corr),
+    ]
+    for form in choices[:forms]:
+        form = {name: x.astype(dtype) for name, x in form.items()}
+        result = library.propagate(model, mean.astype(dtype), **form)
+        truth.assert_contract(result, expected, mu, np.stack([sigma] * 3))
+
+
+@pytest.mark.parametrize("layer", LAYERS, ids=str)
+def test_contraction_of_large_matrices(eager, dtype, layer):
+    check_contraction(eager, dtype, layer, 3)
+
+
+def test_large_matrices_on_jax(dtype, monkeypatch):
+    library = libraries.make("jax", monkeypatch)
+    check_contraction(library, dtype, LAYERS[3], 1)
+    *_, mu, sigma, expected = large(*LAYERS[0])
+    result = library.relu_moments(mu.astype(dtype), sigma.astype(dtype))
+    truth.assert_contract(result, expected, mu, np.stack([sigma] * 3))
+
+
+@pytest.mark.parametrize("name", libraries.KERNELS)
+def test_sizes_around_each_vector_and_tile(name, monkeypatch, dtype):
+    library = libraries.make(name, monkeypatch)
+    model, mean, std, corr, mu, sigma, (gamma, cov) = large(*LAYERS[3])
+    (a, c), _ = model.layers
+    order = np.argsort(abs(mu[0]) / np.sqrt(np.diag(sigma)))
+    for p in (1, 2, 3, 7, 8, 9, 15, 16, 17, 31, 33, 63, 64, 65, 128, 129):
+        on = order[:p]
+        block, expected = sigma[on][:, on], (gamma[0, on], cov[0][on][:, on])
+        result = library.relu_moments(mu[0, on].astype(dtype), block.astype(dtype))
+        truth.assert_contract(result, expected, mu[0, on], block)
+        part = rg.MLP([(a[:, on], c[on]), (np.eye(p), np.zeros(p))])
+        given = {"std": std.astype(dtype), "corr": corr.astype(dtype)}
+        result = library.propagate(part, mean[0].astype(dtype), **given)
+        truth.assert_contract(result, expected, mu[0, on], block)
+
+
+def test_theorem_2_as_printed(host, rng):
+    mu, sd, rho = (
+        rng.uniform(-2, 2, (500, 2)),
+        rng.uniform(1, 2, (500, 2)),
+        rng.uniform(-0.95, 0.95, 500),
+    )
+    (mu_i, mu_j), (sd_i, sd_j), (h, k), s = mu.T, sd.T, (mu / sd).T, np.sqrt(1 - rho**2)
+
+    def pdf(x):
+        return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)
+
+    omega_ij = (mu_i * sd_j - rho * mu_j * sd_i) / (sd_i * sd_j * s)
+    omega_ji = (mu_j * sd_i - rho * mu_i * sd_j) / (sd_i * sd_j * s)
+    pdf2 = np.exp(-(h * h - 2 * rho * h * k + k * k) / (2 * s * s)) / (2 * np.pi * s)
+    product = (
+        mu_j * sd_i * pdf(h) * ndtr(omega_ji)
+        + mu_i * sd_j * pdf(k) * ndtr(omega_ij)
+        + sd_i * sd_j * (1 - rho**2) * pdf2
+        + (mu_i * mu_j + rho * sd_i * sd_j) * host.bvn_cdf(h, k, rho)
+    )
+    mean, cov = host.relu_moments(mu, truth.pairs(rho, sd))
+    np.testing.assert_allclose(mean, sd * pdf(mu / sd) + mu * ndtr(mu / sd), rtol=1e-14)
+    np.testing.assert_allclose(cov[:, 0, 1], product - mean.prod(axis=1), rtol=0, atol=1e-14)
+
+
+@functools.cache
+def generator():
+    return runpy.run_path(str(libraries.ROOT / "kernels" / "generate_tables.py"))
+
+
+def test_the_committed_tables_are_what_the_generator_writes():
+    for path, text in generator()["generate"]().items():
+        assert (libraries.ROOT / path).read_text() == text

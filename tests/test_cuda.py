@@ -1,0 +1,146 @@
+"""The CUDA driver and its adapter: compiled by NVRTC, and run under host emulation.
+
+The accuracy contract and the corner cases reach them through the fixtures in conftest.py.
+"""
+
+import re
+
+import emulation
+import libraries
+import numpy as np
+import pytest
+import truth
+from emulation import cupy, state
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rectigauss as rg
+from rectigauss._backends import cuda
+from rectigauss._backends.cupy import CupyBackend
+
+
+def nvrtc_compile(ctype, architecture):
+    """The PTX, and the registers and spilled bytes of each kernel."""
+    nvrtc = libraries.need("cupy.cuda.nvrtc")
+    program = nvrtc.createProgram(cuda.source(), "driver.cu", [], [])
+    try:
+        for name in cuda.kernel_names(ctype):
+            nvrtc.addNameExpression(program, name)
+        options = [*cuda.OPTIONS, f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]
+        nvrtc.compileProgram(program, options)
+        log, usage = nvrtc.getProgramLog(program), {}
+        for name in cuda.kernel_names(ctype):
+            report = log.split(f"Function properties for {nvrtc.getLoweredName(program, name)}")[1]
+            spilled = re.search(
+                r"(\d+) bytes spill stores, (\d+) bytes spill loads", report
+            ).groups()
+            usage[name] = int(re.search(r"Used (\d+) registers", report)[1]), sum(map(int, spilled))
+        return nvrtc.getPTX(program).decode(), usage
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+@pytest.mark.nvrtc
+@pytest.mark.parametrize("architecture", [75, 80, 90])
+@pytest.mark.parametrize("ctype", ["float", "double"])
+def test_every_kernel_compiles_without_a_spill(ctype, architecture):
+    ptx, usage = nvrtc_compile(ctype, architecture)
+    print({name: registers for name, (registers, _) in usage.items()})
+    assert [spilled for _, spilled in usage.values()] == [0] * len(cuda.kernel_names(ctype))
+    assert (".f64" in ptx) == (ctype == "double")
+
+
+@pytest.fixture
+def emulated(monkeypatch):
+    library = libraries.make("emulated-fused", monkeypatch)
+    library.owens_t(np.ones(1), 1)  # the first use, which compares with the core
+    monkeypatch.setattr(state, "reads", 0)
+    monkeypatch.setattr(state, "launches", [])
+    return library
+
+
+@pytest.fixture
+def fresh(monkeypatch):
+    return libraries.emulate(monkeypatch, CupyBackend(cupy, emulation.xp))
+
+
+@pytest.mark.parametrize("kernel", ["fused", "portable"])
+@pytest.mark.parametrize("check", [True, False])
+def test_emulated_checks_cost_one_synchronisation(emulated, rng, monkeypatch, check, kernel):
+    monkeypatch.setattr(state, "free", 2**16)  # several blocks
+    model = truth.network(rng, 3, 9, 2)
+    arrays = rng.normal(size=(20, 3)), rng.uniform(size=(20, 3)), np.stack([np.eye(3)] * 20)
+    mean, std, corr = map(cupy.asarray, arrays)
+    out = rg.propagate(model, mean, std=std, corr=corr, check=check, kernel=kernel)
+    assert state.reads == check
+    assert sum("contraction" in name for name, *_ in state.launches) == 4 * (kernel == "fused")
+    hidden = rg.relu_moments(mean, corr, check=check, kernel=kernel)
+    rg.bvn_cdf(mean, std, 0.5, kernel=kernel)
+    assert state.reads == 2 * check
+    assert_allclose(out.cov.host, rg.propagate(model, arrays[0], std=arrays[1]).cov, rtol=1e-12)
+    assert_allclose(hidden.cov.host, rg.relu_moments(arrays[0], np.eye(3)).cov, rtol=1e-12)
+
+
+def test_emulated_blocks_stride_over_a_short_grid(emulated, rng, monkeypatch):
+    model, mean, cov = (
+        truth.network(rng, 35, 50, 5),
+        rng.normal(size=(5, 35)),
+        truth.covariances(rng, 35, rank=9),
+    )
+
+    def results():
+        return (
+            *emulated.propagate(model, mean, cov),
+            *emulated.relu_moments(mean, cov),
+            emulated.owens_t(mean, 2),
+        )
+
+    expected = results()
+    monkeypatch.setattr(cuda, "_MOST_BLOCKS", 2)
+    for found, wanted in zip(results(), expected, strict=True):
+        assert_array_equal(found, wanted)
+
+
+def test_emulated_strided_arrays_on_a_second_device(emulated, rng):
+    mu, sigma = rng.normal(size=(4, 10)), truth.covariances(rng, 10)
+    with emulation.Device(1):
+        arrays = cupy.asarray(mu)[::-1, ::2], cupy.asarray(sigma)[::2, ::2]
+    out = rg.relu_moments(*arrays)
+    assert (
+        {out.cov.device.id, out.std.device.id} == {device for *_, device in state.launches} == {1}
+    )
+    assert_allclose(out.cov.host, rg.relu_moments(mu[::-1, ::2], sigma[::2, ::2]).cov, atol=1e-14)
+    with pytest.raises(ValueError, match="mixed devices"):
+        rg.relu_moments(arrays[0], cupy.asarray(np.eye(5)))
+
+
+def assert_falls_back(message):
+    x = cupy.asarray(np.ones(1))
+    with pytest.warns(RuntimeWarning, match=message + ".*using the portable core"):
+        assert_allclose(rg.owens_t(0, x).host, 0.125)
+    assert_allclose(rg.owens_t(0, x).host, 0.125)  # with no second warning
+    with pytest.raises(RuntimeError, match=message):
+        rg.owens_t(0, x, kernel="fused")
+
+
+def test_emulated_kernel_that_differs_from_the_core(fresh, monkeypatch):
+    source, step = cuda.source(), "total += twice * (moment - next);"
+    assert step in source
+    monkeypatch.setattr(
+        cuda, "source", lambda: source.replace(step, step.replace(";", " * T(1.000001);"))
+    )
+    assert_falls_back("differs from the portable core")
+
+
+def test_emulated_kernel_that_does_not_compile(fresh, monkeypatch):
+    monkeypatch.setattr(cuda, "source", lambda: "#error no")
+    assert_falls_back("failed to compile")
+
+
+@pytest.mark.gpu
+def test_the_callers_stream_on_a_real_device(rng):
+    real = libraries.need_gpu()
+    mu, sigma = rng.normal(size=(64, 100)), truth.covariances(rng, 100)
+    with real.cuda.Stream(non_blocking=True) as stream:
+        out = rg.relu_moments(real.asarray(mu), real.asarray(sigma), kernel="fused", check=False)
+        stream.synchronize()
+    assert_allclose(out.cov.get(), rg.relu_moments(mu, sigma).cov, atol=1e-13)

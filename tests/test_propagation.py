@@ -1,0 +1,203 @@
+"""propagate, budget and monte_carlo on whole networks."""
+
+import pickle
+
+import numpy as np
+import pytest
+import truth
+from libraries import need, shared
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rectigauss as rg
+
+
+def assert_within_sampling_error(mean, cov, draws):
+    """Five standard errors, each estimated from the draws."""
+    centred = draws - draws.mean(axis=0)
+    products = centred[:, :, None] * centred[:, None, :]
+    for exact, samples in ((mean, draws), (cov, products)):
+        assert (
+            abs(exact - samples.mean(axis=0)) <= 5 * samples.std(axis=0) / len(draws) ** 0.5
+        ).all()
+
+
+def test_against_sampling(library, rng):
+    model, mean, cov = truth.network(rng, 3, 9, 2), rng.normal(size=3), truth.covariances(rng, 3)
+    (a, c), (b, d) = model.layers
+    draws = np.maximum(rng.multivariate_normal(mean, cov, 200_000) @ a + c, 0) @ b + d
+    assert_within_sampling_error(*library.propagate(model, mean, cov), draws)
+
+
+def test_a_real_network_against_its_own_runtime(rng):
+    path = shared("networks/addmo_skl2onnx_8_100_1.onnx")
+    session, model = need("onnxruntime").InferenceSession(path), rg.load(path)
+    onnx = need("onnx")
+    graph = onnx.load(path).graph
+    constants = {x.name: onnx.numpy_helper.to_array(x) for x in graph.initializer}
+    centre, spread = (constants[node.input[1]] for node in graph.node[:2])  # the scaler
+    mean = centre + spread * rng.normal(size=(10_000, 8))
+    cov = 0.1 * truth.covariances(rng, 8) * np.outer(spread, spread)
+    out = rg.propagate(model, mean, cov, kernel="fused")
+    kind = np.float32 if "float" in session.get_inputs()[0].type else np.float64
+    for point in (0, 5000, 9999):
+        x = rng.multivariate_normal(mean[point], cov, (20, 50_000)).astype(kind)
+        draws = np.concatenate([session.run(None, {"X": part})[0] for part in x]).astype(float)
+        assert_within_sampling_error(out.mean[point], out.cov[point], draws)
+
+
+def test_the_forms_of_uncertainty_agree(eager, rng):
+    model, mean = truth.network(rng, 3, 9, 2), rng.normal(size=(4, 3))
+    std, corr = rng.uniform(0.1, 1, (4, 3)), np.corrcoef(rng.normal(size=(3, 5)))
+    for u in (0.5, std[0], std, std[:, :1]):
+        sd = np.broadcast_to(u, (4, 3))
+        for r in (None, corr, np.stack([corr] * 4)):
+            cov = sd[:, :, None] * (np.eye(3) if r is None else r) * sd[:, None, :]
+            assert_allclose(
+                eager.propagate(model, mean, std=u, corr=r).cov,
+                rg.propagate(model, mean, cov).cov,
+                rtol=1e-12,
+            )
+
+
+def test_a_point_does_not_depend_on_its_batch(host, rng, capsys):
+    model, mean, cov = (
+        truth.network(rng, 3, 70, 2),
+        3 * rng.normal(size=(120, 3)),
+        truth.covariances(rng, 3),
+    )
+    whole = host.propagate(model, mean, cov)
+    tolerance = 0 if host.kernel == "fused" else 1e-13
+    assert_allclose(host.propagate(model, mean[77], cov).cov, whole.cov[77], rtol=tolerance)
+    assert_allclose(host.propagate(model, mean, cov, progress=True).cov, whole.cov, rtol=tolerance)
+    assert "120/120" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("sizes", [(3, 2), (3, 5), (3, 4, 5, 2)], ids=str)
+def test_affine_models_are_exact(eager, rng, sizes):
+    model = truth.network(rng, *sizes, activation="identity")
+    mean, cov = rng.normal(size=(2, 3)), truth.covariances(rng, 3)
+    jacobian = model(np.eye(3)) - model(np.zeros(3))
+    out = eager.propagate(model, mean, cov)
+    assert_allclose(out.mean, model(mean), rtol=1e-13)
+    assert_allclose(out.cov, [jacobian.T @ cov @ jacobian] * 2, rtol=1e-12)
+    assert not eager.budget(model, mean, cov).nonlinear.any()
+
+
+def test_consecutive_affine_layers_are_merged(eager, rng):
+    model = truth.network(rng, 3, 4, 6, 5, 2, activation=["identity", "relu", rg.LeakyReLU(1)])
+    (a, c), (b, d), (e, f), (g, h) = model.layers
+    mean, cov = rng.normal(size=3), truth.covariances(rng, 3)
+    expected = rg.propagate(rg.MLP([(a @ b, c @ b + d), (e @ g, f @ g + h)]), mean, cov)
+    assert_allclose(eager.propagate(model, mean, cov).cov, expected.cov, rtol=1e-12)
+
+
+def test_deep_models_need_the_flag(rng):
+    model = truth.network(rng, 2, 3, 3, 1)
+    with pytest.raises(
+        ValueError, match="no exact answer.*Gaussian.*approximate=True.*monte_carlo"
+    ):
+        rg.propagate(model, [0, 0], std=1)
+    with pytest.raises(ValueError, match="2 nonlinear layers"):
+        rg.budget(model, [0, 0], std=1)
+
+
+def test_deep_models_match_moments_layer_by_layer(library, rng):
+    model = truth.network(rng, 3, 7, 5, 2, activation=["relu", "abs"])
+    mean, cov = rng.normal(size=(2, 3)), truth.covariances(rng, 3)
+    out = library.propagate(model, mean, cov, approximate=True)
+    for (a, c), activation in zip(model.layers, (*model.activation, "identity"), strict=True):
+        mean, cov = rg.activation_moments(
+            mean @ a + c, a.T @ cov @ a, activation, kernel="portable"
+        )
+    assert_allclose(out.mean, mean, rtol=1e-12)
+    assert_allclose(out.cov, cov, rtol=1e-12)
+
+
+@pytest.mark.parametrize("activation", ["relu", "relu6", "heaviside", "gelu"])
+def test_budget(eager, rng, activation):
+    model = truth.network(rng, 3, 20, 2, activation=activation)
+    mean, cov = rng.normal(size=(4, 3)), truth.covariances(rng, 4, 3)
+    parts, steps = eager.budget(model, mean, cov), 1e-5 * np.eye(3)
+    up, down = (rg.propagate(model, mean[:, None] + s, cov[:, None]).mean for s in (steps, -steps))
+    assert_allclose(parts.sensitivity, (up - down) / 2e-5, atol=1e-8)
+    assert_allclose(parts.contribution, parts.sensitivity * (cov @ parts.sensitivity), atol=1e-14)
+    assert_allclose(
+        parts.contribution.sum(axis=1) + parts.nonlinear,
+        rg.propagate(model, mean, cov).var,
+        rtol=1e-12,
+    )
+    assert (parts.nonlinear > 0).all()
+
+
+def test_budget_in_closed_form(library):
+    # Y = relu(3 x + y) with correlation -1/2, so the unit has variance 7.
+    model = rg.MLP([([[3.0], [1]], [0]), ([1], 0)])
+    parts = library.budget(model, np.zeros(2), std=1.0, corr=truth.pairs(-0.5))
+    assert_allclose(parts.sensitivity, [[1.5], [0.5]])
+    assert_allclose(parts.contribution, [[1.875], [-0.125]])
+    assert_allclose(parts.nonlinear, [7 * (0.25 - 1 / (2 * np.pi))])
+
+
+def test_the_nonlinear_part_is_never_negative(eager, rng):
+    a = rng.normal(size=(3, 8))
+    linear = rg.MLP([(np.hstack([a, -a]), np.zeros(16)), (np.repeat([1.0, -1], 8), 0)])
+    nonlinear = eager.budget(linear, rng.normal(size=(50, 3)), std=1.0).nonlinear
+    assert 0 <= nonlinear.min() <= nonlinear.max() < 1e-12
+
+
+@pytest.mark.parametrize(
+    "activation", ["relu", "abs", "relu6", "heaviside", "gelu", rg.LeakyReLU(-0.3)], ids=str
+)
+def test_monte_carlo_agrees_with_the_exact_moments(rng, activation):
+    model = truth.network(rng, 3, 6, 2, activation=activation)
+    mean, cov = 2 * rng.normal(size=(2, 3)), 9 * truth.covariances(rng, 2, 3, rank=2)
+    exact, sampled = rg.propagate(model, mean, cov), rg.monte_carlo(model, mean, cov, draws=200_000)
+    assert (abs(sampled.mean - exact.mean) < 5 * exact.std / 200_000**0.5).all()
+    assert (abs(sampled.cov - exact.cov) < 0.03 * exact.std[:, None] * exact.std[..., None]).all()
+
+
+def test_monte_carlo_on_a_deep_model(rng):
+    model, mean = truth.network(rng, 2, 6, 6, 2), np.array([0.1, 0.2])
+    out = rg.monte_carlo(model, mean, std=[1, 2], corr=truth.pairs(0.5), draws=2_000_000)
+    draws = model(rng.multivariate_normal(mean, truth.pairs(0.5, (1, 2)), 100_000))
+    assert_within_sampling_error(*out, draws)
+
+
+def test_monte_carlo_is_seeded_and_independent_between_points(rng):
+    model, mean = rg.MLP([([1.0], 0)]), np.zeros((2000, 1))
+    first, again, other = (rg.monte_carlo(model, mean, std=1, draws=25, seed=s) for s in (3, 3, 4))
+    assert_array_equal(first.cov, again.cov)
+    assert abs(first.mean.std() - 0.2) < 0.02
+    assert abs(first.var.mean() - 1) < 0.03
+    assert abs(np.corrcoef(first.mean[1:, 0], other.mean[:-1, 0])[0, 1]) < 0.1
+
+
+def test_monte_carlo_with_a_large_mean_or_tiny_deviations(dtype):
+    model = rg.MLP([([[1.0]], [0]), ([1.0], 0)])
+    out = rg.monte_carlo(model, np.array([1e15], dtype), std=1e-3, draws=20_000)
+    assert out.cov.dtype == dtype
+    assert_allclose(out.std, 1e-3, rtol=0.03)
+    corr = np.eye(3)
+    corr[0, 1] = corr[1, 0] = 0.999
+    cov = corr * np.outer(*[[1e-30, 1e-30, 1e4]] * 2)
+    out = rg.monte_carlo(rg.MLP([([1, -1, 0], 0)]), [0, 0, 0], cov, draws=20_000)
+    assert_allclose(out.var, 2e-63, rtol=0.05)
+
+
+def test_monte_carlo_keeps_the_library_and_isolates_nan(library):
+    mean = library.put(np.array([[np.nan], [1.0]]))
+    out = rg.monte_carlo(rg.MLP([([2.0], 0)]), mean, std=0.0, draws=10)
+    assert type(out.mean) is type(mean)
+    assert_array_equal(library.get(out.mean), [[np.nan], [2]])
+    with pytest.raises(ValueError, match="draws is 1; expected at least 2"):
+        rg.monte_carlo(rg.MLP([([2.0], 0)]), mean, std=0.0, draws=1)
+
+
+def test_pickles_hold_only_public_names(rng):
+    layers = truth.network(rng, 2, 3, 1).layers
+    model = rg.MLP(layers, rg.LeakyReLU(0.1), input_names=["a", "b"])
+    stored = pickle.dumps((model, rg.propagate(model, [0, 1], std=1)))
+    copy, out = pickle.loads(stored)
+    assert b"rectigauss._" not in stored
+    assert copy.input_names == ("a", "b")
+    assert_array_equal(rg.propagate(copy, [0, 1], std=1).cov, out.cov)

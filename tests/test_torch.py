@@ -1,0 +1,83 @@
+"""What is particular to PyTorch."""
+
+import numpy as np
+import pytest
+import truth
+from libraries import need, need_fused
+from numpy.testing import assert_allclose
+
+import rectigauss as rg
+from rectigauss._backends import cpu
+
+
+@pytest.fixture
+def torch():
+    return need("torch")
+
+
+def test_the_fused_kernel_runs_unless_a_gradient_is_needed(torch, rng, monkeypatch):
+    calls, call = [], need_fused()._call
+    monkeypatch.setattr(cpu.CpuBackend, "_call", lambda _, *a: (calls.append(a[0]), call(*a)))
+    layers = [
+        [torch.tensor(x, requires_grad=True) for x in pair]
+        for pair in truth.network(rng, 3, 5, 1).layers
+    ]
+    model, mean = rg.MLP(layers), torch.zeros(3)
+    out = rg.propagate(model, mean, std=1.0)
+    assert (out.cov.requires_grad, out.cov.dtype, calls) == (True, torch.float32, [])
+    with pytest.raises(ValueError, match="gives no gradients"):
+        rg.propagate(model, mean, std=1.0, kernel="fused")
+    with torch.no_grad():
+        assert_allclose(rg.propagate(model, mean, std=1.0).cov, out.cov.detach(), rtol=1e-5)
+    assert calls == ["network"]
+    assert isinstance(rg.propagate(model, np.zeros(3), std=1.0).cov, np.ndarray)
+
+
+def test_autograd_to_second_order(torch, rng):
+    mu, root = (torch.tensor(rng.normal(size=s), requires_grad=True) for s in (3, (3, 3)))
+
+    def function(mu, root):
+        return rg.relu_moments(mu, root @ root.T)
+
+    assert torch.autograd.gradcheck(function, (mu, root), fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, (mu, root), fast_mode=True)
+
+
+def test_backward_across_tiles_and_blocks(torch, rng):
+    model, mean, step = truth.network(rng, 2, 131, 1), rng.normal(size=(70, 2)), [1e-6, 0]
+    x = torch.tensor(mean, requires_grad=True)
+    rg.propagate(model, x, std=0.5).var.sum().backward()
+    up, down = rg.propagate(model, np.stack([mean + step, mean - step]), std=0.5).var
+    assert_allclose(x.grad[:, :1], (up - down) / 2e-6, atol=1e-8)
+
+
+def test_vmap(torch, rng):
+    mu, sigma = rng.normal(size=(2, 4)), truth.covariances(rng, 2, 4, rank=2)
+    expected = rg.relu_moments(mu, sigma).cov
+    sigma[1, 0, 0], expected[1] = -1, np.nan
+    assert_allclose(
+        torch.func.vmap(rg.relu_moments)(torch.tensor(mu), torch.tensor(sigma)).cov,
+        expected,
+        atol=1e-14,
+    )
+
+
+@pytest.mark.parametrize("activation", ["relu", "gelu"])
+def test_off_the_host_no_value_is_read(torch, rng, activation):
+    # A tensor on the meta device has no values, so any trip through the host would raise.
+    model, mean = (
+        truth.network(rng, 3, 5, 2, activation=activation),
+        torch.zeros(4, 3, device="meta"),
+    )
+    out = rg.propagate(model, mean, torch.eye(3, device="meta"))
+    assert (out.cov.device.type, out.cov.shape) == ("meta", (4, 2, 2))
+    with pytest.raises(ValueError, match="mixed devices: mean is on meta, cov is on cpu"):
+        rg.propagate(model, mean, torch.eye(3))
+
+
+def test_half_precision_and_integers(torch):
+    for given, expected in [(torch.bfloat16, torch.float32), (torch.int32, torch.float64)]:
+        assert (
+            rg.relu_moments(torch.ones(2, dtype=given), torch.eye(2, dtype=given)).cov.dtype
+            == expected
+        )
