@@ -1,0 +1,223 @@
+"""ONNX graphs, against onnxruntime."""
+
+import numpy as np
+import pytest
+from libraries import need, shared
+from numpy.testing import assert_allclose
+
+import rectigauss as rg
+
+ENDINGS = {
+    "Sigmoid": lambda z: 1 / (1 + np.exp(-z)),
+    "LogSoftmax": lambda z: z - np.logaddexp.reduce(z, axis=-1, keepdims=True),
+}
+
+
+def assert_predicts_like_the_runtime(path, model, ending=np.asarray, spread=3.0):
+    session, rng = need("onnxruntime").InferenceSession(path), np.random.default_rng(1)
+    for _ in range(4):
+        feeds = {}
+        for value in session.get_inputs():
+            shape = [size if isinstance(size, int) else 1 for size in value.shape]
+            kind = {"tensor(float)": "float32", "tensor(double)": float, "tensor(int64)": int}
+            feeds[value.name] = (spread * rng.normal(size=shape)).astype(kind[value.type])
+        m = len(model.layers[0][0])
+        x = np.hstack([x.reshape(x.size // m or 1, -1) for x in feeds.values()]).astype(float)
+        expected = np.hstack([y.reshape(len(x), -1) for y in session.run(None, feeds)])
+        assert_allclose(ending(model(x)), expected, rtol=0, atol=2e-5 * max(1, abs(expected).max()))
+
+
+@pytest.mark.parametrize(
+    ("name", "ending"),
+    [
+        ("acasxu_1_1", None),
+        ("addmo_skl2onnx_8_100_1", None),
+        ("addmo_skl2onnx_8_22_1", None),
+        ("marabou_fc1", None),
+        ("marabou_mnist2x10", None),
+        ("marabou_mnist5x20_leaky", None),
+        ("numpyquant_torch_2_5_2", "Sigmoid"),
+        ("omlt_keras_131_relu", None),
+        ("omlt_mnist_gemm", "LogSoftmax"),
+    ],
+)
+def test_public_networks(name, ending):
+    path = shared(f"networks/{name}.onnx")
+    if ending:
+        with pytest.raises(ValueError, match=f"ends in {ending}.*logits=True"):
+            rg.load(path)
+    model = rg.load(path, logits=bool(ending))
+    assert_predicts_like_the_runtime(path, model, ENDINGS.get(ending, np.asarray))
+    assert (model.input_names or [None])[0] == ("Total_active_power" if "8_22" in name else None)
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Saves a graph from ONNX's text form. Each keyword is the shape of a random constant."""
+    onnx, rng = need("onnx"), np.random.default_rng(0)
+
+    def save(body, signature="(float[N, 3] x) => (float[N, Q] y)", opset=20, **constants):
+        head = f'<ir_version: 9, opset_import: ["": {opset}, "ai.onnx.ml": 1]>'
+        model = onnx.parser.parse_model(f"{head} g {signature} {{ {body} }}")
+        for name, value in {"W": (3, 3), "V": (3, 3), "b": (3,), **constants}.items():
+            value = rng.normal(size=value) if isinstance(value, tuple) else np.asarray(value)
+            value = value.astype("float32") if value.dtype.kind == "f" else value
+            if name in body:
+                model.graph.initializer.append(onnx.numpy_helper.from_array(value, name))
+        onnx.save(model, path := tmp_path / "model.onnx")
+        return path
+
+    return save
+
+
+def hidden(activation):
+    return f"z = Gemm(x, W, b) {activation} y = MatMul(h, V)"
+
+
+GRAPHS = {
+    "gemm": ("t = Transpose(x) y = Gemm<transA=1, transB=1, alpha=0.5, beta=-2.0>(t, W, b)", {}),
+    "weights on the left": (
+        "t = Transpose(x) u = Gemm(W, t) h = Relu(u) v = MatMul(V, h) y = Transpose(v)",
+        {},
+    ),
+    "arithmetic": ("s = Sub(b, x) t = Div(s, b) u = Mul(b, t) v = Neg(u) y = Sum(v, x, b)", {}),
+    "scaler": ("y = ai.onnx.ml.Scaler<offset=[1.0, 2.0, 3.0], scale=[2.0, 3.0, 4.0]>(x)", {}),
+    "batch normalisation": (
+        "y = BatchNormalization<epsilon=0.1>(x, gain, b, centre, var)",
+        dict(gain=(3,), centre=(3,), var=[1.0, 2, 3]),
+    ),
+    "dropout and casts": (
+        "d = Dropout(x) c = Cast<to=11>(d) f = CastLike(c, b) y = Identity(f)",
+        {},
+    ),
+    "reshapes": (
+        "s = Shape<end=1>(x) c = Concat<axis=0>(s, rest) r = Reshape(x, c) u = Squeeze(r, two) "
+        "v = Unsqueeze(u, two) y = Flatten(v)",
+        dict(rest=[3, 1], two=[2]),
+    ),
+    "columns": (
+        "g = Gather<axis=1>(x, order) s = Slice(x, one, end, one) y = Concat<axis=1>(g, s)",
+        dict(order=[2, 0], one=[1], end=[99]),
+    ),
+    "leaky": (hidden("h = LeakyRelu<alpha=0.3>(z)"), {}),
+    "prelu": (hidden("h = PRelu(z, slope)"), dict(slope=(3,))),
+    "abs": (hidden("h = Abs(z)"), {}),
+    "sign": (hidden("h = Sign(z)"), {}),
+    "clip": (hidden("h = Clip(z, low, high)"), dict(low=-1.0, high=2.0)),
+    "clip above": (hidden('h = Clip(z, "", high)'), dict(high=2.0)),
+    "relu then min": (hidden("r = Relu(z) h = Min(r, six)"), dict(six=6.0)),
+    "relu twice": (hidden("r = Max(z, zero) h = Relu(r)"), dict(zero=0.0)),
+    "gelu": (hidden("h = Gelu(z)"), {}),
+    "gelu from erf": (
+        hidden("d = Div(z, root) e = Erf(d) p = Add(e, one) m = Mul(z, p) h = Mul(m, half)"),
+        dict(root=2**0.5, one=1.0, half=0.5),
+    ),
+    "gelu from erf, halved first": (
+        hidden("d = Mul(root, z) e = Erf(d) p = Add(one, e) m = Mul(half, z) h = Mul(p, m)"),
+        dict(root=0.5**0.5, one=1.0, half=0.5),
+    ),
+    "ending in relu": ("z = Gemm(x, W, b) y = Relu(z)", {}),
+    "several inputs": (
+        "c = Concat<axis=1>(v, u) y = MatMul(c, W)",
+        dict(signature="(float[N, 1] u, float[N, 2] v) => (float[N, 3] y)"),
+    ),
+    "a fixed batch": (
+        "r = Reshape(x, shape) y = MatMul(r, W)",
+        dict(signature="(float[3, 3, 1] x) => (float[3, 3] y)", shape=[3, 3]),
+    ),
+    "no batch": ("y = MatMul(W, x)", dict(signature="(float[3] x) => (float[3] y)")),
+    "a column": ("y = MatMul(W, x)", dict(signature="(float[3, 1] x) => (float[3, 1] y)")),
+    "dense layers as convolutions": (
+        "c = Conv(x, K, b) h = Relu(c) d = Conv(h, L) y = Flatten(d)",
+        dict(signature="(float[N, 2, 2, 3] x) => (float[N, 3] y)", K=(3, 2, 2, 3), L=(3, 3, 1, 1)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_operators(write, name):
+    path = write(GRAPHS[name][0], **GRAPHS[name][1])
+    model = rg.load(path)
+    assert len(model.layers) <= 2
+    assert_predicts_like_the_runtime(path, model)
+
+
+@pytest.mark.parametrize(
+    ("body", "constants", "message"),
+    [
+        (hidden("h = Tanh(z)"), {}, "operator Tanh"),
+        (hidden("h = Sigmoid(z)"), {}, "the Sigmoid before it, which is not the last step"),
+        (hidden('h = Gelu<approximate="tanh">(z)'), {}, "GELU's tanh form"),
+        (hidden("h = Erf(z)"), {}, "Erf"),
+        (hidden("e = Erf(z) p = Add(e, one) h = Mul(x, p)"), dict(one=1.0), "Erf"),
+        (hidden("r = Relu(z) h = Add(r, x)"), {}, "a branch"),
+        (hidden("r = Relu(z) h = Concat<axis=1>(r, x)"), {}, "a branch"),
+        (hidden("h = Mul(z, z)"), {}, "product of two branches"),
+        (hidden("h = Div(b, z)"), {}, "Div"),
+        (hidden("h = Sqrt(z)"), {}, "Sqrt"),
+        (hidden("h = Cast<to=7>(z)"), {}, "Cast"),
+        (hidden("h = Dropout(z, rate, on)"), dict(rate=0.5, on=True), "training mode"),
+        (hidden("h = other.Relu(z)"), {}, "other.Relu"),
+        ("y = Conv(x, K)", dict(signature="(float[N, 1, 4] x) => (float y)", K=(1, 1, 3)), "Conv"),
+        ("y = Relu(x)", dict(signature="(float[N, M] x) => (float y)"), "unknown size"),
+        ("y = Relu(x)", dict(signature="(float[N, 100000] x) => (float y)"), "size limit"),
+        ("c = ConstantOfShape(huge) y = Add(x, c)", dict(huge=[10**9, 3]), "size limit"),
+    ],
+)
+def test_refusals(write, body, constants, message):
+    with pytest.raises(ValueError, match=message):
+        rg.load(write(body, **constants), logits=True)
+
+
+def test_external_data_stays_in_the_folder(write, tmp_path):
+    onnx, plain = need("onnx"), write(hidden("h = Relu(z)"))
+    path = tmp_path / "inner" / "model.onnx"
+    path.parent.mkdir()
+    onnx.save(
+        onnx.load(plain), path, save_as_external_data=True, location="w.bin", size_threshold=0
+    )
+    assert_predicts_like_the_runtime(plain, rg.load(path))
+
+    data = (path.parent / "w.bin").rename(tmp_path / "w.bin")
+    (path.parent / "link.bin").symlink_to(data)
+    (path.parent / "short.bin").write_bytes(data.read_bytes()[:-1])
+    outside = "outside the model's own folder"
+    cases = {
+        "../w.bin": outside,
+        str(data): outside,
+        "link.bin": outside,
+        "w.bin": "missing",
+        "short.bin": "truncated",
+    }
+    for location, message in cases.items():
+        model = onnx.load(path, load_external_data=False)
+        for tensor in model.graph.initializer:
+            tensor.external_data[0].value = location
+        path.write_bytes(model.SerializeToString())
+        with pytest.raises(ValueError, match=message):
+            rg.load(path)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("dynamo", [False, True])
+def test_exported_by_pytorch(tmp_path, dynamo):
+    torch, path = need("torch"), tmp_path / "model.onnx"
+    nn = torch.nn
+    torch.manual_seed(0)
+    steps = (
+        nn.Flatten(),
+        nn.Linear(4, 4),
+        nn.BatchNorm1d(4),
+        nn.GELU(),
+        nn.Dropout(),
+        nn.Linear(4, 4),
+        nn.ReLU6(),
+    )
+    module = nn.Sequential(*steps)
+    module(torch.randn(9, 2, 2))
+    torch.onnx.export(
+        module.eval(), (torch.zeros(4, 2, 2),), path, dynamo=dynamo, opset_version=18, verbose=False
+    )
+    model = rg.load(path)
+    assert model.activation == ("gelu", "relu6")
+    assert_predicts_like_the_runtime(path, model)
