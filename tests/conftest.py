@@ -7,9 +7,10 @@ os.environ.setdefault("JAX_NUMPY_DTYPE_PROMOTION", "strict")
 os.environ.setdefault("KERAS_BACKEND", "torch")
 
 import hypothesis
-import libraries
 import numpy as np
 import pytest
+
+import libraries
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -8,10 +8,10 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-import emulation
 import numpy as np
 import pytest
 
+import emulation
 import rectigauss as rg
 from rectigauss import _backends
 from rectigauss._backends import cpu

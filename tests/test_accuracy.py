@@ -3,13 +3,13 @@
 import functools
 import runpy
 
-import libraries
 import numpy as np
 import pytest
-import truth
 from scipy.special import ndtr
 
+import libraries
 import rectigauss as rg
+import truth
 from rectigauss._core.tables import FLOAT32, FLOAT64
 
 

@@ -1,13 +1,13 @@
 """The activations other than ReLU."""
 
-import libraries
 import numpy as np
 import pytest
-import truth
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
+import libraries
 import rectigauss as rg
+import truth
 from rectigauss import _activations
 from rectigauss._core.piecewise import PiecewiseLinear
 

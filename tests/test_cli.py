@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import truth
-from libraries import need
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.io import savemat
 
 import rectigauss as rg
+import truth
+from libraries import need
 from rectigauss import _cli
 from rectigauss._readers import table
 
@@ -137,6 +137,8 @@ def test_one_column(run, content):
     [
         ("a,b\n1,2\n\n3,x\n", "row 4, column 2 (b): 'x' is not a number"),
         ("1,oops\n3,4\n", "row 1, column 2: 'oops'"),
+        ("#DIV/0!,2\n3,4\n", "row 1, column 1: '#DIV/0!'"),
+        ("####,#N/A\n3,4\n", "row 1, column 1: '####'"),
         ("nan,nan\n3,4\n", "row 1, column 1: 'nan'"),
         ("1\n3,4\n5,6\n", "row 1, column 2: the row has 1 cells"),
         ("a,b\nx,y\n3,4\n", "row 2, column 1: 'x' is not a number"),
@@ -239,6 +241,11 @@ def test_bad_options(run, content, options, message):
     assert message in run(content, *options, fails=True)
 
 
+def test_data_above_the_header_is_no_title(run):
+    content = "p,1,2\nid,Temp °C,Load\nq,3,4\n"
+    assert "pass --skip 1" in run(content, "--std", "1", model="named.mat", fails=True)
+
+
 def test_a_missing_or_repeated_column(run):
     assert "no column 'Load'" in run(
         "Temp °C,Lead\n1,2\n", "--std", "1", model="named.mat", fails=True
@@ -269,11 +276,9 @@ def test_kept_columns(run):
             stored["cov"], rg.propagate(rg.load("plain.mat"), [[1, 2]] * 7, std=1).cov
         )
         assert stored["mean"].shape == (7, 2)
-    assert [row[0] for row in run("p,1,2\nq,3,4\n", "--std", "1", "--keep", "1")] == [
-        "column1",
-        "p",
-        "q",
-    ]
+    rows = run("#7,1,2\né,3,4\n".encode("cp1252"), "--std", "1", "--keep", "1")
+    assert [row[0] for row in rows] == ["column1", "#7", "é"]
+    assert "read as Windows-1252" in run.err
 
 
 def test_the_output_is_replaced_only_on_success(run, monkeypatch):

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import truth
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 import rectigauss as rg
+import truth
 
 
 def test_zero_variance(library, dtype):

@@ -5,15 +5,15 @@ The accuracy contract and the corner cases reach them through the fixtures in co
 
 import re
 
-import emulation
-import libraries
 import numpy as np
 import pytest
-import truth
-from emulation import cupy, state
 from numpy.testing import assert_allclose, assert_array_equal
 
+import emulation
+import libraries
 import rectigauss as rg
+import truth
+from emulation import cupy, state
 from rectigauss._backends import cuda
 from rectigauss._backends.cupy import CupyBackend
 

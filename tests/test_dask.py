@@ -6,11 +6,11 @@ import time
 
 import numpy as np
 import pytest
-import truth
-from libraries import need
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
+import truth
+from libraries import need
 
 
 @pytest.fixture

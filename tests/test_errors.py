@@ -5,10 +5,10 @@ import sys
 
 import numpy as np
 import pytest
-import truth
-from libraries import need
 
 import rectigauss as rg
+import truth
+from libraries import need
 
 INDEFINITE = np.array([[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]])
 

@@ -4,12 +4,12 @@ import types
 
 import numpy as np
 import pytest
-import truth
-from libraries import QUICK_COMPILE, need
 from numpy.testing import assert_allclose
 from scipy.special import ndtr
 
 import rectigauss as rg
+import truth
+from libraries import QUICK_COMPILE, need
 
 
 @pytest.fixture(params=["jax", "torch"])

@@ -6,11 +6,11 @@ import sys
 
 import numpy as np
 import pytest
-import truth
-from libraries import QUICK_COMPILE, need
 from numpy.testing import assert_allclose
 
 import rectigauss as rg
+import truth
+from libraries import QUICK_COMPILE, need
 
 
 @pytest.fixture

@@ -10,11 +10,11 @@ import zlib
 import h5py
 import numpy as np
 import pytest
-from libraries import need, shared
 from numpy.testing import assert_allclose
 from scipy.io import savemat
 
 import rectigauss as rg
+from libraries import need, shared
 
 X = np.random.default_rng(0).normal(1, 4, (20, 3))
 

@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import truth
-from libraries import need
 from numpy.testing import assert_allclose
 from sklearn import preprocessing as pre
 from sklearn.compose import TransformedTargetRegressor
@@ -16,6 +14,8 @@ from torch import nn
 from torch.nn import functional
 
 import rectigauss as rg
+import truth
+from libraries import need
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

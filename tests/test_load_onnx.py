@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from libraries import need, shared
 from numpy.testing import assert_allclose
 
 import rectigauss as rg
+from libraries import need, shared
 
 ENDINGS = {
     "Sigmoid": lambda z: 1 / (1 + np.exp(-z)),

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-import truth
-from libraries import need, shared
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
+import truth
+from libraries import need, shared
 
 
 def assert_within_sampling_error(mean, cov, draws):

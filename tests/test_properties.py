@@ -1,12 +1,12 @@
 """Seeded property tests."""
 
 import numpy as np
-import truth
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
+import truth
 
 
 @st.composite

@@ -4,11 +4,11 @@ import functools
 
 import numpy as np
 import pytest
-import truth
-from libraries import shared
 from scipy.special import ndtr
 
 import rectigauss as rg
+import truth
+from libraries import shared
 
 INF = np.inf
 

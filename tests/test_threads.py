@@ -10,11 +10,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import truth
-from libraries import need_fused
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
+import truth
+from libraries import need_fused
 from rectigauss._backends import cpu
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-import truth
-from libraries import need, need_fused
 from numpy.testing import assert_allclose
 
 import rectigauss as rg
+import truth
+from libraries import need, need_fused
 from rectigauss._backends import cpu
 
 

@@ -153,7 +153,10 @@ class _Text(Table):
             cells = list(itertools.chain.from_iterable(map(pick, rows)))
             values = numbers.parse(cells, place).reshape(-1, count)
             self.check(values, lines, numeric, spreads)
-            yield Block(values, [[row[column].strip() for row in rows] for column in kept])
+            labels = [[row[column].strip() for row in rows] for column in kept]
+            if self.encoding == "cp1252" and not all("".join(x).isascii() for x in labels):
+                self.notes = [*dict.fromkeys([*self.notes, "not UTF-8, so read as Windows-1252"])]
+            yield Block(values, labels)
         numbers.finish()
 
 

@@ -101,7 +101,8 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _uncommented(line: str) -> str:
-    return re.sub(r"^ *[#%] +(?=[^\s,;])|^#(?=[^\s,;#])(?!N/A|[A-Z/0]+[!?])", "", line)
+    """Less the mark that NumPy puts before a header. `#DIV/0!` and `#17` are cells."""
+    return re.sub(r"^ *[#%] +(?=[^\s,;])|^#(?=[A-Za-z])(?!N/A|[A-Z/0]+[!?])", "", line)
 
 
 def _count(cells: Sequence[str]) -> int:
@@ -134,64 +135,75 @@ def _is_header(cells: Sequence[str], width: int) -> bool:
     return not all(_FAILED_NUMBER.fullmatch(cell) for cell in filled)
 
 
+def _header_row(
+    sample: dict[int, str], table: dict[int, list[str]], first: int, width: int, spaced: bool
+) -> int | None:
+    """The last row of words above the first row of data, unless it may be a damaged row of data."""
+    words = [n for n in table if n <= first and _is_header(table[n], width)]
+    words = [n for n in words if len(table[n]) >= width] or [n for n in words if len(table[n]) > 1]
+    if len(words) > 1 and words[-2] + 1 == words[-1]:
+        above, last = sample[words[-2]].strip(), table[words[-1]]
+        sentence = above.startswith("#") or (" " in above and (spaced or width == 1))
+        if len(table[words[-2]]) == len(last) and not sentence:
+            column = next(n for n, cell in enumerate(last) if cell)
+            raise ValueError(
+                f"row {words[-1]}, column {column + 1}: {last[column]!r} is not a number; if the "
+                f"rows above it are a title, pass --skip {words[-1] - 1}"
+            )
+    return words[-1] if words else None
+
+
+def _sample(source: Iterator[str], skip: int, least: int) -> tuple[dict[int, str], str]:
+    """The first lines that are not empty, by their numbers, and their delimiter."""
+    numbered = itertools.islice(enumerate(source, 1), skip, None)
+    filled = ((n, line) for n, line in numbered if line.strip(' \t\r\n,;"\xa0'))
+    sample = dict(itertools.islice(filled, _SAMPLE))
+    if sample and (stated := re.fullmatch(r'"?sep=(.)"?\n?', sample[min(sample)], re.I)):
+        del sample[min(sample)]
+        return sample, stated[1]
+    return sample, _delimiter(list(sample.values()), least)
+
+
 def find_layout(
     source: Iterator[str], least: int, names: Sequence[str] | None, skip: int | None
 ) -> Layout:
-    """`least` is how many numbers a row of data has at least. `skip` lines are a title."""
-    numbered = itertools.islice(enumerate(source, 1), skip or 0, None)
-    sample = dict(
-        itertools.islice(((n, x) for n, x in numbered if x.strip(' \t\r\n,;"\xa0')), _SAMPLE)
-    )
-    if sample and (stated := re.fullmatch(r'"?sep=(.)"?\n?', sample[min(sample)], re.I)):
-        delimiter = stated[1]
-        del sample[min(sample)]
-    else:
-        delimiter = _delimiter(list(sample.values()), least)
+    """`least` is how many numbers a row of data has at least. `skip` lines are the whole title."""
+    sample, delimiter = _sample(source, skip or 0, least)
     table = {n: _cells(_uncommented(line), delimiter) for n, line in sample.items()}
-    counts = {n: _count(cells) for n, cells in table.items()}
+    comments = {n for n, line in sample.items() if line.lstrip().startswith("# ")}
+    counts = {n: 0 if n in comments else _count(cells) for n, cells in table.items()}
     if not any(counts.values()):
-        if len(table) > 1:
-            n = list(table)[1]
+        for n in list(table)[1:2]:
             raise ValueError(f"row {n}, column 1: {sample[n].strip()[:60]!r} holds no number")
         raise ValueError("it has no rows of numbers")
     enough = min(least, max(counts.values()))
-    full = [n for n in table if counts[n] >= enough and not sample[n].lstrip().startswith("#")]
-    full = full or [n for n in table if counts[n]]
+    full = [n for n in table if counts[n] >= enough]
     widths = [len(table[n]) for n in full]
-    width = max(widths, key=widths.count)
-    wanted = {folded(name) for name in names or ()}
-    heads = [n for n, cells in table.items() if wanted and wanted <= set(map(folded, cells))][:1]
-    if not heads:
-        ahead = [n for n in table if n <= full[0] and _is_header(table[n], width)]
-        heads = [n for n in ahead if len(table[n]) >= width] or [
-            n for n in ahead if len(table[n]) > 1
-        ]
-        if skip is not None:
-            heads = [n for n in heads if n == min(table)]
-        elif len(heads) > 1 and heads[-2] + 1 == heads[-1]:
-            line = sample[heads[-2]].strip()
-            titled = len(table[heads[-2]]) != len(table[heads[-1]]) or line.startswith("#")
-            if not titled and not ((width == 1 or delimiter == " ") and " " in line):
-                raise ValueError(
-                    f"row {heads[-1]}, column 1: {table[heads[-1]][0]!r} is not a number; if the "
-                    f"rows above it are a title, pass --skip {heads[-1] - 1}"
-                )
-    start = heads[-1] if heads else full[0]
+    width, wanted = max(widths, key=widths.count), set(map(folded, names or ()))
+    head = next((n for n in table if wanted and wanted <= set(map(folded, table[n]))), None)
+    if skip is not None:
+        head = min(table) if head == min(table) or _is_header(table[min(table)], width) else None
+    head = head or (
+        _header_row(sample, table, full[0], width, delimiter == " ") if skip is None else None
+    )
 
     def like_data(n: int) -> bool:
-        """Whether a row above may be a damaged row of data, which must not pass for a title."""
+        """Whether a row may be a damaged row of data, which must not pass for a title."""
         cells = list(filter(None, table[n]))
-        if heads or sample[n].lstrip().startswith("#"):
-            return counts[n] == len(cells) >= enough and not sample[n].lstrip().startswith("#")
         failed = all(_FAILED_NUMBER.fullmatch(cell) for cell in cells)
-        return failed or len(table[n]) == width or 2 * counts[n] >= len(cells) or skip is not None
+        shaped = len(table[n]) == width or 2 * counts[n] >= len(cells)
+        return skip is not None or (n not in comments and (failed or shaped))
 
-    above = [n for n in table if n < start]
-    if suspect := next(filter(like_data, above), None):
-        return Layout(delimiter, None, width, suspect - 1, [n for n in above if n < suspect])
-    if not heads:
-        return Layout(delimiter, None, width, start - 1, above)
-    header = table[start]
+    if head is None:
+        start = next(n for n in table if n == full[0] or like_data(n))
+        return Layout(delimiter, None, width, start - 1, [n for n in table if n < start])
+    for n in full:
+        if n < head and len(table[n]) == width:
+            raise ValueError(
+                f"row {n}, column 1: this looks like data, but it is above the header in row "
+                f"{head}; if it is part of a title, pass --skip {head - 1}"
+            )
+    header = table[head]
     if len(header) == width - 1 and not is_number(table[full[-1]][0]):
         header = ["", *header]  # R writes no name over its row labels
-    return Layout(delimiter, header, len(header), start, above)
+    return Layout(delimiter, header, len(header), head, [n for n in table if n < head])
