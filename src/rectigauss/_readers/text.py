@@ -13,7 +13,7 @@ _LONGEST_LINE = 2**24
 _DELIMITERS = ("\t", ";", ",", " ")
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*|,\d+)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _FAILED_NUMBER = re.compile(
-    r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*|[-+]?(nan|inf|infinity)|#?n/?a|null|#.*[!?]", re.I
+    r"[-+]?[.,]?\d[\d.,]*\S?[\d.,]*|[-+]?(nan|inf|infinity)|#?n/?a|null|#.*[!?#]", re.I
 )
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
