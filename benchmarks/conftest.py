@@ -1,0 +1,83 @@
+"""The options of the benchmark suite, and the one way in which it times a call."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+import baseline
+import report
+from devices import Device
+
+RECORDS: list[report.Record] = []
+Measure = Callable[..., Any]
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("rectigauss").addoption
+    add("--backend", choices=("numpy", "jax", "torch", "cupy"), default="numpy")
+    add("--device", help="cpu, cuda or cuda:N")
+    add("--dtype", choices=("float64", "float32"), default="float64")
+    add("--workload", choices=list(baseline.WORKLOADS), action="append", help="repeatable")
+    add("--seed", type=int, default=0)
+    add("--results", type=Path, default=Path("results"), help="the folder for the report")
+
+
+def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
+    if "workload" in metafunc.fixturenames:
+        names = metafunc.config.option.workload or list(baseline.WORKLOADS)
+        metafunc.parametrize("workload", names, scope="module")
+
+
+@pytest.fixture(scope="session")
+def device(pytestconfig: pytest.Config) -> Device:
+    option = pytestconfig.option
+    return Device(option.backend, option.device, option.dtype)
+
+
+@pytest.fixture
+def measure(benchmark: Any, device: Device) -> Measure:
+    """Makes a first call, which compiles, checks its result, and only then times further calls."""
+
+    def run(
+        case: str,
+        method: str,
+        call: Callable[[], Any],
+        error_of: Callable[[Any], float],
+        limit: float,
+        scale: float = 1.0,
+    ) -> report.Record:
+        time.sleep(0.3)  # the threads of BLAS spin for a while after the set-up
+        start = time.perf_counter()
+        result = call()
+        first = time.perf_counter() - start
+        error = float(error_of(result))
+        assert error <= limit
+        del result
+        time.sleep(0.3)
+        start = time.perf_counter()
+        call()
+        rounds = min(2000, max(3, int(1 / (time.perf_counter() - start))))
+        benchmark.group, processor, wall = case, time.process_time(), time.perf_counter()
+        benchmark.pedantic(call, rounds=rounds)
+        cores = (time.process_time() - processor) / (time.perf_counter() - wall)
+        seconds = benchmark.stats.stats.median * scale
+        RECORDS.append(report.Record(case, method, seconds, first, error, cores, scale != 1))
+        benchmark.extra_info.update(RECORDS[-1]._asdict())
+        return RECORDS[-1]
+
+    return run
+
+
+@pytest.fixture
+def note() -> Callable[[str], None]:
+    return report.NOTES.append
+
+
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    if RECORDS or report.NOTES:
+        names = ("backend", "device", "dtype", "seed")
+        settings = {name: getattr(config.option, name) for name in names}
+        terminalreporter.write_line(report.write(config.option.results, settings, RECORDS))

@@ -1,0 +1,97 @@
+"""How time and memory grow with the points and with the width."""
+
+import functools
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import rectigauss as rg
+from conftest import Measure
+from devices import Device
+
+
+@pytest.mark.parametrize(
+    ("n", "p"), [(128, 256), (384, 256), (1280, 256), (128, 768), (128, 2560), (1, 8192)]
+)
+def test_time(measure: Measure, device: Device, n: int, p: int) -> None:
+    rng = np.random.default_rng(0)
+    layers = [(rng.normal(size=(64, p)) / 8, 0.3 * rng.normal(size=p)), (rng.normal(size=p), 0.0)]
+    mean, std = rng.normal(size=(n, 64)), rng.uniform(0.4, 0.6, (n, 64))
+    expected = rg.propagate(rg.MLP(layers), mean[0], std=std[0], kernel="portable").cov.item()
+    model = rg.MLP([(device.put(a), device.put(c)) for a, c in layers])
+    call = device.prepared(
+        lambda f, x, u: rg.propagate(f, x, std=u), model, *map(device.put, (mean, std))
+    )
+    limit = 1e-12 if device.dtype == np.float64 else 1e-4
+    measure(
+        "growth",
+        f"n = {n}, p = {p}",
+        call,
+        lambda out: abs(out.cov[0].item() / expected - 1),
+        limit,
+    )
+
+
+_MEMORY = """
+import re, sys
+import numpy as np
+import rectigauss as rg
+
+def status(name):
+    return int(re.search(name + r":\\s+(\\d+)", open("/proc/self/status").read())[1]) * 1024
+
+rng = np.random.default_rng(0)
+def network(*sizes):
+    shapes = zip(sizes, sizes[1:])
+    return rg.MLP([(rng.normal(size=(a, b)) / a**0.5, np.zeros(b)) for a, b in shapes])
+mean, std = rng.normal(size=(20_000, 64)), rng.uniform(0.4, 0.6, (20_000, 64))
+model = network(64, 256, 1)
+{setup}
+open("/proc/self/clear_refs", "w").write("5")
+before = status("VmRSS")
+results = {call}
+assert all(np.isfinite(x).all() for x in results)
+print((status("VmHWM") - before - sum(x.nbytes for x in results)) / 1e6)
+"""
+_JAX = """
+import jax
+jax.config.update("jax_enable_x64", True)
+arrays = jax.block_until_ready(jax.device_put((mean[:{n}], std[:{n}])))
+f = jax.jit({wrap}(lambda x, u: rg.propagate(model, x, std=u).var.sum())).lower(*arrays).compile()
+"""
+_TORCH = """
+import torch, torch._dynamo
+x = torch.tensor(mean[:2000], requires_grad=True)
+u = torch.tensor(std[:2000])
+"""
+_CASES = {
+    "fused, 20,000 points": ("", "rg.propagate(model, mean, std=std)"),
+    "portable, 20,000 points": ("", "rg.propagate(model, mean, std=std, kernel='portable')"),
+    "deep 64-128-128-1, 20,000 points": (
+        "",
+        "rg.propagate(network(64, 128, 128, 1), mean, std=std, approximate=True)",
+    ),
+    "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
+    "JAX gradient, 2,000 points": (_JAX.format(n=2000, wrap="jax.grad"), "[f(*arrays)]"),
+    "PyTorch gradient, 2,000 points": (
+        _TORCH,
+        "[torch.autograd.grad(rg.propagate(model, x, std=u).var.sum(), x)[0].numpy()]",
+    ),
+}
+
+
+@pytest.mark.skipif(not Path("/proc/self/clear_refs").exists(), reason="needs Linux's /proc")
+@pytest.mark.parametrize("case", _CASES)
+def test_memory(note: Callable[[str], None], case: str) -> None:
+    """The peak of resident memory on the CPU, in a process of its own."""
+    setup, call = _CASES[case]
+    for library in ("jax", "torch"):
+        if library in setup:
+            pytest.importorskip(library)
+    run = functools.partial(subprocess.check_output, text=True)
+    megabytes = float(run([sys.executable, "-c", _MEMORY.format(setup=setup, call=call)]))
+    note(f"- Working memory, {case}: {megabytes:.0f} MB")

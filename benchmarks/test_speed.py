@@ -1,0 +1,142 @@
+"""Each method on each workload. The baseline and the approximations run in NumPy on the CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytest
+
+import approximations
+import baseline
+import rectigauss as rg
+from baseline import Array, Layers
+from conftest import Measure
+from devices import Device
+
+EXACT = {"float64": 1e-10, "float32": 1e-3}
+
+
+class Problem(NamedTuple):
+    name: str
+    layers: Layers
+    mean: Array
+    cov: Array
+    variance: Array
+
+    def error(self, cov: Array) -> float:
+        """The RMS relative error of Var Y, on as many points as were computed."""
+        return np.sqrt(np.mean((cov[:, 0, 0] / self.variance[: len(cov)] - 1) ** 2))
+
+
+@functools.lru_cache(1)
+def _problem(name: str, seed: int) -> Problem:
+    # The reference is the portable core, which the tests hold to 80-digit tables. The baseline's
+    # own benchmark checks it here once more, by another formula.
+    layers, mean, cov = baseline.workload(name, seed)
+    variance = rg.propagate(rg.MLP(layers), mean, cov, kernel="portable").var[:, 0]
+    return Problem(f"propagate {name}", layers, mean, cov, variance)
+
+
+@pytest.fixture
+def problem(workload: str, pytestconfig: pytest.Config) -> Problem:
+    return _problem(workload, pytestconfig.option.seed)
+
+
+def test_baseline(measure: Measure, problem: Problem) -> None:
+    call = functools.partial(baseline.propagate, *problem[1:4])
+    measure(problem.name, "baseline", call, lambda out: problem.error(out[1]), 1e-9)
+
+
+def _propagation(
+    device: Device, layers: Layers, *arrays: Array, **options: Any
+) -> Callable[[], Any]:
+    model = rg.MLP([(device.put(a), device.put(c)) for a, c in layers])
+    return device.prepared(
+        functools.partial(rg.propagate, **options), model, *map(device.put, arrays)
+    )
+
+
+@pytest.mark.parametrize("kernel", ["auto", "portable"])
+def test_propagate(measure: Measure, device: Device, problem: Problem, kernel: str) -> None:
+    if kernel == "portable" and device.backend == "jax":
+        pytest.skip("JAX has only the portable core")
+    method = "rectigauss" if kernel == "auto" else "rectigauss portable"
+    call, limit = _propagation(device, *problem[1:4], kernel=kernel), EXACT[device.dtype.name]
+    measure(problem.name, method, call, lambda out: problem.error(device.get(out.cov)), limit)
+
+
+@pytest.mark.parametrize("terms", [0, 1, 4])
+def test_approximations(measure: Measure, problem: Problem, terms: int) -> None:
+    method = {0: "linearisation", 1: "series to 1 term", 4: "series to 4 terms"}[terms]
+    function = (
+        functools.partial(approximations.series, terms=terms)
+        if terms
+        else approximations.linearised
+    )
+    call = functools.partial(function, *problem[1:4])
+    # They have no contract. The limit only catches a result that is nothing like the variance.
+    measure(problem.name, method, call, lambda out: problem.error(out[1]), 1e3)
+
+
+@pytest.mark.parametrize("power", [3, 4, 5, 6])
+def test_monte_carlo(measure: Measure, problem: Problem, power: int) -> None:
+    count = max(1, min(len(problem.mean), 10 ** (6 - power) // 2))
+    mean, cov = problem.mean[:count], problem.cov if problem.cov.ndim == 2 else problem.cov[:count]
+    call = functools.partial(rg.monte_carlo, rg.MLP(problem.layers), mean, cov, draws=10**power)
+    method, scale = f"Monte Carlo, 10^{power} draws", len(problem.mean) / count
+    limit = 20 * 10 ** (-power / 2)
+    measure(problem.name, method, call, lambda out: problem.error(out.cov), limit, scale)
+
+
+def _compare(
+    measure: Measure, device: Device, case: str, method: str, name: str, *arrays: Array
+) -> None:
+    """One of the functions that the baseline and rectigauss both have, against the other."""
+
+    def last(result: Any) -> Any:
+        return result[-1] if isinstance(result, tuple) else result
+
+    ours, theirs = getattr(rg, name), functools.partial(getattr(baseline, name), *arrays)
+    if method == "baseline":
+        call, get, expected, limit = theirs, np.asarray, last(ours(*arrays)), 1e-12
+    else:
+        call, get = device.prepared(ours, *map(device.put, arrays)), device.get
+        expected, limit = last(theirs()), 1e-12 if device.dtype == np.float64 else 1e-4
+    measure(case, method, call, lambda result: abs(get(last(result)) - expected).max(), limit)
+
+
+both = pytest.mark.parametrize("method", ["baseline", "rectigauss"])
+
+
+@both
+def test_full_gamma(
+    measure: Measure, device: Device, pytestconfig: pytest.Config, method: str
+) -> None:
+    ((a, c), _), mean, cov = baseline.workload("wide", pytestconfig.option.seed)
+    _compare(
+        measure, device, "relu_moments wide", method, "relu_moments", mean @ a + c, a.T @ cov @ a
+    )
+
+
+@both
+def test_bvn_cdf(
+    measure: Measure, device: Device, pytestconfig: pytest.Config, method: str
+) -> None:
+    rng = np.random.default_rng(pytestconfig.option.seed)
+    arrays = *rng.normal(size=(2, 10**6)), rng.uniform(-1, 1, 10**6)
+    _compare(measure, device, "bvn_cdf", method, "bvn_cdf", *arrays)
+
+
+@both
+def test_one_point(
+    measure: Measure, device: Device, pytestconfig: pytest.Config, method: str
+) -> None:
+    layers, mean, cov = baseline.workload("paper", pytestconfig.option.seed)
+    theirs = functools.partial(baseline.propagate, layers, mean[:1], cov[:1])
+    expected = rg.propagate(rg.MLP(layers), mean[:1], cov[:1], kernel="portable").cov.item()
+    call = theirs if method == "baseline" else _propagation(device, layers, mean[:1], cov[:1])
+    limit = EXACT[device.dtype.name]
+    measure(
+        "one point of paper", method, call, lambda out: abs(out[1].item() / expected - 1), limit
+    )
