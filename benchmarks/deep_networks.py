@@ -18,11 +18,15 @@ def linearised(model: rg.MLP, points: Array, std: float) -> tuple[Array, Array]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="of ONNX files; those with an exact answer are left out")
+    parser.add_argument(
+        "folder", type=Path, help="of ONNX files; those with an exact answer are left out"
+    )
     parser.add_argument("--points", type=int, default=10)
     parser.add_argument("--draws", type=int, default=10**5)
     arguments = parser.parse_args()
-    print("| Network | Layers | Input std | Mean: matched | linearised | Std: matched | linearised |")
+    print(
+        "| Network | Layers | Input std | Mean: matched | linearised | Std: matched | linearised |"
+    )
     print("|---|---|--:|--:|--:|--:|--:|")
     for path in sorted(arguments.folder.glob("*.onnx")):
         model = rg.load(path, logits=True)
@@ -36,7 +40,12 @@ def main() -> None:
             truth = rg.monte_carlo(model, points, std=std, draws=arguments.draws)
             matched = rg.propagate(model, points, std=std, approximate=True)
             mean, spread = linearised(model, points, std)
-            errors = matched.mean - truth.mean, mean - truth.mean, matched.std - truth.std, spread - truth.std
+            errors = (
+                matched.mean - truth.mean,
+                mean - truth.mean,
+                matched.std - truth.std,
+                spread - truth.std,
+            )
             cells = (f"{np.linalg.norm(x) / np.linalg.norm(truth.std):.1%}" for x in errors)
             print(f"| {path.stem} | {'-'.join(map(str, sizes))} | {std} | {' | '.join(cells)} |")
 

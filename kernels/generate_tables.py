@@ -19,7 +19,7 @@ TAIL_SCALE = 5
 SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
 PYTHON_ONLY = ("clip", "floor", "tier_")
-KERNELS_ONLY = ("band_", "cutoff", "exponential", "series_reach", "series_terms")
+KERNELS_ONLY = ("band_", "cutoff", "exponential", "quick_", "series_reach", "series_terms")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Precision:
     tiers: Sequence[tuple[float, int]]  # (largest |rho|, nodes) of the rules for R
     bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/simd.h
     bvn_terms: int
+    quick: tuple[int, float, float]  # nodes, largest |rho| and least value of Phi2's short rule
     owen_nodes: int
 
 
@@ -55,6 +56,7 @@ PRECISIONS = (
         tiers=((0.65, 10), (0.8, 12), (0.9, 16), (0.97, 20), (0.995, 24), (1.0, 32)),
         bvn_nodes=32,
         bvn_terms=16,
+        quick=(20, 0.9, 1e-4),
         owen_nodes=20,
     ),
     Precision(
@@ -70,6 +72,7 @@ PRECISIONS = (
         tiers=((0.85, 6), (0.97, 8), (1.0, 12)),
         bvn_nodes=16,
         bvn_terms=9,
+        quick=(8, 0.9, 2e-3),
         owen_nodes=12,
     ),
 )
@@ -208,6 +211,9 @@ def tables(precision: Precision) -> dict[str, Any]:
         "tier_starts": [2 * sum(counts[:j]) for j in range(len(counts) + 1)],
         "tier_rules": [value for count in counts for value in unit_rule(count)],
         "bvn_rule": unit_rule(precision.bvn_nodes),
+        "quick_rule": unit_rule(precision.quick[0]),
+        "quick_reach": precision.quick[1],
+        "quick_least": precision.quick[2],
         "owen_rule": even_rule(precision.owen_nodes),
     }
 

@@ -116,6 +116,32 @@ def test_contraction_of_large_matrices(eager, dtype, layer):
     check_contraction(eager, dtype, layer, 3)
 
 
+@pytest.mark.parametrize("name", libraries.CPU_KERNELS)
+@pytest.mark.parametrize("layer", [*LAYERS, (12, 77, 2), (9, 77, 2), (37, 131, 12)], ids=str)
+def test_one_output_with_a_shared_sigma(name, monkeypatch, dtype, layer):
+    """With two units in beta, Var Y holds one pair to the contract. With all, it holds the sum."""
+    library, limits = libraries.make(name, monkeypatch), truth.LIMITS[dtype.name]
+    model, mean, std, corr, mu, sigma, (_, gamma) = large(*layer)
+    rng, sd, p = np.random.default_rng(0), np.sqrt(np.diag(sigma)), len(sigma)
+    rows, columns = np.triu_indices(p, 1)
+    order = np.argsort(abs(sigma / np.outer(sd, sd))[rows, columns])
+    chosen = [*order[-12:], *order[np.linspace(0, len(order) - 1, 30).astype(int)]]
+    betas = [np.eye(p)[rows[n]] - np.eye(p)[columns[n]] for n in chosen]
+    points, cov = np.tile(mean, (7, 1)).astype(dtype), (corr * np.outer(std, std)).astype(dtype)
+    for beta in [*betas, rng.integers(-4, 4, p)]:
+        network = rg.MLP([model.layers[0], (beta, 0)])
+        found = library.propagate(network, points, cov).var[:, 0].reshape(7, 3)
+        error, spread = abs(found[0] - beta @ gamma @ beta), np.sqrt(np.linalg.diagonal(gamma))
+        near = (abs(mu / sd)[:, beta != 0] <= limits.reach).all(axis=1)
+        assert (found == found[0]).all()
+        assert error.max() <= limits.pair * (beta**2 @ sd**2)
+        assert (error <= limits.scaled * (spread @ abs(beta)) ** 2)[near].all()
+    parts = library.budget(network, points[:3], cov)
+    total = parts.contribution.sum(axis=1) + parts.nonlinear
+    np.testing.assert_allclose(total[:, 0], found[0], rtol=16 * np.finfo(dtype).eps)
+    assert library.propagate(network, points[1], cov).var == found[0, 1]
+
+
 def test_large_matrices_on_jax(dtype, monkeypatch):
     library = libraries.make("jax", monkeypatch)
     check_contraction(library, dtype, LAYERS[3], 1)

@@ -25,7 +25,9 @@ def test_docstrings(name):
     run_examples(getattr(rg, name).__doc__, name)
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if ">>>" in x.read_text("utf-8")], ids=lambda x: x.name)
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if ">>>" in x.read_text("utf-8")], ids=lambda x: x.name
+)
 def test_pages(page):
     run_examples(page.read_text("utf-8").replace("```", "\n"), page.name)
 
@@ -52,7 +54,9 @@ def test_the_first_command():
 @pytest.mark.parametrize("data", ["battery", "diabetes"])
 def test_the_papers_experiment(data, tmp_path):
     folder, plot = [shared(data)] if data == "battery" else [], tmp_path / "plot.png"
-    slopes = re.search(r"slope +(\S+) +(\S+)", script("docs/examples/validation.py", *folder, "--plot", plot))
+    slopes = re.search(
+        r"slope +(\S+) +(\S+)", script("docs/examples/validation.py", *folder, "--plot", plot)
+    )
     assert [float(slope) for slope in slopes.groups()] == pytest.approx([-0.5, -0.5], abs=0.1)
     assert plot.read_bytes().startswith(b"\x89PNG")
 

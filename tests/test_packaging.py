@@ -25,7 +25,11 @@ assert importlib.resources.files(rg).joinpath("py.typed").is_file()
 
 def run(*command, folder, **environment):
     # What is tested is that the files are all there. Optimising them would take minutes.
-    environment = {**os.environ, "SKBUILD_CMAKE_DEFINE": "CMAKE_CXX_FLAGS_RELEASE=-O0", **environment}
+    environment = {
+        **os.environ,
+        "SKBUILD_CMAKE_DEFINE": "CMAKE_CXX_FLAGS_RELEASE=-O0",
+        **environment,
+    }
     environment.pop("PYTHONPATH", None)
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
@@ -33,7 +37,9 @@ def run(*command, folder, **environment):
 
 
 def build(kind, folder):
-    run(sys.executable, "-m", "build", f"--{kind}", "--outdir", folder / "dist", ROOT, folder=folder)
+    run(
+        sys.executable, "-m", "build", f"--{kind}", "--outdir", folder / "dist", ROOT, folder=folder
+    )
     (path,) = (folder / "dist").iterdir()
     return path
 

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import rectigauss as rg
 import truth
-from libraries import shared
+from libraries import CPU_KERNELS, make, shared
 
 INF = np.inf
 
@@ -87,6 +87,18 @@ def hard_cases():
 def test_bvn_against_mpmath(library, dtype):
     arguments, expected = hard_cases()
     assert_bvn(library, dtype, arguments.astype(dtype).T, expected)
+
+
+@pytest.mark.parametrize("name", CPU_KERNELS)
+def test_both_sides_of_the_short_rule(name, monkeypatch, dtype, rng):
+    """The core has no short rule, and the tests above hold it to mpmath and the tables."""
+    h, k = rng.uniform(-5, 5, (2, 20_001)) * rng.choice([0.1, 1], (2, 20_001))
+    rho = rng.choice([-1, 1], h.size) * np.where(
+        h < k, rng.uniform(0.89, 0.91, h.size), rng.random(h.size)
+    )
+    arguments = np.array([h, k, rho], dtype)
+    expected = rg.bvn_cdf(*arguments.astype(float), kernel="portable")
+    assert_bvn(make(name, monkeypatch), dtype, arguments, expected)
 
 
 def test_owens_t_against_mpmath(library, dtype):

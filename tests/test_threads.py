@@ -34,6 +34,7 @@ def everything(n=40, p=70, dtype=float):
     return [
         *rg.propagate(model, mean, cov),
         *rg.propagate(model, mean, cov[0] / 100),
+        *rg.propagate(truth.network(rng, 24, p, 1), mean, std=1.0),
         *rg.budget(model, mean, std=0.5),
         *rg.relu_moments(mean @ a, a.T @ cov @ a),
         rg.bvn_cdf(mean[0, :, None], np.linspace(-3, 3, 999, dtype=dtype), 0.3),

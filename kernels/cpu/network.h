@@ -8,6 +8,7 @@
 #pragma once
 
 #include "pairs.h"
+#include "shared.h"
 #include "spread.h"
 
 namespace RG_TARGET {
@@ -35,16 +36,29 @@ class NetworkPoint {
         spread_jacobian_(job.q, job.m),
         sd_(1, job.q) {}
 
-  void run(size_t point, const Runner& runner, const PerWorker<PairWorker<T>>& workers) {
+  // The pairs of a point with most units near their kink are left to `series`, if there is one.
+  void run(size_t point, const Runner& runner, const PerWorker<PairWorker<T>>& workers,
+           SharedSeries<T>* series) {
     if (&spread_ == &own_) own_.set(point, runner);
     set_units(point);
-    choose_units();
+    // Packing the units that are near a kink must spare more than it costs.
+    const size_t near = pieces(count_, kGroup<T>), all = pieces(job_.p, kGroup<T>);
+    const bool deferred = series && 2 * near > all;
+    packed_ = 8 * near < 7 * all;
+    if (deferred) {
+      count_ = 0;
+    } else {
+      choose_units();
+    }
     const size_t panels = pieces(count_, kBlock);
     runner.each(panels, pair_cost(job_, count_), [&](size_t index, int worker) {
       each_block<T>(count_, panels - 1 - index, [&](Block b) { add_block(b, workers[worker]); });
     });
     set_jacobian(point, runner);
     write(point, runner);
+    if (!deferred) return;
+    series->add(point, units_[kMu], units_[kSd], weights_.bt[0], linear_, rest_);
+    if (series->full()) series->flush(runner, workers);
   }
 
   static double pair_cost(const rg::NetworkJob<T>& job, size_t units) {
@@ -80,10 +94,7 @@ class NetworkPoint {
     }
   }
 
-  // Packs the units that are near a kink, unless that would spare less than it costs.
   void choose_units() {
-    const auto groups = [](size_t units) { return pieces(units, kGroup<T>); };
-    packed_ = 8 * groups(count_) < 7 * groups(job_.p);
     if (!packed_) count_ = job_.p;
     const size_t size = padded<T>(count_);
     const auto pack = [&](T* target, const T* source) {
@@ -111,33 +122,24 @@ class NetworkPoint {
   }
 
   void add_block(Block block, PairWorker<T>& worker) const {
-    const T* sigma = worker.cov[0];
-    size_t stride = worker.cov.stride;
-    const bool diagonal = block.row == block.column;
-    if (!spread_.stored) {
-      const Matrix<T>&u = packed_ ? left_ : spread_.left(), &v = packed_ ? right_ : spread_.right();
-      const size_t step = diagonal ? 2 * kGroup<T> : kBlock;
-      for (size_t i = 0; i < block.rows; i += step) {
-        multiply<T>(smaller(step, block.rows - i), block.columns - i, job_.m,
-                    {u[0] + block.row + i, 1, u.stride}, v[0] + block.column + i, v.stride,
-                    worker.cov[i] + i, stride);
-      }
-    } else if (packed_) {
+    View<T> sigma{worker.cov[0], worker.cov.stride, 1};
+    if (!packed_) {
+      sigma = spread_.block(block, worker.cov);
+    } else if (!spread_.stored) {
+      sigma = block_product(left_, right_, job_.m, block, worker.cov);
+    } else {
       const size_t rows = smaller(block.rows, count_ - block.row);
       const size_t columns = smaller(block.columns, count_ - block.column);
       for (size_t i = 0; i < block.rows; ++i) {
-        size_t j = diagonal ? i : 0;
+        size_t j = block.row == block.column ? i : 0;
         if (i < rows) {
           const T* const source = spread_.sigma[chosen_[0][block.row + i]];
           for (; j < columns; ++j) worker.cov[i][j] = source[chosen_[0][block.column + j]];
         }
         for (; j < block.columns; ++j) worker.cov[i][j] = 0;
       }
-    } else {
-      sigma = spread_.sigma[block.row] + block.column;
-      stride = spread_.sigma.stride;
     }
-    worker.evaluate(kinks_, block, sigma, stride);
+    worker.evaluate(kinks_, block, sigma.data, sigma.row);
     multiply<T>(job_.q, block.columns, block.rows, {w_[0] + block.row, w_.stride, 1},
                 worker.result[0], worker.result.stride, z_[0] + block.column, z_.stride,
                 block.row > 0);
@@ -180,14 +182,15 @@ class NetworkPoint {
     const auto nonnegative = [](T value) { return value < 0 ? 0 : value; };
     for (size_t y = 0; y < q; ++y) {
       weigh(y, units_[kResidual]);
-      const T rest = nonnegative(nonlinear(y, y));
+      rest_ = nonnegative(nonlinear(y, y));
       if (job_.sensitivity) {
-        job_.nonlinear[point * q + y] = rest;
+        job_.nonlinear[point * q + y] = rest_;
         for (size_t k = 0; k < m; ++k) {
           job_.contribution[(point * m + k) * q + y] = jacobian_[y][k] * right[y][k];
         }
       } else {
-        const T variance = nonnegative(dot(jacobian_[y], right[y], m)) + rest;
+        linear_ = nonnegative(dot(jacobian_[y], right[y], m));
+        const T variance = linear_ + rest_;
         job_.mean[point * q + y] = dot(units_[kMean], weights_.bt[y], p) + job_.d[y];
         job_.cov[(point * q + y) * q + y] = variance;
         sd_[0][y] = T(__builtin_sqrt(variance));
@@ -216,6 +219,7 @@ class NetworkPoint {
   const Matrix<T> scratch_, jacobian_, spread_jacobian_, sd_;
   size_t count_ = 0;
   bool packed_ = false;
+  T linear_ = 0, rest_ = 0;  // the parts of the last variance written; a budget has only the second
 };
 
 template <class T>
@@ -232,9 +236,14 @@ void network(const rg::NetworkJob<T>& job, rg::Team& team) {
   const PerWorker<PairWorker<T>> workers(schedule.workers, job.p);
   const PerWorker<NetworkPoint<T>> points(schedule.states, job, weights,
                                           shared ? &spread : nullptr);
+  const bool grouped = shared && SharedSeries<T>::suits(job, spread);
+  const PerWorker<SharedSeries<T>> series(grouped ? schedule.states : 0, job, spread);
   schedule.each_point([&](size_t point, const Runner& runner) {
-    points[runner.worker].run(point, runner, workers);
+    points[runner.worker].run(point, runner, workers, grouped ? &series[runner.worker] : nullptr);
   });
+  if (grouped)
+    schedule.each_state(
+        [&](int state, const Runner& runner) { series[state].flush(runner, workers); });
 }
 
 }  // namespace RG_TARGET

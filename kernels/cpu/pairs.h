@@ -22,7 +22,7 @@ class Kinks {
         inverse(hinges.count, units),
         cdf(hinges.count, units),
         ramp(hinges.count, units),
-        series_(hinges.count, padded<T>(units) * kTerms) {}
+        series_(hinges.count, padded<T>(units) * kTerms, kUnset) {}
 
   // For one vector of units, from number `unit` on.
   void set(size_t unit, Vector<T> mu, Vector<T> sd) {
@@ -55,11 +55,6 @@ class Kinks {
 
  private:
   const Matrix<T> series_;
-};
-
-// Rows and columns are multiples of kGroup.
-struct Block {
-  size_t row, column, rows, columns;
 };
 
 template <class T>

@@ -21,6 +21,19 @@ struct Weights {
   const Matrix<T> a, at, bt, c;
 };
 
+// A block of left^T right in `scratch`, less most of what lies below the diagonal of the matrix.
+template <class T>
+View<T> block_product(const Matrix<T>& left, const Matrix<T>& right, size_t depth, Block block,
+                      const Matrix<T>& scratch) {
+  const size_t step = block.row == block.column ? 2 * kGroup<T> : kBlock;
+  for (size_t i = 0; i < block.rows; i += step) {
+    multiply<T>(smaller(step, block.rows - i), block.columns - i, depth,
+                {left[0] + block.row + i, 1, left.stride}, right[0] + block.column + i,
+                right.stride, scratch[i] + i, scratch.stride);
+  }
+  return {scratch[0], scratch.stride, 1};
+}
+
 // Sigma = left^T right, with left = diag(scale) A and right = matrix left.
 template <class T>
 class Spread {
@@ -73,6 +86,11 @@ class Spread {
       multiply<T>(end, end - start, m, {left()[0], 1, left().stride}, right()[0] + start,
                   right().stride, sigma[0] + start, sigma.stride);
     });
+  }
+
+  View<T> block(Block block, const Matrix<T>& scratch) const {
+    if (stored) return {sigma[block.row] + block.column, sigma.stride, 1};
+    return block_product(left(), right(), job_.m, block, scratch);
   }
 
   const bool stored;

@@ -10,6 +10,11 @@ namespace RG_TARGET {
 
 constexpr size_t kBlock = 64;  // units along the side of a block of pairs
 
+// Its numbers of rows and of columns are multiples of kGroup.
+struct Block {
+  size_t row, column, rows, columns;
+};
+
 // Rows are padded to a multiple of this many entries.
 template <class T>
 constexpr size_t kGroup = kWidth<T> < 8 ? 8 : kWidth<T>;
@@ -27,15 +32,19 @@ RG_FN const T* item(rg::Batch<T> batch, size_t point) {
   return batch.data ? batch.data + point * batch.step : nullptr;
 }
 
-// A zeroed matrix with padded rows. The stride is an odd number of groups, so that a column does
+enum Fill { kZeros, kUnset };
+
+// A matrix with padded rows. The stride is an odd number of groups, so that a column does
 // not fall into one set of the cache.
 template <class T>
 class Matrix {
  public:
-  Matrix(size_t rows, size_t columns)
+  Matrix(size_t rows, size_t columns, Fill fill = kZeros)
       : stride((pieces(columns, kGroup<T>) | 1) * kGroup<T>),
-        memory_(rows ? new char[rows * stride * sizeof(T) + 64]() : nullptr),
-        data_(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory_) + 63) / 64 * 64)) {}
+        memory_(rows ? new char[rows * stride * sizeof(T) + 64] : nullptr),
+        data_(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory_) + 63) / 64 * 64)) {
+    if (rows && fill == kZeros) std::memset(data_, 0, rows * stride * sizeof(T));
+  }
   Matrix(const Matrix&) = delete;
   ~Matrix() { delete[] memory_; }
 
@@ -115,6 +124,14 @@ struct Schedule {
       for (size_t point = index * chunk; point < smaller(points, (index + 1) * chunk); ++point) {
         task(point, inner);
       }
+    });
+  }
+
+  // Calls task(state, runner), for work that the points left behind.
+  template <class Task>
+  void each_state(Task task) const {
+    Runner{team, 0, states}.each(states, 4 * cost / double(points), [&](size_t state, int worker) {
+      task(int(state), together ? everyone() : Runner{team, worker, 1});
     });
   }
 
