@@ -20,7 +20,7 @@ from rectigauss._backends.cupy import CupyBackend
 
 def nvrtc_compile(ctype, architecture):
     """The PTX, and the registers and spilled bytes of each kernel."""
-    nvrtc = libraries.need("cupy.cuda.nvrtc")
+    nvrtc = libraries.need("cupy").cuda.nvrtc
     program = nvrtc.createProgram(cuda.source(), "driver.cu", [], [])
     try:
         for name in cuda.kernel_names(ctype):
@@ -46,7 +46,8 @@ def test_every_kernel_compiles_without_a_spill(ctype, architecture):
     ptx, usage = nvrtc_compile(ctype, architecture)
     print({name: registers for name, (registers, _) in usage.items()})
     assert [spilled for _, spilled in usage.values()] == [0] * len(cuda.kernel_names(ctype))
-    assert (".f64" in ptx) == (ctype == "double")
+    double_instructions = re.findall(r"^\t.*\.f64", ptx, re.M)
+    assert bool(double_instructions) == (ctype == "double")
 
 
 @pytest.fixture

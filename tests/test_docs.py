@@ -43,7 +43,7 @@ def script(name, *arguments):
 
 
 def test_the_first_command():
-    (name,) = re.findall(r"python (docs/examples/\S+)", PAGES[0].read_text("utf-8"))
+    (name,) = re.findall(r"python (docs/examples/diabetes\S+)", PAGES[0].read_text("utf-8"))
     rows = re.findall(r"^ +\d +\S+ +(\S+) +(\S+) +(\S+) +(\S+)", script(name), re.M)
     assert len(rows) == 5
     for mean, std, sampled_mean, sampled_std in (map(float, row) for row in rows):

@@ -15,6 +15,9 @@ using Index = long long;
 
 constexpr int kTile = 16, kRows = 4, kEach = kTile / kRows, kThreads = kTile * kRows;
 
+// Without this bound ptxas may spill registers to fit more blocks on a multiprocessor.
+constexpr int kLeastBlocks = 4;
+
 // The planes, each (n, p), of the array that `units` fills. One plane of h for each hinge follows.
 enum Plane { kMean, kSlope, kRest, kDiagonal, kSd, kPositions };
 
@@ -104,7 +107,7 @@ RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T
 
 // The values of each unit, computed once. A step of 0 shares one row between all points.
 template <class T>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kLeastBlocks)
     units(Index n, Index p, const T* __restrict__ table, int knots, const T* __restrict__ mu,
           Index mu_step, const T* __restrict__ sigma, Index sigma_step, T* __restrict__ planes) {
   const Hinges<T> hinges{table, knots};
@@ -127,7 +130,7 @@ __global__ void __launch_bounds__(kThreads)
 
 // The full Gamma. A block takes one tile of the upper triangle, and writes its mirror image too.
 template <class T>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kLeastBlocks)
     covariance(Index n, Index p, const T* __restrict__ table, int knots,
                const T* __restrict__ planes, const T* __restrict__ sigma, Index sigma_step,
                T* __restrict__ gamma) {
@@ -177,7 +180,7 @@ __global__ void __launch_bounds__(kThreads)
 // B^T Z + Z^T B is the residual part of B^T Gamma B. A block takes a row of tiles from left to
 // right, and each entry of Z belongs to one thread: the order of every sum is fixed.
 template <class T>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kLeastBlocks)
     contraction(Index n, Index p, Index q, const T* __restrict__ table, int knots,
                 const T* __restrict__ planes, const T* __restrict__ sigma, Index sigma_step,
                 const T* __restrict__ b, T* __restrict__ z) {
@@ -216,7 +219,7 @@ __global__ void __launch_bounds__(kThreads)
 
 // Each step is 1, or 0 for an argument that is one number or is not used.
 template <class T, int F>
-__global__ void __launch_bounds__(kThreads)
+__global__ void __launch_bounds__(kThreads, kLeastBlocks)
     map(Index n, const T* __restrict__ a, Index a_step, const T* __restrict__ b, Index b_step,
         const T* __restrict__ c, Index c_step, const T* __restrict__ d, Index d_step,
         T* __restrict__ result) {

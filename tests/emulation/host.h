@@ -15,7 +15,7 @@
 #define __constant__ static
 #define __shared__ static
 #define __forceinline__ inline
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 
 struct Dim {
   unsigned x, y;
