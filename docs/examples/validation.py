@@ -30,19 +30,15 @@ class Data(NamedTuple):
 def battery(folder: Path) -> Data:
     """Impedance spectra of Zhang et al. (2020): 60 real parts, then 60 negated imaginary parts."""
 
-    def health(name: str) -> np.ndarray:
-        """Capacity over that of the cell's first cycle. A rise of 2 mAh starts the next cell."""
-        capacity = np.loadtxt(folder / name)
-        cells = np.split(capacity, np.flatnonzero(np.diff(capacity) > 2) + 1)
-        return np.concatenate([cell / cell[0] for cell in cells])
-
-    x, y = np.loadtxt(folder / "EIS_data.txt"), health("Capacity_data.txt")
-    points, observed = np.loadtxt(folder / "EIS_data_35C02.txt"), health("capacity35C02.txt")
-    strength = abs(np.corrcoef(x.T, y)[-1, :-1])
+    x, capacity = (np.loadtxt(folder / name) for name in ("EIS_data.txt", "Capacity_data.txt"))
+    # Health is capacity over that of the cell's first cycle. A rise of 2 mAh starts the next cell.
+    cells = np.split(capacity, np.flatnonzero(np.diff(capacity) > 2) + 1)
+    y = np.concatenate([cell / cell[0] for cell in cells])
+    test, rest = np.split(np.random.default_rng(0).permutation(len(y)), [40])
+    strength = abs(np.corrcoef(x[rest].T, y[rest])[-1, :-1])
     columns = [int(strength[:60].argmax()), 60 + int(strength[60:].argmax())]
-    rows = np.linspace(0, len(points) - 1, 40).astype(int)
     title = f"State of health from columns {columns[0] + 1} and {columns[1] + 1} of the spectra"
-    return Data(title, x[:, columns], y, points[rows][:, columns], observed[rows])
+    return Data(title, x[rest][:, columns], y[rest], x[test][:, columns], y[test])
 
 
 def diabetes() -> Data:
