@@ -51,6 +51,18 @@ def test_backward_across_tiles_and_blocks(torch, rng):
     assert_allclose(x.grad[:, :1], (up - down) / 2e-6, atol=1e-8)
 
 
+def test_second_order_across_blocks(torch, rng, monkeypatch):
+    monkeypatch.setattr(need("rectigauss._backends.torch").HOST, "block", 1)
+    x, a = (torch.tensor(rng.normal(size=s), requires_grad=True) for s in ((2, 2), (2, 2)))
+
+    def function(x, a):  # the same tensor serves as several arguments
+        out = rg.propagate(rg.MLP([(a, a[0]), (a, a[1])]), x, std=x**2 + 1)
+        return *out, *rg.relu_moments(x, a @ a.T)
+
+    assert torch.autograd.gradcheck(function, (x, a), fast_mode=True)
+    assert torch.autograd.gradgradcheck(function, (x, a), fast_mode=True)
+
+
 def test_vmap(torch, rng):
     mu, sigma = rng.normal(size=(2, 4)), truth.covariances(rng, 2, 4, rank=2)
     expected = rg.relu_moments(mu, sigma).cov

@@ -1,14 +1,14 @@
 """PyTorch: the portable core under autograd, or the fused CPU kernel if no gradient is needed."""
 
 import functools
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from array_api_compat import array_namespace
 from torch.autograd import forward_ad
-from torch.utils.checkpoint import checkpoint
 
 from .._core.ops import Array, Arrays, Rule
 from . import cpu
@@ -20,13 +20,40 @@ def _transformed(x: Array) -> bool:
     return torch._C._functorch.is_functorch_wrapped_tensor(x)
 
 
+def _beyond_backward(x: Array) -> bool:
+    return _transformed(x) or forward_ad.unpack_dual(x).tangent is not None
+
+
 def _differentiated(x: Array) -> bool:
-    backward = x.requires_grad and torch.is_grad_enabled()
-    return backward or _transformed(x) or forward_ad.unpack_dual(x).tangent is not None
+    return (x.requires_grad and torch.is_grad_enabled()) or _beyond_backward(x)
 
 
-def _weights(job: Job) -> list[Array]:
-    return [x for layer in job.weights for x in layer]
+class _Recomputed(torch.autograd.Function):
+    """A block that the backward pass computes again. PyTorch's own checkpoint keeps its graph."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Arrays], *arrays: Array) -> Arrays:
+        ctx.function = function
+        ctx.save_for_backward(*arrays)
+        return function(*arrays)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array | None, ...]:
+        with torch.enable_grad():
+            # Views, so that each argument gets its own gradient even if two share a source.
+            arrays = [None if x is None else x.view_as(x) for x in ctx.saved_tensors]
+            results = ctx.function(*arrays)
+        used = [n for n, result in enumerate(results) if result.requires_grad]
+        wanted = ctx.needs_input_grad[1:]
+        found = torch.autograd.grad(
+            [results[n] for n in used],
+            list(itertools.compress(arrays, wanted)),
+            [gradients[n] for n in used],
+            create_graph=torch.is_grad_enabled(),
+            allow_unused=True,
+        )
+        remaining = iter(found)
+        return None, *(next(remaining) if needed else None for needed in wanted)
 
 
 class _Elementwise(torch.autograd.Function):
@@ -111,19 +138,29 @@ class TorchBackend(Backend):
         return found if isinstance(found, str) else _OnCpuKernels(found)
 
     def run(self, job: Job, operands: Operands, n: int) -> Arrays:
-        size, function = self.block_size(job, operands), functools.partial(self.run_block, job)
-        arrays = [x.rows for x in operands if x] + _weights(job)
-        if n > size and any(x.requires_grad for x in arrays) and not any(map(_transformed, arrays)):
-            # The backward pass computes each block again, so that it stores no pair.
-            function = functools.partial(
-                checkpoint, function, use_reentrant=False, preserve_rng_state=False
-            )
-        return self.loop(function, operands, n, size)
+        size, weights = self.block_size(job, operands), [x for layer in job.weights for x in layer]
+        arrays = [x.rows for x in operands if x] + weights
+        if n <= size or not any(map(_differentiated, arrays)) or any(map(_beyond_backward, arrays)):
+            return super().run(job, operands, n)
+
+        def flat(*arrays: Array) -> Arrays:
+            blocks, rest = arrays[: len(operands)], arrays[len(operands) :]
+            layers = list(zip(rest[::2], rest[1::2], strict=True))
+            return job.function(self, job.settings, layers, *blocks)
+
+        def block(part: Operands, count: int) -> Arrays:
+            return _Recomputed.apply(flat, *self.blocks(part), *weights)
+
+        return self.loop(block, operands, n, size)
 
     def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
         first = next(pieces)
-        pieces = (piece for group in ([first], pieces) for piece in group)
-        return self.concatenate(pieces) if _differentiated(first[0]) else super().join(pieces, n)
+        pieces = itertools.chain([first], pieces)
+        return (
+            self.concatenate(pieces)
+            if any(map(_differentiated, first))
+            else super().join(pieces, n)
+        )
 
 
 class _OnCpuKernels(TorchBackend):
