@@ -24,12 +24,9 @@ assert importlib.resources.files(rg).joinpath("py.typed").is_file()
 
 
 def run(*command, folder, **environment):
-    # What is tested is that the files are all there. Optimising them would take minutes.
-    environment = {
-        **os.environ,
-        "SKBUILD_CMAKE_DEFINE": "CMAKE_CXX_FLAGS_RELEASE=-O0",
-        **environment,
-    }
+    # What is tested is that the files are all there, so build one instruction set, unoptimised.
+    defines = "CMAKE_CXX_FLAGS_RELEASE=-O0;IS_X86_64=OFF"
+    environment = {**os.environ, "SKBUILD_CMAKE_DEFINE": defines, **environment}
     environment.pop("PYTHONPATH", None)
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
