@@ -269,6 +269,7 @@ def test_a_result_too_large_for_memory(host):
         (np.array([1]), np.array([[1]], "uint8"), "float64"),
         (np.ones(1, "float16"), np.ones((1, 1), "float16"), "float32"),
         (np.ones(1, "float32"), [[1.0]], "float32"),
+        (np.array([1]), np.ones((1, 1), "float32"), "float64"),
         (np.ones(1, "float32"), np.ones((1, 1)), "float64"),
     ],
 )

@@ -83,7 +83,7 @@ def _library(owners: Mapping[str, Backend], weights: Sequence[Array]) -> Backend
 
 
 def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Inputs:
-    """Floating arrays set the dtype. Numbers, lists and integers follow them, or become float64."""
+    """Arrays set the dtype, with integers as float64. Numbers and lists follow them."""
     owners = {name: owner for name, x in arguments.items() if (owner := backend_of(x))}
     backend = _library(owners, weights)
     own = {name for name, owner in owners.items() if owner.name == backend.name}
@@ -94,8 +94,8 @@ def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Input
         if isinstance(x, np.generic):
             scalar_kinds.add(kind)
         elif not isinstance(x, float | int | list | tuple):
-            kinds.add(kind)
-    kinds = (kinds - {"integer"}) or (scalar_kinds - {"integer"})
+            kinds.add("float64" if kind == "integer" else kind)
+    kinds = kinds or (scalar_kinds - {"integer"})
     dtype = backend.dtype("float32" if kinds and "float64" not in kinds else "float64")
     devices = {name: backend.device(x) for name, x in values.items() if name in own}
     device = next(iter(devices.values()), None)
