@@ -33,11 +33,12 @@ def test_the_fused_kernel_runs_unless_a_gradient_is_needed(torch, rng, monkeypat
     assert isinstance(rg.propagate(model, np.zeros(3), std=1.0).cov, np.ndarray)
 
 
-def test_autograd_to_second_order(torch, rng):
+@pytest.mark.parametrize("kernel", ["auto", "portable"])
+def test_autograd_to_second_order(torch, rng, kernel):
     mu, root = (torch.tensor(rng.normal(size=s), requires_grad=True) for s in (3, (3, 3)))
 
     def function(mu, root):
-        return rg.relu_moments(mu, root @ root.T)
+        return rg.relu_moments(mu, root @ root.T, kernel=kernel)
 
     assert torch.autograd.gradcheck(function, (mu, root), fast_mode=True)
     assert torch.autograd.gradgradcheck(function, (mu, root), fast_mode=True)

@@ -132,10 +132,13 @@ class TorchBackend(Backend):
     def fused(self, arrays: Arrays, required: bool) -> Backend | str:
         if not self.on_host(arrays[0]):
             return f"there is no fused kernel for PyTorch tensors on {arrays[0].device}"
-        if any(map(_differentiated, arrays)):
+        if isinstance(found := cpu.find(), str):
+            return found
+        if not any(map(_differentiated, arrays)):
+            return _OnCpuKernels(found)
+        if required:
             return "the fused kernel gives no gradients; call it under torch.no_grad()"
-        found = cpu.find()
-        return found if isinstance(found, str) else _OnCpuKernels(found)
+        return _WithFusedBvn(found)
 
     def run(self, job: Job, operands: Operands, n: int) -> Arrays:
         size, weights = self.block_size(job, operands), [x for layer in job.weights for x in layer]
@@ -163,12 +166,23 @@ class TorchBackend(Backend):
         )
 
 
-class _OnCpuKernels(TorchBackend):
-    """Hands views of the tensors to the fused kernels."""
+class _WithFusedBvn(TorchBackend):
+    """The core under autograd. Phi2 is nearly all of a backward pass, so its values are fused."""
 
     def __init__(self, kernels: Backend) -> None:
         super().__init__(host=True)
         self.kernels = kernels
+
+    def apply(self, rule: Rule, *arguments: Array) -> Array:
+        def value(_: Backend, *tensors: Array) -> Array:
+            return torch.from_numpy(self.kernels.apply(rule, *map(self.to_numpy, tensors)))
+
+        fused = rule.name.startswith("bvn_cdf")
+        return super().apply(rule._replace(value=value) if fused else rule, *arguments)
+
+
+class _OnCpuKernels(_WithFusedBvn):
+    """Hands views of the tensors to the fused kernels."""
 
     def run(self, job: Job, operands: Operands, n: int) -> Arrays:
         def views(arrays: Sequence[Array | None]) -> tuple[Any, ...]:
