@@ -64,9 +64,9 @@ arrays = jax.block_until_ready(jax.device_put((mean[:{n}], std[:{n}])))
 f = jax.jit({wrap}(lambda x, u: rg.propagate(model, x, std=u).var.sum())).lower(*arrays).compile()
 """
 _TORCH = """
-import torch, torch._dynamo
-x = torch.tensor(mean[:2000], requires_grad=True)
-u = torch.tensor(std[:2000])
+import torch
+x = torch.tensor(mean[:500], requires_grad=True)
+u = torch.tensor(std[:500])
 """
 _CASES = {
     "fused, 20,000 points": ("", "rg.propagate(model, mean, std=std)"),
@@ -77,7 +77,7 @@ _CASES = {
     ),
     "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
     "JAX gradient, 2,000 points": (_JAX.format(n=2000, wrap="jax.grad"), "[f(*arrays)]"),
-    "PyTorch gradient, 2,000 points": (
+    "PyTorch gradient, 500 points": (
         _TORCH,
         "[torch.autograd.grad(rg.propagate(model, x, std=u).var.sum(), x)[0].numpy()]",
     ),
