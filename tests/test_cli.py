@@ -16,7 +16,7 @@ import rectigauss as rg
 import truth
 from libraries import need
 from rectigauss import _cli
-from rectigauss._readers import table
+from rectigauss._tables import table
 
 POINTS = np.array([[1.5, -2.25], [0.125, 1000.5], [3, 4e-3]])
 ROWS = "1.5,-2.25\n0.125,1000.5\n3,4e-3\n"

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.ops import Array
-from .._readers import table as tables
-from .._readers.table import Options, Table
-from .._readers.text import folded
+from .._tables import table as tables
+from .._tables.table import Options, Table
+from .._tables.text import folded
 
 
 class Columns(NamedTuple):

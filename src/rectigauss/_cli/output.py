@@ -16,8 +16,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._readers.text import is_number
 from .._results import Moments
+from .._tables.text import is_number
 
 Results = Iterable[tuple[Moments, list[list[str]]]]
 

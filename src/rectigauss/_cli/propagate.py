@@ -18,8 +18,8 @@ from .._faults import InvalidUncertainty
 from .._model import MLP, nonlinear_layers, widths
 from .._propagation import propagate
 from .._readers import files_of, load
-from .._readers import table as tables
 from .._results import Moments
+from .._tables import table as tables
 from . import columns, output
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
