@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from rectigauss._backends import cpu
+from rectigauss._engines import cpu
+from rectigauss._libraries.numpy import cpu_engine
 
 NOTES: list[str] = []
 
@@ -67,7 +68,7 @@ def _plot(records: Sequence[Record], path: Path) -> None:
 def write(folder: Path, settings: dict[str, Any], records: Sequence[Record]) -> str:
     """Writes the three files, and returns the table."""
     folder.mkdir(parents=True, exist_ok=True)
-    kernels = cpu.find()
+    kernels = cpu_engine()
     found = None if isinstance(kernels, str) else kernels.instruction_set()
     settings = {**settings, "instruction_set": found, "threads": cpu.thread_count()}
     content = {"settings": settings, "records": [r._asdict() for r in records], "notes": NOTES}

@@ -1,4 +1,4 @@
-// The elementwise functions, behind one signature. The numbers are those of _backends/fused.py.
+// The elementwise functions, behind one signature. The numbers are those of _engines/fused.py.
 #pragma once
 
 #include "bivariate.h"

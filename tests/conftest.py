@@ -49,3 +49,14 @@ def dtype(request):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The names of the fused CPU kernels that have run, in order."""
+    engine, names = libraries.need_fused(), []
+    launch = engine.launch
+    monkeypatch.setattr(
+        engine, "launch", lambda name, *rest: (names.append(name), launch(name, *rest))
+    )
+    return names

@@ -13,9 +13,9 @@ import pytest
 
 import emulation
 import rectigauss as rg
-from rectigauss import _backends
-from rectigauss._backends import cpu
-from rectigauss._backends.cupy import CupyBackend
+from rectigauss import _libraries
+from rectigauss._libraries.cupy import CupyLibrary
+from rectigauss._libraries.numpy import cpu_engine
 
 ROOT = Path(__file__).resolve().parent.parent
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
@@ -39,7 +39,7 @@ def shared(name):
 
 
 def need_fused():
-    return missing(found) if isinstance(found := cpu.find(), str) else found
+    return missing(found) if isinstance(found := cpu_engine(), str) else found
 
 
 def need_gpu():
@@ -52,16 +52,16 @@ def need_gpu():
 
 
 @functools.cache
-def _emulated_backend():
-    return CupyBackend(emulation.cupy, emulation.xp)
+def _emulated_library():
+    return CupyLibrary(emulation.cupy, emulation.xp)
 
 
-def emulate(monkeypatch, backend=None):
+def emulate(monkeypatch, library=None):
     if not shutil.which("g++"):
         missing("host emulation of CUDA needs g++")
-    backend = backend or _emulated_backend()
-    monkeypatch.setattr(_backends, "_generic_backend", lambda xp: backend)
-    return backend
+    library = library or _emulated_library()
+    monkeypatch.setattr(_libraries, "_generic_library", lambda xp: library)
+    return library
 
 
 @dataclasses.dataclass

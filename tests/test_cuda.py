@@ -14,21 +14,26 @@ import libraries
 import rectigauss as rg
 import truth
 from emulation import cupy, state
-from rectigauss._backends import cuda
-from rectigauss._backends.cupy import CupyBackend
+from rectigauss._engines import cuda_driver
+from rectigauss._libraries.cupy import CupyLibrary
 
 
 def nvrtc_compile(ctype, architecture):
     """The PTX, and the registers and spilled bytes of each kernel."""
     nvrtc = libraries.need("cupy").cuda.nvrtc
-    program = nvrtc.createProgram(cuda.source(), "driver.cu", [], [])
+    program = nvrtc.createProgram(cuda_driver.source(), "driver.cu", [], [])
     try:
-        for name in cuda.kernel_names(ctype):
+        for name in cuda_driver.kernel_names(ctype):
             nvrtc.addNameExpression(program, name)
-        options = [*cuda.OPTIONS, f"-arch=sm_{architecture}", "-ftz=true", "--ptxas-options=-v"]
+        options = [
+            *cuda_driver.OPTIONS,
+            f"-arch=sm_{architecture}",
+            "-ftz=true",
+            "--ptxas-options=-v",
+        ]
         nvrtc.compileProgram(program, options)
         log, usage = nvrtc.getProgramLog(program), {}
-        for name in cuda.kernel_names(ctype):
+        for name in cuda_driver.kernel_names(ctype):
             report = log.split(f"Function properties for {nvrtc.getLoweredName(program, name)}")[1]
             spilled = re.search(
                 r"(\d+) bytes spill stores, (\d+) bytes spill loads", report
@@ -45,7 +50,7 @@ def nvrtc_compile(ctype, architecture):
 def test_every_kernel_compiles_without_a_spill(ctype, architecture):
     ptx, usage = nvrtc_compile(ctype, architecture)
     print({name: registers for name, (registers, _) in usage.items()})
-    assert [spilled for _, spilled in usage.values()] == [0] * len(cuda.kernel_names(ctype))
+    assert [spilled for _, spilled in usage.values()] == [0] * len(cuda_driver.kernel_names(ctype))
     double_instructions = re.findall(r"^\t.*\.f64", ptx, re.M)
     assert bool(double_instructions) == (ctype == "double")
 
@@ -61,7 +66,7 @@ def emulated(monkeypatch):
 
 @pytest.fixture
 def fresh(monkeypatch):
-    return libraries.emulate(monkeypatch, CupyBackend(cupy, emulation.xp))
+    return libraries.emulate(monkeypatch, CupyLibrary(cupy, emulation.xp))
 
 
 @pytest.mark.parametrize("kernel", ["fused", "portable"])
@@ -96,7 +101,7 @@ def test_emulated_blocks_stride_over_a_short_grid(emulated, rng, monkeypatch):
         )
 
     expected = results()
-    monkeypatch.setattr(cuda, "_MOST_BLOCKS", 2)
+    monkeypatch.setattr(cuda_driver, "_MOST_BLOCKS", 2)
     for found, wanted in zip(results(), expected, strict=True):
         assert_array_equal(found, wanted)
 
@@ -124,16 +129,16 @@ def assert_falls_back(message):
 
 
 def test_emulated_kernel_that_differs_from_the_core(fresh, monkeypatch):
-    source, step = cuda.source(), "total += twice * (moment - next);"
+    source, step = cuda_driver.source(), "total += twice * (moment - next);"
     assert step in source
     monkeypatch.setattr(
-        cuda, "source", lambda: source.replace(step, step.replace(";", " * T(1.000001);"))
+        cuda_driver, "source", lambda: source.replace(step, step.replace(";", " * T(1.000001);"))
     )
     assert_falls_back("differs from the portable core")
 
 
 def test_emulated_kernel_that_does_not_compile(fresh, monkeypatch):
-    monkeypatch.setattr(cuda, "source", lambda: "#error no")
+    monkeypatch.setattr(cuda_driver, "source", lambda: "#error no")
     assert_falls_back("failed to compile")
 
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rectigauss as rg
 import truth
 from libraries import need_fused
-from rectigauss._backends import cpu
+from rectigauss._engines import cpu
 
 
 @pytest.fixture(autouse=True)
@@ -85,7 +85,7 @@ def test_calls_from_several_threads():
 
 def test_the_gil_is_released():
     # A Python thread can see the result half written only if the kernel has let go of the GIL.
-    backend, mu, sigma = need_fused(), np.zeros((1, 1500)), np.eye(1500)[None] + 2.0
+    engine, mu, sigma = need_fused(), np.zeros((1, 1500)), np.eye(1500)[None] + 2.0
     results = np.zeros((1, 1500)), np.zeros((1, 1500, 1500)), np.zeros(1, bool)
     seen, finished, cov = set(), threading.Event(), results[1]
 
@@ -96,9 +96,8 @@ def test_the_gil_is_released():
     helper = threading.Thread(target=watch)
     helper.start()
     for _ in range(50):
-        backend._call(
-            "moments", mu, np.array([[0.0, 0, 0, 1]]), mu, sigma, (1.0, 1.0, 0.0), *results
-        )
+        arguments = np.array([[0.0, 0, 0, 1]]), mu, sigma, (1.0, 1.0, 0.0), *results
+        engine.launch("moments", mu.dtype, arguments)
         if (True, False) in seen:  # the last panel was written, and the first not yet
             break
         cov[0, 0, 0] = cov[0, 0, -1] = 0

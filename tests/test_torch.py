@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose
 
 import rectigauss as rg
 import truth
-from libraries import need, need_fused
-from rectigauss._backends import cpu
+from libraries import need
 
 
 @pytest.fixture
@@ -15,9 +14,7 @@ def torch():
     return need("torch")
 
 
-def test_the_fused_kernel_runs_unless_a_gradient_is_needed(torch, rng, monkeypatch):
-    calls, call = [], need_fused()._call
-    monkeypatch.setattr(cpu.CpuBackend, "_call", lambda _, *a: (calls.append(a[0]), call(*a)))
+def test_the_fused_kernel_runs_unless_a_gradient_is_needed(torch, rng, calls):
     layers = [
         [torch.tensor(x, requires_grad=True) for x in pair]
         for pair in truth.network(rng, 3, 5, 1).layers
@@ -53,7 +50,7 @@ def test_backward_across_tiles_and_blocks(torch, rng):
 
 
 def test_second_order_across_blocks(torch, rng, monkeypatch):
-    monkeypatch.setattr(need("rectigauss._backends.torch").HOST, "block", 1)
+    monkeypatch.setattr(need("rectigauss._libraries.torch").HOST, "block", 1)
     x, a = (torch.tensor(rng.normal(size=s), requires_grad=True) for s in ((2, 2), (2, 2)))
 
     def function(x, a):  # the same tensor serves as several arguments

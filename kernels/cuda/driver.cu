@@ -1,4 +1,4 @@
-// The CUDA driver, compiled by NVRTC. _backends/cuda.py launches it and mirrors kTile and kRows.
+// The CUDA driver, compiled by NVRTC. _engines/cuda_driver.py launches it, and mirrors its sizes.
 //
 // A block of kTile x kRows threads takes a square tile of pairs, with threadIdx.x along a row so
 // that reads and writes coalesce. The whole tile takes the series and the expansion to the lengths

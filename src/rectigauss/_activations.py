@@ -1,22 +1,12 @@
-"""The activations that users can name. A new one is one more entry in `NAMED`."""
+"""The activations that users can name."""
 
 import math
 import numbers
 from dataclasses import dataclass
 
 from ._core.activation import Activation
-from ._core.gelu import Gelu
-from ._core.heaviside import Heaviside
+from ._core.catalogue import NAMED, leaky_relu
 from ._core.piecewise import PiecewiseLinear
-
-NAMED: dict[str, Activation] = {
-    "relu": PiecewiseLinear(knots=(0.0,), slopes=(0.0, 1.0)),
-    "abs": PiecewiseLinear(knots=(0.0,), slopes=(-1.0, 1.0)),
-    "relu6": PiecewiseLinear(knots=(0.0, 6.0), slopes=(0.0, 1.0, 0.0)),
-    "heaviside": Heaviside(),
-    "gelu": Gelu(),
-    "identity": PiecewiseLinear(knots=(0.0,), slopes=(1.0, 1.0)),
-}
 
 
 @dataclass(frozen=True)
@@ -35,7 +25,7 @@ class LeakyReLU:
 
 def definition(activation: str | LeakyReLU) -> Activation:
     if isinstance(activation, LeakyReLU):
-        return PiecewiseLinear(knots=(0.0,), slopes=(activation.slope, 1.0))
+        return leaky_relu(activation.slope)
     if isinstance(activation, str) and activation in NAMED:
         return NAMED[activation]
     known = ", ".join(map(repr, NAMED))

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from . import _pytree
 from ._activations import LeakyReLU, definition, is_linear
-from ._backends import backend_of, numpy_backend
-from ._backends.base import Backend, Job
-from ._batch import Batch, blockwise
+from ._arguments.batch import Batch, blockwise
+from ._arguments.inputs import Inputs, checked_kind, plain_array
+from ._arguments.uncertainty import model_inputs, uncertain_points
+from ._core import layer
 from ._core.activation import Activation
 from ._core.layer import Affine
-from ._core.ops import Array, Arrays
-from ._inputs import Inputs, checked_kind, gather, plain_array
-from ._labels import by_name
+from ._core.ops import Array
+from ._engines.tasks import ForwardPass
+from ._libraries import library_of
+from ._libraries.imports import when_imported
+from ._libraries.numpy import NUMPY
 
 
 def _parameter(name: str, x: Any) -> Array:
-    backend = backend_of(x)
-    if backend not in (None, numpy_backend()):
-        checked_kind(name, backend, x)
+    library = library_of(x)
+    if library is not None and library is not NUMPY:
+        checked_kind(name, library, x)
         return x
     x = plain_array(name, x)
     if not np.isfinite(x).all():
@@ -30,32 +32,28 @@ def _parameter(name: str, x: Any) -> Array:
     return x if x.dtype.kind == "f" else x.astype(np.float64)
 
 
-def _width(weights: Array) -> int:
-    return weights.shape[1] if weights.ndim == 2 else 1
-
-
 def _layers(layers: Iterable[Any]) -> tuple[Affine, ...]:
     results: list[Affine] = []
-    for n, layer in enumerate(layers):
-        if not isinstance(layer, tuple | list) or len(layer) != 2:
+    for n, pair in enumerate(layers):
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise TypeError(
-                f"layer {n} is a {type(layer).__name__}; expected a pair (weights, bias)"
+                f"layer {n} is a {type(pair).__name__}; expected a pair (weights, bias)"
             )
-        a = _parameter(f"the weights of layer {n}", layer[0])
-        c = _parameter(f"the bias of layer {n}", layer[1])
+        a = _parameter(f"the weights of layer {n}", pair[0])
+        c = _parameter(f"the bias of layer {n}", pair[1])
         shape = tuple(a.shape)
         if a.ndim not in (1, 2) or 0 in shape:
             raise ValueError(
                 f"the weights of layer {n} have shape {shape}; expected (inputs, outputs)"
             )
-        if results and shape[0] != (width := _width(results[-1][0])):
+        if results and shape[0] != (width := layer.widths(results)[-1]):
             raise ValueError(
                 f"the weights of layer {n} have shape {shape}; expected ({width}, outputs), since "
                 f"layer {n - 1} has {width} outputs and a layer computes x @ weights + bias"
             )
-        if (tuple(c.shape) or (1,)) != (_width(a),):
+        if (tuple(c.shape) or (1,)) != (outputs := layer.widths([(a, c)])[1:]):
             raise ValueError(
-                f"the bias of layer {n} has shape {tuple(c.shape)}; expected ({_width(a)},), since "
+                f"the bias of layer {n} has shape {tuple(c.shape)}; expected {outputs}, since "
                 f"its weights have shape {shape} and a layer computes x @ weights + bias"
             )
         results.append((a, c))
@@ -99,12 +97,11 @@ class MLP:
                 "one for each hidden layer"
             )
         self._activation = tuple(activation)
-        self._functions = tuple(map(definition, activation))
+        _functions(self)  # refuses an unknown one
         self._names = None if input_names is None else tuple(map(str, input_names))
         m = widths(self)[0]
         if self._names is not None and not len(self._names) == len(set(self._names)) == m:
             raise ValueError(f"input_names is {self._names}; expected {m} different names")
-        _pytree.register(MLP, _flatten, _unflatten)
 
     @property
     def layers(self) -> tuple[tuple[Array, Array], ...]:
@@ -123,16 +120,13 @@ class MLP:
 
     def __call__(self, x: Any) -> Array:
         """The plain forward pass, from (..., m) to (..., q)."""
-        inputs = gather(by_name({"x": x}, self._names), parameters(self))
-        check_points(self, "x", inputs.like)
-        batch, sizes = Batch(inputs, {"x": 1}), widths(self)
-        if batch.backend.lazy:
-            return batch.defer(blockwise(self), [sizes[-1:]])[0]
-        with batch.backend.scope(inputs.like):
-            batch.reserve([sizes[-1:]])
-            functions, layers = merged(self, inputs)
-            job = Job(_forward, functions, layers, entries=8 * max(sizes))
-            return batch.run(job, ["x"], [sizes[-1:]])[0]
+        batch = Batch(model_inputs({"x": x}, self._layers, self._names), {"x": 1})
+        task, like = ForwardPass(nonlinear_functions(self)), batch.inputs.like
+        if batch.library.lazy:
+            return batch.defer(blockwise(self), task.shapes(self._layers, like))[0]
+        with batch.library.scope(like):
+            batch.reserve(task.shapes(self._layers, like))
+            return batch.run(task, ["x"], "portable", merged_layers(self, batch.inputs))[0]
 
     def __repr__(self) -> str:
         shape = "-".join(map(str, widths(self)))
@@ -144,60 +138,53 @@ class MLP:
 
 
 def _flatten(model: MLP) -> tuple[Any, Any]:
-    return model._layers, (model._activation, model._functions, model._names)
+    return model._layers, (model._activation, model._names)
 
 
 def _unflatten(static: Any, layers: Any) -> MLP:
     # JAX puts arbitrary objects in the leaves, so nothing is checked.
     model = object.__new__(MLP)
     model._layers = tuple(layers)
-    model._activation, model._functions, model._names = static
+    model._activation, model._names = static
     return model
 
 
-def _forward(
-    backend: Backend, functions: Sequence[Activation], layers: Sequence[Affine], x: Array
-) -> Arrays:
-    for function, (a, c) in zip((None, *functions), layers, strict=True):
-        x = backend.matmul(x if function is None else function.value(backend, x), a) + c[None, :]
-    return (x,)
+# A transformation flattens its arguments before any code of ours runs, so this cannot wait.
+when_imported("jax", lambda jax: jax.tree_util.register_pytree_node(MLP, _flatten, _unflatten))
 
 
 def widths(model: MLP) -> tuple[int, ...]:
     """The number of inputs, then that of each layer's outputs."""
-    return model.layers[0][0].shape[0], *(_width(a) for a, _ in model.layers)
+    return layer.widths(model.layers)
 
 
-def parameters(model: MLP) -> list[Array]:
-    return [x for layer in model.layers for x in layer]
-
-
-def functions_of(model: MLP) -> tuple[Activation, ...]:
-    return model._functions
-
-
-def nonlinear_layers(model: MLP) -> int:
-    return sum(not is_linear(function) for function in model._functions)
-
-
-def check_points(model: MLP, name: str, x: Array) -> None:
-    m = model.layers[0][0].shape[0]
-    if x.ndim < 1 or x.shape[-1] != m:
-        raise ValueError(
-            f"{name} has shape {tuple(x.shape)}; expected (..., {m}), as the model has {m} inputs"
+def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
+    """The uncertain inputs of a model, as a caller gave them."""
+    if not isinstance(model, MLP):
+        raise TypeError(
+            f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
+            "from a file or a fitted model"
         )
+    return uncertain_points(model.layers, model.input_names, mean, cov, std, corr)
 
 
-def merged(model: MLP, inputs: Inputs) -> tuple[tuple[Activation, ...], list[Affine]]:
-    """The nonlinear activations, and the affine maps around them as matrices like the inputs."""
-    backend, functions, layers = inputs.backend, [], list[Affine]()
-    for function, layer in zip((None, *model._functions), model.layers, strict=True):
-        a, c = map(inputs.adopt, layer)
+def _functions(model: MLP) -> list[Activation]:
+    return [definition(activation) for activation in model.activation]
+
+
+def nonlinear_functions(model: MLP) -> tuple[Activation, ...]:
+    """The activations that are not linear, in order."""
+    return tuple([function for function in _functions(model) if not is_linear(function)])
+
+
+def merged_layers(model: MLP, inputs: Inputs) -> list[Affine]:
+    """The affine maps around the nonlinear activations, as matrices like the inputs."""
+    library, layers = inputs.library, list[Affine]()
+    for function, (a, c) in zip((None, *_functions(model)), model.layers, strict=True):
+        a, c = inputs.adopt(a), inputs.adopt(c)
         a, c = a if a.ndim == 2 else a[:, None], c if c.ndim else c[None]
         if function is not None and is_linear(function):
             before, offset = layers.pop()
-            a, c = backend.matmul(before, a), backend.matmul(offset, a) + c
-        elif function is not None:
-            functions.append(function)
+            a, c = library.matmul(before, a), library.matmul(offset, a) + c
         layers.append((a, c))
-    return tuple(functions), layers
+    return layers

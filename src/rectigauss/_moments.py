@@ -3,21 +3,11 @@
 from typing import Any
 
 from ._activations import LeakyReLU, definition
-from ._backends import check_kernel
-from ._backends.base import Backend, Job
-from ._batch import Batch, Verdict, blockwise
-from ._core.activation import Activation
-from ._core.ops import Array, Arrays
-from ._faults import explain_hidden
-from ._inputs import gather
+from ._arguments.batch import Batch, Verdict, blockwise, check_kernel
+from ._arguments.faults import explain_hidden
+from ._arguments.inputs import gather
+from ._engines.tasks import HiddenMoments
 from ._results import Moments
-
-
-def _block(
-    backend: Backend, settings: tuple[Activation, bool], _: Any, mu: Array, sigma: Array
-) -> Arrays:
-    activation, check = settings
-    return backend.moments(activation, mu, sigma, check)
 
 
 def activation_moments(
@@ -41,16 +31,13 @@ def activation_moments(
             f"mu has shape {tuple(mu.shape)} and sigma {tuple(sigma.shape)}; "
             "expected (..., p) and a covariance matrix (..., p, p)"
         )
-    p, batch = mu.shape[-1], Batch(inputs, {"mu": 1, "sigma": 2})
-    shapes = [(p,), (p, p)]
-    if batch.backend.lazy:
-        task = blockwise(activation_moments, activation=activation, kernel=kernel, check=check)
-        return Moments(*batch.defer(task, shapes))
-    with batch.backend.scope(mu):
-        batch.reserve(shapes)
-        batch.choose_kernel(kernel)
-        job = Job(_block, (function, bool(check)), (), (function,), p, p * p, p * p)
-        mean, cov, *flags = batch.run(job, ["mu", "sigma"], shapes)
+    batch, task = Batch(inputs, {"mu": 1, "sigma": 2}), HiddenMoments(function, bool(check))
+    if batch.library.lazy:
+        call = blockwise(activation_moments, activation=activation, kernel=kernel, check=check)
+        return Moments(*batch.defer(call, task.shapes((), mu)))
+    with batch.library.scope(mu):
+        batch.reserve(task.shapes((), mu))
+        mean, cov, *flags = batch.run(task, ["mu", "sigma"], kernel)
         valid = batch.settle([Verdict("sigma", flag, explain_hidden) for flag in flags])
         return Moments(*batch.voided((mean, cov), valid))
 

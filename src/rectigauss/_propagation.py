@@ -1,21 +1,14 @@
 """The moments of a network's output, and the budget of its variance."""
 
-import itertools
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
-from . import _shortcut
-from ._activations import NAMED
-from ._backends import check_kernel
-from ._backends.base import Backend, Job
-from ._batch import Batch, Shape, blockwise
-from ._core.activation import Activation
-from ._core.layer import Affine
-from ._core.ops import Array, Arrays
-from ._model import MLP, merged, nonlinear_layers, widths
+from ._arguments.batch import Batch, blockwise, check_kernel
+from ._arguments.uncertainty import argument_names, validate
+from ._core.ops import Arrays
+from ._engines.tasks import Propagation
+from ._model import MLP, batch_for, merged_layers, nonlinear_functions
 from ._results import Budget, Moments
-from ._uncertainty import argument_names, uncertain_points, validate
 
 _NO_EXACT_ANSWER = (
     "the model has {} nonlinear layers, so there is no exact answer: what enters the second is "
@@ -23,46 +16,15 @@ _NO_EXACT_ANSWER = (
 )
 
 
-def _block(
-    backend: Backend,
-    settings: tuple[Sequence[Activation], bool],
-    layers: Sequence[Affine],
-    mean: Array,
-    scale: Array | None,
-    matrix: Array | None,
-) -> Arrays:
-    functions, as_budget = settings
-
-    def identity(size: int) -> Affine:
-        eye = backend.eye(size, mean)
-        return eye, backend.xp.zeros_like(eye[0, :])
-
-    if not functions:
-        # An affine model is a hidden layer that changes nothing, on the narrower side.
-        m, q = layers[0][0].shape
-        functions = [NAMED["identity"]]
-        layers = [layers[0], identity(q)] if q <= m else [identity(m), layers[0]]
-    results = backend.network(functions[0], layers[0], layers[1], mean, scale, matrix, as_budget)
-    for function, last in zip(functions[1:], layers[2:], strict=True):
-        first = identity(last[0].shape[0])
-        results = backend.network(function, first, last, results[0], None, results[1], False)
-    return results
-
-
 def _run(
-    model: MLP, batch: Batch, shapes: Sequence[Shape], kernel: str, check: bool, progress: bool
+    task: Propagation, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
 ) -> Arrays:
-    with batch.backend.scope(batch.inputs.like):
-        batch.reserve(shapes)
-        functions, layers = merged(model, batch.inputs)
-        batch.choose_kernel(kernel, [x for layer in layers for x in layer])
-        valid = validate(batch) if check else None
-        sizes = [layers[0][0].shape[0], *(a.shape[1] for a, _ in layers)]
-        passed = max(sizes[0], *sizes[2:], sizes[-1]) ** 2
-        entries = max(passed, *(a * b for a, b in itertools.pairwise(sizes)))
-        settings, units = (functions, len(shapes) == 3), max(sizes[1:-1], default=min(sizes))
-        job = Job(_block, settings, layers, functions, units, entries, passed)
-        return batch.voided(batch.run(job, argument_names(batch), shapes, progress), valid)
+    like = batch.inputs.like
+    with batch.library.scope(like):
+        batch.reserve(task.shapes(model.layers, like))
+        valid = validate(batch, kernel) if check else None
+        layers = merged_layers(model, batch.inputs)
+        return batch.voided(batch.run(task, argument_names(batch), kernel, layers, progress), valid)
 
 
 def propagate(
@@ -102,23 +64,19 @@ def propagate(
     (array([0.79788456, 5.00000011]), array([0.60281027, 0.99999947]))
     """
     check_kernel(kernel)
-    plain = corr is None and kernel != "portable" and not progress
-    if plain and (results := _shortcut.propagate(model, mean, cov, std, check)):
-        return Moments(*results)
-    batch = uncertain_points(model, mean, cov, std, corr)
-    if not approximate and (depth := nonlinear_layers(model)) > 1:
+    batch = batch_for(model, mean, cov, std, corr)
+    task = Propagation(nonlinear_functions(model), budget=False)
+    if not approximate and (depth := len(task.activations)) > 1:
         raise ValueError(
             _NO_EXACT_ANSWER.format(depth) + "Pass approximate=True to match moments layer by "
             "layer, or sample the model with rectigauss.monte_carlo"
         )
-    q = widths(model)[-1]
-    shapes = [(q,), (q, q)]
-    if not batch.backend.lazy:
-        return Moments(*_run(model, batch, shapes, kernel, check, progress))
+    if not batch.library.lazy:
+        return Moments(*_run(task, model, batch, kernel, check, progress))
     if progress:
         warnings.warn("progress has no effect on lazy arrays; use Dask's own bar", stacklevel=2)
-    task = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
-    return Moments(*batch.defer(task, shapes))
+    call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
+    return Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))
 
 
 def budget(
@@ -142,11 +100,11 @@ def budget(
     (array([0.5, 1. ]), array([0.25, 1.  ]), array([0.45422528]))
     """
     check_kernel(kernel)
-    batch = uncertain_points(model, mean, cov, std, corr)
-    if (depth := nonlinear_layers(model)) > 1:
+    batch = batch_for(model, mean, cov, std, corr)
+    task = Propagation(nonlinear_functions(model), budget=True)
+    if (depth := len(task.activations)) > 1:
         raise ValueError(_NO_EXACT_ANSWER.format(depth) + "A budget needs a single hidden layer")
-    m, *_, q = widths(model)
-    shapes = [(m, q), (m, q), (q,)]
-    if batch.backend.lazy:
-        return Budget(*batch.defer(blockwise(budget, model, kernel=kernel, check=check), shapes))
-    return Budget(*_run(model, batch, shapes, kernel, check, False))
+    if not batch.library.lazy:
+        return Budget(*_run(task, model, batch, kernel, check, progress=False))
+    call = blockwise(budget, model, kernel=kernel, check=check)
+    return Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))

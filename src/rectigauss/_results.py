@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from ._backends import backend_of, numpy_backend
 from ._core.ops import Array
+from ._libraries import library_of
+from ._libraries.numpy import NUMPY
 
 
 class Moments(NamedTuple):
@@ -15,28 +16,28 @@ class Moments(NamedTuple):
     @property
     def var(self) -> Array:
         """The variances, (..., q)."""
-        backend = backend_of(self.cov) or numpy_backend()
-        with backend.scope(self.cov):
-            return backend.diagonal(self.cov) * 1.0
+        library = library_of(self.cov) or NUMPY
+        with library.scope(self.cov):
+            return library.diagonal(self.cov) * 1.0
 
     @property
     def std(self) -> Array:
         """The standard deviations, (..., q). The derivative of one that is 0 is taken as 0."""
-        backend, var = backend_of(self.cov) or numpy_backend(), self.var
-        with backend.scope(var):
-            return backend.xp.where(
-                var == 0, 0.0, backend.xp.sqrt(backend.xp.where(var == 0, 1.0, var))
+        library, var = library_of(self.cov) or NUMPY, self.var
+        with library.scope(var):
+            return library.xp.where(
+                var == 0, 0.0, library.xp.sqrt(library.xp.where(var == 0, 1.0, var))
             )
 
     @property
     def corr(self) -> Array:
         """The correlations, (..., q, q), with NaN wherever a variance is 0."""
-        backend, std = backend_of(self.cov) or numpy_backend(), self.std
-        xp = backend.xp
-        with backend.scope(std):
+        library, std = library_of(self.cov) or NUMPY, self.std
+        xp = library.xp
+        with library.scope(std):
             bound = std[..., :, None] * std[..., None, :]
-            corr = backend.clip(self.cov / xp.where(bound > 0, bound, 1.0), -1.0, 1.0)
-            identity = xp.broadcast_to(backend.eye(std.shape[-1], std), corr.shape)
+            corr = library.clip(self.cov / xp.where(bound > 0, bound, 1.0), -1.0, 1.0)
+            identity = xp.broadcast_to(library.eye(std.shape[-1], std), corr.shape)
             return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
 
 

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ._backends import numpy_backend
-from ._batch import Batch
+from ._arguments.batch import Batch
+from ._arguments.inputs import Inputs
+from ._arguments.uncertainty import argument_names, validate
 from ._core import validity
 from ._core.activation import Activation
 from ._core.layer import Affine
 from ._core.ops import Array
-from ._inputs import Inputs
-from ._model import MLP, merged, widths
+from ._libraries.numpy import NUMPY
+from ._model import MLP, batch_for, merged_layers, nonlinear_functions, widths
 from ._results import Moments
-from ._uncertainty import argument_names, uncertain_points, validate
 
 _BLOCK = 2**17  # entries in a working array
 
@@ -25,7 +25,7 @@ def _root(matrix: Array) -> Array:
     """F with F^T F = matrix. Correlations are factorised, so that small variances survive."""
     if not np.isfinite(matrix).all():
         return np.full_like(matrix, np.nan)
-    sd, corr = (x[0] for x in validity.correlations(numpy_backend(), matrix[None]))
+    sd, corr = (x[0] for x in validity.correlations(NUMPY, matrix[None]))
     values, vectors = np.linalg.eigh(corr)
     # The square root would make 1e-8 of an eigenvalue that is only rounding.
     values[values < len(values) * np.finfo(float).eps * values[-1]] = 0
@@ -44,7 +44,7 @@ def _sample(
 
     Draws travel as deviations from the forward pass at the mean, so a large mean costs no digits.
     """
-    ops, centres = numpy_backend(), [mean @ layers[0][0] + layers[0][1]]
+    ops, centres = NUMPY, [mean @ layers[0][0] + layers[0][1]]
     for function, (a, c) in zip(functions, layers[1:], strict=True):
         centres.append(function.value(ops, centres[-1]) @ a + c)
     q = len(centres[-1])
@@ -66,22 +66,23 @@ def _sample(
 
 
 def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: Array) -> Moments:
-    backend, q = batch.backend, widths(model)[-1]
-    if any(map(backend.traced, batch.arrays.values())):
+    library, q = batch.library, widths(model)[-1]
+    if any(map(library.traced, batch.arrays.values())):
         raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
     batch.reserve([(q,), (q, q)])
-    with backend.scope(batch.inputs.like):
+    with library.scope(batch.inputs.like):
         if check:
-            validate(batch)
+            validate(batch, "portable")
 
     def on_host(name: str | None) -> Array:
         if name is None:
             return None
-        x = backend.to_numpy(batch.distinct(name))
+        x = library.to_numpy(batch.distinct(name))
         return np.broadcast_to(x, batch.shape + x.shape[x.ndim - batch.ranks[name] :])
 
     means, scales, matrices = map(on_host, argument_names(batch))
-    functions, layers = merged(model, Inputs(numpy_backend(), {"like": np.empty(0)}))
+    functions = nonlinear_functions(model)
+    layers = merged_layers(model, Inputs(NUMPY, {"like": np.empty(0)}))
     out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
     shared, root = matrices is not None and not any(matrices.strides[:-2]), None
     for point in np.ndindex(batch.shape):
@@ -109,8 +110,8 @@ def _monte_carlo(
     corr: Any = None,
 ) -> Moments:
     """`numbers` places each point in a larger batch, or is None."""
-    batch = uncertain_points(model, mean, cov, std, corr)
-    if not batch.backend.lazy:
+    batch = batch_for(model, mean, cov, std, corr)
+    if not batch.library.lazy:
         return _run(model, batch, draws, seed, check, numbers)
     q, task = widths(model)[-1], functools.partial(_monte_carlo, model, draws, seed, check)
     return Moments(*batch.defer(task, [(q,), (q, q)]))

@@ -5,29 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from ._backends import check_kernel
-from ._backends.base import Backend, Job
-from ._batch import Batch, blockwise
-from ._core import bivariate, owen
-from ._core.ops import Array, Arrays
-from ._inputs import gather
-
-
-def _block(backend: Backend, function: Callable[..., Array], _: Any, *arguments: Array) -> Arrays:
-    return (function(backend, *arguments),)
+from ._arguments.batch import Batch, blockwise, check_kernel
+from ._arguments.inputs import gather
+from ._core.ops import Array
+from ._engines.tasks import Elementwise
 
 
 def _elementwise(
-    public: Callable[..., Array], core: Callable[..., Array], kernel: str, **arguments: Any
+    public: Callable[..., Array], task: Elementwise, kernel: str, **arguments: Any
 ) -> Array:
     check_kernel(kernel)
     batch = Batch(gather(arguments), dict.fromkeys(arguments, 0))
-    if batch.backend.lazy:
+    if batch.library.lazy:
         return batch.defer(blockwise(public, kernel=kernel), [()])[0]
-    with batch.backend.scope(batch.inputs.like):
+    with batch.library.scope(batch.inputs.like):
         batch.reserve([()])
-        batch.choose_kernel(kernel)
-        (result,) = batch.run(Job(_block, core, entries=128), list(arguments), [()])
+        (result,) = batch.run(task, list(arguments), kernel)
     # Like NumPy's own functions, give a scalar for scalars.
     return result[()] if isinstance(result, np.ndarray) else result
 
@@ -42,7 +35,7 @@ def bvn_cdf(h: Any, k: Any, rho: Any, *, kernel: str = "auto") -> Array:
     >>> print(f"{rg.bvn_cdf(0, 0, 0.5):.12f}, {rg.bvn_cdf(-10, -0.5, -0.5):.9e}")
     0.333333333333, 5.948591874e-34
     """
-    return _elementwise(bvn_cdf, bivariate.bvn_cdf, kernel, h=h, k=k, rho=rho)
+    return _elementwise(bvn_cdf, Elementwise("bvn_cdf"), kernel, h=h, k=k, rho=rho)
 
 
 def owens_t(h: Any, a: Any, *, kernel: str = "auto") -> Array:
@@ -54,4 +47,4 @@ def owens_t(h: Any, a: Any, *, kernel: str = "auto") -> Array:
     >>> rg.owens_t(0, [1, float("inf")])
     array([0.125, 0.25 ])
     """
-    return _elementwise(owens_t, owen.owens_t, kernel, h=h, a=a)
+    return _elementwise(owens_t, Elementwise("owens_t"), kernel, h=h, a=a)

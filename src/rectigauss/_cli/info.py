@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from importlib import metadata
 
 from .. import __version__
-from .._backends import cpu
-from .._model import MLP, nonlinear_layers, widths
+from .._engines import cpu
+from .._libraries.numpy import cpu_engine
+from .._model import MLP, nonlinear_functions, widths
 from .._readers import load
 
 
@@ -23,7 +24,7 @@ def _version(module: str) -> str:
 
 def _installation() -> Iterator[str]:
     yield f"rectigauss {__version__}"
-    if isinstance(found := cpu.find(), str):
+    if isinstance(found := cpu_engine(), str):
         yield f"kernel: portable, since {found}"
         yield "instruction set: none"
     else:
@@ -44,7 +45,7 @@ def _description(model: MLP) -> Iterator[str]:
     layers = zip(itertools.pairwise(sizes), (*model.activation, None), strict=True)
     for n, ((before, after), activation) in enumerate(layers, 1):
         yield f"  layer {n}: {before} -> {after}" + (f", {activation}" if activation else "")
-    if (depth := nonlinear_layers(model)) > 1:
+    if (depth := len(nonlinear_functions(model))) > 1:
         yield f"exact answer: no, the model has {depth} nonlinear layers; it needs --approximate"
     else:
         yield "exact answer: yes"

@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backends import backend_of, numpy_backend
+from .._arguments.faults import InvalidUncertainty
 from .._core.ops import Array
-from .._extras import require
-from .._faults import InvalidUncertainty
-from .._model import MLP, nonlinear_layers, widths
+from .._libraries import library_of
+from .._libraries.extras import require
+from .._libraries.numpy import NUMPY
+from .._model import MLP, nonlinear_functions, widths
 from .._propagation import propagate
 from .._readers import files_of, load
 from .._results import Moments
@@ -152,15 +153,15 @@ def _results(
             given = {"mean": part[:, :m], **uncertainty(part)}
             arrays = {name: convert(np.ascontiguousarray(x)) for name, x in given.items()}
             result = propagate(model, **arrays, check=False, approximate=arguments.approximate)
-            backend = backend_of(result.mean) or numpy_backend()
-            yield Moments(*map(backend.to_numpy, result)), [x[start : start + size] for x in labels]
+            library = library_of(result.mean) or NUMPY
+            yield Moments(*map(library.to_numpy, result)), [x[start : start + size] for x in labels]
             advance(len(part))
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, path = load(arguments.model, logits=arguments.logits), arguments.output
     m, *_, q = widths(model)
-    if (depth := nonlinear_layers(model)) > 1 and not arguments.approximate:
+    if (depth := len(nonlinear_functions(model))) > 1 and not arguments.approximate:
         raise ValueError(
             f"{arguments.model} has {depth} nonlinear layers, so there is no exact answer; pass "
             "--approximate to match moments layer by layer, or use rectigauss.monte_carlo"

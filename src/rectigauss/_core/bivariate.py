@@ -131,6 +131,7 @@ _PLAIN = Rule(
     lambda ops, h, k, rho: _value(ops, h, k, rho, gap_of(ops, rho)),
     lambda ops, h, k, rho: _partials(ops, h, k, rho, gap_of(ops, rho))[:3],
 )
+RULES = (_PLAIN, _WITH_GAP)
 
 
 def bvn_cdf(ops: Ops, h: Array, k: Array, rho: Array, gap: Array | None = None) -> Array:

@@ -5,14 +5,30 @@ moments gamma and Gamma, and Y = X B + d. The first axis of a block runs over th
 length 1 where they share a value.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 from .activation import Activation, Units
 from .ops import Array, Arrays, Ops
 
 Affine: TypeAlias = tuple[Array, Array]
-Hidden: TypeAlias = Callable[[Activation, Array, Array, Array, Array], Arrays]
+Contraction: TypeAlias = Callable[[Ops, Activation, Array, Array, Array, Array], Arrays]
+
+
+class Gaussian(NamedTuple):
+    """The input V, with Lambda = diag(scale) matrix diag(scale). None stands for the identity.
+
+    Lambda is never formed, because the square of a scale may underflow.
+    """
+
+    mean: Array  # (n, m)
+    scale: Array | None  # (n, m)
+    matrix: Array | None  # (n, m, m)
+
+
+def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
+    """The number of inputs, then that of each layer's outputs. A vector of weights gives one."""
+    return layers[0][0].shape[0], *[a.shape[1] if a.ndim == 2 else 1 for a, _ in layers]
 
 
 def tiling(ops: Ops, p: int) -> tuple[int, int]:
@@ -143,21 +159,18 @@ def contraction(
 
 def network(
     ops: Ops,
-    hidden: Hidden,
     activation: Activation,
     first: Affine,
     last: Affine,
-    mean: Array,
-    scale: Array | None,
-    matrix: Array | None,
+    inputs: Gaussian,
     budget: bool,
+    contract: Contraction = contraction,
 ) -> Arrays:
     """E Y and Cov Y, or with `budget` the sensitivity, the contribution and the nonlinear part.
 
-    Lambda = diag(scale) matrix diag(scale), and None stands for the identity. It is never formed,
-    because the square of a scale may underflow. `hidden` does the work of `contraction`.
+    An engine that has a kernel for the pairs alone passes it as `contract`.
     """
-    xp, (a, c), (b, d) = ops.xp, first, last
+    xp, (a, c), (b, d), (mean, scale, matrix) = ops.xp, first, last, inputs
     matrix = None if matrix is None else symmetrised(matrix)
 
     def scaled(x: Array) -> tuple[Array, Array]:
@@ -168,7 +181,7 @@ def network(
         return ops.repair(x, ops.at_least(x, 0.0))
 
     mu = ops.matmul(mean, a) + c[None, :]
-    gamma, slope, rest = hidden(activation, mu, *scaled(a[None, ...]), b)
+    gamma, slope, rest = contract(ops, activation, mu, *scaled(a[None, ...]), b)
     jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
     left, right = scaled(jacobian)
     nonlinear = nonnegative(ops.diagonal(rest))

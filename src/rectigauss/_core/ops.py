@@ -3,8 +3,9 @@
 The defaults suit any eager library without derivatives. An adapter overrides what it does better.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeAlias
 
 from .tables import FLOAT32, FLOAT64, Tables
 
@@ -33,6 +34,13 @@ class Ops:
 
     def __init__(self, xp: Any) -> None:
         self.xp = xp
+        self._kernels: Mapping[str, Callable[..., Array]] = {}
+
+    def using(self, kernels: Mapping[str, Callable[..., Array]]) -> Self:
+        """A copy in which these functions give the values of the rules that they are named for."""
+        other = copy.copy(self)
+        other._kernels = kernels
+        return other
 
     def tables(self, x: Array) -> Tables:
         return FLOAT32 if x.dtype == self.xp.float32 else FLOAT64
@@ -83,8 +91,14 @@ class Ops:
         index = self.arange(upper.shape[-1], upper)
         return self.xp.where(index[None, :, None] <= index[None, None, :], upper, upper.mT)
 
+    def evaluate(self, rule: Rule, *arguments: Array) -> Array:
+        """The value of a rule, with no regard for derivatives."""
+        kernel = self._kernels.get(rule.name)
+        return kernel(*arguments) if kernel else rule.value(self, *arguments)
+
     def apply(self, rule: Rule, *arguments: Array) -> Array:
-        return rule.value(self, *arguments)
+        """The value of a rule. A library that differentiates attaches the rule's partials."""
+        return self.evaluate(rule, *arguments)
 
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
         """The sum of left[n] * right[n] * x^(n + 1), by Horner's rule."""

@@ -54,6 +54,23 @@ def valid_entries(ops: Ops, matrix: Array, tolerance: Tolerance) -> Array:
     return ~(ops.xp.any(negative, axis=-1) | ops.xp.any(excess | asymmetric, axis=(-2, -1)))
 
 
+def valid_hidden(ops: Ops, sigma: Array, n: int) -> Array:
+    """Whether the entries of Sigma are valid, at each of n points that may share it."""
+    xp = ops.xp
+    valid = valid_entries(ops, ops.detach(sigma), hidden_tolerance(xp.finfo(sigma.dtype).bits))
+    return valid & xp.ones(n, dtype=xp.bool, device=ops.device(sigma))
+
+
+def off_unit(diagonal: Array) -> Array:
+    """Where a finite entry on the diagonal of a correlation matrix is not 1."""
+    distance = abs(diagonal - 1.0)
+    return (distance > 2 * INPUT.least) & (distance < float("inf"))
+
+
+def negative(std: Array) -> Array:
+    return (std < 0) & (std > -float("inf"))
+
+
 def correlations(ops: Ops, matrix: Array) -> tuple[Array, Array]:
     """Standard deviations, and correlations with a zero row and column for each one that is 0."""
     sd = ops.xp.sqrt(ops.at_least(ops.diagonal(matrix), 0.0))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._core.ops import Array
-from .._extras import require
+from .._libraries.extras import require
 from .._model import MLP
 from .limits import check_bytes
 from .signal import Signal, at, normalised, real, unsupported

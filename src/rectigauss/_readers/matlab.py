@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core.ops import Array
-from .._extras import require
+from .._libraries.extras import require
 from .._model import MLP
 from . import matfile
 from .signal import Signal, at, real, unsupported

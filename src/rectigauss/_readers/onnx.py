@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._core.ops import Array
-from .._extras import require
+from .._libraries.extras import require
 from .._model import MLP
 from .limits import check_bytes, check_shape
 from .onnx_operators import FOLDED, OPERATORS, Gate

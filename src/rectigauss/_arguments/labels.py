@@ -63,6 +63,6 @@ def by_name(arguments: Mapping[str, Any], names: Sequence[str] | None) -> dict[s
             warnings.warn(
                 f"the columns of {first} were reordered to the model's {list(names or ())}; "
                 f"{argument} has no labels, so it is read in the model's order too",
-                stacklevel=4,
+                stacklevel=6,
             )
     return results

@@ -4,9 +4,9 @@ import bisect
 
 import numpy as np
 
-from ._backends import numpy_backend
-from ._core import validity
-from ._core.ops import Array
+from .._core import validity
+from .._core.ops import Array
+from .._libraries.numpy import NUMPY
 
 
 class InvalidUncertainty(ValueError):
@@ -22,7 +22,7 @@ class InvalidUncertainty(ValueError):
 def _entry_fault(matrix: Array, tolerance: validity.Tolerance) -> str | None:
     # A little stricter than the check, whose rounding on another backend may have differed.
     tolerance = validity.Tolerance(*(0.9 * bound for bound in tolerance))
-    faults = validity.entry_faults(numpy_backend(), matrix[None].astype(np.float64), tolerance)
+    faults = validity.entry_faults(NUMPY, matrix[None].astype(np.float64), tolerance)
     negative, excess, asymmetric = (np.argwhere(fault[0]) for fault in faults)
     if len(negative):
         (i,) = negative[0]
@@ -50,7 +50,7 @@ def explain_hidden(sigma: Array) -> str:
 def explain_cov(matrix: Array) -> str:
     if fault := _entry_fault(matrix, validity.INPUT):
         return fault
-    corr = validity.correlations(numpy_backend(), matrix[None].astype(np.float64))[1][0]
+    corr = validity.correlations(NUMPY, matrix[None].astype(np.float64))[1][0]
 
     def least(last: int) -> float:
         return float(np.linalg.eigvalsh(corr[: last + 1, : last + 1])[0])
@@ -63,23 +63,13 @@ def explain_cov(matrix: Array) -> str:
     )
 
 
-def off_unit(diagonal: Array) -> Array:
-    """Where a finite entry on the diagonal of a correlation matrix is not 1."""
-    distance = abs(diagonal - 1.0)
-    return (distance > 2 * validity.INPUT.least) & (distance < float("inf"))
-
-
-def negative(std: Array) -> Array:
-    return (std < 0) & (std > -float("inf"))
-
-
 def explain_corr(matrix: Array) -> str:
-    if len(wrong := np.flatnonzero(off_unit(np.diagonal(matrix)))):
+    if len(wrong := np.flatnonzero(validity.off_unit(np.diagonal(matrix)))):
         i = wrong[0]
         return f"entry [{i}, {i}] is {matrix[i, i]}, and a correlation matrix has 1 on its diagonal"
     return explain_cov(matrix)
 
 
 def explain_std(std: Array) -> str:
-    i = np.flatnonzero(negative(std))[0]
+    i = np.flatnonzero(validity.negative(std))[0]
     return f"entry [{i}] is {std[i]}, and a standard deviation cannot be negative"

@@ -1,26 +1,38 @@
 """The uncertain inputs of a model, in each of the forms that the public functions take."""
 
-import math
+from collections.abc import Sequence
 from typing import Any
 
-from . import _faults
-from ._backends.base import Backend, Job, Operand
-from ._batch import Batch, Verdict
-from ._core.ops import Array, Arrays
-from ._inputs import gather
-from ._labels import by_name
-from ._model import MLP, check_points, parameters
+from .._core.layer import Affine
+from .._core.ops import Array
+from .._engines.tasks import Check
+from . import faults
+from .batch import Batch, Verdict
+from .inputs import Inputs, gather
+from .labels import by_name
 
 _RANKS = {"mean": 1, "std": 1, "cov": 2, "corr": 2}
+_EXPLANATIONS = {"std": faults.explain_std, "cov": faults.explain_cov, "corr": faults.explain_corr}
 
 
-def uncertain_points(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
-    """A batch of `mean` with `cov`, or with `std` as a vector and perhaps `corr`."""
-    if not isinstance(model, MLP):
-        raise TypeError(
-            f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
-            "from a file or a fitted model"
+def model_inputs(
+    arguments: dict[str, Any], layers: Sequence[Affine], names: Sequence[str] | None
+) -> Inputs:
+    """The arrays for a model with these layers and input names. The first holds the points."""
+    inputs = gather(by_name(arguments, names), [x for layer in layers for x in layer])
+    m, x = layers[0][0].shape[0], inputs.like
+    if x.ndim < 1 or x.shape[-1] != m:
+        raise ValueError(
+            f"{next(iter(arguments))} has shape {tuple(x.shape)}; expected (..., {m}), "
+            f"as the model has {m} inputs"
         )
+    return inputs
+
+
+def uncertain_points(
+    layers: Sequence[Affine], names: Sequence[str] | None, mean: Any, cov: Any, std: Any, corr: Any
+) -> Batch:
+    """A batch of `mean` with `cov`, or with `std` as a vector and perhaps `corr`."""
     if (cov is None) == (std is None):
         given = "neither" if cov is None else "both"
         raise ValueError(
@@ -29,9 +41,8 @@ def uncertain_points(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Ba
     if cov is not None and corr is not None:
         raise ValueError("corr goes with std; cov already holds the correlations")
     forms = {name: x for name, x in dict(cov=cov, std=std, corr=corr).items() if x is not None}
-    inputs = gather(by_name({"mean": mean, **forms}, model.input_names), parameters(model))
+    inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
-    check_points(model, "mean", arrays["mean"])
     m = arrays["mean"].shape[-1]
     for name in forms:
         x = arrays[name]
@@ -47,7 +58,7 @@ def uncertain_points(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Ba
                     f"std has shape {tuple(x.shape)}; expected one number or (..., {m}), "
                     f"as the model has {m} inputs"
                 )
-            arrays[name] = inputs.backend.xp.broadcast_to(x, (*x.shape[:-1], m))
+            arrays[name] = inputs.library.xp.broadcast_to(x, (*x.shape[:-1], m))
     return Batch(inputs, _RANKS)
 
 
@@ -57,25 +68,14 @@ def argument_names(batch: Batch) -> list[str | None]:
     return ["mean", "std" if "std" in batch.arrays else None, matrix]
 
 
-def _valid(backend: Backend, name: str, _: Any, x: Array) -> Arrays:
-    xp = backend.xp
-    if name == "std":
-        return (~xp.any(_faults.negative(x), axis=-1),)
-    valid = backend.valid_input(x)
-    if name == "corr":
-        valid = valid & ~xp.any(_faults.off_unit(backend.diagonal(x)), axis=-1)
-    return (valid,)
-
-
-def validate(batch: Batch) -> Array | None:
+def validate(batch: Batch, kernel: str) -> Array | None:
     """Checks each distinct std and matrix once. See `Batch.settle` for the result."""
-    explain = {"std": _faults.explain_std, "cov": _faults.explain_cov, "corr": _faults.explain_corr}
-    backend, verdicts = batch.backend, []
-    for name in filter(None, argument_names(batch)[1:]):
-        rows, lead = batch.rows(name)
-        if batch.size:
-            entries = math.prod(rows.shape[1:])
-            job = Job(_valid, name, entries=8 * entries, passed=entries)
-            (valid,) = backend.run(job, [Operand(backend.detach(rows))], rows.shape[0])
-            verdicts.append(Verdict(name, backend.xp.reshape(valid, lead), explain[name]))
-    return batch.settle(verdicts)
+    if batch.size == 0:
+        return None
+    names = [name for name in argument_names(batch)[1:] if name is not None]
+    return batch.settle(
+        [
+            Verdict(name, batch.judge(Check(name), name, kernel), _EXPLANATIONS[name])
+            for name in names
+        ]
+    )

@@ -1,6 +1,7 @@
 """The launch code of the CUDA driver. It is handed the `cupy` module, and imports none."""
 
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +19,6 @@ _MOST_BLOCKS = 2**20  # the kernels stride over what is left
 
 def source() -> str:
     """The driver with its headers written in, so that CuPy's cache sees a change in any of them."""
-    from .. import __path__ as roots
-
     seen: set[Path] = set()
 
     def expand(path: Path) -> str:
@@ -30,6 +29,7 @@ def source() -> str:
         return re.sub(r'#include "(.+)"', lambda match: expand(path.parent / match[1]), text)
 
     # An editable install has two roots.
+    roots = sys.modules["rectigauss"].__path__
     paths = [Path(root, "_kernels", "cuda", "driver.cu") for root in roots]
     return expand(next((path for path in paths if path.exists()), paths[0]))
 

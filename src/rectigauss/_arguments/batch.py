@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._backends import with_kernel
-from ._backends.base import Job, Operand, Operands
-from ._core.ops import Array, Arrays
-from ._extras import require
-from ._faults import InvalidUncertainty
-from ._inputs import Inputs
+from .._core.layer import Affine
+from .._core.ops import Array, Arrays
+from .._engines.points import PerPoint, Points
+from .._engines.tasks import Shape, Task
+from .._libraries.extras import require
+from .faults import InvalidUncertainty
+from .inputs import Inputs
 
-Shape = tuple[int, ...]
 _PROGRESS_STEPS = 50
 
 
@@ -32,6 +32,30 @@ def _memory() -> float:
     return min(limits)
 
 
+def check_kernel(kernel: str) -> None:
+    if not isinstance(kernel, str) or kernel not in ("auto", "portable", "fused"):
+        raise ValueError(f"kernel is {kernel!r}; expected 'auto', 'portable' or 'fused'")
+
+
+def _broadcast(shapes: Sequence[Shape]) -> Shape | None:
+    """The common shape, if there is one. Unlike NumPy's function, it takes symbolic sizes."""
+    common: Shape = ()
+    for shape in shapes:
+        longer, shorter = (common, shape) if len(common) > len(shape) else (shape, common)
+        if shorter == longer or not shorter:
+            common = longer
+            continue
+        pairs = list(zip(longer, (1,) * (len(longer) - len(shorter)) + shorter, strict=True))
+        if any(a != 1 and b != 1 and a != b for a, b in pairs):
+            return None
+        common = tuple(b if a == 1 else a for a, b in pairs)
+    return common
+
+
+def _reshaped(xp: Any, x: Array, shape: Shape) -> Array:
+    return x if tuple(x.shape) == shape else xp.reshape(x, shape)
+
+
 class Verdict(NamedTuple):
     """Whether each point of one argument is valid, and how to say what is wrong with one."""
 
@@ -44,29 +68,23 @@ class Batch:
     """Arguments whose leading axes broadcast. `ranks` counts the axes that belong to one point."""
 
     def __init__(self, inputs: Inputs, ranks: Mapping[str, int]) -> None:
-        self.inputs, self.backend, self.ranks = inputs, inputs.backend, ranks
+        self.inputs, self.library, self.ranks = inputs, inputs.library, ranks
         self.arrays = inputs.arrays
-        leads = {name: tuple(x.shape[: x.ndim - ranks[name]]) for name, x in self.arrays.items()}
-        shapes = set(leads.values()) - {()} or {()}
-        try:
-            self.shape: Shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
-        except ValueError:
+        leads = [tuple(x.shape[: x.ndim - ranks[name]]) for name, x in self.arrays.items()]
+        if (shape := _broadcast(leads)) is None:
             given = ", ".join(f"{name} {tuple(x.shape)}" for name, x in self.arrays.items())
-            lead = " and ".join(str(shape) for shape in leads.values())
+            lead = " and ".join(map(str, leads))
             raise ValueError(
                 f"mismatched shapes: {given}; expected leading axes that broadcast, got {lead}"
-            ) from None
-        self.size = math.prod(self.shape)
-
-    def choose_kernel(self, kernel: str, weights: Sequence[Array] = ()) -> None:
-        self.backend = with_kernel(self.backend, kernel, (*self.arrays.values(), *weights))
+            )
+        self.shape, self.size = shape, math.prod(shape)
 
     def reserve(self, shapes: Sequence[Shape]) -> None:
         """Refuses results that cannot fit, before any work is done."""
         like = self.inputs.like
-        itemsize = 4 if like.dtype == self.backend.xp.float32 else 8
+        itemsize = 4 if like.dtype == self.library.xp.float32 else 8
         needed = self.size * sum(map(math.prod, shapes)) * itemsize
-        if needed > _memory() and self.backend.on_host(like):
+        if needed > _memory() and self.library.on_host(like):
             largest = (*self.shape, *max(shapes, key=math.prod))
             raise MemoryError(
                 f"the result, of shape {largest}, needs {needed / 2**30:,.1f} GiB "
@@ -77,71 +95,83 @@ class Batch:
     def distinct(self, name: str) -> Array:
         """The argument, less the repeats along any leading axis that the caller broadcast."""
         x = self.arrays[name]
-        strides = (self.backend.strides(x) or ())[: x.ndim - self.ranks[name]]
+        strides = (self.library.strides(x) or ())[: x.ndim - self.ranks[name]]
         if 0 not in strides or 0 in x.shape:
             return x
         return x[(*(slice(None if stride else 1) for stride in strides), ...)]
 
-    def rows(self, name: str) -> tuple[Array, Shape]:
+    def _rows(self, name: str) -> tuple[Array, Shape]:
         """The distinct points of an argument along one axis, and the shape that they had."""
         x = self.distinct(name)
         cut = x.ndim - self.ranks[name]
         lead = tuple(x.shape[:cut])
-        return self.backend.xp.reshape(x, (math.prod(lead), *x.shape[cut:])), lead
+        return _reshaped(self.library.xp, x, (math.prod(lead), *x.shape[cut:])), lead
 
-    def _operand(self, name: str, share: bool = True) -> Operand:
-        xp, (rows, lead) = self.backend.xp, self.rows(name)
-        if rows.shape[0] == self.size or (share and rows.shape[0] == 1):
-            return Operand(rows)
-        index = xp.reshape(self.backend.arange(rows.shape[0], rows), lead)
-        return Operand(rows, xp.reshape(xp.broadcast_to(index, self.shape), (-1,)))
+    def _per_point(self, name: str, share: bool = True) -> PerPoint:
+        xp, (rows, lead) = self.library.xp, self._rows(name)
+        if (share and rows.shape[0] == 1) or rows.shape[0] == self.size:
+            return PerPoint(rows)
+        index = xp.reshape(self.library.arange(rows.shape[0], rows), lead)
+        return PerPoint(rows, xp.reshape(xp.broadcast_to(index, self.shape), (self.size,)))
 
     def run(
-        self, job: Job, names: Sequence[str | None], shapes: Sequence[Shape], progress: bool = False
+        self,
+        task: Task,
+        names: Sequence[str | None],
+        kernel: str,
+        layers: Sequence[Affine] = (),
+        progress: bool = False,
     ) -> Arrays:
-        """The job on the named arguments. `shapes` are those of its results for one point."""
-        backend, xp, like = self.backend, self.backend.xp, self.inputs.like
-        if not self.size or not all(map(math.prod, shapes)):
-            device = backend.device(like)
+        """The results of the task on the named arguments, with the leading axes of the batch."""
+        library, xp, like = self.library, self.library.xp, self.inputs.like
+        if self.size == 0 or 0 in like.shape:
+            device, shapes = library.device(like), task.shapes(layers, like)
             return tuple(
                 xp.zeros((*self.shape, *s), dtype=like.dtype, device=device) for s in shapes
             )
-        operands = [None if name is None else self._operand(name) for name in names]
-        if self.size > 1 and all(x is None or x.shared for x in operands):
-            operands[0] = self._operand(str(names[0]), share=False)
+        arguments = [None if name is None else self._per_point(name) for name in names]
+        if self.size != 1 and all(x is None or x.shared for x in arguments):
+            arguments[0] = self._per_point(str(names[0]), share=False)
+        points = Points(tuple(arguments), tuple(layers))
         if progress:
-            results = self._run_with_bar(job, operands)
+            results = self._run_with_bar(task, points, kernel)
         else:
-            results = backend.run(job, operands, self.size)
-        return tuple(xp.reshape(x, (*self.shape, *x.shape[1:])) for x in results)
+            results = library.run(task, points, kernel)
+        return tuple([_reshaped(xp, x, (*self.shape, *x.shape[1:])) for x in results])
 
-    def _run_with_bar(self, job: Job, operands: Operands) -> Arrays:
+    def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
         tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
         with tqdm(total=self.size, unit="point") as bar:
 
-            def piece(part: Operands, n: int) -> Arrays:
-                results = self.backend.run(job, part, n)
-                self.backend.wait(results[0])
-                bar.update(n)
+            def piece(block: Points) -> Arrays:
+                results = self.library.run(task, block, kernel)
+                self.library.wait(results[0])
+                bar.update(block.size)
                 return results
 
             # Under tracing, pieces would only make the program longer.
-            traced = any(x and self.backend.traced(x.rows) for x in operands)
+            traced = any(x and self.library.traced(x.rows) for x in points.arguments)
             size = self.size if traced else -(-self.size // _PROGRESS_STEPS)
-            return self.backend.loop(piece, operands, self.size, size)
+            return self.library.loop(piece, points, size)
+
+    def judge(self, task: Task, name: str, kernel: str) -> Array:
+        """The flag that a task gives each distinct point of one argument."""
+        library, (rows, lead) = self.library, self._rows(name)
+        (valid,) = library.run(task, Points((PerPoint(library.detach(rows)),)), kernel)
+        return _reshaped(library.xp, valid, lead)
 
     def settle(self, verdicts: Sequence[Verdict]) -> Array | None:
         """Raises for the first invalid point. Under tracing, returns which points are valid."""
-        backend, xp = self.backend, self.backend.xp
+        library, xp = self.library, self.library.xp
         if not verdicts:
             return None
-        if any(backend.traced(verdict.valid) for verdict in verdicts):
+        if any(library.traced(verdict.valid) for verdict in verdicts):
             return functools.reduce(xp.logical_and, (verdict.valid for verdict in verdicts))
         # One value comes to the host, however many arguments were checked.
         if bool(functools.reduce(xp.logical_and, (xp.all(v.valid) for v in verdicts))):
             return None
         verdict = next(v for v in verdicts if not bool(xp.all(v.valid)))
-        valid, x = backend.to_numpy(verdict.valid), self.distinct(verdict.name)
+        valid, x = library.to_numpy(verdict.valid), self.distinct(verdict.name)
         lead = x.shape[: x.ndim - self.ranks[verdict.name]]
         found = np.unravel_index(np.argmin(valid), valid.shape)
         point = (0,) * (len(self.shape) - len(found)) + tuple(map(int, found))
@@ -149,24 +179,24 @@ class Batch:
             i if size > 1 else 0
             for i, size in zip(point[len(point) - len(lead) :], lead, strict=True)
         )
-        reason = verdict.explain(backend.to_numpy(x[(*own, ...)]))
+        reason = verdict.explain(library.to_numpy(x[(*own, ...)]))
         raise InvalidUncertainty(verdict.name, point if lead else None, reason)
 
     def voided(self, results: Arrays, valid: Array | None) -> Arrays:
         """NaN for each point that is not valid, in its derivatives too."""
         if valid is None:
             return results
-        xp = self.backend.xp
+        xp = self.library.xp
         factor = xp.where(valid, xp.ones_like(valid, dtype=results[0].dtype), xp.nan)
         lead = (1,) * (len(self.shape) - valid.ndim) + tuple(valid.shape)
         return tuple(x * xp.reshape(factor, lead + (1,) * (x.ndim - len(lead))) for x in results)
 
     def defer(self, function: Callable[..., Arrays], shapes: Sequence[Shape]) -> Arrays:
-        """Lazy results of `function(numbers, **blocks)`, for a lazy backend."""
-        backend: Any = self.backend
+        """Lazy results of `function(numbers, **blocks)`, for a lazy library."""
+        library: Any = self.library
         arguments = {name: (x, self.ranks[name]) for name, x in self.arrays.items()}
         task = functools.partial(_on_block, function, self.shape)
-        return backend.defer(task, arguments, self.shape, shapes)
+        return library.defer(task, arguments, self.shape, shapes)
 
 
 def _on_block(

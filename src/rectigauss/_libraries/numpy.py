@@ -1,19 +1,23 @@
-"""NumPy on the portable core."""
+"""NumPy, whose arrays the CPU kernels take."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from array_api_compat import array_namespace
 
-from .._core.ops import Array, Arrays
-from .base import Backend
+from .._core.ops import Array
+from .._engines import cpu
+from .._engines.base import Engine
+from .._engines.points import Points
+from .base import Library
 
 _CACHED = 2**15  # entries of each of three arrays
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
-class NumpyBackend(Backend):
+class NumpyLibrary(Library):
     name = "NumPy"
 
     def __init__(self) -> None:
@@ -81,7 +85,14 @@ class NumpyBackend(Backend):
             return super().definite(matrices)
         return np.ones(len(matrices), bool)
 
-    def fused(self, arrays: Arrays, required: bool) -> Backend | str:
-        from .cpu import find
+    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+        return cpu_engine()
 
-        return find()
+
+NUMPY = NumpyLibrary()
+
+
+@functools.cache
+def cpu_engine() -> cpu.CpuEngine | str:
+    """The engine, or the reason why there is none."""
+    return cpu.load(NUMPY)

@@ -1,7 +1,6 @@
 """JAX: the portable core as one compiled loop over blocks, with closed-form derivatives."""
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,11 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._core.ops import Array, Arrays, Rule
-from .base import Backend, Job, Operand, Operands
+from ..._core.ops import Array, Arrays, Rule
+from ..._engines.base import Engine
+from ..._engines.points import Points
+from ..._engines.portable import PortableEngine
+from ..._engines.tasks import Task
+from ..base import Library, block_size, run_block
+from . import blocks
 
 
-class JaxBackend(Backend):
+class JaxLibrary(Library):
     name = "JAX"
     adaptive = False
 
@@ -84,7 +88,10 @@ class JaxBackend(Backend):
     ) -> Array:
         if len(tiles) == 1:
             return super().sweep(function, tiles, total)
-        visit, indices = _rematerialised(lambda tile: function(*tile)), jnp.asarray(tiles, int)
+        visit, indices = (
+            blocks.rematerialised(lambda tile: function(*tile)),
+            jnp.asarray(tiles, int),
+        )
         if not total:
             return lax.map(visit, indices)
         zero = jnp.zeros_like(jax.eval_shape(visit, indices[0]))
@@ -99,23 +106,18 @@ class JaxBackend(Backend):
     def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
         return self.concatenate(pieces)
 
-    def run(self, job: Job, operands: Operands, n: int) -> Arrays:
-        size = self.block_size(job, operands)
-        return _run(job.function, job.settings, n, size, job.weights, operands)
+    def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
+        return _on_core(task, block_size(engine, task, points), points)
 
 
-BACKEND = JaxBackend()
-
-
-def _rematerialised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop body that the backward pass computes again, so that it stores no pair."""
-    return jax.checkpoint(function, prevent_cse=False)
+JAX = JaxLibrary()
+_CORE = PortableEngine(JAX)
 
 
 @functools.cache
 def _differentiable(rule: Rule) -> Callable[..., Array]:
-    function = jax.custom_jvp(jax.jit(functools.partial(rule.value, BACKEND)))
-    partials = jax.jit(functools.partial(rule.partials, BACKEND))
+    function = jax.custom_jvp(jax.jit(functools.partial(rule.value, JAX)))
+    partials = jax.jit(functools.partial(rule.partials, JAX))
 
     @function.defjvp
     def _(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
@@ -125,68 +127,6 @@ def _differentiable(rule: Rule) -> Callable[..., Array]:
     return function
 
 
-def _scan(body: Callable[[Operands], Arrays], operands: Operands, n: int, size: int) -> Arrays:
-    # Each block takes the same number of points from each of `shards` equal runs of the batch. If
-    # the batch is sharded, every device then works on its own points at every step.
-    shards = math.gcd(n, jax.device_count())
-    run = n // shards
-    steps = -(-run // size)
-    size = -(-run // steps)
-    if steps == 1:
-        return body(operands)
-
-    def split(x: Array) -> Array:
-        tail = x.shape[1:]
-        padding = [(0, 0), (0, steps * size - run)] + [(0, 0)] * len(tail)
-        x = jnp.pad(x.reshape(shards, run, *tail), padding, mode="edge")
-        return x.reshape(shards, steps, size, *tail).swapaxes(0, 1).reshape(steps, -1, *tail)
-
-    def merge(x: Array) -> Array:
-        tail = x.shape[2:]
-        x = x.reshape(steps, shards, size, *tail).swapaxes(0, 1).reshape(shards, -1, *tail)
-        return x[:, :run].reshape(n, *tail)
-
-    def step(pieces: Sequence[Array | None]) -> Arrays:
-        return body(
-            [
-                x
-                if x is None or x.shared
-                else Operand(y)
-                if x.lookup is None
-                else Operand(x.rows, y)
-                for x, y in zip(operands, pieces, strict=True)
-            ]
-        )
-
-    varying = [
-        None if x is None or x.shared else split(x.rows if x.lookup is None else x.lookup)
-        for x in operands
-    ]
-    return tuple(map(merge, lax.map(_rematerialised(step), varying)))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _run(
-    function: Callable[..., Arrays],
-    settings: Any,
-    n: int,
-    size: int,
-    weights: Any,
-    operands: Operands,
-) -> Arrays:
-    def whole(weights: Any, operands: Operands) -> Arrays:
-        def body(block: Operands) -> Arrays:
-            return function(BACKEND, settings, weights, *BACKEND.blocks(block))
-
-        return _scan(body, operands, n, size)
-
-    # A mesh with explicit axes wants the sharding of every result spelled out. Leave that to the
-    # compiler inside, and state it for the results: that of the batch.
-    shardings = [jax.typeof(x).sharding for x in jax.tree.leaves((operands, weights))]
-    mesh = next((s.mesh for s in shardings if s.mesh.explicit_axes), None)
-    if mesh is None:
-        return whole(weights, operands)
-    batches = [jax.typeof(x.rows).sharding.spec[0] for x in operands if x and x.lookup is None]
-    spec = jax.sharding.PartitionSpec(next(filter(None, batches), None))
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(whole, out_sharding=spec)(weights, operands)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _on_core(task: Task, size: int, points: Points) -> Arrays:
+    return blocks.compiled_loop(functools.partial(run_block, _CORE, task), points, size)

@@ -11,10 +11,9 @@ from array_api_compat import array_namespace
 from dask.array.utils import meta_from_array
 
 from .._core.ops import Array, Arrays
-from .base import Backend
-from .numpy import NumpyBackend
-
-Shape = tuple[int, ...]
+from .._engines.tasks import Shape
+from .base import Library
+from .numpy import NUMPY
 
 
 def _packed(
@@ -27,16 +26,15 @@ def _packed(
     return xp.concat(rows, axis=-1)
 
 
-class DaskBackend(Backend):
+class DaskLibrary(Library):
     name = "Dask"
     lazy = True
 
     def __init__(self) -> None:
         super().__init__(array_namespace(da.empty(0)))
-        self._numpy = NumpyBackend()
 
     def kind(self, dtype: Any) -> str:
-        return self._numpy.kind(dtype)
+        return NUMPY.kind(dtype)
 
     def device(self, x: Array) -> None:
         """That is a matter for each block."""
@@ -103,4 +101,4 @@ class DaskBackend(Backend):
         )
 
 
-BACKEND = DaskBackend()
+DASK = DaskLibrary()

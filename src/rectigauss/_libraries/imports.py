@@ -1,4 +1,4 @@
-"""Registers a class with JAX without importing it: at once if it is loaded, else when it is."""
+"""Acts on an array library without importing it: at once if it is loaded, else when it is."""
 
 import importlib.util
 import sys
@@ -10,13 +10,13 @@ from typing import Any
 
 
 class _AfterImport(MetaPathFinder):
-    """Finds nothing itself. It adds one step to the end of the import of JAX, and then leaves."""
+    """Finds nothing itself. It adds one step to the end of one import, and then leaves."""
 
-    def __init__(self, action: Callable[[Any], None]) -> None:
-        self.action, self.searching = action, False
+    def __init__(self, name: str, action: Callable[[Any], object]) -> None:
+        self.name, self.action, self.searching = name, action, False
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        if fullname != "jax" or self.searching:
+        if fullname != self.name or self.searching:
             return None
         self.searching = True
         try:
@@ -38,19 +38,9 @@ class _AfterImport(MetaPathFinder):
         return spec
 
 
-_pending: set[type] = set()
-
-
-def register(cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any]) -> None:
-    """A transformation flattens its arguments before any code of ours runs, so this cannot wait."""
-    if cls in _pending:
-        return
-    _pending.add(cls)
-
-    def action(jax: Any) -> None:
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-
-    if sys.modules.get("jax"):
-        action(importlib.import_module("jax"))
+def when_imported(name: str, action: Callable[[Any], object]) -> None:
+    """Calls `action(module)` once the top-level module of this name has been imported."""
+    if sys.modules.get(name):
+        action(importlib.import_module(name))
     else:
-        sys.meta_path.insert(0, _AfterImport(action))
+        sys.meta_path.insert(0, _AfterImport(name, action))

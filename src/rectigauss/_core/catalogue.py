@@ -1,0 +1,19 @@
+"""The activations by name. A new one is one more entry in `NAMED`."""
+
+from .activation import Activation
+from .gelu import Gelu
+from .heaviside import Heaviside
+from .piecewise import PiecewiseLinear
+
+NAMED: dict[str, Activation] = {
+    "relu": PiecewiseLinear(knots=(0.0,), slopes=(0.0, 1.0)),
+    "abs": PiecewiseLinear(knots=(0.0,), slopes=(-1.0, 1.0)),
+    "relu6": PiecewiseLinear(knots=(0.0, 6.0), slopes=(0.0, 1.0, 0.0)),
+    "heaviside": Heaviside(),
+    "gelu": Gelu(),
+    "identity": PiecewiseLinear(knots=(0.0,), slopes=(1.0, 1.0)),
+}
+
+
+def leaky_relu(slope: float) -> Activation:
+    return PiecewiseLinear(knots=(0.0,), slopes=(slope, 1.0))

@@ -1,0 +1,1 @@
+"""Who computes: the portable core, the CPU kernels or the CUDA kernels."""

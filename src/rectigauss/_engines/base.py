@@ -1,0 +1,44 @@
+"""What every engine offers."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+from .._core.activation import Activation
+from .._core.layer import Affine, Gaussian
+from .._core.ops import Array, Arrays, Ops
+from .points import Points
+
+
+class Footprint(NamedTuple):
+    """What one point needs, from which an engine sizes its blocks."""
+
+    entries: int  # of the largest array in the portable core, tiles aside
+    passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
+    units: int = 1  # of the widest hidden layer
+    activations: tuple[Activation, ...] = ()
+
+
+class Engine(ABC):
+    """Computes on one block. The first axis of an array runs over its points, or has length 1."""
+
+    # The operations on the arrays that this engine takes. Its elementwise functions are reached
+    # through them, as `ops.apply(rule, ...)`.
+    ops: Ops
+
+    @abstractmethod
+    def block_size(self, footprint: Footprint, points: Points) -> int:
+        """The most of these points to hand over at once."""
+
+    @abstractmethod
+    def valid_input(self, matrices: Array) -> Array:
+        """Whether each matrix (n, m, m) is symmetric and positive semidefinite."""
+
+    @abstractmethod
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+        """gamma (n, p) and Gamma (n, p, p), and with `check` whether each Sigma is valid."""
+
+    @abstractmethod
+    def network(
+        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
+    ) -> Arrays:
+        """E Y and Cov Y of one hidden layer, or with `budget` the three parts of a budget."""

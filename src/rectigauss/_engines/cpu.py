@@ -1,0 +1,110 @@
+"""The fused CPU kernels, on NumPy arrays."""
+
+import importlib
+import os
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core import validity
+from .._core.activation import Activation
+from .._core.layer import Affine, Gaussian
+from .._core.ops import Array, Arrays, Ops
+from .._core.piecewise import PiecewiseLinear
+from .base import Engine, Footprint
+from .fused import with_fused_rules
+from .points import Points
+from .portable import PortableEngine
+
+_COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
+
+
+def thread_count() -> int:
+    """The CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    return min(cpus, int(wanted)) if wanted.isdecimal() and int(wanted) else cpus
+
+
+def _contiguous(x: Array | None) -> Array | None:
+    return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
+
+
+class CpuEngine(Engine):
+    """Piecewise-linear layers are fused whole. The rest use the core, on fused Phi2 and R."""
+
+    def __init__(self, native: Any, numpy_ops: Ops) -> None:
+        self.native = native
+        self.ops = with_fused_rules(numpy_ops, self._map_elements)
+        self._core = PortableEngine(self.ops)
+
+    def instruction_set(self) -> str:
+        """The best that this processor has, unless RECTIGAUSS_ISA names another."""
+        known = self.native.instruction_sets
+        name = os.environ.get("RECTIGAUSS_ISA") or known[0]
+        if name not in known:
+            raise ValueError(f"RECTIGAUSS_ISA is {name!r}; this processor has {', '.join(known)}")
+        return name
+
+    def launch(self, kernel: str, dtype: Any, arguments: Sequence[Any]) -> None:
+        """Runs a function of kernels/cpu/module.cpp, which writes its results into `arguments`."""
+        signals = threading.current_thread() is threading.main_thread()
+        kernels = self.native.float32 if dtype.itemsize == 4 else self.native.float64
+        getattr(kernels, kernel)((self.instruction_set(), thread_count(), signals), *arguments)
+
+    def _map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
+        result = np.empty(n, vectors[0].dtype)
+        self.launch("elementwise", result.dtype, (function, result, [*map(_contiguous, vectors)]))
+        return result
+
+    def block_size(self, footprint: Footprint, points: Points) -> int:
+        if not all(isinstance(f, PiecewiseLinear) for f in footprint.activations):
+            return self._core.block_size(footprint, points)
+        in_place = len(footprint.activations) <= 1 and all(
+            x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
+            for x in points.arguments
+        )
+        return points.size if in_place else max(1, _COPIED_ENTRIES // footprint.passed)
+
+    def valid_input(self, matrices: Array) -> Array:
+        valid, slack = np.empty(len(matrices), bool), validity.eigenvalue_slack(matrices.shape[1])
+        arguments = _contiguous(matrices), validity.INPUT, slack, valid
+        self.launch("validity", matrices.dtype, arguments)
+        return valid
+
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+        if not isinstance(activation, PiecewiseLinear):
+            return self._core.moments(activation, mu, sigma, check)
+        n, p, dtype = max(len(mu), len(sigma)), mu.shape[1], mu.dtype
+        results = np.empty((n, p), dtype), np.empty((n, p, p), dtype), np.empty(n, bool)
+        hinges = np.array(activation.hinges, dtype)
+        tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
+        arguments = hinges, _contiguous(mu), _contiguous(sigma), tolerance, *results
+        self.launch("moments", dtype, arguments)
+        return results if check else results[:2]
+
+    def network(
+        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
+    ) -> Arrays:
+        if not isinstance(activation, PiecewiseLinear):
+            return self._core.network(activation, first, last, inputs, budget)
+        n, dtype = max(len(x) for x in inputs if x is not None), inputs.mean.dtype
+        m, q = len(first[0]), len(last[1])
+        shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
+        results = tuple(np.empty(shape, dtype) for shape in shapes)
+        arrays = map(_contiguous, (*first, *last, *inputs))
+        self.launch("network", dtype, (np.array(activation.hinges, dtype), *arrays, results))
+        return results
+
+
+def load(numpy_ops: Ops) -> CpuEngine | str:
+    """The engine, or the reason why there is none."""
+    try:
+        return CpuEngine(importlib.import_module("rectigauss._native"), numpy_ops)
+    except ImportError as error:
+        return (
+            f"the fused CPU kernel is not available ({error}); "
+            "install rectigauss again on a machine with GCC or Clang and Python's headers"
+        )

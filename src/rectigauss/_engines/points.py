@@ -1,0 +1,68 @@
+"""The arrays of a call, with the batch flattened to one axis of points."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from .._core.layer import Affine
+from .._core.ops import Array, Ops
+
+
+class PerPoint(NamedTuple):
+    """The values of one argument: a row for each point, one row for all, or a row by `lookup`."""
+
+    rows: Array
+    lookup: Array | None = None  # the number of each point's row, where some points share one
+
+    @property
+    def shared(self) -> bool:
+        return self.lookup is None and self.rows.shape[0] == 1
+
+    def part(self, start: int, stop: int) -> "PerPoint":
+        if self.lookup is not None:
+            return PerPoint(self.rows, self.lookup[start:stop])
+        return self if self.shared else PerPoint(self.rows[start:stop, ...])
+
+    def gathered(self, ops: Ops) -> Array:
+        """A row for each point, or one for all."""
+        return self.rows if self.lookup is None else ops.xp.take(self.rows, self.lookup, axis=0)
+
+
+class Points(NamedTuple):
+    """The arguments of a task, with None for one that is absent, and the weights that all share."""
+
+    arguments: tuple[PerPoint | None, ...]
+    layers: tuple[Affine, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of points. It is 1 if every argument is shared."""
+        for argument in self.arguments:
+            if argument is not None and not argument.shared:
+                return (argument.rows if argument.lookup is None else argument.lookup).shape[0]
+        return 1
+
+    @property
+    def like(self) -> Array:
+        """The rows of the first argument, which is always there."""
+        return next(argument.rows for argument in self.arguments if argument is not None)
+
+    def part(self, start: int, stop: int) -> "Points":
+        parts = (None if x is None else x.part(start, stop) for x in self.arguments)
+        return Points(tuple(parts), self.layers)
+
+    def arrays(self) -> list[Array]:
+        """Every array: the rows and any lookup of each argument, then the weights and biases."""
+        groups = [*(x for x in self.arguments if x is not None), *self.layers]
+        return [x for group in groups for x in group if x is not None]
+
+    def with_arrays(self, arrays: Iterable[Array]) -> "Points":
+        """The same layout, around other arrays in the order of `arrays()`."""
+        rest = iter(arrays)
+        arguments = [
+            None if x is None else PerPoint(next(rest), None if x.lookup is None else next(rest))
+            for x in self.arguments
+        ]
+        return Points(tuple(arguments), tuple((next(rest), next(rest)) for _ in self.layers))
+
+    def converted(self, convert: Callable[[Array], Array]) -> "Points":
+        return self.with_arrays(map(convert, self.arrays()))

@@ -1,0 +1,32 @@
+"""The portable core as an engine, on the arrays of any library."""
+
+from .._core import layer, validity
+from .._core.activation import Activation
+from .._core.layer import Affine, Gaussian
+from .._core.ops import Array, Arrays, Ops
+from .base import Engine, Footprint
+from .points import Points
+
+
+class PortableEngine(Engine):
+    def __init__(self, ops: Ops) -> None:
+        self.ops = ops
+
+    def block_size(self, footprint: Footprint, points: Points) -> int:
+        cost = max((activation.cost for activation in footprint.activations), default=1)
+        tile = cost * layer.tiling(self.ops, footprint.units)[1] ** 2
+        return max(1, self.ops.block // max(tile, footprint.entries // 32))
+
+    def valid_input(self, matrices: Array) -> Array:
+        return validity.valid_input(self.ops, self.ops.detach(matrices))
+
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+        mean, cov = layer.moments(self.ops, activation, mu, sigma)
+        if not check:
+            return mean, cov
+        return mean, cov, validity.valid_hidden(self.ops, sigma, mean.shape[0])
+
+    def network(
+        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
+    ) -> Arrays:
+        return layer.network(self.ops, activation, first, last, inputs, budget)

@@ -1,0 +1,167 @@
+"""The kinds of work that a call asks of an engine, a block of points at a time."""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from .._core import bivariate, owen, validity
+from .._core.activation import Activation
+from .._core.catalogue import NAMED
+from .._core.layer import Affine, Gaussian, widths
+from .._core.ops import Array, Arrays
+from .base import Engine, Footprint
+
+Shape: TypeAlias = tuple[int, ...]
+Layers: TypeAlias = Sequence[Affine]
+
+
+class Task(ABC):
+    """It holds no array and is hashable, so that a compiler can keep what it made of it.
+
+    `like` is always the first argument, of which only the axes of one point count.
+    """
+
+    @property
+    def flagged(self) -> bool:
+        """Whether the last result is one more, which says of each point whether it is valid."""
+        return False
+
+    @abstractmethod
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        """Those of the floating results, for one point."""
+
+    @abstractmethod
+    def footprint(self, layers: Layers, like: Array) -> Footprint: ...
+
+    @abstractmethod
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        """The results for one block. An argument has a row for each point, or one for all."""
+
+
+@dataclass(frozen=True)
+class Elementwise(Task):
+    """`bvn_cdf` of (h, k, rho), or `owens_t` of (h, a)."""
+
+    function: str
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return [()]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return Footprint(entries=128)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        function = bivariate.bvn_cdf if self.function == "bvn_cdf" else owen.owens_t
+        return (function(engine.ops, *arguments),)
+
+
+@dataclass(frozen=True)
+class Check(Task):
+    """Whether one form of uncertainty is valid: "std", "cov" or "corr"."""
+
+    form: str
+
+    @property
+    def flagged(self) -> bool:
+        return True
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return []
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        entries = math.prod(like.shape[1:])
+        return Footprint(entries=8 * entries, passed=entries)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        (x,), ops = arguments, engine.ops
+        if self.form == "std":
+            return (~ops.xp.any(validity.negative(x), axis=-1),)
+        valid = engine.valid_input(x)
+        if self.form == "corr":
+            valid = valid & ~ops.xp.any(validity.off_unit(ops.diagonal(x)), axis=-1)
+        return (valid,)
+
+
+@dataclass(frozen=True)
+class HiddenMoments(Task):
+    """gamma and Gamma from (mu, sigma)."""
+
+    activation: Activation
+    check: bool
+
+    @property
+    def flagged(self) -> bool:
+        return self.check
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        p = like.shape[-1]
+        return [(p,), (p, p)]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        p = like.shape[-1]
+        return Footprint(entries=p * p, passed=p * p, units=p, activations=(self.activation,))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        mu, sigma = arguments
+        return engine.moments(self.activation, mu, sigma, self.check)
+
+
+@dataclass(frozen=True)
+class Propagation(Task):
+    """The moments of a network's output, or their budget, from the arrays of a `Gaussian`.
+
+    Each hidden layer after the first takes what enters it for Gaussian.
+    """
+
+    activations: tuple[Activation, ...]
+    budget: bool
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        m, *_, q = widths(layers)
+        return [(m, q), (m, q), (q,)] if self.budget else [(q,), (q, q)]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        sizes = widths(layers)
+        passed = max(sizes[0], *sizes[2:], sizes[-1]) ** 2
+        entries = max(passed, *(a * b for a, b in itertools.pairwise(sizes)))
+        return Footprint(entries, passed, max(sizes[1:-1], default=min(sizes)), self.activations)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        inputs, activations = Gaussian(*arguments), self.activations
+
+        def identity(size: int) -> Affine:
+            eye = engine.ops.eye(size, inputs.mean)
+            return eye, engine.ops.xp.zeros_like(eye[0, :])
+
+        if not activations:
+            # An affine model is a hidden layer that changes nothing, on the narrower side.
+            m, q = widths(layers)
+            activations = (NAMED["identity"],)
+            layers = [layers[0], identity(q)] if q <= m else [identity(m), layers[0]]
+        results = engine.network(activations[0], layers[0], layers[1], inputs, self.budget)
+        for activation, last in zip(activations[1:], layers[2:], strict=True):
+            first, inputs = identity(last[0].shape[0]), Gaussian(results[0], None, results[1])
+            results = engine.network(activation, first, last, inputs, False)
+        return results
+
+
+@dataclass(frozen=True)
+class ForwardPass(Task):
+    """The network's output at (x,)."""
+
+    activations: tuple[Activation, ...]
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return [widths(layers)[-1:]]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return Footprint(entries=8 * max(widths(layers)))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        (x,), ops = arguments, engine.ops
+        for activation, (a, c) in zip((None, *self.activations), layers, strict=True):
+            x = ops.matmul(x if activation is None else activation.value(ops, x), a) + c[None, :]
+        return (x,)

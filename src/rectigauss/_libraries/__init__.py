@@ -1,0 +1,47 @@
+"""Whose arrays these are. An adapter is imported when one of its library's arrays turns up."""
+
+import functools
+import importlib
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+from .._core.ops import Array
+from .base import Library
+from .numpy import NUMPY
+
+
+@functools.cache
+def _cupy_library(xp: Any) -> Library:
+    from .cupy import CupyLibrary
+
+    return CupyLibrary(importlib.import_module("cupy"), xp)
+
+
+@functools.cache
+def _generic_library(xp: Any) -> Library:
+    return Library(xp, xp.__name__)
+
+
+def library_of(x: Array) -> Library | None:
+    """The library of an array, or None for plain data such as numbers, lists and tables."""
+    if isinstance(x, np.ndarray):
+        return NUMPY
+    if isinstance(x, float | int | list | tuple | np.generic):
+        return None
+    if compat.is_jax_array(x):
+        from .jax import JAX
+
+        return JAX
+    if compat.is_torch_array(x):
+        from .torch import DEVICE, HOST
+
+        return HOST if HOST.on_host(x) else DEVICE
+    if compat.is_cupy_array(x):
+        return _cupy_library(compat.array_namespace(x))
+    if compat.is_dask_array(x):
+        from .dask import DASK
+
+        return DASK
+    return _generic_library(compat.array_namespace(x)) if compat.is_array_api_obj(x) else None

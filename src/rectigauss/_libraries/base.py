@@ -1,0 +1,132 @@
+"""The adapter for any eager array-API library. The others are variations on it."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.ops import Array, Arrays, Ops
+from .._engines.base import Engine
+from .._engines.points import Points
+from .._engines.portable import PortableEngine
+from .._engines.tasks import Task
+
+
+class Library(Ops):
+    """Converts arrays, finds their device and an engine for them, and loops over blocks."""
+
+    name = "array API"
+    lazy = False
+
+    def __init__(self, xp: Any, name: str | None = None) -> None:
+        super().__init__(xp)
+        self.name = name or self.name
+
+    # Arrays
+
+    def kind(self, dtype: Any) -> str:
+        """One of "float64", "float32", "half", "integer" and "other"."""
+        xp = self.xp
+        if xp.isdtype(dtype, ("integral", "bool")):
+            return "integer"
+        if not xp.isdtype(dtype, "real floating") or (bits := xp.finfo(dtype).bits) > 64:
+            return "other"
+        return {64: "float64", 32: "float32"}.get(bits, "half")
+
+    def dtype(self, name: str) -> Any:
+        return getattr(self.xp, name)
+
+    def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        """An array of this library, in the dtype and on the device."""
+        return self.xp.asarray(x, dtype=dtype, device=device)
+
+    def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
+        return self.xp.asarray(x, dtype=dtype, device=device)
+
+    def to_numpy(self, x: Array) -> Array:
+        return np.from_dlpack(x, device="cpu")
+
+    def strides(self, x: Array) -> Sequence[int] | None:
+        """Where the library has strides and a stride of 0 can be dropped with no effect."""
+        return None
+
+    def on_host(self, x: Array) -> bool:
+        return True
+
+    def traced(self, x: Array) -> bool:
+        """Whether the values are unknown, so that nothing can be raised about them."""
+        return False
+
+    def wait(self, x: Array) -> None:
+        """Returns once x is computed."""
+
+    def scope(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        # Branch-free code computes values that it then discards. NumPy would warn about them.
+        return np.errstate(all="ignore")
+
+    # Engines
+
+    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+        """The fastest engine for these arrays, or the reason why there is none but the core."""
+        return f"there is no fused kernel for {self.name} arrays"
+
+    def engine(self, points: Points, kernel: str) -> Engine:
+        """The engine for the caller's choice of kernel."""
+        if kernel != "portable":
+            found = self.fused_engine(points, required=kernel == "fused")
+            if not isinstance(found, str):
+                return found
+            if kernel == "fused":
+                raise no_fused_kernel(found)
+        return PortableEngine(self)
+
+    # Blocks of points
+
+    def run(self, task: Task, points: Points, kernel: str) -> Arrays:
+        """The results of the task, for at least one point."""
+        return self.run_on(self.engine(points, kernel), task, points)
+
+    def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
+        """The same, on an engine that takes this library's arrays."""
+        size = block_size(engine, task, points)
+        return self.loop(lambda block: run_block(engine, task, block), points, size)
+
+    def loop(self, function: Callable[[Points], Arrays], points: Points, size: int) -> Arrays:
+        """Joins the results of the function on blocks of `size` points."""
+        n = points.size
+        if n <= size:
+            return function(points)
+        return self.join((function(points.part(i, min(n, i + size))) for i in range(0, n, size)), n)
+
+    def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
+        """Copies each piece as it comes, so that the results are held once."""
+        results: Arrays = ()
+        start = 0
+        for piece in pieces:
+            results = results or tuple(
+                self.xp.empty((n, *x.shape[1:]), dtype=x.dtype, device=self.device(x))
+                for x in piece
+            )
+            stop = start + piece[0].shape[0]
+            for result, x in zip(results, piece, strict=True):
+                result[start:stop, ...] = x
+            start = stop
+        return results
+
+    def concatenate(self, pieces: Iterator[Arrays]) -> Arrays:
+        """`join` for arrays that must not be written."""
+        return tuple(self.xp.concat(parts, axis=0) for parts in zip(*pieces, strict=True))
+
+
+def no_fused_kernel(reason: str) -> ValueError:
+    return ValueError(f"kernel='fused' was asked for, but {reason}")
+
+
+def block_size(engine: Engine, task: Task, points: Points) -> int:
+    return engine.block_size(task.footprint(points.layers, points.like), points)
+
+
+def run_block(engine: Engine, task: Task, block: Points) -> Arrays:
+    arguments = [None if x is None else x.gathered(engine.ops) for x in block.arguments]
+    return task.compute(engine, block.layers, tuple(arguments))

@@ -1,0 +1,5 @@
+"""JAX."""
+
+from .library import JAX
+
+__all__ = ["JAX"]

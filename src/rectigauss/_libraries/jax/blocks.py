@@ -1,0 +1,77 @@
+"""A loop over blocks of points as one compiled program, which keeps the sharding of the batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ..._core.ops import Array, Arrays
+from ..._engines.points import PerPoint, Points
+
+Body = Callable[[Points], Arrays]
+
+
+def rematerialised(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop body that the backward pass computes again, so that it stores no pair."""
+    return jax.checkpoint(function, prevent_cse=False)
+
+
+def _map(body: Body, points: Points, split: Callable[[Array], Array]) -> Arrays:
+    """The body on each block, where `split` takes (n, ...) to (blocks, points of one, ...)."""
+
+    def step(pieces: Sequence[Array | None]) -> Arrays:
+        arguments = (
+            x if x is None or x.shared else PerPoint(y) if x.lookup is None else PerPoint(x.rows, y)
+            for x, y in zip(points.arguments, pieces, strict=True)
+        )
+        return body(Points(tuple(arguments), points.layers))
+
+    varying = [
+        None if x is None or x.shared else split(x.rows if x.lookup is None else x.lookup)
+        for x in points.arguments
+    ]
+    return lax.map(rematerialised(step), varying)
+
+
+def _loop(body: Body, points: Points, size: int) -> Arrays:
+    # Each block takes the same number of points from each of `shards` equal runs of the batch. If
+    # the batch is sharded, every device then works on its own points at every step.
+    n = points.size
+    shards = math.gcd(n, jax.device_count())
+    run = n // shards
+    steps = -(-run // size)
+    size = -(-run // steps)
+    if steps == 1:
+        return body(points)
+
+    def split(x: Array) -> Array:
+        tail = x.shape[1:]
+        padding = [(0, 0), (0, steps * size - run)] + [(0, 0)] * len(tail)
+        x = jnp.pad(x.reshape(shards, run, *tail), padding, mode="edge")
+        return x.reshape(shards, steps, size, *tail).swapaxes(0, 1).reshape(steps, -1, *tail)
+
+    def merge(x: Array) -> Array:
+        tail = x.shape[2:]
+        x = x.reshape(steps, shards, size, *tail).swapaxes(0, 1).reshape(shards, -1, *tail)
+        return x[:, :run].reshape(n, *tail)
+
+    return tuple(map(merge, _map(body, points, split)))
+
+
+def compiled_loop(body: Body, points: Points, size: int) -> Arrays:
+    """Joins the results of the body on blocks of about `size` points for each device."""
+    # A mesh with explicit axes wants the sharding of every result spelled out. Leave that to the
+    # compiler inside, and state it for the results: that of the batch.
+    shardings = [jax.typeof(x).sharding for x in points.arrays()]
+    mesh = next((s.mesh for s in shardings if s.mesh.explicit_axes), None)
+    if mesh is None:
+        return _loop(body, points, size)
+    batches = [
+        jax.typeof(x.rows).sharding.spec[0] for x in points.arguments if x and x.lookup is None
+    ]
+    spec = jax.sharding.PartitionSpec(next(filter(None, batches), None))
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(lambda x: _loop(body, x, size), out_sharding=spec)(points)

@@ -1,0 +1,5 @@
+"""PyTorch."""
+
+from .library import DEVICE, HOST
+
+__all__ = ["DEVICE", "HOST"]

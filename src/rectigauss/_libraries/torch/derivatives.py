@@ -1,0 +1,85 @@
+"""How the core is differentiated, by autograd and by the transforms of torch.func."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch.autograd import forward_ad
+
+from ..._core.ops import Array, Arrays, Ops, Rule
+
+
+def transformed(x: Array) -> bool:
+    """Whether a transform of torch.func is looking at x."""
+    return torch._C._functorch.is_functorch_wrapped_tensor(x)
+
+
+def beyond_backward(x: Array) -> bool:
+    return transformed(x) or forward_ad.unpack_dual(x).tangent is not None
+
+
+def differentiated(x: Array) -> bool:
+    return (x.requires_grad and torch.is_grad_enabled()) or beyond_backward(x)
+
+
+class Recomputed(torch.autograd.Function):
+    """A block that the backward pass computes again. PyTorch's own checkpoint keeps its graph."""
+
+    @staticmethod
+    def forward(ctx: Any, function: Callable[..., Arrays], *arrays: Array) -> Arrays:
+        ctx.function = function
+        ctx.save_for_backward(*arrays)
+        return function(*arrays)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array | None, ...]:
+        with torch.enable_grad():
+            # Views, so that each argument gets its own gradient even if two share a source.
+            arrays = [x.view_as(x) for x in ctx.saved_tensors]
+            results = ctx.function(*arrays)
+        used = [n for n, result in enumerate(results) if result.requires_grad]
+        wanted = ctx.needs_input_grad[1:]
+        found = torch.autograd.grad(
+            [results[n] for n in used],
+            list(itertools.compress(arrays, wanted)),
+            [gradients[n] for n in used],
+            create_graph=torch.is_grad_enabled(),
+            allow_unused=True,
+        )
+        remaining = iter(found)
+        return None, *(next(remaining) if needed else None for needed in wanted)
+
+
+class AppliedRule(torch.autograd.Function):
+    """A rule of the core, for every mode of differentiation."""
+
+    @staticmethod
+    def forward(ops: Ops, rule: Rule, *arguments: Array) -> Array:
+        return ops.evaluate(rule, *arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        ctx.partials = functools.partial(inputs[1].partials, inputs[0])
+        ctx.save_for_backward(*inputs[2:])
+        ctx.save_for_forward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Array) -> tuple[Array | None, ...]:
+        arguments = ctx.saved_tensors
+        terms = zip(ctx.partials(*arguments), arguments, strict=True)
+        sums = (None if s is None else (s * gradients[0]).sum_to_size(x.shape) for s, x in terms)
+        return None, None, *sums
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Array) -> Array:
+        terms = zip(ctx.partials(*ctx.saved_tensors), tangents[2:], strict=True)
+        return sum(slope * step for slope, step in terms if slope is not None and step is not None)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[int | None], *inputs: Any) -> tuple[Array, int]:
+        # The core gives all arguments of a rule the same rank.
+        pairs = zip(inputs[2:], axes[2:], strict=True)
+        moved = (x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs)
+        return AppliedRule.apply(*inputs[:2], *moved), 0
