@@ -51,7 +51,7 @@ def _plot(records: Sequence[Record], path: Path) -> None:
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     families = list(dict.fromkeys(r.method.partition(",")[0] for r in records if r.case in cases))
     for case, panel in zip(cases, axes, strict=False):
-        for family, marker in zip(families, "s*Dv^<o", strict=False):
+        for family, marker in zip(families, "s*Dv^<oP", strict=False):
             found = [r for r in records if (r.case, r.method.partition(",")[0]) == (case, family)]
             errors = [max(r.error, 1e-16) for r in found]
             size = 13 if marker == "*" else 6

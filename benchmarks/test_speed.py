@@ -59,11 +59,18 @@ def _propagation(
 
 @pytest.mark.parametrize("kernel", ["auto", "portable"])
 def test_propagate(measure: Measure, device: Device, problem: Problem, kernel: str) -> None:
-    if kernel == "portable" and device.backend == "jax":
-        pytest.skip("JAX has only the portable core")
     method = "rectigauss" if kernel == "auto" else "rectigauss portable"
     call, limit = _propagation(device, *problem[1:4], kernel=kernel), EXACT[device.dtype.name]
     measure(problem.name, method, call, lambda out: problem.error(device.get(out.cov)), limit)
+
+
+def test_numpy_beside(measure: Measure, device: Device, problem: Problem) -> None:
+    """What another library's time is compared with."""
+    if device.backend == "numpy":
+        pytest.skip("test_propagate times NumPy itself")
+    call = _propagation(Device("numpy", None, device.dtype.name), *problem[1:4])
+    limit = EXACT[device.dtype.name]
+    measure(problem.name, "rectigauss on NumPy", call, lambda out: problem.error(out.cov), limit)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 4])

@@ -94,12 +94,12 @@ def make(name, monkeypatch):
             pytest.skip(f"this processor has no {library}")
         monkeypatch.setenv("RECTIGAUSS_ISA", library)
         return Library("fused")
-    if library in ("numpy", "torch") and kernel == "fused":
+    if library in ("numpy", "torch", "jax") and kernel == "fused":
         need_fused()
     if library == "strict":
         return Library("portable", need("array_api_strict").asarray, np.from_dlpack)
     if library == "jax":
-        return Library("auto", need("jax.numpy").asarray)
+        return Library(kernel, need("jax.numpy").asarray)
     if library == "torch":
         torch = need("torch")
         return Library(kernel, lambda x: torch.tensor(x.copy()))
@@ -116,4 +116,4 @@ GPU = [pytest.param(f"cupy-{kernel}", marks=pytest.mark.gpu) for kernel in ("fus
 CPU_KERNELS = ["avx512", "avx2", "simd128"]
 KERNELS = ["numpy-portable", *CPU_KERNELS, "emulated-fused", *GPU]
 EAGER = [*KERNELS, "strict", "torch-portable", "torch-fused"]
-EVERY = [*EAGER, "jax"]
+EVERY = [*EAGER, "jax-fused", pytest.param("jax-portable", marks=pytest.mark.slow)]

@@ -142,8 +142,11 @@ def test_one_output_with_a_shared_sigma(name, monkeypatch, dtype, layer):
     assert library.propagate(network, points[1], cov).var == found[0, 1]
 
 
-def test_large_matrices_on_jax(dtype, monkeypatch):
-    library = libraries.make("jax", monkeypatch)
+@pytest.mark.parametrize(
+    "name", ["jax-fused", pytest.param("jax-portable", marks=pytest.mark.slow)]
+)
+def test_large_matrices_on_jax(name, dtype, monkeypatch):
+    library = libraries.make(name, monkeypatch)
     check_contraction(library, dtype, LAYERS[3], 1)
     *_, mu, sigma, expected = large(*LAYERS[0])
     result = library.relu_moments(mu.astype(dtype), sigma.astype(dtype))

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 import rectigauss as rg
 import truth
+from libraries import need
 
 
 def test_zero_variance(library, dtype):
@@ -278,3 +279,11 @@ def test_dtypes(host, mu, sigma, expected):
     for out in (host.relu_moments(mu, sigma), host.propagate(model, mu, sigma)):
         assert out.mean.dtype == out.cov.dtype == expected
         assert_allclose(out.cov, truth.unit(1)[2], rtol=1e-6)
+
+
+def test_integers_on_a_device_without_float64():
+    xp = need("array_api_strict")
+    h = xp.asarray([0], dtype=xp.int32, device=xp.Device("no_float64"))
+    found = rg.owens_t(h, 1)
+    assert (found.dtype, found.device) == (xp.float32, h.device)
+    assert float(found[0]) == pytest.approx(0.125)

@@ -47,6 +47,7 @@ def nvrtc_compile(ctype, architecture):
 @pytest.mark.nvrtc
 @pytest.mark.parametrize("architecture", [75, 80, 90])
 @pytest.mark.parametrize("ctype", ["float", "double"])
+@pytest.mark.slow
 def test_every_kernel_compiles_without_a_spill(ctype, architecture):
     ptx, usage = nvrtc_compile(ctype, architecture)
     print({name: registers for name, (registers, _) in usage.items()})
@@ -117,6 +118,23 @@ def test_emulated_strided_arrays_on_a_second_device(emulated, rng):
     assert_allclose(out.cov.host, rg.relu_moments(mu[::-1, ::2], sigma[::2, ::2]).cov, atol=1e-14)
     with pytest.raises(ValueError, match="mixed devices"):
         rg.relu_moments(arrays[0], cupy.asarray(np.eye(5)))
+
+
+@pytest.mark.parametrize("kernel", ["fused", "portable"])
+def test_emulated_tf32_changes_no_bit(emulated, rng, monkeypatch, kernel):
+    model = truth.network(rng, 3, 4, 9, 2, activation=["identity", "relu"])
+    mean = cupy.asarray(rng.normal(size=(3, 3)).astype("float32"))
+
+    def results():
+        out = rg.propagate(model, mean, std=0.5, kernel=kernel)
+        return [x.host for x in (*out, model(mean), mean @ mean)]
+
+    *expected, exact = results()
+    monkeypatch.setenv("CUPY_TF32", "1")
+    *found, lowered = results()
+    assert (lowered != exact).any()
+    for x, wanted in zip(found, expected, strict=True):
+        assert_array_equal(x, wanted)
 
 
 def assert_falls_back(message):

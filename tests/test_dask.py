@@ -68,6 +68,7 @@ def test_masked_empty_and_unknown_blocks(da):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(da, rng, tmp_path):
     distributed = need("distributed")
     model, mean = truth.network(rng, 3, 40, 2), rng.normal(size=(400, 3))

@@ -52,6 +52,7 @@ def test_the_first_command():
 
 
 @pytest.mark.parametrize("data", ["battery", "diabetes"])
+@pytest.mark.slow
 def test_the_papers_experiment(data, tmp_path):
     folder, plot = [shared(data)] if data == "battery" else [], tmp_path / "plot.png"
     slopes = re.search(

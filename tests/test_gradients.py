@@ -1,5 +1,6 @@
 """Derivatives under JAX and PyTorch, against the tables and against differences of the values."""
 
+import functools
 import types
 
 import numpy as np
@@ -12,7 +13,7 @@ import truth
 from libraries import QUICK_COMPILE, need
 
 
-@pytest.fixture(params=["jax", "torch"])
+@pytest.fixture(params=[pytest.param("jax", marks=pytest.mark.slow), "torch"])
 def auto(request):
     """The transformations of one library, from NumPy arrays to NumPy arrays."""
     module = need(request.param)
@@ -45,15 +46,19 @@ def differences(function, *arguments, step=1e-6):
     return gradients
 
 
-def off_diagonal(mu, sigma):
-    return rg.relu_moments(mu, sigma).cov[..., 0, 1].sum()
+def off_diagonal(mu, sigma, kernel="auto"):
+    return rg.relu_moments(mu, sigma, kernel=kernel).cov[..., 0, 1].sum()
 
 
-def test_the_pair_table(auto, dtype):
+@pytest.mark.parametrize("kernel", ["auto", "portable"])
+def test_the_pair_table(auto, dtype, kernel):
     rows = truth.table("relu_pairs")
     rows = rows[(rows[:, :3].astype(dtype) == rows[:, :3]).all(axis=1)]
     by_mu, by_sigma = auto.call(
-        "grad", off_diagonal, rows[:, :2].astype(dtype), truth.pairs(rows[:, 2]).astype(dtype)
+        "grad",
+        functools.partial(off_diagonal, kernel=kernel),
+        rows[:, :2].astype(dtype),
+        truth.pairs(rows[:, 2]).astype(dtype),
     )
     assert by_sigma.dtype == dtype
     assert np.isfinite(by_mu).all()

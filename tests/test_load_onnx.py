@@ -200,6 +200,7 @@ def test_external_data_stays_in_the_folder(write, tmp_path):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("dynamo", [False, True])
+@pytest.mark.slow
 def test_exported_by_pytorch(tmp_path, dynamo):
     torch, path = need("torch"), tmp_path / "model.onnx"
     nn = torch.nn

@@ -10,7 +10,7 @@ import pytest
 
 from libraries import ROOT, missing, need_fused
 
-pytestmark = pytest.mark.packaging
+pytestmark = [pytest.mark.packaging, pytest.mark.slow]
 
 JOB = """
 import importlib.resources, math, rectigauss as rg

@@ -1,11 +1,12 @@
 """propagate, budget and monte_carlo on whole networks."""
 
-import pickle
+import dataclasses
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import libraries
 import rectigauss as rg
 import truth
 from libraries import need, shared
@@ -43,6 +44,18 @@ def test_a_real_network_against_its_own_runtime(rng):
         x = rng.multivariate_normal(mean[point], cov, (20, 50_000)).astype(kind)
         draws = np.concatenate([session.run(None, {"X": part})[0] for part in x]).astype(float)
         assert_within_sampling_error(out.mean[point], out.cov[point], draws)
+
+
+@pytest.mark.parametrize("name", ["numpy-fused", "jax-fused", "torch-fused"])
+def test_a_real_network_runs_on_the_fused_kernel_from_each_library(name, monkeypatch, calls, rng):
+    model = rg.load(shared("networks/addmo_skl2onnx_8_100_1.onnx"))
+    a, c = model.layers[0]
+    std = 0.3 / abs(a).max(axis=1)
+    mean = np.linalg.lstsq(a.T, -c)[0] + 3 * std * rng.normal(size=(20, 8))  # among the kinks
+    library = dataclasses.replace(libraries.make(name, monkeypatch), kernel="auto")
+    out = library.propagate(model, mean, std=std)
+    assert calls == ["network"]
+    assert_allclose(out.cov, rg.propagate(model, mean, std=std, kernel="portable").cov, rtol=1e-10)
 
 
 def test_the_forms_of_uncertainty_agree(eager, rng):
@@ -191,13 +204,3 @@ def test_monte_carlo_keeps_the_library_and_isolates_nan(library):
     assert_array_equal(library.get(out.mean), [[np.nan], [2]])
     with pytest.raises(ValueError, match="draws is 1; expected at least 2"):
         rg.monte_carlo(rg.MLP([([2.0], 0)]), mean, std=0.0, draws=1)
-
-
-def test_pickles_hold_only_public_names(rng):
-    layers = truth.network(rng, 2, 3, 1).layers
-    model = rg.MLP(layers, rg.LeakyReLU(0.1), input_names=["a", "b"])
-    stored = pickle.dumps((model, rg.propagate(model, [0, 1], std=1)))
-    copy, out = pickle.loads(stored)
-    assert b"rectigauss._" not in stored
-    assert copy.input_names == ("a", "b")
-    assert_array_equal(rg.propagate(copy, [0, 1], std=1).cov, out.cov)

@@ -1,5 +1,7 @@
 """What is particular to PyTorch."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -41,6 +43,7 @@ def test_autograd_to_second_order(torch, rng, kernel):
     assert torch.autograd.gradgradcheck(function, (mu, root), fast_mode=True)
 
 
+@pytest.mark.slow
 def test_backward_across_tiles_and_blocks(torch, rng):
     model, mean, step = truth.network(rng, 2, 131, 1), rng.normal(size=(70, 2)), [1e-6, 0]
     x = torch.tensor(mean, requires_grad=True)
@@ -91,3 +94,91 @@ def test_half_precision_and_integers(torch):
             rg.relu_moments(torch.ones(2, dtype=given), torch.eye(2, dtype=given)).cov.dtype
             == expected
         )
+
+
+def test_a_scalar_on_the_cpu_follows_tensors_on_a_device(torch, rng):
+    model, mean = truth.network(rng, 3, 5, 2), torch.zeros(4, 3, device="meta")
+    for scalar in (torch.tensor(0.5), torch.tensor(0.5, dtype=torch.float64), torch.tensor(1)):
+        for found in (rg.propagate(model, mean, std=scalar).cov, rg.bvn_cdf(scalar, mean, scalar)):
+            assert (found.device.type, found.dtype) == ("meta", (mean * scalar).dtype)
+    with pytest.raises(ValueError, match="mixed devices: mean is on meta, std is on cpu"):
+        rg.propagate(model, mean, std=torch.ones(1))
+
+
+@pytest.fixture
+def without_float64(torch):
+    """Makes the meta device refuse float64, as Apple's GPUs do."""
+
+    class Refusal(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            result = function(*arguments, **(options or {}))
+            if torch.is_tensor(result) and result.is_meta and result.dtype == torch.float64:
+                raise TypeError("this device has no float64")
+            return result
+
+    with Refusal():
+        yield "meta"
+
+
+def test_integers_become_float32_where_there_is_no_float64(torch, rng, without_float64):
+    model = truth.network(rng, 3, 5, 2)
+    mean = torch.zeros(4, 3, dtype=torch.int32, device=without_float64)
+    results = *rg.propagate(model, mean, std=1), rg.owens_t(mean, 2), model(mean)
+    assert {(x.dtype, x.device.type) for x in results} == {(torch.float32, "meta")}
+
+
+def test_a_backward_pass_that_autocast_would_lower_is_refused(torch, without_float64, monkeypatch):
+    x = torch.zeros(1, device=without_float64, requires_grad=True)
+    y = rg.MLP([([[1.0]], [0.0])])(x).sum()
+    assert torch.autograd.grad(y, x, retain_graph=True)[0].shape == (1,)
+    monkeypatch.setattr(torch.amp, "is_autocast_available", lambda device_type: True)
+    monkeypatch.setattr(torch, "is_autocast_enabled", lambda device_type: True)
+    with pytest.raises(RuntimeError, match="outside the autocast block"):
+        y.backward()
+
+
+@contextlib.contextmanager
+def lowered_products(torch):
+    """Sets the TF32 switches, and obeys them as a GPU would, which a CPU may not."""
+
+    class Rounding(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, arguments=(), options=None):
+            if function.__name__.partition(".")[0] in ("mm", "bmm", "mv", "addmm", "dot"):
+                arguments = [x.half().float() if x.dtype == torch.float32 else x for x in arguments]
+            return function(*arguments, **(options or {}))
+
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with Rounding():
+            yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+@pytest.mark.parametrize("block", [1, 2**17])
+@pytest.mark.parametrize("kernel", ["auto", "portable"])
+@pytest.mark.parametrize("setting", ["autocast", "TF32"])
+def test_no_ambient_precision_changes_a_bit(torch, rng, monkeypatch, setting, kernel, block):
+    monkeypatch.setattr(need("rectigauss._libraries.torch").HOST, "block", block)
+    model = truth.network(rng, 3, 4, 9, 2, activation=["identity", "relu"])
+    mean, cov = (
+        torch.tensor(x, dtype=torch.float32, requires_grad=True)
+        for x in (rng.normal(size=(2, 3)), truth.covariances(rng, 3))
+    )
+
+    def results():
+        with torch.no_grad():
+            plain = rg.propagate(model, mean, cov, kernel=kernel)
+        found = *rg.propagate(model, mean, cov, kernel=kernel), model(mean)
+        found += rg.budget(model, mean, cov, kernel=kernel)
+        gradients = torch.autograd.grad(sum(x.sum() for x in found), (mean, cov))
+        return *plain, *found, *gradients, cov @ cov
+
+    *expected, exact = results()
+    with torch.autocast("cpu") if setting == "autocast" else lowered_products(torch):
+        *found, lowered = results()
+    assert not torch.equal(lowered.float(), exact)  # the setting does act on a plain product
+    for x, wanted in zip(found, expected, strict=True):
+        assert x.dtype == torch.float32
+        assert torch.equal(x, wanted)

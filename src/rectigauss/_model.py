@@ -1,6 +1,7 @@
 """The network."""
 
 import functools
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from ._activations import LeakyReLU, definition, is_linear
 from ._arguments.batch import Batch, blockwise
-from ._arguments.inputs import Inputs, checked_kind, plain_array
+from ._arguments.inputs import Inputs, checked_kind, plain_array, python_numbers
 from ._arguments.uncertainty import model_inputs, uncertain_points
 from ._core import layer
 from ._core.activation import Activation
@@ -25,7 +26,9 @@ def _parameter(name: str, x: Any) -> Array:
     if library is not None and library is not NUMPY:
         checked_kind(name, library, x)
         return x
-    x = plain_array(name, x)
+    numbers, x = python_numbers(x), plain_array(name, x)
+    if numbers is not None and all(map(math.isfinite, numbers)):
+        return x  # without a look at the array, whose values torch.compile does not know
     if not np.isfinite(x).all():
         entry = [int(i) for i in np.argwhere(~np.isfinite(np.atleast_1d(x)))[0]]
         raise ValueError(f"{name} must be finite, and entry {entry} is not")
@@ -179,7 +182,8 @@ def nonlinear_functions(model: MLP) -> tuple[Activation, ...]:
 
 def merged_layers(model: MLP, inputs: Inputs) -> list[Affine]:
     """The affine maps around the nonlinear activations, as matrices like the inputs."""
-    library, layers = inputs.library, list[Affine]()
+    library = inputs.library
+    layers: list[Affine] = []
     for function, (a, c) in zip((None, *_functions(model)), model.layers, strict=True):
         a, c = inputs.adopt(a), inputs.adopt(c)
         a, c = a if a.ndim == 2 else a[:, None], c if c.ndim else c[None]

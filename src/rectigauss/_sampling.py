@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._arguments.batch import Batch
-from ._arguments.inputs import Inputs
+from ._arguments.inputs import gather
 from ._arguments.uncertainty import argument_names, validate
 from ._core import validity
 from ._core.activation import Activation
@@ -82,7 +82,7 @@ def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: 
 
     means, scales, matrices = map(on_host, argument_names(batch))
     functions = nonlinear_functions(model)
-    layers = merged_layers(model, Inputs(NUMPY, {"like": np.empty(0)}))
+    layers = merged_layers(model, gather({"like": np.empty(0)}))
     out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
     shared, root = matrices is not None and not any(matrices.strides[:-2]), None
     for point in np.ndindex(batch.shape):

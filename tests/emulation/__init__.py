@@ -62,6 +62,13 @@ def _on_device(function):
     return call
 
 
+def _product(a, b):
+    """As CuPy's: with CUPY_TF32=1, float32 factors without a batch axis keep 11 bits."""
+    if os.environ.get("CUPY_TF32") == "1" and a.dtype == np.float32 and max(a.ndim, b.ndim) <= 2:
+        a, b = (x.astype(np.float16).astype(np.float32) for x in (a, b))
+    return a @ b
+
+
 class DeviceArray:
     __array_ufunc__ = None
 
@@ -89,10 +96,11 @@ class DeviceArray:
 
     mT = property(_on_device(lambda x: x.mT))
     astype = _on_device(np.ndarray.astype)
+    __matmul__ = _on_device(_product)
     __setitem__ = _on_device(operator.setitem)
 
 
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "matmul", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "and", "or"):
     _function = getattr(operator, f"__{_name}__")
     setattr(DeviceArray, f"__{_name}__", _on_device(_function))
     setattr(DeviceArray, f"__r{_name}__", _on_device(lambda a, b, f=_function: f(b, a)))

@@ -84,7 +84,7 @@ class Batch:
         like = self.inputs.like
         itemsize = 4 if like.dtype == self.library.xp.float32 else 8
         needed = self.size * sum(map(math.prod, shapes)) * itemsize
-        if needed > _memory() and self.library.on_host(like):
+        if self.library.on_host(like) and needed > _memory():
             largest = (*self.shape, *max(shapes, key=math.prod))
             raise MemoryError(
                 f"the result, of shape {largest}, needs {needed / 2**30:,.1f} GiB "
@@ -140,6 +140,8 @@ class Batch:
         return tuple([_reshaped(xp, x, (*self.shape, *x.shape[1:])) for x in results])
 
     def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
+        if any(map(self.library.traced, points.arrays())):
+            return self.library.run(task, points, kernel)  # a bar could only count the tracing
         tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
         with tqdm(total=self.size, unit="point") as bar:
 
@@ -149,10 +151,7 @@ class Batch:
                 bar.update(block.size)
                 return results
 
-            # Under tracing, pieces would only make the program longer.
-            traced = any(x and self.library.traced(x.rows) for x in points.arguments)
-            size = self.size if traced else -(-self.size // _PROGRESS_STEPS)
-            return self.library.loop(piece, points, size)
+            return self.library.loop(piece, points, -(-self.size // _PROGRESS_STEPS))
 
     def judge(self, task: Task, name: str, kernel: str) -> Array:
         """The flag that a task gives each distinct point of one argument."""
@@ -163,12 +162,11 @@ class Batch:
     def settle(self, verdicts: Sequence[Verdict]) -> Array | None:
         """Raises for the first invalid point. Under tracing, returns which points are valid."""
         library, xp = self.library, self.library.xp
-        if not verdicts:
-            return None
-        if any(library.traced(verdict.valid) for verdict in verdicts):
-            return functools.reduce(xp.logical_and, (verdict.valid for verdict in verdicts))
+        flags = [verdict.valid for verdict in verdicts]
+        if any(map(library.traced, flags)):
+            return functools.reduce(xp.logical_and, flags)
         # One value comes to the host, however many arguments were checked.
-        if bool(functools.reduce(xp.logical_and, (xp.all(v.valid) for v in verdicts))):
+        if not flags or bool(functools.reduce(xp.logical_and, map(xp.all, flags))):
             return None
         verdict = next(v for v in verdicts if not bool(xp.all(v.valid)))
         valid, x = library.to_numpy(verdict.valid), self.distinct(verdict.name)

@@ -1,6 +1,6 @@
 """From whatever the caller passed to arrays of one library, device and floating dtype."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,9 +25,25 @@ def _unmasked(x: Any) -> Any:
     return np.ma.where(np.ma.getmaskarray(x), np.nan, x).data if np.ma.isMaskedArray(x) else x
 
 
+def python_numbers(x: Any) -> list[float] | None:
+    """The entries of a Python number or of nested lists of them, or None for anything else."""
+    if type(x) in (float, int):
+        return [x]
+    if type(x) not in (list, tuple):
+        return None
+    entries = []
+    for item in x:
+        if (inner := python_numbers(item)) is None:
+            return None
+        entries += inner
+    return entries
+
+
 def plain_array(name: str, x: Any) -> Array:
     """A NumPy array of real numbers from a number, nested lists, a table or a NumPy array."""
     try:
+        if python_numbers(x) is not None:  # torch.compile can trace this, and nothing below
+            return np.asarray(x, dtype=np.float64)
         if hasattr(x, "to_numpy") and np.asarray(x).dtype == object:
             x = x.astype("float64")  # pandas' nullable types
         array = np.asarray(_unmasked(x) if _has_mask(x) else x)
@@ -51,10 +67,7 @@ def checked_kind(name: str, library: Library, x: Array) -> str:
 class Inputs(NamedTuple):
     library: Library
     arrays: dict[str, Array]
-
-    @property
-    def like(self) -> Array:
-        return next(iter(self.arrays.values()))
+    like: Array  # the first of them
 
     def adopt(self, x: Array) -> Array:
         """An array of any library, moved to the library, device and dtype of the inputs."""
@@ -64,45 +77,59 @@ class Inputs(NamedTuple):
         return library.from_numpy(owner.to_numpy(x), like.dtype, library.device(like))
 
 
-def _library(owners: Mapping[str, Library], weights: Sequence[Array]) -> Library:
-    library = next((b for b in owners.values() if b.lazy), None) or next(
-        iter(owners.values()), None
-    )
-    if library is None or library is NUMPY:
-        # Traced weights cannot follow the inputs to NumPy, so there the inputs follow them.
-        for weight in weights:
-            if (owner := library_of(weight)) and owner.traced(weight):
-                library = owner
-                if all(other is NUMPY for other in owners.values()):
-                    return library
-    library = library or NUMPY
-    allowed = (library.name, "NumPy") if library.lazy else (library.name,)
-    if any(owner.name not in allowed for owner in owners.values()):
-        given = ", ".join(f"{name} is from {owner.name}" for name, owner in owners.items())
-        raise TypeError(f"mixed array libraries: {given}; expected arrays of one library")
-    return library
+def _library(owners: Iterable[Library | None], weights: Sequence[Array]) -> Library:
+    for owner in owners:
+        if owner is not None and owner is not NUMPY:
+            return owner
+    # Traced weights cannot follow the inputs to NumPy, so there the inputs follow them.
+    for weight in weights:
+        if (owner := library_of(weight)) is not None and owner.traced(weight):
+            return owner
+    return NUMPY
+
+
+def _mixed(owners: Mapping[str, Library | None]) -> TypeError:
+    given = ", ".join(f"{name} is from {owner.name}" for name, owner in owners.items() if owner)
+    return TypeError(f"mixed array libraries: {given}; expected arrays of one library")
+
+
+def _device(library: Library, arrays: Mapping[str, Array]) -> Any:
+    """The one device of the arrays, apart from those that may follow the others."""
+    devices = {name: library.device(x) for name, x in arrays.items() if not library.follows(x)}
+    found = list(devices.values()) or [library.device(x) for x in arrays.values()] or [None]
+    if found.count(found[0]) < len(found):
+        given = ", ".join(f"{name} is on {device}" for name, device in devices.items())
+        raise ValueError(f"mixed devices: {given}; expected arrays on one device")
+    return found[0]
+
+
+def _dtype(library: Library, device: Any, kinds: set[str]) -> Any:
+    wide = not kinds or "float64" in kinds or "integer" in kinds
+    return library.xp.float64 if wide and library.has_float64(device) else library.xp.float32
 
 
 def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Inputs:
-    """Arrays set the dtype, with integers as float64. Numbers and lists follow them."""
-    owners = {name: owner for name, x in arguments.items() if (owner := library_of(x))}
-    library = _library(owners, weights)
-    own = {name for name, owner in owners.items() if owner.name == library.name}
-    values, kinds, scalar_kinds = {}, set(), set()
+    """Arrays set the dtype, with integers as float64 where there is one. Numbers follow them."""
+    owners = {name: library_of(x) for name, x in arguments.items()}
+    library = _library(owners.values(), weights)
+    own = {name: arguments[name] for name, x in owners.items() if x and x.name == library.name}
+    device, values = _device(library, own), dict(arguments)
+    kinds: set[str] = set()
+    scalar_kinds: set[str] = set()
     for name, x in arguments.items():
-        values[name] = x if name in own else plain_array(name, x)
-        kind = checked_kind(name, library if name in own else NUMPY, values[name])
-        if isinstance(x, np.generic):
-            scalar_kinds.add(kind)
-        elif not isinstance(x, float | int | list | tuple):
-            kinds.add("float64" if kind == "integer" else kind)
-    kinds = kinds or (scalar_kinds - {"integer"})
-    dtype = library.dtype("float32" if kinds and "float64" not in kinds else "float64")
-    devices = {name: library.device(x) for name, x in values.items() if name in own}
-    device = next(iter(devices.values()), None)
-    if any(other != device for other in devices.values()):
-        given = ", ".join(f"{name} is on {other}" for name, other in devices.items())
-        raise ValueError(f"mixed devices: {given}; expected arrays on one device")
+        if name in own:
+            kind = checked_kind(name, library, x)
+            (kinds if library.device(x) == device else scalar_kinds).add(kind)
+        elif not library.is_number(x):
+            if own and owners[name] is not None and not (library.lazy and owners[name] is NUMPY):
+                raise _mixed(owners)
+            values[name] = plain_array(name, x)
+            if isinstance(x, np.generic):
+                scalar_kinds.add(NUMPY.kind(values[name].dtype))
+            elif not isinstance(x, float | int | list | tuple):
+                kinds.add(NUMPY.kind(values[name].dtype))
+    dtype = _dtype(library, device, kinds or scalar_kinds - {"integer"})
     for name, x in values.items():
         values[name] = (library.cast if name in own else library.from_numpy)(x, dtype, device)
-    return Inputs(library, values)
+    like = next(iter(values.values()))
+    return Inputs(library_of(like) or library, values, like)

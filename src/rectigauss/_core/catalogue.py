@@ -13,7 +13,23 @@ NAMED: dict[str, Activation] = {
     "gelu": Gelu(),
     "identity": PiecewiseLinear(knots=(0.0,), slopes=(1.0, 1.0)),
 }
+_LEAKY = "leaky_relu="
 
 
 def leaky_relu(slope: float) -> Activation:
     return PiecewiseLinear(knots=(0.0,), slopes=(slope, 1.0))
+
+
+def name_of(activation: Activation) -> str:
+    """One word, from which `named` makes the activation again."""
+    for name, known in NAMED.items():
+        if known is activation:
+            return name
+    assert isinstance(activation, PiecewiseLinear)
+    return _LEAKY + activation.slopes[0].hex()
+
+
+def named(name: str) -> Activation:
+    if name.startswith(_LEAKY):
+        return leaky_relu(float.fromhex(name.removeprefix(_LEAKY)))
+    return NAMED[name]

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 from .activation import Activation, Units, correlation, deviation, standardised
@@ -28,7 +27,7 @@ class PiecewiseLinear(Activation):
     slopes: tuple[float, ...]
     height: float = 0.0
 
-    @cached_property
+    @property
     def hinges(self) -> tuple[Hinge, ...]:
         hinges, height, previous = [], self.height, self.knots[0]
         for knot, left, right in zip(self.knots, self.slopes[:-1], self.slopes[1:], strict=True):
@@ -43,7 +42,7 @@ class PiecewiseLinear(Activation):
 
     @property
     def linear(self) -> bool:
-        return len(set(self.slopes)) == 1
+        return self.slopes[1:] == self.slopes[:-1]
 
     def value(self, ops: Ops, x: Array) -> Array:
         xp = ops.xp

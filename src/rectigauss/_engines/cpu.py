@@ -1,10 +1,12 @@
 """The fused CPU kernels, on NumPy arrays."""
 
+import copy
+import functools
 import importlib
 import os
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -32,6 +34,11 @@ def _contiguous(x: Array | None) -> Array | None:
     return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
 
 
+@functools.lru_cache(64)
+def _hinges(activation: PiecewiseLinear, dtype: Any) -> Array:
+    return np.array(activation.hinges, dtype)
+
+
 class CpuEngine(Engine):
     """Piecewise-linear layers are fused whole. The rest use the core, on fused Phi2 and R."""
 
@@ -39,6 +46,13 @@ class CpuEngine(Engine):
         self.native = native
         self.ops = with_fused_rules(numpy_ops, self._map_elements)
         self._core = PortableEngine(self.ops)
+        self._buffers: Arrays = ()
+
+    def writing_to(self, buffers: Arrays) -> Self:
+        """A copy that writes Gamma, the one large result, into the buffer that has its shape."""
+        other = copy.copy(self)
+        other._buffers = buffers
+        return other
 
     def instruction_set(self) -> str:
         """The best that this processor has, unless RECTIGAUSS_ISA names another."""
@@ -78,8 +92,9 @@ class CpuEngine(Engine):
         if not isinstance(activation, PiecewiseLinear):
             return self._core.moments(activation, mu, sigma, check)
         n, p, dtype = max(len(mu), len(sigma)), mu.shape[1], mu.dtype
-        results = np.empty((n, p), dtype), np.empty((n, p, p), dtype), np.empty(n, bool)
-        hinges = np.array(activation.hinges, dtype)
+        covs = [x for x in self._buffers if x.shape == (n, p, p)] or [np.empty((n, p, p), dtype)]
+        results = np.empty((n, p), dtype), covs[0], np.empty(n, bool)
+        hinges = _hinges(activation, dtype)
         tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
         arguments = hinges, _contiguous(mu), _contiguous(sigma), tolerance, *results
         self.launch("moments", dtype, arguments)
@@ -95,7 +110,7 @@ class CpuEngine(Engine):
         shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
         results = tuple(np.empty(shape, dtype) for shape in shapes)
         arrays = map(_contiguous, (*first, *last, *inputs))
-        self.launch("network", dtype, (np.array(activation.hinges, dtype), *arrays, results))
+        self.launch("network", dtype, (_hinges(activation, dtype), *arrays, results))
         return results
 
 

@@ -1,5 +1,6 @@
 """The arrays of a call, with the batch flattened to one axis of points."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -21,6 +22,20 @@ class PerPoint(NamedTuple):
         if self.lookup is not None:
             return PerPoint(self.rows, self.lookup[start:stop])
         return self if self.shared else PerPoint(self.rows[start:stop, ...])
+
+    def folded(self, ops: Ops, batch: tuple[int, ...]) -> "PerPoint":
+        """With the axes that a vmap has put before the points, whole or of length 1, made points.
+
+        `batch` holds the full lengths of those axes, and then the number of points.
+        """
+        xp, shape = ops.xp, self.rows.shape
+        mapped, count = shape[: len(batch) - 1], shape[len(batch) - 1]
+        rows = xp.reshape(self.rows, (math.prod(mapped) * count, *shape[len(batch) :]))
+        if self.lookup is None and rows.shape[0] in (1, math.prod(batch)):
+            return PerPoint(rows)
+        own = ops.arange(count, rows) if self.lookup is None else self.lookup
+        starts = count * xp.reshape(ops.arange(math.prod(mapped), rows), (*mapped, 1))
+        return PerPoint(rows, xp.reshape(xp.broadcast_to(starts + own, batch), (-1,)))
 
     def gathered(self, ops: Ops) -> Array:
         """A row for each point, or one for all."""

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import sys
 from typing import Any
 
 import array_api_compat as compat
@@ -9,6 +10,7 @@ import numpy as np
 
 from .._core.ops import Array
 from .base import Library
+from .imports import when_imported
 from .numpy import NUMPY
 
 
@@ -30,14 +32,14 @@ def library_of(x: Array) -> Library | None:
         return NUMPY
     if isinstance(x, float | int | list | tuple | np.generic):
         return None
+    if (torch := sys.modules.get("torch")) and isinstance(x, torch.Tensor):
+        from .torch import library_on
+
+        return library_on(x)
     if compat.is_jax_array(x):
         from .jax import JAX
 
         return JAX
-    if compat.is_torch_array(x):
-        from .torch import DEVICE, HOST
-
-        return HOST if HOST.on_host(x) else DEVICE
     if compat.is_cupy_array(x):
         return _cupy_library(compat.array_namespace(x))
     if compat.is_dask_array(x):
@@ -45,3 +47,7 @@ def library_of(x: Array) -> Library | None:
 
         return DASK
     return _generic_library(compat.array_namespace(x)) if compat.is_array_api_obj(x) else None
+
+
+# A program saved by torch.export names our operators, and is loaded before any tensor turns up.
+when_imported("torch", lambda _: importlib.import_module(".torch", __name__))

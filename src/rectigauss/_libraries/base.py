@@ -34,14 +34,24 @@ class Library(Ops):
             return "other"
         return {64: "float64", 32: "float32"}.get(bits, "half")
 
-    def dtype(self, name: str) -> Any:
-        return getattr(self.xp, name)
+    def has_float64(self, device: Any) -> bool:
+        info = getattr(self.xp, "__array_namespace_info__", None)
+        return info is None or "float64" in info().dtypes(device=device)
+
+    def is_number(self, x: Any) -> bool:
+        """Whether x is one plain real number, which follows the arrays beside it."""
+        return type(x) in (float, int)
+
+    def follows(self, x: Array) -> bool:
+        """Whether x counts as a plain number beside arrays on another device."""
+        return False
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         """An array of this library, in the dtype and on the device."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
+        """The same from a NumPy array, or a plain number."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
     def to_numpy(self, x: Array) -> Array:
@@ -89,6 +99,8 @@ class Library(Ops):
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The same, on an engine that takes this library's arrays."""
+        if points.size == 1:
+            return run_block(engine, task, points)
         size = block_size(engine, task, points)
         return self.loop(lambda block: run_block(engine, task, block), points, size)
 

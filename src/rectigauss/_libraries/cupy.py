@@ -31,6 +31,9 @@ class CupyLibrary(Library):
     def block(self) -> int:  # type: ignore[override]
         return min(2**22, cuda.free_entries(self.cupy) // 512)
 
+    def has_float64(self, device: Any) -> bool:
+        return True
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         with device:
             return (x if x.device == device else x.copy()).astype(dtype, copy=False)
@@ -53,6 +56,12 @@ class CupyLibrary(Library):
 
     def scope(self, like: Array) -> contextlib.AbstractContextManager[Any]:
         return self.device(like)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        # CUPY_TF32=1 lowers float32 products that have no batch axis, and no others.
+        if a.dtype == np.float32 and max(a.ndim, b.ndim) <= 2:
+            return (a.astype(np.float64) @ b.astype(np.float64)).astype(np.float32)
+        return a @ b
 
     def definite(self, matrices: Array) -> Array:
         # Elimination by hand: cuSOLVER reports a failed factorisation only by synchronising.

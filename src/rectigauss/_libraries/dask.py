@@ -45,6 +45,9 @@ class DaskLibrary(Library):
     def eye(self, size: int, like: Array) -> Array:
         return da.eye(size, dtype=like.dtype)
 
+    def has_float64(self, device: Any) -> bool:
+        return True
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         if any(math.isnan(size) for size in x.shape):
             raise ValueError(

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from array_api_compat import array_namespace
 
 from .._core.ops import Array
 from .._engines import cpu
@@ -21,15 +20,20 @@ class NumpyLibrary(Library):
     name = "NumPy"
 
     def __init__(self) -> None:
-        super().__init__(array_namespace(np.empty(0)))
+        super().__init__(np)
 
     def kind(self, dtype: Any) -> str:
         if dtype.kind in "iub":
             return "integer"
         return _KINDS.get(dtype.char) or ("half" if dtype.name == "bfloat16" else "other")
 
+    def has_float64(self, device: Any) -> bool:
+        return True
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
-        if type(x) is not np.ndarray and np.ma.isMaskedArray(x):
+        if type(x) is np.ndarray and x.dtype == dtype:
+            return x
+        if np.ma.isMaskedArray(x):
             return np.asarray(np.ma.filled(x.astype(dtype), np.nan))
         if 0 in x.strides and x.size and x.dtype != dtype:
             # Convert what a broadcast array holds, and not each repeat of it.
@@ -38,7 +42,7 @@ class NumpyLibrary(Library):
         return np.asarray(x, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        return self.cast(x, dtype, device)
+        return self.cast(x, dtype, device) if isinstance(x, np.ndarray) else np.asarray(x, dtype)
 
     def to_numpy(self, x: Array) -> Array:
         return x

@@ -36,10 +36,19 @@ def _map(body: Body, points: Points, split: Callable[[Array], Array]) -> Arrays:
     return lax.map(rematerialised(step), varying)
 
 
+def _symbolic_loop(body: Body, points: Points, size: int) -> Arrays:
+    """For an export that takes any number of points. The last point fills the last block."""
+    n = points.size
+    numbers = jnp.minimum(jnp.arange((n + size - 1) // size * size), n - 1).reshape(-1, size)
+    results = _map(body, points, lambda x: x[numbers])
+    return tuple(lax.dynamic_slice_in_dim(lax.collapse(x, 0, 2), 0, n) for x in results)
+
+
 def _loop(body: Body, points: Points, size: int) -> Arrays:
+    if jax.export.is_symbolic_dim(n := points.size):
+        return _symbolic_loop(body, points, size)
     # Each block takes the same number of points from each of `shards` equal runs of the batch. If
     # the batch is sharded, every device then works on its own points at every step.
-    n = points.size
     shards = math.gcd(n, jax.device_count())
     run = n // shards
     steps = -(-run // size)

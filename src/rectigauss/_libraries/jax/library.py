@@ -1,4 +1,4 @@
-"""JAX: the portable core as one compiled loop over blocks, with closed-form derivatives."""
+"""JAX: the CPU engine through a callback, or the core as one compiled loop over blocks."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,11 +11,13 @@ from jax import lax
 
 from ..._core.ops import Array, Arrays, Rule
 from ..._engines.base import Engine
+from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Task
 from ..base import Library, block_size, run_block
-from . import blocks
+from ..numpy import cpu_engine
+from . import blocks, callback, choice
 
 
 class JaxLibrary(Library):
@@ -29,8 +31,8 @@ class JaxLibrary(Library):
     def block(self) -> int:  # type: ignore[override]
         return 2**16 if jax.default_backend() == "cpu" else 2**22
 
-    def dtype(self, name: str) -> Any:
-        return jax.dtypes.canonicalize_dtype(name)
+    def has_float64(self, device: Any) -> bool:
+        return jax.config.jax_enable_x64
 
     def device(self, x: Array) -> None:
         """JAX moves an uncommitted array to the others, and itself refuses mixed devices."""
@@ -106,8 +108,19 @@ class JaxLibrary(Library):
     def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
         return self.concatenate(pieces)
 
-    def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
-        return _on_core(task, block_size(engine, task, points), points)
+    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+        meshes = [jax.typeof(x).sharding.mesh for x in points.arrays()]
+        if any(mesh.shape[name] > 1 for mesh in meshes for name in mesh.auto_axes) or any(
+            mesh.explicit_axes for mesh in meshes
+        ):
+            return choice.PARTITIONED
+        return cpu_engine()
+
+    def run(self, task: Task, points: Points, kernel: str) -> Arrays:
+        engine, size = self.engine(points, kernel), block_size(_CORE, task, points)
+        if isinstance(engine, CpuEngine):
+            return _on_either(engine, kernel == "fused", task, size, points)
+        return _on_core(task, size, points)
 
 
 JAX = JaxLibrary()
@@ -130,3 +143,15 @@ def _differentiable(rule: Rule) -> Callable[..., Array]:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _on_core(task: Task, size: int, points: Points) -> Arrays:
     return blocks.compiled_loop(functools.partial(run_block, _CORE, task), points, size)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _on_either(engine: CpuEngine, required: bool, task: Task, size: int, points: Points) -> Arrays:
+    """On the CPU engine wherever that turns out to serve, and else on the core."""
+    arrays, layout = jax.tree.flatten(points)
+    routes = choice.Routes(
+        kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
+        core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
+        required=required,
+    )
+    return choice.choose_later(routes, arrays)

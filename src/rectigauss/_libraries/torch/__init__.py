@@ -1,5 +1,6 @@
 """PyTorch."""
 
-from .library import DEVICE, HOST
+from . import operators
+from .library import DEVICE, HOST, library_on
 
-__all__ = ["DEVICE", "HOST"]
+__all__ = ["DEVICE", "HOST", "library_on", "operators"]

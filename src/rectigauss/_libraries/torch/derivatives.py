@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from ..._core.ops import Array, Arrays, Ops, Rule
@@ -22,6 +23,19 @@ def beyond_backward(x: Array) -> bool:
 
 def differentiated(x: Array) -> bool:
     return (x.requires_grad and torch.is_grad_enabled()) or beyond_backward(x)
+
+
+def under_func_derivative() -> bool:
+    """Whether forward mode or a derivative of torch.func is on. torch.compile can trace this."""
+    if forward_ad._current_level >= 0:
+        return True
+    if not torch._C._are_functorch_transforms_active():
+        return False
+    innermost = retrieve_current_functorch_interpreter()
+    if innermost.key() != torch._C._functorch.TransformType.Vmap:
+        return True
+    with innermost.lower():
+        return under_func_derivative()
 
 
 class Recomputed(torch.autograd.Function):

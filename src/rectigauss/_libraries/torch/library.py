@@ -1,5 +1,6 @@
-"""PyTorch: the portable core under autograd, or the fused CPU kernel if no gradient is needed."""
+"""PyTorch: the portable core under autograd, or the CPU engine if no gradient is needed."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
@@ -15,10 +16,40 @@ from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
-from ..._engines.tasks import Task
+from ..._engines.tasks import ForwardPass, Task
 from ..base import Library, block_size, run_block
 from ..numpy import NUMPY, cpu_engine
-from .derivatives import AppliedRule, Recomputed, beyond_backward, differentiated, transformed
+from .derivatives import (
+    AppliedRule,
+    Recomputed,
+    beyond_backward,
+    differentiated,
+    transformed,
+    under_func_derivative,
+)
+from .encoding import layout_text, task_text
+
+
+def _has_float64(device: torch.device | None) -> bool:
+    if device is None or device.type == "cpu":
+        return True
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def _autocasts(device_type: str) -> bool:
+    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+
+
+def _refuse_autocast(device_type: str, gradient: Array) -> None:
+    if _autocasts(device_type):
+        raise RuntimeError(
+            f"torch.autocast would lower the precision of rectigauss's gradients on {device_type}, "
+            "which has no float64; call backward() outside the autocast block"
+        )
 
 
 class TorchLibrary(Library):
@@ -30,23 +61,50 @@ class TorchLibrary(Library):
         self.adaptive = host
         self.block, self.tile = (2**17, 128) if host else (2**22, 256)
 
+    def has_float64(self, device: Any) -> bool:
+        return _has_float64(device)
+
+    def follows(self, x: Array) -> bool:
+        return x.ndim == 0 and x.device.type == "cpu"
+
+    def is_number(self, x: Any) -> bool:
+        # To torch.compile a NumPy scalar is an array.
+        disguised = torch.compiler.is_dynamo_compiling() and isinstance(x, np.ndarray)
+        return x.ndim == 0 if disguised else super().is_number(x)
+
+    def scope(self, like: Array) -> contextlib.AbstractContextManager[Any]:
+        kind = like.device.type
+        if not _autocasts(kind):
+            return contextlib.nullcontext()
+        return torch.autocast(kind, enabled=False)
+
+    def matmul(self, a: Array, b: Array) -> Array:
+        # Autocast and the TF32 switches lower float32 products, and the backward pass obeys the
+        # settings of its own time. Neither touches float64.
+        if a.dtype == torch.float64 or _has_float64(a.device):
+            return (a.double() @ b.double()).to(a.dtype)
+        product = a @ b
+        if product.requires_grad:
+            product.register_hook(functools.partial(_refuse_autocast, a.device.type))
+        return product
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         return x.to(device=device, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        return torch.from_numpy(np.array(x, np.float64, order="C")).to(dtype).to(device)
+        return torch.from_numpy(np.array(x, np.float64)).to(dtype).contiguous().to(device)
 
     def to_numpy(self, x: Array) -> Array:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
     def strides(self, x: Array) -> Sequence[int] | None:
-        return None if differentiated(x) else x.stride()
+        return None if torch.compiler.is_compiling() or differentiated(x) else x.stride()
 
     def on_host(self, x: Array) -> bool:
-        return x.device.type == "cpu"
+        return x.device.type == "cpu" and not torch.compiler.is_compiling()
 
     def traced(self, x: Array) -> bool:
-        return transformed(x) or x.is_meta
+        return torch.compiler.is_compiling() or transformed(x) or x.is_meta
 
     def wait(self, x: Array) -> None:
         if not self.on_host(x) and not self.traced(x):
@@ -62,7 +120,7 @@ class TorchLibrary(Library):
         return torch.linalg.cholesky_ex(matrices).info == 0
 
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
-        if not self.on_host(points.like):
+        if points.like.device.type != "cpu":
             return f"there is no fused kernel for PyTorch tensors on {points.like.device}"
         engine = cpu_engine()
         if isinstance(engine, str) or not any(map(differentiated, points.arrays())):
@@ -78,9 +136,20 @@ class TorchLibrary(Library):
             self.using({rule.name: functools.partial(value, rule) for rule in bivariate.RULES})
         )
 
+    def run(self, task: Task, points: Points, kernel: str) -> Arrays:
+        if not torch.compiler.is_compiling():
+            return super().run(task, points, kernel)
+        if isinstance(task, ForwardPass):  # a few plain steps, which the compiler can fuse
+            return run_block(_TRACEABLE, task, points)
+        if under_func_derivative():  # which an operator cannot serve, so the graph breaks here
+            return torch.compiler.disable(Library.run)(self, task, points, kernel)
+        texts = task_text(task), layout_text(points), kernel
+        return tuple(torch.ops.rectigauss.compute(*texts, points.arrays()))
+
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         if isinstance(engine, CpuEngine):
-            results = NUMPY.run_on(engine, task, points.converted(self.to_numpy))
+            with NUMPY.scope(points.like):
+                results = NUMPY.run_on(engine, task, points.converted(self.to_numpy))
             return tuple(map(torch.from_numpy, results))
         size, arrays = block_size(engine, task, points), points.arrays()
         backward = any(map(differentiated, arrays)) and not any(map(beyond_backward, arrays))
@@ -88,7 +157,8 @@ class TorchLibrary(Library):
             return super().run_on(engine, task, points)
 
         def compute(*arrays: Array) -> Arrays:
-            return run_block(engine, task, points.with_arrays(arrays))
+            with self.scope(arrays[0]):
+                return run_block(engine, task, points.with_arrays(arrays))
 
         return self.loop(lambda block: Recomputed.apply(compute, *block.arrays()), points, size)
 
@@ -100,4 +170,16 @@ class TorchLibrary(Library):
         )
 
 
+class _WithoutRules(TorchLibrary):
+    """Leaves derivatives to autograd, as torch.compile cannot trace a rule for forward mode."""
+
+    def apply(self, rule: Rule, *arguments: Array) -> Array:
+        return self.evaluate(rule, *arguments)
+
+
 HOST, DEVICE = TorchLibrary(host=True), TorchLibrary(host=False)
+_TRACEABLE = PortableEngine(_WithoutRules(host=False))
+
+
+def library_on(x: Array) -> TorchLibrary:
+    return HOST if x.device.type == "cpu" else DEVICE

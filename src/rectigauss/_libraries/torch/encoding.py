@@ -1,0 +1,56 @@
+"""A task and the layout of its arrays as two strings, which an operator of PyTorch can take.
+
+A program saved by torch.export holds these strings, so each keeps its meaning in every release.
+"""
+
+from collections.abc import Sequence
+
+from ..._core import catalogue
+from ..._core.ops import Array
+from ..._engines.points import PerPoint, Points
+from ..._engines.tasks import Check, Elementwise, HiddenMoments, Propagation, Task
+
+
+def task_text(task: Task) -> str:
+    if isinstance(task, Elementwise):
+        words = ["elementwise", task.function]
+    elif isinstance(task, Check):
+        words = ["check", task.form]
+    elif isinstance(task, HiddenMoments):
+        words = ["checked_moments" if task.check else "moments", catalogue.name_of(task.activation)]
+    elif isinstance(task, Propagation):
+        words = ["budget" if task.budget else "propagate"]
+        words += [catalogue.name_of(activation) for activation in task.activations]
+    else:
+        raise TypeError(f"there is no operator for {task}")
+    return " ".join(words)
+
+
+def read_task(text: str) -> Task:
+    match text.split():
+        case ["elementwise", "bvn_cdf" | "owens_t" as function]:
+            return Elementwise(function)
+        case ["check", "std" | "cov" | "corr" as form]:
+            return Check(form)
+        case ["moments" | "checked_moments" as kind, name]:
+            return HiddenMoments(catalogue.named(name), check=kind == "checked_moments")
+        case ["propagate" | "budget" as kind, *names]:
+            return Propagation(tuple(map(catalogue.named, names)), budget=kind == "budget")
+    raise ValueError(f"unknown task {text!r}; a later release of rectigauss may have saved it")
+
+
+def layout_text(points: Points) -> str:
+    """A letter for each argument: "-" if it is absent, "r" for rows, "l" for rows and a lookup."""
+    return "".join(
+        ["-" if x is None else "r" if x.lookup is None else "l" for x in points.arguments]
+    )
+
+
+def read_points(layout: str, arrays: Sequence[Array]) -> Points:
+    """From the arrays in the order of `Points.arrays`."""
+    rest = iter(arrays)
+    arguments = tuple(
+        None if letter == "-" else PerPoint(next(rest), next(rest) if letter == "l" else None)
+        for letter in layout
+    )
+    return Points(arguments, tuple(zip(rest, rest, strict=True)))

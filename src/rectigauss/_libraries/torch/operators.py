@@ -1,0 +1,120 @@
+"""A task as one operator, for torch.compile and torch.export.
+
+The compiler sees shapes alone. When the program runs, the operator makes the eager call, with its
+engine and its blocks, so the core's thousands of steps are never compiled.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ..._core.ops import Arrays
+from .encoding import layout_text, read_points, read_task
+from .library import library_on
+
+
+def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Arrays:
+    library = library_on(arrays[0])
+    with library.scope(arrays[0]):
+        return library.run(read_task(task), read_points(layout, arrays), kernel)
+
+
+def _refuse_forward_mode() -> None:
+    if forward_ad._current_level >= 0:  # PyTorch would silently give an operator no tangent
+        raise NotImplementedError(
+            "a compiled or exported call of rectigauss has no forward-mode derivative; "
+            "differentiate the eager function"
+        )
+
+
+@torch.library.custom_op("rectigauss::compute", mutates_args=())
+def _compute(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[Tensor]:
+    _refuse_forward_mode()
+    return [x.contiguous() for x in _run(task, layout, kernel, [x.detach() for x in arrays])]
+
+
+@_compute.register_fake
+def _(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[Tensor]:
+    _refuse_forward_mode()
+    work, points = read_task(task), read_points(layout, arrays)
+    like, n = points.like, points.size
+    results = [like.new_empty((n, *shape)) for shape in work.shapes(points.layers, like)]
+    return results + [like.new_empty((n,), dtype=torch.bool)] * work.flagged
+
+
+@_compute.register_vmap
+def _(
+    info: Any, axes: Sequence[Any], task: str, layout: str, kernel: str, arrays: list[Tensor]
+) -> tuple[list[Tensor], list[int]]:
+    pairs, count = list(zip(arrays, axes[-1], strict=True)), info.batch_size
+    points = read_points(layout, [x if axis is None else x.select(axis, 0) for x, axis in pairs])
+    if any(axis is not None for _, axis in pairs[len(pairs) - 2 * len(points.layers) :]):
+        each = (
+            [x if axis is None else x.select(axis, n) for x, axis in pairs] for n in range(count)
+        )
+        by_model = (_compute(task, layout, kernel, one) for one in each)
+        results = [torch.stack(parts) for parts in zip(*by_model, strict=True)]
+    else:
+        batch, library = (count, points.size), library_on(arrays[0])
+        mapped = points.with_arrays(
+            x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs
+        )
+        points = points._replace(
+            arguments=tuple(x and x.folded(library, batch) for x in mapped.arguments)
+        )
+        flat = _compute(task, layout_text(points), kernel, points.arrays())
+        results = [x.unflatten(0, batch) for x in flat]
+    return results, [0] * len(results)
+
+
+@torch.library.custom_op("rectigauss::gradient", mutates_args=())
+def _gradient(
+    task: str,
+    layout: str,
+    kernel: str,
+    arrays: list[Tensor],
+    wanted: list[bool],
+    cotangents: list[Tensor],
+) -> list[Tensor]:
+    """The gradients by the wanted arrays, from those by the floating results."""
+    # PyTorch runs an operator below autograd. This one needs it, for the core.
+    autograd = torch._C.DispatchKey.AutogradFunctionality
+    with torch._C._SetExcludeDispatchKeyGuard(autograd, False), torch.enable_grad():
+        leaves = [x.detach().requires_grad_(want) for x, want in zip(arrays, wanted, strict=True)]
+        results = _run(task, layout, kernel, leaves)[: len(cotangents)]
+        total = sum((x * cotangent).sum() for x, cotangent in zip(results, cotangents, strict=True))
+        found = torch.autograd.grad(
+            total, list(itertools.compress(leaves, wanted)), materialize_grads=True
+        )
+    return [x.clone(memory_format=torch.contiguous_format) for x in found]
+
+
+@_gradient.register_fake
+def _(
+    task: str,
+    layout: str,
+    kernel: str,
+    arrays: list[Tensor],
+    wanted: list[bool],
+    cotangents: list[Tensor],
+) -> list[Tensor]:
+    return [x.new_empty(x.shape) for x in itertools.compress(arrays, wanted)]
+
+
+def _save(ctx: Any, inputs: tuple[str, str, str, list[Tensor]], output: list[Tensor]) -> None:
+    *ctx.texts, arrays = inputs
+    ctx.wanted = [x.requires_grad for x in arrays]
+    ctx.save_for_backward(*arrays)
+
+
+def _backward(ctx: Any, cotangents: list[Tensor]) -> tuple[None, None, None, list[Tensor | None]]:
+    floating = cotangents[: len(cotangents) - read_task(ctx.texts[0]).flagged]
+    found = iter(_gradient(*ctx.texts, list(ctx.saved_tensors), ctx.wanted, floating))
+    return None, None, None, [next(found) if want else None for want in ctx.wanted]
+
+
+_compute.register_autograd(_backward, setup_context=_save)
