@@ -18,8 +18,20 @@ TAIL_LIMIT = 40  # Phi(-40) underflows in both dtypes
 TAIL_SCALE = 5
 SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
+NARROW_LIMITS = (0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
 PYTHON_ONLY = ("clip", "floor", "tier_")
-KERNELS_ONLY = ("band_", "cutoff", "exponential", "quick_", "series_reach", "series_terms")
+KERNELS_ONLY = (
+    "band_",
+    "cutoff",
+    "exponential",
+    "hermite_",
+    "mills",
+    "narrow_",
+    "node_",
+    "quick_",
+    "series_reach",
+    "series_terms",
+)
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,13 @@ class Precision:
     bvn_terms: int
     quick: tuple[int, float, float]  # nodes, largest |rho| and least value of Phi2's short rule
     owen_nodes: int
+    mixture_nodes: int  # of the logistic function as a mixture of Phi; a multiple of kChains
+    gate_nodes: int  # the same for SiLU, which multiplies the error by x
+    coarse_nodes: int  # the same for pairs of units so wide that they smooth out its error
+    smooth_error: float  # truncation error allowed to the series of a smooth activation
+    node_error: float  # and to all the nodes that leave it early, whose bound is far from tight
+    smooth_terms: int  # beyond this many the closed form takes over; a power of 2
+    narrow_depth: float  # minus the logarithm of the error of the trapezoid rule for narrow tanh
 
 
 PRECISIONS = (
@@ -58,6 +77,13 @@ PRECISIONS = (
         bvn_terms=16,
         quick=(20, 0.9, 1e-4),
         owen_nodes=20,
+        mixture_nodes=24,
+        gate_nodes=28,
+        coarse_nodes=20,
+        smooth_error=8e-15,
+        node_error=4e-14,
+        smooth_terms=512,
+        narrow_depth=41.0,
     ),
     Precision(
         name="FLOAT32",
@@ -74,6 +100,13 @@ PRECISIONS = (
         bvn_terms=9,
         quick=(8, 0.9, 2e-3),
         owen_nodes=12,
+        mixture_nodes=12,
+        gate_nodes=12,
+        coarse_nodes=6,
+        smooth_error=2e-7,
+        node_error=1e-6,
+        smooth_terms=256,
+        narrow_depth=21.0,
     ),
 )
 
@@ -108,6 +141,17 @@ def tail_polynomial(cutoff: float) -> list[Any]:
     return fit(remainder, cutoff)
 
 
+def mills_polynomial(cutoff: float) -> list[Any]:
+    """P(y) = Phi(-x) / (phi(x) t), in the variables of `tail_polynomial`."""
+
+    def ratio(y: Any) -> Any:
+        t = (4 * y + 5) / 9
+        x = TAIL_SCALE / t - TAIL_SCALE
+        return mp.ncdf(-x) / mp.npdf(x) / t
+
+    return fit(ratio, cutoff)
+
+
 def exp_polynomial(cutoff: float) -> list[Any]:
     """P(r) = (exp(r) - 1) / r for |r| <= log(2) / 2."""
     half = mp.log(2) / 2
@@ -134,6 +178,78 @@ def unit_rule(count: int) -> list[Any]:
 def even_rule(count: int) -> list[Any]:
     """The same for an even integrand: half of a rule of twice the order."""
     return [value for x, w in legendre(2 * count) if x > 0 for value in (x, w)]
+
+
+def kolmogorov_density(x: Any) -> Any:
+    """By whichever of its two theta series converges quickly."""
+    if x > 1:
+        return (
+            8 * x * mp.fsum(-((-1) ** k) * k * k * mp.exp(-2 * (k * x) ** 2) for k in range(1, 9))
+        )
+    exponents = [(k * mp.pi / x) ** 2 / 8 for k in range(1, 12, 2)]
+    return mp.sqrt(2 * mp.pi) / x**2 * mp.fsum((2 * e - 1) * mp.exp(-e) for e in exponents)
+
+
+def mixture_rule(count: int) -> list[Any]:
+    """s, w, s, w, ... with sigmoid(x) = sum w Phi(x / s), where s ascends.
+
+    Exactly, s / 2 has Kolmogorov's distribution (Stefanski, 1991). This is its Gauss rule in log s.
+    Stieltjes's procedure finds the recurrence on a trapezoid rule, which converges geometrically.
+    """
+    logs = [mp.mpf(j) / 64 for j in range(-180, 150)]
+    current = [mp.sqrt(kolmogorov_density(mp.exp(u)) * mp.exp(u) / 64) for u in logs]
+    previous, link, jacobi = current, 0, mp.zeros(count)
+    for n in range(count):
+        jacobi[n, n] = centre = mp.fdot(logs, [y * y for y in current])
+        rest = [
+            (u - centre) * y - link * z for u, y, z in zip(logs, current, previous, strict=True)
+        ]
+        link = mp.norm(rest)
+        previous, current = current, [y / link for y in rest]
+        if n + 1 < count:
+            jacobi[n, n + 1] = jacobi[n + 1, n] = link
+    nodes, vectors = mp.eigsy(jacobi)
+    return [value for n in range(count) for value in (2 * mp.exp(nodes[n]), vectors[0, n] ** 2)]
+
+
+def hermite_steps(count: int) -> list[Any]:
+    """a_n, kappa_n, ... with He_n / sqrt(n!) = kappa_n u_n and u_{n+1} = a_n x u_n - u_{n-1}."""
+    values = [mp.mpf(1), mp.mpf(1)]
+    for n in range(1, count):
+        step, scale = values[-2:]
+        values += [1 / (n * step), scale / (step * mp.sqrt(n))]
+    return values
+
+
+def narrow_rule(precision: Precision, sigma: float) -> tuple[float, int]:
+    """The step h, a multiple of 2^-10, and the positive nodes for tanh units up to this sigma.
+
+    The step's error is about exp(y^2 / 2 - 2 pi y / h), for any y up to the pole at d. A node at z
+    counts as phi(z), or through the terms near n = z^2 / 4 as exp(-z^2 / 4 - d z / 2).
+    """
+    depth, d = precision.narrow_depth, math.pi / (2 * sigma)
+    y = min(d, math.sqrt(2 * depth))
+    h = math.floor(1024 * 2 * math.pi / (y / 2 + depth / y)) / 1024
+    return h, int(max(math.sqrt(2 * depth), math.sqrt(d * d + 4 * depth) - d) / h)
+
+
+def narrow_lengths(precision: Precision, rule: Sequence[Any]) -> list[int]:
+    """For each two tiers, the terms from n = 2 on that bring the bound of a pair within its limit.
+
+    The bound is that of kernels/cpu/smooth_bound.h, and a length is a multiple of 4.
+    """
+    nodes = [(float(s) / 2, 2 * float(w)) for s, w in zip(rule[::2], rule[1::2], strict=True)]
+
+    def bound(sigma: float, n: int) -> float:
+        total = sum(w / 2 / min(s, 1) * (sigma / math.hypot(sigma, s)) ** n for s, w in nodes)
+        return total / math.sqrt(max(1, n / max(1, sigma**2)))
+
+    counts = range(0, precision.smooth_terms, 4)
+    return [
+        next(n for n in counts if bound(a, n + 1) * bound(b, n + 1) <= precision.node_error)
+        for a in NARROW_LIMITS
+        for b in NARROW_LIMITS
+    ]
 
 
 def series_lengths(precision: Precision) -> list[int]:
@@ -189,7 +305,11 @@ def tables(precision: Precision) -> dict[str, Any]:
     orders = range(2, 2 + lengths[-1])
     counts = [count for _, count in precision.tiers]
     band_lengths = [expansion_length(precision, rho) for rho in precision.bands]
-    steps = range(1, 1 + max(precision.bvn_terms, *band_lengths))
+    steps = range(1, 1 + max(precision.bvn_terms, max(band_lengths) + 2))  # Phi2 takes two more
+    mixture = mixture_rule(precision.mixture_nodes)
+    narrow_steps, narrow_nodes = zip(
+        *(narrow_rule(precision, s) for s in NARROW_LIMITS), strict=True
+    )
     return {
         **precision.scalars,
         "tail_limit": float(TAIL_LIMIT),
@@ -200,6 +320,7 @@ def tables(precision: Precision) -> dict[str, Any]:
         "cutoff": precision.cutoff,
         "bvn_terms": precision.bvn_terms,
         "tail": tail_polynomial(precision.fit),
+        "mills": mills_polynomial(5 * precision.fit),
         "exponential": exp_polynomial(precision.fit),
         "series_lengths": lengths,
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
@@ -215,6 +336,18 @@ def tables(precision: Precision) -> dict[str, Any]:
         "quick_reach": precision.quick[1],
         "quick_least": precision.quick[2],
         "owen_rule": even_rule(precision.owen_nodes),
+        "mixture_rule": mixture,
+        "gate_rule": mixture_rule(precision.gate_nodes),
+        "coarse_rule": mixture_rule(precision.coarse_nodes),
+        "smooth_error": precision.smooth_error,
+        "node_error": precision.node_error,
+        "smooth_terms": precision.smooth_terms,
+        "hermite_steps": hermite_steps(precision.smooth_terms + 2),
+        "narrow_limits": list(NARROW_LIMITS),
+        "narrow_steps": list(narrow_steps),
+        "narrow_nodes": list(narrow_nodes),
+        "narrow_most": max(narrow_nodes),
+        "narrow_lengths": narrow_lengths(precision, mixture),
     }
 
 

@@ -95,24 +95,37 @@ RG_FN V band_of(V size) {
 //   (1 + rho) / pi y^(3/2) exp(-a - b) int_0^1 (1 - t^2) exp(-z^2 / t^2) F(t^2) dt,
 //
 // where F(s) = exp(-b y s) / (1 + y s)^2. Each power of t^2 in F is integrated exactly: by parts,
-// its moment follows from the one before.
-template <class V, class T = Scalar<V>>
-RG_FN V integral_part(Pair<V> pair, int band) {
+// its moment follows from the one before. `gap` is 1 - |rho|.
+//
+// With `Plain` it is int_rho^1 phi2 dr, without the weight r - rho. That lacks the factors
+// (1 + rho) y (1 - t^2) / (1 + y t^2), and takes two more terms.
+template <bool Plain, class V, class T = Scalar<V>>
+RG_FN V integral_part(Pair<V> pair, V gap, int band) {
   using Table = Tables<T>;
-  const V sum = T(1) + pair.size, gap = T(1) - pair.size, inverse = T(1) / (sum * gap);
+  const V sum = T(1) + pair.size, inverse = T(1) / (sum * gap);
   const V y = gap * gap * inverse, square = T(2) * pair.a * sum * sum * inverse, x = -pair.b * y;
   const V z = root(square);
   V moment = T(1) / (T(1) + z * tail_fraction(z)), total{};
   V power = splat<V>(T(1)), once = power, twice = power;
-  for (int n = 0; n < 2 * Table::band_lengths(band); n += 2) {
+  for (int n = 0; n < 2 * Table::band_lengths(band) + (Plain ? 4 : 0); n += 2) {
     const V next = Table::reciprocals(n + 1) - Table::reciprocals(n + 1) * square * moment;
-    total += twice * (moment - next);
+    if constexpr (Plain) {
+      total += once * moment;
+    } else {
+      total += twice * (moment - next);
+    }
     moment = next;
     power *= x * Table::reciprocals(n);
     once = power - y * once;
     twice = once - y * twice;
   }
-  return T(1 / kPi) * gap * root(y) * decay(T(-0.5) * square - pair.a - pair.b) * total;
+  const V lead = Plain ? splat<V>(T(1 / kPi)) : T(1 / kPi) * gap;
+  return lead * root(y) * decay(T(-0.5) * square - pair.a - pair.b) * total;
+}
+
+template <class V, class T = Scalar<V>>
+RG_FN V integral_part(Pair<V> pair, int band) {
+  return integral_part<false>(pair, T(1) - pair.size, band);
 }
 
 // R beyond the series, with no branch. A band serves all that follow it too.

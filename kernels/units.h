@@ -1,4 +1,4 @@
-// Single units of a piecewise-linear activation, as in _core/piecewise.py.
+// Single units, and those of a piecewise-linear activation as in _core/piecewise.py.
 #pragma once
 
 #include "normal.h"
@@ -36,14 +36,24 @@ struct Unit {
   V mean, slope, residual, variance, sd;
 };
 
+// Where mu or the variance is not finite, `fault` is NaN and the rest 0. Elsewhere it is 0.
+template <class V>
+struct Inputs {
+  V mu, variance, sd, fault;
+};
+
+template <class V, class T = Scalar<V>>
+RG_FN Inputs<V> finite_inputs(V mu, V variance) {
+  const V fault = poison(mu) + poison(variance);
+  variance = pick(fault == T(0), at_least(variance, V{}), V{});
+  return {pick(fault == T(0), mu, V{}), variance, magnitude(root(variance)), fault};
+}
+
 // Each hinge is taken from the side on which mu lies, so it adds only a tail to f(mu) and f'(mu).
 // For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k).
 template <class V, class T = Scalar<V>>
-RG_FN Unit<V> unit(Hinges<T> hinges, V mu, V variance) {
-  const V fault = poison(mu) + poison(variance);
-  mu = pick(fault == T(0), mu, V{});
-  variance = pick(fault == T(0), at_least(variance, V{}), V{});
-  const V sd = magnitude(root(variance));
+RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance) {
+  const auto [mu, variance, sd, fault] = finite_inputs(given_mu, given_variance);
   V value = hinges.height(0) + hinges.left(0) * (mu - hinges.knot(0));
   V piece = splat<V>(hinges.left(0)), tails{}, ramps{}, rest{}, cdf_sum{}, ramp_sum{};
   for (int n = 0; n < hinges.count; ++n) {

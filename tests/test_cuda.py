@@ -87,6 +87,14 @@ def test_emulated_checks_cost_one_synchronisation(emulated, rng, monkeypatch, ch
     assert_allclose(hidden.cov.host, rg.relu_moments(arrays[0], np.eye(3)).cov, rtol=1e-12)
 
 
+@pytest.mark.parametrize(("activation", "waits"), [("gelu", False), ("tanh", True)])
+def test_emulated_mixtures_of_many_nodes_wait_to_end_their_series(emulated, rng, activation, waits):
+    model, mean = truth.network(rng, 3, 4, 2, activation=activation), rng.normal(size=(2, 3))
+    out = rg.propagate(model, cupy.asarray(mean), std=0.3, check=False)
+    assert bool(state.reads) == waits
+    assert_allclose(out.cov.host, rg.propagate(model, mean, std=0.3).cov, atol=1e-14)
+
+
 def test_emulated_blocks_stride_over_a_short_grid(emulated, rng, monkeypatch):
     model, mean, cov = (
         truth.network(rng, 35, 50, 5),

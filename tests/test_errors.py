@@ -171,7 +171,7 @@ def test_kernel_names(model):
         ([(np.ones((2, 3)), np.ones(2))], {}, r"bias of layer 0 has shape \(2,\); expected \(3,\)"),
         ([(np.ones((2, 3)), np.ones(3)), (np.ones((1, 3)), [0])], {}, r"expected \(3, outputs\)"),
         ([([[np.nan]], [0])], {}, r"weights of layer 0 must be finite, and entry \[0, 0\]"),
-        ([([1], 0), ([1], 0)], dict(activation="tanh"), "'tanh'.*'relu', 'abs'.*LeakyReLU"),
+        ([([1], 0), ([1], 0)], dict(activation="mish"), "'mish'.*'relu', 'abs'.*LeakyReLU"),
         ([([1], 0), ([1], 0)], dict(activation=["relu"] * 2), "2 entries; expected 1"),
         ([([1, 1], 0)], dict(input_names=["a", "a"]), "2 different names"),
     ],

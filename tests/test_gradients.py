@@ -11,6 +11,7 @@ from scipy.special import ndtr
 import rectigauss as rg
 import truth
 from libraries import QUICK_COMPILE, need
+from smooth_truth import NAMES, SLOPES
 
 
 @pytest.fixture(params=[pytest.param("jax", marks=pytest.mark.slow), "torch"])
@@ -33,6 +34,13 @@ def auto(request):
 
 # Forward mode in PyTorch loads its rules through torch.jit, which warns of its own deprecation.
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit")
+
+
+def each(names, on_jax):
+    """PyTorch with every activation. JAX shares the rules and is slow to compile them."""
+    cases = [pytest.param("torch", name, marks=pytest.mark.slow) for name in names]
+    cases += [pytest.param("jax", name, marks=pytest.mark.slow) for name in on_jax]
+    return pytest.mark.parametrize(("auto", "name"), cases, indirect=["auto"])
 
 
 def differences(function, *arguments, step=1e-6):
@@ -98,10 +106,13 @@ def test_one_unit_and_extreme_scales(auto):
     assert_allclose(by_variance[..., 0] * sd**2, pdf / 2 + cdf - mean * pdf, rtol=1e-13)
 
 
-@pytest.mark.parametrize("activation", ["relu", "relu6", "heaviside", "gelu"])
-def test_means_covariances_and_weights(auto, rng, activation):
+@each(
+    ["relu", "relu6", "heaviside", "gelu", *NAMES],
+    on_jax=["relu", "relu6", "heaviside", "gelu", "tanh"],
+)
+def test_means_covariances_and_weights(auto, rng, name):
     def loss(mean, root, a, c, b):
-        out = rg.propagate(rg.MLP([(a, c), (b, [0.0, 1])], activation), mean, root @ root.mT)
+        out = rg.propagate(rg.MLP([(a, c), (b, [0.0, 1])], name), mean, root @ root.mT)
         return (out.mean**2).sum() + out.cov[:, 0, 1].sum() + out.std.sum()
 
     arguments = [2 * rng.normal(size=shape) for shape in [(2, 3), (2, 3, 3), (3, 4), 4, (4, 2)]]
@@ -125,6 +136,72 @@ def test_forward_mode_and_second_derivatives(auto, rng, m):
         assert_allclose(auto.call("jacfwd", variance, mean), gradient(mean), rtol=1e-6)
     expected = [(gradient(mean + s) - gradient(mean - s)) / 2e-4 for s in 1e-4 * np.eye(m)]
     assert_allclose(auto.call("hessian", variance, mean), expected, atol=1e-6)
+
+
+@each([*NAMES, "gelu"], on_jax=["softplus", "silu"])
+def test_smooth_pairs_by_the_series_and_the_closed_form(auto, name):
+    # mu_i, mu_j, sigma_i, sigma_j, rho
+    rows = np.array(
+        [
+            (0.3, -0.5, 0.2, 0.6, 0.7),
+            (0, 0, 1, 1, 0),
+            (2, -9, 12, 20, -0.999),
+            (1, 4, 0.1, 30, 0.99),
+            (50, 1, 1, 1, 0.5),
+        ]
+    )
+    scale = np.maximum(rows[:, 2:4], 1)
+
+    def total(mu, log_sd, angle):
+        sd, rho = np.e**log_sd, 1 - 2 / (1 + np.e**angle)
+        eye = put_like(np.eye(2), mu)
+        sigma = sd[:, :, None] * sd[:, None, :] * (eye[None] + (1 - eye[None]) * rho[:, None, None])
+        mean, cov = rg.activation_moments(mu, sigma, name)
+        return ((mean + cov[:, 0] / sd[:, :1]) / put_like(scale, mu)).sum()
+
+    def put_like(x, like):
+        return x if isinstance(like, np.ndarray) else auto.put(x)
+
+    arguments = rows[:, :2], np.log(rows[:, 2:4]), 2 * np.arctanh(rows[:, 4])
+    expected = differences(total, *arguments, step=1e-5)
+    for found, wanted in zip(auto.call("grad", total, *arguments), expected, strict=True):
+        assert_allclose(found, wanted, atol=2e-9, rtol=1e-8)
+
+
+@each(["tanh", "silu"], on_jax=["tanh"])
+def test_smooth_corner_cases(auto, name):
+    def total(mu, sigma):
+        return rg.activation_moments(mu, sigma, name).cov[:, 0, :].sum()
+
+    mu = np.array([[0.5, -1], [0, 0], [0, 0], [1, 1], [1e8, 0]])
+    sigma = np.array(
+        [np.zeros((2, 2)), np.zeros((2, 2)), *truth.pairs([1, -1, 1], [[1e6, 1e6], [9, 9], [1, 1]])]
+    )
+    by_mu, by_sigma = auto.call("grad", total, mu, sigma)
+    assert np.isfinite(by_mu).all()
+    assert np.isfinite(by_sigma).all()
+    slopes = SLOPES[name](mu[:2])
+    assert_allclose(by_sigma[:2, 0], slopes[:, :1] * slopes * [1, 0.5], rtol=1e-12)
+    assert not by_mu[:2].any()
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_slope_of_a_smooth_forward_pass(auto, name):
+    x, model = np.array([[-800.0], [-2], [0], [3], [800]]), rg.MLP([([[1]], [0]), ([1], 0)], name)
+    (found,) = auto.call("grad", lambda x: model(x).sum(), x)
+    assert_allclose(found, SLOPES[name](x), rtol=1e-13)
+
+
+@each(["tanh", "gelu"], on_jax=["tanh"])
+def test_second_derivatives_of_smooth_layers(auto, rng, name):
+    std = {"tanh": 6.0, "gelu": 1.5}[name]  # some pairs by the series, and some in closed form
+    model, mean = truth.network(rng, 1, 4, 1, activation=name), rng.normal(size=1)
+
+    def variance(x):
+        return rg.propagate(model, x, std=std).var[0]
+
+    expected = (variance(mean + 1e-3) - 2 * variance(mean) + variance(mean - 1e-3)) / 1e-6
+    assert_allclose(auto.call("hessian", variance, mean), [[expected]], rtol=1e-5, atol=1e-8)
 
 
 def test_special_functions(auto):

@@ -10,23 +10,14 @@ import libraries
 import rectigauss as rg
 import truth
 from libraries import need, shared
-
-
-def assert_within_sampling_error(mean, cov, draws):
-    """Five standard errors, each estimated from the draws."""
-    centred = draws - draws.mean(axis=0)
-    products = centred[:, :, None] * centred[:, None, :]
-    for exact, samples in ((mean, draws), (cov, products)):
-        assert (
-            abs(exact - samples.mean(axis=0)) <= 5 * samples.std(axis=0) / len(draws) ** 0.5
-        ).all()
+from smooth_truth import NAMES
 
 
 def test_against_sampling(library, rng):
     model, mean, cov = truth.network(rng, 3, 9, 2), rng.normal(size=3), truth.covariances(rng, 3)
     (a, c), (b, d) = model.layers
     draws = np.maximum(rng.multivariate_normal(mean, cov, 200_000) @ a + c, 0) @ b + d
-    assert_within_sampling_error(*library.propagate(model, mean, cov), draws)
+    truth.assert_within_sampling_error(*library.propagate(model, mean, cov), draws)
 
 
 def test_a_real_network_against_its_own_runtime(rng):
@@ -43,7 +34,7 @@ def test_a_real_network_against_its_own_runtime(rng):
     for point in (0, 5000, 9999):
         x = rng.multivariate_normal(mean[point], cov, (20, 50_000)).astype(kind)
         draws = np.concatenate([session.run(None, {"X": part})[0] for part in x]).astype(float)
-        assert_within_sampling_error(out.mean[point], out.cov[point], draws)
+        truth.assert_within_sampling_error(out.mean[point], out.cov[point], draws)
 
 
 @pytest.mark.parametrize("name", ["numpy-fused", "jax-fused", "torch-fused"])
@@ -126,7 +117,7 @@ def test_deep_models_match_moments_layer_by_layer(library, rng):
     assert_allclose(out.cov, cov, rtol=1e-12)
 
 
-@pytest.mark.parametrize("activation", ["relu", "relu6", "heaviside", "gelu"])
+@pytest.mark.parametrize("activation", ["relu", "relu6", "heaviside", "gelu", "tanh", "softplus"])
 def test_budget(eager, rng, activation):
     model = truth.network(rng, 3, 20, 2, activation=activation)
     mean, cov = rng.normal(size=(4, 3)), truth.covariances(rng, 4, 3)
@@ -159,7 +150,7 @@ def test_the_nonlinear_part_is_never_negative(eager, rng):
 
 
 @pytest.mark.parametrize(
-    "activation", ["relu", "abs", "relu6", "heaviside", "gelu", rg.LeakyReLU(-0.3)], ids=str
+    "activation", ["relu", "abs", "relu6", "heaviside", "gelu", *NAMES, rg.LeakyReLU(-0.3)], ids=str
 )
 def test_monte_carlo_agrees_with_the_exact_moments(rng, activation):
     model = truth.network(rng, 3, 6, 2, activation=activation)
@@ -173,7 +164,7 @@ def test_monte_carlo_on_a_deep_model(rng):
     model, mean = truth.network(rng, 2, 6, 6, 2), np.array([0.1, 0.2])
     out = rg.monte_carlo(model, mean, std=[1, 2], corr=truth.pairs(0.5), draws=2_000_000)
     draws = model(rng.multivariate_normal(mean, truth.pairs(0.5, (1, 2)), 100_000))
-    assert_within_sampling_error(*out, draws)
+    truth.assert_within_sampling_error(*out, draws)
 
 
 def test_monte_carlo_is_seeded_and_independent_between_points(rng):

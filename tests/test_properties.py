@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
+import smooth_truth
 import truth
 
 
@@ -36,6 +37,18 @@ def test_symmetric_and_positive_semidefinite(host, gaussian, activation):
     assert_array_equal(out.cov, out.cov.T)
     assert (out.var >= 0).all()
     assert np.linalg.eigvalsh(out.cov / scales(sigma))[0] >= -1e-14 * len(mu)
+
+
+@given(gaussians(), st.sampled_from(smooth_truth.NAMES))
+def test_smooth_layers_are_symmetric_and_positive_semidefinite(host, gaussian, activation):
+    mu, sigma, _ = gaussian
+    out, s = (
+        host.activation_moments(mu, sigma, activation),
+        smooth_truth.scale(activation, np.diag(sigma)),
+    )
+    assert_array_equal(out.cov, out.cov.T)
+    assert (out.var >= 0).all()
+    assert np.linalg.eigvalsh(out.cov / np.outer(s, s))[0] >= -1e-14 * len(mu)
 
 
 @given(gaussians())

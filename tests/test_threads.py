@@ -37,6 +37,9 @@ def everything(n=40, p=70, dtype=float):
         *rg.propagate(truth.network(rng, 24, p, 1), mean, std=1.0),
         *rg.budget(model, mean, std=0.5),
         *rg.relu_moments(mean @ a, a.T @ cov @ a),
+        *rg.propagate(rg.MLP(model.layers, "tanh"), mean, cov),
+        *rg.propagate(truth.network(rng, 24, p, 1, activation="silu"), mean, std=0.3),
+        *rg.activation_moments(mean @ a, 100 * a.T @ cov @ a, "gelu"),
         rg.bvn_cdf(mean[0, :, None], np.linspace(-3, 3, 999, dtype=dtype), 0.3),
     ]
 

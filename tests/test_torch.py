@@ -75,7 +75,9 @@ def test_vmap(torch, rng):
     )
 
 
-@pytest.mark.parametrize("activation", ["relu", "gelu"])
+@pytest.mark.parametrize(
+    "activation", ["relu", "gelu", pytest.param("tanh", marks=pytest.mark.slow)]
+)
 def test_off_the_host_no_value_is_read(torch, rng, activation):
     # A tensor on the meta device has no values, so any trip through the host would raise.
     model, mean = (

@@ -111,6 +111,16 @@ def assert_contract(result, expected, mu, sigma):
     assert abs(np.linalg.diagonal(cov)[alive] / variance[alive] - 1).max() <= limits.unit
 
 
+def assert_within_sampling_error(mean, cov, draws):
+    """Five standard errors, each estimated from the draws."""
+    centred = draws - draws.mean(axis=0)
+    products = centred[:, :, None] * centred[:, None, :]
+    for exact, samples in ((mean, draws), (cov, products)):
+        assert (
+            abs(exact - samples.mean(axis=0)) <= 5 * samples.std(axis=0) / len(draws) ** 0.5
+        ).all()
+
+
 def _integral(function, points):
     return mp.quad(function, sorted(set(points)), method="gauss-legendre", maxdegree=5)
 

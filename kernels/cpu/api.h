@@ -19,11 +19,20 @@ struct Tolerance {
   double least, most, zero;
 };
 
+// Piecewise-linear, with a table of hinges as in units.h, or else smooth as in mixture.h.
+template <class T>
+struct Activation {
+  const T* hinges;
+  int knots;
+  int shape;
+  bool logistic;
+  T width, height, base;
+};
+
 template <class T>
 struct MomentsJob {
   std::size_t n, p;
-  const T* hinges;
-  int knots;
+  Activation<T> activation;
   Batch<T> mu, sigma;
   Tolerance tolerance;
   T *mean, *cov;
@@ -34,8 +43,7 @@ struct MomentsJob {
 template <class T>
 struct NetworkJob {
   std::size_t n, m, p, q;
-  const T* hinges;
-  int knots;
+  Activation<T> activation;
   const T *a, *c, *b, *d;
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;

@@ -6,6 +6,7 @@
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
+#include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
 #include "api.h"
@@ -24,6 +25,10 @@ template <class T>
 using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
 template <class T>
 using In = Out<const T>;
+// A table of hinges, or the fields of a mixture.
+using Mixture = std::tuple<int, bool, double, double, double>;
+template <class T>
+using Activation = std::variant<In<T>, Mixture>;
 
 // What this processor can run, best first.
 const auto kTargets = [] {
@@ -95,13 +100,24 @@ rg::Batch<T> batch(const std::optional<In<T>>& array, size_t n, Shape shape) {
 }
 
 template <class T>
-void moments(Settings settings, In<T> hinges, In<T> mu, In<T> sigma, Tolerance tolerance,
+rg::Activation<T> activation(const Activation<T>& given) {
+  if (const In<T>* hinges = std::get_if<In<T>>(&given)) {
+    const size_t knots = extent(*hinges, 0);
+    if (!knots) throw nb::value_error("the table of hinges is empty");
+    return {data(*hinges, {knots, 4}), int(knots)};
+  }
+  const auto [shape, logistic, width, height, base] = std::get<Mixture>(given);
+  if (shape < 0 || shape > 2 || (!logistic && shape != 2)) throw nb::value_error("no such mixture");
+  return {nullptr, 0, shape, logistic, T(width), T(height), T(base)};
+}
+
+template <class T>
+void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, Tolerance tolerance,
              Out<T> mean, Out<T> cov, Out<bool> valid) {
-  const size_t n = extent(mean, 0), p = extent(mean, 1), knots = extent(hinges, 0);
+  const size_t n = extent(mean, 0), p = extent(mean, 1);
   const rg::MomentsJob<T> job{n,
                               p,
-                              data(hinges, {knots, 4}),
-                              int(knots),
+                              activation<T>(function),
                               batch<T>(mu, n, {p}),
                               batch<T>(sigma, n, {p, p}),
                               {tolerance[0], tolerance[1], tolerance[2]},
@@ -113,13 +129,13 @@ void moments(Settings settings, In<T> hinges, In<T> mu, In<T> sigma, Tolerance t
 
 // `results` holds the mean and the covariance, or the three parts of a budget.
 template <class T>
-void network(Settings settings, In<T> hinges, In<T> a, In<T> c, In<T> b, In<T> d, In<T> input,
-             std::optional<In<T>> scale, std::optional<In<T>> matrix, std::vector<Out<T>> results) {
+void network(Settings settings, Activation<T> function, In<T> a, In<T> c, In<T> b, In<T> d,
+             In<T> input, std::optional<In<T>> scale, std::optional<In<T>> matrix,
+             std::vector<Out<T>> results) {
   rg::NetworkJob<T> job{};
   const size_t n = job.n = extent(results.at(0), 0), m = job.m = extent(a, 0);
-  const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1), knots = extent(hinges, 0);
-  job.hinges = data(hinges, {knots, 4});
-  job.knots = int(knots);
+  const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1);
+  job.activation = activation<T>(function);
   job.a = data(a, {m, p});
   job.c = data(c, {p});
   job.b = data(b, {p, q});

@@ -2,20 +2,22 @@
 //
 //   Cov Y = J^T Lambda J + B^T (Gamma - D Sigma D) B,   J = A D B.
 //
-// The second term needs pairs only of the units near a kink. They are taken a panel of columns at
-// a time, and each panel sums into its own columns of Z = B^T (upper triangle), so the order of
-// every sum is fixed whichever thread takes the panel.
+// With kinks, the second term needs pairs only of the units near one. Pairs are taken a panel of
+// columns at a time, and each panel sums into its own columns of Z = B^T (upper triangle), so the
+// order of every sum is fixed whichever thread takes the panel.
 #pragma once
 
 #include "pairs.h"
 #include "shared.h"
+#include "smooth_pairs.h"
 #include "spread.h"
 
 namespace RG_TARGET {
 
-template <class T>
+template <class T, class Family>
 class NetworkPoint {
   using V = Vector<T>;
+  using Worker = typename Family::Worker;
 
  public:
   // `shared` is the spread of all points, or null.
@@ -24,8 +26,8 @@ class NetworkPoint {
         weights_(weights),
         own_(job, weights, false, shared),
         spread_(shared ? *shared : own_),
-        kinks_({job.hinges, job.knots}, job.p),
-        units_(kRowCount, job.p),
+        family_(job.activation, job.p),
+        units_(job.p),
         chosen_(1, job.p),
         left_(spread_.stored ? 0 : job.m, job.p),
         right_(spread_.stored ? 0 : job.m, job.p),
@@ -37,8 +39,8 @@ class NetworkPoint {
         sd_(1, job.q) {}
 
   // The pairs of a point with most units near their kink are left to `series`, if there is one.
-  void run(size_t point, const Runner& runner, const PerWorker<PairWorker<T>>& workers,
-           SharedSeries<T>* series) {
+  void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers,
+           SharedSeries<T, Family>* series) {
     if (&spread_ == &own_) own_.set(point, runner);
     set_units(point);
     // Packing the units that are near a kink must spare more than it costs.
@@ -52,12 +54,13 @@ class NetworkPoint {
     }
     const size_t panels = pieces(count_, kBlock);
     runner.each(panels, pair_cost(job_, count_), [&](size_t index, int worker) {
-      each_block<T>(count_, panels - 1 - index, [&](Block b) { add_block(b, workers[worker]); });
+      each_block<T>(count_, panels - 1 - index, runner.team, worker,
+                    [&](Block b) { add_block(b, workers[worker]); });
     });
     set_jacobian(point, runner);
     write(point, runner);
     if (!deferred) return;
-    series->add(point, units_[kMu], units_[kSd], weights_.bt[0], linear_, rest_);
+    series->add(point, family_, units_, weights_.bt[0], linear_, rest_);
     if (series->full()) series->flush(runner, workers);
   }
 
@@ -66,32 +69,16 @@ class NetworkPoint {
   }
 
  private:
-  enum { kMu, kMean, kSlope, kResidual, kSd, kRowCount };
-
   void set_units(size_t point) {
-    const size_t p = job_.p, size = padded<T>(p);
-    T* const mu = units_[kMu];
+    const size_t size = padded<T>(job_.p);
     multiply<T>(1, size, job_.m, {item(job_.input, point), 0, 1}, weights_.a[0], weights_.a.stride,
-                mu, 0);
-    const Hinges<T> hinges = kinks_.hinges;
-    count_ = 0;
+                units_.mu, 0);
     for (size_t j = 0; j < size; j += kWidth<T>) {
-      const V centre = load(mu + j) + load(weights_.c[0] + j);
-      const Unit<V> u = unit(hinges, centre, load(spread_.variance[0] + j));
-      store(mu + j, centre);
-      store(units_[kMean] + j, u.mean);
-      store(units_[kSlope] + j, u.slope);
-      store(units_[kResidual] + j, u.residual);
-      store(units_[kSd] + j, u.sd);
-      V near{};
-      for (int n = 0; n < hinges.count; ++n) {
-        const auto close = near_kink(standardised(centre - hinges.knot(n), u.sd), u.sd);
-        near += pick(close, magnitude(splat<V>(hinges.jump(n))), V{});
-      }
-      for (unsigned bits = lanes_above(near, V{}); bits; bits &= bits - 1) {
-        chosen_[0][count_++] = j + __builtin_ctz(bits);
-      }
+      store(units_.mu + j, load(units_.mu + j) + load(weights_.c[0] + j));
+      store(units_.variance + j, load(spread_.variance[0] + j));
     }
+    family_.describe(units_);
+    count_ = family_.choose(units_, chosen_[0]);
   }
 
   void choose_units() {
@@ -102,26 +89,24 @@ class NetworkPoint {
       for (size_t j = count_; j < size; ++j) target[j] = 0;
     };
     if (packed_) {
-      pack(units_[kMu], units_[kMu]);
-      pack(units_[kSd], units_[kSd]);
+      pack(units_.mu, units_.mu);
+      pack(units_.sd, units_.sd);
       for (size_t k = 0; k < job_.m && !spread_.stored; ++k) {
         pack(left_[k], spread_.left()[k]);
         pack(right_[k], spread_.right()[k]);
       }
     }
-    for (size_t j = 0; j < size; j += kWidth<T>) {
-      kinks_.set(j, load(units_[kMu] + j), load(units_[kSd] + j));
-    }
+    family_.prepare(units_, count_);
     for (size_t y = 0; y < job_.q; ++y) {
       if (packed_) pack(w_[y], weights_.bt[y]);
       const T* const b = packed_ ? w_[y] : weights_.bt[y];
       for (size_t j = 0; j < size; j += kWidth<T>) {
-        store(w_[y] + j, load(b + j) * load(units_[kSd] + j));
+        store(w_[y] + j, load(b + j) * load(units_.sd + j));
       }
     }
   }
 
-  void add_block(Block block, PairWorker<T>& worker) const {
+  void add_block(Block block, Worker& worker) const {
     View<T> sigma{worker.cov[0], worker.cov.stride, 1};
     if (!packed_) {
       sigma = spread_.block(block, worker.cov);
@@ -139,7 +124,7 @@ class NetworkPoint {
         for (; j < block.columns; ++j) worker.cov[i][j] = 0;
       }
     }
-    worker.evaluate(kinks_, block, sigma.data, sigma.row);
+    worker.evaluate(family_, block, sigma.data, sigma.row, true);
     multiply<T>(job_.q, block.columns, block.rows, {w_[0] + block.row, w_.stride, 1},
                 worker.result[0], worker.result.stride, z_[0] + block.column, z_.stride,
                 block.row > 0);
@@ -150,7 +135,7 @@ class NetworkPoint {
     const size_t m = job_.m, p = job_.p, q = job_.q;
     runner.each(pieces(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
       const size_t top = 16 * index, rows = smaller(16, q - top);
-      for (size_t y = top; y < top + rows; ++y) weigh(y, units_[kSlope]);
+      for (size_t y = top; y < top + rows; ++y) weigh(y, units_.slope);
       multiply<T>(rows, m, p, {scratch_[top], scratch_.stride, 1}, weights_.at[0],
                   weights_.at.stride, jacobian_[top], jacobian_.stride);
       for (size_t y = top; y < top + rows; ++y) {
@@ -181,7 +166,7 @@ class NetworkPoint {
     };
     const auto nonnegative = [](T value) { return value < 0 ? 0 : value; };
     for (size_t y = 0; y < q; ++y) {
-      weigh(y, units_[kResidual]);
+      weigh(y, units_.residual);
       rest_ = nonnegative(nonlinear(y, y));
       if (job_.sensitivity) {
         job_.nonlinear[point * q + y] = rest_;
@@ -191,7 +176,7 @@ class NetworkPoint {
       } else {
         linear_ = nonnegative(dot(jacobian_[y], right[y], m));
         const T variance = linear_ + rest_;
-        job_.mean[point * q + y] = dot(units_[kMean], weights_.bt[y], p) + job_.d[y];
+        job_.mean[point * q + y] = dot(units_.mean, weights_.bt[y], p) + job_.d[y];
         job_.cov[(point * q + y) * q + y] = variance;
         sd_[0][y] = T(__builtin_sqrt(variance));
       }
@@ -211,8 +196,8 @@ class NetworkPoint {
   const Weights<T>& weights_;
   Spread<T> own_;
   const Spread<T>& spread_;
-  Kinks<T> kinks_;
-  const Matrix<T> units_;
+  Family family_;
+  const UnitRows<T> units_;
   const Matrix<size_t> chosen_;   // the units near a kink
   const Matrix<T> left_, right_;  // their columns of the factors of Sigma
   const Matrix<T> w_, z_;         // B^T diag(sigma), and that times the upper triangle of R
@@ -222,28 +207,35 @@ class NetworkPoint {
   T linear_ = 0, rest_ = 0;  // the parts of the last variance written; a budget has only the second
 };
 
-template <class T>
-void network(const rg::NetworkJob<T>& job, rg::Team& team) {
-  constexpr size_t kMostStoredBytes = 64 << 20;
+template <class T, class Family>
+void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
   const double m = double(job.m), p = double(job.p), q = double(job.q);
   const double products = 0.05 * (m + q) * (m + q) * p;
-  const Schedule schedule(team, job.n, 500 + products + NetworkPoint<T>::pair_cost(job, job.p));
+  const Schedule schedule(team, job.n,
+                          500 + products + p * Family::unit_cost(job.activation) +
+                              NetworkPoint<T, Family>::pair_cost(job, job.p));
   const Weights<T> weights(job);
   const bool shared = !job.scale.step && !job.matrix.step;
-  const bool stored = shared && job.n > 1 && job.p * job.p * sizeof(T) <= kMostStoredBytes;
+  const bool stored = shared && job.n > 1 && storable(job);
   Spread<T> spread(job, weights, stored, !shared);
   if (shared) spread.set(0, schedule.everyone());
-  const PerWorker<PairWorker<T>> workers(schedule.workers, job.p);
-  const PerWorker<NetworkPoint<T>> points(schedule.states, job, weights,
-                                          shared ? &spread : nullptr);
-  const bool grouped = shared && SharedSeries<T>::suits(job, spread);
-  const PerWorker<SharedSeries<T>> series(grouped ? schedule.states : 0, job, spread);
+  const PerWorker<typename Family::Worker> workers(schedule.workers, job.p);
+  const PerWorker<NetworkPoint<T, Family>> points(schedule.states, job, weights,
+                                                  shared ? &spread : nullptr);
+  const SharedPlan<T, Family> plan(job, spread);
+  const bool grouped = plan.suits;
+  const PerWorker<SharedSeries<T, Family>> series(grouped ? schedule.states : 0, job, spread, plan);
   schedule.each_point([&](size_t point, const Runner& runner) {
     points[runner.worker].run(point, runner, workers, grouped ? &series[runner.worker] : nullptr);
   });
   if (grouped)
     schedule.each_state(
         [&](int state, const Runner& runner) { series[state].flush(runner, workers); });
+}
+
+template <class T>
+void network(const rg::NetworkJob<T>& job, rg::Team& team) {
+  (job.activation.hinges ? network_of<T, Kinks<T>> : network_of<T, SmoothUnits<T>>)(job, team);
 }
 
 }  // namespace RG_TARGET

@@ -3,27 +3,72 @@
 // they fill whole vectors. The queues end with the block: a point owes nothing to its neighbours.
 #pragma once
 
-#include "workspace.h"
+#include "layer.h"
 
 #include "../residual.h"
-#include "../units.h"
 
 namespace RG_TARGET {
 
-// What pairs need of each unit, for each hinge.
+template <class T>
+class PairWorker;
+
+// The units of a piecewise-linear activation at one point, and what pairs need of each hinge.
 template <class T>
 class Kinks {
  public:
+  using Worker = PairWorker<T>;
   static constexpr int kTerms = Tables<T>::series_terms;
 
-  Kinks(Hinges<T> hinges, size_t units)
-      : hinges(hinges),
+  Kinks(const rg::Activation<T>& f, size_t units)
+      : hinges{f.hinges, f.knots},
         h(hinges.count, units),
         inverse(hinges.count, units),
         cdf(hinges.count, units),
         ramp(hinges.count, units),
         series_(hinges.count, padded<T>(units) * kTerms, kUnset) {}
 
+  static double unit_cost(const rg::Activation<T>&) { return 0; }  // it hides among the pairs
+
+  void describe(const UnitRows<T>& units) const {
+    for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
+      units.set(j, unit(hinges, load(units.mu + j), load(units.variance + j)));
+    }
+  }
+
+  // Those near a kink.
+  size_t choose(const UnitRows<T>& units, size_t* chosen) const {
+    using V = Vector<T>;
+    size_t count = 0;
+    for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
+      const V mu = load(units.mu + j), sd = load(units.sd + j);
+      V near{};
+      for (int n = 0; n < hinges.count; ++n) {
+        const auto close = near_kink(standardised(mu - hinges.knot(n), sd), sd);
+        near += pick(close, magnitude(splat<V>(hinges.jump(n))), V{});
+      }
+      for (unsigned bits = lanes_above(near, V{}); bits; bits &= bits - 1) {
+        chosen[count++] = j + __builtin_ctz(bits);
+      }
+    }
+    return count;
+  }
+
+  void prepare(const UnitRows<T>& units, size_t count) {
+    for (size_t j = 0; j < padded<T>(count); j += kWidth<T>) {
+      set(j, load(units.mu + j), load(units.sd + j));
+    }
+  }
+
+  // The coefficients of one unit lie kGroup entries apart.
+  T* series(int hinge, size_t unit) const {
+    return series_[hinge] + unit / kGroup<T> * kGroup<T> * kTerms + unit % kGroup<T>;
+  }
+
+  const Hinges<T> hinges;
+  const Matrix<T> h, inverse;  // 1 / sigma, or 0 to leave the unit out
+  const Matrix<T> cdf, ramp;   // at -|h|
+
+ private:
   // For one vector of units, from number `unit` on.
   void set(size_t unit, Vector<T> mu, Vector<T> sd) {
     using V = Vector<T>;
@@ -44,36 +89,23 @@ class Kinks {
     }
   }
 
-  // The coefficients of one unit lie kGroup entries apart.
-  T* series(int hinge, size_t unit) const {
-    return series_[hinge] + unit / kGroup<T> * kGroup<T> * kTerms + unit % kGroup<T>;
-  }
-
-  const Hinges<T> hinges;
-  const Matrix<T> h, inverse;  // 1 / sigma, or 0 to leave the unit out
-  const Matrix<T> cdf, ramp;   // at -|h|
-
- private:
   const Matrix<T> series_;
 };
 
 template <class T>
-class PairWorker {
+class PairWorker : public BlockRoom<T> {
   using V = Vector<T>;
-  static constexpr int kRows = RG_BYTES == 64 ? 8 : 4, kBands = Tables<T>::band_starts_size;
+  using BlockRoom<T>::kRows;
+  static constexpr int kBands = Tables<T>::band_starts_size;
   static constexpr int kBatch = 128, kCapacity = kBatch + kRows * kWidth<T>;
 
  public:
+  using BlockRoom<T>::result;
+
   explicit PairWorker(size_t units)
-      : cov(side(units), side(units)),
-        result(side(units) + 1, side(units)),
-        spare_(int(side(units) * result.stride)) {}
+      : BlockRoom<T>(units), spare_(int(this->side(units) * result.stride)) {}
 
-  static size_t side(size_t units) { return smaller(kBlock, padded<T>(units)); }
-
-  // Sets `result` to the residual covariance over sigma_i sigma_j, or to 0 on and below the
-  // diagonal of the matrix. `sigma` points at the block's first covariance.
-  void evaluate(const Kinks<T>& kinks, Block block, const T* sigma, size_t stride) {
+  void evaluate(const Kinks<T>& kinks, Block block, const T* sigma, size_t stride, bool) {
     for (int s = 0; s < kinks.hinges.count; ++s) {
       for (int t = 0; t < kinks.hinges.count; ++t) {
         weight_ = kinks.hinges.jump(s) * kinks.hinges.jump(t);
@@ -86,9 +118,6 @@ class PairWorker {
       }
     }
   }
-
-  const Matrix<T> cov;  // room for the caller's block of Sigma
-  const Matrix<T> result;
 
  private:
   struct Queue {
@@ -109,17 +138,10 @@ class PairWorker {
       for (int r = 0; r < kRows; ++r) store(target + r * result_stride, V{});
       return;
     }
-    const V inverse = load(kinks.inverse[t] + column), reach = splat<V>(Tables<T>::series_reach);
-    V rho[kRows], total[kRows], largest{};
-    for (int r = 0; r < kRows; ++r) {
-      rho[r] = load(sigma + r * stride) * kinks.inverse[s][row + r] * inverse;
-    }
-    if (row + kRows > column) {
-      const V offsets = lane_numbers<T>() + T(int(j) - int(i));
-      for (int r = 0; r < kRows; ++r) rho[r] = pick(offsets > T(r), rho[r], V{});
-    }
-    // NaN passes through at_least only as its first argument, so `largest` stays a number.
-    for (int r = 0; r < kRows; ++r) largest = at_least(largest, magnitude(rho[r]));
+    const V reach = splat<V>(Tables<T>::series_reach);
+    V rho[kRows], total[kRows];
+    V largest =
+        this->correlations(block, i, j, sigma, stride, kinks.inverse[s], kinks.inverse[t], rho);
     const bool hard = lanes_above(largest, reach);
     if (hard) {
       largest = V{};
@@ -221,14 +243,5 @@ class PairWorker {
   V beyond_[kRows];  // rho on the tile in hand
   T weight_ = 0;
 };
-
-// The blocks over the upper triangle of `units` units that lie in one column of blocks.
-template <class T, class Visit>
-void each_block(size_t units, size_t panel, Visit visit) {
-  const size_t size = padded<T>(units), column = panel * kBlock;
-  for (size_t row = 0; row <= column; row += kBlock) {
-    visit(Block{row, column, smaller(kBlock, size - row), smaller(kBlock, size - column)});
-  }
-}
 
 }  // namespace RG_TARGET

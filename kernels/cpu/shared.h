@@ -1,87 +1,56 @@
-// Var Y for one output and one hinge, where all points share Sigma and most |rho| are small:
+// Var Y for one output, where all points share Sigma and most |rho| are small:
 //
-//   beta^T R beta = sum_n u_n^T rho^n u_n,   u_n = beta sigma a_n(h),
+//   beta^T R beta = sum_n u_n^T rho^n u_n,
 //
-// with the power taken entry by entry. A tile forms each power once for a whole group of points,
-// which leaves one multiply-add a term for each pair. No point's sums depend on its group.
+// with the power taken entry by entry. u_n is beta sigma a_n(h) for a hinge, and beta c_n for a
+// smooth unit. A tile forms each power once for a whole group of points, which leaves one
+// multiply-add a term for each pair. No point's sums depend on its group.
 #pragma once
 
-#include "pairs.h"
-#include "spread.h"
+#include "shared_plans.h"
 
 namespace RG_TARGET {
 
-template <class T>
+template <class T, class Family>
 class SharedSeries {
   using V = Vector<T>;
+  using Plan = SharedPlan<T, Family>;
   static constexpr size_t kSlots = kGroup<T>;
-  static constexpr int kRows = 8, kTerms = Tables<T>::series_terms;
+  static constexpr int kRows = 8;
 
  public:
-  // Judged on the first block of pairs, so not on the number of points or of threads.
-  static bool suits(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
-    if (job.q != 1 || job.knots != 1) return false;
-    const size_t size = smaller(job.p, kBlock), side = padded<T>(size);
-    const Matrix<T> scratch(side, side);
-    const View<T> sigma = spread.block({0, 0, side, side}, scratch);
-    T sd[kBlock];
-    size_t hard = 0;
-    for (size_t j = 0; j < size; ++j) {
-      sd[j] = T(__builtin_sqrt(spread.variance[0][j]));
-      const T bound = Tables<T>::series_reach * sd[j];
-      for (size_t i = 0; i < j; ++i) {
-        hard += __builtin_fabs(sigma.data[i * sigma.row + j]) > bound * sd[i];
-      }
-    }
-    return 32 * hard < size * size;
-  }
-
-  SharedSeries(const rg::NetworkJob<T>& job, const Spread<T>& spread)
+  SharedSeries(const rg::NetworkJob<T>& job, const Spread<T>& spread, const Plan& plan)
       : job_(job),
         spread_(spread),
+        plan_(plan),
         slots_(smaller(job.n, kSlots)),
         inverse_(1, job.p),
-        h_(padded<T>(job.p), kSlots),
-        weight_(padded<T>(job.p), kSlots),
+        h_(Plan::kKinked ? padded<T>(job.p) : 0, kSlots),
+        weight_(Plan::kKinked ? padded<T>(job.p) : 0, kSlots),
         sums_(pieces(job.p, kBlock), kSlots),
-        u_(padded<T>(job.p) / kGroup<T>, kTerms * slots_ * kGroup<T>, kUnset) {
-    for (size_t j = 0; j < padded<T>(job.p); j += kWidth<T>) {
-      const V variance = load(spread.variance[0] + j);
-      store(inverse_[0] + j, pick(variance > T(0), T(1) / root(variance), V{}));
-    }
+        u_(padded<T>(job.p) / kGroup<T>, plan.terms * slots_ * kGroup<T>, kUnset) {
+    spread.inverse_deviations(inverse_[0]);
   }
 
   // Takes a point, with the linear and the diagonal part of its variance. `flush` finishes it.
-  void add(size_t point, const T* mu, const T* sd, const T* beta, T linear, T diagonal) {
-    const Hinges<T> hinges{job_.hinges, 1};
+  void add(size_t point, const Family& family, const UnitRows<T>& units, const T* beta, T linear,
+           T diagonal) {
     for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
-      const V sigma = load(sd + j), position = standardised(load(mu + j) - hinges.knot(0), sigma);
-      const auto near = near_kink(position, sigma);
-      const V h = pick(near, position, V{});
-      const V weight = pick(near, hinges.jump(0) * load(beta + j) * sigma, V{});
-      Series<V> coefficients(h);
-      T* const u = terms(j) + count_ * kGroup<T>;
-      for (int n = 0; n < kTerms; ++n) {
-        store(u + n * slots_ * kGroup<T>, weight * coefficients.next(n));
-      }
-      for (int lane = 0; lane < kWidth<T>; ++lane) {
-        h_[j + lane][count_] = h[lane];
-        weight_[j + lane][count_] = weight[lane];
-      }
+      set_terms(family, units, j, load(beta + j), terms(j) + count_ * kGroup<T>);
     }
     waiting_[count_++] = {point, linear, diagonal};
   }
 
   bool full() const { return count_ == slots_; }
 
-  void flush(const Runner& runner, const PerWorker<PairWorker<T>>& workers) {
+  void flush(const Runner& runner, const PerWorker<typename Family::Worker>& workers) {
     if (!count_) return;
     const size_t p = job_.p, panels = pieces(p, kBlock);
     runner.each(panels, (1.0 + count_) * p * p, [&](size_t index, int worker) {
       V sums[kSlots] = {};
       T* const target = sums_[panels - 1 - index];
       for (size_t slot = 0; slot < kSlots; ++slot) target[slot] = 0;
-      each_block<T>(p, panels - 1 - index, [&](Block block) {
+      each_block<T>(p, panels - 1 - index, runner.team, worker, [&](Block block) {
         const View<T> sigma = spread_.block(block, workers[worker].cov);
         for (size_t j = 0; j < block.columns; j += kWidth<T>) {
           for (size_t i = 0; i < block.rows && block.row + i < block.column + j + kWidth<T>;
@@ -107,6 +76,32 @@ class SharedSeries {
   // u_n of one unit lies kGroup entries on for each point, and all the points on for each n.
   T* terms(size_t unit) const { return u_[unit / kGroup<T>] + unit % kGroup<T>; }
 
+  // u_n for one vector of units, from number j on.
+  RG_FN void set_terms(const Kinks<T>& kinks, const UnitRows<T>& units, size_t j, V beta, T* u) {
+    const V sigma = load(units.sd + j);
+    const V position = standardised(load(units.mu + j) - kinks.hinges.knot(0), sigma);
+    const auto near = near_kink(position, sigma);
+    const V h = pick(near, position, V{});
+    const V weight = pick(near, kinks.hinges.jump(0) * beta * sigma, V{});
+    Series<V> coefficients(h);
+    for (int n = 0; n < plan_.terms; ++n) {
+      store(u + n * slots_ * kGroup<T>, weight * coefficients.next(n));
+    }
+    for (int lane = 0; lane < kWidth<T>; ++lane) {
+      h_[j + lane][count_] = h[lane];
+      weight_[j + lane][count_] = weight[lane];
+    }
+  }
+
+  RG_FN void set_terms(const SmoothUnits<T>& smooth, const UnitRows<T>& units, size_t j, V beta,
+                       T* u) {
+    const V weight = beta * load(units.sd + j);
+    for (int n = 0; n < plan_.terms; ++n) {
+      const V term = n < smooth.length(j) ? load(smooth.terms(j) + n * kGroup<T>) : V{};
+      store(u + n * slots_ * kGroup<T>, weight * term);
+    }
+  }
+
   // Adds the series to `sums`, and the pairs beyond it to `beyond`, for each point.
   RG_FN void tile(size_t row, size_t column, const T* sigma, size_t stride, V* sums,
                   T* beyond) const {
@@ -116,16 +111,19 @@ class SharedSeries {
     V rho[kRows], power[kRows], largest{};
     for (int r = 0; r < kRows; ++r) {
       rho[r] = pick(offsets > T(r), load(sigma + r * stride) * inverse_[0][row + r] * inverse, V{});
-      for (unsigned bits = lanes_above(magnitude(rho[r]), reach); bits; bits &= bits - 1) {
-        const int lane = __builtin_ctz(bits);
-        add_beyond(row + r, column + lane, V(rho[r])[lane], beyond);
+      if constexpr (Plan::kKinked) {
+        for (unsigned bits = lanes_above(magnitude(rho[r]), reach); bits; bits &= bits - 1) {
+          const int lane = __builtin_ctz(bits);
+          add_beyond(row + r, column + lane, V(rho[r])[lane], beyond);
+        }
+        rho[r] = pick(magnitude(rho[r]) > reach, V{}, rho[r]);
       }
-      power[r] = rho[r] = pick(magnitude(rho[r]) > reach, V{}, rho[r]);
+      power[r] = rho[r];
       largest = at_least(largest, magnitude(rho[r]));
     }
     const T *left = terms(row), *right = terms(column);
     const size_t count = count_, step = slots_ * kGroup<T>;
-    for (int n = series_length(lane_max(largest)); n > 0; --n, left += step, right += step) {
+    for (int n = plan_.length(lane_max(largest)); n > 0; --n, left += step, right += step) {
       for (int r = 0; r < kRows; ++r) power[r] *= rho[r];
       size_t slot = 0;
       for (; slot + kChains <= count; slot += kChains)
@@ -158,6 +156,7 @@ class SharedSeries {
 
   const rg::NetworkJob<T>& job_;
   const Spread<T>& spread_;
+  const Plan& plan_;
   const size_t slots_;
   const Matrix<T> inverse_, h_, weight_, sums_, u_;
   struct {

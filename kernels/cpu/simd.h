@@ -127,6 +127,46 @@ RG_FN unsigned lanes_above(V x, V y) {
 }
 #endif
 
+// 1 / x and 1 / sqrt(x) to about an ulp, for normal x > 0. AVX-512 has a slow divider and good
+// estimates, so there they come from Newton's method.
+template <class V, class T = Scalar<V>>
+RG_FN V reciprocal(V x) {
+#ifdef RG_AVX512
+  V y;
+  if constexpr (sizeof(T) == 8) {
+    y = _mm512_rcp14_pd(x);
+  } else {
+    y = _mm512_rcp14_ps(x);
+  }
+  for (size_t n = 0; n < sizeof(T) / 4; ++n) y += y * (T(1) - x * y);
+  return y;
+#else
+  return T(1) / x;
+#endif
+}
+
+template <class V, class T = Scalar<V>>
+RG_FN V inverse_root(V x) {
+#ifdef RG_AVX512
+  V y;
+  if constexpr (sizeof(T) == 8) {
+    y = _mm512_rsqrt14_pd(x);
+  } else {
+    y = _mm512_rsqrt14_ps(x);
+  }
+  for (size_t n = 0; n < sizeof(T) / 4; ++n) y += T(0.5) * y * (T(1) - x * y * y);
+  return y;
+#else
+  return T(1) / root(x);
+#endif
+}
+
+template <class M>
+RG_FN bool any_lane(M mask) {
+  using V = Vector<std::conditional_t<sizeof(mask[0]) == 8, double, float>>;
+  return lanes_above(pick(mask, splat<V>(1), V{}), V{});
+}
+
 // exp(x) in place, for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and
 // leaves its biased form in the low bits. The clamp makes that form 0, and so the result, before it
 // underflows.
@@ -165,6 +205,20 @@ RG_FN V interleave(V a, V b, std::integer_sequence<int, N...>) {
 template <int Half, class V>
 RG_FN V interleave(V a, V b) {
   return interleave<Half>(a, b, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
+}
+
+template <class V, int... N>
+RG_FN V swap_halves(V x, std::integer_sequence<int, N...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(x, x, (N ^ sizeof...(N) / 2)...);
+#else
+  return __builtin_shuffle(x, Mask<V>{(N ^ int(sizeof...(N)) / 2)...});
+#endif
+}
+
+template <class V>
+RG_FN V swap_halves(V x) {
+  return swap_halves(x, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
 }
 
 template <class V, class Combine>

@@ -34,13 +34,19 @@ View<T> block_product(const Matrix<T>& left, const Matrix<T>& right, size_t dept
   return {scratch[0], scratch.stride, 1};
 }
 
+template <class T>
+bool storable(const rg::NetworkJob<T>& job) {
+  return job.p * job.p * sizeof(T) <= 64 << 20;
+}
+
 // Sigma = left^T right, with left = diag(scale) A and right = matrix left.
 template <class T>
 class Spread {
  public:
   // With `stored`, the upper triangle of Sigma is formed too. An idle one holds no memory.
   Spread(const rg::NetworkJob<T>& job, const Weights<T>& weights, bool stored, bool idle)
-      : stored(stored),
+      : shared(!job.scale.step && !job.matrix.step),
+        stored(stored),
         scale(!idle, job.m),
         matrix(!idle && job.matrix.data ? job.m : 0, job.m),
         variance(!idle, job.p),
@@ -93,7 +99,15 @@ class Spread {
     return block_product(left(), right(), job_.m, block, scratch);
   }
 
-  const bool stored;
+  // 1 / sigma for each unit, or 0.
+  void inverse_deviations(T* target) const {
+    for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
+      const Vector<T> value = load(variance[0] + j);
+      store(target + j, pick(value > T(0), T(1) / root(value), Vector<T>{}));
+    }
+  }
+
+  const bool shared, stored;
   const Matrix<T> scale, matrix, variance, sigma;
 
  private:

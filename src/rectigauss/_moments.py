@@ -15,8 +15,8 @@ def activation_moments(
 ) -> Moments:
     """The exact mean and covariance of f(W), for Gaussian W and an activation f.
 
-    `activation` is "relu", "abs", "relu6", "heaviside", "gelu", "identity" or a `LeakyReLU`.
-    The other arguments are those of `relu_moments`.
+    `activation` is "relu", "abs", "relu6", "heaviside", "tanh", "sigmoid", "softplus", "silu",
+    "gelu", "identity" or a `LeakyReLU`. The other arguments are those of `relu_moments`.
 
     >>> import rectigauss as rg
     >>> rg.activation_moments([0, 0], [[1, 0.5], [0.5, 1]], "heaviside").cov

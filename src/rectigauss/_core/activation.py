@@ -41,7 +41,10 @@ class Activation(ABC):
 
     @abstractmethod
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
-        """The residual covariance on a tile, from the `parts` of its rows and of its columns."""
+        """The residual covariance on a tile, from the `parts` of its rows and of its columns.
+
+        `cov` is finite, but rounding may have left it beyond sigma_i sigma_j.
+        """
 
 
 def deviation(ops: Ops, variance: Array) -> tuple[Array, Array]:

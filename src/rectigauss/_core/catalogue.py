@@ -1,9 +1,9 @@
 """The activations by name. A new one is one more entry in `NAMED`."""
 
 from .activation import Activation
-from .gelu import Gelu
 from .heaviside import Heaviside
 from .piecewise import PiecewiseLinear
+from .smooth import Gelu, Sigmoid, Silu, Softplus, Tanh
 
 NAMED: dict[str, Activation] = {
     "relu": PiecewiseLinear(knots=(0.0,), slopes=(0.0, 1.0)),
@@ -11,6 +11,10 @@ NAMED: dict[str, Activation] = {
     "relu6": PiecewiseLinear(knots=(0.0, 6.0), slopes=(0.0, 1.0, 0.0)),
     "heaviside": Heaviside(),
     "gelu": Gelu(),
+    "tanh": Tanh(),
+    "sigmoid": Sigmoid(),
+    "softplus": Softplus(),
+    "silu": Silu(),
     "identity": PiecewiseLinear(knots=(0.0,), slopes=(1.0, 1.0)),
 }
 _LEAKY = "leaky_relu="

@@ -55,10 +55,13 @@ def _root(ops: Ops, variance: Array) -> Array:
 
 
 def _limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -> Array:
-    """cov within sd_i sd_j, and on that bound where it is within the relative distance `snap`."""
+    """cov within sd_i sd_j. Within the relative distance `snap` of that, it is as far beyond."""
     xp, bound, value = ops.xp, sd_i * sd_j, ops.detach(cov)
     return ops.repair(
-        cov, xp.where(xp.abs(value) > (1 - snap) * bound, ops.direction(value) * bound, value)
+        cov,
+        xp.where(
+            xp.abs(value) > (1 - snap) * bound, ops.direction(value) * (1 + snap) * bound, value
+        ),
     )
 
 
@@ -116,8 +119,10 @@ def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays
     def tile(row: Any, column: Any) -> Array:
         sd_i, slope_i = (ops.span(x, row, side, -1)[:, :, None] for x in (sd, units.slope))
         sd_j, slope_j = (ops.span(x, column, side, -1)[:, None, :] for x in (sd, units.slope))
-        cov = _limited(ops, 0.5 * piece(row, column) + 0.5 * piece(column, row).mT, sd_i, sd_j)
-        return slope_i * cov * slope_j + _tile(ops, activation, units, cov, row, column)
+        cov = 0.5 * piece(row, column) + 0.5 * piece(column, row).mT
+        return slope_i * _limited(ops, cov, sd_i, sd_j) * slope_j + _tile(
+            ops, activation, units, cov, row, column
+        )
 
     tiles = ops.sweep(tile, _upper_tiles(count), total=False)
     index = ops.arange(count, sd)

@@ -30,7 +30,7 @@ def tail_fraction(ops: Ops, x: Array) -> Array:
     return x + t * (polynomial + tables.tail[-1])
 
 
-def _lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
+def lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
     """Phi(-|x|) and g(-|x|)."""
     x = ops.at_most(ops.xp.abs(x), ops.tables(x).tail_limit)
     fraction = tail_fraction(ops, x)
@@ -39,12 +39,12 @@ def _lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
 
 
 def _cdf(ops: Ops, x: Array) -> Array:
-    tail = _lower_tails(ops, x)[0]
+    tail = lower_tails(ops, x)[0]
     return ops.xp.where(x > 0, 1.0 - tail, tail)
 
 
 def _ramp(ops: Ops, x: Array) -> Array:
-    return _lower_tails(ops, x)[1] + ops.at_least(x, 0.0)
+    return lower_tails(ops, x)[1] + ops.at_least(x, 0.0)
 
 
 def cdf(ops: Ops, x: Array) -> Array:

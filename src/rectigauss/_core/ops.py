@@ -48,6 +48,10 @@ class Ops:
     def device(self, x: Array) -> Any:
         return x.device
 
+    def traced(self, x: Array) -> bool:
+        """Whether the values are unknown, so that nothing can be raised about them."""
+        return False
+
     def arange(self, size: int, like: Array) -> Array:
         return self.xp.arange(size, device=self.device(like))
 
@@ -113,17 +117,32 @@ class Ops:
             state = step(state, *row)
         return state
 
-    def recur(self, step: Callable[..., Arrays], state: Arrays, *columns: Sequence[float]) -> Array:
-        """The first member of the state before each step of `fold`, stacked."""
+    def recur(
+        self, step: Callable[..., tuple[Any, Array]], state: Any, *columns: Sequence[float]
+    ) -> tuple[Any, Array]:
+        """As `fold`, but each step gives a value too. Returns the last state, and those stacked."""
         values = []
         for row in zip(*columns, strict=True):
-            values.append(state[0])
-            state = step(state, *row)
-        return self.xp.stack(values)
+            state, value = step(state, *row)
+            values.append(value)
+        return state, self.xp.stack(values)
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         """`base`, but `compute()` at `where`. A compiler may skip it when it is needed nowhere."""
         return self.xp.where(where, compute(), base)
+
+    def repeat(self, step: Callable[[Any, Any], Any], state: Any, most: int, wait: bool) -> Any:
+        """Repeats `state = step(state, number)`, at most `most` times.
+
+        Once state[0] is 0 throughout, no step may change what is wanted, so the loop can end. To
+        see that, it waits for a device only with `wait`.
+        """
+        look = self.adaptive or (wait and not self.traced(state[0]))
+        for number in range(most):
+            if look and not self.xp.any(self.xp.astype(state[0], self.xp.bool)):
+                break
+            state = step(state, number)
+        return state
 
     def sweep(
         self, function: Callable[[Any, Any], Array], tiles: Sequence[tuple[int, int]], total: bool

@@ -9,7 +9,7 @@ the rest the Drezner-Wesolowsky integral.
 import math
 
 from .bivariate import bvn_cdf, conditionals, gap_of
-from .normal import cdf, density, ramp
+from .normal import cdf, density
 from .ops import Array, Arrays, Ops, Rule
 from .tables import Tables
 
@@ -19,21 +19,21 @@ _ADAPTIVE_REACH = 9 / 32
 _FIXED_REACH = 23 / 32
 
 
-def series_length(tables: Tables, reach: float) -> int:
+def _series_length(tables: Tables, reach: float) -> int:
     """How many terms, from n = 2 on, serve |rho| <= reach."""
     return tables.series_lengths[math.ceil(reach * tables.series_bins)]
 
 
-def series_coefficients(ops: Ops, h: Array, count: int) -> Array:
+def _series_coefficients(ops: Ops, h: Array, count: int) -> Array:
     """a_2(h), ..., a_{count + 1}(h) along a new first axis, by the Hermite recurrence."""
     tables, first = ops.tables(h), density(ops, h) * math.sqrt(0.5)
 
-    def step(state: Arrays, forward: float, backward: float) -> Arrays:
-        return forward * h * state[0] - backward * state[1], state[0]
+    def step(state: Arrays, forward: float, backward: float) -> tuple[Arrays, Array]:
+        return (forward * h * state[0] - backward * state[1], state[0]), state[0]
 
     return ops.recur(
         step, (first, first), tables.series_forward[:count], tables.series_backward[:count]
-    )
+    )[1]
 
 
 def _quadrature(ops: Ops, h: Array, k: Array, rho: Array, tier: int) -> Array:
@@ -65,8 +65,8 @@ def _value(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
     xp, tables = ops.xp, ops.tables(h)
     size = xp.abs(rho)
     reach = _ADAPTIVE_REACH if ops.adaptive else _FIXED_REACH
-    count = series_length(tables, reach)
-    left, right = series_coefficients(ops, h, count), series_coefficients(ops, k, count)
+    count = _series_length(tables, reach)
+    left, right = _series_coefficients(ops, h, count), _series_coefficients(ops, k, count)
     value = rho * ops.power_series(left, right, rho)
     hard = size > reach
     if not ops.adaptive:
@@ -85,18 +85,19 @@ def _value(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
     return value
 
 
-def reflected(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
+def _reflected(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
     """-|h|, -|k| and the rho at which R is the same, then the two signs that took them there."""
     sign_h, sign_k = ops.sign(h > 0, h), ops.sign(k > 0, k)
     return sign_h * h, sign_k * k, sign_h * sign_k * rho, sign_h, sign_k
 
 
-def _partials(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
+def residual_partials(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
+    """The derivatives of R by h, k and rho."""
     # With C = R + rho Phi(h) Phi(k), Price's theorem gives dC/drho = Phi2, and
     #     dC/dh = Cov(H(h + Z1), relu(k + Z2))
     #           = k Phi2 + phi(k) Phi(omega_h) + rho phi(h) Phi(omega_k) - Phi(h) g(k).
     # That cancels for large k, so it is taken at -|h| and -|k|.
-    h, k, rho, sign_h, sign_k = reflected(ops, h, k, rho)
+    h, k, rho, sign_h, sign_k = _reflected(ops, h, k, rho)
     _, omega_h, omega_k = conditionals(ops, h, k, rho, gap_of(ops, rho))
     cdf_h, cdf_k = cdf(ops, h), cdf(ops, k)
     by_rho = bvn_cdf(ops, h, k, rho) - cdf_h * cdf_k
@@ -109,15 +110,9 @@ def _partials(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
     )
 
 
-_RESIDUAL = Rule("residual", _value, _partials)
+_RESIDUAL = Rule("residual", _value, residual_partials)
 
 
 def residual(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
     """R for |rho| <= 1 and |h|, |k| <= `far`, beyond which it counts as 0."""
     return ops.apply(_RESIDUAL, h, k, rho)
-
-
-def curvature(ops: Ops, h: Array, k: Array, rho: Array, s: Array) -> Array:
-    """d^2 R / dh^2, given s = sqrt(1 - rho^2) > 0."""
-    bracket = s * ramp(ops, (k - rho * h) / s) - ramp(ops, k) + rho * h * cdf(ops, k)
-    return density(ops, h) * bracket

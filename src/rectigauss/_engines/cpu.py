@@ -15,11 +15,13 @@ from .._core.activation import Activation
 from .._core.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
 from .._core.piecewise import PiecewiseLinear
+from .._core.smooth import Smooth
 from .base import Engine, Footprint
 from .fused import with_fused_rules
 from .points import Points
 from .portable import PortableEngine
 
+_FUSED = (PiecewiseLinear, Smooth)
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 
 
@@ -35,12 +37,15 @@ def _contiguous(x: Array | None) -> Array | None:
 
 
 @functools.lru_cache(64)
-def _hinges(activation: PiecewiseLinear, dtype: Any) -> Array:
-    return np.array(activation.hinges, dtype)
+def _described(activation: PiecewiseLinear | Smooth, dtype: Any) -> Any:
+    """The activation as the kernels take it: a table of hinges, or the fields of a mixture."""
+    if isinstance(activation, PiecewiseLinear):
+        return np.array(activation.hinges, dtype)
+    return int(activation.mixture.shape), *activation.mixture[1:]
 
 
 class CpuEngine(Engine):
-    """Piecewise-linear layers are fused whole. The rest use the core, on fused Phi2 and R."""
+    """Piecewise-linear and smooth layers are fused whole. Steps use the core, on fused Phi2."""
 
     def __init__(self, native: Any, numpy_ops: Ops) -> None:
         self.native = native
@@ -74,7 +79,7 @@ class CpuEngine(Engine):
         return result
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        if not all(isinstance(f, PiecewiseLinear) for f in footprint.activations):
+        if not all(isinstance(f, _FUSED) for f in footprint.activations):
             return self._core.block_size(footprint, points)
         in_place = len(footprint.activations) <= 1 and all(
             x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
@@ -89,28 +94,33 @@ class CpuEngine(Engine):
         return valid
 
     def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
-        if not isinstance(activation, PiecewiseLinear):
+        if not isinstance(activation, _FUSED):
             return self._core.moments(activation, mu, sigma, check)
         n, p, dtype = max(len(mu), len(sigma)), mu.shape[1], mu.dtype
         covs = [x for x in self._buffers if x.shape == (n, p, p)] or [np.empty((n, p, p), dtype)]
         results = np.empty((n, p), dtype), covs[0], np.empty(n, bool)
-        hinges = _hinges(activation, dtype)
         tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
-        arguments = hinges, _contiguous(mu), _contiguous(sigma), tolerance, *results
+        arguments = (
+            _described(activation, dtype),
+            _contiguous(mu),
+            _contiguous(sigma),
+            tolerance,
+            *results,
+        )
         self.launch("moments", dtype, arguments)
         return results if check else results[:2]
 
     def network(
         self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
     ) -> Arrays:
-        if not isinstance(activation, PiecewiseLinear):
+        if not isinstance(activation, _FUSED):
             return self._core.network(activation, first, last, inputs, budget)
         n, dtype = max(len(x) for x in inputs if x is not None), inputs.mean.dtype
         m, q = len(first[0]), len(last[1])
         shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
         results = tuple(np.empty(shape, dtype) for shape in shapes)
         arrays = map(_contiguous, (*first, *last, *inputs))
-        self.launch("network", dtype, (_hinges(activation, dtype), *arrays, results))
+        self.launch("network", dtype, (_described(activation, dtype), *arrays, results))
         return results
 
 

@@ -64,10 +64,6 @@ class Library(Ops):
     def on_host(self, x: Array) -> bool:
         return True
 
-    def traced(self, x: Array) -> bool:
-        """Whether the values are unknown, so that nothing can be raised about them."""
-        return False
-
     def wait(self, x: Array) -> None:
         """Returns once x is computed."""
 

@@ -77,13 +77,22 @@ class JaxLibrary(Library):
         unroll = 2 if jax.default_backend() == "cpu" else True
         return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=unroll)[0]
 
-    def recur(self, step: Callable[..., Arrays], state: Arrays, *columns: Sequence[float]) -> Array:
+    def recur(
+        self, step: Callable[..., tuple[Any, Array]], state: Any, *columns: Sequence[float]
+    ) -> tuple[Any, Array]:
         # Unrolled, XLA would fuse the recurrence into the loop over pairs and repeat it for each.
         table = tuple(np.array(columns, state[0].dtype))
-        return lax.scan(lambda s, row: (step(s, *row), s[0]), state, table)[1]
+        return lax.scan(lambda s, row: step(s, *row), state, table)
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         return lax.cond(jnp.any(where), lambda: jnp.where(where, compute(), base), lambda: base)
+
+    def repeat(self, step: Callable[[Any, Any], Any], state: Any, most: int, wait: bool) -> Any:
+        return lax.while_loop(
+            lambda now: (now[0] < most) & jnp.any(now[1][0]),
+            lambda now: (now[0] + 1, step(now[1], now[0])),
+            (0, state),
+        )[1]
 
     def sweep(
         self, function: Callable[[Any, Any], Array], tiles: Sequence[tuple[int, int]], total: bool

@@ -1,0 +1,101 @@
+// Whether the route of shared.h suits a shared Sigma, and how many terms it takes at each |rho|.
+// Neither depends on the means, the number of points or the number of threads.
+#pragma once
+
+#include "pairs.h"
+#include "smooth_units.h"
+#include "spread.h"
+
+namespace RG_TARGET {
+
+template <class T, class Family>
+struct SharedPlan;
+
+// One hinge, with few pairs beyond the series among the first block of them.
+template <class T>
+struct SharedPlan<T, Kinks<T>> {
+  static constexpr bool kKinked = true;
+
+  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
+    if (!spread.shared || job.q != 1 || job.activation.knots != 1) return;
+    const size_t size = smaller(job.p, kBlock), side = padded<T>(size);
+    const Matrix<T> scratch(side, side);
+    const View<T> sigma = spread.block({0, 0, side, side}, scratch);
+    T sd[kBlock];
+    size_t hard = 0;
+    for (size_t j = 0; j < size; ++j) {
+      sd[j] = T(__builtin_sqrt(spread.variance[0][j]));
+      const T bound = Tables<T>::series_reach * sd[j];
+      for (size_t i = 0; i < j; ++i) {
+        hard += __builtin_fabs(sigma.data[i * sigma.row + j]) > bound * sd[i];
+      }
+    }
+    suits = 32 * hard < size * size;
+  }
+
+  RG_FN int length(T size) const { return series_length(size); }
+
+  static constexpr int terms = Tables<T>::series_terms;
+  bool suits = false;
+};
+
+// A series that is short for every pair, even between the widest units.
+template <class T>
+struct SharedPlan<T, SmoothUnits<T>> {
+  static constexpr bool kKinked = false;
+
+  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
+    if (!spread.shared || job.q != 1 || !storable(job)) return;
+    T widest = 0;
+    for (size_t j = 0; j < job.p; ++j) {
+      if (!(spread.variance[0][j] * 0 == 0)) return;
+      widest = spread.variance[0][j] > widest ? spread.variance[0][j] : widest;
+    }
+    T powers[kBins + 1];
+    for (int bin = 0; bin <= kBins; ++bin) powers[bin] = T(bin) / kBins, lengths_[bin] = 0;
+    SeriesBound<T>(mixture_of(job.activation))
+        .template each<1>(widest, [&](int n, T total, T slack) {
+          for (int bin = 0; bin <= kBins; ++bin) {
+            if (lengths_[bin] < n - 1) continue;
+            powers[bin] *= T(bin) / kBins;
+            lengths_[bin] += powers[bin] * total * total > Tables<T>::smooth_error * slack;
+          }
+          return lengths_[kBins] == n && n <= kMostTerms;
+        });
+    terms = length(largest_correlation(job, spread));
+    suits = terms <= kMostTerms;
+  }
+
+  RG_FN int length(T size) const { return lengths_[size < 1 ? int(size * kBins) + 1 : kBins]; }
+
+  int terms = 0;
+  bool suits = false;
+
+ private:
+  static constexpr int kBins = 32, kMostTerms = 48;
+
+  static T largest_correlation(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
+    using Room = BlockRoom<T>;
+    const Matrix<T> scratch(Room::side(job.p), Room::side(job.p)), inverse(1, job.p);
+    spread.inverse_deviations(inverse[0]);
+    Vector<T> largest{}, rho[Room::kRows];
+    for (size_t panel = 0; panel < pieces(job.p, kBlock); ++panel) {
+      each_block<T>(job.p, panel, [&](Block block) {
+        const View<T> sigma = spread.block(block, scratch);
+        for (size_t i = 0; i < block.rows; i += Room::kRows) {
+          for (size_t j = 0; j < block.columns; j += kWidth<T>) {
+            if (block.row + i + 1 >= block.column + j + kWidth<T>) continue;
+            const T* const tile = sigma.data + i * sigma.row + j;
+            largest = at_least(largest, Room::correlations(block, i, j, tile, sigma.row, inverse[0],
+                                                           inverse[0], rho));
+          }
+        }
+      });
+    }
+    return lane_max(largest);
+  }
+
+  int lengths_[kBins + 1];  // for |rho| up to each multiple of 1 / kBins
+};
+
+}  // namespace RG_TARGET

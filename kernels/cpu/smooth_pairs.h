@@ -1,0 +1,115 @@
+// The residual covariance of a smooth activation on a block of pairs. Each small tile takes terms
+// until the bound on what is left is within the allowed error. The pairs that the series cannot
+// serve wait in a queue for the closed form, so that they fill whole vectors.
+#pragma once
+
+#include "smooth_units.h"
+
+namespace RG_TARGET {
+
+template <class T>
+class SmoothWorker : public BlockRoom<T> {
+  using V = Vector<T>;
+  using BlockRoom<T>::kRows;
+
+ public:
+  using BlockRoom<T>::BlockRoom;
+  using BlockRoom<T>::result;
+
+  void evaluate(const SmoothUnits<T>& units, Block block, const T* sigma, size_t stride,
+                bool formed) {
+    least_gap_ = !formed ? 0 : sizeof(T) == 8 ? 0x1p-50 : 0x1p-21;
+    for (size_t j = 0; j < block.columns; j += kWidth<T>) {
+      for (size_t i = 0; i < block.rows; i += kRows) {
+        tile(units, block, i, j, sigma + i * stride + j, stride);
+      }
+    }
+    if (waiting_) drain(units);
+  }
+
+ private:
+  // By Cauchy and Schwarz, what is left of a pair after the term in rho^n is at most |rho|^(n + 1)
+  // times the root of the product of the two units' remainders.
+  static RG_FN int length(const SmoothUnits<T>& units, size_t row, size_t column, T size) {
+    constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
+    const T *const left = units.remainders(row), *const right = units.remainders(column);
+    static_assert(kChunkTerms == 4);
+    const T fourth = (size * size) * (size * size), step = fourth * fourth;
+    int chunks = 0;
+    for (T power = fourth; chunks < units.most / kChunkTerms; power *= step, ++chunks) {
+      if (power * left[chunks] * right[chunks] <= allowed) break;
+    }
+    return chunks * kChunkTerms;
+  }
+
+  RG_FN void tile(const SmoothUnits<T>& units, Block block, size_t i, size_t j, const T* sigma,
+                  size_t stride) {
+    const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
+    T* const target = result[i] + j;
+    if (row + 1 >= column + kWidth<T>) {
+      for (int r = 0; r < kRows; ++r) store(target + r * result_stride, V{});
+      return;
+    }
+    V rho[kRows], total[kRows];
+    const V one = splat<V>(T(1));
+    T size =
+        lane_max(this->correlations(block, i, j, sigma, stride, units.inverse, units.inverse, rho));
+    if (size > 1) {
+      for (int r = 0; r < kRows; ++r) rho[r] = clip(rho[r], -one, one);
+      size = 1;
+    }
+    int count = length(units, row, column, size);
+    unsigned hard[kRows];
+    const bool beyond = count == units.most;
+    if (beyond) {
+      V largest{};
+      for (int r = 0; r < kRows; ++r) {
+        const V reach = units.reach[row + r] * load(units.reach + column);
+        hard[r] = lanes_above(magnitude(rho[r]), reach);
+        largest = at_least(largest, pick(magnitude(rho[r]) > reach, V{}, magnitude(rho[r])));
+      }
+      count = length(units, row, column, lane_max(largest));
+    }
+    const T *const left = units.terms(row), *const right = units.terms(column);
+    sum_series(
+        rho, total, count, [&](int term, int r) { return left[term * kGroup<T> + r]; },
+        [&](int term) { return load(right + term * kGroup<T>); });
+    for (int r = 0; r < kRows; ++r) store(target + r * result_stride, total[r]);
+    for (int r = 0; beyond && r < kRows; ++r) {
+      for (unsigned bits = hard[r]; bits; bits &= bits - 1) {
+        const int lane = __builtin_ctz(bits);
+        push(units, row + r, column + lane, sigma[r * stride + lane],
+             target + r * result_stride + lane);
+      }
+    }
+  }
+
+  __attribute__((noinline)) void push(const SmoothUnits<T>& units, size_t i, size_t j, T cov,
+                                      T* place) {
+    const double gap = exact_gap(cov, units.variance[i], units.variance[j]);
+    const T values[kFields] = {units.mu[i],         units.variance[i],
+                               units.mu[j],         units.variance[j],
+                               T(cov < 0 ? -1 : 1), T(gap > least_gap_ ? gap : 0)};
+    // The first pair also fills the lanes that may stay empty.
+    for (int lane = waiting_; lane < (waiting_ ? waiting_ + 1 : kWidth<T>); ++lane) {
+      for (int field = 0; field < kFields; ++field) queue_[field][lane] = values[field];
+    }
+    places_[waiting_++] = place;
+    if (waiting_ == kWidth<T>) drain(units);
+  }
+
+  void drain(const SmoothUnits<T>& units) {
+    const auto field = [&](int n) { return load(queue_[n]); };
+    const V value = units.closed(field(0), field(1), field(2), field(3), field(4), field(5), false);
+    for (int lane = 0; lane < waiting_; ++lane) *places_[lane] = value[lane];
+    waiting_ = 0;
+  }
+
+  static constexpr int kFields = 6;  // the arguments of SmoothUnits::closed
+  T queue_[kFields][kWidth<T>];
+  T* places_[kWidth<T>];
+  int waiting_ = 0;
+  double least_gap_ = 0;
+};
+
+}  // namespace RG_TARGET

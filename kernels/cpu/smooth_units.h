@@ -1,0 +1,265 @@
+// The units of a smooth activation at one point, with the Hermite coefficients of each.
+//
+// A node leaves a unit's series once its bound, times that of the widest unit of the point, is
+// under the allowed error: no pair can then miss it. What is still there after the most terms is
+// the unit's `rest`, and a pair whose two rests matter takes the closed form. Where all units
+// of tanh or a sigmoid are narrow, narrow_steps.h gives the same coefficients sooner.
+#pragma once
+
+#include "layer.h"
+#include "narrow_steps.h"
+#include "smooth_bound.h"
+
+#include "../mixture_closed.h"
+
+namespace RG_TARGET {
+
+template <class T>
+class SmoothWorker;
+
+template <class T>
+class SmoothUnits {
+  using V = Vector<T>;
+  using Table = Tables<T>;
+
+ public:
+  using Worker = SmoothWorker<T>;
+
+  SmoothUnits(const rg::Activation<T>& f, size_t units)
+      : mixture(mixture_of(f)),
+        // With one node the closed form costs less, and takes over sooner.
+        most(f.logistic ? Table::smooth_terms : Table::smooth_terms / 4),
+        rows_(4, units),
+        terms_(pieces(units, kGroup<T>), most * kGroup<T>, kUnset),
+        remainders_(pieces(units, kGroup<T>), most / kChunkTerms + 1, kUnset),
+        lengths_(1, pieces(units, kGroup<T>)),
+        bound_(mixture),
+        narrow_(mixture) {
+    const auto node = [&](int k) -> Node<T> {
+      if (k >= mixture.nodes()) return {1, 0, 0};
+      const T s = mixture.node(k);
+      return {s * s, mixture.weight(k) * T(0.39894228040143267794), mixture.reach(k)};
+    };
+    const auto both = [](Node<T> lower, Node<T> upper) -> Node<V> {
+      const auto halves = [](T a, T b) { return pick(lower_half(), splat<V>(a), splat<V>(b)); };
+      return {halves(lower.square, upper.square), halves(lower.peak, upper.peak),
+              halves(lower.reach, upper.reach)};
+    };
+    for (int k = 0; k < mixture.nodes(); ++k) {
+      nodes_[0][k] = both(node(k), node(k));
+      nodes_[1][k] = both(node(2 * k), node(2 * k + 1));
+    }
+  }
+
+  // A guess at the nanoseconds that `describe` takes for each unit.
+  static double unit_cost(const rg::Activation<T>& f) { return f.logistic ? 300 : 30; }
+
+  void describe(const UnitRows<T>& units) {
+    V widest{};
+    for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
+      const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
+      widest = at_least(widest, x.variance);
+    }
+    const bool narrow = narrow_.choose(lane_max(widest));
+    if (!narrow) set_thresholds(lane_max(widest));
+    for (size_t j = 0; j < units.count; j += kGroup<T>) {
+      if (narrow) {
+        describe_group<kStep, kNoNodes>(units, j);
+      } else if (mixture.shape == kStep) {
+        describe_group<kStep, kChains>(units, j);
+      } else if (mixture.shape == kRamp) {
+        describe_group<kRamp, kChains>(units, j);
+      } else if (mixture.logistic) {
+        describe_group<kGate, kChains>(units, j);
+      } else {
+        describe_group<kGate, 1>(units, j);
+      }
+    }
+  }
+
+  // Every unit has pairs. Those of a saturated one take no terms.
+  size_t choose(const UnitRows<T>& units, size_t*) const { return units.count; }
+  void prepare(const UnitRows<T>&, size_t) const {}
+
+  // c_2 / sigma of a unit. Each later term lies kGroup entries on.
+  T* terms(size_t unit) const { return terms_[unit / kGroup<T>] + unit % kGroup<T>; }
+
+  // For the group of a unit, bounds on the sum of c_n^2 over the squared scale that is left after
+  // 0, kChunkTerms, 2 kChunkTerms, ... terms. They end at 0, or after the most terms.
+  const T* remainders(size_t unit) const { return remainders_[unit / kGroup<T>]; }
+
+  // How many terms the group of a unit holds. Any later one is negligible, or left to `closed`.
+  int length(size_t unit) const { return lengths_[0][unit / kGroup<T>]; }
+
+  V closed(V mu_i, V variance_i, V mu_j, V variance_j, V sign, V gap, bool same) const {
+    const auto function = mixture.shape == kStep   ? closed_residual<kStep, V>
+                          : mixture.shape == kRamp ? closed_residual<kRamp, V>
+                                                   : closed_residual<kGate, V>;
+    return function(mixture, mu_i, variance_i, mu_j, variance_j, sign, gap, same);
+  }
+
+  const Mixture<T> mixture;
+  const int most;
+
+ private:
+  const Matrix<T> rows_, terms_, remainders_;
+  const Matrix<int> lengths_;
+  const SeriesBound<T> bound_;
+  NarrowSteps<T> narrow_;
+
+ public:
+  T *const mu = rows_[0], *const variance = rows_[1];
+  T* const inverse = rows_[2];  // 1 / sigma, or 0
+  T* const reach = rows_[3];    // the series serves |rho| up to the product of two of these
+
+ private:
+  static constexpr int kNoNodes = 0;  // at a time, which stands for the trapezoid rule
+
+  static RG_FN Mask<V> lower_half() { return lane_numbers<T>() < T(kWidth<T> / 2); }
+
+  // The bound below which a node may leave, before each chunk of terms and after the last.
+  void set_thresholds(T widest) {
+    const T count = T(mixture.nodes());
+    bound_.template each<kChunkTerms>(widest, [&](int n, T total, T slack) {
+      const T threshold = Table::node_error * slack / (count * total + Table::tiny);
+      thresholds_[n / kChunkTerms] = threshold;
+      return n < most && total > threshold / 2;  // or else every node of every unit has left
+    });
+  }
+
+  // Adds the series of a few nodes to `sums`, of which the first `length` terms are set. Returns
+  // the new length, and adds the bounds of the nodes that outlast the most terms to `rest`.
+  template <int S, int Count>
+  RG_FN int add_series(NodeSeries<V> (&series)[Count], const Node<V>* nodes, int length, V* sums,
+                       V* blurred, V& rest) const {
+    for (NodeSeries<V>& node : series) node.rescale(node.powers[0], thresholds_[0]);
+    for (int done = 0;;) {
+      V bounds = series[0].bound;
+      for (int j = 1; j < Count; ++j) bounds += series[j].bound;
+      if (!lanes_above(bounds, V{})) return length;
+      if (done == most) return rest += bounds, length;
+      if (done == length) {
+        for (int n = done; n < done + kChunkTerms; ++n) sums[n] = blurred[S == kGate ? n : 0] = V{};
+        length += kChunkTerms;
+      }
+#pragma GCC unroll 4
+      for (int i = 0; i < kChunkTerms; ++i, ++done) {
+        V sum = sums[done], blur = S == kGate ? blurred[done] : V{};
+#pragma GCC unroll 4
+        for (int j = 0; j < Count; ++j) {
+          NodeSeries<V>& node = series[j];
+          sum += S == kStep ? node.powers[i + 1] * node.last : node.powers[i] * node.before;
+          node.advance(Table::hermite_steps(2 * done + 2));
+          blur += nodes[j].square * node.powers[i + 2] * node.last;
+        }
+        sums[done] = sum;
+        if (S == kGate) blurred[done] = blur;
+      }
+      for (NodeSeries<V>& node : series) {
+        node.rescale(node.powers[kChunkTerms], thresholds_[done / kChunkTerms]);
+      }
+    }
+  }
+
+  // One vector of units. Returns the length of its series, and sets the bound on what that omits.
+  template <int S, int Count>
+  RG_FN int describe_vector(const UnitRows<T>& units, size_t j, V& rest) {
+    const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
+    const V over_sd = S == kGate ? pick(x.sd > T(0), T(1) / x.sd, V{}) : V{};
+    // Units that fill only the lower half of the vector give every other node to the upper half.
+    const bool split = j + kWidth<T> / 2 >= units.count;
+    const auto copy = [&](V y) { return split ? pick(lower_half(), y, swap_halves(y)) : y; };
+    const auto join = [&](V y) { return split ? pick(lower_half(), y + swap_halves(y), V{}) : y; };
+    const int count = j >= units.count ? 0 : split ? (mixture.nodes() + 1) / 2 : mixture.nodes();
+    MixtureUnit<V> unit(mixture, copy(x.mu), copy(x.variance), copy(x.sd));
+    V sums[Table::smooth_terms], blurred[S == kGate ? Table::smooth_terms : 1], squares{};
+    int length = 0;
+    rest = V{};
+    for (int k = 0; k < count; k += Count) {
+      NodeSeries<V> series[Count];
+      unit.template add<S, Count>(nodes_[split] + k, series);
+      length = add_series<S>(series, nodes_[split] + k, length, sums, blurred, rest);
+    }
+    unit.collect(join);
+    rest = join(rest);
+    for (int n = length - 1; n >= 0; --n) {
+      const V blur = S == kGate ? join(blurred[n]) * over_sd : V{};
+      const V coefficient = mixture_coefficient<S>(n + 2, x.sd, join(sums[n]), blur);
+      store(terms(j) + n * kGroup<T>, coefficient);
+      squares += coefficient * coefficient;
+    }
+    V limit = splat<V>(T(1) / Table::tiny);
+    if (lanes_above(rest, V{})) {
+      // |rho|^most rest_i rest_j is within the allowed error up to the product of these.
+      V ratio = T(__builtin_sqrt(Table::smooth_error)) / at_least(rest, splat<V>(Table::tiny));
+      for (int power = 1; power < most; power *= 2) ratio = root(ratio);
+      limit = pick(rest > T(0), ratio, limit);
+      const auto hard = limit < T(1);
+      const V one = splat<V>(T(1)), safe = pick(hard, x.variance, splat<V>(T(1e4)));
+      if (any_lane(hard)) {
+        squares =
+            pick(hard, at_least(closed(x.mu, safe, x.mu, safe, one, V{}, true), V{}), squares);
+      }
+    }
+    record(units, j, x, unit.template mean<S>(), unit.template slope<S>(), squares, limit);
+    return length;
+  }
+
+  RG_FN int describe_narrow_vector(const UnitRows<T>& units, size_t j) {
+    const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
+    V mean{}, slope{}, squares{};
+    const int length = j < units.count ? narrow_.describe(x, terms(j), mean, slope, squares) : 0;
+    record(units, j, x, mean, slope, squares, splat<V>(T(1) / Table::tiny));
+    return length;
+  }
+
+  RG_FN void record(const UnitRows<T>& units, size_t j, const Inputs<V>& x, V mean, V slope,
+                    V squares, V limit) {
+    store(mu + j, x.mu);
+    store(variance + j, x.variance);
+    store(inverse + j, pick(x.sd > T(0), T(1) / x.sd, V{}));
+    store(reach + j, limit);
+    units.set(j,
+              {mean + x.fault, slope + x.fault, x.variance * squares + x.fault, x.variance, x.sd});
+  }
+
+  template <int S, int Count>
+  __attribute__((noinline)) void describe_group(const UnitRows<T>& units, size_t start) {
+    constexpr int vectors = kGroup<T> / kWidth<T>;
+    V left[vectors] = {}, gain[vectors];
+    int lengths[vectors], longest = 0;
+    for (int v = 0; v < vectors; ++v) {
+      const size_t j = start + v * kWidth<T>;
+      if constexpr (Count == kNoNodes) {
+        lengths[v] = describe_narrow_vector(units, j);
+      } else {
+        lengths[v] = describe_vector<S, Count>(units, j, left[v]);
+      }
+      longest = lengths[v] > longest ? lengths[v] : longest;
+      left[v] *= left[v];
+      // A step's scale is sigma only up to 1.
+      gain[v] = at_least(S == kStep ? load(units.sd + j) : V{}, splat<V>(T(1)));
+    }
+    lengths_[0][start / kGroup<T>] = longest;
+    T* const bounds = remainders_[start / kGroup<T>];
+    for (int n = longest;; n -= kChunkTerms) {
+      V largest{};
+      for (int v = 0; v < vectors; ++v) largest = at_least(largest, left[v]);
+      bounds[n / kChunkTerms] = lane_max(largest);
+      if (n == 0) return;
+      for (int term = n - kChunkTerms; term < n; ++term) {
+        for (int v = 0; v < vectors; ++v) {
+          T* const place = terms(start + v * kWidth<T>) + term * kGroup<T>;
+          if (term >= lengths[v]) store(place, V{});
+          const V scaled = gain[v] * load(place);
+          left[v] += scaled * scaled;
+        }
+      }
+    }
+  }
+
+  Node<V> nodes_[2][Mixture<T>::kMostNodes];  // one to a vector, and two
+  T thresholds_[Table::smooth_terms / kChunkTerms + 1];
+};
+
+}  // namespace RG_TARGET

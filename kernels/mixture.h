@@ -1,0 +1,158 @@
+// Single units of a smooth activation, which is a weighted sum of blurred ramps, steps or gates.
+// _core/mixture.py defines the symbols, and _core/mixture_pairs.py the series and its bound.
+// The CUDA driver does not include it, and scalar.h lacks some of the names that it uses.
+#pragma once
+
+#include "normal.h"
+
+namespace RG_TARGET {
+
+enum Shape { kRamp, kStep, kGate };
+
+// base + height * (the sum over nodes), with each node s multiplied by `width`.
+template <class T>
+struct Mixture {
+  int shape;
+  bool logistic;  // or else there is the one node s = 1
+  T width, height, base;
+
+  static constexpr int kMostNodes = Tables<T>::gate_rule_size / 2;
+
+  // The coarse rule serves only pairs of wide units.
+  RG_FN int nodes(bool coarse = false) const {
+    if (!logistic) return 1;
+    if (coarse) return Tables<T>::coarse_rule_size / 2;
+    return shape == kGate ? kMostNodes : Tables<T>::mixture_rule_size / 2;
+  }
+  RG_FN T node(int k, bool coarse = false) const { return width * entry(2 * k, coarse); }
+  RG_FN T weight(int k, bool coarse = false) const { return height * entry(2 * k + 1, coarse); }
+
+  // What node k adds to the series after its term N is, as a root of a sum of squares over the
+  // unit's scale, at most reach(k) r^N exp(-h^2 / 4).
+  RG_FN T reach(int k) const {
+    if (shape != kStep) return weight(k) * (shape == kRamp ? T(0.4) : T(0.8));
+    return weight(k) * T(0.5) / (node(k) < 1 ? node(k) : T(1));
+  }
+
+ private:
+  RG_FN T entry(int n, bool coarse) const {
+    if (!logistic) return 1;
+    if (coarse) return Tables<T>::coarse_rule(n);
+    return shape == kGate ? Tables<T>::gate_rule(n) : Tables<T>::mixture_rule(n);
+  }
+};
+
+// What a unit needs of one node.
+template <class V>
+struct Node {
+  V square, peak, reach;  // s^2, w phi(0), and as in Mixture::reach
+};
+
+constexpr int kChunkTerms = 4;  // between two looks at the bound of a node
+
+// The series of one node, u_n = (w / t) r^n (-1)^n He_n(h) phi(h) / (kappa_n sqrt(n!)). The powers
+// of r are applied once a chunk, which leaves two operations a term for the recurrence.
+template <class V, class T = Scalar<V>>
+struct NodeSeries {
+  V before, last;             // before a chunk that starts with term n: u_{n-2}, and u_{n-1} / r
+  V slant;                    // -h
+  V bound;                    // as in Mixture::reach, on the terms from n on
+  V powers[kChunkTerms + 2];  // of r, from r^0
+
+  // Moves on by one term. `step` is a_{n-1} of Tables::hermite_steps.
+  RG_FN void advance(T step) {
+    const V next = step * slant * last - before;
+    before = last;
+    last = next;
+  }
+
+  // Ends a chunk. A lane whose bound is then within the threshold becomes 0 for good.
+  RG_FN void rescale(V factor, T threshold) {
+    const auto stays = bound * factor > threshold;
+    before = pick(stays, before * factor, V{});
+    last = pick(stays, last * factor, V{});
+    bound *= factor;
+    bound = pick(stays, bound, V{});
+  }
+};
+
+// The mean and the expected slope. The line that f follows on the side of mu is taken out, so that
+// only tails are summed.
+template <class V, class T = Scalar<V>>
+class MixtureUnit {
+ public:
+  RG_FN MixtureUnit(const Mixture<T>& mixture, V mu, V variance, V sd)
+      : mixture_(mixture),
+        mu_(mu),
+        size_(magnitude(mu)),
+        variance_(variance),
+        sd_(sd),
+        side_(pick(mu == T(0), V{}, pick(mu > T(0), splat<V>(T(1)), splat<V>(T(-1))))) {}
+
+  // Adds a few nodes, whose chains hide each other's latency, and starts each series at n = 2.
+  template <int S, int Count>
+  RG_FN void add(const Node<V>* nodes, NodeSeries<V>* series) {
+    using Table = Tables<T>;
+    V inverse[Count], x[Count], half[Count], near[Count], y[Count], mills[Count];
+    for (int j = 0; j < Count; ++j) {
+      inverse[j] = inverse_root(variance_ + nodes[j].square);
+      x[j] = at_most(size_ * inverse[j], splat<V>(Table::tail_limit));
+      half[j] = T(-0.25) * x[j] * x[j];
+      // Beyond this, products with the density are no normal numbers, and would be slow.
+      half[j] = pick(half[j] < T(sizeof(T) == 8 ? -300 : -30), splat<V>(T(-1000)), half[j]);
+      near[j] = Table::tail_scale * reciprocal(Table::tail_scale + x[j]);
+      y[j] = T(2.25) * near[j] - T(1.25);
+      mills[j] = splat<V>(Table::mills(0));
+    }
+    decay_each(half);
+    for (int n = 1; n < Table::mills_size; ++n) {
+      for (int j = 0; j < Count; ++j) mills[j] = mills[j] * y[j] + Table::mills(n);
+    }
+    for (int j = 0; j < Count; ++j) {
+      const V peak = nodes[j].peak * half[j] * half[j], first = peak * inverse[j];
+      const V r = sd_ * inverse[j], slant = -side_ * x[j];
+      tails_ += peak * near[j] * mills[j];
+      peaks_ += first;
+      if (S == kRamp) rest_ += nodes[j].square * first;
+      if (S == kGate) rest_ += nodes[j].square * inverse[j] * x[j] * first;
+      series[j] = {first, slant * first, slant, nodes[j].reach * r * half[j], {splat<V>(T(1))}};
+      for (int n = 1; n < kChunkTerms + 2; ++n) series[j].powers[n] = series[j].powers[n - 1] * r;
+    }
+  }
+
+  // Where lanes have shared the nodes of a unit between them, `join` adds up their parts.
+  template <class Join>
+  RG_FN void collect(Join join) {
+    tails_ = join(tails_), peaks_ = join(peaks_), rest_ = join(rest_);
+  }
+
+  template <int S>
+  RG_FN V mean() const {
+    if (S == kStep) return mixture_.base + mass();
+    const V tails = variance_ * peaks_ - size_ * tails_ + (S == kRamp ? rest_ : V{});
+    return mixture_.base + mixture_.height * at_least(mu_, V{}) + tails;
+  }
+
+  template <int S>
+  RG_FN V slope() const {
+    return S == kStep ? peaks_ : S == kRamp ? mass() : mass() + side_ * rest_;
+  }
+
+ private:
+  RG_FN V mass() const { return mixture_.height * (T(0.5) + T(0.5) * side_) - side_ * tails_; }
+
+  const Mixture<T>& mixture_;
+  const V mu_, size_, variance_, sd_, side_;
+  V tails_{}, peaks_{}, rest_{};  // sums of w Phi(-|h|), of w phi(h) / t, and of that with s^2
+};
+
+// c_n / sigma, from the sums over nodes of u_{n-2} (of u_{n-1} for a step), and of s^2 u_n / sigma.
+template <int S, class V, class T = Scalar<V>>
+RG_FN V mixture_coefficient(int n, V sd, V sum, V blurred) {
+  const T scale = Tables<T>::hermite_steps(2 * n + 1), step = Tables<T>::hermite_steps(2 * n - 2);
+  if (S == kStep) return scale * step * sum;
+  const V ramp = step * Tables<T>::hermite_steps(2 * n - 4) * sd * sum;
+  return scale * (S == kRamp ? ramp : ramp - blurred);
+}
+
+}  // namespace RG_TARGET

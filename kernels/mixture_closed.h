@@ -1,0 +1,118 @@
+// The residual covariance of two wide smooth units with |rho| near 1, as a sum over pairs of nodes.
+// _core/mixture_closed.py derives it. Here Phi2 and R come from the methods of residual.h.
+#pragma once
+
+#include "mixture.h"
+#include "residual.h"
+
+namespace RG_TARGET {
+
+// 1 - |rho| with the rounding of the two roots undone: the covariance of steps goes as its root.
+RG_FN double exact_gap(double cov, double variance_i, double variance_j) {
+  const double a = __builtin_sqrt(variance_i), b = __builtin_sqrt(variance_j);
+  const double shortfalls = __builtin_fma(-a, a, variance_i) / variance_i / 2 +
+                            __builtin_fma(-b, b, variance_j) / variance_j / 2;
+  const double gap = __builtin_fma(a, b, -__builtin_fabs(cov)) / (a * b);
+  return gap + (1 - gap) * shortfalls;
+}
+
+// A unit at one node of the coarse rule. One that is far from the node has no weight.
+template <class V, class T = Scalar<V>>
+struct BlurredUnit {
+  V h, weight;  // the weight holds the factor t / sigma, or for a step 1 / sigma
+  V lag, blur;  // 1 - r, and s^2 / t^2
+  V peak;
+  Tails<V> tails;
+
+  RG_FN void set(const Mixture<T>& mixture, int k, V mu, V variance, V sd) {
+    const T s = mixture.node(k, true);
+    const V t = root(variance + s * s), position = mu / t;
+    const auto near = magnitude(position) <= Tables<T>::far;
+    h = pick(near, position, V{});
+    weight = mixture.weight(k, true) * (mixture.shape == kStep ? splat<V>(T(1)) : t) / sd;
+    weight = pick(near, weight, V{});
+    lag = s / t * s / (t + sd);
+    blur = s / t * s / t;
+    peak = density(h);
+    tails = lower_tails(h);
+  }
+};
+
+// R, or for steps Phi2 - Phi(h) Phi(k) - rho phi(h) phi(k), at rho = 1 - gap >= 0.
+template <bool Steps, class V, class T = Scalar<V>>
+RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
+  using Table = Tables<T>;
+  const V h = left.h, k = right.h, rho = T(1) - gap;
+  const auto beyond = rho > Table::series_reach;
+  V value{};
+  if (any_lane(beyond)) {
+    const Pair<V> pair = arranged(h, k, rho);
+    // As integral_margin, but rho may have rounded to 1.
+    const auto counts = beyond & (Table::cutoff * gap > pair.a * (T(1) + rho));
+    if (any_lane(counts)) {
+      const int band = int(-lane_max(-band_of(pick(counts, rho, splat<V>(T(1))))));
+      value = pick(counts, integral_part<Steps>(pair, gap, band), V{});
+    }
+    if (Steps) {
+      const V nearer = pick(h * k > T(0), at_most(left.tails.cdf, right.tails.cdf), V{});
+      value = magnitude(nearer - left.tails.cdf * right.tails.cdf) - rho * left.peak * right.peak -
+              value;
+    } else {
+      value += limit_part(h, k, rho, left.tails, right.tails);
+    }
+  }
+  if (!any_lane(rho <= Table::series_reach)) return value;
+  // The coefficients of a step are the derivatives of those of a ramp: -sqrt(n + 1) a_{n+1}.
+  const V small = pick(beyond, V{}, rho);
+  const int count = series_length(lane_max(small)) + (Steps ? 3 : 0);
+  Series<V> rows(h), columns(k);
+  V power = Steps ? splat<V>(T(1)) : small, total{};
+  for (int term = 0; term < count; ++term) {
+    power *= small;
+    const T factor = !Steps ? T(1) : term ? T(term + 2) : T(0);
+    total += factor * power * rows.next(term) * columns.next(term);
+  }
+  return pick(beyond, value, total);
+}
+
+// What the second derivatives of R by h, by k and by both add to it for two gates.
+template <class V, class T = Scalar<V>>
+RG_FN V gate_terms(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
+  const V rho = T(1) - gap, s = root(gap * (T(2) - gap));
+  const auto offset = [&](V h, V k) { return (k - h) + gap * h; };
+  const auto curvature = [&](const BlurredUnit<V>& x, const BlurredUnit<V>& y) {
+    const V distance = offset(x.h, y.h);
+    const V pinned = s * lower_tails(distance / s).ramp + at_least(distance, V{});
+    const V cdf = pick(y.h > T(0), T(1) - y.tails.cdf, y.tails.cdf);
+    return x.blur * x.peak * (pinned - (y.tails.ramp + at_least(y.h, V{})) + rho * x.h * cdf);
+  };
+  const V both = density(bounded(offset(left.h, right.h) / s)) / s -
+                 right.peak * (T(1) + rho * left.h * right.h);
+  return left.blur * right.blur * left.peak * both - curvature(left, right) -
+         curvature(right, left);
+}
+
+// The residual covariance over sigma_i sigma_j, for positive variances and rho = sign (1 - gap).
+// With `same`, the two are one unit, and half of the pairs of nodes will do.
+template <int S, class V, class T = Scalar<V>>
+V closed_residual(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V variance_j, V sign,
+                  V gap, bool same) {
+  const int count = mixture.nodes(true);
+  const V sd_i = root(variance_i), sd_j = root(variance_j);
+  BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
+  // Mirroring the second unit makes rho positive. It changes the sign of a step's residual alone.
+  for (int l = 0; l < count; ++l) right[l].set(mixture, l, sign * mu_j, variance_j, sd_j);
+  V total{};
+  for (int k = 0; k < count; ++k) {
+    left.set(mixture, k, mu_i, variance_i, sd_i);
+    for (int l = same ? k : 0; l < count; ++l) {
+      const V node_gap = gap + (T(1) - gap) * (left.lag + (T(1) - left.lag) * right[l].lag);
+      V value = blurred_residual<S == kStep>(left, right[l], node_gap);
+      if (S == kGate) value += gate_terms(left, right[l], node_gap);
+      total += T(same && l > k ? 2 : 1) * left.weight * right[l].weight * value;
+    }
+  }
+  return S == kStep ? sign * total : total;
+}
+
+}  // namespace RG_TARGET

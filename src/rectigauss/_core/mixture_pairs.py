@@ -1,0 +1,129 @@
+"""The residual covariance of two smooth units, or of their derivatives of any orders a and b:
+
+    P_ab = Cov(f^(a)(W_i), f^(b)(W_j)) - Sigma_ij E f^(a+1)(W_i) E f^(b+1)(W_j)
+         = sum_{n >= 2} rho^n c_n(i) c_n(j),     c_n = sigma^n E f^(a+n)(W) / sqrt(n!).
+
+The series converges even at |rho| = 1. Each node adds r^n, with r = sigma / t < 1, times the
+Hermite coefficients of a fixed function, which bounds what is left after any term. A pair takes
+terms until that bound is small. One that would need too many takes mixture_closed.py instead.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+from .mixture import Mixture, Shape, density_derivatives, expectation, nodes
+from .mixture_closed import closed_form
+from .ops import Array, Arrays, Ops, Rule
+
+_CHUNK = 8  # terms between two looks at the bound
+_SINGLE_NODE_TERMS = 24  # with one node, the closed form costs no more than a longer series
+
+
+class _Side(NamedTuple):
+    """The series of one unit at each node, as it stands before a chunk."""
+
+    now: Array  # w t^(1 - m) r^n phi^(m + n - 2)(h) / sqrt(n!), with m the order of D_m
+    ahead: Array  # the same with the next derivative of phi
+    bound: Array  # on the root of the sum of squares from c_n on, over the unit's scale
+
+
+class _Series:
+    """The coefficients of one side of a pair."""
+
+    def __init__(self, ops: Ops, mixture: Mixture, order: int, mu: Array, variance: Array) -> None:
+        xp, (s, weight, t, h) = ops.xp, nodes(ops, mixture, mu, variance)
+        self.ops, self.xp, self.h, self.m = ops, xp, h, mixture.order + order
+        self.r = xp.sqrt(variance)[None, ...] / t
+        self.blur = (s / t) ** 2 if mixture.shape == Shape.GATE else None
+        lead = weight * t ** (1 - self.m) * self.r * self.r * math.sqrt(0.5)
+        *_, now, ahead = density_derivatives(ops, h, self.m + 2)
+        # docs/mathematics.md derives these bounds.
+        if mixture.shape == Shape.STEP:
+            size = 0.5 / ops.at_most(s, 1.0)
+        else:
+            size = 0.4 if self.blur is None else 0.8
+        self.start = _Side(lead * now, lead * ahead, weight * size * self.r * xp.exp(-0.25 * h * h))
+
+    def bound(self, side: _Side, terms: int = 0) -> Array:
+        """On what is left after this many more terms."""
+        return self.xp.sum(side.bound * self.r**terms if terms else side.bound, axis=0)
+
+    def advance(self, side: _Side, first: Any) -> tuple[Array, _Side]:
+        """A chunk of coefficients from n = `first` on, stacked, and what follows it."""
+
+        def step(state: Arrays, offset: float) -> tuple[Arrays, Array]:
+            (now, ahead), n = state, 1.0 * first + offset
+            after = -self.h * ahead - (n + (self.m - 1.0)) * now
+            factor = self.r * (n + 1.0) ** -0.5
+            terms = now if self.blur is None else now - self.blur * after
+            return (factor * ahead, factor * after), self.xp.sum(terms, axis=0)
+
+        (now, ahead), chunk = self.ops.recur(step, (side.now, side.ahead), range(_CHUNK))
+        return chunk, _Side(now, ahead, side.bound * self.r**_CHUNK)
+
+
+def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Array) -> Array:
+    xp, (mu_i, var_i, mu_j, var_j, cov) = ops.xp, arguments
+    tables = ops.tables(cov)
+    terms = tables.smooth_terms if mixture.logistic else _SINGLE_NODE_TERMS
+    rows = _Series(ops, mixture, orders[0], mu_i, var_i)
+    columns = _Series(ops, mixture, orders[1], mu_j, var_j)
+    sd_i, sd_j = (xp.sqrt(xp.where(v > 0, v, 1.0)) for v in (var_i, var_j))
+    rho = ops.clip(cov / sd_i / sd_j, -1.0, 1.0)
+    left_over = rows.bound(rows.start, terms) * columns.bound(columns.start, terms)
+    # Only |rho| above this can be hard. The power of a smaller one would be slow to underflow.
+    least = tables.smooth_error ** (1.5 / terms)
+    hard = ops.at_least(xp.abs(rho), least) ** (terms + 2) * left_over > tables.smooth_error
+
+    def unfinished(power: Array, left: _Side, right: _Side) -> Array:
+        remainder = xp.abs(power * rho) * (rows.bound(left) * columns.bound(right))
+        return xp.where(remainder > tables.smooth_error, power, 0.0)
+
+    def add_chunk(state: Any, number: Any) -> Any:
+        # `power` is that of rho before the chunk's first, or 0 for a pair that has finished.
+        power, total, left, right = state
+        first = 2 + number * _CHUNK
+        (a, left), (b, right) = rows.advance(left, first), columns.advance(right, first)
+        total = total + power * ops.power_series(a, b, rho)
+        return unfinished(power * stride, left, right), total, left, right
+
+    stride = ((rho * rho) ** 2) ** 2
+    power = unfinished(xp.where(hard, 0.0, rho), rows.start, columns.start)
+    state = power, xp.zeros_like(power), rows.start, columns.start
+    total = ops.repeat(add_chunk, state, terms // _CHUNK, wait=mixture.logistic)[1]
+    if not ops.adaptive:
+        return xp.where(hard, closed_form(ops, mixture, orders, arguments, hard), total)
+    if xp.any(hard):
+        chosen = tuple(x[hard] for x in xp.broadcast_arrays(*arguments))
+        total[hard] = closed_form(ops, mixture, orders, chosen, hard[hard])
+    return total
+
+
+@functools.cache
+def _rule(mixture: Mixture, a: int, b: int) -> Rule:
+    def partials(ops: Ops, *arguments: Array) -> Arrays:
+        # By the heat equation for a mean and a variance, and Price's theorem for the covariance.
+        def pair(more_a: int, more_b: int) -> Array:
+            return pair_residual(ops, mixture, (a + more_a, b + more_b), arguments)
+
+        mu_i, var_i, mu_j, var_j, cov = arguments
+        bend_i = expectation(ops, mixture, a + 2, mu_i, var_i)
+        bend_j = expectation(ops, mixture, b + 2, mu_j, var_j)
+        return (
+            pair(1, 0),
+            0.5 * pair(2, 0),
+            pair(0, 1),
+            0.5 * pair(0, 2),
+            pair(1, 1) + cov * bend_i * bend_j,
+        )
+
+    return Rule("pair_residual", functools.partial(_value, mixture, (a, b)), partials)
+
+
+def pair_residual(ops: Ops, mixture: Mixture, orders: tuple[int, int], arguments: Arrays) -> Array:
+    """P_ab of (mu_i, Sigma_ii, mu_j, Sigma_jj, Sigma_ij), which are finite and broadcast."""
+    (a, b), (mu_i, var_i, mu_j, var_j, cov) = orders, arguments
+    if a < b:
+        return ops.apply(_rule(mixture, b, a), mu_j, var_j, mu_i, var_i, cov)
+    return ops.apply(_rule(mixture, a, b), *arguments)

@@ -1,0 +1,106 @@
+"""tanh, the sigmoid, softplus, SiLU and GELU: each a function, and a mixture for its moments."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from .activation import Activation, Units
+from .mixture import Mixture, Shape, expectation
+from .mixture_pairs import pair_residual
+from .normal import cdf
+from .ops import Array, Arrays, Ops
+
+
+class Smooth(Activation):
+    mixture: ClassVar[Mixture]
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return 20 if self.mixture.logistic else 1  # the closed form holds an array for each node
+
+    @property
+    def steep(self) -> bool:  # type: ignore[override]
+        return self.mixture.shape == Shape.STEP
+
+    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
+        mean, slope = (expectation(ops, self.mixture, order, mu, variance) for order in (0, 1))
+        parts = mu, variance
+        residual = self.pairs(ops, parts, parts, variance)
+        return Units(mean, slope, ops.repair(residual, ops.at_least(residual, 0.0)), parts)
+
+    def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
+        return pair_residual(ops, self.mixture, (0, 0), (*left, *right, cov))
+
+
+def _decay(ops: Ops, x: Array) -> Array:
+    """exp(-|x|). At 0 it has the derivative from the left, as the branches on x > 0 below do."""
+    return ops.xp.exp(ops.sign(x > 0, x) * x)
+
+
+def _sigmoid(ops: Ops, x: Array) -> Array:
+    decay = _decay(ops, x)
+    return ops.xp.where(x > 0, 1.0, decay) / (1.0 + decay)
+
+
+def _tanh_change(ops: Ops, x: Array, step: Array) -> Array:
+    xp = ops.xp
+    return xp.tanh(step) * (1.0 - xp.tanh(x + step) * xp.tanh(x))
+
+
+@dataclass(frozen=True)
+class Tanh(Smooth):
+    mixture = Mixture(Shape.STEP, logistic=True, width=0.5, height=2.0, base=-1.0)
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return ops.xp.tanh(x)
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        return _tanh_change(ops, x, step)
+
+
+@dataclass(frozen=True)
+class Sigmoid(Smooth):
+    mixture = Mixture(Shape.STEP, logistic=True)
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return _sigmoid(ops, x)
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        return 0.5 * _tanh_change(ops, 0.5 * x, 0.5 * step)
+
+
+@dataclass(frozen=True)
+class Softplus(Smooth):
+    mixture = Mixture(Shape.RAMP, logistic=True)
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return ops.xp.where(x > 0, x, 0.0) + ops.xp.log1p(_decay(ops, x))
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        xp = ops.xp
+        short = xp.log1p(_sigmoid(ops, x) * xp.expm1(ops.clip(step, -1.0, 1.0)))
+        line = ops.at_least(step, -x) - ops.at_least(-x, 0.0)
+        long = line + xp.log1p(_decay(ops, x + step)) - xp.log1p(_decay(ops, x))
+        return xp.where(xp.abs(step) < 1, short, long)
+
+
+@dataclass(frozen=True)
+class Silu(Smooth):
+    mixture = Mixture(Shape.GATE, logistic=True)
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return ops.at_least(x, -1e3) * _sigmoid(ops, x)  # so that -inf gives 0
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        return step * _sigmoid(ops, x + step) + 0.5 * x * _tanh_change(ops, 0.5 * x, 0.5 * step)
+
+
+@dataclass(frozen=True)
+class Gelu(Smooth):
+    mixture = Mixture(Shape.GATE, logistic=False)
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return ops.at_least(x, -ops.tables(x).tail_limit) * cdf(ops, x)
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        after = cdf(ops, x + step)
+        return step * after + x * (after - cdf(ops, x))
