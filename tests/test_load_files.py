@@ -52,6 +52,7 @@ KERAS = {
     "relu options": lambda n: [n.ReLU(max_value=2.5), n.Dense(3), n.ReLU(negative_slope=0.2)],
     "both relu options": lambda n: [n.Dense(3), n.ReLU(max_value=1.0, negative_slope=0.2)],
     "leaky": lambda n: [n.Dense(3, n.LeakyReLU(0.1)), n.Dense(3, "leaky_relu"), n.PReLU()],
+    "smooth": lambda n: [n.Dense(3, f) for f in ("tanh", "softplus", "silu", "swish", "sigmoid")],
     "shapes": lambda n: [n.Reshape((3, 1)), n.Dense(2), n.Flatten(), n.Dense(3)],
 }
 
@@ -84,7 +85,7 @@ def test_keras(keras, tmp_path, name, suffix):
 @pytest.mark.parametrize(
     ("steps", "message"),
     [
-        (lambda n, x: n.Dense(3, "tanh")(x), "tanh"),
+        (lambda n, x: n.Dense(3, "mish")(x), "mish"),
         (lambda n, x: n.ReLU(threshold=1.0)(x), "threshold"),
         (lambda n, x: n.LayerNormalization()(x), "LayerNormalization"),
         (lambda n, x: n.Lambda(lambda y: y)(x), "Lambda"),
@@ -179,15 +180,20 @@ def test_matlab(tmp_path, compressed):
     )
     assert_allclose(model(X), by_columns(standard, np.asarray))
     assert model.input_names == ("u", "v", "w")
+    for name, function in [("tanh", np.tanh), ("sigmoid", lambda z: 1 / (1 + np.exp(-z)))]:
+        model = load({**FITRNET, "Activations": cell("relu", name)})
+        assert_allclose(model(X), by_columns(standard, function))
     cells = dict(W=FITRNET["LayerWeights"], b=FITRNET["LayerBiases"])
     assert_allclose(load({**cells, "act_fcns": ["relu  ", "poslin", "linear"]})(X), by_columns(X))
+    model = load({**cells, "act_fcns": ["poslin", "tansig", "logsig"]})
+    assert_allclose(model(X), 1 / (1 + np.exp(-by_columns(X, np.tanh))))
 
 
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (dict(Activations="tanh"), "'tanh'"),
-        (dict(Activations="sigmoid"), "sigmoid before it"),
+        (dict(Activations="radbas"), "'radbas'"),
+        (dict(Activations="softmax"), "softmax before it"),
         (dict(Activations=cell("relu", "relu", "relu")), "one entry for each"),
         (
             dict(LayerWeights=cell(W[0], W[1], W[2, :1].T)),

@@ -37,6 +37,8 @@ def targeted(**options):
         mlp(),
         mlp(3, 3),
         mlp(3, 4, activation="identity"),
+        mlp(3, 4, activation="tanh"),
+        make_pipeline(pre.StandardScaler(), mlp(activation="logistic")),
         make_pipeline(
             pre.StandardScaler(with_mean=False), "passthrough", pre.MinMaxScaler((-1, 2)), mlp()
         ),
@@ -62,7 +64,6 @@ class Shifted(pre.StandardScaler):
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (mlp(activation="tanh"), "tanh"),
         (mlp(loss="poisson"), "'exp'"),
         (make_pipeline(pre.PowerTransformer(), mlp()), "PowerTransformer"),
         (make_pipeline(pre.MinMaxScaler(clip=True), mlp()), "clip=True"),
@@ -81,10 +82,22 @@ def test_scikit_learn_refusals(estimator, message):
         rg.load(estimator.fit(X, Y))
 
 
-def test_a_classifier_gives_its_logits():
+def test_a_tanh_pipeline_on_the_fused_kernel_against_its_own_predict(rng, calls):
+    network = MLPRegressor(
+        hidden_layer_sizes=(20,), activation="tanh", solver="lbfgs", max_iter=100, random_state=0
+    )
+    pipeline = make_pipeline(pre.StandardScaler(), network).fit(X, np.sin(Y[:, :2]))
+    cov = 0.3 * truth.covariances(rng, 3) * np.outer(*[X.std(axis=0)] * 2)
+    out = rg.propagate(rg.load(pipeline), X[0], cov)
+    assert calls == ["validity", "network"]
+    truth.assert_within_sampling_error(
+        *out, pipeline.predict(rng.multivariate_normal(X[0], cov, 10**6))
+    )
+
+
+def test_a_classifier_gives_its_probability_or_its_logits():
     classifier = MLPClassifier((3,), max_iter=3, random_state=0).fit(X, Y[:, 0] > Y[:, 0].mean())
-    with pytest.raises(ValueError, match="sigmoid.*logits=True"):
-        rg.load(classifier)
+    assert_allclose(rg.load(classifier)(X)[:, 0], classifier.predict_proba(X)[:, 1])
     logits = rg.load(classifier, logits=True)(X)[:, 0]
     assert_allclose(1 / (1 + np.exp(-logits)), classifier.predict_proba(X)[:, 1])
 
@@ -148,6 +161,12 @@ MODULES = [
     ),
     lambda: sequence(nn.ReLU6(), nn.Identity(), nn.Hardtanh(0.1, 0.5), nn.PReLU(3)),
     lambda: nn.Sequential(nn.utils.parametrizations.weight_norm(nn.Linear(3, 3)), nn.ReLU()),
+    lambda: sequence(nn.Tanh(), nn.Linear(3, 3), nn.SiLU(inplace=True), nn.Sigmoid()),
+    lambda: nn.Sequential(sequence(nn.Softplus(0.5, 30)), nn.Sigmoid()),
+    lambda: around(lambda z: functional.silu(functional.softplus(torch.tanh(z), beta=2))),
+    lambda: around(lambda z: z * torch.sigmoid(1.702 * z)),
+    lambda: around(lambda z: torch.special.expit(z.tanh_())),
+    lambda: around(lambda z: z.relu().sigmoid().clamp(0, 1)),
     lambda: around(torch.abs),
     lambda: around(lambda z: z.relu_()),
     lambda: around(lambda z: functional.leaky_relu(z, 0.3)),
@@ -186,10 +205,11 @@ def changed_in_place(m, x):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: sequence(nn.Tanh()), "Tanh"),
-        (lambda: around(torch.tanh), "tanh"),
+        (lambda: sequence(nn.Mish()), "Mish"),
+        (lambda: around(torch.sin), "sin"),
+        (lambda: sequence(nn.Softplus(threshold=3)), "threshold 3"),
         (lambda: sequence(nn.GELU("tanh")), "GELU's tanh form"),
-        (lambda: sequence(nn.Sigmoid()), "Sigmoid before it"),
+        (lambda: sequence(nn.Softmax(1)), "Softmax before it"),
         (lambda: sequence(nn.LayerNorm(3)), "LayerNorm"),
         (lambda: sequence(nn.Dropout()), r"eval\(\)"),
         (lambda: sequence(nn.BatchNorm1d(3)), r"eval\(\)"),

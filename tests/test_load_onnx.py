@@ -43,7 +43,9 @@ def assert_predicts_like_the_runtime(path, model, ending=np.asarray, spread=3.0)
 )
 def test_public_networks(name, ending):
     path = shared(f"networks/{name}.onnx")
-    if ending:
+    if ending == "Sigmoid":
+        assert_predicts_like_the_runtime(path, rg.load(path))
+    elif ending:
         with pytest.raises(ValueError, match=f"ends in {ending}.*logits=True"):
             rg.load(path)
     model = rg.load(path, logits=bool(ending))
@@ -116,6 +118,24 @@ GRAPHS = {
         hidden("d = Mul(root, z) e = Erf(d) p = Add(one, e) m = Mul(half, z) h = Mul(p, m)"),
         dict(root=0.5**0.5, one=1.0, half=0.5),
     ),
+    "tanh": (hidden("h = Tanh(z)"), {}),
+    "sigmoid": (hidden("h = Sigmoid(z)"), {}),
+    "softplus": (hidden("h = Softplus(z)"), {}),
+    "softplus with a threshold": (
+        hidden(
+            "s = Mul(z, beta) p = Softplus(s) d = Div(p, beta) "
+            "g = Greater(s, top) h = Where(g, z, d)"
+        ),
+        dict(beta=2.5, top=20.0),
+    ),
+    "silu": (hidden("s = Sigmoid(z) h = Mul(z, s)"), {}),
+    "silu with a slope for each unit": (
+        hidden("t = Mul(z, slope) s = Sigmoid(t) u = Mul(s, b) h = Mul(u, z)"),
+        dict(slope=(3,)),
+    ),
+    "swish": (hidden("h = Swish<alpha=1.7>(z)"), dict(opset=24)),
+    "relu after sigmoid": (hidden("s = Sigmoid(z) h = Relu(s)"), {}),
+    "ending in tanh": ("z = Gemm(x, W, b) y = Tanh(z)", {}),
     "ending in relu": ("z = Gemm(x, W, b) y = Relu(z)", {}),
     "several inputs": (
         "c = Concat<axis=1>(v, u) y = MatMul(c, W)",
@@ -145,8 +165,26 @@ def test_operators(write, name):
 @pytest.mark.parametrize(
     ("body", "constants", "message"),
     [
-        (hidden("h = Tanh(z)"), {}, "operator Tanh"),
-        (hidden("h = Sigmoid(z)"), {}, "the Sigmoid before it, which is not the last step"),
+        (hidden("h = Sin(z)"), {}, "operator Sin"),
+        (hidden("h = Softmax(z)"), {}, "the Softmax before it, which is not the last step"),
+        (hidden("r = Relu(z) s = Softmax(r) h = Min(s, one)"), dict(one=0.5), "Softmax before it"),
+        (hidden("s = Sigmoid(z) h = Mul(x, s)"), {}, "product of two branches"),
+        (hidden("s = Sigmoid(z) t = Add(z, b) h = Mul(t, s)"), {}, "product of two branches"),
+        (hidden("s = Sigmoid(z) t = Add(s, b) h = Mul(z, t)"), {}, "product of two branches"),
+        (hidden("s = Tanh(z) h = Mul(z, s)"), {}, "product of two branches"),
+        (hidden("p = Softplus(z) g = Greater(z, top) h = Where(g, z, p)"), dict(top=2.0), "jumps"),
+        (
+            hidden("p = Softplus(z) g = Greater(x, top) h = Where(g, z, p)"),
+            dict(top=20.0),
+            "choice",
+        ),
+        (
+            hidden("p = Softplus(z) g = Greater(z, top) h = Where(g, x, p)"),
+            dict(top=20.0),
+            "choice",
+        ),
+        (hidden("g = Greater(z, b) h = Cast<to=1>(g)"), {}, "comparison"),
+        ("s = Sigmoid(x) y = Sub(b, s)", {}, "logits=True cannot leave it off"),
         (hidden('h = Gelu<approximate="tanh">(z)'), {}, "GELU's tanh form"),
         (hidden("h = Erf(z)"), {}, "Erf"),
         (hidden("e = Erf(z) p = Add(e, one) h = Mul(x, p)"), dict(one=1.0), "Erf"),
@@ -167,6 +205,20 @@ def test_operators(write, name):
 def test_refusals(write, body, constants, message):
     with pytest.raises(ValueError, match=message):
         rg.load(write(body, **constants), logits=True)
+
+
+def test_logits_leave_off_a_final_sigmoid_and_no_other(write):
+    path = write(
+        "z = Gemm(x, W, b) s = Sigmoid(z) t = MatMul(s, V) u = Sigmoid(t) "
+        "y = Gather<axis=1>(u, order)",
+        order=[2, 0],
+    )
+    whole, logits = rg.load(path), rg.load(path, logits=True)
+    assert (whole.activation, logits.activation) == (("sigmoid",) * 2, ("sigmoid",))
+    assert_predicts_like_the_runtime(path, whole)
+    assert_predicts_like_the_runtime(path, logits, ENDINGS["Sigmoid"])
+    for body in (hidden("h = Sigmoid(z)"), "z = Gemm(x, W, b) y = Tanh(z)"):
+        assert_predicts_like_the_runtime(path := write(body), rg.load(path, logits=True))
 
 
 def test_external_data_stays_in_the_folder(write, tmp_path):
@@ -213,6 +265,11 @@ def test_exported_by_pytorch(tmp_path, dynamo):
         nn.Dropout(),
         nn.Linear(4, 4),
         nn.ReLU6(),
+        *(
+            x
+            for f in (nn.Tanh(), nn.Softplus(2.5), nn.SiLU(), nn.Sigmoid())
+            for x in (nn.Linear(4, 4), f)
+        ),
     )
     module = nn.Sequential(*steps)
     module(torch.randn(9, 2, 2))
@@ -220,5 +277,5 @@ def test_exported_by_pytorch(tmp_path, dynamo):
         module.eval(), (torch.zeros(4, 2, 2),), path, dynamo=dynamo, opset_version=18, verbose=False
     )
     model = rg.load(path)
-    assert model.activation == ("gelu", "relu6")
+    assert model.activation == ("gelu", "relu6", "tanh", "softplus", "silu", "sigmoid")
     assert_predicts_like_the_runtime(path, model)

@@ -80,7 +80,8 @@ def load(source: Any, *, logits: bool = False) -> MLP:
     Args:
         source: The path of an ONNX, Keras or MATLAB file, a fitted scikit-learn estimator, or a
             PyTorch module. The weights are copied, as float64 NumPy arrays.
-        logits: Whether to accept a final sigmoid or softmax, and leave it off.
+        logits: Whether to leave off a final sigmoid or softmax. Without it a final sigmoid is
+            one more nonlinear layer, and a softmax is refused.
     """
     if isinstance(source, MLP):
         return source

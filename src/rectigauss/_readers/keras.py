@@ -104,9 +104,9 @@ def _activate(x: Signal, activation: Any) -> Signal:
         raise unsupported(f"the custom activation {activation['config']!r}")
     if activation in ("linear", None):
         return x
-    if activation in ("relu", "gelu"):
-        return x.activated(activation)
-    if activation in ("sigmoid", "softmax", "log_softmax"):
+    if activation in ("relu", "gelu", "tanh", "sigmoid", "softplus", "silu", "swish"):
+        return x.activated("silu" if activation == "swish" else activation)
+    if activation in ("softmax", "log_softmax"):
         return x.ended(activation)
     if activation in ("relu6", "hard_tanh"):
         return x.clipped(0.0, 6.0) if activation == "relu6" else x.clipped(-1.0, 1.0)

@@ -19,7 +19,7 @@ _ADVICE = (
     "save('model.mat', '-struct', 's', '-v7')"
 )
 _KNOWN = dict(relu="relu", poslin="relu", none="identity", linear="identity", purelin="identity")
-_ENDINGS = dict(softmax="softmax", sigmoid="sigmoid", logsig="logsig, a sigmoid")
+_KNOWN |= dict(tanh="tanh", tansig="tanh", sigmoid="sigmoid", logsig="sigmoid")
 
 Fields = dict[str, Array]
 
@@ -63,9 +63,9 @@ def _cells(fields: Fields, name: str) -> list[Array]:
 def _activate(x: Signal, name: str) -> Signal:
     if name.lower() in _KNOWN:
         return x.activated(_KNOWN[name.lower()])
-    if name.lower() in _ENDINGS:
-        return x.ended(_ENDINGS[name.lower()])
-    raise unsupported(f"the activation {name!r}" + (", a tanh," if name == "tansig" else ""))
+    if name.lower() == "softmax":
+        return x.ended("softmax")
+    raise unsupported(f"the activation {name!r}")
 
 
 def _standardised(fields: Fields, x: Signal) -> Signal:

@@ -11,7 +11,8 @@ from .._core.ops import Array
 from .._libraries.extras import require
 from .._model import MLP
 from .limits import check_bytes, check_shape
-from .onnx_operators import FOLDED, OPERATORS, Gate
+from .onnx_operators import FOLDED, OPERATORS
+from .onnx_patterns import Exceeds, Gate
 from .signal import Signal, at, joined, unsupported
 
 
@@ -137,6 +138,8 @@ def _replay(
             gated = any(isinstance(x, Gate) for x in arguments)
             if gated and node.op_type not in ("Add", "Sub", "Mul", "Div", "Cast", "CastLike"):
                 raise unsupported("the Erf before it, which is not part of a GELU,")
+            if any(isinstance(x, Exceeds) for x in arguments) and node.op_type != "Where":
+                raise unsupported("the comparison before it, which is not part of a softplus,")
             if not function:
                 raise unsupported()
             extras = {"batch": batch, "outputs": len(list(filter(None, node.output)))}
@@ -144,6 +147,8 @@ def _replay(
     outputs = [values.get(output.name) for output in graph.output]
     if any(isinstance(x, Gate) for x in outputs):
         raise unsupported("an Erf that is not part of a GELU")
+    if any(isinstance(x, Exceeds) for x in outputs):
+        raise unsupported("a comparison that is not part of a softplus")
     signals = [x for x in outputs if isinstance(x, Signal)]
     if len(signals) < len(outputs):
         raise ValueError("an output does not depend on the inputs")

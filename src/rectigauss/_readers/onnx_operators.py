@@ -4,61 +4,18 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._core.ops import Array
 from .limits import check_shape
+from .onnx_patterns import Gate, greater, where
 from .signal import Signal, joined, normalised, real, unsupported
 
 Attributes = dict[str, Any]
 _FLOAT_TYPES = {1: np.float32, 11: np.float64}  # by their numbers in TensorProto
 _OTHER_TYPES = {6: np.int32, 7: np.int64, 9: np.bool_, 10: np.float16}
-
-
-@dataclass(frozen=True)
-class Gate:
-    """gain * erf(argument) + level: a part of GELU, as exporters write it before opset 20."""
-
-    argument: Signal
-    gain: float = 1.0
-    level: float = 0.0
-    __array_ufunc__ = None
-
-    @staticmethod
-    def _number(value: Any) -> float:
-        if isinstance(value, Signal | Gate) or np.size(value) != 1:
-            raise unsupported("the Erf before it, which is not part of a GELU,")
-        return real(value).item()
-
-    def __add__(self, other: Any) -> "Gate":
-        return Gate(self.argument, self.gain, self.level + self._number(other))
-
-    def __rsub__(self, other: Any) -> "Gate":
-        return Gate(self.argument, -self.gain, -self.level) + other
-
-    def __truediv__(self, other: Any) -> "Gate | Signal":
-        return self * (1 / self._number(other))
-
-    def __mul__(self, other: Any) -> "Gate | Signal":
-        if not isinstance(other, Signal):
-            factor = self._number(other)
-            return Gate(self.argument, self.gain * factor, self.level * factor)
-        # other * level * (1 + erf(z)) is a multiple of GELU(sqrt(2) z), if other is one of z.
-        z = self.argument * math.copysign(math.sqrt(2), self.gain * self.level)
-        if other.stage is z.stage and other.shape == z.shape and abs(self.gain) == abs(self.level):
-            ours, theirs = (np.vstack(x.affine()) for x in (z, other))
-            ratio = np.vdot(ours, theirs) / np.vdot(ours, ours)
-            if np.allclose(theirs, ratio * ours, rtol=1e-12, atol=0):
-                # The file holds sqrt(2) to float32 only. It means the plain GELU, times 2^n.
-                power = math.copysign(2.0 ** round(math.log2(abs(ratio))), ratio)
-                ratio = power if abs(ratio / power - 1) < 2e-7 else ratio
-                return (other / ratio).activated("gelu") * (2 * self.level * ratio)
-        raise unsupported("the Erf before it, which is not part of a GELU,")
-
-    __radd__, __rmul__ = __add__, __mul__
 
 
 def _move(x: Any, function: Callable[[Array], Array]) -> Any:
@@ -275,7 +232,12 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Min": _bound("high"),
     "Gelu": _gelu,
     "Erf": lambda _, x: Gate(x * 1.0),
-    "Sigmoid": _ending("Sigmoid"),
+    "Tanh": lambda _, x: x.activated("tanh"),
+    "Sigmoid": lambda _, x: x.activated("sigmoid"),
+    "Softplus": lambda _, x: x.activated("softplus"),
+    "Greater": lambda _, a, b: greater(a, b),
+    "Where": lambda _, condition, a, b: where(condition, a, b),
+    "Swish": lambda a, x: x * (x * a.get("alpha", 1.0)).activated("sigmoid"),
     "Softmax": _ending("Softmax"),
     "LogSoftmax": _ending("LogSoftmax"),
     "Log": _log,

@@ -37,7 +37,8 @@ def at(place: str) -> Iterator[None]:
 def unsupported(what: str = "it") -> ValueError:
     return ValueError(
         f"{what} cannot be represented exactly; rectigauss takes a chain of affine steps with "
-        "ReLU, leaky ReLU, ReLU6, abs, Heaviside or exact GELU between them"
+        "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU or exact GELU "
+        "between them"
     )
 
 
@@ -57,6 +58,7 @@ class _Stage:
     width: int
     layers: tuple[Affine, ...] = ()
     activations: tuple[str | LeakyReLU, ...] = ()
+    before: "_Stage | None" = None  # the stage that the last of the layers starts from
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ class Signal:
     index: Array
     scale: Array
     offset: Array
-    ending: str | None = None  # a sigmoid or softmax that was applied, and may only be left off
+    ending: str | None = None  # a softmax that was applied, and may only be left off
 
     @classmethod
     def input(cls, shape: Sequence[int]) -> "Signal":
@@ -116,6 +118,15 @@ class Signal:
         weights[index, np.arange(index.size)] = scale
         return weights, self.offset.flatten()
 
+    def equals(self, other: "Signal") -> bool:
+        """Whether the two are the same function of the input, to rounding."""
+        if other.stage is not self.stage or (other.shape, other.ending) != (
+            self.shape,
+            self.ending,
+        ):
+            return False
+        return np.allclose(np.vstack(self.affine()), np.vstack(other.affine()), rtol=1e-12, atol=0)
+
     def _check_stage(self, other: "Signal") -> None:
         if other.stage is not self.stage:
             raise unsupported("a branch, which joins values from different layers,")
@@ -130,9 +141,21 @@ class Signal:
 
     def __mul__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
-            raise unsupported("a product of two branches")
+            return self._gating(other) if self.stage.before is other.stage else other._gating(self)
         x, factor = self._spread(np.shape(other)), real(other)
         return replace(x, scale=x.scale * factor, offset=x.offset * factor)
+
+    def _gating(self, other: "Signal") -> "Signal":
+        """sigmoid(z) times a multiple of z, unit by unit, is that multiple of SiLU."""
+        beside = self.stage.before is other.stage and self.shape == other.shape
+        if beside and self.follows("sigmoid") and not self.offset.any():
+            z = self.entered()
+            ours, theirs = np.vstack(z.affine()), np.vstack(other.affine())
+            largest = abs(ours).argmax(axis=0), np.arange(self.index.size)
+            ratio = theirs[largest] / np.where(ours[largest] == 0, 1.0, ours[largest])
+            if other.equals(z * ratio.reshape(self.shape)):
+                return z.activated("silu") * (ratio.reshape(self.shape) * self.scale)
+        raise unsupported("a product of two branches")
 
     def __truediv__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
@@ -208,13 +231,24 @@ class Signal:
         stage = self.stage
         if activation == "identity":
             return self
-        rectified = stage.activations[-1:] in [("relu",), ("relu6",), ("abs",)] and self._is_stage()
+        rectified = self.follows("relu", "relu6", "abs", "sigmoid", "softplus") and self._is_stage()
         if rectified and (activation in ("relu", "abs") or isinstance(activation, LeakyReLU)):
             return self  # it changes nothing that is not negative
         stage = _Stage(
-            self.index.size, (*stage.layers, self.affine()), (*stage.activations, activation)
+            self.index.size, (*stage.layers, self.affine()), (*stage.activations, activation), stage
         )
         return Signal._of(stage, None, self.shape)
+
+    def follows(self, *activations: str) -> bool:
+        """Whether each entry is one unit of such an activation, with no dense layer since."""
+        bare = self.base is None and not self.ending
+        return bare and any(f in activations for f in self.stage.activations[-1:])
+
+    def entered(self) -> "Signal":
+        """For each entry, what entered the activation that it follows."""
+        (weights, bias), index = self.stage.layers[-1], self.index.ravel()
+        assert self.stage.before is not None
+        return Signal._of(self.stage.before, weights[:, index], self.shape) + bias[self.index]
 
     def _is_stage(self) -> bool:
         whole = self.base is None and np.array_equal(
@@ -224,18 +258,16 @@ class Signal:
 
     def clipped(self, low: Any = -np.inf, high: Any = np.inf) -> "Signal":
         """Any clip is a shifted and scaled ReLU or ReLU6."""
+        self._open()
         # Exporters write the largest float32 for a missing bound.
         low, high = real(low), real(high)
         floor, cap = low > -3e38, high < 3e38
         if floor.any() != floor.all() or cap.any() != cap.all() or (low >= high).any():
             raise unsupported("a clip with these bounds")
-        on_relu = self.stage.activations[-1:] == ("relu",) and self._is_stage()
+        on_relu = self.follows("relu") and self._is_stage()
         if on_relu and cap.all() and (low <= 0).all() and (high > 0).all():
             # A cap on a ReLU is one clip of what entered it, and no second layer.
-            (weights, bias), stage = self.stage.layers[-1], self.stage
-            before = _Stage(len(weights), stage.layers[:-1], stage.activations[:-1])
-            entered = Signal._of(before, weights, self.shape) + bias.reshape(self.shape)
-            return entered.clipped(0.0, high)
+            return self.entered().clipped(0.0, high)
         if floor.all() and cap.all():
             step = (high - low) / 6
             return ((self - low) / step).activated("relu6") * step + low
@@ -258,7 +290,7 @@ class Signal:
         return result if cap is None else result - terms[2]
 
     def ended(self, name: str) -> "Signal":
-        """After a sigmoid or a softmax."""
+        """After a softmax."""
         self._open()
         return replace(self, ending=name)
 
@@ -268,7 +300,16 @@ class Signal:
                 f"the model ends in {self.ending}, whose moments have no exact form; pass "
                 "logits=True (--logits on the command line) for the values before it"
             )
-        return MLP([*self.stage.layers, self.affine()], self.stage.activations, input_names=names)
+        output = self
+        if logits and self.follows("sigmoid"):
+            if (self.scale != 1).any() or self.offset.any():
+                raise ValueError(
+                    "the final sigmoid is scaled or shifted, so logits=True cannot leave it off; "
+                    "load the model without it"
+                )
+            output = self.entered()
+        stage = output.stage
+        return MLP([*stage.layers, output.affine()], stage.activations, input_names=names)
 
 
 def joined(parts: Sequence[Any], axis: int) -> Signal:
@@ -302,3 +343,9 @@ def normalised(x: Signal, axis: int, epsilon: float, *statistics: Any) -> Signal
     shape = [-1] + [1] * (x.ndim - 1 - axis % x.ndim)
     mean, variance, gain, bias = (real(value).reshape(shape) for value in statistics)
     return (x - mean) / np.sqrt(variance + epsilon) * gain + bias
+
+
+def check_softplus_threshold(threshold: Any) -> None:
+    """PyTorch's softplus is x beyond a threshold. At 20, its default, that drops only 2e-9."""
+    if not np.all(real(threshold) >= 20):
+        raise unsupported(f"a softplus with the threshold {threshold}, where it jumps,")

@@ -59,13 +59,19 @@ def _function(step: Any, x: Signal, inverse: bool) -> Signal:
     return result
 
 
+def _activated(x: Signal, name: str) -> Signal:
+    if name not in ("relu", "identity", "tanh", "logistic"):
+        raise unsupported(f"the activation {name!r}")
+    return x.activated("sigmoid" if name == "logistic" else name)
+
+
 def _network(step: Any, x: Signal) -> Signal:
     for n, (weights, bias) in enumerate(zip(step.coefs_, step.intercepts_, strict=True)):
-        if n and step.activation not in ("relu", "identity"):
-            raise unsupported(f"the activation {step.activation!r}")
-        x = (x.activated(step.activation) if n else x) @ weights + bias
-    if step.out_activation_ in ("logistic", "softmax"):
-        return x.ended({"logistic": "a sigmoid", "softmax": "softmax"}[step.out_activation_])
+        x = (_activated(x, step.activation) if n else x) @ weights + bias
+    if step.out_activation_ == "softmax":
+        return x.ended("softmax")
+    if step.out_activation_ == "logistic":
+        return x.activated("sigmoid")
     if step.out_activation_ != "identity":
         raise unsupported(f"the output activation {step.out_activation_!r}")
     return x

@@ -11,7 +11,7 @@ from torch import fx, nn
 from torch.nn.utils import parametrize
 
 from .._model import MLP
-from .signal import Signal, at, normalised, unsupported
+from .signal import Signal, at, check_softplus_threshold, normalised, unsupported
 
 
 def _constant(x: Any) -> Any:
@@ -42,6 +42,11 @@ def _gelu(x: Signal, approximate: str = "none") -> Signal:
     if approximate != "none":
         raise unsupported("GELU's tanh form")
     return x.activated("gelu")
+
+
+def _softplus(x: Signal, beta: float = 1.0, threshold: float = 20.0) -> Signal:
+    check_softplus_threshold(threshold)
+    return (x * beta).activated("softplus") / beta
 
 
 def _flatten(x: Signal, start_dim: int = 0, end_dim: int = -1) -> Signal:
@@ -113,7 +118,11 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sign": lambda x: x.activated("heaviside") * 2.0 - 1.0,
     "gelu": _gelu,
     "dropout": _dropout,
-    "sigmoid": _ending("sigmoid"),
+    "tanh": lambda x: x.activated("tanh"),
+    "sigmoid": lambda x: x.activated("sigmoid"),
+    "special_expit": lambda x: x.activated("sigmoid"),
+    "softplus": _softplus,
+    "silu": lambda x, inplace=False: x.activated("silu"),
     "softmax": _ending("softmax"),
     "log_softmax": _ending("log_softmax"),
     "flatten": _flatten,
@@ -140,7 +149,10 @@ _MODULES: dict[type, Callable[[Any, Signal], Signal]] = {
     nn.LeakyReLU: lambda m, x: x.leaky(m.negative_slope),
     nn.PReLU: lambda m, x: x.leaky(_constant(m.weight).reshape(-1, *[1] * (x.ndim - 2))),
     nn.GELU: lambda m, x: _gelu(x, m.approximate),
-    nn.Sigmoid: lambda m, x: x.ended("Sigmoid"),
+    nn.Tanh: lambda m, x: x.activated("tanh"),
+    nn.Sigmoid: lambda m, x: x.activated("sigmoid"),
+    nn.Softplus: lambda m, x: _softplus(x, m.beta, m.threshold),
+    nn.SiLU: lambda m, x: x.activated("silu"),
     nn.Softmax: lambda m, x: x.ended("Softmax"),
     nn.LogSoftmax: lambda m, x: x.ended("LogSoftmax"),
 }
