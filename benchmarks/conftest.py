@@ -21,6 +21,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--device", help="cpu, cuda or cuda:N")
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--workload", choices=list(baseline.WORKLOADS), action="append", help="repeatable")
+    add("--activation", action="append", help="timed beside ReLU; repeatable. Default: tanh, gelu")
     add("--seed", type=int, default=0)
     add("--results", type=Path, default=Path("results"), help="the folder for the report")
 
@@ -29,6 +30,9 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     if "workload" in metafunc.fixturenames:
         names = metafunc.config.option.workload or list(baseline.WORKLOADS)
         metafunc.parametrize("workload", names, scope="module")
+    if "activation" in metafunc.fixturenames:
+        names = ["relu", *(metafunc.config.option.activation or ["tanh", "gelu"])]
+        metafunc.parametrize("activation", dict.fromkeys(names))
 
 
 @pytest.fixture(scope="session")

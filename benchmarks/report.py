@@ -26,15 +26,18 @@ class Record(NamedTuple):
 
 def _table(records: Sequence[Record]) -> str:
     baselines = {r.case: r.seconds for r in records if r.method == "baseline"}
+    relus = {r.case: r.seconds for r in records if r.method == "relu"}
     lines = [
-        "| Case | Method | Time (ms) | Baseline / this | First call (ms) | Cores | Error |",
-        "|---|---|--:|--:|--:|--:|--:|",
+        "| Case | Method | Time (ms) | Baseline / this | This / ReLU | First call (ms) "
+        "| Cores | Error |",
+        "|---|---|--:|--:|--:|--:|--:|--:|",
     ]
     cases = list(dict.fromkeys(r.case for r in records))
     for r in sorted(records, key=lambda r: cases.index(r.case)):
         ratio = f"{float(f'{baselines[r.case] / r.seconds:.3g}'):g}" if r.case in baselines else ""
         time = f"{float(f'{1e3 * r.seconds:.3g}'):,.10g}" + "*" * r.extrapolated
-        cells = r.case, r.method, time, ratio, f"{1e3 * r.first_call:,.1f}", f"{r.cores:.1f}"
+        cost = f"{r.seconds / relus[r.case]:.2f}" if r.case in relus else ""
+        cells = r.case, r.method, time, ratio, cost, f"{1e3 * r.first_call:,.1f}", f"{r.cores:.1f}"
         lines.append(f"| {' | '.join(cells)} | {r.error:.0e} |")
     if any(r.extrapolated for r in records):
         lines.append("\n\\* Timed on a part of the points, and scaled to all of them.")

@@ -71,6 +71,11 @@ u = torch.tensor(std[:500])
 _CASES = {
     "fused, 20,000 points": ("", "rg.propagate(model, mean, std=std)"),
     "portable, 20,000 points": ("", "rg.propagate(model, mean, std=std, kernel='portable')"),
+    "tanh, fused, 20,000 points": ("", "rg.propagate(rg.MLP(model.layers, 'tanh'), mean, std=std)"),
+    "tanh, portable, 200 points": (
+        "",
+        "rg.propagate(rg.MLP(model.layers, 'tanh'), mean[:200], std=std[:200], kernel='portable')",
+    ),
     "deep 64-128-128-1, 20,000 points": (
         "",
         "rg.propagate(network(64, 128, 128, 1), mean, std=std, approximate=True)",
