@@ -1,4 +1,4 @@
-"""Exact means and covariances of ReLU networks with Gaussian inputs."""
+"""Exact means and covariances of dense networks with Gaussian inputs."""
 
 from ._activations import LeakyReLU
 from ._model import MLP

@@ -19,7 +19,7 @@ def _count(text: str) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rectigauss",
-        description="Exact means and covariances of ReLU networks with Gaussian inputs.",
+        description="Exact means and covariances of dense networks with Gaussian inputs.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
