@@ -80,8 +80,9 @@ class Library:
             options = {key: put(x) for key, x in options.items()}
             result = getattr(rg, name)(*map(put, arguments), kernel=self.kernel, **options)
             if isinstance(result, tuple):
-                assert {type(x) for x in result} == {type(self.put(np.zeros(1)))}
-                return type(result)(*map(self.get, result))
+                arrays = [x for x in result if x is not None]
+                assert {type(x) for x in arrays} == {type(self.put(np.zeros(1)))}
+                return type(result)(*map(self.get, arrays))
             return self.get(result)
 
         return call

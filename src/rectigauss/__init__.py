@@ -1,24 +1,28 @@
 """Exact means and covariances of dense networks with Gaussian inputs."""
 
-from ._activations import LeakyReLU
+from ._activations import ELU, LeakyReLU
+from ._estimation import estimate
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
 from ._propagation import budget, propagate
 from ._readers import load
-from ._results import Budget, Moments
+from ._results import Budget, Estimate, Moments
 from ._sampling import monte_carlo
 from ._special import bvn_cdf, owens_t
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ELU",
     "MLP",
     "Budget",
+    "Estimate",
     "LeakyReLU",
     "Moments",
     "activation_moments",
     "budget",
     "bvn_cdf",
+    "estimate",
     "load",
     "monte_carlo",
     "owens_t",
@@ -27,5 +31,5 @@ __all__ = [
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.
-for _class in (MLP, Budget, LeakyReLU, Moments):
+for _class in (ELU, MLP, Budget, Estimate, LeakyReLU, Moments):
     _class.__module__ = __name__

@@ -3,10 +3,20 @@
 import math
 import numbers
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
-from ._core.activation import Activation
-from ._core.catalogue import NAMED, leaky_relu
+from ._core.activation import Activation, Function
+from ._core.catalogue import NAMED, SAMPLED, leaky_relu
 from ._core.piecewise import PiecewiseLinear
+from ._core.sampled import Elu
+
+
+def _finite(name: str, value: Any) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} is {value!r}; expected one real number")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} is {value}; expected a finite number")
+    return float(value)
 
 
 @dataclass(frozen=True)
@@ -16,23 +26,49 @@ class LeakyReLU:
     slope: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.slope, numbers.Real):
-            raise TypeError(f"slope is {self.slope!r}; expected one real number")
-        if not math.isfinite(self.slope):
-            raise ValueError(f"slope is {self.slope}; expected a finite number")
-        object.__setattr__(self, "slope", float(self.slope))
+        object.__setattr__(self, "slope", _finite("slope", self.slope))
 
 
-def definition(activation: str | LeakyReLU) -> Activation:
+@dataclass(frozen=True)
+class ELU:
+    """The activation that is x for x > 0, and `alpha` (exp(x) - 1) elsewhere.
+
+    It has no exact moments: `estimate` takes it, and `propagate` does not.
+    """
+
+    alpha: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "alpha", _finite("alpha", self.alpha))
+
+
+Choice: TypeAlias = str | LeakyReLU | ELU
+
+
+def definition(activation: Choice) -> Function:
     if isinstance(activation, LeakyReLU):
         return leaky_relu(activation.slope)
+    if isinstance(activation, ELU):
+        return Elu(activation.alpha)
     if isinstance(activation, str) and activation in NAMED:
         return NAMED[activation]
-    known = ", ".join(map(repr, NAMED))
+    if isinstance(activation, str) and activation in SAMPLED:
+        return SAMPLED[activation]
+    known = ", ".join(map(repr, [*NAMED, *SAMPLED]))
     raise ValueError(
-        f"unknown activation {activation!r}; the known ones are {known} and LeakyReLU(slope)"
+        f"unknown activation {activation!r}; the known ones are {known}, LeakyReLU(slope) and "
+        "ELU(alpha)"
     )
 
 
-def is_linear(activation: Activation) -> bool:
-    return isinstance(activation, PiecewiseLinear) and activation.linear
+def exact_definition(activation: Choice) -> Activation:
+    if not isinstance(function := definition(activation), Activation):
+        raise ValueError(
+            f"the activation {activation!r} has no exact moments; rectigauss.estimate samples a "
+            "model that has it, and states the error"
+        )
+    return function
+
+
+def is_linear(function: Function) -> bool:
+    return isinstance(function, PiecewiseLinear) and function.linear

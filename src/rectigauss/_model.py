@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ._activations import LeakyReLU, definition, is_linear
+from ._activations import Choice, definition, exact_definition, is_linear
 from ._arguments.batch import Batch, blockwise
 from ._arguments.inputs import Inputs, checked_kind, plain_array, python_numbers
 from ._arguments.uncertainty import model_inputs, uncertain_points
 from ._core import layer
-from ._core.activation import Activation
+from ._core.activation import Activation, Function
 from ._core.layer import Affine
 from ._core.ops import Array
 from ._engines.tasks import ForwardPass
@@ -71,8 +71,9 @@ class MLP:
     Args:
         layers: Pairs (weights, bias) of shapes (inputs, outputs) and (outputs,), from any array
             library. A vector of weights means one output. The arrays are kept, not copied.
-        activation: One for all hidden layers, or a sequence with one for each. See
-            `activation_moments` for the choices.
+        activation: One for all hidden layers, or a sequence with one for each. The
+            choices are those of `activation_moments`, and these, which have no exact moments:
+            "selu", "softsign", "gelu_tanh" and an `ELU`.
         input_names: The names of the inputs, by which the columns of a table are matched.
 
     >>> import rectigauss as rg
@@ -85,7 +86,7 @@ class MLP:
     def __init__(
         self,
         layers: Iterable[tuple[Any, Any]],
-        activation: str | LeakyReLU | Sequence[str | LeakyReLU] = "relu",
+        activation: Choice | Sequence[Choice] = "relu",
         *,
         input_names: Iterable[str] | None = None,
     ) -> None:
@@ -112,7 +113,7 @@ class MLP:
         return self._layers
 
     @property
-    def activation(self) -> tuple[str | LeakyReLU, ...]:
+    def activation(self) -> tuple[Choice, ...]:
         """The activation of each hidden layer."""
         return self._activation
 
@@ -171,13 +172,27 @@ def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
     return uncertain_points(model.layers, model.input_names, mean, cov, std, corr)
 
 
-def _functions(model: MLP) -> list[Activation]:
+def _functions(model: MLP) -> list[Function]:
     return [definition(activation) for activation in model.activation]
 
 
-def nonlinear_functions(model: MLP) -> tuple[Activation, ...]:
+def nonlinear_functions(model: MLP) -> tuple[Function, ...]:
     """The activations that are not linear, in order."""
     return tuple([function for function in _functions(model) if not is_linear(function)])
+
+
+def exact_activations(model: MLP) -> tuple[Activation, ...]:
+    """The same, or an error if one of them has no exact moments."""
+    functions = [exact_definition(activation) for activation in model.activation]
+    return tuple([function for function in functions if not is_linear(function)])
+
+
+def why_inexact(model: MLP) -> str | None:
+    """What the model has that rules out an exact answer, if anything."""
+    if (depth := len(nonlinear_functions(model))) > 1:
+        return f"{depth} nonlinear layers"
+    sampled = (x for x in model.activation if not isinstance(definition(x), Activation))
+    return next((f"the activation {x!r}" for x in sampled), None)
 
 
 def merged_layers(model: MLP, inputs: Inputs) -> list[Affine]:

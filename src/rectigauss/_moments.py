@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ._activations import LeakyReLU, definition
+from ._activations import Choice, exact_definition
 from ._arguments.batch import Batch, Verdict, blockwise, check_kernel
 from ._arguments.faults import explain_hidden
 from ._arguments.inputs import gather
@@ -11,7 +11,7 @@ from ._results import Moments
 
 
 def activation_moments(
-    mu: Any, sigma: Any, activation: str | LeakyReLU, *, kernel: str = "auto", check: bool = True
+    mu: Any, sigma: Any, activation: Choice, *, kernel: str = "auto", check: bool = True
 ) -> Moments:
     """The exact mean and covariance of f(W), for Gaussian W and an activation f.
 
@@ -24,7 +24,7 @@ def activation_moments(
            [0.08333333, 0.25      ]])
     """
     check_kernel(kernel)
-    function, inputs = definition(activation), gather({"mu": mu, "sigma": sigma})
+    function, inputs = exact_definition(activation), gather({"mu": mu, "sigma": sigma})
     mu, sigma = inputs.arrays.values()
     if mu.ndim < 1 or tuple(sigma.shape[-2:]) != (mu.shape[-1],) * 2:
         raise ValueError(

@@ -6,8 +6,8 @@ from typing import Any
 from ._arguments.batch import Batch, blockwise, check_kernel
 from ._arguments.uncertainty import argument_names, validate
 from ._core.ops import Arrays
-from ._engines.tasks import Propagation
-from ._model import MLP, batch_for, merged_layers, nonlinear_functions
+from ._engines.tasks import Propagation, Task
+from ._model import MLP, batch_for, exact_activations, merged_layers
 from ._results import Budget, Moments
 
 _NO_EXACT_ANSWER = (
@@ -16,9 +16,10 @@ _NO_EXACT_ANSWER = (
 )
 
 
-def _run(
-    task: Propagation, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
+def run_model(
+    task: Task, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
 ) -> Arrays:
+    """Checks the uncertainty, and runs a task that takes a model and the arrays of a `Gaussian`."""
     like = batch.inputs.like
     with batch.library.scope(like):
         batch.reserve(task.shapes(model.layers, like))
@@ -54,7 +55,7 @@ def propagate(
         check: Whether to test that the uncertainty is valid. A fault raises ValueError, or under
             tracing gives NaN for its point.
         approximate: Whether to accept two or more nonlinear layers, by treating the input of each
-            as Gaussian. The result is then not exact.
+            as Gaussian. The result is then not exact, and its error is unknown: prefer `estimate`.
         progress: Whether to show a progress bar.
 
     >>> import rectigauss as rg
@@ -65,14 +66,15 @@ def propagate(
     """
     check_kernel(kernel)
     batch = batch_for(model, mean, cov, std, corr)
-    task = Propagation(nonlinear_functions(model), budget=False)
+    task = Propagation(exact_activations(model), budget=False)
     if not approximate and (depth := len(task.activations)) > 1:
         raise ValueError(
-            _NO_EXACT_ANSWER.format(depth) + "Pass approximate=True to match moments layer by "
-            "layer, or sample the model with rectigauss.monte_carlo"
+            _NO_EXACT_ANSWER.format(depth) + "Use rectigauss.estimate, which states its error. "
+            "Or pass approximate=True to match moments layer by layer, which can be far off, or "
+            "sample plainly with rectigauss.monte_carlo"
         )
     if not batch.library.lazy:
-        return Moments(*_run(task, model, batch, kernel, check, progress))
+        return Moments(*run_model(task, model, batch, kernel, check, progress))
     if progress:
         warnings.warn("progress has no effect on lazy arrays; use Dask's own bar", stacklevel=2)
     call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
@@ -101,10 +103,10 @@ def budget(
     """
     check_kernel(kernel)
     batch = batch_for(model, mean, cov, std, corr)
-    task = Propagation(nonlinear_functions(model), budget=True)
+    task = Propagation(exact_activations(model), budget=True)
     if (depth := len(task.activations)) > 1:
         raise ValueError(_NO_EXACT_ANSWER.format(depth) + "A budget needs a single hidden layer")
     if not batch.library.lazy:
-        return Budget(*_run(task, model, batch, kernel, check, progress=False))
+        return Budget(*run_model(task, model, batch, kernel, check, progress=False))
     call = blockwise(budget, model, kernel=kernel, check=check)
     return Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))

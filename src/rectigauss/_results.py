@@ -41,6 +41,47 @@ class Moments(NamedTuple):
             return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
 
 
+class Estimate(NamedTuple):
+    """Moments that may have been sampled, with their standard errors.
+
+    Attributes:
+        mean: (..., q).
+        cov: (..., q, q).
+        mean_error: (..., q). The standard error of `mean`.
+        std_error: (..., q). That of `std`.
+        draws: (...). How many draws each point took.
+        converged: (...). Whether all errors of a point are within the tolerance.
+        low: (..., q). The lower end of the coverage interval, or None if none was asked for.
+        high: (..., q). Its upper end.
+        interval_error: (..., q). The larger of the standard errors of the two ends.
+    """
+
+    mean: Array
+    cov: Array
+    mean_error: Array
+    std_error: Array
+    draws: Array
+    converged: Array
+    low: Array | None = None
+    high: Array | None = None
+    interval_error: Array | None = None
+
+    @property
+    def var(self) -> Array:
+        """The variances, (..., q)."""
+        return Moments(self.mean, self.cov).var
+
+    @property
+    def std(self) -> Array:
+        """The standard deviations, (..., q)."""
+        return Moments(self.mean, self.cov).std
+
+    @property
+    def corr(self) -> Array:
+        """The correlations, (..., q, q), with NaN wherever a variance is 0."""
+        return Moments(self.mean, self.cov).corr
+
+
 class Budget(NamedTuple):
     """Where the variance of each output comes from.
 

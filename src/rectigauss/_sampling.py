@@ -1,7 +1,6 @@
 """Monte Carlo on the model itself, in float64 on the host. It shares no moment formula."""
 
 import functools
-import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 
 from ._arguments.batch import Batch
 from ._arguments.inputs import gather
+from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
-from ._core import validity
-from ._core.activation import Activation
+from ._core import roots
+from ._core.activation import Function
 from ._core.layer import Affine
 from ._core.ops import Array
 from ._libraries.numpy import NUMPY
@@ -22,18 +22,13 @@ _BLOCK = 2**17  # entries in a working array
 
 
 def _root(matrix: Array) -> Array:
-    """F with F^T F = matrix. Correlations are factorised, so that small variances survive."""
     if not np.isfinite(matrix).all():
         return np.full_like(matrix, np.nan)
-    sd, corr = (x[0] for x in validity.correlations(NUMPY, matrix[None]))
-    values, vectors = np.linalg.eigh(corr)
-    # The square root would make 1e-8 of an eigenvalue that is only rounding.
-    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0
-    return (vectors * np.sqrt(values)) @ vectors.T * sd
+    return roots.root(NUMPY, matrix[None])[0]
 
 
 def _sample(
-    functions: Sequence[Activation],
+    functions: Sequence[Function],
     layers: Sequence[Affine],
     mean: Array,
     spread: Array,
@@ -117,18 +112,6 @@ def _monte_carlo(
     return Moments(*batch.defer(task, [(q,), (q, q)]))
 
 
-def _whole(name: str, value: Any, least: int) -> int:
-    try:
-        whole = (
-            int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
-        )
-    except TypeError:
-        raise TypeError(f"{name} is {value!r}; expected a whole number") from None
-    if whole < least:
-        raise ValueError(f"{name} is {whole}; expected at least {least}")
-    return whole
-
-
 def monte_carlo(
     model: MLP,
     mean: Any,
@@ -150,5 +133,5 @@ def monte_carlo(
     >>> rg.monte_carlo(model, [0], std=1).mean.round(2)
     array([0.8])
     """
-    draws, seed = _whole("draws", draws, 2), _whole("seed", seed, 0)
+    draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     return _monte_carlo(model, draws, seed, check, None, mean, cov, std, corr)

@@ -47,8 +47,8 @@ def _unwrap(x):
 
 
 def _wrap(x):
-    if type(x) in (list, tuple):
-        return type(x)(map(_wrap, x))
+    if isinstance(x, list | tuple):
+        return (list if isinstance(x, list) else tuple)(map(_wrap, x))
     return DeviceArray(np.asarray(x)) if isinstance(x, np.ndarray | np.generic) else x
 
 
@@ -86,6 +86,9 @@ class DeviceArray:
     def __bool__(self):
         return bool(cupy.asnumpy(self))
 
+    def __int__(self):
+        return int(cupy.asnumpy(self))
+
     def copy(self):
         return DeviceArray(self.host.copy())
 
@@ -100,7 +103,7 @@ class DeviceArray:
     __setitem__ = _on_device(operator.setitem)
 
 
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "pow", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"):
     _function = getattr(operator, f"__{_name}__")
     setattr(DeviceArray, f"__{_name}__", _on_device(_function))
     setattr(DeviceArray, f"__r{_name}__", _on_device(lambda a, b, f=_function: f(b, a)))

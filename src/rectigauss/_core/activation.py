@@ -21,19 +21,23 @@ class Units(NamedTuple):
     parts: Arrays  # whatever `Activation.pairs` needs of each unit
 
 
-class Activation(ABC):
+class Function(ABC):
     """Instances are immutable and hashable, so that a compiler can specialise on them."""
-
-    cost = 1  # working arrays for each pair, relative to ReLU
-    steep = False  # whether a covariance goes as the square root of 1 - |rho|
 
     @abstractmethod
     def value(self, ops: Ops, x: Array) -> Array:
         """f(x)."""
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        """f(x + step) - f(x). An unbounded f overrides this, so that a large x does not cancel."""
+        """f(x + step) - f(x). A continuous f overrides this, to keep a small step's digits."""
         return self.value(ops, x + step) - self.value(ops, x)
+
+
+class Activation(Function):
+    """A function whose moments are exact."""
+
+    cost = 1  # working arrays for each pair, relative to ReLU
+    steep = False  # whether a covariance goes as the square root of 1 - |rho|
 
     @abstractmethod
     def units(self, ops: Ops, mu: Array, variance: Array) -> Units:

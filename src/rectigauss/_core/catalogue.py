@@ -1,12 +1,14 @@
-"""The activations by name. A new one is one more entry in `NAMED`."""
+"""The activations by name. A new one is one more entry in `NAMED`, or `SAMPLED`."""
 
-from .activation import Activation
+from .activation import Activation, Function
 from .heaviside import Heaviside
 from .piecewise import PiecewiseLinear
+from .sampled import Elu, GeluTanh, Softsign
 from .smooth import Gelu, Sigmoid, Silu, Softplus, Tanh
 
+RELU = PiecewiseLinear(knots=(0.0,), slopes=(0.0, 1.0))
 NAMED: dict[str, Activation] = {
-    "relu": PiecewiseLinear(knots=(0.0,), slopes=(0.0, 1.0)),
+    "relu": RELU,
     "abs": PiecewiseLinear(knots=(0.0,), slopes=(-1.0, 1.0)),
     "relu6": PiecewiseLinear(knots=(0.0, 6.0), slopes=(0.0, 1.0, 0.0)),
     "heaviside": Heaviside(),
@@ -16,6 +18,12 @@ NAMED: dict[str, Activation] = {
     "softplus": Softplus(),
     "silu": Silu(),
     "identity": PiecewiseLinear(knots=(0.0,), slopes=(1.0, 1.0)),
+}
+SELU = Elu(alpha=1.6732632423543772, gain=1.0507009873554805)
+SAMPLED: dict[str, Function] = {
+    "selu": SELU,
+    "softsign": Softsign(),
+    "gelu_tanh": GeluTanh(),
 }
 _LEAKY = "leaky_relu="
 

@@ -4,7 +4,8 @@ The defaults suit any eager library without derivatives. An adapter overrides wh
 """
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
 from .tables import FLOAT32, FLOAT64, Tables
@@ -58,6 +59,18 @@ class Ops:
     def eye(self, size: int, like: Array) -> Array:
         return self.xp.eye(size, dtype=like.dtype, device=self.device(like))
 
+    def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
+        """A NumPy array or a plain number as an array of this library."""
+        return self.xp.asarray(x, dtype=dtype, device=device)
+
+    def compiled(self, function: Callable[..., Any], *constants: Hashable) -> Callable[..., Any]:
+        """`function(*constants, *arrays)`, as one program where a library compiles each step."""
+        return functools.partial(function, *constants)
+
+    def padded_size(self, count: int) -> int:
+        """At least `count`, for a size found from values. Fewer sizes mean less to compile."""
+        return count
+
     def diagonal(self, x: Array) -> Array:
         return self.xp.linalg.diagonal(x)
 
@@ -73,6 +86,16 @@ class Ops:
 
     def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
         return self.at_most(self.at_least(x, low), high)
+
+    def nonzero(self, x: Array) -> Array:
+        """x with 1 in place of 0, to divide by."""
+        return self.xp.where(x == 0, 1.0, x)
+
+    def pick(self, x: Array, index: Array, axis: int) -> Array:
+        """The entries along one axis that `index` names. Its other axes broadcast."""
+        shape = list(x.shape)
+        shape[axis] = index.shape[axis]
+        return self.xp.take_along_axis(x, self.xp.broadcast_to(index, tuple(shape)), axis=axis)
 
     def sign(self, negative: Array, like: Array) -> Array:
         """-1 where `negative` holds and 1 elsewhere, with no derivative."""

@@ -56,13 +56,17 @@ class PiecewiseLinear(Activation):
         return xp.where(xp.isnan(x), x, value)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        xp, ends, total = ops.xp, (-math.inf, *self.knots, math.inf), 0.0
+        # Each piece adds the part of the step that lies on it, from where x meets that piece.
+        xp, ends, total = ops.xp, (-math.inf, *self.knots, math.inf), None
         for low, high, slope in zip(ends[:-1], ends[1:], self.slopes, strict=True):
             if slope:
-                start = xp.minimum(xp.maximum(xp.zeros_like(x), low - x), high - x)
-                end = xp.minimum(xp.maximum(step, low - x), high - x)
-                total = total + slope * (end - start)
-        return total
+                start = ops.clip(x, low, high)
+                part = step + (x - start)
+                part = part if low == -math.inf else xp.maximum(part, low - start)
+                part = part if high == math.inf else xp.minimum(part, high - start)
+                part = part if slope == 1 else slope * part
+                total = part if total is None else total + part
+        return xp.zeros_like(step) if total is None else total
 
     def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
         # Each hinge is taken from the side on which mu lies, through relu(x) = x + relu(-x), so it

@@ -1,5 +1,6 @@
 """tanh, the sigmoid, softplus, SiLU and GELU: each a function, and a mixture for its moments."""
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -36,14 +37,21 @@ def _decay(ops: Ops, x: Array) -> Array:
     return ops.xp.exp(ops.sign(x > 0, x) * x)
 
 
-def _sigmoid(ops: Ops, x: Array) -> Array:
+def sigmoid(ops: Ops, x: Array) -> Array:
     decay = _decay(ops, x)
     return ops.xp.where(x > 0, 1.0, decay) / (1.0 + decay)
 
 
-def _tanh_change(ops: Ops, x: Array, step: Array) -> Array:
-    xp = ops.xp
-    return xp.tanh(step) * (1.0 - xp.tanh(x + step) * xp.tanh(x))
+def _tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
+    """That of height * tanh."""
+    xp, size = ops.xp, ops.xp.abs(x)
+    if not (ops.adaptive and xp.all(size < 0.2 * math.log(xp.finfo(x.dtype).max))):
+        return xp.tanh(step) * (height - (height * xp.tanh(x)) * xp.tanh(x + step))
+    # One exponential for each step, where exp(2 |x|) is in range. No sum here cancels.
+    side, growth = ops.sign(x < 0, x), xp.exp(2.0 * size)
+    divisor = (1.0 + growth) / xp.expm1((-2.0 * side) * step)
+    divisor += 1.0
+    return (-2.0 * height) * side / (1.0 + 1.0 / growth) / divisor
 
 
 @dataclass(frozen=True)
@@ -62,10 +70,10 @@ class Sigmoid(Smooth):
     mixture = Mixture(Shape.STEP, logistic=True)
 
     def value(self, ops: Ops, x: Array) -> Array:
-        return _sigmoid(ops, x)
+        return sigmoid(ops, x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        return 0.5 * _tanh_change(ops, 0.5 * x, 0.5 * step)
+        return _tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
 
 
 @dataclass(frozen=True)
@@ -77,7 +85,7 @@ class Softplus(Smooth):
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
         xp = ops.xp
-        short = xp.log1p(_sigmoid(ops, x) * xp.expm1(ops.clip(step, -1.0, 1.0)))
+        short = xp.log1p(sigmoid(ops, x) * xp.expm1(ops.clip(step, -1.0, 1.0)))
         line = ops.at_least(step, -x) - ops.at_least(-x, 0.0)
         long = line + xp.log1p(_decay(ops, x + step)) - xp.log1p(_decay(ops, x))
         return xp.where(xp.abs(step) < 1, short, long)
@@ -88,10 +96,10 @@ class Silu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=True)
 
     def value(self, ops: Ops, x: Array) -> Array:
-        return ops.at_least(x, -1e3) * _sigmoid(ops, x)  # so that -inf gives 0
+        return ops.at_least(x, -1e3) * sigmoid(ops, x)  # so that -inf gives 0
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        return step * _sigmoid(ops, x + step) + 0.5 * x * _tanh_change(ops, 0.5 * x, 0.5 * step)
+        return step * sigmoid(ops, x + step) + x * _tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from .._core import bivariate, owen, validity
-from .._core.activation import Activation
+from .._core.activation import Activation, Function
 from .._core.catalogue import NAMED
 from .._core.layer import Affine, Gaussian, widths
 from .._core.ops import Array, Arrays
@@ -23,6 +23,8 @@ class Task(ABC):
 
     `like` is always the first argument, of which only the axes of one point count.
     """
+
+    stepwise = False  # whether its steps depend on values, so that it has no trace or derivative
 
     @property
     def flagged(self) -> bool:
@@ -152,7 +154,7 @@ class Propagation(Task):
 class ForwardPass(Task):
     """The network's output at (x,)."""
 
-    activations: tuple[Activation, ...]
+    activations: tuple[Function, ...]
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         return [widths(layers)[-1:]]

@@ -50,9 +50,8 @@ class Library(Ops):
         """An array of this library, in the dtype and on the device."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
-    def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        """The same from a NumPy array, or a plain number."""
-        return self.xp.asarray(x, dtype=dtype, device=device)
+    def as_integers(self, x: Array) -> Array:
+        return self.xp.astype(x, self.xp.int64)
 
     def to_numpy(self, x: Array) -> Array:
         return np.from_dlpack(x, device="cpu")
@@ -132,7 +131,8 @@ def no_fused_kernel(reason: str) -> ValueError:
 
 
 def block_size(engine: Engine, task: Task, points: Points) -> int:
-    return engine.block_size(task.footprint(points.layers, points.like), points)
+    footprint = task.footprint(points.layers, points.like)
+    return footprint.most_points or engine.block_size(footprint, points)
 
 
 def run_block(engine: Engine, task: Task, block: Points) -> Arrays:

@@ -40,7 +40,8 @@ def choose_later(routes: Routes, arrays: Sequence[Array]) -> Arrays:
     return tuple(_PRIMITIVE.bind(*arrays, routes=routes))
 
 
-def _placement(platforms: Sequence[str], devices: int) -> str | None:
+def placement(platforms: Sequence[str], devices: int) -> str | None:
+    """What keeps the CPU kernel from serving these devices, if anything."""
     if set(platforms) != {"cpu"}:
         return f"there is no fused kernel for JAX arrays on {', '.join(sorted(set(platforms)))}"
     return PARTITIONED if devices > 1 else None
@@ -50,7 +51,7 @@ def _placement(platforms: Sequence[str], devices: int) -> str | None:
 def _without_jit(*arrays: Array, routes: Routes) -> Arrays:
     devices = {device for x in arrays if isinstance(x, jax.Array) for device in x.devices()}
     platforms = [device.platform for device in devices] or [jax.default_backend()]
-    return routes.taken(_placement(platforms, len(devices)))(*arrays)
+    return routes.taken(placement(platforms, len(devices)))(*arrays)
 
 
 @_PRIMITIVE.def_abstract_eval
@@ -66,7 +67,7 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
         )
     else:
         devices = axes.num_devices
-    obstacle = _placement(module.platforms, devices)
+    obstacle = placement(module.platforms, devices)
     if module.lowering_parameters.for_export:
         obstacle = "an exported JAX program cannot call the fused kernel"
     return mlir.lower_fun(routes.taken(obstacle), multiple_results=True)(context, *values)

@@ -1,7 +1,7 @@
 """JAX: the CPU engine through a callback, or the core as one compiled loop over blocks."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,8 @@ from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Task
-from ..base import Library, block_size, run_block
-from ..numpy import cpu_engine
+from ..base import Library, block_size, no_fused_kernel, run_block
+from ..numpy import NUMPY, cpu_engine
 from . import blocks, callback, choice
 
 
@@ -42,6 +42,15 @@ class JaxLibrary(Library):
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         return jnp.asarray(np.asarray(x, dtype))
+
+    def as_integers(self, x: Array) -> Array:
+        return x.astype(int)
+
+    def compiled(self, function: Callable[..., Any], *constants: Hashable) -> Callable[..., Any]:
+        return _compiled(function, constants)
+
+    def padded_size(self, count: int) -> int:
+        return count and 1 << (count - 1).bit_length()
 
     def to_numpy(self, x: Array) -> Array:
         return np.asarray(x)
@@ -126,14 +135,33 @@ class JaxLibrary(Library):
         return cpu_engine()
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
+        if task.stepwise:
+            return self._run_stepwise(task, points, kernel)
         engine, size = self.engine(points, kernel), block_size(_CORE, task, points)
         if isinstance(engine, CpuEngine):
             return _on_either(engine, kernel == "fused", task, size, points)
         return _on_core(task, size, points)
 
+    def _run_stepwise(self, task: Task, points: Points, kernel: str) -> Arrays:
+        """Eagerly, and where the CPU engine serves, on NumPy views, for which nothing compiles."""
+        engine, devices = self.engine(points, kernel), points.like.devices()
+        if isinstance(engine, CpuEngine):
+            obstacle = choice.placement([device.platform for device in devices], len(devices))
+            if not obstacle:
+                results = NUMPY.run_on(engine, task, points.converted(np.asarray))
+                return jax.device_put(results, *devices)
+            if kernel == "fused":
+                raise no_fused_kernel(obstacle)
+        return self.run_on(_CORE, task, points)
+
 
 JAX = JaxLibrary()
 _CORE = PortableEngine(JAX)
+
+
+@functools.lru_cache(64)
+def _compiled(function: Callable[..., Any], constants: tuple[Hashable, ...]) -> Callable[..., Any]:
+    return jax.jit(functools.partial(function, *constants))
 
 
 @functools.cache

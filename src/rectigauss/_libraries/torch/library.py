@@ -137,6 +137,8 @@ class TorchLibrary(Library):
         )
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
+        if task.stepwise:
+            points = points.converted(self.detach)
         if not torch.compiler.is_compiling():
             return super().run(task, points, kernel)
         if isinstance(task, ForwardPass):  # a few plain steps, which the compiler can fuse

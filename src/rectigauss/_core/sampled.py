@@ -1,0 +1,63 @@
+"""The activations that have no exact moments, and so can only be sampled."""
+
+import math
+from dataclasses import dataclass
+
+from .activation import Function
+from .ops import Array, Ops
+from .smooth import sigmoid
+
+
+@dataclass(frozen=True)
+class Elu(Function):
+    """gain x for x > 0, and gain alpha (exp(x) - 1) elsewhere."""
+
+    alpha: float
+    gain: float = 1.0
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return self.gain * ops.xp.where(x > 0, x, self.alpha * ops.xp.expm1(ops.at_most(x, 0.0)))
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        xp, above, below = ops.xp, ops.at_least(x, 0.0), ops.at_most(x, 0.0)
+        rise, fall = xp.maximum(step + below, -above), xp.minimum(step + above, -below)
+        # exp(a) - exp(b) is taken from the larger of the two, so that neither factor overflows.
+        gap = xp.exp(below + ops.at_least(fall, 0.0)) * xp.expm1(-xp.abs(fall))
+        return self.gain * (rise + self.alpha * xp.copysign(gap, fall))
+
+
+@dataclass(frozen=True)
+class Softsign(Function):
+    """x / (1 + |x|)."""
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        x = ops.clip(x, -1e30, 1e30)
+        return x / (1.0 + ops.sign(x < 0, x) * x)
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        after, size = x + step, 1.0 + ops.xp.abs(x)
+        crossed = ops.at_most(after * ops.direction(x), 0.0)
+        return (step / size + 2.0 * (x / size) * crossed) / (1.0 + ops.xp.abs(after))
+
+
+_ROOT, _CUBIC = math.sqrt(2 / math.pi), 0.044715
+
+
+def _inner(ops: Ops, x: Array) -> Array:
+    x = ops.clip(x, -1e3, 1e3)
+    return _ROOT * x * (1.0 + _CUBIC * x * x)
+
+
+@dataclass(frozen=True)
+class GeluTanh(Function):
+    """x (1 + tanh(sqrt(2 / pi) (x + 0.044715 x^3))) / 2."""
+
+    def value(self, ops: Ops, x: Array) -> Array:
+        return ops.at_least(x, -1e3) * sigmoid(ops, 2.0 * _inner(ops, x))
+
+    def change(self, ops: Ops, x: Array, step: Array) -> Array:
+        xp, after = ops.xp, x + step
+        level = xp.tanh(_inner(ops, after))
+        inner_step = _ROOT * step * (1.0 + _CUBIC * (x * x + after * (x + after)))
+        gate_step = xp.tanh(inner_step) * (1.0 - level * xp.tanh(_inner(ops, x)))
+        return 0.5 * (step * (1.0 + level) + x * gate_step)

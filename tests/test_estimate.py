@@ -1,0 +1,443 @@
+"""`estimate` against quadrature, on every library, and the activations that only it can take."""
+
+import functools
+import pickle
+
+import hypothesis
+import hypothesis.strategies as st
+import numpy as np
+import pytest
+from mpmath import mp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import libraries
+import rectigauss as rg
+import truth
+from libraries import need
+from rectigauss._core import quantiles
+
+SAMPLED = {
+    rg.ELU(0.7): lambda x: x if x > 0 else 0.7 * mp.expm1(x),
+    "selu": lambda x: 1.0507009873554805 * (x if x > 0 else 1.6732632423543772 * mp.expm1(x)),
+    "softsign": lambda x: x / (1 + abs(x)),
+    "gelu_tanh": lambda x: x / (1 + mp.exp(-2 * mp.sqrt(2 / mp.pi) * (x + 0.044715 * x**3))),
+}
+KINDS = [
+    ["relu"] * 3,
+    ["tanh"] * 3,
+    ["tanh", "relu", "sigmoid"],
+    [rg.LeakyReLU(0.1), "relu6", "abs"],
+    ["silu", "softplus", "gelu"],
+    [rg.ELU(0.7), "softsign", "selu"],
+]
+unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
+
+
+def deep(seed=0, activation=("tanh", "relu", "tanh"), sizes=(2, 7, 6, 5, 2)):
+    return truth.network(np.random.default_rng(seed), *sizes, activation=activation)
+
+
+def line(*activations):
+    """One input, through one unit of each."""
+    return rg.MLP([([[1.0]], [0.0])] * (len(activations) + 1), activations)
+
+
+def quadrature(model, mean, factor, steps=301):
+    """The moments for the input mean + z @ factor, with two z, by the trapezoid rule."""
+    z = np.linspace(-6.5, 6.5, steps)
+    z = np.stack(np.meshgrid(z, z), axis=-1).reshape(-1, 2) @ [[0.8, 0.6], [-0.6, 0.8]]
+    weights, y = np.exp(-(z * z).sum(1) / 2), model(mean + z @ factor)
+    centre = np.average(y, 0, weights)
+    return rg.Moments(centre, np.atleast_2d(np.cov(y.T, aweights=weights, ddof=0)))
+
+
+def assert_honest(out, expected, errors=4, slack=1e-5):
+    for name in ("mean", "std"):
+        gap = abs(getattr(out, name) - getattr(expected, name))
+        assert (gap <= errors * getattr(out, f"{name}_error") + slack * expected.std).all()
+
+
+@functools.cache
+def scores():
+    """The errors of many converged results, and those stated, over the true std."""
+    rng, rows = np.random.default_rng(0), []
+    for n, kind in enumerate(KINDS):
+        model, points = deep(n, kind), rng.normal(size=(4, 2))
+        std = np.array([[0.3], [0.5], [0.8], [1.2]]) * [1, 0.6]
+        exact = [quadrature(model, x, np.diag(u)) for x, u in zip(points, std, strict=True)]
+        exact = rg.Moments(*map(np.array, zip(*exact, strict=True)))
+        for seed in range(8):
+            out = rg.estimate(model, points, std=std, seed=seed)
+            assert out.converged.all()
+            assert (np.maximum(out.mean_error, out.std_error) <= 1e-3 * out.std).all()
+            errors = abs(out.mean - exact.mean), abs(out.std - exact.std)
+            rows.append(np.array([errors, (out.mean_error, out.std_error)]) / exact.std)
+    return np.moveaxis(rows, 1, 0).reshape(2, -1)
+
+
+def calibrated(errors, stated):
+    return np.mean(errors <= 3 * stated + 1e-5) >= 0.95
+
+
+def test_the_stated_errors_are_calibrated():
+    errors, stated = scores()
+    assert np.mean(errors <= 3e-3) >= 0.99
+    assert calibrated(errors, stated)
+    assert not calibrated(errors, stated / 3)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=str)
+def test_a_tight_tolerance_shows_no_bias(kind):
+    """A control whose own moments were wrong would show here."""
+    model, factor = deep(3, kind), np.array([[0.5, 0.2], [-0.1, 0.4]])
+    out = rg.estimate(model, [0.2, -0.1], factor.T @ factor, tolerance=3e-5, max_draws=2**22)
+    expected = quadrature(model, [0.2, -0.1], factor, steps=901)
+    assert out.converged
+    assert_honest(out, expected)
+    assert_allclose(out.corr, expected.corr, atol=3e-4)
+
+
+@pytest.mark.parametrize("form", ["cov", "corr", "singular", "zero std", "more inputs than units"])
+def test_every_form_of_uncertainty(form, rng):
+    model, factor = deep(), np.array([[0.5, 0.2], [-0.1, 0.4]])
+    if form == "more inputs than units":
+        model = deep(sizes=(9, 2, 6, 5, 2))
+        cov, (a, _) = truth.covariances(rng, 9) / 9, model.layers[0]
+        factor = np.linalg.cholesky(a.T @ cov @ a).T @ np.linalg.pinv(a)
+        given = dict(cov=cov)
+    elif form == "zero std":
+        factor, given = np.diag([0, 0.5]), dict(std=[0, 0.5])
+    else:
+        factor = factor * [[1], [form != "singular"]]
+        cov = factor.T @ factor
+        sd = np.sqrt(np.diag(cov))
+        given = dict(std=sd, corr=cov / np.outer(sd, sd)) if form == "corr" else dict(cov=cov)
+    mean = np.full(factor.shape[1], 0.1)
+    assert_honest(rg.estimate(model, mean, **given), quadrature(model, mean, factor, 601))
+
+
+def test_a_tiny_std_beside_an_ignored_large_one():
+    model = deep(sizes=(3, 7, 6, 5, 2))
+    model.layers[0][0][2] = 0
+    corr = np.array([[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]])
+    out = rg.estimate(model, np.ones(3), std=[1e-30, 1e-30, 1e4], corr=corr)
+    slope = (model(1 + 1e-6 * np.eye(3)) - model(1 - 1e-6 * np.eye(3))) / 2e-6
+    assert_allclose(out.cov * 1e60, slope.T @ corr @ slope, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", [*libraries.EAGER, "jax-fused", libraries.EVERY[-1]])
+def test_every_library(name, monkeypatch, dtype):
+    if name == "jax-portable" and dtype == np.float32:
+        pytest.skip("each step compiles, and float64 runs the same steps")
+    library, model = libraries.make(name, monkeypatch), deep()
+    points, std = np.array([[0.3, -1], [1, 2], [np.nan, 0]]), np.array([0.02, 0.01])
+    given = dict(std=std.astype(dtype), coverage=0.9)
+    out = library.estimate(model, points.astype(dtype), **given)
+    expected = rg.estimate(model, points, std=std, coverage=0.9)
+    assert [x.dtype.kind for x in out] == list("ffffibfff")
+    assert out.mean.dtype == out.low.dtype == dtype
+    assert_array_equal(out.draws, expected.draws)
+    for x, y in zip(out, expected, strict=True):
+        assert_allclose(x, y, atol=1e-11 if dtype == np.float64 else 2e-5)
+
+
+def rare_event():
+    """The variance is nearly all from beyond 3 sigma, where two layers' kinks must be crossed."""
+    layers = [([[0.6], [0.8]], [-1.0]), ([[1.0]], [-2.0]), ([1.0], 0)]
+    return rg.MLP(layers), rg.propagate(line("relu"), [-3.0], std=1)
+
+
+@pytest.mark.parametrize("name", ["numpy-fused", "strict", "torch-portable", "emulated-fused"])
+def test_a_slow_point_starts_again_with_a_focus(name, monkeypatch):
+    library, (model, expected) = libraries.make(name, monkeypatch), rare_event()
+    out = library.estimate(model, np.array([[0.0, 0], [9, 9]]), std=1, tolerance=1e-4)
+    assert out.converged.all()
+    assert out.draws[0] > 4096 > out.draws[1]
+    assert_honest(rg.Estimate(*(x[0] for x in out[:6])), expected)
+
+
+def test_the_errors_after_a_focus_are_calibrated():
+    model, expected = rare_event()
+    found = [rg.estimate(model, [0, 0], std=1, tolerance=1e-4, seed=seed) for seed in range(25)]
+    assert min(x.draws for x in found) > 4096
+    scores = np.array([(x.std - expected.std) / x.std_error for x in found])
+    assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
+
+
+@pytest.mark.parametrize("activation", ["relu", "tanh", "heaviside", "identity"])
+def test_an_exact_model_gets_its_exact_answer(activation, rng):
+    model, points = truth.network(rng, 2, 5, 3, activation=activation), rng.normal(size=(4, 1, 2))
+    out, exact = (f(model, points, std=[[0.1, 0.2]] * 3) for f in (rg.estimate, rg.propagate))
+    for name in ("mean", "cov", "var", "std", "corr"):
+        assert_array_equal(getattr(out, name), getattr(exact, name))
+    assert_array_equal([out.mean_error, out.std_error], np.zeros((2, 4, 3, 3)))
+    assert_array_equal(out.draws, np.zeros((4, 3), int), strict=True)
+    assert out.converged.all()
+    assert out[6:] == (None,) * 3
+    assert_array_equal(
+        rg.estimate(model, points[0], std=1, coverage=0.8).cov,
+        rg.propagate(model, points[0], std=1).cov,
+    )
+
+
+@unconverged
+@pytest.mark.parametrize("coverage", [None, 0.95])
+def test_a_point_owes_nothing_to_its_neighbours(rng, coverage):
+    model, points = deep(sizes=(4, 30, 20, 20, 3)), rng.normal(size=(300, 4))
+    std = np.where(np.arange(300)[:, None] % 60, 0.01, np.array([1.0, 0.5, 0, 0.2]))
+    options = dict(coverage=coverage, max_draws=2**14, tolerance=1e-3)
+    whole = rg.estimate(model, points, std=std, **options)
+    assert len(set(whole.draws.tolist())) > 2
+    for n in (0, 7, 60, 240, 299):
+        for x, y in zip(rg.estimate(model, points[n], std=std[n], **options), whole, strict=True):
+            assert x is y or np.allclose(x, y[n], rtol=1e-7, atol=1e-12)
+    assert (
+        rg.estimate(model, points[0], std=std[0], seed=1, **options).mean != whole.mean[0]
+    ).all()
+
+
+def test_points_that_reach_max_draws_are_counted_in_one_warning():
+    std = np.array([[1.0], [0], [2], [np.nan]]) * np.ones((150, 1, 1))
+    with pytest.warns(RuntimeWarning, match="300 of 600 points reached max_draws=1000") as caught:
+        out = rg.estimate(deep(), [0, 0], std=std, tolerance=1e-6, max_draws=1000)
+    assert [x.filename for x in caught] == [__file__]
+    assert out.converged[0].tolist() == [False, True, False, False]
+    assert out.draws[0].tolist() == [992, 256, 992, 0]
+    assert (out.std_error[0, ::2] > 1e-6 * out.std[0, ::2]).all()
+    assert np.isnan(out.cov[0, 3]).all()
+
+
+@pytest.mark.parametrize("coverage", [None, 0.95])
+def test_a_constant_output_converges_at_once(dtype, coverage):
+    twins = [([[1, 3]], [0.5, 1.5]), ([[0.3], [-0.1]], [1.0]), ([1.0], 0)]
+    for model, mean, std, value, rounding in (
+        (line("relu", "tanh"), -50, 1, 0, 0),
+        (line("tanh", "tanh"), 0.5, 0, np.tanh(np.tanh(0.5)), 0),
+        (line("heaviside", "heaviside", "heaviside"), 0, 0, 1, 0),
+        (line("tanh", "relu"), 1e4, 1, 1, 0),
+        (rg.MLP(twins), 0, 1, 1, 4 * np.finfo(dtype).eps),
+    ):
+        out = rg.estimate(model, np.array([mean], dtype), std=std, coverage=coverage)
+        assert (out.converged, out.draws) == (True, 256)
+        assert max(out.std, out.mean_error, out.std_error) <= rounding
+        assert_allclose([out.mean, *out[6:8]][: 3 if coverage else 1], value, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind", ["relu", "softplus", "silu", "gelu", "gelu_tanh", rg.ELU()], ids=str
+)
+def test_a_large_mean_costs_no_digits(kind, dtype):
+    out = rg.estimate(line(kind, kind), np.array([1e12], dtype), std=1e-9, coverage=0.95)
+    assert out.converged
+    assert out.mean == dtype.type(1e12)
+    assert_allclose(out.std, 1e-9, rtol=50 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_results_scale_with_the_inputs(scale):
+    model = rg.MLP([(a, 0 * c) for a, c in deep().layers], "relu")
+    one, other = (rg.estimate(model, [0.1 * t, -0.2 * t], std=t) for t in (1, scale))
+    assert one.draws == other.draws
+    assert_allclose(
+        [other.mean, other.std, other.std_error],
+        scale * np.array([one.mean, one.std, one.std_error]),
+        rtol=1e-6,
+    )
+
+
+@unconverged
+@hypothesis.given(
+    st.integers(0, 2**32), st.sampled_from(KINDS), st.integers(1, 4), st.floats(1e-3, 5)
+)
+def test_the_covariance_is_symmetric_and_semidefinite(seed, kind, m, std):
+    out = rg.estimate(
+        deep(seed, kind, (m, 5, 4, 3, 6)), np.ones(m), std=std, max_draws=256, seed=seed
+    )
+    assert_array_equal(out.cov, out.cov.T)
+    assert np.linalg.eigvalsh(np.nan_to_num(out.corr))[0] > -1e-14
+    assert (out.var >= 0).all()
+
+
+def test_shapes():
+    for batch in [(), (0,), (3, 0), (1,), (2, 3)]:
+        out = rg.estimate(deep(), np.zeros((*batch, 2)), std=0.01, coverage=0.5)
+        tails = [(2,), (2, 2), (2,), (2,), (), (), (2,), (2,), (2,)]
+        assert [np.shape(x) for x in out] == [batch + tail for tail in tails]
+
+
+def folded_normal(p):
+    return stats.foldnorm(0.5).ppf(p)
+
+
+@pytest.mark.parametrize("coverage", [0.5, 0.95, 0.999])
+@pytest.mark.parametrize(
+    ("model", "quantile"),
+    [
+        (rg.MLP([([[0.6], [0.8]], [0.5])]), lambda p: 0.5 + stats.norm.ppf(p)),
+        (rg.MLP([([[0.6], [0.8]], [0.5]), ([1], 0)], "abs"), folded_normal),
+        (
+            rg.MLP([([[0.6], [0.8]], [0.5]), ([[1]], [0]), ([-1], 0)], ["abs", "softplus"]),
+            lambda p: -np.logaddexp(0, folded_normal(1 - p)),
+        ),
+    ],
+    ids=["affine", "one layer", "deep"],
+)
+def test_known_intervals(model, quantile, coverage):
+    expected = quantile(np.array([1 - coverage, 1 + coverage]) / 2)
+    found = [rg.estimate(model, [0, 0], std=1, coverage=coverage, seed=seed) for seed in range(12)]
+    assert all(x.converged and x.interval_error <= 1e-2 * x.std for x in found)
+    scores = [abs(np.r_[x.low, x.high] - expected) / x.interval_error for x in found]
+    assert np.mean(np.less(scores, 3)) >= 0.95
+    assert np.max(scores) > (0.2 if coverage < 0.99 else 0.1)  # cautious, but not idle
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+def test_an_end_inside_a_point_mass_is_exact(tolerance):
+    options = dict(std=1, coverage=0.95, tolerance=tolerance)
+    out = rg.estimate(line("relu"), [0.5], **options)
+    assert out.low == 0
+    assert abs(out.high - 0.5 - stats.norm.ppf(0.975)) < 3 * out.interval_error < 30 * tolerance
+    out = rg.estimate(line("heaviside"), [[0.0], [2.5]], **options)
+    assert np.c_[out.low, out.high, out.interval_error].tolist() == [[0, 1, 0], [1, 1, 0]]
+
+
+@unconverged
+def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge():
+    out = rg.estimate(
+        line("heaviside"), [stats.norm.ppf(0.975)], std=1, coverage=0.95, max_draws=4096
+    )
+    assert not out.converged
+    assert out.interval_error > 0.1
+    out = rg.estimate(line("tanh", "tanh"), [0], std=1, coverage=1 - 1e-9, max_draws=256)
+    assert (out.converged, out.interval_error) == (False, np.inf)
+
+
+@unconverged
+def test_lumping_the_draws_changes_no_interval_and_bounds_their_number(monkeypatch):
+    model, thinned, sizes = deep(1, ["relu", "tanh", "relu6"]), quantiles.thinned, []
+    model = rg.MLP([*model.layers[:-1], (np.eye(5), np.zeros(5))], model.activation)
+    options = dict(std=1, coverage=0.9, tolerance=1e-7, max_draws=2**18)
+
+    def counted(*arguments):
+        sizes.append((sample := thinned(*arguments)).values.shape[-1])
+        return sample
+
+    monkeypatch.setattr(quantiles, "thinned", counted)
+    lumped = rg.estimate(model, [0, 0], **options)
+    assert 0 < sizes[-1] < 2**14 / 16
+    monkeypatch.setattr(quantiles, "thinned", lambda ops, sample, *_: sample)
+    assert_allclose(lumped[6:], rg.estimate(model, [0, 0], **options)[6:], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "message"),
+    [
+        (dict(tolerance=0), ValueError, "tolerance is 0; expected a number between 0 and 1"),
+        (dict(tolerance=np.nan), ValueError, "tolerance is nan"),
+        (dict(coverage=95), ValueError, "coverage is 95; .* such as 0.95"),
+        (dict(coverage="95%"), TypeError, "coverage is '95%'"),
+        (dict(max_draws=3), ValueError, "max_draws is 3; expected at least 16"),
+        (dict(seed=-1), ValueError, "seed is -1"),
+        (dict(seed=None), TypeError, "seed is None"),
+        (dict(kernel="fast"), ValueError, "kernel is 'fast'"),
+        (dict(std=[[1, 1], [1, -1]]), ValueError, r"std is not valid at point 1: entry \[1\]"),
+        (dict(corr=[[1, 2], [2, 1]]), ValueError, "corr is not valid"),
+        (dict(std=None), ValueError, "got neither"),
+    ],
+)
+@pytest.mark.parametrize(
+    "model", [deep(), truth.network(np.random.default_rng(0), 2, 3, 1)], ids=str
+)
+def test_bad_arguments(model, options, kind, message):
+    with pytest.raises(kind, match=message):
+        rg.estimate(model, [0, 0], **{"std": 1, **options})
+
+
+def test_tracing_is_refused():
+    jax, torch, model = need("jax"), need("torch"), deep()
+    x = jax.numpy.ones((3, 2))
+
+    def total(x, model=model):
+        return rg.estimate(model, x, std=1).mean.sum()
+
+    for call in (
+        lambda: jax.jit(total)(x),
+        lambda: jax.jit(lambda: total(x))(),
+        lambda: jax.vmap(total)(x),
+        lambda: jax.grad(total, 1)(np.ones(2), model),
+        lambda: torch.func.vmap(total)(torch.ones(3, 2)),
+        lambda: torch.func.grad(total)(torch.ones(2)),
+    ):
+        with pytest.raises(TypeError, match="cannot be traced"):
+            call()
+    assert not total(torch.zeros(2, requires_grad=True)).requires_grad
+
+
+def test_dask_stays_lazy(rng):
+    da, points, seen = need("dask.array"), rng.normal(size=(7, 2)), []
+    lazy = da.from_array(points, chunks=3).map_blocks(
+        lambda x: seen.append(1) or x, meta=points[:0]
+    )
+    for model in (deep(), truth.network(rng, 2, 3, 2)):
+        seen.clear()
+        out = rg.estimate(model, lazy, std=0.1, coverage=0.9)
+        assert not seen
+        found = da.compute(*out)
+        for x, y in zip(found, rg.estimate(model, points, std=0.1, coverage=0.9), strict=True):
+            assert x.dtype == y.dtype
+            assert_allclose(x, y, rtol=1e-7, atol=1e-12)
+
+
+def test_progress_and_pickles(capsys, rng):
+    points, model = rng.normal(size=(60, 2)), deep(activation=[rg.ELU(2), "selu", "relu"])
+    out = rg.estimate(model, points, std=0.01, progress=True)
+    assert "60/60" in capsys.readouterr().err
+    stored = pickle.dumps((model, out))
+    assert b"rectigauss._" not in stored
+    model, out = pickle.loads(stored)
+    assert_allclose(rg.estimate(model, points, std=0.01).cov, out.cov, rtol=1e-8)
+
+
+@pytest.mark.parametrize("activation", SAMPLED, ids=str)
+def test_sampled_activations(activation, eager, dtype):
+    x = np.array([-1e30, -800, -30, -3, -0.5, 0, 1e-9, 0.5, 7, 30, 800, 1e30], dtype)
+    expected = [float(SAMPLED[activation](mp.mpf(float(value)))) for value in x]
+    found = eager.get(line(activation)(eager.put(x[:, None])))[:, 0]
+    assert_allclose(found, expected, rtol=40 * np.finfo(dtype).eps, atol=1e-30)
+
+
+@pytest.mark.parametrize("activation", SAMPLED, ids=str)
+@pytest.mark.parametrize(("mean", "std"), [(-0.3, 1.5), (0.7, 1e-20), (-2, 1e-20), (-900, 1000)])
+def test_sampled_activations_against_mpmath(activation, mean, std):
+    with mp.workdps(40):
+        f, kink = SAMPLED[activation], max(-9, min(9, -mean / std))
+        ends = sorted({-9, 9, *(max(-9, min(9, kink + x / std)) for x in (-30, -3, 0, 3, 30))})
+
+        def change(z):
+            return (f(mean + std * z) - f(mp.mpf(mean))) / std
+
+        first, second = (mp.quad(lambda z, n=n: change(z) ** n * mp.npdf(z), ends) for n in (1, 2))
+        moments = f(mp.mpf(mean)) + std * first, std**2 * (second - first**2)
+    expected = rg.Moments(np.array([float(moments[0])]), np.array([[float(moments[1])]]))
+    out = rg.estimate(line(activation), [mean], std=std)
+    assert_honest(out._replace(mean_error=out.mean_error + 1e-16), expected)
+    assert_allclose(
+        rg.monte_carlo(line(activation), [mean], std=std, draws=50_000).std, expected.std, rtol=0.03
+    )
+
+
+@pytest.mark.parametrize("activation", SAMPLED, ids=str)
+def test_exact_functions_refuse_them_and_point_to_estimate(activation):
+    for call in (
+        lambda: rg.propagate(line(activation), [0], std=1),
+        lambda: rg.propagate(line("relu", activation), [0], std=1, approximate=True),
+        lambda: rg.budget(line(activation), [0], std=1),
+        lambda: rg.activation_moments([0], [[1]], activation),
+    ):
+        with pytest.raises(ValueError, match="has no exact moments; rectigauss.estimate"):
+            call()
+    with pytest.raises(ValueError, match="no exact answer.*rectigauss.estimate"):
+        rg.propagate(deep(), [0, 0], std=1)
+    with pytest.raises(ValueError, match="alpha is inf"):
+        rg.ELU(np.inf)
