@@ -53,6 +53,10 @@ KERAS = {
     "both relu options": lambda n: [n.Dense(3), n.ReLU(max_value=1.0, negative_slope=0.2)],
     "leaky": lambda n: [n.Dense(3, n.LeakyReLU(0.1)), n.Dense(3, "leaky_relu"), n.PReLU()],
     "smooth": lambda n: [n.Dense(3, f) for f in ("tanh", "softplus", "silu", "swish", "sigmoid")],
+    "sampled": lambda n: [
+        *(n.Dense(3, f) for f in ("elu", "selu", "softsign", "celu")),
+        n.ELU(0.3),
+    ],
     "shapes": lambda n: [n.Reshape((3, 1)), n.Dense(2), n.Flatten(), n.Dense(3)],
 }
 

@@ -76,6 +76,11 @@ def hidden(activation):
     return f"z = Gemm(x, W, b) {activation} y = MatMul(h, V)"
 
 
+GATE = (
+    "d = Mul(c, k) e = Add(z, d) f = Mul(root, e) t = Tanh(f) p = Add(t, one) m = Mul(z, p) "
+    "h = Mul(half, m)"
+)
+CUBIC = dict(three=3.0, k=0.044715, root=(2 / np.pi) ** 0.5, one=1.0, half=0.5)
 GRAPHS = {
     "gemm": ("t = Transpose(x) y = Gemm<transA=1, transB=1, alpha=0.5, beta=-2.0>(t, W, b)", {}),
     "weights on the left": (
@@ -118,6 +123,15 @@ GRAPHS = {
         hidden("d = Mul(root, z) e = Erf(d) p = Add(one, e) m = Mul(half, z) h = Mul(p, m)"),
         dict(root=0.5**0.5, one=1.0, half=0.5),
     ),
+    "gelu's tanh form": (hidden('h = Gelu<approximate="tanh">(z)'), {}),
+    "the same with a power": (hidden(f"c = Pow(z, three) {GATE}"), CUBIC),
+    "the same with products": (hidden(f"s = Mul(z, z) c = Mul(z, s) {GATE}"), CUBIC),
+    "elu": (hidden("h = Elu<alpha=0.3>(z)"), {}),
+    "celu": (hidden("h = Celu<alpha=2.0>(z)"), {}),
+    "selu": (hidden("h = Selu(z)"), {}),
+    "selu with other constants": (hidden("h = Selu<alpha=2.0, gamma=3.0>(z)"), {}),
+    "softsign": (hidden("h = Softsign(z)"), {}),
+    "softsign in steps": (hidden("a = Abs(z) d = Add(a, two) h = Div(z, d)"), dict(two=2.0)),
     "tanh": (hidden("h = Tanh(z)"), {}),
     "sigmoid": (hidden("h = Sigmoid(z)"), {}),
     "softplus": (hidden("h = Softplus(z)"), {}),
@@ -185,7 +199,9 @@ def test_operators(write, name):
         ),
         (hidden("g = Greater(z, b) h = Cast<to=1>(g)"), {}, "comparison"),
         ("s = Sigmoid(x) y = Sub(b, s)", {}, "logits=True cannot leave it off"),
-        (hidden('h = Gelu<approximate="tanh">(z)'), {}, "GELU's tanh form"),
+        (hidden(f"c = Pow(z, three) {GATE}"), {**CUBIC, "k": 0.05}, "not part of a GELU"),
+        (hidden("h = Pow(z, half)"), dict(half=0.5), "not part of a GELU"),
+        (hidden("a = Abs(z) d = Sub(one, a) h = Div(z, d)"), dict(one=1.0), "quotient"),
         (hidden("h = Erf(z)"), {}, "Erf"),
         (hidden("e = Erf(z) p = Add(e, one) h = Mul(x, p)"), dict(one=1.0), "Erf"),
         (hidden("r = Relu(z) h = Add(r, x)"), {}, "a branch"),

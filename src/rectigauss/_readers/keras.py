@@ -104,8 +104,12 @@ def _activate(x: Signal, activation: Any) -> Signal:
         raise unsupported(f"the custom activation {activation['config']!r}")
     if activation in ("linear", None):
         return x
-    if activation in ("relu", "gelu", "tanh", "sigmoid", "softplus", "silu", "swish"):
-        return x.activated("silu" if activation == "swish" else activation)
+    if activation in ("relu", "gelu", "tanh", "sigmoid", "softplus", "silu", "selu", "softsign"):
+        return x.activated(activation)
+    if activation == "swish":
+        return x.activated("silu")
+    if activation in ("elu", "celu"):
+        return x.elu()
     if activation in ("softmax", "log_softmax"):
         return x.ended(activation)
     if activation in ("relu6", "hard_tanh"):
@@ -167,6 +171,8 @@ def _layer(x: Signal, kind: str, config: Config, variables: Callable[..., list[A
         return x.leaky(_value(config.get("negative_slope", 0.0)), _value(config.get("max_value")))
     if kind == "LeakyReLU":
         return x.leaky(_value(config.get("negative_slope", config.get("alpha", 0.3))))
+    if kind == "ELU":
+        return x.elu(_value(config.get("alpha", 1.0)))
     if kind == "PReLU":
         return x.leaky(*variables("alpha"))
     if kind == "Softmax":

@@ -12,7 +12,7 @@ from .._libraries.extras import require
 from .._model import MLP
 from .limits import check_bytes, check_shape
 from .onnx_operators import FOLDED, OPERATORS
-from .onnx_patterns import Exceeds, Gate
+from .onnx_patterns import Part
 from .signal import Signal, at, joined, unsupported
 
 
@@ -131,24 +131,21 @@ def _replay(
             if undefined := [name for name in node.input if name and name not in values]:
                 raise ValueError(f"its input {undefined[0]!r} is not the result of an earlier step")
             arguments = [values[name] if name else None for name in node.input]
-            variable = any(isinstance(x, Signal | Gate) for x in arguments)
+            variable = any(isinstance(x, Signal | Part) for x in arguments)
             function = (not variable and FOLDED.get(_operator(node))) or OPERATORS.get(
                 _operator(node)
             )
-            gated = any(isinstance(x, Gate) for x in arguments)
-            if gated and node.op_type not in ("Add", "Sub", "Mul", "Div", "Cast", "CastLike"):
-                raise unsupported("the Erf before it, which is not part of a GELU,")
-            if any(isinstance(x, Exceeds) for x in arguments) and node.op_type != "Where":
-                raise unsupported("the comparison before it, which is not part of a softplus,")
+            for x in arguments:
+                if isinstance(x, Part) and node.op_type not in x.operators:
+                    raise x.refusal()
             if not function:
                 raise unsupported()
             extras = {"batch": batch, "outputs": len(list(filter(None, node.output)))}
             values[node.output[0]] = function({**_attributes(onnx, node), **extras}, *arguments)
     outputs = [values.get(output.name) for output in graph.output]
-    if any(isinstance(x, Gate) for x in outputs):
-        raise unsupported("an Erf that is not part of a GELU")
-    if any(isinstance(x, Exceeds) for x in outputs):
-        raise unsupported("a comparison that is not part of a softplus")
+    for x in outputs:
+        if isinstance(x, Part):
+            raise unsupported(f"a final {x.what}, which is not part of {x.whole},")
     signals = [x for x in outputs if isinstance(x, Signal)]
     if len(signals) < len(outputs):
         raise ValueError("an output does not depend on the inputs")

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.catalogue import SELU
 from .._core.ops import Array
 from .limits import check_shape
-from .onnx_patterns import Gate, greater, where
+from .onnx_patterns import Gate, Part, Powers, greater, power, product, where
 from .signal import Signal, joined, normalised, real, unsupported
 
 Attributes = dict[str, Any]
@@ -28,12 +29,12 @@ def _integers(x: Any) -> list[int]:
 
 def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def apply(attributes: Attributes, a: Any, b: Any) -> Any:
-        if isinstance(b, Gate) and function in (operator.mul, operator.add):
+        if isinstance(b, Part) and function in (product, operator.add):
             a, b = b, a
         if "axis" in attributes:  # before opset 7, where the second operand starts
             extra = a.ndim - attributes["axis"] % a.ndim - b.ndim
             b = b.reshape(*b.shape, *[1] * extra)
-        if not isinstance(a, Signal | Gate) and not isinstance(b, Signal | Gate):
+        if not isinstance(a, Signal | Part) and not isinstance(b, Signal | Part):
             check_shape("a constant", np.broadcast_shapes(a.shape, b.shape))
             return np.asarray(function(a, b)).astype(a.dtype)
         return function(a, b)
@@ -41,7 +42,7 @@ def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return apply
 
 
-def _product(a: Any, b: Any) -> Any:
+def _matmul(a: Any, b: Any) -> Any:
     if not isinstance(a, Signal) and not isinstance(b, Signal):
         check_shape("a constant", a.shape[:-1] + b.shape[:-2] + b.shape[-1:])
     return a @ b
@@ -52,7 +53,7 @@ def _gemm(attributes: Attributes, a: Any, b: Any, c: Any = None) -> Any:
         a = a.reshape(a.shape[0] if a.ndim > 2 else 1, -1)
     a = _move(a, np.transpose) if attributes.get("transA") else a
     b = _move(b, np.transpose) if attributes.get("transB") else b
-    y = _product(a, b) * attributes.get("alpha", 1.0)
+    y = _matmul(a, b) * attributes.get("alpha", 1.0)
     if c is None:
         return y
     return y + (c if isinstance(c, Signal) else real(c)) * attributes.get("beta", 1.0)
@@ -87,7 +88,7 @@ def _dropout(attributes: Attributes, x: Any, ratio: Any = None, training: Any = 
 
 
 def _cast(attributes: Attributes, x: Any) -> Any:
-    if not isinstance(x, Signal | Gate):
+    if not isinstance(x, Signal | Part):
         return x.astype({**_FLOAT_TYPES, **_OTHER_TYPES}[attributes["to"]])
     if attributes["to"] not in _FLOAT_TYPES:
         raise unsupported("a cast to anything but float or double")
@@ -95,8 +96,8 @@ def _cast(attributes: Attributes, x: Any) -> Any:
 
 
 def _cast_like(attributes: Attributes, x: Any, like: Any) -> Any:
-    if isinstance(like, Signal | Gate):
-        return x if isinstance(x, Signal | Gate) else real(x)
+    if isinstance(like, Signal | Part):
+        return x if isinstance(x, Signal | Part) else real(x)
     types = {**_FLOAT_TYPES, **_OTHER_TYPES}
     return _cast({"to": next((n for n, t in types.items() if like.dtype == t), 0)}, x)
 
@@ -181,9 +182,7 @@ def _bound(side: str) -> Callable[..., Any]:
 
 
 def _gelu(attributes: Attributes, x: Signal) -> Signal:
-    if attributes.get("approximate", "none") != "none":
-        raise unsupported("GELU's tanh form")
-    return x.activated("gelu")
+    return x.activated({"none": "gelu", "tanh": "gelu_tanh"}[attributes.get("approximate", "none")])
 
 
 def _log(attributes: Attributes, x: Signal) -> Signal:
@@ -200,11 +199,11 @@ def _ending(name: str) -> Callable[..., Signal]:
 OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": _arithmetic(operator.add),
     "Sub": _arithmetic(operator.sub),
-    "Mul": _arithmetic(operator.mul),
+    "Mul": _arithmetic(product),
     "Div": _arithmetic(operator.truediv),
     "Sum": lambda a, *terms: functools.reduce(lambda x, y: OPERATORS["Add"](a, x, y), terms),
     "Neg": lambda _, x: x * -1,
-    "MatMul": lambda _, a, b: _product(a, b),
+    "MatMul": lambda _, a, b: _matmul(a, b),
     "Gemm": _gemm,
     "Conv": _conv,
     "BatchNormalization": _batch_normalization,
@@ -231,8 +230,13 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "Max": _bound("low"),
     "Min": _bound("high"),
     "Gelu": _gelu,
-    "Erf": lambda _, x: Gate(x * 1.0),
-    "Tanh": lambda _, x: x.activated("tanh"),
+    "Erf": lambda _, x: Gate(x * math.sqrt(2)),
+    "Pow": lambda _, x, exponent: power(x, exponent),
+    "Tanh": lambda _, x: x.tanh() if isinstance(x, Powers) else x.activated("tanh"),
+    "Elu": lambda a, x: x.elu(a.get("alpha", 1.0)),
+    "Celu": lambda a, x: x.celu(a.get("alpha", 1.0)),
+    "Selu": lambda a, x: x.elu(a.get("alpha", SELU.alpha), a.get("gamma", SELU.gain)),
+    "Softsign": lambda _, x: x.activated("softsign"),
     "Sigmoid": lambda _, x: x.activated("sigmoid"),
     "Softplus": lambda _, x: x.activated("softplus"),
     "Greater": lambda _, a, b: greater(a, b),

@@ -1,34 +1,58 @@
 """Activations that exporters write as several operators, and the values between those."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
 from .signal import Signal, check_softplus_threshold, real, unsupported
 
 
-@dataclass(frozen=True)
-class Gate:
-    """gain * erf(argument) + level: a part of GELU, as exporters write it before opset 20."""
+class Part:
+    """A value inside such an activation. Only `operators` may take it."""
 
-    argument: Signal
-    gain: float = 1.0
-    level: float = 0.0
+    what: ClassVar[str]
+    whole: ClassVar[str]
+    operators: ClassVar[tuple[str, ...]]
     __array_ufunc__ = None
 
-    @staticmethod
-    def _number(value: Any) -> float:
-        if isinstance(value, Signal | Gate) or np.size(value) != 1:
-            raise unsupported("the Erf before it, which is not part of a GELU,")
+    def refusal(self) -> ValueError:
+        return unsupported(f"the {self.what} before it, which is not part of {self.whole},")
+
+    def _number(self, value: Any) -> float:
+        if isinstance(value, Signal | Part) or np.size(value) != 1:
+            raise self.refusal()
         return real(value).item()
 
+
+def _ratio(x: Signal, z: Signal) -> float | None:
+    """The one number by which x is a multiple of z, if it is."""
+    if x.stage is not z.stage or x.shape != z.shape:
+        return None
+    theirs, ours = (np.vstack(y.affine()) for y in (x, z))
+    ratio = np.vdot(ours, theirs) / np.vdot(ours, ours)
+    return ratio if x.equals(z * ratio) else None
+
+
+@dataclass(frozen=True)
+class Gate(Part):
+    """gain * G(z) + level, where GELU(z) = z (1 + G(z)) / 2, as it is written before opset 20."""
+
+    z: Signal
+    activation: str = "gelu"
+    gain: float = 1.0
+    level: float = 0.0
+
+    what, whole = "Erf or Tanh", "a GELU"
+    operators = ("Add", "Sub", "Mul", "Div", "Cast", "CastLike")
+
     def __add__(self, other: Any) -> "Gate":
-        return Gate(self.argument, self.gain, self.level + self._number(other))
+        return replace(self, level=self.level + self._number(other))
 
     def __rsub__(self, other: Any) -> "Gate":
-        return Gate(self.argument, -self.gain, -self.level) + other
+        return replace(self, gain=-self.gain, level=-self.level) + other
 
     def __truediv__(self, other: Any) -> "Gate | Signal":
         return self * (1 / self._number(other))
@@ -36,28 +60,74 @@ class Gate:
     def __mul__(self, other: Any) -> "Gate | Signal":
         if not isinstance(other, Signal):
             factor = self._number(other)
-            return Gate(self.argument, self.gain * factor, self.level * factor)
-        # other * level * (1 + erf(z)) is a multiple of GELU(sqrt(2) z), if other is one of z.
-        z = self.argument * math.copysign(math.sqrt(2), self.gain * self.level)
-        if other.stage is z.stage and other.shape == z.shape and abs(self.gain) == abs(self.level):
-            ours, theirs = (np.vstack(x.affine()) for x in (z, other))
-            ratio = np.vdot(ours, theirs) / np.vdot(ours, ours)
-            if np.allclose(theirs, ratio * ours, rtol=1e-12, atol=0):
-                # The file holds sqrt(2) to float32 only. It means the plain GELU, times 2^n.
-                power = math.copysign(2.0 ** round(math.log2(abs(ratio))), ratio)
-                ratio = power if abs(ratio / power - 1) < 2e-7 else ratio
-                return (other / ratio).activated("gelu") * (2 * self.level * ratio)
-        raise unsupported("the Erf before it, which is not part of a GELU,")
+            return replace(self, gain=self.gain * factor, level=self.level * factor)
+        ratio = _ratio(other, self.z * math.copysign(1, self.gain * self.level))
+        if not ratio or abs(self.gain) != abs(self.level):
+            raise self.refusal()
+        # The file holds its constants to float32 only. It means the plain GELU, times 2^n.
+        power = math.copysign(2.0 ** round(math.log2(abs(ratio))), ratio)
+        ratio = power if abs(ratio / power - 1) < 2e-7 else ratio
+        return (other / ratio).activated(self.activation) * (2 * self.level * ratio)
 
     __radd__, __rmul__ = __add__, __mul__
 
 
 @dataclass(frozen=True)
-class Exceeds:
-    """argument > threshold: a part of softplus, as PyTorch writes it."""
+class Powers(Part):
+    """A polynomial in z, entry by entry."""
+
+    z: Signal
+    polynomial: Polynomial = field(default_factory=lambda: Polynomial([0, 1]))
+
+    what, whole = "power or product of two branches", "a GELU"
+    operators = ("Add", "Mul", "Tanh", "Cast", "CastLike")
+
+    def _term(self, other: Any) -> Polynomial:
+        if isinstance(other, Signal | Powers):
+            powers = other if isinstance(other, Powers) else Powers(other)
+            if (ratio := _ratio(powers.z, self.z)) is not None:
+                return powers.polynomial(Polynomial([0, ratio]))
+        return Polynomial([self._number(other)])
+
+    def __add__(self, other: Any) -> "Powers":
+        return Powers(self.z, self.polynomial + self._term(other))
+
+    def __mul__(self, other: Any) -> "Powers":
+        if (polynomial := self.polynomial * self._term(other)).degree() > 3:
+            raise self.refusal()
+        return Powers(self.z, polynomial)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def tanh(self) -> Gate:
+        gain = self.polynomial.deriv()(0) / math.sqrt(2 / math.pi)
+        wanted = Polynomial([0, 1, 0, 0.044715])(Polynomial([0, gain])) * math.sqrt(2 / math.pi)
+        found = self.polynomial.trim().coef
+        if len(found) != 4 or not np.allclose(found, wanted.coef, rtol=5e-7, atol=0):
+            raise self.refusal()
+        return Gate(self.z * gain, "gelu_tanh")
+
+
+def product(a: Any, b: Any) -> Any:
+    if isinstance(a, Signal) and isinstance(b, Signal) and _ratio(a, b):
+        return Powers(b) * a
+    return a * b
+
+
+def power(x: Signal, exponent: Any) -> Powers:
+    if isinstance(exponent, Signal) or np.size(exponent) != 1 or exponent not in (2, 3):
+        raise unsupported("a power that is not part of a GELU")
+    return Powers(x, Polynomial.basis(int(np.ravel(exponent)[0])))
+
+
+@dataclass(frozen=True)
+class Exceeds(Part):
+    """argument > threshold, as in PyTorch's softplus."""
 
     argument: Signal
     threshold: Any
+
+    what, whole, operators = "comparison", "a softplus", ("Where",)
 
 
 def greater(a: Any, b: Any) -> Exceeds:

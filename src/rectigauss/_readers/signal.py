@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from .._activations import LeakyReLU
+from .._activations import ELU, Choice, LeakyReLU
+from .._core.catalogue import SELU
 from .._core.layer import Affine
 from .._core.ops import Array
 from .._model import MLP
@@ -37,8 +38,8 @@ def at(place: str) -> Iterator[None]:
 def unsupported(what: str = "it") -> ValueError:
     return ValueError(
         f"{what} cannot be represented exactly; rectigauss takes a chain of affine steps with "
-        "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU or exact GELU "
-        "between them"
+        "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU, GELU, ELU, SELU "
+        "or softsign between them"
     )
 
 
@@ -57,7 +58,7 @@ class _Stage:
 
     width: int
     layers: tuple[Affine, ...] = ()
-    activations: tuple[str | LeakyReLU, ...] = ()
+    activations: tuple[Choice, ...] = ()
     before: "_Stage | None" = None  # the stage that the last of the layers starts from
 
 
@@ -145,21 +146,32 @@ class Signal:
         x, factor = self._spread(np.shape(other)), real(other)
         return replace(x, scale=x.scale * factor, offset=x.offset * factor)
 
+    def over(self, other: "Signal") -> Array | None:
+        """The constants, one for each entry, by which this is a multiple of the other, if it is."""
+        if (self.stage, self.shape) != (other.stage, other.shape):
+            return None
+        ours, theirs = np.vstack(self.affine()), np.vstack(other.affine())
+        largest = abs(theirs).argmax(axis=0), np.arange(self.index.size)
+        ratio = ours[largest] / np.where(theirs[largest] == 0, 1.0, theirs[largest])
+        return ratio.reshape(self.shape) if self.equals(other * ratio.reshape(self.shape)) else None
+
     def _gating(self, other: "Signal") -> "Signal":
         """sigmoid(z) times a multiple of z, unit by unit, is that multiple of SiLU."""
-        beside = self.stage.before is other.stage and self.shape == other.shape
-        if beside and self.follows("sigmoid") and not self.offset.any():
-            z = self.entered()
-            ours, theirs = np.vstack(z.affine()), np.vstack(other.affine())
-            largest = abs(ours).argmax(axis=0), np.arange(self.index.size)
-            ratio = theirs[largest] / np.where(ours[largest] == 0, 1.0, ours[largest])
-            if other.equals(z * ratio.reshape(self.shape)):
-                return z.activated("silu") * (ratio.reshape(self.shape) * self.scale)
+        bare = self.follows("sigmoid") and not self.offset.any()
+        if bare and (ratio := other.over(z := self.entered())) is not None:
+            return z.activated("silu") * (ratio * self.scale)
         raise unsupported("a product of two branches")
+
+    def _dividing(self, other: "Signal") -> "Signal":
+        """A multiple of z over one of 1 + |z|, unit by unit, is a multiple of softsign."""
+        bare = self.follows("abs") and (self.scale * self.offset > 0).all()
+        if bare and (ratio := other.over(z := self.entered())) is not None:
+            return (z * (self.scale / self.offset)).activated("softsign") * (ratio / self.scale)
+        raise unsupported("a quotient of two branches")
 
     def __truediv__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
-            raise unsupported("a quotient of two branches")
+            return other._dividing(self)
         if not (divisor := real(other)).all():
             raise ValueError("it divides by zero")
         x = self._spread(divisor.shape)
@@ -226,7 +238,7 @@ class Signal:
     def __bool__(self) -> bool:
         raise unsupported("a branch on the values")
 
-    def activated(self, activation: str | LeakyReLU) -> "Signal":
+    def activated(self, activation: Choice) -> "Signal":
         self._open()
         stage = self.stage
         if activation == "identity":
@@ -288,6 +300,17 @@ class Signal:
         terms = [units.rearranged(operator.itemgetter(n)) for n in range(len(parts))]
         result = terms[0] - terms[1] * slope
         return result if cap is None else result - terms[2]
+
+    def elu(self, alpha: Any = 1.0, gain: Any = 1.0) -> "Signal":
+        """gain times ELU. SELU's two constants mean SELU, even if they are rounded to float32."""
+        if np.allclose([alpha, gain], [SELU.alpha, SELU.gain], rtol=1e-7, atol=0):
+            return self.activated("selu")
+        return self.activated(ELU(float(alpha))) * gain
+
+    def celu(self, alpha: Any = 1.0) -> "Signal":
+        if not alpha > 0:
+            raise unsupported(f"a CELU with alpha = {alpha}")
+        return (self / alpha).elu() * alpha
 
     def ended(self, name: str) -> "Signal":
         """After a softmax."""

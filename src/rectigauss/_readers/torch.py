@@ -39,9 +39,7 @@ def _dropout(x: Signal, p: float = 0.5, training: bool = True, inplace: bool = F
 
 
 def _gelu(x: Signal, approximate: str = "none") -> Signal:
-    if approximate != "none":
-        raise unsupported("GELU's tanh form")
-    return x.activated("gelu")
+    return x.activated({"none": "gelu", "tanh": "gelu_tanh"}[approximate])
 
 
 def _softplus(x: Signal, beta: float = 1.0, threshold: float = 20.0) -> Signal:
@@ -123,6 +121,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "special_expit": lambda x: x.activated("sigmoid"),
     "softplus": _softplus,
     "silu": lambda x, inplace=False: x.activated("silu"),
+    "elu": lambda x, alpha=1.0, inplace=False: x.elu(alpha),
+    "celu": lambda x, alpha=1.0, inplace=False: x.celu(alpha),
+    "selu": lambda x, inplace=False: x.activated("selu"),
+    "softsign": lambda x: x.activated("softsign"),
     "softmax": _ending("softmax"),
     "log_softmax": _ending("log_softmax"),
     "flatten": _flatten,
@@ -153,6 +155,10 @@ _MODULES: dict[type, Callable[[Any, Signal], Signal]] = {
     nn.Sigmoid: lambda m, x: x.activated("sigmoid"),
     nn.Softplus: lambda m, x: _softplus(x, m.beta, m.threshold),
     nn.SiLU: lambda m, x: x.activated("silu"),
+    nn.ELU: lambda m, x: x.elu(m.alpha),
+    nn.CELU: lambda m, x: x.celu(m.alpha),
+    nn.SELU: lambda m, x: x.activated("selu"),
+    nn.Softsign: lambda m, x: x.activated("softsign"),
     nn.Softmax: lambda m, x: x.ended("Softmax"),
     nn.LogSoftmax: lambda m, x: x.ended("LogSoftmax"),
 }
