@@ -296,8 +296,53 @@ def test_the_output_is_replaced_only_on_success(run, monkeypatch):
     assert_array_equal(np.loadtxt("out.csv", delimiter=",", skiprows=1), expected(std=1))
 
 
-def test_deep_models(run):
-    assert "--approximate" in run(CLEAN, "--std", "1", model="deep.mat", fails=True)
+def test_a_deep_model_is_estimated(run):
+    options = "--std", "1", "--tolerance", "1%", "--seed", "3"
+    header, *rows = run(CLEAN, *options, model="deep.mat")
+    assert "2 nonlinear layers, so there is no exact answer; the results are estimates" in run.err
+    fields = "mean", "std", "mean_error", "std_error"
+    assert header == [f"y{n}_{name}" for n in (0, 1) for name in fields] + ["converged"]
+    out = rg.estimate(rg.load("deep.mat"), POINTS, std=1, tolerance=0.01, seed=3)
+    values = np.stack([getattr(out, name) for name in fields], axis=-1).reshape(3, -1)
+    assert_array_equal(np.array(rows, float), np.c_[values, out.converged])
+    run(CLEAN, *options, "-o", "out.npz", model="deep.mat")
+    with np.load("out.npz") as stored:
+        assert list(stored) == ["mean", "cov", "mean_error", "std_error", "converged"]
+        for name, x in stored.items():
+            assert_array_equal(x, getattr(out, name), strict=True)
+    rows = run(CLEAN, "--std", "1", "--tolerance", "1e-6", "--max-draws", "256", model="deep.mat")
+    assert [row[-1] for row in rows[1:]] == ["0", "1", "0"]
+    assert "2 of 3 rows did not reach --tolerance 1e-6 within --max-draws 256" in run.err
+
+
+@pytest.mark.parametrize("model", ["plain.mat", "deep.mat"])
+@pytest.mark.parametrize("coverage", ["95%", "0.95"])
+def test_coverage(run, model, coverage):
+    header, *rows = run(CLEAN, "--std", "1", "--coverage", coverage, model=model)
+    out, columns = (
+        rg.estimate(rg.load(model), POINTS, std=1, coverage=0.95),
+        np.array(rows, float).T,
+    )
+    for name in ("mean", "low", "high", "interval_error"):
+        assert_array_equal(columns[header.index(f"y1_{name}")], getattr(out, name)[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--coverage", "95"], "as in 0.95 or 95%"),
+        (["--coverage", "95%", "--approximate"], "gives no interval"),
+        (["--tolerance", "0"], "--tolerance is '0'"),
+        (["--max-draws", "5"], "--max-draws is 5"),
+        (["--keep", "converged"], "has the name of a result"),
+    ],
+)
+def test_bad_options_for_sampling(run, options, message):
+    table = "converged,a,b\nx,1,2\n" if "--keep" in options else CLEAN
+    assert message in run(table, "--std", "1", *options, model="deep.mat", fails=True)
+
+
+def test_approximate(run):
     found = run(CLEAN, "--std", "1", "--approximate", model="deep.mat")
     assert_array_equal(numbers(found), expected(model="deep.mat", std=1, approximate=True))
 

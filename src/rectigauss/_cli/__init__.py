@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from . import info, propagate
+from . import info, method, propagate
 
 
 def _count(text: str) -> int:
     if not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of rows")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     return int(text)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rectigauss",
-        description="Exact means and covariances of dense networks with Gaussian inputs.",
+        description="The means and covariances of dense networks with Gaussian inputs.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
@@ -41,9 +41,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
     add("--cov", metavar="FILE", type=Path, help="the covariance matrix of the inputs")
     add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
-    add("--approximate", action="store_true", help="accept a deep model; the result is not exact")
+    add("--coverage", metavar="P", help="add a coverage interval for this probability, as in 95%%")
+    add("--tolerance", default="0.001", help="of a sampled result, over its std; default: 0.001")
+    add("--max-draws", metavar="N", type=_count, default=2**20, help="for a point; default: 2^20")
+    add("--seed", metavar="N", type=_count, default=0, help="picks the draws; default: 0")
+    add(
+        "--approximate", action="store_true", help="match moments layer by layer; no error is known"
+    )
     add("--logits", action="store_true", help=logits_help)
-    add("--backend", choices=propagate.BACKENDS, default="numpy", help="default: numpy")
+    add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
     add(
         "--decimal", choices=".,", metavar="MARK", help="'.' or ',', where the tables leave it open"
     )

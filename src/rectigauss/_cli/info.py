@@ -9,7 +9,7 @@ from importlib import metadata
 from .. import __version__
 from .._engines import cpu
 from .._libraries.numpy import cpu_engine
-from .._model import MLP, nonlinear_functions, widths
+from .._model import MLP, why_inexact, widths
 from .._readers import load
 
 
@@ -45,10 +45,12 @@ def _description(model: MLP) -> Iterator[str]:
     layers = zip(itertools.pairwise(sizes), (*model.activation, None), strict=True)
     for n, ((before, after), activation) in enumerate(layers, 1):
         yield f"  layer {n}: {before} -> {after}" + (f", {activation}" if activation else "")
-    if (depth := len(nonlinear_functions(model))) > 1:
-        yield f"exact answer: no, the model has {depth} nonlinear layers; it needs --approximate"
-    else:
-        yield "exact answer: yes"
+    reason = why_inexact(model)
+    yield (
+        f"exact answer: no, the model has {reason}; it is estimated"
+        if reason
+        else "exact answer: yes"
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:

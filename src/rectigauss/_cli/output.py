@@ -16,10 +16,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._results import Moments
+from .._core.ops import Array
 from .._tables.text import is_number
 
-Results = Iterable[tuple[Moments, list[list[str]]]]
+# For each block, the arrays by their names, and the cells of the kept columns.
+Results = Iterable[tuple[dict[str, Array], list[list[str]]]]
+_OF_A_POINT = ("converged",)  # and not of each output
 
 
 class Spool:
@@ -75,38 +77,51 @@ def _as_text(cell: str) -> str:
     return "'" + cell if cell.startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
 
 
-def result_names(q: int) -> list[str]:
-    return [f"y{n}_{what}" for n in range(q) for what in ("mean", "std")]
+def column_names(fields: Sequence[str], q: int) -> list[str]:
+    """Those of a CSV file, for the arrays of these names."""
+    each = ["std" if name == "cov" else name for name in fields if name not in _OF_A_POINT]
+    last = [name for name in fields if name in _OF_A_POINT]
+    return [f"y{n}_{name}" for n in range(q) for name in each] + last
 
 
-def write_csv(file: IO[bytes], results: Results, kept: Sequence[str], q: int) -> None:
+def write_csv(
+    file: IO[bytes], results: Results, kept: Sequence[str], fields: Sequence[str], q: int
+) -> None:
     def write(rows: Iterable[Iterable[Any]]) -> None:
         text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(
-            rows
-        )  # a float gets its shortest exact form
+        # A float gets its shortest exact form.
+        csv.writer(text, lineterminator="\n").writerows(rows)
         file.write(text.getvalue().encode())
 
-    write([[*map(_as_text, kept), *result_names(q)]])
-    for moments, labels in results:
-        values = np.stack([moments.mean, moments.std], axis=-1).reshape(-1, 2 * q)
-        write(zip(*(map(_as_text, column) for column in labels), *values.T.tolist(), strict=True))
+    write([[*map(_as_text, kept), *column_names(fields, q)]])
+    for arrays, labels in results:
+        arrays = {**arrays, "cov": np.sqrt(np.linalg.diagonal(arrays["cov"]))}
+        each = [arrays[name] for name in fields if name not in _OF_A_POINT]
+        values = np.stack(each, axis=-1).reshape(len(each[0]), -1).T.tolist()
+        values += [arrays[name].astype(int).tolist() for name in fields if name in _OF_A_POINT]
+        write(zip(*(map(_as_text, column) for column in labels), *values, strict=True))
 
 
-def write_npz(file: IO[bytes], results: Results, kept: Sequence[str], q: int) -> None:
-    shapes = {"mean": (q,), "cov": (q, q), **dict.fromkeys(kept, ())}
+def write_npz(
+    file: IO[bytes], results: Results, kept: Sequence[str], fields: Sequence[str]
+) -> None:
     with contextlib.ExitStack() as stack:
-        spools, count = [Spool(stack) for _ in shapes], 0
-        dtypes = [np.dtype(float)] * 2 + [np.dtype("U1")] * len(kept)
-        for moments, labels in results:
-            count += len(moments.mean)
-            for n, array in enumerate(map(np.asarray, (*moments, *labels))):
-                spools[n].append(array)
-                dtypes[n] = np.promote_types(dtypes[n], array.dtype)
+        names, count = [*fields, *kept], 0
+        spools = [Spool(stack) for _ in names]
+        dtypes: dict[str, np.dtype] = {}
+        shapes: dict[str, tuple[int, ...]] = {}
+        for arrays, labels in results:
+            count += len(arrays["mean"])
+            given = [*(arrays[name] for name in fields), *map(np.asarray, labels)]
+            for name, spool, array in zip(names, spools, given, strict=True):
+                spool.append(array)
+                dtypes[name] = np.promote_types(dtypes.get(name, array.dtype), array.dtype)
+                shapes[name] = array.shape[1:]
         archive = stack.enter_context(zipfile.ZipFile(file, "w"))
-        for (name, shape), spool, dtype in zip(shapes.items(), spools, dtypes, strict=True):
+        for name, spool in zip(names, spools, strict=True):
+            dtype, shape = dtypes[name], (count, *shapes[name])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                header = {"descr": dtype.str, "fortran_order": False, "shape": (count, *shape)}
+                header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)
                 for array in spool:
                     member.write(array.astype(dtype).tobytes())

@@ -13,19 +13,13 @@ import numpy as np
 
 from .._arguments.faults import InvalidUncertainty
 from .._core.ops import Array
-from .._libraries import library_of
 from .._libraries.extras import require
-from .._libraries.numpy import NUMPY
-from .._model import MLP, nonlinear_functions, widths
+from .._model import MLP, widths
 from .._propagation import propagate
 from .._readers import files_of, load
-from .._results import Moments
 from .._tables import table as tables
 from . import columns, output
-
-BACKENDS = ("numpy", "jax", "torch", "cupy")
-_ENTRIES = 2**21  # of the covariances of one block
-_PAIRS = 2**27  # of one block, so that the bar moves
+from .method import Method
 
 
 @contextlib.contextmanager
@@ -38,22 +32,6 @@ def _about(path: Path) -> Iterator[None]:
 
 def _note(message: str) -> None:
     print(f"rectigauss: note: {message}", file=sys.stderr)
-
-
-def _converter(backend: str) -> Callable[[Array], Array]:
-    if backend == "numpy":
-        return np.asarray
-    library = require(backend, backend, f"--backend {backend}")
-    if backend == "jax":
-        library.config.update("jax_enable_x64", True)
-        return library.numpy.asarray
-    if backend == "torch":
-        return lambda x: library.tensor(x, device="cuda" if library.cuda.is_available() else "cpu")
-    try:
-        library.cuda.runtime.getDeviceCount()
-    except RuntimeError as error:
-        raise ValueError(f"--backend cupy needs a CUDA device, and found none ({error})") from error
-    return library.asarray
 
 
 def _parse_std(text: str, m: int) -> tuple[Array, Array]:
@@ -139,39 +117,27 @@ def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
 
 
 def _results(
-    arguments: argparse.Namespace,
-    model: MLP,
+    method: Method,
     blocks: output.Spool,
     uncertainty: Callable[[Array], dict[str, Array]],
     advance: Callable[[int], Any],
 ) -> output.Results:
-    convert, (m, *hidden, q) = _converter(arguments.backend), widths(model)
-    size = max(1, min(_ENTRIES // q**2, max(8, _PAIRS // max(hidden, default=1) ** 2)))
+    m, size = widths(method.model)[0], method.rows_at_once
     for values, labels in blocks:
         for start in range(0, len(values), size):
             part = values[start : start + size]
-            given = {"mean": part[:, :m], **uncertainty(part)}
-            arrays = {name: convert(np.ascontiguousarray(x)) for name, x in given.items()}
-            result = propagate(model, **arrays, check=False, approximate=arguments.approximate)
-            library = library_of(result.mean) or NUMPY
-            yield Moments(*map(library.to_numpy, result)), [x[start : start + size] for x in labels]
+            yield method(part[:, :m], uncertainty(part)), [x[start : start + size] for x in labels]
             advance(len(part))
 
 
 def run(arguments: argparse.Namespace) -> None:
     model, path = load(arguments.model, logits=arguments.logits), arguments.output
-    m, *_, q = widths(model)
-    if (depth := len(nonlinear_functions(model))) > 1 and not arguments.approximate:
-        raise ValueError(
-            f"{arguments.model} has {depth} nonlinear layers, so there is no exact answer; pass "
-            "--approximate to match moments layer by layer, or use rectigauss.monte_carlo"
-        )
+    (m, *_, q), method = widths(model), Method(model, arguments)
     if path:
         others = filter(None, (arguments.points, arguments.cov, arguments.corr))
         output.check_target(path, [*files_of(arguments.model), *others])
     npz = path is not None and path.suffix.lower() == ".npz"
     std = None if arguments.std is None else _parse_std(arguments.std, m)
-    _converter(arguments.backend)
 
     with contextlib.ExitStack() as stack:
         options = tables.Options(arguments.decimal, arguments.skip)
@@ -180,7 +146,9 @@ def run(arguments: argparse.Namespace) -> None:
                 tables.opened(arguments.points, m, model.input_names, options)
             )
             inputs, spreads, kept = columns.choose(table, m, model.input_names, arguments.keep)
-            if clash := kept.keys() & ({"mean", "cov"} if npz else set(output.result_names(q))):
+            if clash := kept.keys() & (
+                method.fields if npz else output.column_names(method.fields, q)
+            ):
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
         _check_sources(arguments, bool(spreads))
         matrix = _matrix(arguments, model, table.header and [table.header[n] for n in inputs])
@@ -203,6 +171,20 @@ def run(arguments: argparse.Namespace) -> None:
                 raise ValueError("it has no rows of numbers")
         for note in table.notes:
             _note(f"{arguments.points}: {note}")
+        if method.reason:
+            _note(
+                f"{arguments.model} has {method.reason}, so there is no exact answer; "
+                "the results are estimates, with their standard errors"
+            )
         with output.target(path) as file, _bar("propagating", count) as advance:
-            results = _results(arguments, model, blocks, uncertainty, advance)
-            (output.write_npz if npz else output.write_csv)(file, results, list(kept), q)
+            results = _results(method, blocks, uncertainty, advance)
+            if npz:
+                output.write_npz(file, results, list(kept), method.fields)
+            else:
+                output.write_csv(file, results, list(kept), method.fields, q)
+        if method.unconverged:
+            _note(
+                f"{method.unconverged} of {count} rows did not reach --tolerance "
+                f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
+                "converged = 0"
+            )

@@ -1,0 +1,97 @@
+"""How the command computes: on which arrays, and exactly or by sampling."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.ops import Array
+from .._engines.sobol import RUNS
+from .._estimation import NotConverged, estimate
+from .._libraries import library_of
+from .._libraries.extras import require
+from .._libraries.numpy import NUMPY
+from .._model import MLP, exact_activations, why_inexact, widths
+from .._propagation import propagate
+
+BACKENDS = ("numpy", "jax", "torch", "cupy")
+_ENTRIES = 2**21  # of the covariances of one block
+_PAIRS = 2**27  # of one block, so that the bar moves
+_SAMPLED_ROWS = 256  # the same where rows are sampled
+
+
+def _converter(backend: str) -> Callable[[Array], Array]:
+    if backend == "numpy":
+        return np.asarray
+    library = require(backend, backend, f"--backend {backend}")
+    if backend == "jax":
+        library.config.update("jax_enable_x64", True)
+        return library.numpy.asarray
+    if backend == "torch":
+        return lambda x: library.tensor(x, device="cuda" if library.cuda.is_available() else "cpu")
+    try:
+        library.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        raise ValueError(f"--backend cupy needs a CUDA device, and found none ({error})") from error
+    return library.asarray
+
+
+def _fraction(option: str, text: str, example: str) -> float:
+    try:
+        value = float(text.strip().replace("%", "e-2"))
+    except ValueError:
+        value = math.nan
+    if not 0 < value < 1:
+        raise ValueError(
+            f"{option} is {text!r}; expected a number between 0 and 1 or a percentage, "
+            f"as in {example}"
+        )
+    return value
+
+
+class Method:
+    """Gives the results for a block of rows, as NumPy arrays under the names in `fields`."""
+
+    def __init__(self, model: MLP, arguments: argparse.Namespace) -> None:
+        self.model, self._convert = model, _converter(arguments.backend)
+        self._approximate, coverage = arguments.approximate, arguments.coverage
+        if self._approximate:
+            exact_activations(model)
+            if coverage is not None:
+                raise ValueError("--approximate gives no interval; leave it out to use --coverage")
+        if arguments.max_draws < RUNS:
+            raise ValueError(f"--max-draws is {arguments.max_draws}; expected at least {RUNS}")
+        self._options = dict(
+            tolerance=_fraction("--tolerance", arguments.tolerance, "0.001 or 0.1%"),
+            coverage=None if coverage is None else _fraction("--coverage", coverage, "0.95 or 95%"),
+            max_draws=arguments.max_draws,
+            seed=arguments.seed,
+        )
+        self.reason = None if self._approximate else why_inexact(model)
+        self._sampled, self.unconverged = bool(self.reason or coverage), 0
+        interval = ["low", "high", "interval_error"] if coverage else []
+        errors = ["mean_error", "std_error", *interval, "converged"] if self._sampled else []
+        self.fields = ["mean", "cov", *errors]
+
+    @property
+    def rows_at_once(self) -> int:
+        _, *hidden, q = widths(self.model)
+        most = _SAMPLED_ROWS if self._sampled else max(8, _PAIRS // max(hidden, default=1) ** 2)
+        return max(1, min(_ENTRIES // q**2, most))
+
+    def __call__(self, mean: Array, uncertainty: dict[str, Array]) -> dict[str, Array]:
+        given = {"mean": mean, **uncertainty}
+        arrays = {name: self._convert(np.ascontiguousarray(x)) for name, x in given.items()}
+        if self._sampled:
+            with warnings.catch_warnings(action="ignore", category=NotConverged):
+                found = estimate(self.model, **arrays, **self._options, check=False)._asdict()
+        else:
+            found = propagate(
+                self.model, **arrays, check=False, approximate=self._approximate
+            )._asdict()
+        library = library_of(found["mean"]) or NUMPY
+        results = {name: library.to_numpy(found[name]) for name in self.fields}
+        self.unconverged += int(np.sum(~results["converged"])) if self._sampled else 0
+        return results
