@@ -62,23 +62,27 @@ class _Distribution:
 
 def thinned(ops: Ops, sample: Sample, coverage: float, draws: int) -> Sample:
     """A smaller sample with the same quantiles, wherever more draws may yet move the ends."""
-    xp, (values, weights, floor, ceiling, linear) = ops.xp, sample
-    level = (1 - coverage) / 2
-    distribution, centre = _Distribution(ops, sample), xp.full_like(floor, level)
+    xp, level, sample = ops.xp, (1 - coverage) / 2, _lumped(ops, sample)  # so that few are sorted
+    distribution, centre = _Distribution(ops, sample), xp.full_like(sample.floor, level)
     margin = _BRACKET * (math.sqrt(level / draws) + 1 / draws)
-    floor = xp.maximum(floor, distribution.bound(centre - margin))
-    ceiling = xp.minimum(ceiling, distribution.bound(centre + margin))
+    floor = xp.maximum(sample.floor, distribution.bound(centre - margin))
+    ceiling = xp.minimum(sample.ceiling, distribution.bound(centre + margin))
+    return _lumped(ops, sample._replace(floor=floor, ceiling=ceiling))
+
+
+def _lumped(ops: Ops, sample: Sample) -> Sample:
+    xp, (values, weights, floor, ceiling, linear) = ops.xp, sample
     low, high = floor[..., None, None], ceiling[..., None, None]
     inside = (values > low) & (values < high)
     count = min(values.shape[-1], ops.padded_size(int(xp.max(xp.count_nonzero(inside, axis=-1)))))
     order = xp.argsort(xp.astype(~inside, xp.int8), axis=-1, stable=True)[..., :count]
-    zeros = xp.zeros_like(linear[..., None])
+    kept, zeros = ops.pick(inside, order, -1), xp.zeros_like(linear[..., None])
     lumps = [zeros - math.inf, zeros + low, zeros + high, zeros + math.inf]
     members = [values < low, values == low, (values == high) & (values > low), values > high]
-    masses = [xp.sum(xp.where(x, weights, 0.0), axis=-1, keepdims=True) for x in members]
+    masses = [xp.vecdot(xp.astype(x, weights.dtype), weights)[..., None] for x in members]
     return Sample(
-        xp.concat([*lumps, ops.pick(xp.where(inside, values, math.inf), order, -1)], axis=-1),
-        xp.concat([*masses, ops.pick(xp.where(inside, weights, 0.0), order, -1)], axis=-1),
+        xp.concat([*lumps, xp.where(kept, ops.pick(values, order, -1), math.inf)], axis=-1),
+        xp.concat([*masses, xp.where(kept, ops.pick(weights, order, -1), 0.0)], axis=-1),
         floor,
         ceiling,
         linear,
