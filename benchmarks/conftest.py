@@ -22,6 +22,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--dtype", choices=("float64", "float32"), default="float64")
     add("--workload", choices=list(baseline.WORKLOADS), action="append", help="repeatable")
     add("--activation", action="append", help="timed beside ReLU; repeatable. Default: tanh, gelu")
+    add("--networks", type=Path, default=Path("../shared/networks"), help="the deep ones' folder")
     add("--seed", type=int, default=0)
     add("--results", type=Path, default=Path("results"), help="the folder for the report")
 
@@ -63,12 +64,12 @@ def measure(benchmark: Any, device: Device) -> Measure:
         time.sleep(0.3)
         start = time.perf_counter()
         call()
-        rounds = min(2000, max(3, int(1 / (time.perf_counter() - start))))
+        rounds = min(2000, max(1 if first > 5 else 3, int(1 / (time.perf_counter() - start))))
         benchmark.group, processor, wall = case, time.process_time(), time.perf_counter()
         benchmark.pedantic(call, rounds=rounds)
         cores = (time.process_time() - processor) / (time.perf_counter() - wall)
         seconds = benchmark.stats.stats.median * scale
-        RECORDS.append(report.Record(case, method, seconds, first, error, cores, scale != 1))
+        RECORDS.append(report.Record(case, method, seconds, first, error, cores, scale > 1))
         benchmark.extra_info.update(RECORDS[-1]._asdict())
         return RECORDS[-1]
 

@@ -44,23 +44,25 @@ def _table(records: Sequence[Record]) -> str:
     return "\n".join([*lines, "", *NOTES])
 
 
-def _plot(records: Sequence[Record], path: Path) -> None:
-    cases = list(dict.fromkeys(r.case for r in records if r.case.startswith("propagate ")))
+def _plot(records: Sequence[Record], kind: str, path: Path, **axis: Any) -> None:
+    """A panel for each case of this kind, and a line for each method."""
+    cases = list(dict.fromkeys(r.case for r in records if r.case.startswith(kind + " ")))
     if not cases:
         return
-    columns = min(3, len(cases) + 1)
+    columns = min(3 if len(cases) < 9 else 4, len(cases) + 1)
     rows = math.ceil((len(cases) + 1) / columns)
     figure = Figure((3.7 * columns, 3.2 * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).flat)
     families = list(dict.fromkeys(r.method.partition(",")[0] for r in records if r.case in cases))
     for case, panel in zip(cases, axes, strict=False):
-        for family, marker in zip(families, "s*Dv^<oP", strict=False):
+        for family, marker in zip(
+            families, "s*Dv^<oP" if kind == "propagate" else "*sDv^", strict=False
+        ):
             found = [r for r in records if (r.case, r.method.partition(",")[0]) == (case, family)]
             errors = [max(r.error, 1e-16) for r in found]
             size = 13 if marker == "*" else 6
             panel.loglog([r.seconds for r in found], errors, marker=marker, ms=size, label=family)
-        panel.set(title=case.split()[1], xlabel="seconds", ylabel="RMS relative error of Var Y")
-        panel.set_ylim(2e-17, 5)
+        panel.set(title=case.split()[1], **axis)
         panel.grid(alpha=0.3)
     for panel in axes[len(cases) :]:
         panel.axis("off")
@@ -69,7 +71,7 @@ def _plot(records: Sequence[Record], path: Path) -> None:
 
 
 def write(folder: Path, settings: dict[str, Any], records: Sequence[Record]) -> str:
-    """Writes the three files, and returns the table."""
+    """Writes the files, and returns the table."""
     folder.mkdir(parents=True, exist_ok=True)
     kernels = cpu_engine()
     found = None if isinstance(kernels, str) else kernels.instruction_set()
@@ -78,5 +80,8 @@ def write(folder: Path, settings: dict[str, Any], records: Sequence[Record]) -> 
     (folder / "results.json").write_text(json.dumps(content, indent=1) + "\n")
     table = f"{json.dumps(settings)}\n\n{_table(records)}\n"
     (folder / "ratios.md").write_text(table)
-    _plot(records, folder / "error_against_time.png")
+    axis = dict(xlabel="seconds", ylabel="RMS relative error of Var Y", ylim=(2e-17, 5))
+    _plot(records, "propagate", folder / "error_against_time.png", **axis)
+    axis = dict(xlabel="seconds for a point", ylabel="RMS error of mean and std, over std")
+    _plot(records, "deep", folder / "deep_networks.png", **axis)
     return f"{table}\nWritten to {folder}"

@@ -68,6 +68,7 @@ import torch
 x = torch.tensor(mean[:500], requires_grad=True)
 u = torch.tensor(std[:500])
 """
+_SCIPY = "import scipy.stats, warnings; warnings.simplefilter('ignore')"
 _CASES = {
     "fused, 20,000 points": ("", "rg.propagate(model, mean, std=std)"),
     "portable, 20,000 points": ("", "rg.propagate(model, mean, std=std, kernel='portable')"),
@@ -79,6 +80,19 @@ _CASES = {
     "deep 64-128-128-1, 20,000 points": (
         "",
         "rg.propagate(network(64, 128, 128, 1), mean, std=std, approximate=True)",
+    ),
+    "estimate, 64-128-128-1, 2,000 points": (
+        _SCIPY,
+        "rg.estimate(network(64, 128, 128, 1), mean[:2000], std=std[:2000] / 50)[:4]",
+    ),
+    "estimate with an interval, 4-16-16-4, 500 points": (
+        _SCIPY,
+        "rg.estimate(network(4, 16, 16, 4), mean[:500, :4], std=0.02, coverage=0.95)",
+    ),
+    "the same, 2 points of 2^24 draws": (
+        _SCIPY,
+        "rg.estimate(network(4, 16, 16, 4), mean[:2, :4], std=1, coverage=0.95, tolerance=1e-9, "
+        "max_draws=2**24)",
     ),
     "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
     "JAX gradient, 2,000 points": (_JAX.format(n=2000, wrap="jax.grad"), "[f(*arrays)]"),

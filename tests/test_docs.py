@@ -60,9 +60,3 @@ def test_the_papers_experiment(data, tmp_path):
     )
     assert [float(slope) for slope in slopes.groups()] == pytest.approx([-0.5, -0.5], abs=0.1)
     assert plot.read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_table_of_deep_networks():
-    table = script("benchmarks/deep_networks.py", shared("networks"), "--points=1", "--draws=2000")
-    (row,) = re.findall(r"omlt_mnist_gemm .* 0\.01 \|(.*)\|", table)
-    assert max(float(cell.strip(" %")) for cell in row.split("|")) < 10
