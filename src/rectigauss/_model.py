@@ -16,6 +16,7 @@ from ._core.activation import Activation, Function
 from ._core.layer import Affine
 from ._core.ops import Array
 from ._engines.tasks import ForwardPass
+from ._folding import scaling
 from ._libraries import library_of
 from ._libraries.imports import when_imported
 from ._libraries.numpy import NUMPY
@@ -131,6 +132,25 @@ class MLP:
         with batch.library.scope(like):
             batch.reserve(task.shapes(self._layers, like))
             return batch.run(task, ["x"], "portable", merged_layers(self, batch.inputs))[0]
+
+    def scaled(self, inputs: Any = None, outputs: Any = None) -> "MLP":
+        """A new model on raw values, for one that was trained on values scaled outside it.
+
+        Each argument is a fitted affine scikit-learn transformer, or a pair (centre, scale) with
+        scaled = (raw - centre) / scale. The layers that take up the scaling become float64.
+
+        >>> import rectigauss as rg
+        >>> model = rg.MLP([([[1]], [0]), ([1], 0)])
+        >>> model.scaled(inputs=(20, 5), outputs=(100, 10))([30])
+        array([120.])
+        """
+        layers = list(self._layers)
+        names: Sequence[str] | None = self._names
+        if inputs is not None:
+            layers[0], names = scaling.with_raw_inputs(layers[0], inputs, names)
+        if outputs is not None:
+            layers[-1] = scaling.with_raw_outputs(layers[-1], outputs)
+        return MLP(layers, self._activation, input_names=names)
 
     def __repr__(self) -> str:
         shape = "-".join(map(str, widths(self)))

@@ -4,6 +4,7 @@ A reader replays its source on a `Signal` for one sample. Scalers, reshapes and 
 layers fold together in float64, and an operation that no MLP can represent raises ValueError.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
@@ -17,9 +18,9 @@ from .._activations import ELU, Choice, LeakyReLU
 from .._core.catalogue import SELU
 from .._core.layer import Affine
 from .._core.ops import Array
-from .._model import MLP
 from .limits import check_shape
 
+_FAR = 1e3  # a bound of a clip beyond this is not shifted to 0
 _UFUNCS = dict(
     add="add", subtract="sub", multiply="mul", divide="truediv", matmul="matmul", negative="neg"
 )
@@ -128,16 +129,11 @@ class Signal:
             return False
         return np.allclose(np.vstack(self.affine()), np.vstack(other.affine()), rtol=1e-12, atol=0)
 
-    def _check_stage(self, other: "Signal") -> None:
-        if other.stage is not self.stage:
-            raise unsupported("a branch, which joins values from different layers,")
-
     def __add__(self, other: Any) -> "Signal":
         if not isinstance(other, Signal):
             x = self._spread(np.shape(other))
             return replace(x, offset=x.offset + real(other))
-        self._check_stage(other)
-        x, y = self._spread(other.shape), other._spread(self.shape)
+        x, y = _on_one_stage([self._spread(other.shape), other._spread(self.shape)])
         return Signal._of(x.stage, x.affine()[0] + y.affine()[0], x.shape) + (x.offset + y.offset)
 
     def __mul__(self, other: Any) -> "Signal":
@@ -238,6 +234,11 @@ class Signal:
     def __bool__(self) -> bool:
         raise unsupported("a branch on the values")
 
+    def _compared(self, other: object) -> bool:
+        raise unsupported("a comparison of the values")
+
+    __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _compared
+
     def activated(self, activation: Choice) -> "Signal":
         self._open()
         stage = self.stage
@@ -269,7 +270,7 @@ class Signal:
         return whole and bool((self.scale == 1).all() and not self.offset.any())
 
     def clipped(self, low: Any = -np.inf, high: Any = np.inf) -> "Signal":
-        """Any clip is a shifted and scaled ReLU or ReLU6."""
+        """A clip is a shifted and scaled ReLU or ReLU6, or with a far bound a few ReLUs."""
         self._open()
         # Exporters write the largest float32 for a missing bound.
         low, high = real(low), real(high)
@@ -280,12 +281,25 @@ class Signal:
         if on_relu and cap.all() and (low <= 0).all() and (high > 0).all():
             # A cap on a ReLU is one clip of what entered it, and no second layer.
             return self.entered().clipped(0.0, high)
+        pivot = np.clip(0.0, low, high)
+        if (floor & (pivot - low > _FAR)).any() or (cap & (high - pivot > _FAR)).any():
+            return self._clipped_widely(low, pivot, high)
         if floor.all() and cap.all():
             step = (high - low) / 6
             return ((self - low) / step).activated("relu6") * step + low
         if floor.all():
             return (self - low).activated("relu") + low
         return high - (high - self).activated("relu") if cap.all() else self
+
+    def _clipped_widely(self, low: Array, pivot: Array, high: Array) -> "Signal":
+        """ReLUs that go outward from a pivot near 0, since a shift to a far bound costs digits."""
+        terms = []
+        for side, bound in ((1.0, high), (-1.0, low)):
+            if (bound != pivot).any():
+                terms.append((side, (self - pivot) * side))
+                if (abs(bound) < 3e38).all():
+                    terms.append((-side, (self - bound) * side))
+        return _rectified(terms) + pivot
 
     def leaky(self, slope: Any, cap: float | None = None) -> "Signal":
         """A leaky ReLU. With several slopes or a cap, each unit becomes two or three ReLUs."""
@@ -295,11 +309,8 @@ class Signal:
                 return self.clipped(0.0, np.inf if cap is None else cap)
             if cap is None:
                 return self.activated(LeakyReLU(slope.flat[0]))
-        parts = [self, -self] if cap is None else [self, -self, self - cap]
-        units = joined([x.reshape(1, *self.shape) for x in parts], 0).activated("relu")
-        terms = [units.rearranged(operator.itemgetter(n)) for n in range(len(parts))]
-        result = terms[0] - terms[1] * slope
-        return result if cap is None else result - terms[2]
+        capped = [] if cap is None else [(-1.0, self - cap)]
+        return _rectified([(1.0, self), (-slope, -self), *capped])
 
     def elu(self, alpha: Any = 1.0, gain: Any = 1.0) -> "Signal":
         """gain times ELU. SELU's two constants mean SELU, even if they are rounded to float32."""
@@ -317,22 +328,42 @@ class Signal:
         self._open()
         return replace(self, ending=name)
 
-    def model(self, logits: bool, names: Sequence[str] | None = None) -> MLP:
-        if self.ending and not logits:
-            raise ValueError(
-                f"the model ends in {self.ending}, whose moments have no exact form; pass "
-                "logits=True (--logits on the command line) for the values before it"
-            )
-        output = self
-        if logits and self.follows("sigmoid"):
-            if (self.scale != 1).any() or self.offset.any():
-                raise ValueError(
-                    "the final sigmoid is scaled or shifted, so logits=True cannot leave it off; "
-                    "load the model without it"
-                )
-            output = self.entered()
-        stage = output.stage
-        return MLP([*stage.layers, output.affine()], stage.activations, input_names=names)
+    def layers(self) -> tuple[list[Affine], tuple[Choice, ...]]:
+        """The network that gives the flattened entries, less any ending."""
+        return [*self.stage.layers, self.affine()], self.stage.activations
+
+
+def _on_one_stage(signals: Sequence[Signal]) -> list[Signal]:
+    """Hidden layers that stand side by side, with one activation, become one layer."""
+    stages = list(dict.fromkeys(x.stage for x in signals))
+    if not stages[1:]:
+        return list(signals)
+    first, sizes = stages[0], [stage.width for stage in stages]
+    if any((s.before, s.activations) != (first.before, first.activations) for s in stages):
+        raise unsupported("a branch, which joins values from different layers,")
+    weights, bias = (
+        np.hstack(x) for x in zip(*(stage.layers[-1] for stage in stages), strict=True)
+    )
+    stage, results = (
+        replace(first, width=sum(sizes), layers=(*first.layers[:-1], (weights, bias))),
+        [],
+    )
+    for x in signals:
+        start = sum(sizes[: stages.index(x.stage)])
+        if x.base is None:
+            results.append(replace(x, stage=stage, index=x.index + start))
+        else:
+            rows = (start, stage.width - start - x.stage.width)
+            results.append(replace(x, stage=stage, base=np.pad(x.base, (rows, (0, 0)))))
+    return results
+
+
+def _rectified(terms: Sequence[tuple[Any, Signal]]) -> Signal:
+    """The sum of factor * relu(x) over the terms, as one hidden layer."""
+    shape = np.broadcast_shapes(*(x.shape for _, x in terms))
+    units = joined([x._spread(shape).reshape(1, *shape) for _, x in terms], 0).activated("relu")
+    parts = (units.rearranged(operator.itemgetter(n)) * f for n, (f, _) in enumerate(terms))
+    return functools.reduce(operator.add, parts)
 
 
 def joined(parts: Sequence[Any], axis: int) -> Signal:
@@ -342,12 +373,12 @@ def joined(parts: Sequence[Any], axis: int) -> Signal:
     def signal(x: Any) -> Signal:
         if isinstance(x, Signal):
             x._open()
-            first._check_stage(x)
             return x
         zeros = np.zeros(np.shape(x))
         return replace(first, index=zeros.astype(int), scale=zeros, offset=real(x))
 
-    signals, base = list(map(signal, parts)), first.base
+    signals = _on_one_stage(list(map(signal, parts)))
+    first, base = signals[0], signals[0].base
     check_shape("a tensor", [sum(x.index.size for x in signals)])
     if any(x.base is not base for x in signals):
         check_shape("a layer", (first.stage.width, sum(x.index.size for x in signals)))

@@ -1,10 +1,14 @@
-"""A walk over a MAT file of version 5 to 7, which bounds what SciPy will then allocate for it."""
+"""A walk over a MAT file, which bounds what SciPy or mat-io will then allocate for it."""
 
 import math
 import struct
 import zlib
+from typing import Any
 
-from .limits import check_bytes
+import numpy as np
+
+from ..._folding.limits import check_bytes
+from ..hdf5 import Hdf5
 
 _MATRIX, _COMPRESSED = 14, 15
 _DATA = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
@@ -14,7 +18,7 @@ _DAMAGED = "it is not a whole MAT file: it is truncated or damaged"
 
 class _Walk:
     def __init__(self, order: str) -> None:
-        self.order, self.entries, self.has_object = order, 0, False
+        self.order, self.entries, self.unpacked, self.has_object = order, 0, 0, False
 
     def elements(self, data: memoryview) -> list[tuple[int, memoryview]]:
         found, at = [], 0
@@ -37,7 +41,8 @@ class _Walk:
     def file(self, data: memoryview) -> None:
         variables = self.elements(data)
         sizes = [self.stated_size(x) if kind == _COMPRESSED else len(x) for kind, x in variables]
-        check_bytes("the unpacked file", sum(sizes))
+        self.unpacked += sum(sizes)
+        check_bytes("the unpacked file", self.unpacked)
         for (kind, content), size in zip(variables, sizes, strict=True):
             if kind == _COMPRESSED:
                 unpacked = zlib.decompressobj().decompress(content, size)
@@ -45,6 +50,10 @@ class _Walk:
             if kind != _MATRIX:
                 raise ValueError(_DAMAGED)
             self.matrix(content)
+            # The objects of a file are kept in a variable with no name, as another MAT file.
+            parts = [part for _, part in self.elements(content)]
+            if parts[3:] and not parts[2] and parts[3][2:4] in (b"IM", b"MI"):
+                self.file(parts[3][8:])
 
     def matrix(self, data: memoryview) -> None:
         if not data:
@@ -52,12 +61,12 @@ class _Walk:
         parts = self.elements(data)
         flags, dims, rest = parts[0][1], parts[1][1], parts[2:]
         kind = struct.unpack_from(self.order + "I", flags)[0] & 0xFF
-        self.has_object |= kind in (_OBJECT, _OPAQUE)
+        self.has_object |= kind == _OPAQUE
         if kind != _OPAQUE:
             count = math.prod(struct.unpack(f"{self.order}{len(dims) // 4}I", dims))
             self.entries += count
             check_bytes("the arrays in the file", 8 * self.entries)
-            if kind in (_CELL, _STRUCT) and count > max(1, len(rest)):
+            if kind in (_CELL, _STRUCT, _OBJECT) and count > max(1, len(rest)):
                 raise ValueError(_DAMAGED)
         for inner, content in rest:
             if inner == _MATRIX:
@@ -67,7 +76,7 @@ class _Walk:
 
 
 def inspect(data: bytes) -> bool:
-    """Raises if the file is damaged or over the size limit. Returns whether it holds an object."""
+    """Raises if a file up to version 7 is damaged or too large. Says whether it needs mat-io."""
     if len(data) <= 128 or data[126:128] not in (b"IM", b"MI"):
         raise ValueError(_DAMAGED)
     walk = _Walk("<" if data[126:128] == b"IM" else ">")
@@ -76,3 +85,32 @@ def inspect(data: bytes) -> bool:
     except (struct.error, zlib.error, IndexError, RecursionError) as error:
         raise ValueError(_DAMAGED) from error
     return walk.has_object
+
+
+def inspect_hdf5(file: Hdf5) -> None:
+    """The same for version 7.3. What several references lead to counts once for each."""
+    sizes: dict[Any, int] = {}
+
+    def size(item: Any) -> int:
+        if item.id not in sizes:
+            if not file.is_data(item):
+                total = sum(map(size, item.values()))
+            elif item.attrs.get("MATLAB_empty"):  # which holds its shape, and no more
+                if item.size > 64:
+                    raise ValueError(_DAMAGED)
+                total = 8 * math.prod(map(int, np.ravel(item[()])))
+            elif file.h5py.check_ref_dtype(item.dtype):
+                total = sum(size(file.file[reference]) for reference in item[()].flat)
+            else:
+                total = (item.size or 0) * max(8, item.dtype.itemsize)
+            sizes[item.id] = 128 + total
+            check_bytes("the arrays in the file", total)
+        return sizes[item.id]
+
+    for item in map(file.item, file.paths()):  # which refuses links and external storage
+        if file.is_data(item):
+            file.count(item)
+    try:
+        size(file.file)
+    except RecursionError as error:
+        raise ValueError(_DAMAGED) from error

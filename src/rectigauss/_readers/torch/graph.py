@@ -1,4 +1,4 @@
-"""PyTorch modules whose `forward` is a plain chain, traced with torch.fx."""
+"""The graph that torch.fx traces from a module, replayed on one sample."""
 
 import math
 import operator
@@ -10,8 +10,7 @@ import torch
 from torch import fx, nn
 from torch.nn.utils import parametrize
 
-from .._model import MLP
-from .signal import Signal, at, check_softplus_threshold, normalised, unsupported
+from ..._folding.signal import Signal, at, check_softplus_threshold, normalised, unsupported
 
 
 def _constant(x: Any) -> Any:
@@ -69,7 +68,8 @@ def _index(x: Signal, index: Any) -> Signal:
     first = index[0] if isinstance(index, tuple) else index
     if first is not Ellipsis and not (isinstance(first, slice) and first == slice(None)):
         raise unsupported("an index into the batch")
-    return x.rearranged(lambda y: y[index])
+    # By PyTorch's own rules, which place the axes of a list otherwise than NumPy's do.
+    return x.rearranged(lambda y: torch.tensor(y)[index].numpy())
 
 
 def _to(x: Signal, *arguments: Any, **options: Any) -> Signal:
@@ -163,15 +163,10 @@ _MODULES: dict[type, Callable[[Any, Signal], Signal]] = {
     nn.LogSoftmax: lambda m, x: x.ended("LogSoftmax"),
 }
 
-
-def _check_plain(root: nn.Module) -> None:
-    """Tracing sees neither hooks nor a `forward` that was set on one object."""
-    hooks = nn.modules.module
-    if hooks._global_forward_hooks or hooks._global_forward_pre_hooks:
-        raise unsupported("a global forward hook")
-    for name, module in root.named_modules():
-        if module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module):
-            raise unsupported(f"the forward hook or replaced forward of {name or 'the module'!r}")
+# These may return their argument's own memory.
+_VIEWS = {"flatten", "view", "reshape", "squeeze", "unsqueeze", "getitem", "dropout", "detach"}
+_VIEWS |= {"to", "float", "double", "contiguous"}
+_VIEW_MODULES = (nn.Identity, nn.Flatten, nn.Dropout, nn.AlphaDropout)
 
 
 def _name(node: Any) -> str:
@@ -180,6 +175,18 @@ def _name(node: Any) -> str:
     home = getattr(node.target, "__module__", None) or "torch"
     known = home.partition(".")[0] in ("torch", "_operator", "builtins")
     return node.target.__name__ if known else f"{home}.{node.target.__name__}"
+
+
+def _is_shared(root: nn.Module, node: Any) -> bool:
+    """Whether another step uses this value, or one whose memory it may share."""
+    if sum(_name(user) not in ("size", "getattr") for user in node.users) > 1:
+        return True
+    if node.op == "call_module":
+        module = root.get_submodule(node.target)
+        view = isinstance(module, _VIEW_MODULES) or getattr(module, "inplace", False)
+    else:
+        view = node.op != "placeholder" and _name(node) in _VIEWS
+    return view and bool(node.all_input_nodes) and _is_shared(root, node.all_input_nodes[0])
 
 
 def _step(root: nn.Module, node: Any, arguments: Any, options: Any, variable: bool) -> Any:
@@ -200,7 +207,7 @@ def _step(root: nn.Module, node: Any, arguments: Any, options: Any, variable: bo
     with at(place):
         if function is None:
             raise unsupported()
-        if in_place and (len(node.all_input_nodes[0].users) > 1 or not node.users):
+        if in_place and (_is_shared(root, node.all_input_nodes[0]) or not node.users):
             raise unsupported("a branch, which changes in place a value that another step uses,")
         try:
             return function(
@@ -209,9 +216,11 @@ def _step(root: nn.Module, node: Any, arguments: Any, options: Any, variable: bo
             )
         except TypeError as error:
             raise unsupported("a call with these arguments") from error
+        except RuntimeError as error:
+            raise ValueError(str(error)) from error
 
 
-def _replay(root: nn.Module, graph: Any, width: int) -> Signal:
+def replay(root: nn.Module, graph: Any, width: int) -> Signal:
     values: dict[Any, Any] = {}
     for node in graph.nodes:
         arguments, options = fx.map_arg((node.args, node.kwargs), values.__getitem__)
@@ -229,7 +238,7 @@ def _replay(root: nn.Module, graph: Any, width: int) -> Signal:
     return arguments[0]
 
 
-def _input_widths(root: nn.Module, graph: Any) -> list[int]:
+def input_widths(root: nn.Module, graph: Any) -> list[int]:
     """A module does not state its input's size. Its first matrix does, on one of its axes."""
     for node in graph.nodes:
         if node.op == "call_module" and hasattr(root.get_submodule(node.target), "in_features"):
@@ -238,24 +247,4 @@ def _input_widths(root: nn.Module, graph: Any) -> list[int]:
             shape = operator.attrgetter(node.target)(root).shape
             if len(shape) == 2:
                 return list(dict.fromkeys(shape))
-    return [1]
-
-
-def read(module: nn.Module, logits: bool) -> MLP:
-    _check_plain(module)
-    root = nn.Sequential(module)  # so that a lone layer is a leaf, and defaults are left alone
-    try:
-        graph = fx.Tracer().trace(root)
-    except Exception as error:
-        raise unsupported(
-            f"a forward that torch.fx cannot trace as a plain chain ({error})"
-        ) from error
-    errors = []
-    for width in _input_widths(root, graph):
-        try:
-            output = _replay(root, graph, width)
-        except ValueError as error:
-            errors.append(str(error))
-        else:
-            return output.model(logits)
-    raise ValueError("; or with the other input size, ".join(dict.fromkeys(errors)))
+    return []

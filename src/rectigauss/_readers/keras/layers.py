@@ -1,99 +1,53 @@
-"""Keras `.keras` and `.h5` files, read with h5py. No Keras code is imported or run."""
+"""The architecture in a Keras file, of any version, replayed on one sample."""
 
-import io
+import functools
 import json
-import re
-import zipfile
-import zlib
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._core.ops import Array
-from .._libraries.extras import require
-from .._model import MLP
-from .limits import check_bytes
-from .signal import Signal, at, normalised, real, unsupported
+from ..._core.ops import Array
+from ..._folding.signal import Signal, at, normalised, real, unsupported
+from .stores import ByPosition, Place, Store, Trail
 
 Config = dict[str, Any]
-# Given the layers that lead to one, each as (class, number among its class, name), and the names
-# of that layer's variables in order, a store returns their values.
-Trail = tuple[tuple[str, int, str], ...]
-Store = Callable[[Trail, list[str]], list[Array]]
 
 _MODELS = ("Sequential", "Functional", "Model")
 _INERT = ("InputLayer", "Identity", "ActivityRegularization")
 _NOISE = ("Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise")
+# Keras's own class saves one of these at least.
+_SETTINGS = dict(
+    ReLU={"max_value"},
+    LeakyReLU={"negative_slope", "alpha"},
+    ELU={"alpha"},
+    Softmax={"axis"},
+    Dropout={"rate", "p"},
+    GaussianNoise={"stddev", "sigma"},
+    Normalization={"axis"},
+    BatchNormalization={"epsilon"},
+)
 _EPSILON = 1e-7  # the least divisor of Normalization
-
-
-class _Hdf5:
-    """Access to one HDF5 file that follows no link out of it, and counts what it unpacks."""
-
-    def __init__(self, h5py: Any, file: Any) -> None:
-        self.h5py, self.file, self.bytes = h5py, file, 0
-
-    def child(self, group: Any, path: str) -> Any:
-        for name in path.split("/"):
-            link = group.get(name, getlink=True)
-            if link is None:
-                raise ValueError(f"the weights {path!r} are missing")
-            if not isinstance(link, self.h5py.HardLink):
-                raise ValueError(f"{path!r} is a link, and links are not followed")
-            group = group[name]
-        return group
-
-    def array(self, group: Any, path: str) -> Array:
-        data = self.child(group, path)
-        if data.is_virtual or data.external:
-            raise ValueError(f"{path!r} is stored in another file, which is not read")
-        self.bytes += data.size * max(8, data.dtype.itemsize)
-        check_bytes("the weights", self.bytes)
-        if data.dtype.kind == "V":
-            raise unsupported(f"{path!r}, which is stored in bfloat16 or another opaque type,")
-        return real(data[()])
-
-    def by_position(self, trail: Trail, names: list[str]) -> list[Array]:
-        """The `.keras` layout: a group for each layer, named after its class and numbered."""
-        group = self.file
-        for kind, number, _ in trail:
-            stem = re.sub(
-                "([a-z])([A-Z])", r"\1_\2", re.sub("(.)([A-Z][a-z])", r"\1_\2", kind)
-            ).lower()
-            group = self.child(
-                group, "layers" if "layers" in group else "_layer_checkpoint_dependencies"
-            )
-            # Keras 2 skips numbers, so only their order counts.
-            found = [name for name in group if re.fullmatch(re.escape(stem) + r"(_\d+)?", name)]
-            group = self.child(group, sorted(found, key=lambda name: (len(name), name))[number])
-        group = self.child(group, "vars")
-        if len(group) != len(names):
-            raise ValueError(f"it has {len(group)} variables; expected {len(names)}: {names}")
-        return [self.array(group, str(n)) for n in range(len(names))]
-
-    def by_name(self, trail: Trail, names: list[str]) -> list[Array]:
-        """The `.h5` layout: a group for each outermost layer, which lists the variables in it."""
-        group = self.child(self.file, f"model_weights/{trail[0][2]}")
-        paths = [_text(path) for path in group.attrs["weight_names"]]
-        if len(trail) > 1:
-            paths = [path for path in paths if path.split("/")[-2:-1] == [trail[-1][2]]]
-        found = {re.sub(r"(_\d+)?(:\d+)?$", "", path.split("/")[-1]): path for path in paths}
-        if len(paths) != len(names) or found.keys() != set(names):
-            raise ValueError(f"it has the variables {paths}; expected {names}")
-        return [self.array(group, found[name]) for name in names]
-
-
-def _text(value: Any) -> str:
-    return value.decode() if isinstance(value, bytes) else value
 
 
 def _class(layer: Config) -> str:
     """The name of a layer's class, qualified if the class is not Keras's own."""
-    module = layer.get("module") or "keras"
+    name, registered = layer["class_name"], layer.get("registered_name")
+    if (module := layer.get("module")) is None:
+        custom = registered and not (name in _MODELS and registered == name)
+        return f"the custom class {registered}" if custom else name
     own = module.partition(".")[0] in ("keras", "tf_keras", "tensorflow")
-    return layer["class_name"] if own else f"{module}.{layer['class_name']}"
+    return name if own else f"{module}.{name}"
+
+
+def _check_built_in(kind: str, config: Config) -> None:
+    """An `.h5` file names no module, so only its settings can tell another class of the name."""
+    if kind in _SETTINGS and not config.keys() & _SETTINGS[kind]:
+        raise unsupported("a class of this name that is not Keras's own")
+    dtype = config.get("dtype")
+    dtype = dtype["config"].get("name") if isinstance(dtype, dict) else dtype
+    if kind != "InputLayer" and isinstance(dtype, str) and "float" not in dtype:
+        raise unsupported(f"a layer that computes in {dtype}")
 
 
 def _activate(x: Signal, activation: Any) -> Signal:
@@ -145,18 +99,23 @@ def _normalization(x: Signal, config: Config, variables: Callable[..., list[Arra
 
 
 def _layer(x: Signal, kind: str, config: Config, variables: Callable[..., list[Array]]) -> Signal:
+    _check_built_in(kind, config)
     if kind in _INERT + _NOISE:
         return x
     if kind == "Dense":
         if config.get("quantization_config") or "Quantized" in json.dumps(config.get("dtype")):
             raise unsupported("a quantised layer")
-        kernel, *bias = variables("kernel", *["bias"] * config.get("use_bias", True))
+        kernel, *bias = variables(
+            "kernel", *["bias"] * bool(config.get("use_bias", config.get("bias", True)))
+        )
         return _activate(x @ kernel + sum(bias), config.get("activation"))
     if kind == "Activation":
         return _activate(x, config["activation"])
     if kind == "Normalization":
         return _normalization(x, config, variables)
     if kind == "BatchNormalization":
+        if config.get("mode"):
+            raise unsupported("a mode that uses the statistics of each batch or sample")
         names = ["gamma"] * config.get("scale", True) + ["beta"] * config.get("center", True)
         names += ["moving_mean", "moving_variance"]
         found = {"gamma": 1.0, "beta": 0.0, **dict(zip(names, variables(*names), strict=True))}
@@ -189,7 +148,7 @@ def _layer(x: Signal, kind: str, config: Config, variables: Callable[..., list[A
 def _mentions(value: Any, names: set[str]) -> list[str]:
     """The layers that a description of connections names, in the form of either Keras version."""
     if isinstance(value, dict):
-        if value.get("training") is True:
+        if value.get("training"):
             raise unsupported("a layer that is called with training=True")
         return _mentions(list(value.values()), names)
     if not isinstance(value, list):
@@ -215,20 +174,50 @@ def _layers(model: Config) -> list[Config]:
     return layers
 
 
-def _replay(x: Signal, model: Config, store: Store, trail: Trail = ()) -> Signal:
-    kinds: list[str] = []
-    for layer in _layers(model):
-        kind, name = _class(layer), layer["config"]["name"]
-        path = (*trail, (kind, kinds.count(kind), name))
-        kinds.append(kind)
-        with at(f"{kind} (layer {name!r})"):
-            if kind in _MODELS:
-                x = _replay(x, layer, store, path)
-            else:
-                x = _layer(
-                    x, kind, layer["config"], lambda *names, path=path: store(path, list(names))
-                )
-    return x
+class _Replay:
+    """It remembers where each layer was first: a `.keras` file stores a shared one only there."""
+
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.seen: list[tuple[Config, Trail]] = []
+
+    def _earlier(self, layer: Config) -> Trail | None:
+        number = layer.get("shared_object_id")
+        if number is None or not isinstance(self.store, ByPosition):
+            return None
+        found = [
+            trail
+            for other, trail in self.seen
+            if other["config"]["name"] == layer["config"]["name"]
+            and (_class(other), other.get("shared_object_id", number)) == (_class(layer), number)
+        ]
+        if found[1:]:
+            raise ValueError("it is shared, and several earlier layers have its name")
+        return found[0] if found else None
+
+    def __call__(self, x: Signal, model: Config, trail: Trail = ()) -> Signal:
+        layers = _layers(model)
+        earlier = [self._earlier(layer) for layer in layers]
+        kinds = [
+            None if first else _class(layer) for layer, first in zip(layers, earlier, strict=True)
+        ]
+        for n, layer in enumerate(layers):
+            kind, name = _class(layer), layer["config"]["name"]
+            path = earlier[n] or (
+                *trail,
+                Place(kind, name, kinds[:n].count(kind), kinds.count(kind)),
+            )
+            if not earlier[n] and (layer, path) not in self.seen:
+                self.seen.append((layer, path))
+            with at(f"{kind} (layer {name!r})"):
+                if kind in _MODELS:
+                    x = self(x, layer, path)
+                else:
+                    x = _layer(x, kind, layer["config"], functools.partial(self._variables, path))
+        return x
+
+    def _variables(self, trail: Trail, *names: str) -> list[Array]:
+        return self.store(trail, list(names))
 
 
 def _input_shape(model: Config) -> list[int]:
@@ -244,45 +233,17 @@ def _input_shape(model: Config) -> list[int]:
                 if None in shape[1:]:
                     raise ValueError(f"its input has the shape {shape}, which is not fixed")
                 return [1, *shape[1:]]
+    if _class(first) in _MODELS:
+        return _input_shape(first)
+    if size := first["config"].get("input_dim"):
+        return [1, size]
     raise ValueError("it was saved before it was built, so it has no input shape")
 
 
-def _model(text: str | bytes, store: Store, logits: bool) -> MLP:
+def output(text: str | bytes, store: Store) -> Signal:
     with at("its architecture"):
         model = json.loads(text)
         if _class(model) not in _MODELS:
             raise unsupported(f"the custom model class {_class(model)}")
         x = Signal.input(_input_shape(model))
-    return _replay(x, model, store).model(logits)
-
-
-def read_archive(path: Path, logits: bool) -> MLP:
-    h5py = require("h5py", "keras", "reading Keras files")
-    try:
-        with zipfile.ZipFile(path) as archive:
-            check_bytes("the unpacked archive", sum(item.file_size for item in archive.infolist()))
-            # A read of a stated length unpacks no more than that, whatever the stream holds.
-            config, weights = (
-                archive.open(name).read(archive.getinfo(name).file_size + 1)
-                for name in ("config.json", "model.weights.h5")
-            )
-        with h5py.File(io.BytesIO(weights), "r") as file:
-            return _model(config, _Hdf5(h5py, file).by_position, logits)
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError) as error:
-        raise ValueError(f"it is not a whole Keras archive ({error})") from error
-
-
-def read_hdf5(path: Path, logits: bool) -> MLP:
-    h5py = require("h5py", "keras", "reading Keras files")
-    try:
-        with h5py.File(path, "r") as file:
-            if "model_config" not in file.attrs:
-                raise ValueError(
-                    "this HDF5 file holds no Keras architecture; if it holds weights alone, save "
-                    "the whole model with model.save('model.keras')"
-                )
-            return _model(file.attrs["model_config"], _Hdf5(h5py, file).by_name, logits)
-    except (KeyError, OSError, RuntimeError) as error:
-        raise ValueError(
-            f"it is not a whole HDF5 file: it is truncated or damaged ({error})"
-        ) from error
+    return _Replay(store)(x, model)

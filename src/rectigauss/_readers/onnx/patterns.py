@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .signal import Signal, check_softplus_threshold, real, unsupported
+from ..._folding.signal import Signal, check_softplus_threshold, real, unsupported
 
 
 class Part:

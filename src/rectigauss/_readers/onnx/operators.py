@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.catalogue import SELU
-from .._core.ops import Array
-from .limits import check_shape
-from .onnx_patterns import Gate, Part, Powers, greater, power, product, where
-from .signal import Signal, joined, normalised, real, unsupported
+from ..._core.catalogue import SELU
+from ..._core.ops import Array
+from ..._folding.limits import check_shape
+from ..._folding.signal import Signal, joined, normalised, real, unsupported
+from .patterns import Gate, Part, Powers, greater, power, product, where
 
 Attributes = dict[str, Any]
 _FLOAT_TYPES = {1: np.float32, 11: np.float64}  # by their numbers in TensorProto
@@ -117,6 +117,8 @@ def _axes(attributes: Attributes, axes: Any) -> tuple[int, ...] | None:
 
 
 def _squeeze(attributes: Attributes, x: Any, axes: Any = None) -> Any:
+    if _axes(attributes, axes) == () and 1 in x.shape[attributes["batch"] is not None :]:
+        raise unsupported("an empty list of axes, on which runtimes disagree,")
     return _move(x, lambda y: np.squeeze(y, _axes(attributes, axes)))
 
 
@@ -136,8 +138,10 @@ def _slice(attributes: Attributes, x: Any, *inputs: Any) -> Any:
     starts, ends = _integers(given["starts"]), _integers(given["ends"])
     axes = _integers(given.get("axes", range(len(starts))))
     steps, index = _integers(given.get("steps", [1] * len(starts))), [slice(None)] * x.ndim
-    for axis, *bounds in zip(axes, starts, ends, steps, strict=True):
-        index[axis] = slice(*bounds)
+    for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
+        if step < 0 and (end >= 2**31 - 1 or start < -x.shape[axis]):
+            raise unsupported("a negative step beyond the axis, on which runtimes disagree,")
+        index[axis] = slice(start, end, step)
     return _move(x, lambda y: y[tuple(index)])
 
 

@@ -1,0 +1,131 @@
+"""Fitted scikit-learn transformers. Types are matched exactly: a subclass may do otherwise."""
+
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .signal import Signal, at, joined, unsupported
+
+# Takes a step, a signal and whether to invert it.
+Apply: TypeAlias = Callable[[Any, Signal, bool], Signal]
+
+
+def name_of(estimator: Any) -> str:
+    kind = type(estimator)
+    if isinstance(estimator, str) or estimator is None:
+        return "passthrough"
+    own = kind.__module__.startswith("sklearn.")
+    return kind.__name__ if own else f"{kind.__module__}.{kind.__name__}"
+
+
+def first_step(estimator: Any) -> Any:
+    """The step that first saw the data. A pipeline that starts with "passthrough" does not say."""
+    if name_of(estimator) != "Pipeline":
+        return estimator
+    steps = (first_step(s) for _, s in estimator.steps if name_of(s) != "passthrough")
+    return next(steps, estimator)
+
+
+def _scaler(step: Any, name: str) -> tuple[Any, Any]:
+    """The centre and the spread of a scaler that computes (x - centre) / spread."""
+    if name == "StandardScaler":
+        return step.mean_ if step.with_mean else 0.0, step.scale_ if step.with_std else 1.0
+    if name == "RobustScaler":
+        centre = step.center_ if step.with_centering else 0.0
+        return centre, step.scale_ if step.with_scaling else 1.0
+    if name == "MinMaxScaler":
+        return -step.min_ / step.scale_, 1 / step.scale_
+    return 0.0, step.scale_
+
+
+def _projection(step: Any, x: Signal, inverse: bool) -> Signal:
+    centre, spread = getattr(step, "mean_", 0.0), np.ones(1)
+    if getattr(step, "whiten", False):
+        spread = np.sqrt(step.explained_variance_)
+        if not inverse and spread.min() <= 1e-11 * max(spread.max(), np.abs(centre).max()):
+            raise ValueError(
+                "whiten=True magnifies the rounding of a component that has no variance, as a "
+                "constant or collinear column gives; fit it with fewer n_components"
+            )
+    if inverse:
+        return (x * spread) @ step.components_ + centre
+    return (x - centre) @ step.components_.T / spread
+
+
+def _function(step: Any, x: Signal, inverse: bool) -> Signal:
+    """Runs the user's function on a signal, which succeeds only if the function is affine."""
+    function, options = (
+        (step.inverse_func, step.inv_kw_args) if inverse else (step.func, step.kw_args)
+    )
+    if function is None:
+        return x
+    refusal = unsupported(f"the function {getattr(function, '__name__', function)}")
+    try:
+        result = function(x, **(options or {}))
+    except Exception as error:
+        raise refusal from error
+    if not isinstance(result, Signal) or result.ndim != 2 or result.shape[0] != 1:
+        raise refusal
+    return result
+
+
+def _by_columns(step: Any, x: Signal, apply: Apply) -> Signal:
+    parts = []
+    for name, part, _ in step.transformers_:
+        columns = list(step._transformer_to_input_indices[name])
+        if columns and not (isinstance(part, str) and part == "drop"):
+            with at(repr(name)):
+                y = apply(part, x.rearranged(lambda y, own=columns: y[:, own]), False)  # type: ignore[misc]
+            parts.append(y * (step.transformer_weights or {}).get(name, 1.0))
+    if not parts:
+        raise ValueError("it drops every column")
+    return joined(parts, 1)
+
+
+def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None = None) -> Signal:
+    """After the step, or its inverse. `apply` takes the steps inside it, if not this function."""
+    name, apply = name_of(step), apply or transformed
+    if name == "passthrough":
+        return x
+    if name == "Pipeline":
+        for _, part in reversed(step.steps) if inverse else step.steps:
+            x = apply(part, x, inverse)
+        return x
+    if name in ("GridSearchCV", "RandomizedSearchCV"):
+        return apply(step.best_estimator_, x, inverse)
+    with at(name):
+        if name in ("StandardScaler", "RobustScaler", "MinMaxScaler", "MaxAbsScaler"):
+            if not inverse and getattr(step, "clip", False):  # the inverse does not clip
+                raise unsupported("clip=True")
+            centre, spread = _scaler(step, name)
+            return x * spread + centre if inverse else (x - centre) / spread
+        if name in ("PCA", "IncrementalPCA", "TruncatedSVD"):
+            return _projection(step, x, inverse)
+        if name == "FunctionTransformer":
+            return _function(step, x, inverse)
+        if name == "ColumnTransformer" and not inverse:
+            return _by_columns(step, x, apply)
+        raise unsupported()
+
+
+def fitted_input(estimator: Any) -> tuple[Signal, list[str] | None]:
+    """The input that the estimator was fitted on, and the names of its columns if it had any."""
+    from sklearn.utils.validation import check_is_fitted
+
+    check_is_fitted(estimator)
+    if not hasattr(first := first_step(estimator), "n_features_in_"):
+        raise unsupported(name_of(first))
+    names = getattr(first, "feature_names_in_", None)
+    return Signal.input((1, first.n_features_in_)), None if names is None else list(names)
+
+
+def as_table(x: np.ndarray, names: list[str] | None) -> Any:
+    """A copy of the points, in the form in which an estimator with these names was given them."""
+    if names is not None:
+        with contextlib.suppress(ImportError):
+            return importlib.import_module("pandas").DataFrame(x, columns=names, copy=True)
+        return importlib.import_module("polars").DataFrame(x, names, orient="row")
+    return x.copy()

@@ -1,0 +1,161 @@
+"""Named tensors: a `state_dict`, a PyTorch checkpoint, safetensors, or `.npz`."""
+
+import math
+import pickle
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from .._core.ops import Array
+from .._folding.limits import check_bytes, check_shape
+from .._libraries import library_of
+from .._libraries.extras import require
+from .._model import MLP
+from . import weights
+from .request import Request, few
+
+_DEEPEST = 16
+_MOST_ITEMS = 10**6
+_SAFETENSORS = dict(F64="<f8", F32="<f4", F16="<f2", BF16="<u2")
+
+
+def tensors_of(source: Any) -> dict[tuple[str, ...], Any]:
+    """Each array in nested mappings and lists, by its path. An optimiser's state is left out."""
+    budget = iter(range(_MOST_ITEMS))
+
+    def walk(x: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+        if next(budget, None) is None or len(path) > _DEEPEST:
+            raise ValueError("it is nested too deeply, or has too many items")
+        if library_of(x) is not None:
+            yield path, x
+        elif isinstance(x, Mapping | list | tuple):
+            items = x if isinstance(x, Mapping) else dict(enumerate(x))
+            for key, item in () if "param_groups" in items else items.items():
+                yield from walk(item, (*path, str(key)))
+
+    return dict(walk(source, ()))
+
+
+def _plain(name: str, x: Any) -> Array:
+    library = library_of(x)
+    assert library is not None
+    if (
+        getattr(x, "is_meta", False)
+        or getattr(x, "is_quantized", False)
+        or getattr(x, "is_sparse", False)
+    ):
+        raise ValueError(f"{name} is a meta, quantised or sparse tensor; expected plain values")
+    return library.to_numpy(x)
+
+
+def _state_dict(tensors: Mapping[tuple[str, ...], Any], request: Request) -> dict[str, Any]:
+    """The tensors that should all be weights, by their dotted names."""
+    dotted = {".".join(path): x for path, x in tensors.items()}
+    holder = request.variable
+    if holder is None:
+        holders = {".".join(path[:-1]) for path in tensors if path and path[-1].endswith(".weight")}
+        holder = request.chosen(dict.fromkeys(sorted(holders) or [""]))[0]
+    start = holder and holder + "."
+    chosen = {name.removeprefix(start): x for name, x in dotted.items() if name.startswith(start)}
+    if holder and not chosen:
+        raise ValueError(f"it has no tensor under {holder!r}; it holds {few(dotted)}")
+    # A single number beside the weights is a loss or a counter.
+    outside = [name for name, x in dotted.items() if x.ndim and not name.startswith(start)]
+    if outside and request.variable is None:
+        raise ValueError(
+            f"beside the weights it holds {few(outside)}, which would be left over. If they are "
+            f"scaling, see MLP.scaled. To read the weights alone, pass variable={holder!r} "
+            "(--variable)"
+        )
+    return chosen
+
+
+def read_mapping(source: Any, request: Request) -> MLP:
+    found = _state_dict(tensors_of(source), request)
+    check_shape("the weights", [sum(math.prod(x.shape) for x in found.values())])
+    return weights.read({name: _plain(name, x) for name, x in found.items()}, request)
+
+
+def check_archive(path: Path) -> None:
+    with zipfile.ZipFile(path) as archive:
+        check_bytes("the unpacked archive", sum(item.file_size for item in archive.infolist()))
+
+
+def read_torch(path: Path, request: Request) -> MLP:
+    torch = require("torch", "torch", "reading a PyTorch file")
+    if torch.__version__ < "2.6":
+        raise ValueError(
+            f"PyTorch {torch.__version__} may run code from a file; upgrade to 2.6 or later"
+        )
+    if zipfile.is_zipfile(path):
+        check_archive(path)
+    try:
+        with path.open("rb") as file:  # so that the suffix has no say
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:  # PyTorch has no one kind for a file that it cannot parse
+        named = re.search(r"GLOBAL ([\w.]+)", str(error))
+        # A file that ends inside a name has that name refused too.
+        whole = named and f"{named[1].rpartition('.')[2]}\n".encode() in path.read_bytes()
+        if not (named and whole and isinstance(error, pickle.UnpicklingError)):
+            raise ValueError(
+                "it is not a whole PyTorch file: it is truncated or damaged"
+            ) from error
+        raise ValueError(
+            f"it holds a whole pickled module or other object ({named[1]}), and unpickling that "
+            "runs code from the file. If you trust it, load it yourself and pass the module or "
+            "its state_dict: rectigauss.load(torch.load(path, weights_only=False))"
+        ) from error
+    return read_mapping(content, request)
+
+
+def read_safetensors(path: Path, request: Request) -> MLP:
+    safetensors = require("safetensors", "safetensors", "reading safetensors")
+    try:
+        items = safetensors.deserialize(path.read_bytes())
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"it is not a whole safetensors file: it is truncated or damaged ({error})"
+        ) from error
+    tensors = {}
+    for name, item in sorted(items):
+        if item["dtype"] not in _SAFETENSORS:
+            raise ValueError(f"{name} has the type {item['dtype']}; expected {few(_SAFETENSORS)}")
+        x = np.frombuffer(item["data"], _SAFETENSORS[item["dtype"]]).reshape(item["shape"])
+        tensors[name] = (
+            (x.astype(np.uint32) << 16).view(np.float32) if item["dtype"] == "BF16" else x
+        )
+    return read_mapping(tensors, request)
+
+
+def _array(file: IO[bytes], size: int) -> Array | None:
+    """One `.npy` member, or None for a pickle. Nothing is allocated on the word of its header."""
+    layout = np.lib.format
+    first = layout.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (
+        layout.read_array_header_1_0 if first else layout.read_array_header_2_0
+    )(file)
+    if dtype.hasobject:
+        return None
+    return np.frombuffer(file.read(size), dtype).reshape(shape, order="F" if fortran else "C")
+
+
+def read_npz(path: Path, request: Request) -> MLP:
+    check_archive(path)
+    tensors = {}
+    with zipfile.ZipFile(path) as archive:
+        for item in archive.infolist():
+            name = item.filename.removesuffix(".npy")
+            try:
+                with archive.open(item) as file:
+                    x = _array(file, item.file_size)
+            except Exception as error:  # zipfile, zlib and NumPy's parser each have their own kinds
+                raise ValueError(f"{name} is truncated or damaged ({error})") from error
+            if x is None:
+                raise ValueError(f"{name} is a pickle; save each array under a name of its own")
+            if x.dtype.kind not in "SU":
+                tensors[name] = x
+    return read_mapping(tensors, request)

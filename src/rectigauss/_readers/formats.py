@@ -1,0 +1,112 @@
+"""Which reader a file needs, judged by its content, or what to do about one that none can read."""
+
+import re
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeAlias
+
+from .._model import MLP
+from . import checkpoints, keras, matlab, nnet, onnx
+from .request import Request
+from .text import decoded
+
+Reader: TypeAlias = Callable[[Path, Request], MLP]
+
+EXPECTED = (
+    "expected ONNX, Keras (.keras, .h5), MATLAB (.mat, .m), .nnet, or weights from PyTorch, "
+    "safetensors or .npz"
+)
+SAVED_MODEL = (
+    "it is a TensorFlow SavedModel, or a part of one. Convert it to ONNX: pip install tf2onnx, "
+    "then python -m tf2onnx.convert --saved-model FOLDER --output model.onnx"
+)
+_GRAPH = (
+    "it is a frozen TensorFlow graph. Convert it to ONNX: pip install tf2onnx, then python -m "
+    "tf2onnx.convert --graphdef model.pb --inputs IN:0 --outputs OUT:0 --output model.onnx"
+)
+_TFLITE = (
+    "it is a TFLite model. Convert it to ONNX: pip install tf2onnx, then "
+    "python -m tf2onnx.convert --tflite model.tflite --output model.onnx"
+)
+_TORCHSCRIPT = (
+    "it is a TorchScript file, which holds code. If you trust it, convert it to ONNX: "
+    "torch.onnx.export(torch.jit.load(path), (example,), 'model.onnx', dynamo=False)"
+)
+_EXPORTED = (
+    "it is a program from torch.export, which holds code. If you trust it, convert it to ONNX: "
+    "torch.onnx.export(torch.export.load(path), f='model.onnx')"
+)
+_PICKLE = (
+    "it is a pickle, and unpickling runs code from the file. If you trust it, load it yourself "
+    "and pass the object: rectigauss.load(joblib.load(path)), or the same with pickle.load"
+)
+_PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib", ".sav"}
+_OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"  # its magic number, pickled
+
+
+def _in_archive(path: Path) -> Reader:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = archive.namelist()
+    except (zipfile.BadZipFile, NotImplementedError, OSError) as error:
+        raise ValueError("it is not a whole zip archive: it is truncated or damaged") from error
+    ends = {name.rpartition("/")[2] for name in names}
+    for marks, advice in (
+        ({"constants.pkl"}, _TORCHSCRIPT),
+        ({"archive_format", "serialized_exported_program.json"}, _EXPORTED),
+        ({"saved_model.pb"}, SAVED_MODEL),
+    ):
+        if marks & ends:
+            raise ValueError(advice)
+    if "config.json" in names:
+        return keras.read_archive
+    if "data.pkl" in ends:
+        return checkpoints.read_torch
+    if names and all(name.endswith(".npy") for name in names):
+        return checkpoints.read_npz
+    raise ValueError(
+        _PICKLE
+        if any(x.endswith(".pkl") for x in ends)
+        else f"it is an archive of no known format; {EXPECTED}"
+    )
+
+
+def reader_for(path: Path) -> Reader:
+    with path.open("rb") as file:
+        head = file.read(4096)
+    suffix, text = path.suffix.lower(), decoded(head).lstrip()
+    if not head:
+        raise ValueError(f"it is empty; {EXPECTED}")
+    if head.startswith(b"MATLAB"):
+        return matlab.read_file
+    if head.startswith(b"\x89HDF"):
+        return keras.read_hdf5
+    if head[4:9] == b"\0\0\0\0{":
+        return checkpoints.read_safetensors
+    if head.startswith(b"PK"):
+        return _in_archive(path)
+    if head[4:8] == b"TFL3":
+        raise ValueError(_TFLITE)
+    if head[0] == 0x80 and head[1:2] <= b"\5":
+        if _OLD_TORCH in head[:32]:
+            return checkpoints.read_torch
+        raise ValueError(_PICKLE)
+    if head.startswith((b"ccopy_reg", b"(dp", b"(lp")):
+        raise ValueError(_PICKLE)
+    # ONNX and a SavedModel both start with a version. ONNX's is 3 or more, in all but the oldest.
+    if head.startswith(b"\x08\x01\x12") and suffix != ".onnx":
+        raise ValueError(SAVED_MODEL)
+    if head[0] == 0x08 or suffix == ".onnx":
+        return onnx.read
+    if suffix == ".pb":
+        raise ValueError(
+            SAVED_MODEL if "saved_model" in path.name or "metadata" in path.name else _GRAPH
+        )
+    if suffix == ".m" or re.match(r"(%.*\n\s*)*function\b", text):
+        return matlab.read_function
+    if suffix == ".nnet" or re.match(r"(//.*\n\s*)+\d+,\d+,\d+,\d+", text):
+        return nnet.read
+    if _PICKLE_SUFFIXES & {x.lower() for x in path.suffixes}:
+        raise ValueError(_PICKLE)
+    raise ValueError(f"it is not a model file of a known format, or is truncated; {EXPECTED}")

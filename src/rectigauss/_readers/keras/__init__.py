@@ -1,0 +1,36 @@
+"""Keras `.keras`, `.h5` and `.weights.h5` files, read with h5py. No Keras code is imported."""
+
+import io
+import zipfile
+import zlib
+from pathlib import Path
+
+from ..._model import MLP
+from .. import hdf5
+from ..checkpoints import check_archive
+from ..request import Request
+from . import bare, layers, stores
+
+
+def read_archive(path: Path, request: Request) -> MLP:
+    request.expect_architecture()
+    check_archive(path)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # A read of a stated length unpacks no more than that, whatever the stream holds.
+            config, weights = (
+                archive.open(name).read(archive.getinfo(name).file_size + 1)
+                for name in ("config.json", "model.weights.h5")
+            )
+    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, RuntimeError) as error:
+        raise ValueError(f"it is not a whole Keras archive ({error})") from error
+    with hdf5.opened(io.BytesIO(weights), "keras") as file:
+        return request.model(layers.output(config, stores.ByPosition(file)))
+
+
+def read_hdf5(path: Path, request: Request) -> MLP:
+    with hdf5.opened(path, "keras") as file:
+        if "model_config" not in file.file.attrs:
+            return bare.read(file, request)
+        request.expect_architecture()
+        return request.model(layers.output(file.file.attrs["model_config"], stores.ByName(file)))

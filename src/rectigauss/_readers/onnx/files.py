@@ -1,0 +1,71 @@
+"""An ONNX file and its external data, within the size limit and the model's own folder."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..._folding.limits import check_bytes, check_shape
+from ..._folding.signal import at
+from ..._libraries.extras import require
+
+
+def parse(onnx: Any, path: Path) -> Any:
+    decode_error = require("google.protobuf.message", "onnx", "reading ONNX").DecodeError
+    try:
+        model = onnx.load_model_from_string(path.read_bytes())
+    except decode_error as error:
+        raise ValueError(
+            "it is not a whole ONNX file: it is truncated, or of another kind"
+        ) from error
+    if not (model.opset_import and model.graph.output):
+        raise ValueError("it is not a whole ONNX file: it has no graph or no operator set")
+    return model
+
+
+def tensors(graph: Any) -> Iterator[Any]:
+    yield from graph.initializer
+    yield from (a.t for node in graph.node for a in node.attribute if a.HasField("t"))
+
+
+def _external(tensor: Any, folder: Path) -> tuple[Path, int, int | None]:
+    """The file that holds a tensor's data, where they start, and their length if it is stated."""
+    entries = {entry.key: entry.value for entry in tensor.external_data}
+    location = entries.get("location", "")
+    path = (folder / location).resolve()
+    if Path(location).is_absolute() or not path.is_relative_to(folder.resolve()):
+        raise ValueError(f"its external data, {location!r}, lies outside the model's own folder")
+    if not path.is_file():
+        raise ValueError(
+            f"its external data file, {location!r}, is missing from the model's folder"
+        )
+    length = int(entries["length"]) if "length" in entries else None
+    return path, int(entries.get("offset", 0)), length
+
+
+def external_files(path: Path) -> set[Path]:
+    graph = parse(require("onnx", "onnx", "reading ONNX"), path).graph
+    return {_external(t, path.parent)[0] for t in tensors(graph) if t.data_location == t.EXTERNAL}
+
+
+def internalise(onnx: Any, graph: Any, folder: Path) -> None:
+    """Reads all external data into the graph, once its total size is known to be in bounds."""
+    wanted = []
+    for tensor in tensors(graph):
+        with at(f"tensor {tensor.name!r}"):
+            check_shape("it", tensor.dims)
+            if tensor.data_location == tensor.EXTERNAL:
+                path, offset, length = _external(tensor, folder)
+                dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.data_type)
+                size = math.prod(tensor.dims) * dtype.itemsize
+                check_bytes("its external data", length or 0)
+                if length not in (None, size) or not 0 <= offset <= path.stat().st_size - size:
+                    raise ValueError(
+                        f"its external data in {path.name!r} is truncated or malformed"
+                    )
+                wanted.append((tensor, path, offset, size))
+    check_bytes("the external data", sum(size for *_, size in wanted))
+    for tensor, path, offset, size in wanted:
+        with path.open("rb") as file:
+            file.seek(offset)
+            tensor.raw_data, tensor.data_location = file.read(size), tensor.DEFAULT
