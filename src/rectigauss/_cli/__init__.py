@@ -24,11 +24,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    model_help = "an ONNX, Keras (.keras, .h5) or MATLAB (.mat) file"
-    logits_help = "leave off a final sigmoid or softmax"
+    model_help = "an ONNX, Keras, MATLAB or .nnet file, or a file of weights"
+    reading = argparse.ArgumentParser(add_help=False)
+    add = reading.add_argument
+    add("--logits", action="store_true", help="leave off a final sigmoid or softmax")
+    add("--activation", metavar="NAMES", help="for weights alone: tanh, or relu,relu,sigmoid")
+    add("--variable", metavar="PATH", help="the dotted path of one network among several")
 
     run = commands.add_parser(
         "propagate",
+        parents=[reading],
         help="propagate the uncertainty of measured points through a model",
         description="The uncertainty comes from --std, from --cov, or from NAME_std columns.",
         allow_abbrev=False,
@@ -48,7 +53,10 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--approximate", action="store_true", help="match moments layer by layer; no error is known"
     )
-    add("--logits", action="store_true", help=logits_help)
+    scaling_help = "a table with the rows mean and std, or min and max, by which the {} were scaled"
+    add("--input-scaling", metavar="FILE", type=Path, help=scaling_help.format("inputs"))
+    add("--output-scaling", metavar="FILE", type=Path, help=scaling_help.format("outputs"))
+    add("--prediction", action="store_true", help="add the plain forward pass, to check the model")
     add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
     add(
         "--decimal", choices=".,", metavar="MARK", help="'.' or ',', where the tables leave it open"
@@ -57,11 +65,13 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--output", metavar="FILE", type=Path, help="CSV, or .npz with the full covariance")
 
     show = commands.add_parser(
-        "info", help="show the backends, and a model's layers", allow_abbrev=False
+        "info",
+        parents=[reading],
+        help="show the backends, and a model's layers",
+        allow_abbrev=False,
     )
     show.set_defaults(command=info.run)
     show.add_argument("model", metavar="MODEL", type=Path, nargs="?", help=model_help)
-    show.add_argument("--logits", action="store_true", help=logits_help)
     return parser
 
 

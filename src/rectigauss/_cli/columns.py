@@ -29,7 +29,11 @@ def _find(header: Sequence[str], name: str) -> int | None:
     return found[0] if found else None
 
 
-def _require(header: Sequence[str], names: Sequence[str]) -> list[int]:
+def has_any(header: Sequence[str], names: Sequence[str]) -> bool:
+    return any(_find(header, name) is not None for name in names)
+
+
+def require(header: Sequence[str], names: Sequence[str]) -> list[int]:
     found = {name: _find(header, name) for name in names}
     if missing := [name for name, column in found.items() if column is None]:
         raise ValueError(
@@ -48,7 +52,7 @@ def _kept(table: Table, keep: Sequence[str]) -> dict[str, int]:
             column = int(name) - 1
             kept[(header and header[column]) or f"column{name}"] = column
         elif header:
-            kept[name] = _require(header, [name])[0]
+            kept[name] = require(header, [name])[0]
         else:
             raise ValueError(
                 f"it has no header, so --keep {name} must be a number from 1 to {table.width}"
@@ -63,7 +67,7 @@ def choose(table: Table, m: int, names: Sequence[str] | None, keep: Sequence[str
         return _find(header, header[column] + "_std") if header else None
 
     if header and names:
-        inputs = _require(header, names)
+        inputs = require(header, names)
     else:
         taken = {spread(column) for column in range(table.width)}
         if header[:1] == [""]:
@@ -85,7 +89,7 @@ def choose(table: Table, m: int, names: Sequence[str] | None, keep: Sequence[str
             )
     if not any(spread(column) not in (None, *inputs) for column in inputs):
         return Columns(inputs, [], kept)
-    return Columns(inputs, _require(header, [header[n] + "_std" for n in inputs]), kept)
+    return Columns(inputs, require(header, [header[n] + "_std" for n in inputs]), kept)
 
 
 def read_matrix(
@@ -97,9 +101,9 @@ def read_matrix(
         if table.width != m and not (header and labelled):
             raise ValueError(f"it has {table.width} columns; expected a {m} x {m} matrix")
         columns = list(range(labelled, table.width))
-        named = header and names and any(_find(header, name) is not None for name in names)
+        named = header and names and has_any(header, names)
         if header and names and (named or strict):
-            columns = _require(header, names)
+            columns = require(header, names)
         blocks = list(table.blocks(columns, [0] if labelled else []))
     if (count := sum(len(block.values) for block in blocks)) != m:
         raise ValueError(f"it has {count} rows; expected a {m} x {m} matrix")

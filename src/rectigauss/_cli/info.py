@@ -10,7 +10,7 @@ from .. import __version__
 from .._engines import cpu
 from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact, widths
-from .._readers import load
+from .model import loaded
 
 
 def _version(module: str) -> str:
@@ -56,5 +56,5 @@ def _description(model: MLP) -> Iterator[str]:
 def run(arguments: argparse.Namespace) -> None:
     lines = list(_installation())
     if arguments.model:
-        lines += _description(load(arguments.model, logits=arguments.logits))
+        lines += _description(loaded(arguments))
     print("\n".join(lines))

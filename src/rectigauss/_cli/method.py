@@ -73,7 +73,7 @@ class Method:
         self._sampled, self.unconverged = bool(self.reason or coverage), 0
         interval = ["low", "high", "interval_error"] if coverage else []
         errors = ["mean_error", "std_error", *interval, "converged"] if self._sampled else []
-        self.fields = ["mean", "cov", *errors]
+        self.fields = ["mean", "cov", *["prediction"] * arguments.prediction, *errors]
 
     @property
     def rows_at_once(self) -> int:
@@ -91,6 +91,8 @@ class Method:
             found = propagate(
                 self.model, **arrays, check=False, approximate=self._approximate
             )._asdict()
+        if "prediction" in self.fields:
+            found["prediction"] = self.model(arrays["mean"])
         library = library_of(found["mean"]) or NUMPY
         results = {name: library.to_numpy(found[name]) for name in self.fields}
         self.unconverged += int(np.sum(~results["converged"])) if self._sampled else 0

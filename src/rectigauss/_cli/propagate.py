@@ -6,7 +6,6 @@ import math
 import re
 import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,22 +15,13 @@ from .._core.ops import Array
 from .._libraries.extras import require
 from .._model import MLP, widths
 from .._propagation import propagate
-from .._readers import files_of, load
+from .._readers import files_of
 from .._tables import table as tables
+from .._tables.text import folded
 from . import columns, output
+from .messages import about, note
 from .method import Method
-
-
-@contextlib.contextmanager
-def _about(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
-
-
-def _note(message: str) -> None:
-    print(f"rectigauss: note: {message}", file=sys.stderr)
+from .model import Saturation, loaded, scaled
 
 
 def _parse_std(text: str, m: int) -> tuple[Array, Array]:
@@ -79,12 +69,24 @@ def _check_sources(arguments: argparse.Namespace, in_table: bool) -> None:
         )
 
 
+def _check_same_order(
+    of_scaling: list[str] | None, of_points: list[str] | None, arguments: argparse.Namespace
+) -> None:
+    """Where the model has no names, both tables are taken in order, and so must agree."""
+    first, second = ([*map(folded, names or ())] for names in (of_scaling, of_points))
+    if first != second and sorted(first) == sorted(second):
+        raise ValueError(
+            f"{arguments.input_scaling} and {arguments.points} have the same columns in different "
+            "orders, and the model has no names to tell which is right; put both in its order"
+        )
+
+
 def _matrix(arguments: argparse.Namespace, model: MLP, names: list[str] | None) -> dict[str, Array]:
     """The argument `cov` or `corr`, if there is one, once it is known to be valid."""
     key, m = "cov" if arguments.cov else "corr", widths(model)[0]
     if (path := arguments.cov or arguments.corr) is None:
         return {}
-    with _about(path):
+    with about(path):
         options, known = tables.Options(arguments.decimal), model.input_names
         matrix = columns.read_matrix(path, m, known or names, bool(known), options)
         try:
@@ -108,7 +110,7 @@ def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
             tqdm = require("tqdm", "progress", "the progress bar").tqdm
         except ImportError as error:
             if total:
-                _note(str(error))
+                note(str(error))
         else:
             with tqdm(desc=label, total=total, unit="row", leave=total is not None) as bar:
                 yield bar.update
@@ -131,17 +133,18 @@ def _results(
 
 
 def run(arguments: argparse.Namespace) -> None:
-    model, path = load(arguments.model, logits=arguments.logits), arguments.output
+    (model, scaled_names), path = scaled(loaded(arguments), arguments), arguments.output
     (m, *_, q), method = widths(model), Method(model, arguments)
     if path:
-        others = filter(None, (arguments.points, arguments.cov, arguments.corr))
+        scalings = arguments.input_scaling, arguments.output_scaling
+        others = filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings))
         output.check_target(path, [*files_of(arguments.model), *others])
     npz = path is not None and path.suffix.lower() == ".npz"
     std = None if arguments.std is None else _parse_std(arguments.std, m)
 
     with contextlib.ExitStack() as stack:
         options = tables.Options(arguments.decimal, arguments.skip)
-        with _about(arguments.points):
+        with about(arguments.points):
             table = stack.enter_context(
                 tables.opened(arguments.points, m, model.input_names, options)
             )
@@ -150,8 +153,10 @@ def run(arguments: argparse.Namespace) -> None:
                 method.fields if npz else output.column_names(method.fields, q)
             ):
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
+        given_names = table.header and [table.header[n] for n in inputs]
+        _check_same_order(scaled_names, given_names, arguments)
         _check_sources(arguments, bool(spreads))
-        matrix = _matrix(arguments, model, table.header and [table.header[n] for n in inputs])
+        matrix = _matrix(arguments, model, given_names)
 
         def uncertainty(values: Array) -> dict[str, Array]:
             if std is not None:
@@ -161,18 +166,20 @@ def run(arguments: argparse.Namespace) -> None:
                 }
             return {"std": values[:, m:], **matrix} if spreads else matrix
 
-        blocks, count = output.Spool(stack), 0
-        with _about(arguments.points), _bar("reading", None) as advance:
+        blocks, count, saturation = output.Spool(stack), 0, Saturation(model)
+        with about(arguments.points), _bar("reading", None) as advance:
             for block in table.blocks(inputs + spreads, list(kept.values()), len(spreads)):
                 blocks.append(block)
+                saturation.add(block.values[:, :m])
                 count += len(block.values)
                 advance(len(block.values))
             if not count:
                 raise ValueError("it has no rows of numbers")
-        for note in table.notes:
-            _note(f"{arguments.points}: {note}")
+        for message in table.notes:
+            note(f"{arguments.points}: {message}")
+        saturation.report()
         if method.reason:
-            _note(
+            note(
                 f"{arguments.model} has {method.reason}, so there is no exact answer; "
                 "the results are estimates, with their standard errors"
             )
@@ -183,7 +190,7 @@ def run(arguments: argparse.Namespace) -> None:
             else:
                 output.write_csv(file, results, list(kept), method.fields, q)
         if method.unconverged:
-            _note(
+            note(
                 f"{method.unconverged} of {count} rows did not reach --tolerance "
                 f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
                 "converged = 0"
