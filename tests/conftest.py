@@ -63,3 +63,9 @@ def calls(monkeypatch):
         engine, "launch", lambda name, *rest: (names.append(name), launch(name, *rest))
     )
     return names
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Saves an ONNX graph."""
+    return libraries.need("sources").graph_writer(tmp_path)

@@ -5,6 +5,7 @@ import functools
 import importlib
 import os
 import shutil
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -28,7 +29,8 @@ def missing(reason):
 
 def need(module):
     try:
-        return importlib.import_module(module)
+        with warnings.catch_warnings(action="ignore"):
+            return importlib.import_module(module)
     except ImportError:
         return missing(f"{module} is not installed")
 

@@ -382,3 +382,47 @@ def test_a_pipe_in_and_a_bar_on_a_terminal(run):
     os.close(terminal)
     assert b"3/3" in shown
     assert_array_equal(numbers(list(csv.reader(io.StringIO(out)))), expected(std=1))
+
+
+def test_weights_alone_and_one_network_of_several(run):
+    (a, c), (b, d) = layers = truth.network(np.random.default_rng(0), 2, 5, 2).layers
+    savemat("bare.mat", {name: dict(W1=a, b1=c, W2=k * b, b2=d) for k, name in enumerate("uv")})
+    options, same = ("--std", "0", "--variable", "v"), dict(model="bare.mat")
+    assert "--variable): u, v" in run(ROWS, *options[:2], **same, fails=True)
+    assert "W1: 2 -> 5, W2: 5 -> 2" in run(ROWS, *options, **same, fails=True)
+    for names in ("softplus", "softplus,identity"):
+        rows = run(ROWS, *options, "--activation", names, **same)
+        assert_allclose(numbers(rows)[:, ::2], rg.MLP(layers, "softplus")(POINTS))
+
+
+def test_scaling_tables_and_the_prediction(run):
+    Path("in.csv").write_text(",Load,Temp °C\nstd,100,2\nmean,50,1\n", "utf-8")
+    Path("out.csv").write_text("min,10,20\nmax,11,24\n")
+    options = "--std", "0.1", "--input-scaling", "in.csv", "--output-scaling", "out.csv"
+    rows, scaled = (
+        run(CLEAN, *options, "--prediction", model="named.mat"),
+        (POINTS - [1, 50]) / [2, 100],
+    )
+    found = dict(zip(rows[0], numbers(rows).T, strict=True))
+    inner = expected(scaled, std=[0.05, 0.001])
+    assert_allclose([found["y1_mean"], found["y1_std"]], [4 * inner[:, 2] + 20, 4 * inner[:, 3]])
+    assert_allclose(found["y0_prediction"], rg.load("plain.mat")(scaled)[:, 0] + 10)
+    assert "the same columns in different orders" in run(CLEAN, *options, fails=True)
+    for content, message in {
+        "mean,1,2\nmax,3,4\n": "expected the two rows mean and std",
+        "min,1,2\nmax,3,2\n": "column 3 has the scale 0",
+        "mean,1\nstd,3\n": "expected a label and 2 numbers",
+    }.items():
+        Path("in.csv").write_text(content)
+        assert message in run(CLEAN, *options, fails=True)
+
+
+def test_a_note_on_saturated_units(run):
+    (a, c), (b, d) = truth.network(np.random.default_rng(0), 2, 5, 2).layers
+    np.savez("bare.npz", a, c, b, d)
+    Path("in.csv").write_text("mean,1500,900\nstd,50,50\n")
+    raw, options = "1550,900\n1500,950\n", ("--std", "1", "--activation", "tanh")
+    run(raw, *options, model="bare.npz")
+    assert "tanh units of layer 1 are saturated" in run.err
+    run(raw, *options, "--input-scaling", "in.csv", model="bare.npz")
+    assert run.err == ""

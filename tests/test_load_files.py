@@ -1,4 +1,4 @@
-"""Keras and MATLAB files, and files that are damaged, foreign, dangerous or too large."""
+"""Keras files, MATLAB structs, and files that are damaged, foreign, dangerous or too large."""
 
 import json
 import pickle
@@ -15,6 +15,7 @@ from scipy.io import savemat
 
 import rectigauss as rg
 from libraries import need, shared
+from matlab_files import cell
 
 X = np.random.default_rng(0).normal(1, 4, (20, 3))
 
@@ -96,6 +97,8 @@ def test_keras(keras, tmp_path, name, suffix):
         (lambda n, x: n.Add()([x, n.Dense(3, "relu")(x)]), "a branch"),
         (lambda n, x: (twice := n.Dense(3))(twice(x)), "a branch"),
         (lambda n, x: n.Dropout(0.5)(x, training=True), "training=True"),
+        (lambda n, x: n.Dropout(0.5)(x, training=1), "training=True"),
+        (lambda n, x: n.Rescaling(2.0, dtype="int32")(x), "computes in int32"),
         (lambda n, x: n.Dense(3, "softmax")(x), "ends in softmax"),
     ],
 )
@@ -109,6 +112,45 @@ def test_a_public_keras_file(keras):
     path = shared("networks/omlt_keras_131_relu.keras")
     expected = keras.saving.load_model(path, compile=False).predict(X[:, :1], verbose=0)
     assert_allclose(rg.load(path)(X[:, :1]), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("suffix", [".keras", ".h5"])
+def test_a_users_class_is_not_taken_for_the_built_in_one(keras, tmp_path, suffix):
+    class LeakyReLU(keras.layers.Layer):
+        def call(self, x):
+            return 2 * x
+
+    @keras.saving.register_keras_serializable()
+    class Dense(keras.layers.Dense):
+        def call(self, x):
+            return 2 * super().call(x)
+
+    for layer in (LeakyReLU(), Dense(3)):
+        path = saved(keras.Sequential([keras.Input((3,)), layer]), tmp_path / f"model{suffix}")
+        with pytest.raises(ValueError, match=f"{type(layer).__name__}.*cannot be represented"):
+            rg.load(path)
+    keras.saving.get_custom_objects().clear()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("suffix", [".keras", ".h5"])
+def test_a_layer_that_nested_models_share(keras, tmp_path, suffix):
+    both, dense = keras.layers.Dense(3, "relu"), keras.layers.Dense
+    first, second = keras.Sequential([dense(3), both]), keras.Sequential([both, dense(2)])
+    model = functional(keras, lambda n, x: second(first(x)))
+    loaded = rg.load(saved(model, tmp_path / f"model{suffix}"))
+    assert_allclose(loaded(X), model.predict(X, verbose=0), rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
+def test_prelu_as_keras_exports_it(keras, tmp_path):
+    model = functional(keras, lambda n, x: n.Dense(2)(n.PReLU()(n.Dense(4)(x))))
+    saved(model, tmp_path / "model.keras")
+    expected = model.predict(X, verbose=0)
+    model.export(str(path := tmp_path / "model.onnx"), format="onnx", verbose=False)
+    assert_allclose(rg.load(path)(X), expected, rtol=1e-4, atol=1e-4)
 
 
 def legacy_h5(path, store=lambda group: group.create_dataset("d/kernel:0", data=[[2.0]])):
@@ -141,13 +183,6 @@ def test_hdf5_reads_nothing_outside_the_file(tmp_path):
     for message, store in cases.items():
         with pytest.raises(ValueError, match=message):
             rg.load(legacy_h5(tmp_path / "model.h5", store))
-
-
-def cell(*items):
-    array = np.empty((1, len(items)), object)
-    for n, item in enumerate(items):
-        array[0, n] = item
-    return array
 
 
 W, B = (
@@ -246,8 +281,11 @@ class Trap:
         (
             "a.mat",
             b"MATLAB 7.3 MAT-file".ljust(512) + b"\x89HDF",
-            "version 7.3.*s.LayerWeights = Mdl",
+            "version 7.3 that cannot be read",
         ),
+        ("saved_model.pb", b"\x08\x01\x12\x80", "SavedModel.*tf2onnx.convert --saved-model"),
+        ("frozen.pb", b"\x0a\x20\x0a", "frozen TensorFlow graph.*--graphdef"),
+        ("a.bin", b"\x1c\0\0\0TFL3", "TFLite.*tf2onnx.convert --tflite"),
         ("a.mat", MAT + OBJECT, "MATLAB object.*s.LayerWeights = Mdl"),
         ("a.mat", MAT + element(15, zlib.compress(struct.pack("<II", 14, 2**31))), "size limit"),
         ("a.mat", MAT + matrix(1, element(5, struct.pack("<ii", 10**5, 10**5))), "size limit"),
@@ -258,6 +296,25 @@ def test_foreign_files(tmp_path, name, content, message):
     (path := tmp_path / name).write_bytes(content)
     with pytest.raises(ValueError, match=f"cannot load .*{name}: .*{message}"):
         rg.load(path)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_models_that_hold_code_are_named(tmp_path):
+    torch, path = need("torch"), tmp_path / "model.pt"
+    module = torch.nn.Sequential(torch.nn.Linear(2, 2))
+    scripted = torch.jit.script(module)
+    for save, message in [
+        (lambda: torch.save(module, path), "whole pickled module.*weights_only=False"),
+        (lambda: scripted.save(path), "TorchScript.*torch.onnx.export"),
+    ]:
+        save()
+        with pytest.raises(ValueError, match=message):
+            rg.load(path, activation="relu")
+    with pytest.raises(ValueError, match="TorchScript"):
+        rg.load(scripted)
+    (tmp_path / "saved_model.pb").touch()
+    with pytest.raises(ValueError, match="SavedModel"):
+        rg.load(tmp_path)
 
 
 def test_archives_and_sizes(tmp_path):

@@ -6,7 +6,7 @@ import pytest
 import torch
 from numpy.testing import assert_allclose
 from sklearn import preprocessing as pre
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import ColumnTransformer
 from sklearn.decomposition import PCA
 from sklearn.neural_network import MLPClassifier, MLPRegressor
 from sklearn.pipeline import make_pipeline
@@ -16,19 +16,9 @@ from torch.nn import functional
 import rectigauss as rg
 import truth
 from libraries import need
+from sources import Chain, X, Y, around, mlp, sequence, targeted
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-X = np.random.default_rng(0).normal([5, -2, 9], [1, 3, 0.5], (40, 3))
-Y = np.abs(X @ np.random.default_rng(1).normal(size=(3, 3))) + 1
-
-
-def mlp(*sizes, **options):
-    return MLPRegressor(hidden_layer_sizes=sizes or (3,), max_iter=3, random_state=0, **options)
-
-
-def targeted(**options):
-    return TransformedTargetRegressor(make_pipeline(pre.StandardScaler(), mlp()), **options)
 
 
 @pytest.mark.parametrize(
@@ -44,6 +34,16 @@ def targeted(**options):
         ),
         make_pipeline("passthrough", pre.StandardScaler(with_std=False), pre.MaxAbsScaler(), mlp()),
         make_pipeline(make_pipeline(pre.RobustScaler(), PCA(whiten=True)), PCA(2), mlp()),
+        make_pipeline(
+            ColumnTransformer(
+                [("a", pre.MinMaxScaler(), [2]), ("b", "drop", [0]), ("c", PCA(1), slice(0, 2))],
+                transformer_weights={"a": 3.0},
+            ),
+            mlp(),
+        ),
+        make_pipeline(
+            ColumnTransformer([("a", pre.StandardScaler(), [1])], remainder="passthrough"), mlp()
+        ),
         targeted(),
         targeted(transformer=pre.MinMaxScaler(clip=True)),
         targeted(transformer=make_pipeline(pre.StandardScaler(), PCA(whiten=True))),
@@ -132,25 +132,6 @@ def test_columns_are_matched_by_name(rng):
         model(frame[[*names, "a"]])
     holed = frame.astype("Float64").mask(frame > 10)
     assert np.isnan(model(holed)[:, 0]).tolist() == (X > 10).any(axis=1).tolist()
-
-
-class Chain(nn.Module):
-    def __init__(self, forward):
-        super().__init__()
-        self.first, self.second, self.steps = nn.Linear(3, 3), nn.Linear(3, 3, bias=False), forward
-        self.register_buffer("centre", torch.tensor([1.0, 2, 3]))
-        self.matrix = nn.Parameter(torch.randn(3, 3))
-
-    def forward(self, x):
-        return self.steps(self, x)
-
-
-def around(activation):
-    return Chain(lambda m, x: m.second(activation(m.first(x))))
-
-
-def sequence(*middle):
-    return nn.Sequential(nn.Linear(3, 3), *middle, nn.Linear(3, 3))
 
 
 MODULES = [

@@ -2,29 +2,15 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import rectigauss as rg
 from libraries import need, shared
+from sources import assert_predicts_like_the_runtime, hidden
 
 ENDINGS = {
     "Sigmoid": lambda z: 1 / (1 + np.exp(-z)),
     "LogSoftmax": lambda z: z - np.logaddexp.reduce(z, axis=-1, keepdims=True),
 }
-
-
-def assert_predicts_like_the_runtime(path, model, ending=np.asarray, spread=3.0):
-    session, rng = need("onnxruntime").InferenceSession(path), np.random.default_rng(1)
-    for _ in range(4):
-        feeds = {}
-        for value in session.get_inputs():
-            shape = [size if isinstance(size, int) else 1 for size in value.shape]
-            kind = {"tensor(float)": "float32", "tensor(double)": float, "tensor(int64)": int}
-            feeds[value.name] = (spread * rng.normal(size=shape)).astype(kind[value.type])
-        m = len(model.layers[0][0])
-        x = np.hstack([x.reshape(x.size // m or 1, -1) for x in feeds.values()]).astype(float)
-        expected = np.hstack([y.reshape(len(x), -1) for y in session.run(None, feeds)])
-        assert_allclose(ending(model(x)), expected, rtol=0, atol=2e-5 * max(1, abs(expected).max()))
 
 
 @pytest.mark.parametrize(
@@ -51,29 +37,6 @@ def test_public_networks(name, ending):
     model = rg.load(path, logits=bool(ending))
     assert_predicts_like_the_runtime(path, model, ENDINGS.get(ending, np.asarray))
     assert (model.input_names or [None])[0] == ("Total_active_power" if "8_22" in name else None)
-
-
-@pytest.fixture
-def write(tmp_path):
-    """Saves a graph from ONNX's text form. Each keyword is the shape of a random constant."""
-    onnx, rng = need("onnx"), np.random.default_rng(0)
-
-    def save(body, signature="(float[N, 3] x) => (float[N, Q] y)", opset=20, **constants):
-        head = f'<ir_version: 9, opset_import: ["": {opset}, "ai.onnx.ml": 1]>'
-        model = onnx.parser.parse_model(f"{head} g {signature} {{ {body} }}")
-        for name, value in {"W": (3, 3), "V": (3, 3), "b": (3,), **constants}.items():
-            value = rng.normal(size=value) if isinstance(value, tuple) else np.asarray(value)
-            value = value.astype("float32") if value.dtype.kind == "f" else value
-            if name in body:
-                model.graph.initializer.append(onnx.numpy_helper.from_array(value, name))
-        onnx.save(model, path := tmp_path / "model.onnx")
-        return path
-
-    return save
-
-
-def hidden(activation):
-    return f"z = Gemm(x, W, b) {activation} y = MatMul(h, V)"
 
 
 GATE = (
