@@ -45,6 +45,7 @@ struct NetworkJob {
   std::size_t n, m, p, q;
   Activation<T> activation;
   const T *a, *c, *b, *d;
+  const double* wide;  // a over c, with the digits that float lacks. Null for double
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
 };

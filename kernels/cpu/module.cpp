@@ -129,15 +129,16 @@ void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, T
 
 // `results` holds the mean and the covariance, or the three parts of a budget.
 template <class T>
-void network(Settings settings, Activation<T> function, In<T> a, In<T> c, In<T> b, In<T> d,
-             In<T> input, std::optional<In<T>> scale, std::optional<In<T>> matrix,
-             std::vector<Out<T>> results) {
+void network(Settings settings, Activation<T> function, In<T> a, In<T> c,
+             std::optional<In<double>> wide, In<T> b, In<T> d, In<T> input,
+             std::optional<In<T>> scale, std::optional<In<T>> matrix, std::vector<Out<T>> results) {
   rg::NetworkJob<T> job{};
   const size_t n = job.n = extent(results.at(0), 0), m = job.m = extent(a, 0);
   const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1);
   job.activation = activation<T>(function);
   job.a = data(a, {m, p});
   job.c = data(c, {p});
+  if constexpr (sizeof(T) == 4) job.wide = data(wide.value(), {m + 1, p});
   job.b = data(b, {p, q});
   job.d = data(d, {q});
   job.input = batch<T>(input, n, {m});
@@ -182,7 +183,7 @@ void define(nb::module_ module) {
   const auto x = nb::arg().noconvert();
   const auto optional = nb::arg().noconvert().none();
   module.def("moments", moments<T>, x, x, x, x, x, x, x, x);
-  module.def("network", network<T>, x, x, x, x, x, x, x, optional, optional, x);
+  module.def("network", network<T>, x, x, x, x, optional, x, x, x, optional, optional, x);
   module.def("validity", validity<T>, x, x, x, x, x);
   module.def("elementwise", elementwise<T>, x, x, x, x);
 }

@@ -36,7 +36,8 @@ class NetworkPoint {
         scratch_(job.q, job.p),
         jacobian_(job.q, job.m),
         spread_jacobian_(job.q, job.m),
-        sd_(1, job.q) {}
+        sd_(1, job.q),
+        wide_(job.wide ? 2 : 0, padded<T>(job.p) + job.m) {}
 
   // The pairs of a point with most units near their kink are left to `series`, if there is one.
   void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers,
@@ -69,12 +70,24 @@ class NetworkPoint {
   }
 
  private:
+  // In double for either type, so that a scaler's large offset costs no digits.
+  void set_means(const T* input) {
+    const size_t m = job_.m, size = padded<T>(job_.p);
+    if constexpr (sizeof(T) == 8) {
+      multiply<T>(1, size, m, {input, 0, 1}, weights_.a[0], weights_.a.stride, units_.mu, 0);
+      for (size_t j = 0; j < size; ++j) units_.mu[j] += weights_.c[0][j];
+    } else {
+      for (size_t k = 0; k < m; ++k) wide_[0][k] = input[k];
+      wide_[0][m] = 1;
+      multiply<double>(1, size, m + 1, {wide_[0], 0, 1}, weights_.wide[0], weights_.wide.stride,
+                       wide_[1], 0);
+      for (size_t j = 0; j < size; ++j) units_.mu[j] = T(wide_[1][j]);
+    }
+  }
+
   void set_units(size_t point) {
-    const size_t size = padded<T>(job_.p);
-    multiply<T>(1, size, job_.m, {item(job_.input, point), 0, 1}, weights_.a[0], weights_.a.stride,
-                units_.mu, 0);
-    for (size_t j = 0; j < size; j += kWidth<T>) {
-      store(units_.mu + j, load(units_.mu + j) + load(weights_.c[0] + j));
+    set_means(item(job_.input, point));
+    for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
       store(units_.variance + j, load(spread_.variance[0] + j));
     }
     family_.describe(units_);
@@ -202,6 +215,7 @@ class NetworkPoint {
   const Matrix<T> left_, right_;  // their columns of the factors of Sigma
   const Matrix<T> w_, z_;         // B^T diag(sigma), and that times the upper triangle of R
   const Matrix<T> scratch_, jacobian_, spread_jacobian_, sd_;
+  const Matrix<double> wide_;  // the input, and the means of the units
   size_t count_ = 0;
   bool packed_ = false;
   T linear_ = 0, rest_ = 0;  // the parts of the last variance written; a budget has only the second

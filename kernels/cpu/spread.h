@@ -5,20 +5,27 @@
 
 namespace RG_TARGET {
 
-// The weights with padded rows: A, A^T, B^T and c.
+// The weights with padded rows: A, A^T, B^T, c, and for float A over c in double.
 template <class T>
 struct Weights {
   explicit Weights(const rg::NetworkJob<T>& job)
-      : a(padded<T>(job.m), job.p), at(padded<T>(job.p), job.m), bt(job.q, job.p), c(1, job.p) {
+      : a(padded<T>(job.m), job.p),
+        at(padded<T>(job.p), job.m),
+        bt(job.q, job.p),
+        c(1, job.p),
+        wide(job.wide ? job.m + 1 : 0, padded<T>(job.p)) {
     for (size_t k = 0; k < job.m; ++k) copy_padded(a[k], job.a + k * job.p, job.p);
     transpose(a, padded<T>(job.m), padded<T>(job.p), at);
     for (size_t j = 0; j < job.p; ++j) {
       for (size_t y = 0; y < job.q; ++y) bt[y][j] = job.b[j * job.q + y];
     }
     copy_padded(c[0], job.c, job.p);
+    for (size_t k = 0; job.wide && k <= job.m; ++k)
+      copy_padded(wide[k], job.wide + k * job.p, job.p);
   }
 
   const Matrix<T> a, at, bt, c;
+  const Matrix<double> wide;
 };
 
 // A block of left^T right in `scratch`, less most of what lies below the diagonal of the matrix.

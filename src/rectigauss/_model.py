@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._activations import Choice, definition, exact_definition, is_linear
+from ._arguments import weights
 from ._arguments.batch import Batch, blockwise
 from ._arguments.inputs import Inputs, checked_kind, plain_array, python_numbers
 from ._arguments.uncertainty import model_inputs, uncertain_points
@@ -131,7 +132,7 @@ class MLP:
             return batch.defer(blockwise(self), task.shapes(self._layers, like))[0]
         with batch.library.scope(like):
             batch.reserve(task.shapes(self._layers, like))
-            return batch.run(task, ["x"], "portable", merged_layers(self, batch.inputs))[0]
+            return batch.run(task, ["x"], "portable", *working_layers(self, batch.inputs))[0]
 
     def scaled(self, inputs: Any = None, outputs: Any = None) -> "MLP":
         """A new model on raw values, for one that was trained on values scaled outside it.
@@ -215,15 +216,6 @@ def why_inexact(model: MLP) -> str | None:
     return next((f"the activation {x!r}" for x in sampled), None)
 
 
-def merged_layers(model: MLP, inputs: Inputs) -> list[Affine]:
-    """The affine maps around the nonlinear activations, as matrices like the inputs."""
-    library = inputs.library
-    layers: list[Affine] = []
-    for function, (a, c) in zip((None, *_functions(model)), model.layers, strict=True):
-        a, c = inputs.adopt(a), inputs.adopt(c)
-        a, c = a if a.ndim == 2 else a[:, None], c if c.ndim else c[None]
-        if function is not None and is_linear(function):
-            before, offset = layers.pop()
-            a, c = library.matmul(before, a), library.matmul(offset, a) + c
-        layers.append((a, c))
-    return layers
+def working_layers(model: MLP, inputs: Inputs) -> tuple[list[Affine], Array | None]:
+    """The affine maps around the nonlinear activations, and any remainder of the first."""
+    return weights.working(model.layers, [False, *map(is_linear, _functions(model))], inputs)

@@ -6,6 +6,7 @@ from ._activations import Choice, exact_definition
 from ._arguments.batch import Batch, Verdict, blockwise, check_kernel
 from ._arguments.faults import explain_hidden
 from ._arguments.inputs import gather
+from ._arguments.labels import RANKS, aligned
 from ._engines.tasks import HiddenMoments
 from ._results import Moments
 
@@ -24,14 +25,14 @@ def activation_moments(
            [0.08333333, 0.25      ]])
     """
     check_kernel(kernel)
-    function, inputs = exact_definition(activation), gather({"mu": mu, "sigma": sigma})
+    function, inputs = exact_definition(activation), gather(aligned({"mu": mu, "sigma": sigma}))
     mu, sigma = inputs.arrays.values()
     if mu.ndim < 1 or tuple(sigma.shape[-2:]) != (mu.shape[-1],) * 2:
         raise ValueError(
             f"mu has shape {tuple(mu.shape)} and sigma {tuple(sigma.shape)}; "
             "expected (..., p) and a covariance matrix (..., p, p)"
         )
-    batch, task = Batch(inputs, {"mu": 1, "sigma": 2}), HiddenMoments(function, bool(check))
+    batch, task = Batch(inputs, RANKS), HiddenMoments(function, bool(check))
     if batch.library.lazy:
         call = blockwise(activation_moments, activation=activation, kernel=kernel, check=check)
         return Moments(*batch.defer(call, task.shapes((), mu)))

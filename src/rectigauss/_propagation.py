@@ -7,7 +7,7 @@ from ._arguments.batch import Batch, blockwise, check_kernel
 from ._arguments.uncertainty import argument_names, validate
 from ._core.ops import Arrays
 from ._engines.tasks import Propagation, Task
-from ._model import MLP, batch_for, exact_activations, merged_layers
+from ._model import MLP, batch_for, exact_activations, working_layers
 from ._results import Budget, Moments
 
 _NO_EXACT_ANSWER = (
@@ -24,8 +24,9 @@ def run_model(
     with batch.library.scope(like):
         batch.reserve(task.shapes(model.layers, like))
         valid = validate(batch, kernel) if check else None
-        layers = merged_layers(model, batch.inputs)
-        return batch.voided(batch.run(task, argument_names(batch), kernel, layers, progress), valid)
+        layers, remainder = working_layers(model, batch.inputs)
+        results = batch.run(task, argument_names(batch), kernel, layers, remainder, progress)
+        return batch.voided(results, valid)
 
 
 def propagate(

@@ -15,7 +15,7 @@ from ._core.activation import Function
 from ._core.layer import Affine
 from ._core.ops import Array
 from ._libraries.numpy import NUMPY
-from ._model import MLP, batch_for, merged_layers, nonlinear_functions, widths
+from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
 from ._results import Moments
 
 _BLOCK = 2**17  # entries in a working array
@@ -77,7 +77,7 @@ def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: 
 
     means, scales, matrices = map(on_host, argument_names(batch))
     functions = nonlinear_functions(model)
-    layers = merged_layers(model, gather({"like": np.empty(0)}))
+    layers, _ = working_layers(model, gather({"like": np.empty(0)}))
     out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
     shared, root = matrices is not None and not any(matrices.strides[:-2]), None
     for point in np.ndindex(batch.shape):

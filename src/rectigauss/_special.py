@@ -7,6 +7,7 @@ import numpy as np
 
 from ._arguments.batch import Batch, blockwise, check_kernel
 from ._arguments.inputs import gather
+from ._arguments.labels import RANKS, aligned
 from ._core.ops import Array
 from ._engines.tasks import Elementwise
 
@@ -15,7 +16,7 @@ def _elementwise(
     public: Callable[..., Array], task: Elementwise, kernel: str, **arguments: Any
 ) -> Array:
     check_kernel(kernel)
-    batch = Batch(gather(arguments), dict.fromkeys(arguments, 0))
+    batch = Batch(gather(aligned(arguments)), RANKS)
     if batch.library.lazy:
         return batch.defer(blockwise(public, kernel=kernel), [()])[0]
     with batch.library.scope(batch.inputs.like):

@@ -120,6 +120,7 @@ class Batch:
         names: Sequence[str | None],
         kernel: str,
         layers: Sequence[Affine] = (),
+        remainder: Array | None = None,
         progress: bool = False,
     ) -> Arrays:
         """The results of the task on the named arguments, with the leading axes of the batch."""
@@ -132,6 +133,8 @@ class Batch:
         arguments = [None if name is None else self._per_point(name) for name in names]
         if self.size != 1 and all(x is None or x.shared for x in arguments):
             arguments[0] = self._per_point(str(names[0]), share=False)
+        if remainder is not None:
+            arguments.append(PerPoint(remainder))
         points = Points(tuple(arguments), tuple(layers))
         if progress:
             results = self._run_with_bar(task, points, kernel)

@@ -1,6 +1,7 @@
 """Words for what is wrong with the uncertainty of one point, once a check has failed."""
 
 import bisect
+import math
 
 import numpy as np
 
@@ -46,11 +47,28 @@ def explain_hidden(sigma: Array) -> str:
     return fault or "an entry lies just outside what the variances allow"
 
 
+def _remedy(name: str, corr: Array) -> str:
+    """For correlations that rounding to two decimals could have made indefinite."""
+    usable = np.isfinite(corr).all() and (np.diagonal(corr) >= 0).all()
+    deficit = -np.linalg.eigvalsh(corr)[0] if usable else 0.0
+    if not 0 < deficit <= 0.01 * math.sqrt(len(corr)):
+        return ""
+    # Shrinking by 1 - e raises the least eigenvalue by more than e. One digit of e is shown.
+    decimals = -math.floor(math.log10(deficit))
+    factor = f"{1 - math.ceil(deficit * 10**decimals) / 10**decimals:.{decimals}f}"
+    return (
+        f". If that is only the rounding of its entries, multiply those off the diagonal by "
+        f"{factor}: {name} * np.where(np.eye({len(corr)}), 1, {factor})"
+    )
+
+
 @np.errstate(all="ignore")
-def explain_cov(matrix: Array) -> str:
-    if fault := _entry_fault(matrix, validity.INPUT):
-        return fault
+def explain_cov(matrix: Array, name: str = "cov") -> str:
     corr = validity.correlations(NUMPY, matrix[None].astype(np.float64))[1][0]
+    if fault := _entry_fault(matrix, validity.INPUT):
+        # No factor mends a variance, an asymmetry, or a covariance beside a variance of 0.
+        mendable = "outside" in fault and not matrix[np.diagonal(matrix) == 0].any()
+        return fault + (_remedy(name, corr) if mendable else "")
 
     def least(last: int) -> float:
         return float(np.linalg.eigvalsh(corr[: last + 1, : last + 1])[0])
@@ -59,7 +77,7 @@ def explain_cov(matrix: Array) -> str:
     last = bisect.bisect(range(len(corr) - 1), False, key=lambda n: least(n) < limit)
     return (
         f"the matrix is indefinite, not positive semidefinite: its correlations up to entry "
-        f"[{last}, {last}] have the eigenvalue {least(last):.3g}"
+        f"[{last}, {last}] have the eigenvalue {least(last):.3g}{_remedy(name, corr)}"
     )
 
 
@@ -67,7 +85,7 @@ def explain_corr(matrix: Array) -> str:
     if len(wrong := np.flatnonzero(validity.off_unit(np.diagonal(matrix)))):
         i = wrong[0]
         return f"entry [{i}, {i}] is {matrix[i, i]}, and a correlation matrix has 1 on its diagonal"
-    return explain_cov(matrix)
+    return explain_cov(matrix, "corr")
 
 
 def explain_std(std: Array) -> str:

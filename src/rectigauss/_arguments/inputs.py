@@ -1,5 +1,8 @@
 """From whatever the caller passed to arrays of one library, device and floating dtype."""
 
+import decimal
+import numbers
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,19 +13,36 @@ from .._libraries import library_of
 from .._libraries.base import Library
 from .._libraries.numpy import NUMPY
 
+_REAL = (numbers.Real, decimal.Decimal)
 _EXPECTED = "expected real numbers: float64, float32, half precision or integers"
+
+
+def _is_masked(x: Any) -> bool:
+    astropy = sys.modules.get("astropy.utils.masked")
+    return np.ma.isMaskedArray(x) or (astropy is not None and isinstance(x, astropy.Masked))
 
 
 def _has_mask(x: Any) -> bool:
     if isinstance(x, list | tuple):
         return any(_has_mask(item) for item in x if not isinstance(item, float | int))
-    return np.ma.isMaskedArray(x)
+    return _is_masked(x)
 
 
 def _unmasked(x: Any) -> Any:
     if isinstance(x, list | tuple):
         return [_unmasked(item) for item in x]
-    return np.ma.where(np.ma.getmaskarray(x), np.nan, x).data if np.ma.isMaskedArray(x) else x
+    if not _is_masked(x):
+        return x
+    values = np.asarray(x.unmasked if hasattr(x, "unmasked") else np.ma.getdata(x))
+    return np.where(x.mask, np.nan, values) if values.dtype.kind in "fiub" else values
+
+
+def _refuse_ufloats(name: str, array: Array) -> None:
+    if array.dtype == object and any(hasattr(item, "std_dev") for item in array.flat):
+        raise TypeError(
+            f"{name} holds numbers of the uncertainties package. For one point x, pass mean = "
+            "uncertainties.unumpy.nominal_values(x) and cov = uncertainties.covariance_matrix(x)"
+        )
 
 
 def python_numbers(x: Any) -> list[float] | None:
@@ -40,17 +60,16 @@ def python_numbers(x: Any) -> list[float] | None:
 
 
 def plain_array(name: str, x: Any) -> Array:
-    """A NumPy array of real numbers from a number, nested lists, a table or a NumPy array."""
+    """A NumPy array of real numbers from a number, nested lists, or what NumPy can convert."""
     try:
         if python_numbers(x) is not None:  # torch.compile can trace this, and nothing below
             return np.asarray(x, dtype=np.float64)
-        if hasattr(x, "to_numpy") and np.asarray(x).dtype == object:
-            x = x.astype("float64")  # pandas' nullable types
         array = np.asarray(_unmasked(x) if _has_mask(x) else x)
-        if array.dtype == object and all(isinstance(item, int | float) for item in array.flat):
-            array = array.astype(np.float64)  # integers beyond 64 bits
+        if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
+            array = array.astype(np.float64)  # decimals, and integers beyond 64 bits
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+    _refuse_ufloats(name, array)
     if NUMPY.kind(array.dtype) == "other":
         given = "is None" if x is None else f"has dtype {array.dtype}"
         raise TypeError(f"{name} {given}; {_EXPECTED}")

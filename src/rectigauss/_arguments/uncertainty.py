@@ -1,6 +1,6 @@
 """The uncertain inputs of a model, in each of the forms that the public functions take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .._core.layer import Affine
@@ -9,17 +9,20 @@ from .._engines.tasks import Check
 from . import faults
 from .batch import Batch, Verdict
 from .inputs import Inputs, gather
-from .labels import by_name
+from .labels import RANKS, aligned
 
-_RANKS = {"mean": 1, "std": 1, "cov": 2, "corr": 2}
-_EXPLANATIONS = {"std": faults.explain_std, "cov": faults.explain_cov, "corr": faults.explain_corr}
+_EXPLANATIONS: dict[str, Callable[[Array], str]] = {
+    "std": faults.explain_std,
+    "cov": faults.explain_cov,
+    "corr": faults.explain_corr,
+}
 
 
 def model_inputs(
     arguments: dict[str, Any], layers: Sequence[Affine], names: Sequence[str] | None
 ) -> Inputs:
     """The arrays for a model with these layers and input names. The first holds the points."""
-    inputs = gather(by_name(arguments, names), [x for layer in layers for x in layer])
+    inputs = gather(aligned(arguments, names), [x for layer in layers for x in layer])
     m, x = layers[0][0].shape[0], inputs.like
     if x.ndim < 1 or x.shape[-1] != m:
         raise ValueError(
@@ -59,7 +62,24 @@ def uncertain_points(
                     f"as the model has {m} inputs"
                 )
             arrays[name] = inputs.library.xp.broadcast_to(x, (*x.shape[:-1], m))
-    return Batch(inputs, _RANKS)
+    batch = Batch(inputs, RANKS)
+    if corr is not None and not inputs.library.lazy:
+        _settle_constants(batch)
+    return batch
+
+
+def _settle_constants(batch: Batch) -> None:
+    """The correlations of a constant input are NaN, as pandas gives them, and count for nothing."""
+    library, xp, arrays = batch.library, batch.library.xp, batch.arrays
+    with library.scope(batch.inputs.like):
+        std, corr = batch.distinct("std"), batch.distinct("corr")
+        undefined = xp.isnan(library.diagonal(corr))
+        if library.on_host(corr) and not library.traced(undefined) and not xp.any(undefined):
+            return
+        identity = xp.broadcast_to(library.eye(corr.shape[-1], corr), corr.shape)
+        corr = xp.where(undefined[..., :, None] | undefined[..., None, :], identity, corr)
+        std, undefined = xp.broadcast_arrays(std, undefined)
+        arrays["std"], arrays["corr"] = xp.where(undefined & (std > 0), xp.nan, std), corr
 
 
 def argument_names(batch: Batch) -> list[str | None]:

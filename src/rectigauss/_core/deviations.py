@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from . import control, flatten, roots
+from . import control, flatten, offsets, roots
 from .activation import Function
 from .layer import Affine, Gaussian, widths
 from .ops import Array, Arrays, Ops
@@ -52,10 +52,10 @@ def prepare(
 ) -> tuple[Sampler, Known]:
     xp, (functions, layers), (arrays, finite) = ops.xp, network, _finite(ops, inputs)
     inputs, n = Gaussian(*arrays), finite.shape[0]
-    x, entering = xp.broadcast_to(inputs.mean[..., None], (n, inputs.mean.shape[1], 1)), []
-    for f, (weights, bias) in zip((None, *functions), layers, strict=True):
-        x = ops.matmul(weights.mT, x if f is None else f.value(ops, x)) + bias[None, :, None]
-        entering.append(x)
+    x = offsets.entering(ops, inputs.mean, *layers[0], inputs.remainder)
+    entering = [xp.broadcast_to(x[..., None], (n, x.shape[1], 1))]
+    for f, (weights, bias) in zip(functions, layers[1:], strict=True):
+        entering.append(ops.matmul(weights.mT, f.value(ops, entering[-1])) + bias[None, :, None])
     (*centres, forward), reached = _finite(ops, tuple(entering))
     spread = roots.first_spread(ops, layers[0][0], inputs)
     spread = xp.broadcast_to(spread, (n, *spread.shape[1:]))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from .activation import Activation, Units
+from .offsets import entering
 from .ops import Array, Arrays, Ops
 
 Affine: TypeAlias = tuple[Array, Array]
@@ -24,6 +25,7 @@ class Gaussian(NamedTuple):
     mean: Array  # (n, m)
     scale: Array | None  # (n, m)
     matrix: Array | None  # (n, m, m)
+    remainder: Array | None = None  # of the weights that V meets first: see offsets.py
 
 
 def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
@@ -175,7 +177,7 @@ def network(
 
     An engine that has a kernel for the pairs alone passes it as `contract`.
     """
-    xp, (a, c), (b, d), (mean, scale, matrix) = ops.xp, first, last, inputs
+    xp, (a, c), (b, d), (mean, scale, matrix, remainder) = ops.xp, first, last, inputs
     matrix = None if matrix is None else symmetrised(matrix)
 
     def scaled(x: Array) -> tuple[Array, Array]:
@@ -185,7 +187,7 @@ def network(
     def nonnegative(x: Array) -> Array:
         return ops.repair(x, ops.at_least(x, 0.0))
 
-    mu = ops.matmul(mean, a) + c[None, :]
+    mu = entering(ops, mean, a, c, remainder)
     gamma, slope, rest = contract(ops, activation, mu, *scaled(a[None, ...]), b)
     jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
     left, right = scaled(jacobian)

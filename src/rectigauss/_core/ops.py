@@ -49,6 +49,10 @@ class Ops:
     def device(self, x: Array) -> Any:
         return x.device
 
+    def has_float64(self, device: Any) -> bool:
+        info = getattr(self.xp, "__array_namespace_info__", None)
+        return info is None or "float64" in info().dtypes(device=device)
+
     def traced(self, x: Array) -> bool:
         """Whether the values are unknown, so that nothing can be raised about them."""
         return False

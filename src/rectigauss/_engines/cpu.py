@@ -36,6 +36,14 @@ def _contiguous(x: Array | None) -> Array | None:
     return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
 
 
+def _widened(first: Affine, remainder: Array | None) -> Array | None:
+    """A float32 layer in float64, with its bias as the last row."""
+    if first[0].dtype == np.float64:
+        return None
+    whole = np.vstack(first, dtype=np.float64)
+    return whole if remainder is None else whole + remainder[0]
+
+
 @functools.lru_cache(64)
 def _described(activation: PiecewiseLinear | Smooth, dtype: Any) -> Any:
     """The activation as the kernels take it: a table of hinges, or the fields of a mixture."""
@@ -119,7 +127,7 @@ class CpuEngine(Engine):
         m, q = len(first[0]), len(last[1])
         shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
         results = tuple(np.empty(shape, dtype) for shape in shapes)
-        arrays = map(_contiguous, (*first, *last, *inputs))
+        arrays = map(_contiguous, (*first, _widened(first, inputs.remainder), *last, *inputs[:3]))
         self.launch("network", dtype, (_described(activation, dtype), *arrays, results))
         return results
 

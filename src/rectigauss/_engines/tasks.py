@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from .._core import bivariate, owen, validity
+from .._core import bivariate, offsets, owen, validity
 from .._core.activation import Activation, Function
 from .._core.catalogue import NAMED
 from .._core.layer import Affine, Gaussian, widths
@@ -139,10 +139,11 @@ class Propagation(Task):
             return eye, engine.ops.xp.zeros_like(eye[0, :])
 
         if not activations:
-            # An affine model is a hidden layer that changes nothing, on the narrower side.
-            m, q = widths(layers)
-            activations = (NAMED["identity"],)
-            layers = [layers[0], identity(q)] if q <= m else [identity(m), layers[0]]
+            # An affine model is a hidden layer that changes nothing, on the narrower side. In
+            # float32 the weights come first, since only the first layer keeps a large offset.
+            (m, q), activations = widths(layers), (NAMED["identity"],)
+            leading = q <= m or inputs.mean.dtype == engine.ops.xp.float32
+            layers = [layers[0], identity(q)] if leading else [identity(m), layers[0]]
         results = engine.network(activations[0], layers[0], layers[1], inputs, self.budget)
         for activation, last in zip(activations[1:], layers[2:], strict=True):
             first, inputs = identity(last[0].shape[0]), Gaussian(results[0], None, results[1])
@@ -152,7 +153,7 @@ class Propagation(Task):
 
 @dataclass(frozen=True)
 class ForwardPass(Task):
-    """The network's output at (x,)."""
+    """The network's output at (x,), or at (x, remainder)."""
 
     activations: tuple[Function, ...]
 
@@ -163,7 +164,8 @@ class ForwardPass(Task):
         return Footprint(entries=8 * max(widths(layers)))
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        (x,), ops = arguments, engine.ops
-        for activation, (a, c) in zip((None, *self.activations), layers, strict=True):
-            x = ops.matmul(x if activation is None else activation.value(ops, x), a) + c[None, :]
+        (x, remainder, *_), ops = (*arguments, None), engine.ops
+        x = offsets.entering(ops, x, *layers[0], remainder)
+        for activation, (a, c) in zip(self.activations, layers[1:], strict=True):
+            x = ops.matmul(activation.value(ops, x), a) + c[None, :]
         return (x,)

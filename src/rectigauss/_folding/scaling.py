@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._arguments.inputs import Inputs, plain_array
-from .._arguments.labels import by_name
+from .._arguments.labels import aligned
 from .._core.layer import Affine
 from .._core.ops import Array
 from .._libraries import library_of
@@ -30,7 +30,8 @@ def _pair(argument: str, given: Any, size: int, names: Names) -> tuple[Array, Ar
     pair = []
     for what, x in zip(("centre", "scale"), given, strict=True):
         name = f"the {what} of {argument}"
-        (x,) = by_name({name: x}, names).values()
+        with at(name):
+            x = aligned({"x": x}, names)["x"]
         x = plain_array(name, (library_of(x) or NUMPY).to_numpy(x)).astype(np.float64)
         if x.size not in (1, size) or x.size != max(x.shape, default=1):
             raise ValueError(f"{name} has shape {x.shape}; expected one number or ({size},)")

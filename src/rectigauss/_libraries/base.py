@@ -34,10 +34,6 @@ class Library(Ops):
             return "other"
         return {64: "float64", 32: "float32"}.get(bits, "half")
 
-    def has_float64(self, device: Any) -> bool:
-        info = getattr(self.xp, "__array_namespace_info__", None)
-        return info is None or "float64" in info().dtypes(device=device)
-
     def is_number(self, x: Any) -> bool:
         """Whether x is one plain real number, which follows the arrays beside it."""
         return type(x) in (float, int)

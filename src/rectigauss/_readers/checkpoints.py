@@ -10,13 +10,14 @@ from typing import IO, Any
 
 import numpy as np
 
+from .._arguments.names import few
 from .._core.ops import Array
 from .._folding.limits import check_bytes, check_shape
 from .._libraries import library_of
 from .._libraries.extras import require
 from .._model import MLP
 from . import weights
-from .request import Request, few
+from .request import Request
 
 _DEEPEST = 16
 _MOST_ITEMS = 10**6

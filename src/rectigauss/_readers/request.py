@@ -1,21 +1,17 @@
 """What the caller asked of `load`, beside the source."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 from .._activations import ELU, Choice, LeakyReLU, definition
+from .._arguments.names import few
 from .._folding.signal import Signal
 from .._model import MLP
 
 Found = TypeVar("Found")
 _SYNONYMS = dict(linear="identity", purelin="identity", none="identity", poslin="relu")
 _SYNONYMS |= dict(tansig="tanh", logsig="sigmoid", logistic="sigmoid", swish="silu", elu="elu=1")
-
-
-def few(names: Iterable[str], most: int = 12) -> str:
-    names = list(names)
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def activated(x: Signal, activation: Choice) -> Signal:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arguments.names import few
 from .._core.ops import Array
 from .._folding.signal import Signal, at, real
 from .._model import MLP
-from .request import Request, activated, few
+from .request import Request, activated
 
 # The last word of a name says what the tensor is. The rest of the name says whose it is.
 _NAME = re.compile(

@@ -2,11 +2,12 @@
 
 import re
 
+from ..._arguments.names import few
 from ..._core.ops import Array
 from ..._model import MLP
 from .. import checkpoints, weights
 from ..hdf5 import Hdf5, text
-from ..request import Request, few
+from ..request import Request
 
 _TRAINING = re.compile(r"(^|/)(_?optimizer\w*|\w*metrics\w*|_?compiled?_\w+|seed_generator)(/|$)")
 # Keras 3 names a layer's group after its class, so the file shows any step that would be lost.

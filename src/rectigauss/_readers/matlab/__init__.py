@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from ..._arguments.names import few
 from ..._folding.signal import at
 from ..._model import MLP
 from .. import weights
-from ..request import Request, few
+from ..request import Request
 from ..text import decoded
 from . import deep, generated, shallow, statistics, values
 from .values import Fields, class_of, fields_of

@@ -1,0 +1,105 @@
+"""Matching the points of the arguments: by the names of dimensions, and by the labels of rows."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .carriers import Axis, Carrier, texts
+from .names import Index, derived, few
+
+
+def by_dimension(argument: str, x: Carrier, rank: int, points: Carrier, their_rank: int) -> Carrier:
+    """An xarray argument with its dimensions where the points have them."""
+    own, theirs = ([axis.name for axis in y.axes] for y in (x, points))
+    if (
+        not own
+        or not theirs
+        or None in own[: len(own) - rank]
+        or None in theirs[: len(theirs) - their_rank]
+    ):
+        return x
+    batch = theirs[: len(theirs) - their_rank]
+    if own[-1] is None and not set(own) & set(batch):
+        return x
+    rest = [n for n, name in enumerate(own) if name not in batch]
+    if rank == 1 and their_rank and theirs[-1] is not None and theirs[-1] in own:
+        rest.sort(key=lambda n: own[n] == theirs[-1])
+    if batch and len(rest) > rank:
+        raise ValueError(
+            f"{argument} has the dimensions {few(own)}, and the points have {few(theirs)}; give "
+            "the same names to those that count points"
+        )
+    shared = [own.index(name) if name in own else None for name in batch]
+    missing: list[int | None] = [None] * (rank == 1 and not rest)
+    return x.transposed([*shared, *rest, *missing])
+
+
+def _places(labels: Sequence[Any], wanted: Sequence[Any]) -> list[int] | None:
+    """Where each wanted label stands, if each does so once."""
+    places = {label: n for n, label in enumerate(labels)}
+    if len(places) < len(labels) or not all(label in places for label in wanted):
+        return None
+    return [places[label] for label in wanted]
+
+
+def _same(a: Any, b: Any) -> bool:
+    return (
+        bool(a.equals(b)) if hasattr(a, "equals") and hasattr(b, "equals") else list(a) == list(b)
+    )
+
+
+def is_one_for_each_row(std: Any, points: Carrier, spellings: Sequence[Sequence[str]]) -> bool:
+    """Whether std is a pandas Series that is labelled as the points are, and not as the inputs."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or not isinstance(std, pandas.Series) or len(points.axes) != 2:
+        return False
+    if (own := points.axes[0].labels) is None or len(std) < len(own):
+        return False
+    if not (_same(std.index, own) or _places(std.index, own)):
+        return False
+    counted, m = Axis(std.index).counted, points.values.shape[1]
+    index = Index(texts(std.index))
+    for_inputs = any(
+        index.has_all(names) or (not counted and derived(names, index)) for names in spellings
+    )
+    if for_inputs and Axis(spellings[0]).counted and len(std) != m:
+        return True
+    if for_inputs and not (counted and std.name is not None):
+        return False
+    if counted and len(std) == m > 1 and std.nunique(dropna=False) > 1:
+        if len(own) != m and std.name is None:
+            return False
+        raise ValueError(
+            "std is labelled as the rows of the points are, and is as long as a row. For one std "
+            "for each row pass std.to_numpy()[:, None], and for each input std.to_numpy()"
+        )
+    return True
+
+
+def _in_order(argument: str, x: Carrier, axis: int, leader: str, wanted: Axis) -> Carrier:
+    own = x.axes[axis]
+    if _same(own.labels, wanted.labels):
+        return x
+    if (places := _places(own.labels, wanted.labels)) is not None:
+        return x.take(places, axis)
+    if len(own.labels) == 1 or len(wanted.labels) == 1 or own.counted or wanted.counted:
+        return x
+    known = set(own.labels)
+    missing = [label for label in wanted.labels if label not in known]
+    fault = f"has no row {few(missing)}" if missing else "repeats the label of a row"
+    raise ValueError(
+        f"{argument} {fault}, so its rows cannot be matched to those of {leader}. To go by "
+        "position, pass a plain array"
+    )
+
+
+def matched(found: Mapping[str, Carrier], ranks: Mapping[str, int]) -> dict[str, Carrier]:
+    """Along each leading axis, all arguments in the order of the first that has labels there."""
+    results, leaders = dict(found), dict[int, tuple[str, Axis]]()
+    for argument, x in found.items():
+        for back, axis in enumerate(reversed(x.axes[: max(0, len(x.axes) - ranks[argument])]), 1):
+            if axis.labels is not None:
+                leader = leaders.setdefault(back, (argument, axis))
+                x = _in_order(argument, x, -ranks[argument] - back, *leader)
+        results[argument] = x
+    return results
