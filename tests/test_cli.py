@@ -425,4 +425,4 @@ def test_a_note_on_saturated_units(run):
     run(raw, *options, model="bare.npz")
     assert "tanh units of layer 1 are saturated" in run.err
     run(raw, *options, "--input-scaling", "in.csv", model="bare.npz")
-    assert run.err == ""
+    assert "saturated" not in run.err

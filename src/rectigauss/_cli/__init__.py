@@ -1,19 +1,42 @@
 """The command line."""
 
 import argparse
-import os
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from . import info, method, propagate
+from . import info, method, process, propagate
+
+_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 def _count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     return int(text)
+
+
+def _delimiter(text: str) -> str:
+    delimiter = _DELIMITERS.get(text.lower(), text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character, nor 'tab' or 'space'")
+    return delimiter
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading POINTS, where the file leaves it open").add_argument
+    add("--header", metavar="N", type=_count, help="the row of the header, from 1; 0 for none")
+    add("--skip", metavar="N", type=_count, help="the rows to pass over at the top")
+    add("--delimiter", metavar="CHAR", type=_delimiter, help="one character, tab or space")
+    add(
+        "--columns",
+        action="append",
+        default=[],
+        help="the inputs in the model's order, by name or number: T,p or 3,2 or 2-9",
+    )
+    add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', for all tables")
+    add("--missing", choices=["nan"], type=str.lower, help="NaN for a row that lacks a value")
+    add("--sheet", metavar="NAME", help="of a workbook; default: the first")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -35,13 +58,18 @@ def _parser() -> argparse.ArgumentParser:
         "propagate",
         parents=[reading],
         help="propagate the uncertainty of measured points through a model",
-        description="The uncertainty comes from --std, from --cov, or from NAME_std columns.",
+        description="The uncertainty comes from --std, from --cov, or from the table of points.",
         allow_abbrev=False,
     )
     run.set_defaults(command=propagate.run)
     add = run.add_argument
     add("model", metavar="MODEL", type=Path, help=model_help)
-    add("points", metavar="POINTS", type=Path, help="a text table or a .npy file, a row a point")
+    add(
+        "points",
+        metavar="POINTS",
+        type=Path,
+        help="text, .xlsx or .npy, a row a point; - for stdin",
+    )
     add("--std", help="one number, one for each input in the model's order (0.1,0.2), or 2%%")
     add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
     add("--cov", metavar="FILE", type=Path, help="the covariance matrix of the inputs")
@@ -58,11 +86,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--output-scaling", metavar="FILE", type=Path, help=scaling_help.format("outputs"))
     add("--prediction", action="store_true", help="add the plain forward pass, to check the model")
     add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
-    add(
-        "--decimal", choices=".,", metavar="MARK", help="'.' or ',', where the tables leave it open"
-    )
-    add("--skip", metavar="N", type=_count, help="the rows of POINTS above its header or data")
+    add("--budget", action="store_true", help="add each input's part of the variance, and the rest")
     add("-o", "--output", metavar="FILE", type=Path, help="CSV, or .npz with the full covariance")
+    _add_table_options(run)
 
     show = commands.add_parser(
         "info",
@@ -76,19 +102,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    try:
+    def command() -> None:
+        arguments = _parser().parse_args(argv)
         arguments.command(arguments)
-        sys.stdout.flush()
-    except KeyboardInterrupt:
-        return 130
-    except BrokenPipeError:  # the reader has what it wants; keep the flush at exit quiet
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
-    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
-        message = str(error)
-        if isinstance(error, OSError) and error.filename:
-            message = f"{error.filename}: {error.strerror}"
-        print("rectigauss: error:", " ".join(message.splitlines()), file=sys.stderr)
-        return 1
-    return 0
+
+    return process.status_of(command)

@@ -1,58 +1,65 @@
 """Which columns of a table are the model's inputs, their uncertainties, and identifiers."""
 
+import csv
+import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from .._core.ops import Array
-from .._tables import table as tables
-from .._tables.table import Options, Table
-from .._tables.text import folded
+from .._arguments.names import Index, few
+from .._tables.table import Table
 
 
 class Columns(NamedTuple):
     inputs: list[int]
-    spreads: list[int]  # the NAME_std column of each input, or none at all
+    spreads: list[int]  # the column of each input's standard deviation, or none at all
     kept: dict[str, int]  # by their names in the output
+    source: str  # what the spreads are, in words
+    notes: list[str]
 
 
-def _find(header: Sequence[str], name: str) -> int | None:
-    """The column with this name, in another letter case if need be."""
-    found = [n for n, cell in enumerate(header) if cell == name]
-    found = found or [n for n, cell in enumerate(header) if folded(cell) == folded(name)]
-    if len(found) > 1:
-        raise ValueError(
-            f"columns {found[0] + 1} and {found[1] + 1} of the header are both {name!r}"
-        )
-    return found[0] if found else None
+class Names(Index):
+    """Those of a header, in another letter case if need be."""
+
+    def __init__(self, header: Sequence[str] | None) -> None:
+        super().__init__(header or [], any_case=True)
+
+    def column(self, name: str) -> int | None:
+        if len(found := self.find(name)) > 1:
+            raise ValueError(
+                f"columns {found[0] + 1} and {found[1] + 1} of the header are both {name!r}"
+            )
+        return found[0] if found else None
+
+    def require(self, names: Sequence[str], advice: str = "") -> list[int]:
+        found = list(map(self.column, names))
+        if missing := [repr(name) for name, n in zip(names, found, strict=True) if n is None]:
+            raise ValueError(
+                f"the header has no column {few(missing)}; it has {few(self.labels)}{advice}"
+            )
+        if len(set(found)) < len(found):
+            raise ValueError(f"one column of the header would stand for two of {few(names)}")
+        return [n for n in found if n is not None]
 
 
-def has_any(header: Sequence[str], names: Sequence[str]) -> bool:
-    return any(_find(header, name) is not None for name in names)
+def listed(texts: Sequence[str]) -> list[str]:
+    """The items of --columns."""
+    return [item.strip() for row in csv.reader(texts, skipinitialspace=True) for item in row]
 
 
-def require(header: Sequence[str], names: Sequence[str]) -> list[int]:
-    found = {name: _find(header, name) for name in names}
-    if missing := [name for name, column in found.items() if column is None]:
-        raise ValueError(
-            f"the header has no column {', '.join(map(repr, missing))}; it has {', '.join(header)}"
-        )
-    columns = [column for column in found.values() if column is not None]
-    if len(set(columns)) < len(columns):
-        raise ValueError(f"one column of the header would stand for two of {list(names)}")
-    return columns
+def numbers_in(item: str) -> range:
+    """The columns that `3` or `3-7` stands for, counted from 0."""
+    found = re.fullmatch(r"([1-9]\d*)(?:-([1-9]\d*))?", item, re.ASCII)
+    return range(int(found[1]) - 1, int(found[2] or found[1])) if found else range(0)
 
 
-def _kept(table: Table, keep: Sequence[str]) -> dict[str, int]:
+def _kept(table: Table, names: Names, keep: Sequence[str]) -> dict[str, int]:
     kept, header = {}, table.header or []
     for name in keep:
-        if _find(header, name) is None and name.isdecimal() and 1 <= int(name) <= table.width:
+        if names.column(name) is None and name.isdecimal() and 1 <= int(name) <= table.width:
             column = int(name) - 1
             kept[(header and header[column]) or f"column{name}"] = column
         elif header:
-            kept[name] = require(header, [name])[0]
+            kept[name] = names.require([name])[0]
         else:
             raise ValueError(
                 f"it has no header, so --keep {name} must be a number from 1 to {table.width}"
@@ -60,57 +67,97 @@ def _kept(table: Table, keep: Sequence[str]) -> dict[str, int]:
     return kept
 
 
-def choose(table: Table, m: int, names: Sequence[str] | None, keep: Sequence[str]) -> Columns:
-    header, kept = table.header or [], _kept(table, keep)
-
-    def spread(column: int) -> int | None:
-        return _find(header, header[column] + "_std") if header else None
-
-    if header and names:
-        inputs = require(header, names)
-    else:
-        taken = {spread(column) for column in range(table.width)}
-        if header[:1] == [""]:
-            taken.add(0)  # the index that pandas and R write
-        inputs = [column for column in range(table.width) if column not in taken]
-        # An identifier must not stand in for a missing input, so a kept column is never one.
-        inputs = [column for column in inputs if column not in kept.values()]
-        if len(inputs) != m:
-            listed = f" ({', '.join(header[n] for n in inputs)})" if header else ""
-            advice = (
-                "; name the other columns with --keep"
-                if len(inputs) > m
-                else ", not counting --keep"
-                if kept
-                else ""
-            )
+def _stated(table: Table, names: Names, items: Sequence[str], m: int) -> list[int]:
+    inputs: list[int] = []
+    for item in items:
+        numbers = numbers_in(item)
+        if numbers and not (names.find(item) and names.has_all(items)):
+            if numbers.stop > table.width:
+                raise ValueError(f"--columns has {item}, but the table has {table.width} columns")
+            inputs += numbers
+        elif table.header:
+            inputs += names.require([item], "; if that is not the header, pass --header N")
+        else:
             raise ValueError(
-                f"it has {len(inputs)} columns{listed} for the model's {m} inputs{advice}"
+                f"it has no header with {item!r}; give --columns as numbers from 1 to "
+                f"{table.width}, or pass --header N"
             )
-    if not any(spread(column) not in (None, *inputs) for column in inputs):
-        return Columns(inputs, [], kept)
-    return Columns(inputs, require(header, [header[n] + "_std" for n in inputs]), kept)
+    if len(inputs) != m:
+        raise ValueError(f"--columns gives {len(inputs)} columns for the model's {m} inputs")
+    if len(set(inputs)) < m:
+        raise ValueError("--columns gives one column twice")
+    return inputs
 
 
-def read_matrix(
-    path: Path, m: int, names: Sequence[str] | None, strict: bool, options: Options
-) -> Array:
-    """An m x m matrix, in the order of `names` if it has them. With `strict`, a header must."""
-    with tables.opened(path, m, names, options._replace(skip=None)) as table:
-        header, labelled = table.header, table.width == m + 1
-        if table.width != m and not (header and labelled):
-            raise ValueError(f"it has {table.width} columns; expected a {m} x {m} matrix")
-        columns = list(range(labelled, table.width))
-        named = header and names and has_any(header, names)
-        if header and names and (named or strict):
-            columns = require(header, names)
-        blocks = list(table.blocks(columns, [0] if labelled else []))
-    if (count := sum(len(block.values) for block in blocks)) != m:
-        raise ValueError(f"it has {count} rows; expected a {m} x {m} matrix")
-    matrix = np.concatenate([block.values for block in blocks])
-    labels = [cell for block in blocks for column in block.labels for cell in column]
-    if header and any(_find(header, label) is not None for label in labels if label):
-        if None in (order := [_find(labels, header[column]) for column in columns]):
-            raise ValueError(f"the labels of its rows, {labels}, are not those of its columns")
-        return matrix[np.array(order)]
-    return matrix[np.array(columns) - labelled]
+def _by_position(table: Table, m: int, taken: set[int], kept: dict[str, int]) -> list[int]:
+    header = table.header or []
+    # An identifier must not stand in for a missing input, so a kept column is never one.
+    taken = taken | set(kept.values()) | ({0} if header[:1] == [""] else set())  # pandas' index
+    inputs = [column for column in range(table.width) if column not in taken]
+    if len(inputs) == m:
+        return inputs
+    if len(inputs) > m:
+        advice = "; name the other columns with --keep, or the inputs with --columns"
+    elif table.width < m:
+        advice = "; if its cells are split otherwise, pass --delimiter"
+    else:
+        advice = ", not counting --keep" * bool(kept) + "; name the inputs with --columns"
+    shown = f" ({few(header[n] for n in inputs)})" if header else ""
+    raise ValueError(f"it has {len(inputs)} columns{shown} for the model's {m} inputs{advice}")
+
+
+def _spread_columns(names: Names, pattern: str) -> dict[int, int]:
+    """For each column that has one, that of its uncertainty. U_T would be an expanded one."""
+    found = {n: names.column(pattern.format(name)) for n, name in enumerate(names.labels) if name}
+    start = pattern.partition("{")[0]
+    return {n: k for n, k in found.items() if k is not None and names.labels[k].startswith(start)}
+
+
+def choose(
+    table: Table,
+    m: int,
+    model_names: Sequence[str] | None,
+    stated: Sequence[str],
+    keep: Sequence[str],
+    has_uncertainty: bool,
+) -> Columns:
+    """`has_uncertainty` says that an option gives it. Then u_x may well be a velocity."""
+    names, notes = Names(table.header), []
+    kept, found = (
+        _kept(table, names, keep),
+        {pattern: _spread_columns(names, pattern) for pattern in ("{}_std", "u_{}", "u({})")},
+    )
+    patterns = ["{}_std"] if has_uncertainty else list(found)
+    if stated:
+        inputs = _stated(table, names, stated, m)
+    elif table.header and model_names:
+        advice = "; to take other columns, pass --columns, and for another header, --header N"
+        inputs = names.require(model_names, advice)
+    else:
+        taken = next((found[pattern] for pattern in patterns if found[pattern]), {})
+        inputs = _by_position(table, m, set(taken.values()), kept)
+    if any(map(numbers_in, stated)) or not (stated or (table.header and model_names)):
+        unused = model_names and not stated
+        notes.append(
+            (f"the model's names ({few(model_names or ())}) were not found, so " if unused else "")
+            + f"the inputs are taken by position, from column{'s' * (m > 1)} "
+            + few(map(table.column, inputs))
+        )
+    used = set(inputs)
+    present = [x for x in found if any(n in used and k not in used for n, k in found[x].items())]
+    chosen = next((pattern for pattern in present if pattern in patterns), None)
+    notes += [
+        f"the {pattern.format('NAME')} columns are not used; the uncertainty is given otherwise"
+        for pattern in present
+        if pattern != chosen
+    ]
+    if chosen is None:
+        paired = table.holds_uncertainties(inputs)
+        return Columns(inputs, inputs * paired, kept, "cells such as 1.0 ± 0.1", notes)
+    spreads = names.require([chosen.format(names.labels[n]) for n in inputs])
+    for n, k in zip(inputs, spreads, strict=True):
+        if found[chosen].get(n) != k:
+            raise ValueError(
+                f"column {table.column(k)} may be an expanded uncertainty, unlike the rest"
+            )
+    return Columns(inputs, spreads, kept, f"{chosen.format('NAME')} columns", notes)

@@ -10,6 +10,7 @@ from .. import __version__
 from .._engines import cpu
 from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact, widths
+from . import output
 from .model import loaded
 
 
@@ -54,7 +55,9 @@ def _description(model: MLP) -> Iterator[str]:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    output.check_target(None, [])
     lines = list(_installation())
     if arguments.model:
         lines += _description(loaded(arguments))
-    print("\n".join(lines))
+    with output.target(None):
+        print("\n".join(lines))

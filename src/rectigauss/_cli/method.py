@@ -14,7 +14,7 @@ from .._libraries import library_of
 from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
-from .._propagation import propagate
+from .._propagation import budget, propagate
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
 _ENTRIES = 2**21  # of the covariances of one block
@@ -69,17 +69,21 @@ class Method:
             max_draws=arguments.max_draws,
             seed=arguments.seed,
         )
+        if arguments.budget and (reason := why_inexact(model)):
+            raise ValueError(f"--budget needs an exact answer, and {arguments.model} has {reason}")
         self.reason = None if self._approximate else why_inexact(model)
         self._sampled, self.unconverged = bool(self.reason or coverage), 0
         interval = ["low", "high", "interval_error"] if coverage else []
         errors = ["mean_error", "std_error", *interval, "converged"] if self._sampled else []
-        self.fields = ["mean", "cov", *["prediction"] * arguments.prediction, *errors]
+        self.fields = ["mean", "cov", *["prediction"] * arguments.prediction]
+        self.fields += ["contribution", "nonlinear"] * arguments.budget + errors
 
     @property
     def rows_at_once(self) -> int:
-        _, *hidden, q = widths(self.model)
+        m, *hidden, q = widths(self.model)
         most = _SAMPLED_ROWS if self._sampled else max(8, _PAIRS // max(hidden, default=1) ** 2)
-        return max(1, min(_ENTRIES // q**2, most))
+        entries = q * (q + m * ("contribution" in self.fields))
+        return max(1, min(_ENTRIES // entries, most))
 
     def __call__(self, mean: Array, uncertainty: dict[str, Array]) -> dict[str, Array]:
         given = {"mean": mean, **uncertainty}
@@ -91,9 +95,12 @@ class Method:
             found = propagate(
                 self.model, **arrays, check=False, approximate=self._approximate
             )._asdict()
+        if "contribution" in self.fields:
+            found |= budget(self.model, **arrays, check=False)._asdict()
         if "prediction" in self.fields:
             found["prediction"] = self.model(arrays["mean"])
         library = library_of(found["mean"]) or NUMPY
         results = {name: library.to_numpy(found[name]) for name in self.fields}
-        self.unconverged += int(np.sum(~results["converged"])) if self._sampled else 0
+        if self._sampled:
+            self.unconverged += int(np.sum(~results["converged"] & ~np.isnan(mean[:, 0])))
         return results

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from .. import _tables as tables
 from .._activations import definition
+from .._arguments.names import few, folded
 from .._core.ops import Array
 from .._libraries.numpy import NUMPY
 from .._model import MLP, widths
 from .._readers import load
-from .._tables import table as tables
-from .._tables.text import folded
-from . import columns
+from .columns import Names
 from .messages import about, note
 
 _PAIRS = ({"mean", "std"}, {"min", "max"})
@@ -29,21 +29,21 @@ def loaded(arguments: argparse.Namespace) -> MLP:
 
 
 def _scaling(
-    path: Path, size: int, names: tuple[str, ...] | None, options: tables.Options
+    path: Path, size: int, names: tuple[str, ...] | None, decimal: str | None
 ) -> tuple[tuple[Array, Array], list[str] | None]:
     """The centre and the scale in a table, and the names over their columns if it has any."""
-    with tables.opened(path, size, names, options) as table:
-        header = table.header
-        named = names and header and columns.has_any(header, names)
+    with tables.opened(path, tables.Options(size, names or (), decimal)) as table:
+        header, index = table.header, Names(table.header)
+        named = index.has_any(names or ())
         if not named and table.width != size + 1:
             raise ValueError(f"it has {table.width} columns; expected a label and {size} numbers")
-        chosen = columns.require(header or [], names or ()) if named else list(range(1, size + 1))
-        label = next((n for n in range(table.width) if n not in chosen), 0)
+        chosen = index.require(names or ()) if named else list(range(1, size + 1))
+        label = min(set(range(table.width)) - set(chosen), default=0)
         blocks = list(table.blocks(chosen, [label]))
     labels = [folded(cell) for block in blocks for cell in block.labels[0]]
     if len(labels) != 2 or set(labels) not in _PAIRS:
         raise ValueError(
-            f"its rows are {', '.join(labels[:9])}; expected the two rows mean and std, or min and "
+            f"its rows are {few(labels)}; expected the two rows mean and std, or min and "
             "max for the range 0 to 1"
         )
     rows = dict(zip(labels, np.concatenate([block.values for block in blocks]), strict=True))
@@ -54,6 +54,8 @@ def _scaling(
         raise ValueError(
             f"column {chosen[n] + 1} has the scale {scale[n]}; expected a positive one"
         )
+    for message in table.notes:
+        note(f"{path}: {message}")
     if header and names and not named:
         note(f"{path}: its names are not the model's, so its columns are taken in order")
     return (centre, scale), header and [header[n] for n in chosen]
@@ -61,14 +63,14 @@ def _scaling(
 
 def scaled(model: MLP, arguments: argparse.Namespace) -> tuple[MLP, list[str] | None]:
     """The model on raw values, and the names of its inputs in the table of their scaling."""
-    (m, *_, q), options, names = widths(model), tables.Options(arguments.decimal), None
+    (m, *_, q), decimal, names = widths(model), arguments.decimal, None
     if path := arguments.input_scaling:
         with about(path):
-            pair, names = _scaling(path, m, model.input_names, options)
+            pair, names = _scaling(path, m, model.input_names, decimal)
             model = model.scaled(inputs=pair)
     if path := arguments.output_scaling:
         with about(path):
-            model = model.scaled(outputs=_scaling(path, q, None, options)[0])
+            model = model.scaled(outputs=_scaling(path, q, None, decimal)[0])
     return model, names
 
 
@@ -90,7 +92,9 @@ class Saturation:
             x = definition(activation).value(NUMPY, x)
 
     def report(self) -> None:
-        for n in [n for n, count in self.counts.items() if count >= _NEARLY_ALL * self.points][:1]:
+        for n in [n for n, count in self.counts.items() if count >= _NEARLY_ALL * self.points > 0][
+            :1
+        ]:
             note(
                 f"nearly all {self.model.activation[n]} units of layer {n + 1} are saturated at "
                 "nearly all points. If the model was trained on scaled inputs, pass --input-scaling"

@@ -17,21 +17,32 @@ from typing import IO, Any
 import numpy as np
 
 from .._core.ops import Array
-from .._tables.text import is_number
+from .._tables.cells import is_number
+from .messages import note, writing
 
 # For each block, the arrays by their names, and the cells of the kept columns.
 Results = Iterable[tuple[dict[str, Array], list[list[str]]]]
 _OF_A_POINT = ("converged",)  # and not of each output
+_OTHER_FORMATS = (
+    ".xlsx .xlsm .xls .ods .npy .mat .parquet .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
+)
 
 
 class Spool:
     """Blocks that wait in a nameless temporary file. Only this process can have written them."""
 
     def __init__(self, stack: contextlib.ExitStack) -> None:
-        self.file, self.count = stack.enter_context(tempfile.TemporaryFile()), 0  # noqa: SIM115
+        self.file, self.count = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        stack.callback(self._discard)
+
+    def _discard(self) -> None:
+        with contextlib.suppress(OSError):  # a write that failed has been reported
+            self.file.close()
 
     def append(self, block: Any) -> None:
-        pickle.dump(block, self.file)
+        with writing(f"a temporary file in {tempfile.gettempdir()}"):
+            pickle.dump(block, self.file)
+            self.file.flush()
         self.count += 1
 
     def __iter__(self) -> Iterator[Any]:
@@ -39,7 +50,11 @@ class Spool:
         return (pickle.load(self.file) for _ in range(self.count))
 
 
-def check_target(path: Path, inputs: Iterable[Path]) -> None:
+def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
+    if path is None:
+        if sys.stdout is None:
+            raise ValueError("standard output is closed")
+        return
     if path.is_dir():
         raise ValueError(f"{path}: the output is a folder")
     if not path.resolve().parent.is_dir():
@@ -48,28 +63,34 @@ def check_target(path: Path, inputs: Iterable[Path]) -> None:
         same := next((x for x in inputs if x.exists() and x.samefile(path)), None)
     ):
         raise ValueError(f"{path}: the output would replace the input {same}")
+    if path.suffix.lower() in _OTHER_FORMATS.split():
+        note(f"{path} holds CSV, whatever its name; the only other format is .npz")
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[IO[bytes]]:
+    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
 def target(path: Path | None) -> Iterator[IO[bytes]]:
-    if path is None:
-        yield sys.stdout.buffer
-    elif path.exists() and not path.is_file():  # a device or a pipe cannot be replaced
-        with path.open("wb") as file:
+    with writing(path or "standard output"):
+        if path is None:
+            yield sys.stdout.buffer
+            return
+        device = path.exists() and not path.is_file()  # or a pipe: neither can be replaced
+        with path.open("wb") if device else _replacing(path.resolve()) as file:
             yield file
-    else:
-        path = path.resolve()
-        draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
-        try:
-            with draft.open("xb") as file:
-                if path.exists():
-                    shutil.copymode(path, draft)
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def _as_text(cell: str) -> str:
@@ -77,15 +98,16 @@ def _as_text(cell: str) -> str:
     return "'" + cell if cell.startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
 
 
-def column_names(fields: Sequence[str], q: int) -> list[str]:
+def column_names(fields: Sequence[str], q: int, inputs: Sequence[str]) -> list[str]:
     """Those of a CSV file, for the arrays of these names."""
-    each = ["std" if name == "cov" else name for name in fields if name not in _OF_A_POINT]
+    special = {"cov": ["std"], "contribution": [f"contribution_{name}" for name in inputs]}
+    each = [x for name in fields if name not in _OF_A_POINT for x in special.get(name, [name])]
     last = [name for name in fields if name in _OF_A_POINT]
     return [f"y{n}_{name}" for n in range(q) for name in each] + last
 
 
 def write_csv(
-    file: IO[bytes], results: Results, kept: Sequence[str], fields: Sequence[str], q: int
+    file: IO[bytes], results: Results, titles: Sequence[str], fields: Sequence[str]
 ) -> None:
     def write(rows: Iterable[Iterable[Any]]) -> None:
         text = io.StringIO()
@@ -93,11 +115,12 @@ def write_csv(
         csv.writer(text, lineterminator="\n").writerows(rows)
         file.write(text.getvalue().encode())
 
-    write([[*map(_as_text, kept), *column_names(fields, q)]])
+    write([map(_as_text, titles)])
     for arrays, labels in results:
         arrays = {**arrays, "cov": np.sqrt(np.linalg.diagonal(arrays["cov"]))}
-        each = [arrays[name] for name in fields if name not in _OF_A_POINT]
-        values = np.stack(each, axis=-1).reshape(len(each[0]), -1).T.tolist()
+        count, q = arrays["mean"].shape
+        each = [arrays[name].reshape(count, -1, q) for name in fields if name not in _OF_A_POINT]
+        values = np.concatenate(each, axis=1).mT.reshape(count, -1).T.tolist()
         values += [arrays[name].astype(int).tolist() for name in fields if name in _OF_A_POINT]
         write(zip(*(map(_as_text, column) for column in labels), *values, strict=True))
 

@@ -2,71 +2,22 @@
 
 import argparse
 import contextlib
-import math
-import re
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._arguments.faults import InvalidUncertainty
-from .._core.ops import Array
+from .. import _tables as tables
+from .._arguments.names import folded
 from .._libraries.extras import require
 from .._model import MLP, widths
-from .._propagation import propagate
 from .._readers import files_of
-from .._tables import table as tables
-from .._tables.text import folded
 from . import columns, output
-from .messages import about, note
+from .columns import Columns
+from .messages import about, note, on_terminal
 from .method import Method
 from .model import Saturation, loaded, scaled
-
-
-def _parse_std(text: str, m: int) -> tuple[Array, Array]:
-    """The absolute and the relative part of each input's standard deviation."""
-    items = re.split(r"\s*[,;]\s*|\s+(?!%)", text.strip())
-    if len(items) not in (1, m):
-        raise ValueError(
-            f"--std has {len(items)} values; expected 1, or {m} as the model has {m} inputs "
-            "(write decimals with a point)"
-        )
-    parts = np.zeros((2, len(items)))
-    for n, item in enumerate(items):
-        relative = item.endswith("%")
-        try:
-            value = float(item.removesuffix("%"))
-        except ValueError:
-            raise ValueError(f"--std: {item!r} is neither a number nor a percentage") from None
-        if not 0 <= value < math.inf:
-            raise ValueError(f"--std: {item!r} is negative or not finite")
-        parts[int(relative), n] = value / 100 if relative else value
-    if len(items) == 2 and re.fullmatch(r"\d+,(0\d+|\d+%)", text.strip()):
-        raise ValueError(
-            f"--std {text} is ambiguous; write decimals with a point, or separate with ';'"
-        )
-    return parts[0] * np.ones(m), parts[1]
-
-
-def _check_sources(arguments: argparse.Namespace, in_table: bool) -> None:
-    sources = {
-        "--std": arguments.std is not None,
-        "--cov": arguments.cov,
-        "NAME_std columns": in_table,
-    }
-    given = [name for name, present in sources.items() if present]
-    if not given:
-        raise ValueError(
-            "no uncertainty was given: pass --std or --cov, "
-            f"or add NAME_std columns to {arguments.points}"
-        )
-    if len(given) > 1:
-        raise ValueError(f"the uncertainty was given twice, by {' and by '.join(given)}; use one")
-    if arguments.cov and arguments.corr:
-        raise ValueError(
-            "--corr goes with standard deviations; --cov already holds the correlations"
-        )
+from .uncertainty import Uncertainty, check_beside_decimal_commas, parse_std
 
 
 def _check_same_order(
@@ -81,31 +32,10 @@ def _check_same_order(
         )
 
 
-def _matrix(arguments: argparse.Namespace, model: MLP, names: list[str] | None) -> dict[str, Array]:
-    """The argument `cov` or `corr`, if there is one, once it is known to be valid."""
-    key, m = "cov" if arguments.cov else "corr", widths(model)[0]
-    if (path := arguments.cov or arguments.corr) is None:
-        return {}
-    with about(path):
-        options, known = tables.Options(arguments.decimal), model.input_names
-        matrix = columns.read_matrix(path, m, known or names, bool(known), options)
-        try:
-            trial = MLP([(np.zeros(m), 0)])
-            propagate(trial, np.zeros(m), std=1.0 if key == "corr" else None, **{key: matrix})
-        except InvalidUncertainty as error:
-            reason = re.sub(
-                r"entry \[(\d+), (\d+)\]",
-                lambda at: f"row {int(at[1]) + 1}, column {int(at[2]) + 1} of the matrix",
-                error.args[2],
-            )
-            raise ValueError(reason) from None
-    return {key: matrix}
-
-
 @contextlib.contextmanager
 def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
     """Shows progress if standard error is a terminal."""
-    if sys.stderr.isatty():
+    if on_terminal():
         try:
             tqdm = require("tqdm", "progress", "the progress bar").tqdm
         except ImportError as error:
@@ -121,7 +51,7 @@ def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
 def _results(
     method: Method,
     blocks: output.Spool,
-    uncertainty: Callable[[Array], dict[str, Array]],
+    uncertainty: Uncertainty,
     advance: Callable[[int], Any],
 ) -> output.Results:
     m, size = widths(method.model)[0], method.rows_at_once
@@ -132,50 +62,79 @@ def _results(
             advance(len(part))
 
 
+def _open_points(
+    stack: contextlib.ExitStack, arguments: argparse.Namespace, model: MLP
+) -> tuple[tables.Table, Columns]:
+    m, stated = widths(model)[0], columns.listed(arguments.columns)
+    options = tables.Options(
+        least=m,
+        names=[x for x in stated if not columns.numbers_in(x)] or model.input_names or (),
+        decimal=arguments.decimal,
+        delimiter=arguments.delimiter,
+        header=arguments.header,
+        skip=arguments.skip,
+        sheet=arguments.sheet,
+        missing=arguments.missing is not None,
+        adjustable=True,
+    )
+    table = stack.enter_context(tables.opened(arguments.points, options))
+    by_option = arguments.std is not None or arguments.cov is not None
+    return table, columns.choose(table, m, model.input_names, stated, arguments.keep, by_option)
+
+
+def _read_points(
+    table: tables.Table, chosen: Columns, blocks: output.Spool, saturation: Saturation
+) -> int:
+    """Moves the table into `blocks`, and returns the number of its rows."""
+    count = gaps = 0
+    with _bar("reading", None) as advance:
+        for block in table.blocks(chosen.inputs, list(chosen.kept.values()), chosen.spreads):
+            # Whichever value is missing, no result of that row is known.
+            block.values[incomplete := np.isnan(block.values).any(axis=1)] = np.nan
+            blocks.append(block)
+            saturation.add(block.values[~incomplete, : len(chosen.inputs)])
+            count, gaps = count + len(block.values), gaps + int(incomplete.sum())
+            advance(len(block.values))
+    if not count:
+        raise ValueError("it has no rows of numbers")
+    if gaps:
+        table.notes.append(f"{gaps} of {count} rows lack a value, so their results are NaN")
+    return count
+
+
+def _input_names(model: MLP, in_table: Sequence[str] | None) -> Sequence[str]:
+    """As the columns of a budget have them."""
+    m = widths(model)[0]
+    usable = (x for x in (model.input_names, in_table) if x and len(set(x) - {""}) == m)
+    return next(usable, [f"x{n}" for n in range(m)])
+
+
 def run(arguments: argparse.Namespace) -> None:
     (model, scaled_names), path = scaled(loaded(arguments), arguments), arguments.output
     (m, *_, q), method = widths(model), Method(model, arguments)
-    if path:
-        scalings = arguments.input_scaling, arguments.output_scaling
-        others = filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings))
-        output.check_target(path, [*files_of(arguments.model), *others])
+    scalings = arguments.input_scaling, arguments.output_scaling
+    sources = list(filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings)))
+    if sources.count(tables.STANDARD_INPUT) > 1:
+        raise ValueError("only one table can come from standard input")
+    output.check_target(path, [*files_of(arguments.model), *sources])
     npz = path is not None and path.suffix.lower() == ".npz"
-    std = None if arguments.std is None else _parse_std(arguments.std, m)
+    std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
 
     with contextlib.ExitStack() as stack:
-        options = tables.Options(arguments.decimal, arguments.skip)
         with about(arguments.points):
-            table = stack.enter_context(
-                tables.opened(arguments.points, m, model.input_names, options)
-            )
-            inputs, spreads, kept = columns.choose(table, m, model.input_names, arguments.keep)
-            if clash := kept.keys() & (
-                method.fields if npz else output.column_names(method.fields, q)
-            ):
+            table, chosen = _open_points(stack, arguments, model)
+            names, kept = table.header and [table.header[n] for n in chosen.inputs], [*chosen.kept]
+            titles = output.column_names(method.fields, q, _input_names(model, names))
+            if clash := set(kept) & set(method.fields if npz else titles):
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
-        given_names = table.header and [table.header[n] for n in inputs]
-        _check_same_order(scaled_names, given_names, arguments)
-        _check_sources(arguments, bool(spreads))
-        matrix = _matrix(arguments, model, given_names)
-
-        def uncertainty(values: Array) -> dict[str, Array]:
-            if std is not None:
-                return {
-                    "std": std[0] + std[1] * np.abs(values) if std[1].any() else std[0],
-                    **matrix,
-                }
-            return {"std": values[:, m:], **matrix} if spreads else matrix
-
-        blocks, count, saturation = output.Spool(stack), 0, Saturation(model)
-        with about(arguments.points), _bar("reading", None) as advance:
-            for block in table.blocks(inputs + spreads, list(kept.values()), len(spreads)):
-                blocks.append(block)
-                saturation.add(block.values[:, :m])
-                count += len(block.values)
-                advance(len(block.values))
-            if not count:
-                raise ValueError("it has no rows of numbers")
-        for message in table.notes:
+        _check_same_order(scaled_names, names, arguments)
+        uncertainty = Uncertainty(arguments, std, model, chosen, names)
+        blocks, saturation = output.Spool(stack), Saturation(model)
+        with about(arguments.points):
+            count = _read_points(table, chosen, blocks, saturation)
+        if table.decimal_comma:
+            check_beside_decimal_commas(arguments.std)
+        for message in table.notes + chosen.notes:
             note(f"{arguments.points}: {message}")
         saturation.report()
         if method.reason:
@@ -186,9 +145,9 @@ def run(arguments: argparse.Namespace) -> None:
         with output.target(path) as file, _bar("propagating", count) as advance:
             results = _results(method, blocks, uncertainty, advance)
             if npz:
-                output.write_npz(file, results, list(kept), method.fields)
+                output.write_npz(file, results, kept, method.fields)
             else:
-                output.write_csv(file, results, list(kept), method.fields, q)
+                output.write_csv(file, results, [*kept, *titles], method.fields)
         if method.unconverged:
             note(
                 f"{method.unconverged} of {count} rows did not reach --tolerance "

@@ -6,18 +6,34 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._core.ops import Array
-from .text import is_number, plain
+from .cells import SPREADSHEET_ERROR, is_number, plain, with_uncertainty
 
-_FOREIGN = re.compile(r"[^0-9eE+\-.,| ]")
+_FOREIGN = re.compile(r"[^0-9eEdD+\-.,| ]")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NAMES = {".": "point", ",": "comma"}
+_AS_PYTHON = str.maketrans(",dD", ".ee")
+
+
+class BadCell(ValueError):
+    """Its arguments are the cell's position among those given, and what is wrong with it."""
+
+
+def _is_gap(cell: str) -> bool:
+    return not any(map(str.isdigit, cell)) or bool(SPREADSHEET_ERROR.fullmatch(cell.strip()))
+
+
+def _fault(cell: str) -> str:
+    if with_uncertainty(cell):
+        return f"{cell[:60]!r} has its own uncertainty, where a plain number is expected"
+    return f"{cell[:60]!r} is not a number" if cell.strip() else "the cell is empty"
 
 
 class Numbers:
     """Parses the cells of one table, and keeps the evidence for its decimal mark."""
 
-    def __init__(self, delimiter: str, mark: str | None) -> None:
-        self.delimiter, self.mark = delimiter, mark
+    def __init__(self, delimiter: str, mark: str | None, gaps: bool) -> None:
+        """With `gaps`, a cell without a value is NaN."""
+        self.delimiter, self.mark, self.gaps = delimiter, mark, gaps
         self.first: dict[str, str] = {}  # where each mark was first seen
         self.proven: set[str] = set()  # marks seen where no thousands separator could stand
 
@@ -27,19 +43,17 @@ class Numbers:
         try:
             if _FOREIGN.search(text) or ",|" in text + "|":
                 raise ValueError
-            values = np.array(list(map(float, text.replace(",", ".").split("|")))).reshape(
-                len(cells)
-            )
+            values = np.array(list(map(float, text.translate(_AS_PYTHON).split("|"))))
+            values = values.reshape(len(cells))
         except ValueError:
+            cells = ["nan" if self.gaps and _is_gap(cell) else cell for cell in cells]
             for n, cell in enumerate(cells):
-                if not is_number(cell):
-                    fault = (
-                        f"{cell[:60]!r} is not a number" if cell.strip() else "the cell is empty"
-                    )
-                    raise ValueError(f"{place(n)}: {fault}") from None
-            values = np.array([float(plain(cell).replace(",", ".")) for cell in cells])
-        for n in np.flatnonzero(~np.isfinite(values))[:1]:
-            raise ValueError(f"{place(n)}: {cells[n][:60]!r} is beyond the range of float64")
+                if not (is_number(cell) or (self.gaps and cell == "nan")):
+                    raise BadCell(n, _fault(cell)) from None
+            text = "|".join(cells)
+            values = np.array([float(plain(cell).translate(_AS_PYTHON)) for cell in cells])
+        for n in np.flatnonzero(np.isinf(values))[:1]:
+            raise BadCell(n, f"{cells[n][:60]!r} is beyond the range of float64")
         for mark in _NAMES.keys() - self.proven:
             if mark in text:
                 holders = [n for n, cell in enumerate(cells) if mark in cell]
@@ -47,6 +61,15 @@ class Numbers:
                 if not all(_GROUPED.fullmatch(plain(cells[n])) for n in holders):
                     self.proven.add(mark)
         return values
+
+    def parse_pairs(self, cells: Sequence[str], place: Callable[[int], str]) -> list[Array]:
+        """The values and the uncertainties of cells that hold both."""
+        pairs = [with_uncertainty(cell) or (cell, cell) for cell in cells]
+        for n, cell in enumerate(cells):
+            if is_number(cell):
+                fault = f"{cell[:60]!r} has no uncertainty, as others have; if it is exact, add ± 0"
+                raise BadCell(n, fault)
+        return [self.parse(part, place) for part in zip(*pairs, strict=True)]
 
     def finish(self) -> None:
         """Raises if the table as a whole leaves the meaning of a mark open."""

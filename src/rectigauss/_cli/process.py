@@ -1,0 +1,80 @@
+"""The command as a process: its signals, its standard streams and its exit status."""
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from typing import IO, NoReturn
+
+from . import messages
+
+
+def _stop(number: int, frame: object) -> NoReturn:
+    raise SystemExit(128 + number)
+
+
+@contextlib.contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """Turns a request to end into an exception, so that unfinished files are removed."""
+    with contextlib.ExitStack() as stack:
+        names = (
+            ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+        )
+        for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
+            if signal.getsignal(number) == signal.SIG_DFL:  # and not ignored, as under nohup
+                stack.callback(signal.signal, number, signal.signal(number, _stop))
+        yield
+
+
+def _flush_or_abandon(stream: IO[str] | None) -> None:
+    """What cannot be written would fail again at exit, with its own message and status."""
+    try:
+        if stream is not None:
+            stream.flush()
+    except OSError:
+        with open(os.devnull, "wb") as sink:
+            os.dup2(sink.fileno(), stream.fileno())  # type: ignore[union-attr]
+
+
+@contextlib.contextmanager
+def _whole_writes() -> Iterator[None]:
+    """Under PYTHONUNBUFFERED, Python drops what a short write leaves. A buffer tries again."""
+    with contextlib.ExitStack() as stack:
+        if isinstance(getattr(old := sys.stdout, "buffer", None), io.RawIOBase):
+            buffered = open(old.fileno(), "w", -1, old.encoding, old.errors, closefd=False)  # noqa: SIM115
+            stack.enter_context(contextlib.redirect_stdout(stack.enter_context(buffered)))
+        stack.callback(_flush_or_abandon, sys.stdout)
+        try:
+            yield
+        except SystemExit as stop:
+            if stop.code == 0:  # after --help
+                _flush()
+            raise
+        _flush()
+
+
+def _flush() -> None:
+    with messages.writing("standard output"):
+        if sys.stdout is not None:
+            sys.stdout.flush()
+
+
+def status_of(command: Callable[[], None]) -> int:
+    status = 1
+    try:
+        with _unwinding_on_signals(), _whole_writes():
+            command()
+        status = 0
+    except KeyboardInterrupt:
+        status = 130
+    except BrokenPipeError:  # the reader has what it wants
+        status = 141
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        messages.say("error", messages.explained(error))
+    finally:
+        messages.release_notes(wanted=status in (0, 141))
+        _flush_or_abandon(sys.stderr)
+    return status

@@ -1,0 +1,126 @@
+"""The uncertainty of the points, from the options or from their table."""
+
+import argparse
+import math
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arguments.names import few, order_matters
+from .._core.ops import Array
+from .._model import MLP
+from . import matrix
+from .columns import Columns
+from .messages import about, note
+
+
+def _may_be_decimals(text: str) -> bool:
+    """Whether the commas of --std could all be decimal marks."""
+    items = re.split(r"\s*;\s*|,?\s+(?!%)", text.strip())
+    return all(re.fullmatch(r"\d+(,\d+([eE][+-]?\d+)?)? ?%?", x) for x in items) and any(
+        "," in item for item in items
+    )
+
+
+def _ambiguous(text: str) -> ValueError:
+    return ValueError(
+        f"--std {text} is ambiguous; write decimals with a point, or separate with ';'"
+    )
+
+
+def parse_std(text: str, m: int, decimal: str | None) -> Array:
+    """The absolute and the relative part of each input's standard deviation, (2, m)."""
+    if decimal == "," and _may_be_decimals(text):
+        raise _ambiguous(text)
+    items = re.split(r"\s*[,;]\s*|\s+(?!%)", text.strip())
+    if len(items) not in (1, m):
+        raise ValueError(
+            f"--std has {len(items)} values; expected 1, or {m} as the model has {m} inputs "
+            "(write decimals with a point)"
+        )
+    parts = np.zeros((2, len(items)))
+    for n, item in enumerate(items):
+        relative = item.endswith("%")
+        try:
+            value = float(item.removesuffix("%"))
+        except ValueError:
+            raise ValueError(f"--std: {item!r} is neither a number nor a percentage") from None
+        if not 0 <= value < math.inf:
+            raise ValueError(f"--std: {item!r} is negative or not finite")
+        parts[int(relative), n] = value / 100 if relative else value
+    if len(items) == 2 and re.fullmatch(r"\d+,(0\d+|\d+%)", text.strip()):
+        raise _ambiguous(text)
+    return parts * np.ones(m)
+
+
+def check_beside_decimal_commas(text: str | None) -> None:
+    """For --std, once the table has turned out to have decimal commas."""
+    if text is not None and _may_be_decimals(text):
+        if text.strip().startswith("0,"):
+            raise _ambiguous(text)
+        note(f"the table has decimal commas, but those of --std {text} separate the inputs")
+
+
+def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
+    sources = {
+        "--std": arguments.std is not None,
+        "--cov": arguments.cov,
+        columns.source: columns.spreads,
+    }
+    given = [name for name, present in sources.items() if present]
+    if not given:
+        raise ValueError(
+            "no uncertainty was given: pass --std or --cov, "
+            f"or add NAME_std or u_NAME columns to {arguments.points}"
+        )
+    if len(given) > 1:
+        raise ValueError(f"the uncertainty was given twice, by {' and by '.join(given)}; use one")
+    if arguments.cov and arguments.corr:
+        raise ValueError(
+            "--corr goes with standard deviations; --cov already holds the correlations"
+        )
+
+
+class Uncertainty:
+    """Gives the keywords of `propagate` for a block of the table."""
+
+    def __init__(
+        self,
+        arguments: argparse.Namespace,
+        std: Array | None,
+        model: MLP,
+        columns: Columns,
+        names: Sequence[str] | None,
+    ) -> None:
+        """`names` are those over the inputs in the table, in the model's order."""
+        _check_sources(arguments, columns)
+        self._std, self._m, self._matrix = std, len(columns.inputs), {}
+        unlabelled = {} if std is None else {"--std": (std, 1)}
+        if path := arguments.cov or arguments.corr:
+            key, known = "cov" if arguments.cov else "corr", model.input_names
+            spellings = [x for x in (known, names) if x]
+            with about(path):
+                found, by_name = matrix.read(
+                    path, self._m, spellings, bool(known), arguments.decimal
+                )
+                matrix.check(key, found)
+            self._matrix = {key: found}
+            unlabelled |= {} if by_name else {f"--{key}": (found, 2)}
+        order = list(np.argsort(columns.inputs))
+        for option, (values, rank) in unlabelled.items():
+            if order_matters(values, order, rank):
+                shown = model.input_names or names or [f"column {n + 1}" for n in columns.inputs]
+                note(
+                    f"the columns of {arguments.points} were reordered to the model's "
+                    f"{few(shown)}; {option} has no labels, so it is read in the model's order too"
+                )
+
+    def __call__(self, values: Array) -> dict[str, Array]:
+        if self._std is not None:
+            absolute, relative = self._std
+            std = absolute + relative * np.abs(values) if relative.any() else absolute
+            return {"std": std, **self._matrix}
+        if values.shape[1] > self._m:
+            return {"std": values[:, self._m :], **self._matrix}
+        return self._matrix

@@ -1,0 +1,197 @@
+"""Tables in text files."""
+
+import contextlib
+import csv
+import functools
+import itertools
+import operator
+import re
+from collections.abc import Generator, Iterator, Sequence
+from typing import IO, TypeAlias
+
+import numpy as np
+
+from .._core.ops import Array
+from . import text
+from .cells import SPREADSHEET_ERROR, is_absent, is_value, with_uncertainty
+from .header import cells_needed
+from .layout import find_layout
+from .numbers import BadCell, Numbers
+from .options import Options
+from .remarks import Remarks
+from .table import Block, Table
+
+Row: TypeAlias = tuple[int, list[str]]  # the number of its first line, and its cells
+
+
+class TextTable(Table):
+    def __init__(self, file: IO[bytes], options: Options) -> None:
+        self.file, self.encoding = file, text.encoding_of(file)
+        with contextlib.closing(text.lines(file, self.encoding)) as lines:
+            self.layout = find_layout(lines, options)
+        header = self.layout.header
+        super().__init__(options, self.layout.width, header.cells if header else None)
+        self.notes += self.layout.notes
+        self._first = 0  # the first row of data, once it is known
+        self._words = re.findall(r"[^\s,;]+", " ".join(self.header or ()))
+
+    def _is_comment(self, line: str, numeric: Sequence[int]) -> bool:
+        """For a line that starts with a mark, as `#7,1,2` and `#DIV/0!,2` do, which are data."""
+        cells = text.split(line, self.layout.delimiter)
+        if text.PLAIN_COMMENT.match(line) or len(cells) < self.width or any(cells[self.width :]):
+            return True
+        if SPREADSHEET_ERROR.fullmatch(cells[0]):
+            return False
+        return 0 in numeric or not any(is_value(cells[n]) for n in numeric)
+
+    def _check_comment(self, line: str, number: int) -> None:
+        words = re.findall(r"[^\s,;]+", line.lstrip("#%/ "))[-len(self._words) :]
+        if self._words and words != self._words and sorted(words) == sorted(self._words):
+            raise ValueError(
+                f"row {number} is a second header, with the columns in another order; split the "
+                "file there"
+            )
+
+    def _records(self, numeric: Sequence[int], remarks: Remarks) -> Generator[Row, None, None]:
+        """All rows but the comments."""
+        first = last = 0
+
+        def lines(source: Iterator[str]) -> Iterator[str]:
+            nonlocal first, last
+            for last, line in itertools.islice(enumerate(source, 1), self.layout.skip, None):
+                # Within a quoted cell, no line is a comment.
+                if not first and text.COMMENT.match(line):
+                    if self._is_comment(line, numeric):
+                        self._check_comment(line, last)
+                        remarks.add("skipped as a comment", last)
+                        continue
+                    remarks.add("read as data, since no space follows the comment mark", last)
+                first = first or last
+                if line[-1] != "\n" and line.strip():
+                    remarks.add(
+                        "is the last line and has no end, so the file may be cut short", last
+                    )
+                yield line
+
+        with contextlib.closing(text.lines(self.file, self.encoding)) as source:
+            try:
+                for cells in text.rows(lines(source), self.layout.delimiter):
+                    if (
+                        last > first
+                        and "".join(cells).count(self.layout.delimiter) >= self.width - 1
+                    ):
+                        column = next(n for n, cell in enumerate(cells) if "\n" in cell)
+                        raise ValueError(
+                            f"{self.place(first, column)}: a quote runs on to row {last}"
+                        )
+                    yield first, cells
+                    first = 0
+            except csv.Error as error:
+                raise ValueError(f"row {first}: a quoted cell is malformed ({error})") from error
+
+    def _rows(self, numeric: Sequence[int], remarks: Remarks) -> Generator[Row, None, None]:
+        """The rows of data, each as wide as the table."""
+        width, gaps = self.width, self.options.missing
+        needed = 1 if self.options.ragged else cells_needed(self.header) if self.header else width
+        with contextlib.closing(self._records(numeric, remarks)) as records:
+            for number, cells in records:
+                if not "".join(cells).strip():
+                    if len(cells) < max(width, 2 - (cells == [""])) or self.layout.delimiter == " ":
+                        continue
+                    if not gaps:
+                        remarks.add("skipped, since all cells are empty", number)
+                        continue
+                self._first = self._first or number
+                if len(cells) != width:
+                    if len(cells) < needed or "".join(cells[width:]).strip():
+                        raise self._wrong_length(number, cells)
+                    cells += [""] * (width - len(cells))
+                yield number, cells
+
+    def _to_start_below(self, number: int) -> str:
+        """The options that pass over this row."""
+        likely, header = self.layout.likely_header(), self.layout.header
+        if likely and likely >= number and not (header and header.named):
+            return f"--header {likely}"
+        return f"--header {header.row if header else 0} --skip {number}"
+
+    def _wrong_length(self, number: int, cells: Sequence[str]) -> ValueError:
+        advice, header = "if it is a remark, begin it with '# '", self.layout.header
+        below = self._to_start_below(number) if number == self._first else ""
+        if "--skip" in below and header and sum(map(is_value, cells)) >= self.options.least:
+            advice = f"to leave the header aside, pass --header 0 --skip {number - 1} and --columns"
+        elif below:
+            advice = f"if it is no row of data, pass {below}"
+        elif any(map(is_value, cells)):
+            advice = "mend the row, or if the cells are split otherwise, pass --delimiter"
+        return ValueError(
+            f"{self.place(number, min(len(cells), self.width))}: the row has {len(cells)} cells, "
+            f"and the table has {self.width} columns{self.options.advice(advice)}"
+        )
+
+    def _bad_cell(self, row: Row, column: int, fault: str) -> ValueError:
+        (number, cells), advice = row, ""
+        if is_absent(cells[column]):
+            advice = "to get NaN for such rows, pass --missing nan"
+            if number == self._first and not any(map(is_value, cells)):
+                advice += f", and if the row is no data, {self._to_start_below(number)}"
+        elif re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cells[column].strip()):
+            advice = "save the table without thousands separators"
+        elif cells[column].strip() in (self.header or ()):
+            advice = (
+                f"if this row is the header, pass --header {number}; if it repeats it, delete it"
+            )
+        elif number == self._first and not with_uncertainty(cells[column]):
+            advice = (
+                "if the column is no input, name the inputs with --columns, and if the row is no "
+                f"data, pass {self._to_start_below(number)}"
+            )
+        advice = advice and self.options.advice(advice)
+        return ValueError(f"{self.place(number, column)}: {fault}{advice}")
+
+    def _values(
+        self, numbers: Numbers, block: Sequence[Row], columns: Sequence[int], paired: bool
+    ) -> Array:
+        count = len(columns)
+        pick = operator.itemgetter(*columns) if count > 1 else lambda row: (row[columns[0]],)
+        cells = list(itertools.chain.from_iterable([pick(row) for _, row in block]))
+
+        def place(n: int) -> str:
+            return self.place(block[n // count][0], columns[n % count])
+
+        try:
+            parts = numbers.parse_pairs(cells, place) if paired else [numbers.parse(cells, place)]
+            names = set(self.header or ()) - {""}
+            for n in np.flatnonzero(np.isnan(parts[0])):
+                # A second header is no gap: the columns beneath it may be others.
+                if cells[n].strip() in names or (self.options.ragged and cells[n].strip()):
+                    raise BadCell(n, f"{cells[n][:60]!r} is not a number")
+        except BadCell as error:
+            n, fault = error.args
+            raise self._bad_cell(block[n // count], columns[n % count], fault) from None
+        return np.concatenate([part.reshape(-1, count) for part in parts], axis=1)
+
+    def holds_uncertainties(self, columns: Sequence[int]) -> bool:
+        with contextlib.closing(self._rows(columns, Remarks())) as rows:
+            top = itertools.islice(rows, min(100, self.rows_at_once))
+            return any(with_uncertainty(cells[n]) for _, cells in top for n in columns)
+
+    def blocks(
+        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int] = ()
+    ) -> Iterator[Block]:
+        options, remarks, guessed = self.options, Remarks(), False
+        numbers = Numbers(self.layout.delimiter, options.decimal, options.missing or options.ragged)
+        paired = list(spreads) == list(numeric)
+        columns = numeric if paired else [*numeric, *spreads]
+        take = functools.partial(itertools.islice, self._rows(columns, remarks), self.rows_at_once)
+        while block := list(take()):
+            values = self._values(numbers, block, columns, paired)
+            self.check_spreads(values, [number for number, _ in block], spreads)
+            if options.adjustable:
+                remarks.see(block, values[:, : len(numeric)])
+            labels = [[cells[column].strip() for _, cells in block] for column in kept]
+            guessed |= self.encoding == "cp1252" and not all("".join(x).isascii() for x in labels)
+            yield Block(values, labels)
+        numbers.finish()
+        self.decimal_comma = "," in numbers.first
+        self.notes += remarks.notes() + ["not UTF-8, so read as Windows-1252"] * guessed

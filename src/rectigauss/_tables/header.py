@@ -1,0 +1,153 @@
+"""A header that is known by its names or by its row, and the rows that belong to it."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from .._arguments.names import Index
+from . import text
+from .cells import is_absent, is_failed, is_time, is_value
+from .sample import Sample
+
+_PREFIX = re.compile(r'[^,;\t"]{1,30}?[:=]\s*|(columns?|cols|fields|names|variables)[\s,;]+', re.I)
+_ROWS_TRIED = 20
+_UNIT_ROWS = 3
+
+
+class Header(NamedTuple):
+    row: int
+    cells: list[str]
+    delimiter: str  # of the rows of data
+    named: list[int]  # the columns of the names that were sought
+    notes: list[str]
+
+
+def cells_needed(header: Sequence[str]) -> int:
+    """LabVIEW ends its header with a column that it leaves out of rows where it is empty."""
+    return len(header) - (header[-1] == "Comment")
+
+
+def has_row_labels(sample: Sample, cells: Sequence[str], row: int, delimiter: str) -> bool:
+    """Whether this row has a label before those of the header, as R writes them."""
+    own, line = sample.split(row, delimiter), sample.lines[row]
+    quoted = line.startswith('"') and line.count('"') < 2 * len(own)
+    return len(text.trimmed(own)) == len(cells) + 1 and (quoted or not is_value(own[0]))
+
+
+def fits(sample: Sample, header: Header, row: int) -> bool:
+    """Whether a row has the shape of data under this header."""
+    cells = sample.split(row, header.delimiter)
+    short = len(cells) < cells_needed(header.cells) and not sample.options.ragged
+    if short or any(cells[len(header.cells) :]):
+        return False
+    return any(is_value(cells[n]) for n in header.named or range(len(cells)) if n < len(cells))
+
+
+def _spellings(line: str, names: Sequence[str]) -> Iterator[tuple[str, bool]]:
+    """The line less whatever may stand before its names, and whether that is more than a mark."""
+    mark = text.COMMENT.match(line)
+    bare = line[mark.end() if mark else 0 :].lstrip()
+    yield from ((x, False) for x in dict.fromkeys([text.uncommented(line), line, bare]))
+    if prefix := _PREFIX.match(bare):
+        yield bare[prefix.end() :], True
+    elif mark and bare.rstrip().endswith(tuple(names)):  # so it is not the last that is too many
+        yield re.sub(r"^[^\s,;]+[\s,;]+", "", bare), True
+
+
+def _readings(sample: Sample, row: int, names: Sequence[str]) -> Iterator[Header]:
+    """Each way to split a line into cells that hold the names, the plainest first."""
+    line, below = sample.lines[row], sample.below(row)
+    for (rest, prefixed), own in itertools.product(
+        _spellings(line, names), dict.fromkeys([*sample.delimiters, *text.DELIMITERS])
+    ):
+        cells = text.trimmed(text.split(rest, own))
+        if not cells or (own == " " and text.COMMENT.fullmatch(cells[0])):
+            continue
+        if len(cells) < len(names) or not (index := Index(cells, any_case=True)).has_all(names):
+            continue
+        named = [index.find(name)[0] for name in names]
+        for delimiter in sample.delimiters if names else [sample.delimiter]:
+            if (own, delimiter) == (";", ","):  # those commas may be decimal marks
+                continue
+            notes = []
+            if prefixed:
+                notes.append(f"the prefix {line[: -len(rest)].strip()!r} of row {row} is skipped")
+            if delimiter != own and cells[1:]:
+                notes.append(f"the header is split at {own!r}, and the data at {delimiter!r}")
+            header = Header(row, cells, delimiter, named, notes)
+            yield header
+            if below and has_row_labels(sample, cells, below[-1], delimiter):
+                yield header._replace(cells=["", *cells], named=[n + 1 for n in named])
+
+
+def _best(sample: Sample, readings: Sequence[Header], end: float) -> tuple[int, Header]:
+    """The reading that most rows fit, down to the row `end`, and how many do."""
+    rows = [n for n in sample.below(readings[0].row) if n < end][:_ROWS_TRIED]
+    scored = [(sum(fits(sample, header, n) for n in rows), header) for header in readings]
+    return max(scored, key=lambda pair: (pair[0], not pair[1].notes))
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]+", "", name).casefold()
+
+
+def by_names(sample: Sample, rows: Sequence[int]) -> Header | None:
+    """The first of these rows that holds all names, and has data of its own width beneath it."""
+    if not (names := sample.options.names):
+        return None
+    likely = (n for n in rows if _letters(names[0]) in _letters(sample.lines[n]))
+    found: dict[int, list[Header]] = {}
+    for n in likely:
+        readings = list(_readings(sample, n, names))
+        # Where the names are numbers, rows of data may hold them too.
+        if readings and not (found and all(map(is_value, names))):
+            found[n] = readings
+    scored = [
+        _best(sample, found[n], min((k for k in sample.below(n) if k in found), default=math.inf))
+        for n in found
+    ]
+    if sound := [header for count, header in scored if count]:
+        if sound[0].row not in sample.comments:
+            return sound[0]
+        return [header for header in sound if header.row < sample.below(sound[0].row)[0]][-1]
+    plain = (x for n in found if n not in sample.comments for x in found[n] if not x.notes)
+    return next((header for header in plain if header.delimiter == sample.delimiter), None)
+
+
+def in_row(sample: Sample, row: int) -> Header:
+    readings = list(_readings(sample, row, ())) if row in sample.lines else []
+    if not readings:
+        raise ValueError(f"row {row} is empty, so it cannot be the header")
+    if header := by_names(sample, [row]):
+        return header
+    count, header = _best(sample, readings, math.inf)
+    for n in sample.below(row)[-1:] if not count else ():
+        width = len(text.trimmed(sample.split(n, header.delimiter)))
+        if width != len(header.cells):
+            raise ValueError(
+                f"the header in row {row} has {len(header.cells)} cells, and row {n} has {width}; "
+                f"to leave it aside, pass --header 0 --skip {row}"
+            )
+    return header
+
+
+def _is_units(cells: Sequence[str], named: Sequence[int]) -> bool:
+    """Words under the header, and not a row of data in which the values are missing."""
+    if any(is_value(cell) or is_time(cell) for cell in cells):
+        return False
+    own = [cells[n] for n in named if n < len(cells) and cells[n]]
+    words = [cell for cell in own or cells[1:] or cells if not is_absent(cell)]
+    return not all(is_failed(cell) and not cell[-1].isalpha() for cell in words)
+
+
+def unit_rows(sample: Sample, header: Header) -> list[int]:
+    rows = sample.below(header.row)[:-1][:_UNIT_ROWS]
+    # A quoted cell that runs on over lines belongs to data.
+    rows = list(itertools.takewhile(lambda n: sample.lines[n].count('"') % 2 == 0, rows))
+    return list(
+        itertools.takewhile(
+            lambda n: _is_units(sample.split(n, header.delimiter), header.named), rows
+        )
+    )

@@ -1,0 +1,96 @@
+"""The first lines of a text table, from which its layout is found."""
+
+import collections
+import functools
+import itertools
+import re
+import statistics
+from collections.abc import Iterator, Sequence
+
+from . import text
+from .cells import SPREADSHEET_ERROR, is_value
+from .options import Options
+
+_LINES, _LONG_LINES, _CHARACTERS = 1000, 16, 2**18  # long lines end the sample sooner
+
+
+def count_values(cells: Sequence[str]) -> int:
+    return sum(map(is_value, cells))
+
+
+class Sample:
+    """Lines that are not empty, by their numbers."""
+
+    def __init__(self, source: Iterator[str], options: Options) -> None:
+        self.options, self.lines, size = options, dict[int, str](), 0
+        above = max(options.skip or 0, options.header or 0)
+        filled = (
+            (n, line)
+            for n, line in enumerate(source, 1)
+            if (n > above or n == options.header) and line.strip(' \t\r\n,;"\xa0')
+        )
+        for n, line in filled:
+            self.lines[n], size = line, size + len(line)
+            if len(self.lines) >= (_LONG_LINES if size > _CHARACTERS else _LINES):
+                break
+        if options.ragged:  # only the last row shows the width
+            self.lines.update(collections.deque(filled, 1))
+        self.stated = options.delimiter
+        for n, line in list(self.lines.items())[:1]:
+            if found := re.fullmatch(r'"?sep=(.)"?\n?', line, re.I):
+                self.stated = self.stated or found[1]
+                del self.lines[n]
+        self.delimiters = (self.stated,) if self.stated else text.DELIMITERS
+        self.split = functools.cache(lambda n, delimiter: text.split(self.lines[n], delimiter))
+        self.comments = set(filter(self._is_comment, self.lines))
+
+    def _is_comment(self, n: int) -> bool:
+        """A mark may also begin a label or a spreadsheet's error, in a row of data."""
+        if not text.COMMENT.match(line := self.lines[n]):
+            return False
+        return bool(text.PLAIN_COMMENT.match(line)) or not any(
+            count_values(cells) >= self.options.least
+            or (SPREADSHEET_ERROR.fullmatch(cells[0]) and len(cells) >= self.options.least)
+            for cells in (self.split(n, delimiter) for delimiter in self.delimiters)
+        )
+
+    def below(self, row: int) -> list[int]:
+        return [n for n in self.lines if n > row and n not in self.comments]
+
+    @functools.cached_property
+    def delimiter(self) -> str:
+        """The one that gives the most rows their numbers, with the fewest other cells."""
+        rows = self.below(self.options.header or 0)
+        digits = [n for n in rows if re.search(r"\d", self.lines[n])]
+        half = len(digits) // 2  # a title's numbers must not decide
+        data = digits[half:][-100:]
+
+        def score(delimiter: str) -> tuple[int, ...]:
+            table = [text.trimmed(self.split(n, delimiter)) for n in data]
+            counts = list(map(count_values, table))
+            lines = (text.uncommented(line) for line in reversed(self.lines.values()))
+            split = (text.trimmed(text.split(line, delimiter)) for line in lines)
+            words = next((cells for cells in split if cells and not any(map(is_value, cells))), [])
+            # Under a header with a comma, "1,5" is two cells.
+            whole = not (len(words) == 1 and "," in words[0])
+            headed = bool(table) and len(words) == len(table[-1])
+            others = sum(len(cells) - k for cells, k in zip(table, counts, strict=True) if k)
+            above = [count_values(self.split(n, delimiter)) for n in digits[:half][-100:]]
+            late, early = (sum(min(k, self.options.least) for k in x) for x in (counts, above))
+            return late, whole, -others, early, headed
+
+        return max(self.delimiters, key=score)
+
+    def likely_header(self) -> int | None:
+        """For advice alone: the top of the last run of words that is as wide as the last rows."""
+        table = {n: text.trimmed(self.split(n, self.delimiter)) for n in self.below(0)}
+        width = statistics.median_low([len(cells) for cells in table.values()][-5:] or [0])
+        rows = list(table)[-2::-1]
+
+        def is_words(n: int) -> bool:
+            return len(table[n]) >= width - 1 > 0 and not any(map(is_value, table[n]))
+
+        run = list(
+            itertools.takewhile(is_words, itertools.dropwhile(lambda n: not is_words(n), rows))
+        )
+        return run[-1] if run else None
