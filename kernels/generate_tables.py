@@ -45,7 +45,7 @@ class Precision:
     scaled: float  # and over sqrt(Gamma_ii Gamma_jj), for |h| up to `reach`
     reach: int
     scalars: dict[str, float]
-    bands: Sequence[float]  # the least |rho| of each length of the expansion about |rho| = 1
+    bands: Sequence[float]  # the least |rho| of each queue for the expansion about |rho| = 1
     cutoff: float  # the z^2 beyond which that expansion adds nothing
     tiers: Sequence[tuple[float, int]]  # (largest |rho|, nodes) of the rules for R
     bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/simd.h
@@ -275,6 +275,12 @@ def series_lengths(precision: Precision) -> list[int]:
     return lengths
 
 
+def relu_variance(h: float) -> float:
+    """That of relu(Z - h)."""
+    cdf, pdf = mp.ncdf(-h), mp.npdf(h)
+    return float((1 + h * h) * cdf - h * pdf - (pdf - h * cdf) ** 2)
+
+
 def expansion_length(precision: Precision, rho: float) -> int:
     """How many terms of the expansion in kernels/residual.h serve |rho| from this value up to 1.
 
@@ -285,9 +291,7 @@ def expansion_length(precision: Precision, rho: float) -> int:
         h = step / 20
         allowed = precision.absolute
         if h <= precision.reach:
-            cdf, pdf = mp.ncdf(-h), mp.npdf(h)
-            variance = float((1 + h * h) * cdf - h * pdf - (pdf - h * cdf) ** 2)
-            allowed = min(allowed, precision.scaled * variance)
+            allowed = min(allowed, precision.scaled * relu_variance(h))
         power = once = twice = (1 + rho) / math.pi * y**1.5 * math.exp(-h * h / 2)
         terms = []
         for n in range(1, 120):
@@ -304,8 +308,9 @@ def tables(precision: Precision) -> dict[str, Any]:
     lengths = series_lengths(precision)
     orders = range(2, 2 + lengths[-1])
     counts = [count for _, count in precision.tiers]
-    band_lengths = [expansion_length(precision, rho) for rho in precision.bands]
-    steps = range(1, 1 + max(precision.bvn_terms, max(band_lengths) + 2))  # Phi2 takes two more
+    # Phi2 takes up to two terms more than R, and the kernels take four at a time.
+    longest = max(precision.bvn_terms, expansion_length(precision, precision.bands[0]) + 2)
+    steps = range(1, 1 + 4 * math.ceil(longest / 4))
     mixture = mixture_rule(precision.mixture_nodes)
     narrow_steps, narrow_nodes = zip(
         *(narrow_rule(precision, s) for s in NARROW_LIMITS), strict=True
@@ -326,7 +331,10 @@ def tables(precision: Precision) -> dict[str, Any]:
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
         "series_backward": [(n - 2) / mp.sqrt(n * (n + 1)) for n in orders],
         "band_starts": list(precision.bands),
-        "band_lengths": band_lengths,
+        "pair_error": precision.absolute / 4,  # most pairs come close to it
+        "tail_error": precision.scaled
+        * relu_variance(precision.reach)
+        * math.exp(precision.reach**2 / 2),
         "reciprocals": [1 / mp.mpf(d) for n in steps for d in (n, 2 * n + 1)],
         "tier_limits": [limit for limit, _ in precision.tiers],
         "tier_starts": [2 * sum(counts[:j]) for j in range(len(counts) + 1)],

@@ -16,17 +16,25 @@ RG_FN double exact_gap(double cov, double variance_i, double variance_j) {
   return gap + (1 - gap) * shortfalls;
 }
 
+// The same, but 0 where a covariance that was `formed` by a product cannot be told from that.
+template <class T>
+RG_FN T settled_gap(T cov, T variance_i, T variance_j, bool formed) {
+  const double gap = exact_gap(cov, variance_i, variance_j);
+  return T(gap > (!formed ? 0 : sizeof(T) == 8 ? 0x1p-50 : 0x1p-21) ? gap : 0);
+}
+
 // A unit at one node of the coarse rule. One that is far from the node has no weight.
 template <class V, class T = Scalar<V>>
 struct BlurredUnit {
   V h, weight;  // the weight holds the factor t / sigma, or for a step 1 / sigma
   V lag, blur;  // 1 - r, and s^2 / t^2
-  V peak;
+  V t, peak;
   Tails<V> tails;
 
   RG_FN void set(const Mixture<T>& mixture, int k, V mu, V variance, V sd) {
     const T s = mixture.node(k, true);
-    const V t = root(variance + s * s), position = mu / t;
+    t = root(variance + s * s);
+    const V position = mu / t;
     const auto near = magnitude(position) <= Tables<T>::far;
     h = pick(near, position, V{});
     weight = mixture.weight(k, true) * (mixture.shape == kStep ? splat<V>(T(1)) : t) / sd;
@@ -38,6 +46,12 @@ struct BlurredUnit {
   }
 };
 
+// 1 - rho r_i r_j, from that of the units.
+template <class V, class T = Scalar<V>>
+RG_FN V blurred_gap(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
+  return gap + (T(1) - gap) * (left.lag + (T(1) - left.lag) * right.lag);
+}
+
 // R, or for steps Phi2 - Phi(h) Phi(k) - rho phi(h) phi(k), at rho = 1 - gap >= 0.
 template <bool Steps, class V, class T = Scalar<V>>
 RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
@@ -46,17 +60,9 @@ RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right
   const auto beyond = rho > Table::series_reach;
   V value{};
   if (any_lane(beyond)) {
-    const Pair<V> pair = arranged(h, k, rho);
-    // As integral_margin, but rho may have rounded to 1.
-    const auto counts = beyond & (Table::cutoff * gap > pair.a * (T(1) + rho));
-    if (any_lane(counts)) {
-      const int band = int(-lane_max(-band_of(pick(counts, rho, splat<V>(T(1))))));
-      value = pick(counts, integral_part<Steps>(pair, gap, band), V{});
-    }
+    value = integral_part<Steps>(arranged(h, k, rho), gap, beyond);
     if (Steps) {
-      const V nearer = pick(h * k > T(0), at_most(left.tails.cdf, right.tails.cdf), V{});
-      value = magnitude(nearer - left.tails.cdf * right.tails.cdf) - rho * left.peak * right.peak -
-              value;
+      value = step_limit(h, k, left.tails, right.tails) - rho * left.peak * right.peak - value;
     } else {
       value += limit_part(h, k, rho, left.tails, right.tails);
     }
@@ -106,7 +112,7 @@ V closed_residual(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V var
   for (int k = 0; k < count; ++k) {
     left.set(mixture, k, mu_i, variance_i, sd_i);
     for (int l = same ? k : 0; l < count; ++l) {
-      const V node_gap = gap + (T(1) - gap) * (left.lag + (T(1) - left.lag) * right[l].lag);
+      const V node_gap = blurred_gap(left, right[l], gap);
       V value = blurred_residual<S == kStep>(left, right[l], node_gap);
       if (S == kGate) value += gate_terms(left, right[l], node_gap);
       total += T(same && l > k ? 2 : 1) * left.weight * right[l].weight * value;

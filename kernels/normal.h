@@ -77,6 +77,16 @@ RG_FN V tail_fraction(V x) {
   return x + t * ((lead * square + trail * y) + Table::tail(Table::tail_size - 1));
 }
 
+// Phi(-x) / phi(x) for 0 <= x <= 40, from a shorter polynomial in the same variable.
+template <class V, class T = Scalar<V>>
+RG_FN V mills_ratio(V x) {
+  using Table = Tables<T>;
+  const V t = Table::tail_scale / (Table::tail_scale + x), y = T(2.25) * t - T(1.25);
+  V sum = splat<V>(Table::mills(0));
+  for (int n = 1; n < Table::mills_size; ++n) sum = sum * y + Table::mills(n);
+  return t * sum;
+}
+
 template <class V>
 struct Tails {
   V cdf, ramp;

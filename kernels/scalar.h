@@ -28,9 +28,15 @@ RG_FN double magnitude(double x) { return fabs(x); }
 RG_FN float root(float x) { return sqrtf(x); }
 RG_FN double root(double x) { return sqrt(x); }
 
+RG_FN float exponential(float x) { return expf(x); }
+RG_FN double exponential(double x) { return exp(x); }
+RG_FN bool any_lane(bool condition) { return condition; }
+
 // exp(x) in place, for x <= 0.
-RG_FN void decay_each(float (&x)[1]) { x[0] = expf(x[0]); }
-RG_FN void decay_each(double (&x)[1]) { x[0] = exp(x[0]); }
+template <int N, class V>
+RG_FN void decay_each(V (&x)[N]) {
+  for (int n = 0; n < N; ++n) x[n] = exponential(x[n]);
+}
 
 // The maximum and the minimum. NaN in x stays.
 template <class V>

@@ -74,9 +74,6 @@ RG_TABLE double series_backward_double[] = {
 RG_TABLE double band_starts_double[] = {
   0.5625, 0.7, 0.85, 0.96,
 };
-RG_TABLE int band_lengths_double[] = {
-  43, 31, 19, 10,
-};
 RG_TABLE double reciprocals_double[] = {
   1.0, 0.3333333333333333, 0.5, 0.2, 0.3333333333333333, 0.14285714285714285, 0.25,
   0.1111111111111111, 0.2, 0.09090909090909091, 0.16666666666666666, 0.07692307692307693,
@@ -97,7 +94,8 @@ RG_TABLE double reciprocals_double[] = {
   0.012987012987012988, 0.02564102564102564, 0.012658227848101266, 0.025, 0.012345679012345678,
   0.024390243902439025, 0.012048192771084338, 0.023809523809523808, 0.011764705882352941,
   0.023255813953488372, 0.011494252873563218, 0.022727272727272728, 0.011235955056179775,
-  0.022222222222222223, 0.01098901098901099,
+  0.022222222222222223, 0.01098901098901099, 0.021739130434782608, 0.010752688172043012,
+  0.02127659574468085, 0.010526315789473684, 0.020833333333333332, 0.010309278350515464,
 };
 RG_TABLE double bvn_rule_double[] = {
   0.0013680690752592183, 0.003509305004735048, 0.007194244227365833, 0.008137197365452835,
@@ -484,9 +482,9 @@ template <> struct Tables<double> {
   static RG_FN double series_backward(int i) { return series_backward_double[i]; }
   static constexpr int band_starts_size = 4;
   static RG_FN double band_starts(int i) { return band_starts_double[i]; }
-  static constexpr int band_lengths_size = 4;
-  static RG_FN int band_lengths(int i) { return band_lengths_double[i]; }
-  static constexpr int reciprocals_size = 90;
+  static constexpr double pair_error = 1e-15;
+  static constexpr double tail_error = 7.136302980795818e-14;
+  static constexpr int reciprocals_size = 96;
   static RG_FN double reciprocals(int i) { return reciprocals_double[i]; }
   static constexpr int bvn_rule_size = 64;
   static RG_FN double bvn_rule(int i) { return bvn_rule_double[i]; }
@@ -548,14 +546,12 @@ RG_TABLE float series_backward_float[] = {
 RG_TABLE float band_starts_float[] = {
   0.71875f, 0.899999976f,
 };
-RG_TABLE int band_lengths_float[] = {
-  11, 6,
-};
 RG_TABLE float reciprocals_float[] = {
   1.0f, 0.333333343f, 0.5f, 0.200000003f, 0.333333343f, 0.142857149f, 0.25f, 0.111111112f,
   0.200000003f, 0.0909090936f, 0.166666672f, 0.0769230798f, 0.142857149f, 0.0666666701f, 0.125f,
   0.0588235296f, 0.111111112f, 0.0526315793f, 0.100000001f, 0.0476190485f, 0.0909090936f,
-  0.0434782617f, 0.0833333358f, 0.0399999991f, 0.0769230798f, 0.0370370373f,
+  0.0434782617f, 0.0833333358f, 0.0399999991f, 0.0769230798f, 0.0370370373f, 0.0714285746f,
+  0.0344827585f, 0.0666666701f, 0.0322580636f, 0.0625f, 0.0303030312f,
 };
 RG_TABLE float bvn_rule_float[] = {
   0.00529953232f, 0.01357623f, 0.0277124885f, 0.0311267618f, 0.0671843961f, 0.047579255f,
@@ -719,9 +715,9 @@ template <> struct Tables<float> {
   static RG_FN float series_backward(int i) { return series_backward_float[i]; }
   static constexpr int band_starts_size = 2;
   static RG_FN float band_starts(int i) { return band_starts_float[i]; }
-  static constexpr int band_lengths_size = 2;
-  static RG_FN int band_lengths(int i) { return band_lengths_float[i]; }
-  static constexpr int reciprocals_size = 26;
+  static constexpr float pair_error = 5.00000006e-08f;
+  static constexpr float tail_error = 2.59526331e-07f;
+  static constexpr int reciprocals_size = 32;
   static RG_FN float reciprocals(int i) { return reciprocals_float[i]; }
   static constexpr int bvn_rule_size = 32;
   static RG_FN float bvn_rule(int i) { return bvn_rule_float[i]; }

@@ -51,8 +51,9 @@ RG_FN Inputs<V> finite_inputs(V mu, V variance) {
 
 // Each hinge is taken from the side on which mu lies, so it adds only a tail to f(mu) and f'(mu).
 // For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k).
-template <class V, class T = Scalar<V>>
-RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance) {
+// Calls visit(n, h, sd, tails) for each hinge.
+template <class V, class Visit, class T = Scalar<V>>
+RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance, Visit visit) {
   const auto [mu, variance, sd, fault] = finite_inputs(given_mu, given_variance);
   V value = hinges.height(0) + hinges.left(0) * (mu - hinges.knot(0));
   V piece = splat<V>(hinges.left(0)), tails{}, ramps{}, rest{}, cdf_sum{}, ramp_sum{};
@@ -61,6 +62,7 @@ RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance) {
     const V offset = mu - hinges.knot(n), h = standardised(offset, sd);
     const auto above = offset > T(0);
     const Tails<V> tail = lower_tails(h);
+    visit(n, h, sd, tail);
     const V bulk = T(1) - tail.cdf, line = tail.ramp + magnitude(h);
     value = pick(above, hinges.height(n) + hinges.right(n) * offset, value);
     piece = pick(above, splat<V>(hinges.right(n)), piece);
@@ -75,6 +77,11 @@ RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance) {
   }
   return {value + sd * ramps + fault, piece + tails + fault, variance * at_least(rest, V{}) + fault,
           variance, sd};
+}
+
+template <class V, class T = Scalar<V>>
+RG_FN Unit<V> unit(Hinges<T> hinges, V mu, V variance) {
+  return unit(hinges, mu, variance, [](int, V, V, Tails<V>) {});
 }
 
 // A covariance held within sd_i sd_j against rounding, or NaN if it is not finite.

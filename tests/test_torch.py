@@ -16,19 +16,20 @@ def torch():
     return need("torch")
 
 
-def test_the_fused_kernel_runs_unless_a_gradient_is_needed(torch, rng, calls):
+def test_the_fused_kernel_runs_forward_and_backward(torch, rng, calls):
     layers = [
         [torch.tensor(x, requires_grad=True) for x in pair]
         for pair in truth.network(rng, 3, 5, 1).layers
     ]
     model, mean = rg.MLP(layers), torch.zeros(3)
     out = rg.propagate(model, mean, std=1.0)
-    assert (out.cov.requires_grad, out.cov.dtype, calls) == (True, torch.float32, [])
+    out.cov.sum().backward()
+    assert (out.cov.dtype, calls) == (torch.float32, ["network", "network_gradient"])
     with pytest.raises(ValueError, match="gives no gradients"):
-        rg.propagate(model, mean, std=1.0, kernel="fused")
+        rg.budget(model, mean, std=1.0, kernel="fused")
     with torch.no_grad():
         assert_allclose(rg.propagate(model, mean, std=1.0).cov, out.cov.detach(), rtol=1e-5)
-    assert calls == ["network"]
+    assert calls[2:] == ["network"]
     assert isinstance(rg.propagate(model, np.zeros(3), std=1.0).cov, np.ndarray)
 
 

@@ -50,6 +50,20 @@ struct NetworkJob {
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
 };
 
+// The arguments of a job, the cotangents of its two results, and where the gradients go. Each has
+// the shape of its argument, or is null if it is not wanted.
+template <class T>
+struct MomentsGradientJob : MomentsJob<T> {
+  const T *by_mean, *by_cov;
+  T *to_mu, *to_sigma;
+};
+
+template <class T>
+struct NetworkGradientJob : NetworkJob<T> {
+  const T *by_mean, *by_cov;
+  T *to_input, *to_scale, *to_matrix, *to_a, *to_c, *to_b, *to_d;
+};
+
 template <class T>
 struct ValidityJob {
   std::size_t n, m;
@@ -73,6 +87,8 @@ struct Kernels {
   void (*network)(const NetworkJob<T>&, Team&);
   void (*validity)(const ValidityJob<T>&, Team&);
   void (*elementwise)(const ElementwiseJob<T>&, Team&);
+  void (*moments_gradient)(const MomentsGradientJob<T>&, Team&);
+  void (*network_gradient)(const NetworkGradientJob<T>&, Team&);
 };
 
 struct Target {

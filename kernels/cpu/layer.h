@@ -6,6 +6,7 @@
 //   describe(units)          fills `units` from their means and variances
 //   choose(units, chosen)    lists the units that need pairs, and returns their number
 //   prepare(units, count)    readies the first `count` of `units` for their pairs
+//   describe_all(units)      describes and prepares them all
 //   Family::Worker(p)        one thread's room, with evaluate(family, block, sigma, stride, formed)
 #pragma once
 
@@ -27,6 +28,13 @@ class UnitRows {
     store(residual + j, unit.residual);
     store(variance + j, unit.variance);
     store(sd + j, unit.sd);
+  }
+
+  template <int N>
+  RG_FN void set(Several<size_t, N> places, const Unit<Several<Vector<T>, N>>& x) const {
+    for (int n = 0; n < N; ++n) {
+      set(places[n], {x.mean[n], x.slope[n], x.residual[n], x.variance[n], x.sd[n]});
+    }
   }
 
   const size_t count;

@@ -127,13 +127,20 @@ void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, T
   run(&rg::Kernels<T>::moments, job, settings);
 }
 
-// `results` holds the mean and the covariance, or the three parts of a budget.
+// The arrays of a network: a, c, a over c in double (for float alone), b and d.
 template <class T>
-void network(Settings settings, Activation<T> function, In<T> a, In<T> c,
-             std::optional<In<double>> wide, In<T> b, In<T> d, In<T> input,
-             std::optional<In<T>> scale, std::optional<In<T>> matrix, std::vector<Out<T>> results) {
-  rg::NetworkJob<T> job{};
-  const size_t n = job.n = extent(results.at(0), 0), m = job.m = extent(a, 0);
+using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
+// The input, its scale and its matrix.
+template <class T>
+using Gaussian = std::tuple<In<T>, std::optional<In<T>>, std::optional<In<T>>>;
+
+template <class T>
+rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Layers<T>& layers,
+                              const Gaussian<T>& inputs) {
+  const auto& [a, c, wide, b, d] = layers;
+  const auto& [input, scale, matrix] = inputs;
+  rg::NetworkJob<T> job{n};
+  const size_t m = job.m = extent(a, 0);
   const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1);
   job.activation = activation<T>(function);
   job.a = data(a, {m, p});
@@ -144,6 +151,15 @@ void network(Settings settings, Activation<T> function, In<T> a, In<T> c,
   job.input = batch<T>(input, n, {m});
   job.scale = batch<T>(scale, n, {m});
   job.matrix = batch<T>(matrix, n, {m, m});
+  return job;
+}
+
+// `results` holds the mean and the covariance, or the three parts of a budget.
+template <class T>
+void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussian<T> inputs,
+             std::vector<Out<T>> results) {
+  rg::NetworkJob<T> job = network_job<T>(extent(results.at(0), 0), function, layers, inputs);
+  const size_t n = job.n, m = job.m, q = job.q;
   if (results.size() == 2) {
     job.mean = data(results[0], {n, q});
     job.cov = data(results[1], {n, q, q});
@@ -153,6 +169,50 @@ void network(Settings settings, Activation<T> function, In<T> a, In<T> c,
     job.nonlinear = data(results.at(2), {n, q});
   }
   run(&rg::Kernels<T>::network, job, settings);
+}
+
+// Where a gradient goes, if it is wanted. It has the size of its argument.
+template <class T>
+T* target(const std::optional<Out<T>>& gradient, const std::optional<In<T>>& argument) {
+  if (!gradient) return nullptr;
+  if (!argument || gradient->size() != argument->size()) {
+    throw nb::value_error("a gradient has the wrong shape for the kernel");
+  }
+  return gradient->data();
+}
+
+template <class T>
+void moments_gradient(Settings settings, Activation<T> function, In<T> mu, In<T> sigma,
+                      In<T> by_mean, In<T> by_cov, std::array<std::optional<Out<T>>, 2> gradients) {
+  const size_t n = extent(by_mean, 0), p = extent(by_mean, 1);
+  const rg::MomentsGradientJob<T> job{
+      {n, p, activation<T>(function), batch<T>(mu, n, {p}), batch<T>(sigma, n, {p, p})},
+      data(by_mean, {n, p}),
+      data(by_cov, {n, p, p}),
+      target<T>(gradients[0], mu),
+      target<T>(gradients[1], sigma)};
+  run(&rg::Kernels<T>::moments_gradient, job, settings);
+}
+
+// The gradients are by the three inputs, and then by a, c, b and d.
+template <class T>
+void network_gradient(Settings settings, Activation<T> function, Layers<T> layers,
+                      Gaussian<T> inputs, In<T> by_mean, In<T> by_cov,
+                      std::array<std::optional<Out<T>>, 7> gradients) {
+  const rg::NetworkJob<T> forward = network_job<T>(extent(by_mean, 0), function, layers, inputs);
+  const auto& [a, c, wide, b, d] = layers;
+  const auto& [input, scale, matrix] = inputs;
+  const rg::NetworkGradientJob<T> job{forward,
+                                      data(by_mean, {forward.n, forward.q}),
+                                      data(by_cov, {forward.n, forward.q, forward.q}),
+                                      target<T>(gradients[0], input),
+                                      target<T>(gradients[1], scale),
+                                      target<T>(gradients[2], matrix),
+                                      target<T>(gradients[3], a),
+                                      target<T>(gradients[4], c),
+                                      target<T>(gradients[5], b),
+                                      target<T>(gradients[6], d)};
+  run(&rg::Kernels<T>::network_gradient, job, settings);
 }
 
 template <class T>
@@ -181,9 +241,10 @@ void elementwise(Settings settings, int function, Out<T> result, std::vector<In<
 template <class T>
 void define(nb::module_ module) {
   const auto x = nb::arg().noconvert();
-  const auto optional = nb::arg().noconvert().none();
   module.def("moments", moments<T>, x, x, x, x, x, x, x, x);
-  module.def("network", network<T>, x, x, x, x, optional, x, x, x, optional, optional, x);
+  module.def("network", network<T>, x, x, x, x, x);
+  module.def("moments_gradient", moments_gradient<T>, x, x, x, x, x, x, x);
+  module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x);
   module.def("validity", validity<T>, x, x, x, x, x);
   module.def("elementwise", elementwise<T>, x, x, x, x);
 }

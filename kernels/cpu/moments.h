@@ -30,8 +30,7 @@ class MomentsPoint {
     copy_padded(units_.mu, item(job_.mu, point), p);
     for (size_t i = 0; i < p; ++i) units_.variance[i] = sigma[i * p + i];
     bool valid = bounds_.set(units_.variance, job_.tolerance);
-    family_.describe(units_);
-    family_.prepare(units_, p);
+    family_.describe_all(units_);
     std::memcpy(job_.mean + point * p, units_.mean, p * sizeof(T));
     runner.each(panels, 3.0 * p * p, [&](size_t index, int worker) {
       each_block<T>(p, panels - 1 - index, runner.team, worker, [&](Block block) {

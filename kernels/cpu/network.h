@@ -9,6 +9,7 @@
 
 #include "pairs.h"
 #include "shared.h"
+#include "small.h"
 #include "smooth_pairs.h"
 #include "spread.h"
 
@@ -249,6 +250,7 @@ void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
 
 template <class T>
 void network(const rg::NetworkJob<T>& job, rg::Team& team) {
+  if (is_small(job)) return small_network<T, SmallKinks<T>>(job, team);
   (job.activation.hinges ? network_of<T, Kinks<T>> : network_of<T, SmoothUnits<T>>)(job, team);
 }
 

@@ -9,15 +9,17 @@
 
 namespace RG_TARGET {
 
+constexpr int kIntegrals = RG_BYTES == 64 ? 3 : 2;  // vectors of expansions that run side by side
+
 template <class T>
 class PairWorker;
 
 // The units of a piecewise-linear activation at one point, and what pairs need of each hinge.
-template <class T>
+template <class T, int Terms = Tables<T>::series_terms>
 class Kinks {
  public:
   using Worker = PairWorker<T>;
-  static constexpr int kTerms = Tables<T>::series_terms;
+  static constexpr int kTerms = Terms;
 
   Kinks(const rg::Activation<T>& f, size_t units)
       : hinges{f.hinges, f.knots},
@@ -30,9 +32,9 @@ class Kinks {
   static double unit_cost(const rg::Activation<T>&) { return 0; }  // it hides among the pairs
 
   void describe(const UnitRows<T>& units) const {
-    for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
-      units.set(j, unit(hinges, load(units.mu + j), load(units.variance + j)));
-    }
+    each_few<T>(padded<T>(units.count), [&](auto places) {
+      units.set(places, unit(hinges, load(units.mu, places), load(units.variance, places)));
+    });
   }
 
   // Those near a kink.
@@ -54,9 +56,22 @@ class Kinks {
   }
 
   void prepare(const UnitRows<T>& units, size_t count) {
-    for (size_t j = 0; j < padded<T>(count); j += kWidth<T>) {
-      set(j, load(units.mu + j), load(units.sd + j));
-    }
+    each_few<T>(padded<T>(count), [&](auto places) {
+      const auto mu = load(units.mu, places), sd = load(units.sd, places);
+      for (int n = 0; n < hinges.count; ++n) {
+        const auto position = standardised(mu - hinges.knot(n), sd);
+        set(n, places, position, sd, lower_tails(position));
+      }
+    });
+  }
+
+  // `describe` and `prepare` in one pass, where all units take part.
+  void describe_all(const UnitRows<T>& units) {
+    each_few<T>(padded<T>(units.count), [&](auto places) {
+      const auto visit = [&](int n, auto position, auto sd, const auto& tails)
+                             RG_INLINE { set(n, places, position, sd, tails); };
+      units.set(places, unit(hinges, load(units.mu, places), load(units.variance, places), visit));
+    });
   }
 
   // The coefficients of one unit lie kGroup entries apart.
@@ -64,28 +79,30 @@ class Kinks {
     return series_[hinge] + unit / kGroup<T> * kGroup<T> * kTerms + unit % kGroup<T>;
   }
 
+  RG_FN Tails<Vector<T>> tails(int hinge, size_t unit) const {
+    return {load(cdf[hinge] + unit), load(ramp[hinge] + unit)};
+  }
+
   const Hinges<T> hinges;
   const Matrix<T> h, inverse;  // 1 / sigma, or 0 to leave the unit out
   const Matrix<T> cdf, ramp;   // at -|h|
 
  private:
-  // For one vector of units, from number `unit` on.
-  void set(size_t unit, Vector<T> mu, Vector<T> sd) {
-    using V = Vector<T>;
-    for (int n = 0; n < hinges.count; ++n) {
-      const V position = standardised(mu - hinges.knot(n), sd);
-      const auto near = near_kink(position, sd);
-      const V safe = pick(near, position, V{});
-      store(h[n] + unit, safe);
-      store(inverse[n] + unit, pick(near, T(1) / sd, V{}));
-      const Tails<V> tails = lower_tails(safe);
-      store(cdf[n] + unit, tails.cdf);
-      store(ramp[n] + unit, tails.ramp);
-      T* const terms = series(n, unit);
-      Series<V> coefficients(safe);
-      for (int term = 0; term < kTerms; ++term) {
-        store(terms + term * kGroup<T>, coefficients.next(term));
-      }
+  template <int N, class V>
+  RG_FN void set(int n, Several<size_t, N> places, V position, V sd, const Tails<V>& tails) {
+    const auto near = near_kink(position, sd);
+    const V safe = pick(near, position, V{});
+    store(h[n], places, safe);
+    store(inverse[n], places, pick(near, T(1) / sd, V{}));
+    store(cdf[n], places, pick(near, tails.cdf, V{}));
+    store(ramp[n], places, pick(near, tails.ramp, V{}));
+    const auto starts =
+        Several<size_t, N>::of([&](int k) { return series(0, places[k]) - series_[0]; });
+    T* const terms = series_[n];
+    Series<V> coefficients(safe);
+#pragma GCC unroll 4
+    for (int term = 0; term < kTerms; ++term) {
+      store(terms + term * kGroup<T>, starts, coefficients.next(term));
     }
   }
 
@@ -173,7 +190,7 @@ class PairWorker : public BlockRoom<T> {
     constexpr int width = kWidth<T>, rows_in_word = 64 / width < kRows ? 64 / width : kRows;
     const int stride = int(result.stride);
     const V k = load(kinks.h[t] + column), reach = splat<V>(Tables<T>::series_reach);
-    const Tails<V> right{load(kinks.cdf[t] + column), load(kinks.ramp[t] + column)};
+    const Tails<V> right = kinks.tails(t, column);
     const T *const hs = kinks.h[s] + row, *const cdfs = kinks.cdf[s] + row;
     const T *const ramps = kinks.ramp[s] + row, weight = weight_;
     T* const target = result[0] + offset;
@@ -191,8 +208,8 @@ class PairWorker : public BlockRoom<T> {
         store(b + n * width, pair.b);
         store(size + n * width, pair.size);
         store(band + n * width, band_of(pair.size));
-        const unsigned lanes =
-            lanes_above(pair.size, reach) & lanes_above(integral_margin(pair), V{});
+        const unsigned lanes = lanes_above(pair.size, reach) &
+                               lanes_above(integral_margin(pair, T(1) - pair.size), V{});
         bits |= std::uint64_t(lanes) << n * width;
       }
       for (; bits; bits &= bits - 1) {
@@ -211,22 +228,24 @@ class PairWorker : public BlockRoom<T> {
     Queue& queue = queues_[band];
     T *const target = result[0], weight = weight_;
     const int count = queue.count, rest = count % kWidth<T>;
-    for (int n = rest; n < count; n += kWidth<T>) {
-      const Pair<V> pair{load(queue.a + n), load(queue.b + n), load(queue.size + n)};
-      store(queue.size + n, weight * integral_part(pair, band));
-    }
-    for (int n = rest; n < count; ++n) target[queue.place[n]] += queue.size[n];
+    each_few<T, kIntegrals>(count - rest, [&](auto places) {
+      const auto size = load(queue.size + rest, places);
+      const Pair<decltype(-size)> pair{load(queue.a + rest, places), load(queue.b + rest, places),
+                                       size};
+      store(queue.size + rest, places, integral_part<false>(pair, T(1) - size, size > T(0)));
+    });
+    for (int n = rest; n < count; ++n) target[queue.place[n]] += weight * queue.size[n];
     queue.count = rest;
   }
 
-  // A band also serves those that follow it, so their pairs fill its last vector. What is still
+  // The pairs of the bands that follow fill the last vector of each. What is still
   // missing is padded with pairs whose result goes to the spare row of `result`.
   void finish() {
     for (int band = 0; band < kBands; ++band) {
       Queue& queue = queues_[band];
       for (int next = band + 1; queue.count % kWidth<T>;) {
         if (next == kBands) {
-          queue.push({0, 0, T(0.75)}, spare_);
+          queue.push({0, 0, 0}, spare_);
         } else if (Queue& donor = queues_[next]; donor.count) {
           const int n = --donor.count;
           queue.push({donor.a[n], donor.b[n], donor.size[n]}, donor.place[n]);

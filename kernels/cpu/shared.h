@@ -145,10 +145,9 @@ class SharedSeries {
 
   // One pair, with the points along the lanes.
   __attribute__((noinline)) void add_beyond(size_t i, size_t j, T rho, T* sums) const {
-    const int band = int(band_of(magnitude(splat<V>(rho)))[0]);
     for (size_t slot = 0; slot < count_; slot += kWidth<T>) {
       const V h = load(h_[i] + slot), k = load(h_[j] + slot);
-      const V value = expansion(h, k, splat<V>(rho), lower_tails(h), lower_tails(k), band);
+      const V value = expansion(h, k, splat<V>(rho), lower_tails(h), lower_tails(k));
       const V weight = load(weight_[i] + slot) * load(weight_[j] + slot);
       store(sums + slot, load(sums + slot) + weight * value);
     }

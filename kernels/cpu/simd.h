@@ -11,7 +11,8 @@
 #include <type_traits>
 #include <utility>
 
-#define RG_FN inline __attribute__((always_inline))
+#define RG_INLINE __attribute__((always_inline))
+#define RG_FN inline RG_INLINE
 #define RG_TABLE static constexpr
 
 #if defined(RG_AVX512)
@@ -163,9 +164,55 @@ RG_FN V inverse_root(V x) {
 
 template <class M>
 RG_FN bool any_lane(M mask) {
+#ifdef RG_AVX2
+  return _mm256_movemask_ps(Floats(mask));
+#else
   using V = Vector<std::conditional_t<sizeof(mask[0]) == 8, double, float>>;
   return lanes_above(pick(mask, splat<V>(1), V{}), V{});
+#endif
 }
+
+// Moves the chosen lanes of a vector to its front. What follows them is unspecified.
+template <class T>
+class Packing {
+  using V = Vector<T>;
+
+ public:
+#if defined(RG_AVX512)
+  RG_FN explicit Packing(Mask<V> chosen)
+      : bits_(lanes_above(pick(chosen, splat<V>(1), V{}), V{})) {}
+  RG_FN int count() const { return __builtin_popcount(bits_); }
+  RG_FN Floats operator()(Floats x) const { return _mm512_maskz_compress_ps(bits_, x); }
+  RG_FN Doubles operator()(Doubles x) const { return _mm512_maskz_compress_pd(bits_, x); }
+#elif defined(RG_AVX2)
+  RG_FN explicit Packing(Mask<V> chosen) : bits_(_mm256_movemask_ps(Floats(chosen))) {}
+  RG_FN int count() const { return __builtin_popcount(bits_) * 4 / sizeof(T); }
+  RG_FN V operator()(V x) const {
+    static constexpr struct Orders {
+      std::uint64_t of[256] = {};  // the numbers of the set bits, a byte each
+      constexpr Orders() {
+        for (int bits = 0; bits < 256; ++bits) {
+          for (int n = 7; n >= 0; --n) of[bits] = bits >> n & 1 ? of[bits] << 8 | n : of[bits];
+        }
+      }
+    } orders;
+    const __m256i order = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(orders.of[bits_]));
+    return V(_mm256_permutevar8x32_ps(Floats(x), order));
+  }
+#else
+  RG_FN explicit Packing(Mask<V> chosen)
+      : bits_(lanes_above(pick(chosen, splat<V>(1), V{}), V{})) {}
+  RG_FN int count() const { return (0x4332322132212110 >> 4 * bits_) & 7; }  // of four bits
+  RG_FN V operator()(V x) const {
+    T packed[kWidth<T>] = {};
+    for (int n = 0, next = 0; n < kWidth<T>; next += bits_ >> n++ & 1) packed[next] = x[n];
+    return load(packed);
+  }
+#endif
+
+ private:
+  const unsigned bits_;
+};
 
 // exp(x) in place, for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and
 // leaves its biased form in the low bits. The clamp makes that form 0, and so the result, before it

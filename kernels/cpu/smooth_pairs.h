@@ -18,7 +18,7 @@ class SmoothWorker : public BlockRoom<T> {
 
   void evaluate(const SmoothUnits<T>& units, Block block, const T* sigma, size_t stride,
                 bool formed) {
-    least_gap_ = !formed ? 0 : sizeof(T) == 8 ? 0x1p-50 : 0x1p-21;
+    formed_ = formed;
     for (size_t j = 0; j < block.columns; j += kWidth<T>) {
       for (size_t i = 0; i < block.rows; i += kRows) {
         tile(units, block, i, j, sigma + i * stride + j, stride);
@@ -28,20 +28,6 @@ class SmoothWorker : public BlockRoom<T> {
   }
 
  private:
-  // By Cauchy and Schwarz, what is left of a pair after the term in rho^n is at most |rho|^(n + 1)
-  // times the root of the product of the two units' remainders.
-  static RG_FN int length(const SmoothUnits<T>& units, size_t row, size_t column, T size) {
-    constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
-    const T *const left = units.remainders(row), *const right = units.remainders(column);
-    static_assert(kChunkTerms == 4);
-    const T fourth = (size * size) * (size * size), step = fourth * fourth;
-    int chunks = 0;
-    for (T power = fourth; chunks < units.most / kChunkTerms; power *= step, ++chunks) {
-      if (power * left[chunks] * right[chunks] <= allowed) break;
-    }
-    return chunks * kChunkTerms;
-  }
-
   RG_FN void tile(const SmoothUnits<T>& units, Block block, size_t i, size_t j, const T* sigma,
                   size_t stride) {
     const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
@@ -58,7 +44,7 @@ class SmoothWorker : public BlockRoom<T> {
       for (int r = 0; r < kRows; ++r) rho[r] = clip(rho[r], -one, one);
       size = 1;
     }
-    int count = length(units, row, column, size);
+    int count = units.pair_length(row, column, size);
     unsigned hard[kRows];
     const bool beyond = count == units.most;
     if (beyond) {
@@ -68,7 +54,7 @@ class SmoothWorker : public BlockRoom<T> {
         hard[r] = lanes_above(magnitude(rho[r]), reach);
         largest = at_least(largest, pick(magnitude(rho[r]) > reach, V{}, magnitude(rho[r])));
       }
-      count = length(units, row, column, lane_max(largest));
+      count = units.pair_length(row, column, lane_max(largest));
     }
     const T *const left = units.terms(row), *const right = units.terms(column);
     sum_series(
@@ -86,10 +72,9 @@ class SmoothWorker : public BlockRoom<T> {
 
   __attribute__((noinline)) void push(const SmoothUnits<T>& units, size_t i, size_t j, T cov,
                                       T* place) {
-    const double gap = exact_gap(cov, units.variance[i], units.variance[j]);
-    const T values[kFields] = {units.mu[i],         units.variance[i],
-                               units.mu[j],         units.variance[j],
-                               T(cov < 0 ? -1 : 1), T(gap > least_gap_ ? gap : 0)};
+    const T gap = settled_gap(cov, units.variance[i], units.variance[j], formed_);
+    const T values[kFields] = {units.mu[i],       units.variance[i],   units.mu[j],
+                               units.variance[j], T(cov < 0 ? -1 : 1), gap};
     // The first pair also fills the lanes that may stay empty.
     for (int lane = waiting_; lane < (waiting_ ? waiting_ + 1 : kWidth<T>); ++lane) {
       for (int field = 0; field < kFields; ++field) queue_[field][lane] = values[field];
@@ -109,7 +94,7 @@ class SmoothWorker : public BlockRoom<T> {
   T queue_[kFields][kWidth<T>];
   T* places_[kWidth<T>];
   int waiting_ = 0;
-  double least_gap_ = 0;
+  bool formed_ = false;
 };
 
 }  // namespace RG_TARGET

@@ -25,7 +25,9 @@ class SmoothUnits {
  public:
   using Worker = SmoothWorker<T>;
 
-  SmoothUnits(const rg::Activation<T>& f, size_t units)
+  // Derivatives divide the coefficients by sigma. For them the series is `finer`, and every
+  // coefficient comes from the nodes, which keep its own digits.
+  SmoothUnits(const rg::Activation<T>& f, size_t units, bool finer = false)
       : mixture(mixture_of(f)),
         // With one node the closed form costs less, and takes over sooner.
         most(f.logistic ? Table::smooth_terms : Table::smooth_terms / 4),
@@ -34,7 +36,8 @@ class SmoothUnits {
         remainders_(pieces(units, kGroup<T>), most / kChunkTerms + 1, kUnset),
         lengths_(1, pieces(units, kGroup<T>)),
         bound_(mixture),
-        narrow_(mixture) {
+        narrow_(mixture),
+        finer_(finer) {
     const auto node = [&](int k) -> Node<T> {
       if (k >= mixture.nodes()) return {1, 0, 0};
       const T s = mixture.node(k);
@@ -60,7 +63,7 @@ class SmoothUnits {
       const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
       widest = at_least(widest, x.variance);
     }
-    const bool narrow = narrow_.choose(lane_max(widest));
+    const bool narrow = !finer_ && narrow_.choose(lane_max(widest));
     if (!narrow) set_thresholds(lane_max(widest));
     for (size_t j = 0; j < units.count; j += kGroup<T>) {
       if (narrow) {
@@ -80,6 +83,7 @@ class SmoothUnits {
   // Every unit has pairs. Those of a saturated one take no terms.
   size_t choose(const UnitRows<T>& units, size_t*) const { return units.count; }
   void prepare(const UnitRows<T>&, size_t) const {}
+  void describe_all(const UnitRows<T>& units) { describe(units); }
 
   // c_2 / sigma of a unit. Each later term lies kGroup entries on.
   T* terms(size_t unit) const { return terms_[unit / kGroup<T>] + unit % kGroup<T>; }
@@ -90,6 +94,20 @@ class SmoothUnits {
 
   // How many terms the group of a unit holds. Any later one is negligible, or left to `closed`.
   int length(size_t unit) const { return lengths_[0][unit / kGroup<T>]; }
+
+  // By Cauchy and Schwarz, what is left of a pair after the term in rho^n is at most |rho|^(n + 1)
+  // times the root of the product of the two units' remainders.
+  RG_FN int pair_length(size_t row, size_t column, T size) const {
+    constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
+    const T *const left = remainders(row), *const right = remainders(column);
+    static_assert(kChunkTerms == 4);
+    const T fourth = (size * size) * (size * size), step = fourth * fourth;
+    int chunks = 0;
+    for (T power = fourth; chunks < most / kChunkTerms; power *= step, ++chunks) {
+      if (power * left[chunks] * right[chunks] <= allowed) break;
+    }
+    return chunks * kChunkTerms;
+  }
 
   V closed(V mu_i, V variance_i, V mu_j, V variance_j, V sign, V gap, bool same) const {
     const auto function = mixture.shape == kStep   ? closed_residual<kStep, V>
@@ -106,6 +124,7 @@ class SmoothUnits {
   const Matrix<int> lengths_;
   const SeriesBound<T> bound_;
   NarrowSteps<T> narrow_;
+  const bool finer_;
 
  public:
   T *const mu = rows_[0], *const variance = rows_[1];
@@ -119,7 +138,7 @@ class SmoothUnits {
 
   // The bound below which a node may leave, before each chunk of terms and after the last.
   void set_thresholds(T widest) {
-    const T count = T(mixture.nodes());
+    const T count = T(mixture.nodes()) * (!finer_ ? 1 : sizeof(T) == 8 ? 1e4f : 1e2f);
     bound_.template each<kChunkTerms>(widest, [&](int n, T total, T slack) {
       const T threshold = Table::node_error * slack / (count * total + Table::tiny);
       thresholds_[n / kChunkTerms] = threshold;

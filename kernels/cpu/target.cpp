@@ -2,12 +2,15 @@
 
 #include "map.h"
 #include "moments.h"
+#include "moments_gradient.h"
 #include "network.h"
+#include "network_gradient.h"
 
 namespace RG_TARGET {
 
 template <class T>
-constexpr rg::Kernels<T> kKernels{moments<T>, network<T>, validity<T>, map<T>};
+constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
+                                  map<T>,     moments_gradient<T>, network_gradient<T>};
 
 }  // namespace RG_TARGET
 

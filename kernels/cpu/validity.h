@@ -2,6 +2,7 @@
 #pragma once
 
 #include "linear.h"
+#include "small_validity.h"
 
 #include "../normal.h"
 
@@ -79,7 +80,7 @@ class InputCheck {
         faults += poison(entry) + poison(mirror);
       }
     }
-    return valid && (m <= 2 || lane_sum(faults) != 0 || definite(runner));
+    return valid && (lane_sum(faults) != 0 || definite(runner));
   }
 
  private:
@@ -124,6 +125,7 @@ class InputCheck {
 
 template <class T>
 void validity(const rg::ValidityJob<T>& job, rg::Team& team) {
+  if (job.m <= kSmallMatrix) return small_validity(job, team);
   const double m = double(job.m), cost = double(job.n) * (100 + 3 * m * m + m * m * m / 50);
   const int workers = team.workers(job.n, cost);
   const size_t chunk = 1 + 4096 / (job.m * job.m + 16);

@@ -4,7 +4,7 @@
 #include <new>
 
 #include "api.h"
-#include "simd.h"
+#include "several.h"
 
 namespace RG_TARGET {
 
@@ -30,6 +30,25 @@ RG_FN size_t padded(size_t count) {
 template <class T>
 RG_FN const T* item(rg::Batch<T> batch, size_t point) {
   return batch.data ? batch.data + point * batch.step : nullptr;
+}
+
+// Calls visit(places) for a few vectors of a row at a time. The last may come twice.
+template <class T, int N = 3, class Visit>
+RG_FN void each_few(size_t size, Visit visit) {
+  for (size_t j = 0; j < size; j += N * kWidth<T>) {
+    visit(Several<size_t, N>::of(
+        [&](int n) { return smaller(j + n * kWidth<T>, size - kWidth<T>); }));
+  }
+}
+
+template <class T, int N>
+RG_FN Several<Vector<T>, N> load(const T* row, Several<size_t, N> places) {
+  return Several<Vector<T>, N>::of([&](int n) RG_INLINE { return load(row + places[n]); });
+}
+
+template <class T, int N>
+RG_FN void store(T* row, Several<size_t, N> places, Several<Vector<T>, N> values) {
+  for (int n = 0; n < N; ++n) store(row + places[n], values[n]);
 }
 
 enum Fill { kZeros, kUnset };

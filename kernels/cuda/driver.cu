@@ -36,7 +36,7 @@ struct Shared {
   T series[Tables<T>::series_terms][2 * kTile];
   T h[2 * kTile], sd[2 * kTile];  // the rows, then the columns; sd is 0 far from the kink
   Tails<T> tails[2 * kTile];
-  int terms, band;
+  int terms, hard;  // the second says whether any pair is beyond the series
 };
 
 // The residual covariance of this thread's pairs (row + threadIdx.y + kRows r, column +
@@ -45,7 +45,6 @@ template <class T>
 RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T (&cov)[kEach],
                          Shared<T>& shared, T (&result)[kEach]) {
   using Table = Tables<T>;
-  constexpr int kBands = Table::band_starts_size;
   const int x = threadIdx.x, y = threadIdx.y, thread = y * kTile + x;
   for (int r = 0; r < kEach; ++r) result[r] = T(0);
   for (int s = 0; s < point.hinges.count; ++s) {
@@ -57,10 +56,11 @@ RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T
         shared.h[thread] = near ? h : T(0);
         shared.sd[thread] = near ? sd : T(0);
       }
-      if (thread == 0) shared.terms = 0, shared.band = kBands;
+      if (thread == 0) shared.terms = shared.hard = 0;
       __syncthreads();
 
-      T rho[kEach], easy[kEach], value[kEach], largest = T(0), least = T(2);
+      T rho[kEach], easy[kEach], value[kEach], largest = T(0);
+      bool any_beyond = false;
       for (int r = 0; r < kEach; ++r) {
         const int i = y + kRows * r;
         const T scale = shared.sd[i] * shared.sd[kTile + x];
@@ -69,17 +69,17 @@ RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T
         const bool beyond = magnitude(rho[r]) > Table::series_reach;
         easy[r] = beyond ? T(0) : rho[r];
         largest = at_least(largest, magnitude(easy[r]));
-        least = beyond ? at_most(least, magnitude(rho[r])) : least;
+        any_beyond |= beyond;
       }
       atomicMax(&shared.terms, series_length(largest));
-      atomicMin(&shared.band, least > T(1) ? kBands : int(band_of(least)));
+      atomicMax(&shared.hard, int(any_beyond));
       __syncthreads();
 
-      const int terms = shared.terms, band = shared.band;
+      const int terms = shared.terms, hard = shared.hard;
       if (thread < 2 * kTile) {
         Series<T> series(shared.h[thread]);
         for (int term = 0; term < terms; ++term) shared.series[term][thread] = series.next(term);
-      } else if (band < kBands) {
+      } else if (hard) {
         shared.tails[thread - 2 * kTile] = lower_tails(shared.h[thread - 2 * kTile]);
       }
       __syncthreads();
@@ -87,13 +87,11 @@ RG_FN void tile_residual(const Point<T>& point, Index row, Index column, const T
       sum_series(
           easy, value, terms, [&](int term, int r) { return shared.series[term][y + kRows * r]; },
           [&](int term) { return shared.series[term][kTile + x]; });
-      if (band < kBands) {
+      if (hard) {
 #pragma unroll
         for (int r = 0; r < kEach; ++r) {
           const int i = y + kRows * r, j = kTile + x;
-          const T beyond =
-              expansion(shared.h[i], shared.h[j], rho[r], shared.tails[i], shared.tails[j], band);
-          value[r] = magnitude(rho[r]) > Table::series_reach ? beyond : value[r];
+          value[r] += expansion(shared.h[i], shared.h[j], rho[r], shared.tails[i], shared.tails[j]);
         }
       }
       const T weight = point.hinges.jump(s) * point.hinges.jump(t);

@@ -20,6 +20,7 @@ from .base import Engine, Footprint
 from .fused import with_fused_rules
 from .points import Points
 from .portable import PortableEngine
+from .tasks import HiddenMoments, Propagation, Task
 
 _FUSED = (PiecewiseLinear, Smooth)
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
@@ -36,12 +37,13 @@ def _contiguous(x: Array | None) -> Array | None:
     return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
 
 
-def _widened(first: Affine, remainder: Array | None) -> Array | None:
-    """A float32 layer in float64, with its bias as the last row."""
-    if first[0].dtype == np.float64:
-        return None
-    whole = np.vstack(first, dtype=np.float64)
-    return whole if remainder is None else whole + remainder[0]
+def _weights(first: Affine, last: Affine, remainder: Array | None) -> tuple[Array | None, ...]:
+    """As the kernels take them. A float32 first layer also comes in float64, over its bias."""
+    wide = None
+    if first[0].dtype == np.float32:
+        wide = np.vstack(first, dtype=np.float64)
+        wide = wide if remainder is None else wide + remainder[0]
+    return tuple(map(_contiguous, (*first, wide, *last)))
 
 
 @functools.lru_cache(64)
@@ -127,9 +129,50 @@ class CpuEngine(Engine):
         m, q = len(first[0]), len(last[1])
         shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
         results = tuple(np.empty(shape, dtype) for shape in shapes)
-        arrays = map(_contiguous, (*first, _widened(first, inputs.remainder), *last, *inputs[:3]))
+        arrays = _weights(first, last, inputs.remainder), tuple(map(_contiguous, inputs[:3]))
         self.launch("network", dtype, (_described(activation, dtype), *arrays, results))
         return results
+
+    def has_gradient(self, task: Task) -> bool:
+        if isinstance(task, Propagation) and not task.budget and len(task.activations) == 1:
+            return isinstance(task.activations[0], _FUSED)
+        return isinstance(task, HiddenMoments) and isinstance(task.activation, _FUSED)
+
+    def gradient(
+        self,
+        task: Task,
+        layers: Sequence[Affine],
+        arguments: Arrays,
+        cotangents: Arrays,
+        wanted: Sequence[bool],
+    ) -> list[Array | None]:
+        """By each argument of a block and then by each weight, where it is wanted."""
+        dtype, arrays = cotangents[0].dtype, [*arguments, *(x for layer in layers for x in layer)]
+        found = [
+            np.empty(x.shape, dtype) if want else None
+            for x, want in zip(arrays, wanted, strict=True)
+        ]
+        given, by = tuple(map(_contiguous, arguments)), map(_contiguous, cotangents)
+        if isinstance(task, HiddenMoments):
+            self.launch(
+                "moments_gradient", dtype, (_described(task.activation, dtype), *given, *by, found)
+            )
+            return found
+        assert isinstance(task, Propagation)
+        weights, activation = (
+            _weights(layers[0], layers[1], Gaussian(*arguments).remainder),
+            task.activations[0],
+        )
+        targets = found[:3] + found[-4:]
+        self.launch(
+            "network_gradient",
+            dtype,
+            (_described(activation, dtype), weights, given[:3], *by, targets),
+        )
+        for of_remainder in found[3:-4]:
+            if of_remainder is not None:
+                of_remainder[...] = 0  # the weights take it all
+        return found
 
 
 def load(numpy_ops: Ops) -> CpuEngine | str:

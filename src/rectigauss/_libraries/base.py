@@ -12,6 +12,11 @@ from .._engines.points import Points
 from .._engines.portable import PortableEngine
 from .._engines.tasks import Task
 
+NO_DERIVATIVE = (
+    "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
+    "one hidden layer and of `activation_moments`"
+)
+
 
 class Library(Ops):
     """Converts arrays, finds their device and an engine for them, and loops over blocks."""

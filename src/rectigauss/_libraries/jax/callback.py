@@ -1,8 +1,9 @@
 """A task on the CPU engine, from inside a JAX program. It reads JAX's buffers in place."""
 
 import functools
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,12 +12,22 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from ..._core.ops import Array, Arrays
+from ..._engines.backward import gradients
 from ..._engines.cpu import CpuEngine
-from ..._engines.points import Points
+from ..._engines.points import PerPoint, Points
 from ..._engines.tasks import Task
 from ..numpy import NUMPY
 
 _COPIED_ENTRIES = 2**22  # of the results, which may be copied to JAX a block at a time
+
+
+def _flattened(points: Points, batch: tuple[int, ...]) -> Points:
+    """With the axes of vmap made points, for weights that do not vary along them."""
+    first = (0,) * (len(batch) - 1)
+    return Points(
+        tuple(x and x.folded(NUMPY, batch) for x in points.arguments),
+        tuple((a[first], c[first]) for a, c in points.layers),
+    )
 
 
 def _fill(
@@ -29,10 +40,7 @@ def _fill(
             one = points.with_arrays(x[n % len(x)] for x in points.arrays())
             _fill(engine, task, one, depth - 1, [x[n] for x in results])
         return
-    points = Points(
-        tuple(x and x.folded(NUMPY, batch) for x in points.arguments),
-        tuple((a[(0,) * depth], c[(0,) * depth]) for a, c in points.layers),
-    )
+    points = _flattened(points, batch)
     results = [x.reshape(-1, *x.shape[len(batch) :]) for x in results]
     size = max(1, _COPIED_ENTRIES // sum(x[0].size for x in results))
     for start in range(0, math.prod(batch), size):
@@ -51,12 +59,88 @@ def _callback(
             _fill(engine, task, points, points.like.ndim - rank, results)
 
 
+def _call(callback: Callable[..., None], types: Sequence[Any], *arguments: Any) -> Arrays:
+    results = buffer_callback(callback, types, vmap_method="expand_dims")(*arguments)
+    return varying_like(results, jax.tree.leaves(arguments))
+
+
+def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
+    """Inside shard_map, marks the arrays as differing between devices wherever another does."""
+
+    def axes(x: Array) -> set[Any]:
+        return set(jax.typeof(x).manual_axis_type.varying)
+
+    varying = set().union(*map(axes, others))
+    return tuple(
+        lax.pcast(x, tuple(missing), to="varying") if (missing := varying - axes(x)) else x
+        for x in arrays
+    )
+
+
 def on_host(engine: CpuEngine, task: Task, points: Points) -> Arrays:
     like, n = points.like, points.size
     types = [jax.ShapeDtypeStruct((n, *s), like.dtype) for s in task.shapes(points.layers, like)]
     types += [jax.ShapeDtypeStruct((n,), bool)] * task.flagged
-    callback = functools.partial(_callback, engine, task, like.ndim)
-    results = buffer_callback(callback, types, vmap_method="expand_dims")(points)
-    # Inside shard_map, the results differ between devices wherever an argument does.
-    varying = {axis for x in points.arrays() for axis in jax.typeof(x).manual_axis_type.varying}
-    return tuple(lax.pcast(results, tuple(varying), to="varying") if varying else results)
+    return _call(functools.partial(_callback, engine, task, like.ndim), types, points)
+
+
+def _add_gradients(
+    engine: CpuEngine,
+    task: Task,
+    points: Points,
+    cotangents: Arrays,
+    wanted: Sequence[bool],
+    results: Sequence[Array],
+) -> None:
+    """A result is a sum along each axis of vmap where it has length 1."""
+    depth, arrays = cotangents[0].ndim - 2, points.arrays()
+    batch = np.broadcast_shapes(*(x.shape[:depth] for x in [*arrays, *cotangents, *results]))
+    batch += (cotangents[0].shape[depth],)
+    # An array is repeated along any axis on which its gradients are to be kept apart.
+    rest = iter(results)
+    whole = points.with_arrays(
+        np.broadcast_to(x, next(rest).shape) if want else x
+        for x, want in zip(arrays, wanted, strict=True)
+    )
+    if any(size > 1 for layer in whole.layers for x in layer for size in x.shape[:depth]):
+        for n in range(batch[0]):  # one model at a time
+            one, by, into = ([x[n % len(x)] for x in xs] for xs in (arrays, cotangents, results))
+            _add_gradients(engine, task, points.with_arrays(one), tuple(by), wanted, into)
+        return
+    flat = _flattened(whole, batch)
+    flags = points.with_arrays(wanted)
+    # Folding may have given an argument a lookup.
+    flags = flags._replace(
+        arguments=tuple(
+            x and flag and PerPoint(flag.rows, None if x.lookup is None else False)
+            for x, flag in zip(flat.arguments, flags.arguments, strict=True)
+        )
+    )
+    tails = [x.shape[depth + 1 :] for x in cotangents]
+    by = [
+        np.broadcast_to(x, batch + s).reshape(-1, *s)
+        for x, s in zip(cotangents, tails, strict=True)
+    ]
+    for result, x in zip(
+        results, gradients(engine, task, flat, tuple(by), flags.arrays()), strict=True
+    ):
+        result += x.reshape(result.shape)
+
+
+def gradients_on_host(
+    engine: CpuEngine, task: Task, points: Points, cotangents: Arrays, wanted: Sequence[bool]
+) -> Arrays:
+    """By the wanted ones of `points.arrays()`, which may all have axes of vmap before their own."""
+
+    def callback(context: Any, buffers: Sequence[Any], points: Points, cotangents: Arrays) -> None:
+        results, by = [np.asarray(x) for x in buffers], tuple(map(np.asarray, cotangents))
+        for result in results:
+            result[...] = 0
+        if all(x.size for x in (*results, *by)):
+            with NUMPY.scope(by[0]):
+                _add_gradients(engine, task, points.converted(np.asarray), by, wanted, results)
+
+    types = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype) for x in itertools.compress(points.arrays(), wanted)
+    ]
+    return _call(callback, types, points, cotangents)

@@ -3,19 +3,29 @@
 Tracing does not tell whether a program will be differentiated, exported, partitioned or compiled
 for a GPU. So the primitive carries both as functions of its arrays, and each of its rules takes
 the one that can serve. The core, which is slow to trace, is not traced unless it is taken.
+
+Nor does a tangent tell whether it will be transposed. A second primitive stands for it until then:
+transposed it is the kernel's backward pass, and otherwise the core's forward mode.
 """
 
+import functools
+import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._core.ops import Array, Arrays
-from ..base import no_fused_kernel
+from ..base import NO_DERIVATIVE, no_fused_kernel
 
 PARTITIONED = "the fused kernel cannot take a sharded JAX array, except inside jax.shard_map"
+
+# Takes the arrays, the cotangents of the floating results, which gradients are wanted, and how
+# many axes stand before the own ones of every array. It sums along those where the array has 1.
+Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 
 class Routes(NamedTuple):
@@ -24,6 +34,7 @@ class Routes(NamedTuple):
     kernel: Callable[..., Arrays]
     core: Callable[..., Arrays]
     required: bool  # whether it is an error to take the core
+    backward: Backward | None = None  # that of the kernel
 
     def taken(self, obstacle: str | None) -> Callable[..., Arrays]:
         """The kernel, unless there is a reason against it."""
@@ -32,8 +43,8 @@ class Routes(NamedTuple):
         return self.core if obstacle else self.kernel
 
 
-_PRIMITIVE = Primitive("rectigauss")
-_PRIMITIVE.multiple_results = True
+_PRIMITIVE, _TANGENT = Primitive("rectigauss"), Primitive("rectigauss_tangent")
+_PRIMITIVE.multiple_results = _TANGENT.multiple_results = True
 
 
 def choose_later(routes: Routes, arrays: Sequence[Array]) -> Arrays:
@@ -73,27 +84,127 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
     return mlir.lower_fun(routes.taken(obstacle), multiple_results=True)(context, *values)
 
 
-def _batch(arrays: Arrays, axes: Sequence[int | None], routes: Routes) -> tuple[Arrays, list[int]]:
+def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
+    inner = routes.backward
+
+    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
+        assert inner is not None
+        moved = tuple(
+            jnp.expand_dims(x, depth) if axis is None else jnp.moveaxis(x, depth + axis, depth)
+            for x, axis in zip(arrays, axes, strict=True)
+        )
+        found = inner(moved, cotangents, wanted, depth + 1)
+        return tuple(
+            jnp.squeeze(x, depth) if axis is None else jnp.moveaxis(x, depth, depth + axis)
+            for x, axis in zip(found, itertools.compress(axes, wanted), strict=True)
+        )
+
     kernel, core = (jax.vmap(f, in_axes=tuple(axes)) for f in (routes.kernel, routes.core))
-    results = choose_later(Routes(kernel, core, routes.required), arrays)
+    return Routes(kernel, core, routes.required, inner and backward)
+
+
+def _batch(arrays: Arrays, axes: Sequence[int | None], routes: Routes) -> tuple[Arrays, list[int]]:
+    results = choose_later(_mapped(routes, axes), arrays)
     return results, [0] * len(results)
 
 
-def _jvp(arrays: Arrays, tangents: Arrays, routes: Routes) -> tuple[Arrays, list[Array]]:
-    core = routes.taken("the fused kernel gives no gradients")
-    moving = [n for n, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
+def _of_moving(
+    function: Callable[..., Any], arrays: Arrays, moving: Sequence[bool]
+) -> Callable[..., Any]:
+    def call(*values: Array) -> Any:
+        rest = iter(values)
+        return function(
+            *(next(rest) if moves else x for x, moves in zip(arrays, moving, strict=True))
+        )
 
-    def of_moving(*values: Array) -> Arrays:
-        given = dict(zip(moving, values, strict=True))
-        return core(*(given.get(n, x) for n, x in enumerate(arrays)))
+    return call
 
-    results, changes = jax.jvp(of_moving, *([xs[n] for n in moving] for xs in (arrays, tangents)))
+
+def _through(
+    function: Callable[..., Any], arrays: Arrays, tangents: Arrays
+) -> tuple[Arrays, list[Array]]:
+    """Forward mode, with the symbolic zeros of a rule."""
+    moving = [type(tangent) is not ad.Zero for tangent in tangents]
+    given = (list(itertools.compress(xs, moving)) for xs in (arrays, tangents))
+    results, changes = jax.jvp(_of_moving(function, arrays, moving), *given)
     return results, [
-        ad.Zero(jax.typeof(x).to_tangent_aval()) if x.dtype == bool else change
-        for x, change in zip(results, changes, strict=True)
+        _zero(x) if x.dtype == bool else y for x, y in zip(results, changes, strict=True)
     ]
+
+
+def _zero(x: Array) -> Any:
+    return ad.Zero(jax.typeof(x).to_tangent_aval())
+
+
+def _jvp(arrays: Arrays, tangents: Arrays, routes: Routes) -> tuple[Arrays, list[Array]]:
+    if routes.backward is None:
+        return _through(routes.taken(NO_DERIVATIVE), arrays, tangents)
+    moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)
+    results = choose_later(routes, arrays)
+    changes = _TANGENT.bind(
+        *arrays, *itertools.compress(tangents, moving), routes=routes, moving=moving
+    )
+    return results, [*changes, *map(_zero, results[len(changes) :])]
+
+
+# The tangents of the two floating results, from the arrays and then their moving tangents.
+
+
+@_TANGENT.def_impl
+def _tangent(*values: Array, routes: Routes, moving: Sequence[bool]) -> Arrays:
+    arrays, tangents = values[: len(moving)], values[len(moving) :]
+    function = _of_moving(routes.taken(NO_DERIVATIVE), arrays, moving)
+    return jax.jvp(function, tuple(itertools.compress(arrays, moving)), tangents)[1][:2]
+
+
+@_TANGENT.def_abstract_eval
+def _tangent_types(*types: Any, routes: Routes, moving: Sequence[bool]) -> Sequence[Any]:
+    return _types(*types[: len(moving)], routes=routes)[:2]
+
+
+def _batch_tangent(
+    values: Arrays, axes: Sequence[int | None], routes: Routes, moving: Sequence[bool]
+) -> tuple[Arrays, list[int]]:
+    size = next(x.shape[axis] for x, axis in zip(values, axes, strict=True) if axis is not None)
+    count = len(moving)
+    if all(axis is None for axis in axes[:count]):  # many tangents at one place, as in jacfwd
+        function = functools.partial(_tangent, routes=routes, moving=moving)
+        return jax.vmap(function, in_axes=tuple(axes))(*values), [0, 0]
+    # An array and its tangent must be mapped alike.
+    arrays, places = list(values), list(axes)
+    for own, tangent in zip(
+        itertools.compress(range(count), moving), range(count, len(values)), strict=True
+    ):
+        if axes[own] != axes[tangent]:
+            for n in (own, tangent):
+                arrays[n], places[n] = batching.bdim_at_front(values[n], axes[n], size), 0
+    return _TANGENT.bind(*arrays, routes=_mapped(routes, places[:count]), moving=moving), [0, 0]
+
+
+def _transpose(
+    cotangents: Arrays, *values: Any, routes: Routes, moving: Sequence[bool]
+) -> list[Any]:
+    arrays, tangents, backward = values[: len(moving)], values[len(moving) :], routes.backward
+    linear = [ad.is_undefined_primal(x) for x in tangents]
+    rest = iter(linear)
+    wanted = [moves and next(rest) for moves in moving]
+    assert backward is not None
+
+    def core(*given: Array) -> Arrays:
+        function = _of_moving(lambda *x: routes.core(*x)[:2], given[:-2], wanted)
+        return jax.vjp(function, *itertools.compress(given, wanted))[1](given[-2:])
+
+    both = Routes(lambda *given: backward(given[:-2], given[-2:], wanted, 0), core, routes.required)
+    found = iter(choose_later(both, [*arrays, *map(ad.instantiate_zeros, cotangents)]))
+    return [None] * len(arrays) + [next(found) if is_linear else None for is_linear in linear]
 
 
 mlir.register_lowering(_PRIMITIVE, _lower)
 batching.primitive_batchers[_PRIMITIVE] = _batch
 ad.primitive_jvps[_PRIMITIVE] = _jvp
+mlir.register_lowering(_TANGENT, mlir.lower_fun(_tangent, multiple_results=True))
+batching.primitive_batchers[_TANGENT] = _batch_tangent
+ad.primitive_jvps[_TANGENT] = lambda values, tangents, **fixed: _through(
+    functools.partial(_tangent, **fixed), values, tangents
+)
+ad.primitive_transposes[_TANGENT] = _transpose

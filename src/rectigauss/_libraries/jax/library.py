@@ -186,9 +186,17 @@ def _on_core(task: Task, size: int, points: Points) -> Arrays:
 def _on_either(engine: CpuEngine, required: bool, task: Task, size: int, points: Points) -> Arrays:
     """On the CPU engine wherever that turns out to serve, and else on the core."""
     arrays, layout = jax.tree.flatten(points)
+
+    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
+        return callback.gradients_on_host(
+            engine, task, layout.unflatten(arrays), cotangents, wanted
+        )
+
     routes = choice.Routes(
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
         core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
         required=required,
+        backward=backward if engine.has_gradient(task) else None,
     )
-    return choice.choose_later(routes, arrays)
+    # Transposed, this sums the gradients of what the devices of a shard_map share.
+    return choice.choose_later(routes, callback.varying_like(arrays, arrays))

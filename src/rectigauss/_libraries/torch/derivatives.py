@@ -25,6 +25,17 @@ def differentiated(x: Array) -> bool:
     return (x.requires_grad and torch.is_grad_enabled()) or beyond_backward(x)
 
 
+def only_reverse_mode(arrays: Sequence[Array], batched: bool) -> bool:
+    """Whether no other transform is on, or with `batched` none but torch.func's vmap."""
+    functorch = torch._C._functorch
+    allowed = [functorch.TransformType.Grad, *[functorch.TransformType.Vmap] * batched]
+    return (
+        forward_ad._current_level < 0
+        and all(layer.key() in allowed for layer in functorch.get_interpreter_stack() or ())
+        and not any(map(functorch.is_legacy_batchedtensor, arrays))
+    )
+
+
 def under_func_derivative() -> bool:
     """Whether forward mode or a derivative of torch.func is on. torch.compile can trace this."""
     if forward_ad._current_level >= 0:

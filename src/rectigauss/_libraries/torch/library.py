@@ -1,4 +1,4 @@
-"""PyTorch: the portable core under autograd, or the CPU engine if no gradient is needed."""
+"""PyTorch: the CPU engine, or the portable core under autograd."""
 
 import contextlib
 import functools
@@ -17,17 +17,19 @@ from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import ForwardPass, Task
-from ..base import Library, block_size, run_block
+from ..base import NO_DERIVATIVE, Library, block_size, no_fused_kernel, run_block
 from ..numpy import NUMPY, cpu_engine
 from .derivatives import (
     AppliedRule,
     Recomputed,
     beyond_backward,
     differentiated,
+    only_reverse_mode,
     transformed,
     under_func_derivative,
 )
 from .encoding import layout_text, task_text
+from .fused import Call, Fused
 
 
 def _has_float64(device: torch.device | None) -> bool:
@@ -122,29 +124,39 @@ class TorchLibrary(Library):
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         if points.like.device.type != "cpu":
             return f"there is no fused kernel for PyTorch tensors on {points.like.device}"
-        engine = cpu_engine()
-        if isinstance(engine, str) or not any(map(differentiated, points.arrays())):
-            return engine
-        if required:
-            return "the fused kernel gives no gradients; call it under torch.no_grad()"
+        return cpu_engine()
 
+    def _run_differentiated(
+        self, engine: CpuEngine, task: Task, points: Points, kernel: str
+    ) -> Arrays:
         def value(rule: Rule, *tensors: Array) -> Array:
             return torch.from_numpy(engine.ops.evaluate(rule, *map(self.to_numpy, tensors)))
 
-        # The core under autograd. Phi2 is nearly all of a backward pass, so its values are fused.
-        return PortableEngine(
-            self.using({rule.name: functools.partial(value, rule) for rule in bivariate.RULES})
-        )
+        # Phi2 is nearly all of the core's backward pass, so its values are fused.
+        kernels = {rule.name: functools.partial(value, rule) for rule in bivariate.RULES}
+        core = functools.partial(self.run_on, PortableEngine(self.using(kernels)), task)
+        if engine.has_gradient(task) and only_reverse_mode(points.arrays(), batched=False):
+            call = Call(engine, task, points.converted(lambda _: ()), core)
+            return Fused.apply(call, *points.arrays())
+        if kernel == "fused":
+            raise no_fused_kernel(NO_DERIVATIVE)
+        return core(points)
+
+    def _run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
+        engine = self.engine(points, kernel)
+        if isinstance(engine, CpuEngine) and any(map(differentiated, points.arrays())):
+            return self._run_differentiated(engine, task, points, kernel)
+        return self.run_on(engine, task, points)
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
         if task.stepwise:
             points = points.converted(self.detach)
         if not torch.compiler.is_compiling():
-            return super().run(task, points, kernel)
+            return self._run_eagerly(task, points, kernel)
         if isinstance(task, ForwardPass):  # a few plain steps, which the compiler can fuse
             return run_block(_TRACEABLE, task, points)
         if under_func_derivative():  # which an operator cannot serve, so the graph breaks here
-            return torch.compiler.disable(Library.run)(self, task, points, kernel)
+            return torch.compiler.disable(TorchLibrary._run_eagerly)(self, task, points, kernel)
         texts = task_text(task), layout_text(points), kernel
         return tuple(torch.ops.rectigauss.compute(*texts, points.arrays()))
 

@@ -1,0 +1,116 @@
+// The derivatives of the closed form in mixture_closed.h. _core/mixture_closed.py derives them.
+#pragma once
+
+#include "slopes.h"
+
+#include "../mixture_closed.h"
+
+namespace RG_TARGET {
+
+// g(x) and its derivatives.
+template <class V, class T = Scalar<V>>
+struct RampDerivatives {
+  RG_FN explicit RampDerivatives(const Normal<V>& at)
+      : of{at.ramp, at.cdf, at.peak, -at.x * at.peak} {
+    for (int n = 4; n < 6; ++n) of[n] = -at.x * of[n - 1] - T(n - 3) * of[n - 2];
+  }
+
+  V of[6];
+};
+
+// One pair of nodes at rho = 1 - gap >= 0.
+template <class V, class T = Scalar<V>>
+class NodePair {
+ public:
+  NodePair(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap)
+      : rho_(T(1) - gap),
+        omega_(conditionals(left.h, right.h, gap)),
+        sides_{side(left, right, omega_.k, gap), side(right, left, omega_.h, gap)},
+        both_(blurred_residual<true>(left, right, gap)),
+        low_(closed_slopes(sides_[0].at, sides_[1].at, rho_, both_ + rho_ * left.peak * right.peak,
+                           omega_)) {}
+
+  // The derivative of t_i t_j R of these orders by the two means, over t_i t_j.
+  RG_FN V ramps(int a, int b) const {
+    if (a >= 2) return pinned(sides_[0], sides_[1], a, b);
+    if (b >= 2) return pinned(sides_[1], sides_[0], b, a);
+    const V u = sides_[0].inverse, v = sides_[1].inverse;
+    return a && b ? u * v * both_ : a ? u * low_.by_h : b ? v * low_.by_k : low_.value;
+  }
+
+  RG_FN V gates(int a, int b) const {
+    const V x = sides_[0].square, y = sides_[1].square;
+    return ramps(a, b) - x * ramps(a + 2, b) - y * (ramps(a, b + 2) - x * ramps(a + 2, b + 2));
+  }
+
+ private:
+  struct Side {
+    Normal<V> at;
+    RampDerivatives<V> own, other;  // at h, and at the other unit's omega
+    V inverse, narrow, square;      // 1 / t, 1 / (s t), and the node's own square
+  };
+
+  RG_FN Side side(const BlurredUnit<V>& x, const BlurredUnit<V>& y, Normal<V> omega, V gap) const {
+    // omega is bounded, and g(omega) must not be.
+    omega.ramp += at_least(((y.h - x.h) + gap * x.h) / omega_.s - Tables<T>::tail_limit, V{});
+    const Normal<V> at = normal_at(x.h, x.tails);
+    return {at,         RampDerivatives<V>(at),  RampDerivatives<V>(omega),
+            T(1) / x.t, T(1) / (omega_.s * x.t), x.blur * x.t * x.t};
+  }
+
+  static RG_FN V power(V x, int n) {
+    V result = splat<V>(T(1));
+    while (n--) result *= x;
+    return result;
+  }
+
+  // Two derivatives pin x to its kink, and leave phi(h) s g(omega). Leibniz's rule gives the rest.
+  V pinned(const Side& x, const Side& y, int a, int b) const {
+    V whole{};
+    for (int j = 0; j <= a - 2; ++j) {
+      const T binomial = a == 4 && j == 1 ? 2 : 1;
+      whole += binomial * x.own.of[a - j] * power(x.inverse, a - j) * power(-rho_ * x.narrow, j) *
+               x.other.of[b + j];
+    }
+    const V linear = x.own.of[a] * y.own.of[b] + rho_ * x.own.of[a + 1] * y.own.of[b + 1];
+    return whole * omega_.s * power(y.narrow, b) -
+           linear * power(x.inverse, a) * power(y.inverse, b);
+  }
+
+  const V rho_;
+  const Conditionals<V> omega_;
+  const Side sides_[2];
+  const V both_;
+  const Slopes<V> low_;
+};
+
+// For the arguments of `closed_residual`. by_rho lacks its first term, Sigma_ij E f'' E f''.
+template <class V, class T = Scalar<V>>
+Slopes<V> closed_mixture_slopes(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j,
+                                V variance_j, V sign, V gap) {
+  const int count = mixture.nodes(true), step = mixture.shape == kStep;
+  const V sd_i = root(variance_i), sd_j = root(variance_j);
+  BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
+  for (int l = 0; l < count; ++l) right[l].set(mixture, l, sign * mu_j, variance_j, sd_j);
+  Slopes<V> sum{};
+  for (int k = 0; k < count; ++k) {
+    left.set(mixture, k, mu_i, variance_i, sd_i);
+    for (int l = 0; l < count; ++l) {
+      const NodePair<V> pair(left, right[l], blurred_gap(left, right[l], gap));
+      const auto of = [&](int a, int b) {
+        return mixture.shape == kGate ? pair.gates(a, b) : pair.ramps(a + step, b + step);
+      };
+      const V weight = step ? sign * left.weight * left.t * (right[l].weight * right[l].t)
+                            : left.weight * right[l].weight;
+      sum.add(weight, {of(0, 0), of(1, 1), of(1, 0), of(0, 1), of(2, 0), of(0, 2)});
+    }
+  }
+  return {sum.value,
+          sign * sd_i * sd_j * sum.by_rho,
+          sd_i * sum.by_h,
+          sign * sd_j * sum.by_k,
+          variance_i * sum.by_hh,
+          variance_j * sum.by_kk};
+}
+
+}  // namespace RG_TARGET

@@ -1,0 +1,115 @@
+// The sums of network.h for a small layer, whose units would fill few lanes. Here each lane holds a
+// point. What a lane does not need adds an exact 0 to it, so it owes nothing to its neighbours.
+#pragma once
+
+#include "lane_inputs.h"
+#include "small_pairs.h"
+
+namespace RG_TARGET {
+
+template <class T, class Pairs>
+class SmallNetwork {
+  using V = Vector<T>;
+
+ public:
+  SmallNetwork(const rg::NetworkJob<T>& job, const Weights<T>& weights)
+      : job_(job),
+        weights_(weights),
+        inputs_(job, weights),
+        units_(job.p * kWidth<T>),
+        pairs_(job.activation, job.p),
+        w_(job.q, job.p),
+        z_(job.q, job.p),
+        jacobian_(job.q, job.m),
+        spread_jacobian_(job.q, job.m),
+        sd_(1, job.q) {}
+
+  void run(Points points) {
+    const size_t m = job_.m, p = job_.p, q = job_.q;
+    inputs_.set(points, units_);
+    for (size_t j = 1; j < p; j += 3) {
+      const size_t rows = smaller(3, p - j), columns = smaller(p, pieces(j + rows - 1, 4) * 4);
+      lane_multiply<T>(rows, columns, m, inputs_.right().view().from(j),
+                       inputs_.left.view().transposed(), pairs_.cov.view().from(j));
+    }
+    pairs_.evaluate(units_);
+    inputs_.set_jacobian(units_.slope, jacobian_);
+    for (size_t y = 0; y < q; ++y) {
+      for (size_t j = 0; j < p; ++j) {
+        w_[y][j] = weights_.bt[y][j] * load(units_.sd + j * kWidth<T>);
+        z_[y][j] = lane_dot(w_[y], pairs_.result[0] + pair_count(j), j);
+      }
+      for (size_t k = 0; k < m; ++k) {
+        if (job_.sensitivity) scatter(job_.sensitivity, m * q, points, k * q + y, jacobian_[y][k]);
+        jacobian_[y][k] *= inputs_.scale[0][k];
+      }
+      for (size_t k = 0; k < m && job_.matrix.data; ++k) {
+        spread_jacobian_[y][k] = lane_dot(inputs_.matrix[k], jacobian_[y], m);
+      }
+    }
+    write(points);
+  }
+
+ private:
+  RG_FN V nonlinear(size_t x, size_t y) const {
+    V diagonal{};
+    for (size_t j = 0; j < job_.p; ++j) {
+      diagonal += weights_.bt[x][j] * load(units_.residual + j * kWidth<T>) * weights_.bt[y][j];
+    }
+    return diagonal + (lane_dot(z_[x], w_[y], job_.p) + lane_dot(w_[x], z_[y], job_.p));
+  }
+
+  void write(Points points) const {
+    const size_t m = job_.m, q = job_.q;
+    const LaneMatrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
+    for (size_t y = 0; y < q; ++y) {
+      const V rest = at_least(nonlinear(y, y), V{});
+      if (job_.sensitivity) {
+        scatter(job_.nonlinear, q, points, y, rest);
+        for (size_t k = 0; k < m; ++k) {
+          scatter(job_.contribution, m * q, points, k * q + y, jacobian_[y][k] * right[y][k]);
+        }
+        continue;
+      }
+      V mean{};
+      for (size_t j = 0; j < job_.p; ++j)
+        mean += weights_.bt[y][j] * load(units_.mean + j * kWidth<T>);
+      const V variance = at_least(lane_dot(jacobian_[y], right[y], m), V{}) + rest;
+      scatter(job_.mean, q, points, y, mean + job_.d[y]);
+      scatter(job_.cov, q * q, points, y * q + y, variance);
+      sd_[0][y] = root(variance);
+      for (size_t x = 0; x < y; ++x) {
+        const V bound = sd_[0][x] * sd_[0][y];
+        const V value = clip(lane_dot(jacobian_[x], right[y], m) + nonlinear(x, y), -bound, bound);
+        scatter(job_.cov, q * q, points, x * q + y, value);
+        scatter(job_.cov, q * q, points, y * q + x, value);
+      }
+    }
+  }
+
+  const rg::NetworkJob<T>& job_;
+  const Weights<T>& weights_;
+  LaneInputs<T> inputs_;
+  const UnitRows<T> units_;
+  Pairs pairs_;
+  const LaneMatrix<T> w_, z_, jacobian_, spread_jacobian_, sd_;
+};
+
+// It does not depend on the number of points, so that no result does.
+template <class T>
+bool is_small(const rg::NetworkJob<T>& job) {
+  return job.activation.hinges && job.p <= 24 && job.m <= 16 && job.q <= 16;
+}
+
+template <class T, class Pairs>
+void small_network(const rg::NetworkJob<T>& job, rg::Team& team) {
+  const double cost = double((job.p + job.m + job.q) * job.p) * 3 * kWidth<T>;
+  const Schedule schedule(team, pieces(job.n, kWidth<T>), cost);
+  const Weights<T> weights(job);
+  const PerWorker<SmallNetwork<T, Pairs>> states(schedule.states, job, weights);
+  schedule.each_point([&](size_t group, const Runner& runner) {
+    states[runner.worker].run(points_of<T>(group, job.n));
+  });
+}
+
+}  // namespace RG_TARGET

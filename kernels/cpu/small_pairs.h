@@ -1,0 +1,143 @@
+// R for all pairs of a small layer, with a point in each lane. Pair (i, j), with i < j, has the
+// number pair_count(j) + i.
+#pragma once
+
+#include "lanes.h"
+#include "pairs.h"
+
+namespace RG_TARGET {
+
+RG_FN size_t pair_count(size_t units) { return units * (units - 1) / 2; }
+
+template <class T>
+class SmallKinks {
+  using V = Vector<T>;
+
+ public:
+  SmallKinks(const rg::Activation<T>& f, size_t p)
+      : cov(p, p),
+        result(1, pair_count(p) + 1),
+        p_(p),
+        kinks_(f, p * kWidth<T>),
+        rho_(1, pair_count(p) + 1),
+        within_(1, pair_count(p) + kChains),
+        queues_(kBands * kFields, (pair_count(p) + kIntegrals) * kWidth<T>) {}
+
+  // Describes the units, and sets `result` from `cov`, as a worker of layer.h does.
+  void evaluate(const UnitRows<T>& units) {
+    kinks_.describe_all(units);
+    for (size_t n = 0; n < pair_count(p_); ++n) result[0][n] = V{};
+    for (int s = 0; s < kinks_.hinges.count; ++s) {
+      for (int t = 0; t < kinks_.hinges.count; ++t) {
+        sort(s, t);
+        add_series(s, t);
+        add_integrals(kinks_.hinges.jump(s) * kinks_.hinges.jump(t));
+      }
+    }
+  }
+
+  const LaneMatrix<T> cov, result;  // Sigma below its diagonal, and a lane for each pair
+
+ private:
+  // The places of its units among those of all lanes, and its number.
+  struct Entry {
+    int row, column, pair;
+  };
+
+  static constexpr T kReach = Tables<T>::series_reach;
+  static constexpr int kBands = Tables<T>::band_starts_size;
+  enum Field { kA, kB, kSize, kPlace, kFields };  // of a queue: a Pair, and its lane of `result`
+
+  // Adds the limit parts, and lists the pairs for which some lane needs the series. Lanes that need
+  // the integral join the queue for the band of the first lane.
+  void sort(int s, int t) {
+    const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
+    const T *const hs = kinks_.h[s], *const inverses = kinks_.inverse[s];
+    Entry* within = within_[0];
+    const T *const cdfs = kinks_.cdf[s], *const ramps = kinks_.ramp[s];
+    const size_t stride = queues_.stride;
+    T* ends[kBands];
+    for (int band = 0; band < kBands; ++band) ends[band] = queues_[band * kFields];
+    V *const rhos = rho_[0], *const results = result[0];
+    for (int j = 1; j < int(p_); ++j) {
+      const int column = j * kWidth<T>;
+      const V inverse = load(kinks_.inverse[t] + column), k = load(kinks_.h[t] + column);
+      if (!any_lane(inverse > T(0))) continue;
+      const Tails<V> right = kinks_.tails(t, column);
+      const V* const covs = cov[j];
+      for (int i = 0, pair = int(pair_count(j)); i < j; ++i, ++pair) {
+        const int row = i * kWidth<T>;
+        const V rho = covs[i] * load(inverses + row) * inverse, size = magnitude(rho);
+        const auto easy = (size <= kReach) & (size > T(0)), hard = size > kReach;
+        rhos[pair] = pick(easy, rho, V{});
+        *within = {row, column, pair};
+        within += any_lane(easy);
+        if (!any_lane(hard)) continue;
+        const V h = load(hs + row);
+        const Tails<V> left{load(cdfs + row), load(ramps + row)};
+        results[pair] += weight * pick(hard, limit_part(h, k, rho, left, right), V{});
+        const Pair<V> sides = arranged(h, k, rho);
+        const Packing<T> pack(hard & (integral_margin(sides, T(1) - size) > T(0)));
+        int band = 0;
+        for (int n = 1; n < kBands; ++n) band += size[0] > Tables<T>::band_starts(n);
+        T* const place = ends[band];
+        ends[band] += pack.count();
+        store(place + kA * stride, pack(sides.a));
+        store(place + kB * stride, pack(sides.b));
+        store(place + kSize * stride, pack(size));
+        store(place + kPlace * stride, pack(lane_numbers<T>() + T(pair * kWidth<T>)));
+      }
+    }
+    for (int band = 0; band < kBands; ++band) waiting_[band] = ends[band] - queues_[band * kFields];
+    // The last few chains run on the spare pair, whose rho is 0.
+    for (int n = 0; n < kChains; ++n) within[n] = {0, 0, int(pair_count(p_))};
+    end_ = within;
+  }
+
+  void add_series(int s, int t) const {
+    const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
+    for (const Entry* entry = within_[0]; entry < end_; entry += kChains) {
+      V rho[kChains], total[kChains] = {};
+      const T *left[kChains], *right[kChains];
+      for (int n = 0; n < kChains; ++n) {
+        rho[n] = rho_[0][entry[n].pair];
+        left[n] = kinks_.series(s, entry[n].row), right[n] = kinks_.series(t, entry[n].column);
+      }
+      for (int at = (Kinks<T>::kTerms - 1) * kGroup<T>; at >= 0; at -= kGroup<T>) {
+        for (int n = 0; n < kChains; ++n) {
+          total[n] = total[n] * rho[n] + load(left[n] + at) * load(right[n] + at);
+        }
+      }
+      for (int n = 0; n < kChains; ++n)
+        result[0][entry[n].pair] += weight * rho[n] * rho[n] * total[n];
+    }
+  }
+
+  // The queues are joined, so that only the last vectors have empty lanes.
+  void add_integrals(T weight) const {
+    size_t count = waiting_[0];
+    for (int band = 1; band < kBands; count += waiting_[band++]) {
+      for (int n = 0; n < kFields; ++n) {
+        std::memcpy(queues_[n] + count, queues_[band * kFields + n], waiting_[band] * sizeof(T));
+      }
+    }
+    T *const sizes = queues_[kSize], *const results = reinterpret_cast<T*>(result[0]);
+    store(sizes + count, V{});
+    each_few<T, kIntegrals>(pieces(count, kWidth<T>) * kWidth<T>, [&](auto places) {
+      const auto size = load(sizes, places);
+      const Pair<decltype(-size)> pair{load(queues_[kA], places), load(queues_[kB], places), size};
+      store(sizes, places, integral_part<false>(pair, T(1) - size, size > kReach));
+    });
+    for (size_t n = 0; n < count; ++n) results[int(queues_[kPlace][n])] += weight * sizes[n];
+  }
+
+  const size_t p_;
+  Kinks<T> kinks_;
+  const LaneMatrix<T> rho_;
+  const Matrix<Entry> within_;
+  const Entry* end_ = nullptr;
+  const Matrix<T> queues_;
+  size_t waiting_[kBands];
+};
+
+}  // namespace RG_TARGET

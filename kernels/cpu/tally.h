@@ -1,0 +1,104 @@
+// Where gradients go: to each point's own item, or into a sum over the points.
+//
+// The points are cut into parts by their number alone. A part is summed in order, and then the
+// parts are, so no bit of a sum depends on the number of threads.
+#pragma once
+
+#include "lanes.h"
+
+namespace RG_TARGET {
+
+// The gradient by one array. It is summed if the points share that array.
+template <class T>
+struct Target {
+  T* data;  // null if it is not wanted
+  size_t size, step, offset;
+};
+
+template <class T>
+struct Sums {
+  double* entries;
+
+  RG_FN void add(const Target<T>& target, Points points, size_t entry, Vector<T> value) const {
+    if (target.step) return scatter(target.data, target.step, points, entry, value);
+    entries[target.offset + entry] += lane_sum(value);
+  }
+
+  void write(const Target<T>& target) const {
+    if (!target.data || target.step) return;
+    for (size_t n = 0; n < target.size; ++n) target.data[n] = T(entries[target.offset + n]);
+  }
+};
+
+// Gives each sum its place.
+class Layout {
+ public:
+  template <class T>
+  Target<T> place(T* data, size_t size, size_t step = 0) {
+    return {data, size, step, reserve(data && !step ? size : 0)};
+  }
+
+  size_t reserve(size_t size) { return (size_ += size) - size; }
+  size_t size() const { return size_; }
+
+ private:
+  size_t size_ = 0;
+};
+
+template <class T>
+class Tally {
+ public:
+  // `cost` is a guess at the nanoseconds for a vector of points.
+  Tally(rg::Team& team, size_t points, const Layout& layout, double cost)
+      : team_(team),
+        points_(points),
+        groups_(pieces(points, kWidth<T>)),
+        size_(layout.size()),
+        parts_(smaller(smaller(groups_, 16 + groups_ / 64), smaller(256, 2 + kRoom / (size_ + 1)))),
+        cost_(cost * double(groups_)),
+        sums_(parts_, size_, kUnset),
+        workers(team.workers(parts_, cost_)) {}
+
+  // Calls task(points, sums, runner) for each vector of points, and returns the sums of them all.
+  template <class Task>
+  Sums<T> run(Task task) const {
+    Runner{team_, 0, workers}.each(parts_, cost_, [&](size_t part, int worker) {
+      std::memset(sums_[part], 0, size_ * sizeof(double));
+      const size_t end = groups_ * (part + 1) / parts_;
+      for (size_t group = groups_ * part / parts_; group < end && !team_.stopped(worker); ++group) {
+        task(points_of<T>(group, points_), Sums<T>{sums_[part]}, Runner{team_, worker, 1});
+      }
+    });
+    for (size_t part = 1; part < parts_ && !team_.stopped(0); ++part) {
+      for (size_t n = 0; n < size_; ++n) sums_[0][n] += sums_[part][n];
+    }
+    return {sums_[0]};
+  }
+
+ private:
+  static constexpr size_t kRoom = 1 << 22;  // entries for the sums of all parts
+
+  rg::Team& team_;
+  const size_t points_, groups_, size_, parts_;
+  const double cost_;
+  const Matrix<double> sums_;
+
+ public:
+  const int workers;
+};
+
+// One entry of a cotangent. Lanes that repeat a point get 0, and so add nothing to a sum.
+template <class T>
+RG_FN Vector<T> cotangent(const T* items, size_t size, Points points, size_t entry) {
+  const Vector<T> value = gather<T>(rg::Batch<T>{items, size}, points, entry);
+  return pick(lane_numbers<T>() < T(points.count), value, Vector<T>{});
+}
+
+template <class T>
+RG_FN Vector<T> symmetric_cotangent(const T* items, size_t side, Points points, size_t i,
+                                    size_t j) {
+  return T(0.5) * cotangent(items, side * side, points, i * side + j) +
+         T(0.5) * cotangent(items, side * side, points, j * side + i);
+}
+
+}  // namespace RG_TARGET

@@ -1,0 +1,113 @@
+"""The CPU engine under autograd. First derivatives are fused, and the core gives the later ones."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ..._core.ops import Array, Arrays
+from ..._engines.backward import gradients
+from ..._engines.cpu import CpuEngine
+from ..._engines.points import Points
+from ..._engines.tasks import Task
+from ..numpy import NUMPY
+from .derivatives import only_reverse_mode
+
+
+def _vjp(
+    function: Callable[..., Arrays], arrays: Arrays, wanted: Sequence[bool], cotangents: Arrays
+) -> Arrays:
+    def of_wanted(*values: Array) -> Arrays:
+        rest = iter(values)
+        return function(
+            *(next(rest) if want else x for x, want in zip(arrays, wanted, strict=True))
+        )
+
+    return torch.func.vjp(of_wanted, *itertools.compress(arrays, wanted))[1](tuple(cotangents))
+
+
+def _spread_out(found: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
+    rest = iter(found)
+    return [next(rest) if want else None for want in wanted]
+
+
+@dataclass(frozen=True)
+class Call:
+    """One task on arrays in the order of `Points.arrays`."""
+
+    engine: CpuEngine
+    task: Task
+    layout: Points  # with no arrays in it
+    core: Callable[[Points], Arrays]
+
+    def on_host(self, arrays: Arrays) -> Points:
+        return self.layout.with_arrays(x.numpy(force=True) for x in arrays)
+
+    def core_gradients(self, wanted: Sequence[bool], *arrays: Array) -> Arrays:
+        """The last two arrays are the cotangents."""
+
+        def floating(*values: Array) -> Arrays:
+            return self.core(self.layout.with_arrays(values))[:2]
+
+        return _vjp(floating, arrays[:-2], wanted, arrays[-2:])
+
+
+class Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(call: Call, *arrays: Array) -> Arrays:
+        with NUMPY.scope(arrays[0]):
+            results = NUMPY.run_on(call.engine, call.task, call.on_host(arrays))
+        return tuple(map(torch.from_numpy, results))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
+        ctx.call = inputs[0]
+        ctx.save_for_backward(*inputs[1:])
+        ctx.mark_non_differentiable(*output[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> tuple[Array | None, ...]:
+        wanted, arrays = ctx.needs_input_grad[1:], (*ctx.saved_tensors, *cotangents[:2])
+        if only_reverse_mode(cotangents[:2], batched=True):
+            found = _Gradients.apply(ctx.call, wanted, *arrays)
+        else:
+            found = ctx.call.core_gradients(wanted, *arrays)
+        return None, *_spread_out(found, wanted)
+
+
+class _Gradients(torch.autograd.Function):
+    """Takes the arguments of `Call.core_gradients`, and gives the same."""
+
+    @staticmethod
+    def forward(call: Call, wanted: Sequence[bool], *arrays: Array) -> Arrays:
+        cotangents = tuple(x.numpy(force=True) for x in arrays[-2:])
+        with NUMPY.scope(arrays[0]):
+            found = gradients(call.engine, call.task, call.on_host(arrays[:-2]), cotangents, wanted)
+        return tuple(map(torch.from_numpy, found))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
+        ctx.call, ctx.wanted = inputs[:2]
+        ctx.save_for_backward(*inputs[2:])
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Array) -> tuple[Array | None, ...]:
+        def first(*arrays: Array) -> Arrays:
+            return ctx.call.core_gradients(ctx.wanted, *arrays)
+
+        wanted = ctx.needs_input_grad[2:]
+        return None, None, *_spread_out(_vjp(first, ctx.saved_tensors, wanted, cotangents), wanted)
+
+    @staticmethod
+    def vmap(info: Any, axes: Sequence[Any], *inputs: Any) -> tuple[Arrays, tuple[int, ...]]:
+        pairs = list(zip(inputs[2:], axes[2:], strict=True))
+        each = (
+            _Gradients.apply(
+                *inputs[:2], *(x if at is None else x.select(at, n) for x, at in pairs)
+            )
+            for n in range(info.batch_size)
+        )
+        found = tuple(map(torch.stack, zip(*each, strict=True)))
+        return found, (0,) * len(found)
