@@ -18,18 +18,16 @@ TAIL_LIMIT = 40  # Phi(-40) underflows in both dtypes
 TAIL_SCALE = 5
 SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
+LONG_REACH = 23 / 32  # of the core's series, where it cannot pick pairs out
 NARROW_LIMITS = (0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
-PYTHON_ONLY = ("clip", "floor", "tier_")
+PYTHON_ONLY = ("fixed_", "long_", "pair_steps", "pair_weights")
 KERNELS_ONLY = (
-    "band_",
-    "cutoff",
+    "plain_",
     "exponential",
     "hermite_",
-    "mills",
     "narrow_",
     "node_",
     "quick_",
-    "series_reach",
     "series_terms",
 )
 
@@ -45,9 +43,9 @@ class Precision:
     scaled: float  # and over sqrt(Gamma_ii Gamma_jj), for |h| up to `reach`
     reach: int
     scalars: dict[str, float]
-    bands: Sequence[float]  # the least |rho| of each queue for the expansion about |rho| = 1
-    cutoff: float  # the z^2 beyond which that expansion adds nothing
-    tiers: Sequence[tuple[float, int]]  # (largest |rho|, nodes) of the rules for R
+    series_reach: float  # the |rho| from which the expansion about |rho| = 1 takes over
+    cutoff: float  # the z^2 / 2 beyond which that expansion adds nothing
+    plain_cutoff: float  # the same for Phi2
     bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/simd.h
     bvn_terms: int
     quick: tuple[int, float, float]  # nodes, largest |rho| and least value of Phi2's short rule
@@ -69,10 +67,10 @@ PRECISIONS = (
         absolute=1e-15,
         scaled=5e-11,
         reach=8,
-        scalars=dict(far=8.5, clip=17.0, floor=1e-5, depth=36.0, tiny=1e-30),
-        bands=(0.5625, 0.7, 0.85, 0.96),
-        cutoff=28.0,
-        tiers=((0.65, 10), (0.8, 12), (0.9, 16), (0.97, 20), (0.995, 24), (1.0, 32)),
+        scalars=dict(far=8.5, depth=36.0, tiny=1e-30),
+        series_reach=0.5625,
+        cutoff=24.0,
+        plain_cutoff=28.0,
         bvn_nodes=32,
         bvn_terms=16,
         quick=(20, 0.9, 1e-4),
@@ -92,10 +90,10 @@ PRECISIONS = (
         absolute=5e-8,
         scaled=5e-5,
         reach=5,
-        scalars=dict(far=5.75, clip=11.5, floor=3e-3, depth=17.0, tiny=1e-15),
-        bands=(0.71875, 0.9),
+        scalars=dict(far=5.75, depth=17.0, tiny=1e-15),
+        series_reach=0.71875,
         cutoff=11.0,
-        tiers=((0.85, 6), (0.97, 8), (1.0, 12)),
+        plain_cutoff=11.0,
         bvn_nodes=16,
         bvn_terms=9,
         quick=(8, 0.9, 2e-3),
@@ -307,10 +305,10 @@ def tables(precision: Precision) -> dict[str, Any]:
     """Every constant for one dtype, by name."""
     lengths = series_lengths(precision)
     orders = range(2, 2 + lengths[-1])
-    counts = [count for _, count in precision.tiers]
     # Phi2 takes up to two terms more than R, and the kernels take four at a time.
-    longest = max(precision.bvn_terms, expansion_length(precision, precision.bands[0]) + 2)
+    longest = max(precision.bvn_terms, expansion_length(precision, precision.series_reach) + 2)
     steps = range(1, 1 + 4 * math.ceil(longest / 4))
+    hermite = hermite_steps(lengths[-1])
     mixture = mixture_rule(precision.mixture_nodes)
     narrow_steps, narrow_nodes = zip(
         *(narrow_rule(precision, s) for s in NARROW_LIMITS), strict=True
@@ -320,8 +318,8 @@ def tables(precision: Precision) -> dict[str, Any]:
         "tail_limit": float(TAIL_LIMIT),
         "tail_scale": float(TAIL_SCALE),
         "series_bins": SERIES_BINS,
-        "series_reach": precision.bands[0],
-        "series_terms": lengths[math.ceil(precision.bands[0] * SERIES_BINS)],
+        "series_reach": precision.series_reach,
+        "series_terms": lengths[math.ceil(precision.series_reach * SERIES_BINS)],
         "cutoff": precision.cutoff,
         "bvn_terms": precision.bvn_terms,
         "tail": tail_polynomial(precision.fit),
@@ -330,15 +328,18 @@ def tables(precision: Precision) -> dict[str, Any]:
         "series_lengths": lengths,
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
         "series_backward": [(n - 2) / mp.sqrt(n * (n + 1)) for n in orders],
-        "band_starts": list(precision.bands),
+        "pair_steps": hermite[::2],
+        "pair_weights": [
+            x * x / (2 * mp.pi * (n + 1) * (n + 2)) for n, x in enumerate(hermite[1::2])
+        ],
         "pair_error": precision.absolute / 4,  # most pairs come close to it
         "tail_error": precision.scaled
         * relu_variance(precision.reach)
         * math.exp(precision.reach**2 / 2),
         "reciprocals": [1 / mp.mpf(d) for n in steps for d in (n, 2 * n + 1)],
-        "tier_limits": [limit for limit, _ in precision.tiers],
-        "tier_starts": [2 * sum(counts[:j]) for j in range(len(counts) + 1)],
-        "tier_rules": [value for count in counts for value in unit_rule(count)],
+        "plain_cutoff": precision.plain_cutoff,
+        "long_reach": LONG_REACH,
+        "fixed_terms": expansion_length(precision, LONG_REACH),
         "bvn_rule": unit_rule(precision.bvn_nodes),
         "quick_rule": unit_rule(precision.quick[0]),
         "quick_reach": precision.quick[1],

@@ -61,30 +61,31 @@ RG_FN V density(V x) {
   return T(0.39894228040143267794) * decay(T(-0.5) * x * x);
 }
 
-// Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)), from a
-// polynomial in 1 / (5 + x). The even and the odd powers are two chains, which halves the latency.
-template <class V, class T = Scalar<V>>
-RG_FN V tail_fraction(V x) {
-  using Table = Tables<T>;
-  const V t = Table::tail_scale / (Table::tail_scale + x);
+// A polynomial in y = 9 t / 4 - 5 / 4, times t = 5 / (5 + x). The even and the odd powers are two
+// chains, which halves the latency.
+template <int Size, class V, class Coefficient, class T = Scalar<V>>
+RG_FN V tail_fit(V x, Coefficient coefficient) {
+  const V t = Tables<T>::tail_scale / (Tables<T>::tail_scale + x);
   const V y = T(2.25) * t - T(1.25), square = y * y;
-  V lead = splat<V>(Table::tail(0)), trail = splat<V>(Table::tail(1));
-  for (int n = 2; n + 1 < Table::tail_size; n += 2) {
-    lead = lead * square + Table::tail(n);
-    trail = trail * square + Table::tail(n + 1);
+  V lead = splat<V>(coefficient(0)), trail = splat<V>(coefficient(1));
+  for (int n = 2; n + 1 < Size; n += 2) {
+    lead = lead * square + coefficient(n);
+    trail = trail * square + coefficient(n + 1);
   }
-  if (Table::tail_size % 2 == 0) return x + t * (lead * y + trail);
-  return x + t * ((lead * square + trail * y) + Table::tail(Table::tail_size - 1));
+  if (Size % 2 == 0) return t * (lead * y + trail);
+  return t * ((lead * square + trail * y) + coefficient(Size - 1));
 }
 
-// Phi(-x) / phi(x) for 0 <= x <= 40, from a shorter polynomial in the same variable.
+// Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)).
+template <class V, class T = Scalar<V>>
+RG_FN V tail_fraction(V x) {
+  return x + tail_fit<Tables<T>::tail_size>(x, [](int n) { return Tables<T>::tail(n); });
+}
+
+// Phi(-x) / phi(x) on the same range, in fewer terms.
 template <class V, class T = Scalar<V>>
 RG_FN V mills_ratio(V x) {
-  using Table = Tables<T>;
-  const V t = Table::tail_scale / (Table::tail_scale + x), y = T(2.25) * t - T(1.25);
-  V sum = splat<V>(Table::mills(0));
-  for (int n = 1; n < Table::mills_size; ++n) sum = sum * y + Table::mills(n);
-  return t * sum;
+  return tail_fit<Tables<T>::mills_size>(x, [](int n) { return Tables<T>::mills(n); });
 }
 
 template <class V>

@@ -23,8 +23,8 @@ RG_FN int series_length(T size) {
 // a_2(h), a_3(h), ... in turn, by the recurrence of the Hermite functions.
 template <class V, class T = Scalar<V>>
 struct Series {
-  RG_FN explicit Series(V h)
-      : h(h), current(T(0.70710678118654752440) * density(h)), previous(current) {}
+  RG_FN Series(V h, V peak) : h(h), current(T(0.70710678118654752440) * peak), previous(current) {}
+  RG_FN explicit Series(V h) : Series(h, density(h)) {}
 
   RG_FN V next(int term) {
     const V value = current;
@@ -83,19 +83,10 @@ RG_FN Pair<V> arranged(V h, V k, V rho) {
 
 // Positive where the integral counts. It falls like exp(-z^2 / 2), with z^2 = a^2 (1 + rho) / gap
 // and gap = 1 - |rho|.
-template <class V, class T = Scalar<V>>
+template <bool Plain, class V, class T = Scalar<V>>
 RG_FN V integral_margin(Pair<V> pair, V gap) {
-  return 2 * Tables<T>::cutoff * gap - pair.a * pair.a * (T(1) + pair.size);
-}
-
-// Pairs in one band of |rho| need expansions of about the same length. Band 0 has the longest.
-template <class V, class T = Scalar<V>>
-RG_FN V band_of(V size) {
-  V band{};
-  for (int n = 1; n < Tables<T>::band_starts_size; ++n) {
-    band = pick(size > Tables<T>::band_starts(n), splat<V>(T(n)), band);
-  }
-  return band;
+  return 2 * (Plain ? Tables<T>::plain_cutoff : Tables<T>::cutoff) * gap -
+         pair.a * pair.a * (T(1) + pair.size);
 }
 
 // The integral, where its margin is positive. With y = (1 - rho) / (1 + rho) it is
@@ -113,7 +104,7 @@ RG_FN V band_of(V size) {
 template <bool Plain, class V, class Wanted, class T = Scalar<V>>
 RG_FN V integral_part(Pair<V> pair, V gap, Wanted wanted) {
   using Table = Tables<T>;
-  const auto counts = wanted & (integral_margin(pair, gap) > T(0));
+  const auto counts = wanted & (integral_margin<Plain>(pair, gap) > T(0));
   if (!any_lane(counts)) return V{};
   const V sum = T(1) + pair.size, inverse = T(1) / root(sum * gap), root_y = gap * inverse;
   const V y = root_y * root_y, z = pair.a * sum * inverse, square = z * z;

@@ -71,9 +71,6 @@ RG_TABLE double series_backward_double[] = {
   0.9640537256404983, 0.9645632658164914, 0.9650585620411924, 0.9655402033694293,
   0.9660087468166754, 0.966464719508195, 0.966908620657482, 0.9673409233896039, 0.9677620764234547,
 };
-RG_TABLE double band_starts_double[] = {
-  0.5625, 0.7, 0.85, 0.96,
-};
 RG_TABLE double reciprocals_double[] = {
   1.0, 0.3333333333333333, 0.5, 0.2, 0.3333333333333333, 0.14285714285714285, 0.25,
   0.1111111111111111, 0.2, 0.09090909090909091, 0.16666666666666666, 0.07692307692307693,
@@ -466,7 +463,7 @@ template <> struct Tables<double> {
   static constexpr int series_bins = 32;
   static constexpr double series_reach = 0.5625;
   static constexpr int series_terms = 39;
-  static constexpr double cutoff = 28.0;
+  static constexpr double cutoff = 24.0;
   static constexpr int bvn_terms = 16;
   static constexpr int tail_size = 29;
   static RG_FN double tail(int i) { return tail_double[i]; }
@@ -480,12 +477,11 @@ template <> struct Tables<double> {
   static RG_FN double series_forward(int i) { return series_forward_double[i]; }
   static constexpr int series_backward_size = 76;
   static RG_FN double series_backward(int i) { return series_backward_double[i]; }
-  static constexpr int band_starts_size = 4;
-  static RG_FN double band_starts(int i) { return band_starts_double[i]; }
-  static constexpr double pair_error = 1e-15;
+  static constexpr double pair_error = 2.5e-16;
   static constexpr double tail_error = 7.136302980795818e-14;
   static constexpr int reciprocals_size = 96;
   static RG_FN double reciprocals(int i) { return reciprocals_double[i]; }
+  static constexpr double plain_cutoff = 28.0;
   static constexpr int bvn_rule_size = 64;
   static RG_FN double bvn_rule(int i) { return bvn_rule_double[i]; }
   static constexpr int quick_rule_size = 40;
@@ -542,9 +538,6 @@ RG_TABLE float series_backward_float[] = {
   0.737864792f, 0.762770057f, 0.783349454f, 0.800640762f, 0.815374255f, 0.828078687f, 0.839146376f,
   0.848874688f, 0.857492924f, 0.86518091f, 0.872081578f, 0.878310084f, 0.883960009f, 0.889108419f,
   0.893819332f, 0.898146212f, 0.90213424f,
-};
-RG_TABLE float band_starts_float[] = {
-  0.71875f, 0.899999976f,
 };
 RG_TABLE float reciprocals_float[] = {
   1.0f, 0.333333343f, 0.5f, 0.200000003f, 0.333333343f, 0.142857149f, 0.25f, 0.111111112f,
@@ -713,12 +706,11 @@ template <> struct Tables<float> {
   static RG_FN float series_forward(int i) { return series_forward_float[i]; }
   static constexpr int series_backward_size = 24;
   static RG_FN float series_backward(int i) { return series_backward_float[i]; }
-  static constexpr int band_starts_size = 2;
-  static RG_FN float band_starts(int i) { return band_starts_float[i]; }
-  static constexpr float pair_error = 5.00000006e-08f;
+  static constexpr float pair_error = 1.25000001e-08f;
   static constexpr float tail_error = 2.59526331e-07f;
   static constexpr int reciprocals_size = 32;
   static RG_FN float reciprocals(int i) { return reciprocals_float[i]; }
+  static constexpr float plain_cutoff = 11.0f;
   static constexpr int bvn_rule_size = 32;
   static RG_FN float bvn_rule(int i) { return bvn_rule_float[i]; }
   static constexpr int quick_rule_size = 16;

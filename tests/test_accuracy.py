@@ -48,13 +48,13 @@ def switches(name):
     """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
     dtype, tables = np.dtype(name).type, {"float64": FLOAT64, "float32": FLOAT32}[name]
     precision = next(p for p in generator()["PRECISIONS"] if p.name.lower() == name)
-    edges = np.array([*np.arange(1, 25) / 32, *tables.tier_limits, *precision.bands], dtype)
+    edges = np.array([*np.arange(1, 25) / 32, 0.7, 0.8, 0.85, 0.9, 0.96, 0.97, 0.995, 1], dtype)
     sizes = np.minimum(1, np.concatenate([edges, np.nextafter(edges, dtype(2))]))
     reach, far = truth.LIMITS[name].reach, dtype(tables.far)
     means = [(0, 0), (0.7, 0.75), (-reach, -reach), (-reach, 0.5 - reach), (-3, reach)]
     means += [(far, far), (-far, 1), (np.nextafter(far, dtype(99)), 0), (-far - 0.01, -far)]
     rows = [(h, sign * k, sign * rho) for h, k in means for rho in sizes for sign in (1, -1)]
-    for rho in sizes[sizes > precision.bands[0]]:  # where the integral is dropped
+    for rho in sizes[sizes > precision.series_reach]:  # where the integral is dropped
         apart = np.sqrt(8 * precision.cutoff * (1 - rho) / (1 + rho))
         rows += [(h, h + apart * f, rho) for f in (0.99, 1.01) for h in (-reach, -apart / 2)]
     rows = np.array(rows, dtype).astype(float)

@@ -87,6 +87,13 @@ def test_it_lowers_for_cuda_with_full_precision_and_no_callback(jax, rng):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
+def test_the_cuda_lowering_has_no_loop_over_terms(jax, rng):
+    for p in (12, 60):  # a list of pairs, and a tile
+        function = jax.jit(partial(rg.propagate, truth.network(rng, 3, p, 2), std=1.0))
+        traced = function.trace(np.zeros((5, 3)))
+        assert "stablehlo.while" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
 def everything(model, mean, cov, kernel="auto"):
     return (
         *rg.propagate(model, mean, cov, kernel=kernel),
@@ -238,6 +245,16 @@ for y in (elsewhere, *mapped, spread(auto)(x)):
     np.testing.assert_allclose(y, np.arctan(x[:: 8 // len(y)]) / (2 * np.pi), rtol=1e-14)
 slopes = jax.jit(jax.grad(lambda x: each(auto)(x).sum()))(x)
 np.testing.assert_allclose(slopes, 1 / (2 * np.pi * (1 + x**2)), rtol=1e-14)
+model = rg.MLP([(np.array([[1.0, -2]]), np.array([0.5, 1])), (np.array([1.0, 3]), np.zeros(()))])
+def variance(model, x, kernel="fused"):
+    return rg.propagate(model, x[:, None], std=0.5, kernel=kernel).var
+sharded = jax.shard_map(variance, mesh=mesh, in_specs=(PartitionSpec(), spec), out_specs=spec)
+split = lambda model, x: variance(model, jax.lax.with_sharding_constraint(x, sharding), "auto")
+alone, *others = (
+    jax.jit(jax.grad(lambda *given: f(*given).sum(), (0, 1)))(model, x)
+    for f in (variance, sharded, split)
+)
+jax.tree.map(lambda *x: np.testing.assert_allclose(x[1:], [x[0]] * 2, atol=1e-13), alone, *others)
 for call in (lambda: spread(fused)(x), lambda: fused(jax.device_put(x, sharding))):
     with pytest.raises(ValueError, match="sharded"):
         call()

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
 import truth
-from libraries import need_fused
+from libraries import CPU_KERNELS, make, need_fused
 from rectigauss._engines import cpu
 
 
@@ -140,3 +140,27 @@ except KeyboardInterrupt:
             assert float(child.communicate(timeout=60)[0]) == pytest.approx(0.125)
         finally:
             child.kill()
+
+
+@pytest.mark.parametrize("name", ["relu", "relu6"])
+@pytest.mark.parametrize("kernel", CPU_KERNELS)
+def test_a_point_of_a_small_network_owes_nothing_to_its_neighbours(
+    monkeypatch, rng, dtype, kernel, name
+):
+    library, model = make(kernel, monkeypatch), truth.network(rng, 3, 13, 2, activation=name)
+    mean = rng.normal(size=(300, 3)).astype(dtype)
+    cov = (truth.covariances(rng, 300, 3) * 10 ** rng.uniform(-3, 1, (300, 1, 1))).astype(dtype)
+    mean[7], cov[9] = np.nan, 0
+    whole, order = library.propagate(model, mean, cov), rng.permutation(300)[:203]
+    assert_array_equal(library.propagate(model, mean[order], cov[order]).cov, whole.cov[order])
+    assert_array_equal(library.propagate(model, mean[0], cov[0]).cov, whole.cov[0])
+
+
+def test_the_core_gives_the_same_bits_on_one_thread(monkeypatch, rng):
+    model, mean = truth.network(rng, 2, 12, 1), rng.normal(size=(6000, 2))
+    found = []
+    for threads in (1, 2):
+        monkeypatch.setattr(cpu, "thread_count", lambda threads=threads: threads)
+        found.append(rg.propagate(model, mean, std=0.3, kernel="portable").cov)
+    assert_array_equal(*found)
+    assert_allclose(found[0], rg.propagate(model, mean, std=0.3).cov, rtol=1e-8)

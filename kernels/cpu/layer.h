@@ -56,7 +56,7 @@ struct BlockRoom {
   static constexpr int kRows = RG_BYTES == 64 ? 8 : 4;  // of a tile, which is one vector wide
 
   explicit BlockRoom(size_t units)
-      : cov(side(units), side(units)), result(side(units) + 1, side(units)) {}
+      : cov(side(units), side(units)), result(side(units), side(units)) {}
 
   static size_t side(size_t units) { return smaller(kBlock, padded<T>(units)); }
 
@@ -81,8 +81,8 @@ struct BlockRoom {
     return largest;
   }
 
-  const Matrix<T> cov;     // room for the caller's block of Sigma
-  const Matrix<T> result;  // with a spare row
+  const Matrix<T> cov;  // room for the caller's block of Sigma
+  const Matrix<T> result;
 };
 
 // The blocks over the upper triangle of `units` units that lie in one column of blocks.

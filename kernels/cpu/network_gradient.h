@@ -6,8 +6,10 @@
 //
 //   E = L G,   dL = 2 M E,   dM = E L^T,
 //
-// and G is never whole: D Sigma D gives E the part K U^T D, and the pairs add theirs block by
-// block. Where all points share L and M, E is summed over them first.
+// and no point's G is ever whole: D Sigma D gives E the part K U^T D, and the pairs add theirs
+// block by block. Where all points share L and M, E is summed over them first. Unless the layer is
+// very wide, Sigma is then formed once, and the pairs' part of G is summed too, which leaves no
+// product to a block.
 #pragma once
 
 #include "hidden_gradient.h"
@@ -28,12 +30,15 @@ struct NetworkTargets {
         matrix(layout.place(job.to_matrix, job.m * job.m, job.matrix.step)),
         spread(a.data || scale.data || matrix.data),
         deferred(spread && !job.scale.step && !job.matrix.step),
-        e(layout.reserve(deferred ? job.p * job.m : 0)) {}
+        stored(!job.scale.step && !job.matrix.step && job.n > kWidth<T> && job.p <= 1024),
+        e(layout.reserve(deferred ? job.p * job.m : 0)),
+        g(layout.reserve(deferred && stored ? pair_count(job.p) : 0)) {}
 
   Layout layout;
   const Target<T> a, c, b, d, input, scale, matrix;
   const bool spread, deferred;  // whether E is needed, and whether it is summed first
-  const size_t e;
+  const bool stored;            // whether Sigma is
+  const size_t e, g;
 };
 
 template <class T, class Family>
@@ -43,9 +48,10 @@ class NetworkGradient {
 
  public:
   NetworkGradient(const rg::NetworkGradientJob<T>& job, const Weights<T>& weights,
-                  const NetworkTargets<T>& targets)
+                  const Spread<T>& spread, const NetworkTargets<T>& targets)
       : job_(job),
         weights_(weights),
+        spread_(spread),
         to_(targets),
         inputs_(job, weights),
         hidden_(job.activation, job.p, true),
@@ -73,7 +79,11 @@ class NetworkGradient {
     for (size_t j = 0; j < p; ++j) {
       if (hidden_.has_pairs(j)) live_[0][count++] = j;
     }
-    for (size_t column = 0; column < count; column += kSide) {
+    for (size_t column = 1; column < count && to_.stored; ++column) {
+      if (column % kSide == 0 && runner.team.stopped(runner.worker)) return;
+      add_stored_column(column, sums);
+    }
+    for (size_t column = 0; column < count && !to_.stored; column += kSide) {
       for (size_t row = 0; row <= column; row += kSide) {
         if (column && runner.team.stopped(runner.worker)) return;
         add_block({row, column, smaller(kSide, count - row), smaller(kSide, count - column)});
@@ -95,6 +105,16 @@ class NetworkGradient {
     inputs_.set({0, 1}, hidden_.units);
     for (size_t j = 0; j < job_.p; ++j) {
       for (size_t k = 0; k < job_.m; ++k) e_[j][k] = V{T(total.entries[to_.e + j * job_.m + k])};
+    }
+    const double* g = total.entries + to_.g;
+    for (size_t j = 1; j < job_.p && to_.stored; ++j) {
+      for (size_t i = 0; i < j; ++i, ++g) {
+        const V weight{T(*g)};
+        for (size_t k = 0; k < job_.m && *g != 0; ++k) {
+          e_[i][k] += weight * inputs_.left[j][k];
+          e_[j][k] += weight * inputs_.left[i][k];
+        }
+      }
     }
     write_spread({0, 1}, total);
   }
@@ -155,9 +175,29 @@ class NetworkGradient {
     }
   }
 
+  // Returns the pair's entry of G.
+  RG_FN V add_pair(size_t i, size_t j, V cov) {
+    const size_t q = job_.q;
+    const V weight = weighted(j, u_[i]);
+    const auto entry = hidden_.add_pair(i, j, cov, weight);
+    for (size_t y = 0; y < q && to_.b.data; ++y) {
+      z_[i][y] += job_.b[j * q + y] * entry.value;
+      z_[j][y] += job_.b[i * q + y] * entry.value;
+    }
+    return weight * entry.by_cov;
+  }
+
+  void add_stored_column(size_t column, Sums<T> sums) {
+    const size_t j = live_[0][column];
+    for (size_t row = 0; row < column; ++row) {
+      const size_t i = live_[0][row];
+      const V g = add_pair(i, j, splat<V>(spread_.sigma[i][j]));
+      if (to_.deferred) sums.entries[to_.g + pair_count(j) + i] += lane_sum(g);
+    }
+  }
+
   // Of the live units. block_ holds Sigma, and then G.
   void add_block(Block block) {
-    const size_t q = job_.q;
     if (!block.row) pack(inputs_.left, block.column, block.columns, columns_);
     pack(inputs_.right(), block.row, block.rows, rows_);
     lane_multiply<T>(block.rows, block.columns, job_.m, rows_.view(), columns_.view().transposed(),
@@ -166,14 +206,7 @@ class NetworkGradient {
       const size_t i = live_[0][block.row + r], start = block.row == block.column ? r + 1 : 0;
       for (size_t n = 0; n < start; ++n) block_[r][n] = V{};
       for (size_t n = start; n < block.columns; ++n) {
-        const size_t j = live_[0][block.column + n];
-        const V weight = weighted(j, u_[i]);
-        const auto entry = hidden_.add_pair(i, j, block_[r][n], weight);
-        block_[r][n] = weight * entry.by_cov;
-        for (size_t y = 0; y < q && to_.b.data; ++y) {
-          z_[i][y] += job_.b[j * q + y] * entry.value;
-          z_[j][y] += job_.b[i * q + y] * entry.value;
-        }
+        block_[r][n] = add_pair(i, live_[0][block.column + n], block_[r][n]);
       }
     }
     if (!to_.spread) return;
@@ -237,6 +270,7 @@ class NetworkGradient {
 
   const rg::NetworkGradientJob<T>& job_;
   const Weights<T>& weights_;
+  const Spread<T>& spread_;
   const NetworkTargets<T>& to_;
   LaneInputs<T> inputs_;
   HiddenGradient<T, Family> hidden_;
@@ -253,7 +287,9 @@ void network_gradient_of(const rg::NetworkGradientJob<T>& job, rg::Team& team) {
   const Weights<T> weights(job);
   const Tally<T> tally(team, job.n, to.layout,
                        p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
-  const PerWorker<NetworkGradient<T, Family>> states(tally.workers, job, weights, to);
+  Spread<T> spread(job, weights, to.stored, !to.stored);
+  if (to.stored) spread.set(0, Runner{team, 0, tally.workers});
+  const PerWorker<NetworkGradient<T, Family>> states(tally.workers, job, weights, spread, to);
   const Sums<T> total = tally.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);
   });

@@ -1,15 +1,11 @@
 // R on a block of pairs. Each small tile takes as many terms of the series as its largest |rho|
-// needs. Pairs beyond the series that need the integral wait in one queue for each band, so that
-// they fill whole vectors. The queues end with the block: a point owes nothing to its neighbours.
+// needs. Pairs beyond the series that need the integral wait in a queue, which ends with the block.
 #pragma once
 
+#include "integrals.h"
 #include "layer.h"
 
-#include "../residual.h"
-
 namespace RG_TARGET {
-
-constexpr int kIntegrals = RG_BYTES == 64 ? 3 : 2;  // vectors of expansions that run side by side
 
 template <class T>
 class PairWorker;
@@ -63,6 +59,7 @@ class Kinks {
         set(n, places, position, sd, lower_tails(position));
       }
     });
+    for (int n = 0; n < hinges.count; ++n) set_series(n, count);
   }
 
   // `describe` and `prepare` in one pass, where all units take part.
@@ -72,6 +69,7 @@ class Kinks {
                              RG_INLINE { set(n, places, position, sd, tails); };
       units.set(places, unit(hinges, load(units.mu, places), load(units.variance, places), visit));
     });
+    for (int n = 0; n < hinges.count; ++n) set_series(n, units.count);
   }
 
   // The coefficients of one unit lie kGroup entries apart.
@@ -96,14 +94,21 @@ class Kinks {
     store(inverse[n], places, pick(near, T(1) / sd, V{}));
     store(cdf[n], places, pick(near, tails.cdf, V{}));
     store(ramp[n], places, pick(near, tails.ramp, V{}));
-    const auto starts =
-        Several<size_t, N>::of([&](int k) { return series(0, places[k]) - series_[0]; });
-    T* const terms = series_[n];
-    Series<V> coefficients(safe);
+  }
+
+  void set_series(int hinge, size_t count) const {
+    T* const first = series_[hinge];
+    each_few<T>(padded<T>(count), [&](auto places) {
+      const auto starts =
+          decltype(places)::of([&](int n) { return series(hinge, places[n]) - first; });
+      const auto position = load(h[hinge], places);
+      Series coefficients(
+          position, load(ramp[hinge], places) + magnitude(position) * load(cdf[hinge], places));
 #pragma GCC unroll 4
-    for (int term = 0; term < kTerms; ++term) {
-      store(terms + term * kGroup<T>, starts, coefficients.next(term));
-    }
+      for (int term = 0; term < kTerms; ++term) {
+        store(first + term * kGroup<T>, starts, coefficients.next(term));
+      }
+    });
   }
 
   const Matrix<T> series_;
@@ -113,14 +118,12 @@ template <class T>
 class PairWorker : public BlockRoom<T> {
   using V = Vector<T>;
   using BlockRoom<T>::kRows;
-  static constexpr int kBands = Tables<T>::band_starts_size;
-  static constexpr int kBatch = 128, kCapacity = kBatch + kRows * kWidth<T>;
+  static constexpr size_t kBatch = 128;
 
  public:
   using BlockRoom<T>::result;
 
-  explicit PairWorker(size_t units)
-      : BlockRoom<T>(units), spare_(int(this->side(units) * result.stride)) {}
+  explicit PairWorker(size_t units) : BlockRoom<T>(units), queue_(kBatch + kRows * kWidth<T>) {}
 
   void evaluate(const Kinks<T>& kinks, Block block, const T* sigma, size_t stride, bool) {
     for (int s = 0; s < kinks.hinges.count; ++s) {
@@ -131,22 +134,12 @@ class PairWorker : public BlockRoom<T> {
             tile(kinks, s, t, block, i, j, sigma + i * stride + j, stride);
           }
         }
-        finish();
+        queue_.drain(result[0], weight_, true);
       }
     }
   }
 
  private:
-  struct Queue {
-    T a[kCapacity], b[kCapacity], size[kCapacity];
-    int place[kCapacity], count = 0;
-
-    void push(Pair<T> pair, int offset) {
-      const int n = count++;
-      a[n] = pair.a, b[n] = pair.b, size[n] = pair.size, place[n] = offset;
-    }
-  };
-
   RG_FN void tile(const Kinks<T>& kinks, int s, int t, Block block, size_t i, size_t j,
                   const T* sigma, size_t stride) {
     const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
@@ -187,78 +180,24 @@ class PairWorker : public BlockRoom<T> {
   // For the pairs of a tile that are beyond the series, adds the limit part and queues the rest.
   __attribute__((noinline)) void add_beyond(const Kinks<T>& kinks, int s, int t, size_t row,
                                             size_t column, int offset) {
-    constexpr int width = kWidth<T>, rows_in_word = 64 / width < kRows ? 64 / width : kRows;
     const int stride = int(result.stride);
-    const V k = load(kinks.h[t] + column), reach = splat<V>(Tables<T>::series_reach);
+    const V k = load(kinks.h[t] + column);
     const Tails<V> right = kinks.tails(t, column);
     const T *const hs = kinks.h[s] + row, *const cdfs = kinks.cdf[s] + row;
     const T *const ramps = kinks.ramp[s] + row, weight = weight_;
     T* const target = result[0] + offset;
-    for (int top = 0; top < kRows; top += rows_in_word) {
-      T a[64], b[64], size[64], band[64];
-      std::uint64_t bits = 0;
-      for (int n = 0; n < rows_in_word; ++n) {
-        const int r = top + n;
-        const V h = splat<V>(hs[r]), rho = beyond_[r];
-        const V part = limit_part(h, k, rho, {splat<V>(cdfs[r]), splat<V>(ramps[r])}, right);
-        const Pair<V> pair = arranged(h, k, rho);
-        const V before = load(target + r * stride);
-        store(target + r * stride, pick(pair.size > reach, before + weight * part, before));
-        store(a + n * width, pair.a);
-        store(b + n * width, pair.b);
-        store(size + n * width, pair.size);
-        store(band + n * width, band_of(pair.size));
-        const unsigned lanes = lanes_above(pair.size, reach) &
-                               lanes_above(integral_margin(pair, T(1) - pair.size), V{});
-        bits |= std::uint64_t(lanes) << n * width;
-      }
-      for (; bits; bits &= bits - 1) {
-        const unsigned n = __builtin_ctzll(bits);
-        const int place = offset + (top + int(n / width)) * stride + int(n % width);
-        queues_[int(band[n])].push({a[n], b[n], size[n]}, place);
-      }
+    for (int r = 0; r < kRows; ++r) {
+      const V h = splat<V>(hs[r]), rho = beyond_[r];
+      const V part = limit_part(h, k, rho, {splat<V>(cdfs[r]), splat<V>(ramps[r])}, right);
+      const Pair<V> pair = arranged(h, k, rho);
+      const auto hard = pair.size > Tables<T>::series_reach;
+      store(target + r * stride, load(target + r * stride) + weight * pick(hard, part, V{}));
+      queue_.push(pair, hard, offset + r * stride);
     }
-    for (int band = 0; band < kBands; ++band) {
-      if (queues_[band].count >= kBatch) drain(band);
-    }
+    if (queue_.count() >= kBatch) queue_.drain(result[0], weight, false);
   }
 
-  // Evaluates all whole vectors of one queue.
-  __attribute__((noinline)) void drain(int band) {
-    Queue& queue = queues_[band];
-    T *const target = result[0], weight = weight_;
-    const int count = queue.count, rest = count % kWidth<T>;
-    each_few<T, kIntegrals>(count - rest, [&](auto places) {
-      const auto size = load(queue.size + rest, places);
-      const Pair<decltype(-size)> pair{load(queue.a + rest, places), load(queue.b + rest, places),
-                                       size};
-      store(queue.size + rest, places, integral_part<false>(pair, T(1) - size, size > T(0)));
-    });
-    for (int n = rest; n < count; ++n) target[queue.place[n]] += weight * queue.size[n];
-    queue.count = rest;
-  }
-
-  // The pairs of the bands that follow fill the last vector of each. What is still
-  // missing is padded with pairs whose result goes to the spare row of `result`.
-  void finish() {
-    for (int band = 0; band < kBands; ++band) {
-      Queue& queue = queues_[band];
-      for (int next = band + 1; queue.count % kWidth<T>;) {
-        if (next == kBands) {
-          queue.push({0, 0, 0}, spare_);
-        } else if (Queue& donor = queues_[next]; donor.count) {
-          const int n = --donor.count;
-          queue.push({donor.a[n], donor.b[n], donor.size[n]}, donor.place[n]);
-        } else {
-          ++next;
-        }
-      }
-      if (queue.count) drain(band);
-    }
-  }
-
-  const int spare_;
-  Queue queues_[kBands];
+  IntegralQueue<T> queue_;
   V beyond_[kRows];  // rho on the tile in hand
   T weight_ = 0;
 };

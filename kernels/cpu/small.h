@@ -95,10 +95,11 @@ class SmallNetwork {
   const LaneMatrix<T> w_, z_, jacobian_, spread_jacobian_, sd_;
 };
 
-// It does not depend on the number of points, so that no result does.
+// A wider layer gains more by leaving out the units that are far from their kink. The number of
+// points does not count, so that no result depends on it.
 template <class T>
 bool is_small(const rg::NetworkJob<T>& job) {
-  return job.activation.hinges && job.p <= 24 && job.m <= 16 && job.q <= 16;
+  return job.activation.hinges && job.p <= 16 && job.m <= 16 && job.q <= 16;
 }
 
 template <class T, class Pairs>

@@ -7,8 +7,6 @@
 
 namespace RG_TARGET {
 
-RG_FN size_t pair_count(size_t units) { return units * (units - 1) / 2; }
-
 template <class T>
 class SmallKinks {
   using V = Vector<T>;
@@ -21,7 +19,7 @@ class SmallKinks {
         kinks_(f, p * kWidth<T>),
         rho_(1, pair_count(p) + 1),
         within_(1, pair_count(p) + kChains),
-        queues_(kBands * kFields, (pair_count(p) + kIntegrals) * kWidth<T>) {}
+        queue_(pair_count(p) * kWidth<T>) {}
 
   // Describes the units, and sets `result` from `cov`, as a worker of layer.h does.
   void evaluate(const UnitRows<T>& units) {
@@ -29,14 +27,15 @@ class SmallKinks {
     for (size_t n = 0; n < pair_count(p_); ++n) result[0][n] = V{};
     for (int s = 0; s < kinks_.hinges.count; ++s) {
       for (int t = 0; t < kinks_.hinges.count; ++t) {
-        sort(s, t);
-        add_series(s, t);
-        add_integrals(kinks_.hinges.jump(s) * kinks_.hinges.jump(t));
+        const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
+        sort(s, t, weight);
+        add_series(s, t, weight);
+        queue_.drain(reinterpret_cast<T*>(result[0]), weight, true);
       }
     }
   }
 
-  const LaneMatrix<T> cov, result;  // Sigma below its diagonal, and a lane for each pair
+  const LaneMatrix<T> cov, result;  // Sigma below its diagonal, and a vector for each pair
 
  private:
   // The places of its units among those of all lanes, and its number.
@@ -45,19 +44,13 @@ class SmallKinks {
   };
 
   static constexpr T kReach = Tables<T>::series_reach;
-  static constexpr int kBands = Tables<T>::band_starts_size;
-  enum Field { kA, kB, kSize, kPlace, kFields };  // of a queue: a Pair, and its lane of `result`
 
-  // Adds the limit parts, and lists the pairs for which some lane needs the series. Lanes that need
-  // the integral join the queue for the band of the first lane.
-  void sort(int s, int t) {
-    const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
+  // Adds the limit parts, queues the lanes that need the integral, and lists the pairs for which
+  // some lane needs the series. Neighbours may differ much in rho, so that has its full length.
+  void sort(int s, int t, T weight) {
     const T *const hs = kinks_.h[s], *const inverses = kinks_.inverse[s];
     Entry* within = within_[0];
     const T *const cdfs = kinks_.cdf[s], *const ramps = kinks_.ramp[s];
-    const size_t stride = queues_.stride;
-    T* ends[kBands];
-    for (int band = 0; band < kBands; ++band) ends[band] = queues_[band * kFields];
     V *const rhos = rho_[0], *const results = result[0];
     for (int j = 1; j < int(p_); ++j) {
       const int column = j * kWidth<T>;
@@ -76,26 +69,15 @@ class SmallKinks {
         const V h = load(hs + row);
         const Tails<V> left{load(cdfs + row), load(ramps + row)};
         results[pair] += weight * pick(hard, limit_part(h, k, rho, left, right), V{});
-        const Pair<V> sides = arranged(h, k, rho);
-        const Packing<T> pack(hard & (integral_margin(sides, T(1) - size) > T(0)));
-        int band = 0;
-        for (int n = 1; n < kBands; ++n) band += size[0] > Tables<T>::band_starts(n);
-        T* const place = ends[band];
-        ends[band] += pack.count();
-        store(place + kA * stride, pack(sides.a));
-        store(place + kB * stride, pack(sides.b));
-        store(place + kSize * stride, pack(size));
-        store(place + kPlace * stride, pack(lane_numbers<T>() + T(pair * kWidth<T>)));
+        queue_.push(arranged(h, k, rho), hard, pair * kWidth<T>);
       }
     }
-    for (int band = 0; band < kBands; ++band) waiting_[band] = ends[band] - queues_[band * kFields];
     // The last few chains run on the spare pair, whose rho is 0.
     for (int n = 0; n < kChains; ++n) within[n] = {0, 0, int(pair_count(p_))};
     end_ = within;
   }
 
-  void add_series(int s, int t) const {
-    const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
+  void add_series(int s, int t, T weight) const {
     for (const Entry* entry = within_[0]; entry < end_; entry += kChains) {
       V rho[kChains], total[kChains] = {};
       const T *left[kChains], *right[kChains];
@@ -103,6 +85,7 @@ class SmallKinks {
         rho[n] = rho_[0][entry[n].pair];
         left[n] = kinks_.series(s, entry[n].row), right[n] = kinks_.series(t, entry[n].column);
       }
+#pragma GCC unroll 64
       for (int at = (Kinks<T>::kTerms - 1) * kGroup<T>; at >= 0; at -= kGroup<T>) {
         for (int n = 0; n < kChains; ++n) {
           total[n] = total[n] * rho[n] + load(left[n] + at) * load(right[n] + at);
@@ -113,31 +96,12 @@ class SmallKinks {
     }
   }
 
-  // The queues are joined, so that only the last vectors have empty lanes.
-  void add_integrals(T weight) const {
-    size_t count = waiting_[0];
-    for (int band = 1; band < kBands; count += waiting_[band++]) {
-      for (int n = 0; n < kFields; ++n) {
-        std::memcpy(queues_[n] + count, queues_[band * kFields + n], waiting_[band] * sizeof(T));
-      }
-    }
-    T *const sizes = queues_[kSize], *const results = reinterpret_cast<T*>(result[0]);
-    store(sizes + count, V{});
-    each_few<T, kIntegrals>(pieces(count, kWidth<T>) * kWidth<T>, [&](auto places) {
-      const auto size = load(sizes, places);
-      const Pair<decltype(-size)> pair{load(queues_[kA], places), load(queues_[kB], places), size};
-      store(sizes, places, integral_part<false>(pair, T(1) - size, size > kReach));
-    });
-    for (size_t n = 0; n < count; ++n) results[int(queues_[kPlace][n])] += weight * sizes[n];
-  }
-
   const size_t p_;
   Kinks<T> kinks_;
   const LaneMatrix<T> rho_;
   const Matrix<Entry> within_;
   const Entry* end_ = nullptr;
-  const Matrix<T> queues_;
-  size_t waiting_[kBands];
+  IntegralQueue<T> queue_;
 };
 
 }  // namespace RG_TARGET

@@ -21,6 +21,7 @@ constexpr size_t kGroup = kWidth<T> < 8 ? 8 : kWidth<T>;
 
 RG_FN size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
 RG_FN size_t pieces(size_t count, size_t size) { return (count + size - 1) / size; }
+RG_FN size_t pair_count(size_t units) { return units * (units - 1) / 2; }
 
 template <class T>
 RG_FN size_t padded(size_t count) {

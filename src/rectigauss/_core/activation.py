@@ -37,6 +37,7 @@ class Activation(Function):
     """A function whose moments are exact."""
 
     cost = 1  # working arrays for each pair, relative to ReLU
+    listed = False  # whether a pair costs little more alone than in a tile
     steep = False  # whether a covariance goes as the square root of 1 - |rho|
 
     @abstractmethod

@@ -14,6 +14,7 @@ from .ops import Array, Arrays, Ops
 
 Affine: TypeAlias = tuple[Array, Array]
 Contraction: TypeAlias = Callable[[Ops, Activation, Array, Array, Array, Array], Arrays]
+_LISTED_UNITS = 32  # up to which the rows of a tile are too short to be worth its wasted half
 
 
 class Gaussian(NamedTuple):
@@ -80,11 +81,30 @@ def _units(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tupl
     return Units(mean, slope, residual, parts), variance
 
 
+def _triangle(ops: Ops, activation: Activation, parts: Arrays, cov: Array) -> Array:
+    """`_tile` on the diagonal, from a list of its pairs: each unit with the next, and so on."""
+    xp, side = ops.xp, cov.shape[-1]
+    number, index = ops.arange(side * (side - 1) // 2, cov), ops.arange(side, cov)
+    ends = number % side, (number + number // side + 1) % side
+    i, j = xp.minimum(*ends), xp.maximum(*ends)
+    # With the points last, a take copies whole rows, and neighbours tend to need the same method.
+    cov = xp.take(xp.reshape(cov, (cov.shape[0], side * side)).mT, i * side + j, axis=-2)
+    left, right = (tuple(xp.take(part.mT, at, axis=-2) for part in parts) for at in (i, j))
+    values = activation.pairs(ops, left, right, xp.where(xp.isfinite(cov), cov, 0.0))
+    i, j = index[:, None], index[None, :]
+    places = xp.where(2 * (j - i) <= side, (j - i - 1) * side + i, (side + i - j - 1) * side + j)
+    values = xp.concat([values, xp.zeros_like(values[:1, :])], axis=0)
+    places = xp.reshape(xp.where(i < j, places, number.shape[0]), (-1,))
+    return xp.reshape(xp.take(values, places, axis=0).mT, (values.shape[1], side, side))
+
+
 def _tile(
     ops: Ops, activation: Activation, units: Units, cov: Array, row: Any, column: Any
 ) -> Array:
     """The residual covariance on one tile, with 0 on and below the diagonal of the matrix."""
     xp, side = ops.xp, cov.shape[-1]
+    if activation.listed and 1 < side == units.mean.shape[-1] <= _LISTED_UNITS:
+        return _triangle(ops, activation, units.parts, cov)
     left = tuple(ops.span(part, row, side, -1)[..., :, None] for part in units.parts)
     right = tuple(ops.span(part, column, side, -1)[..., None, :] for part in units.parts)
     if isinstance(row, int) and row < column:

@@ -1,6 +1,7 @@
 """The standard normal density phi, its integral Phi, and the integral of that, g = phi + x Phi."""
 
 import math
+from collections.abc import Sequence
 
 from .ops import Array, Ops, Rule
 
@@ -18,6 +19,22 @@ def density(ops: Ops, x: Array) -> Array:
     return PEAK * ops.xp.exp(-0.5 * x * x)
 
 
+def _polynomial(ops: Ops, coefficients: Sequence[float], y: Array) -> Array:
+    def step(total: Array, coefficient: float) -> Array:
+        total += coefficient
+        total *= y
+        return total
+
+    return ops.fold(step, coefficients[0] * y, coefficients[1:-1]) + coefficients[-1]
+
+
+def mills_ratio(ops: Ops, x: Array) -> Array:
+    """Phi(-x) / phi(x) for 0 <= x <= 40."""
+    tables = ops.tables(x)
+    t = tables.tail_scale / (tables.tail_scale + x)
+    return t * _polynomial(ops, tables.mills, 2.25 * t - 1.25)
+
+
 def tail_fraction(ops: Ops, x: Array) -> Array:
     """Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)).
 
@@ -25,9 +42,7 @@ def tail_fraction(ops: Ops, x: Array) -> Array:
     """
     tables = ops.tables(x)
     t = tables.tail_scale / (tables.tail_scale + x)
-    y = 2.25 * t - 1.25
-    polynomial = ops.fold(lambda p, c: (p + c) * y, tables.tail[0] * y, tables.tail[1:-1])
-    return x + t * (polynomial + tables.tail[-1])
+    return x + t * _polynomial(ops, tables.tail, 2.25 * t - 1.25)
 
 
 def lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
@@ -57,6 +72,12 @@ def ramp(ops: Ops, x: Array) -> Array:
     return ops.apply(_RAMP, x)
 
 
+def tails(ops: Ops, x: Array) -> tuple[Array, Array]:
+    """Phi(x) and g(x) for x <= 0, at the cost of one of them."""
+    values = lower_tails(ops, ops.detach(x))
+    return ops.apply(_KNOWN_CDF, x, values[0]), ops.apply(_KNOWN_RAMP, x, values[1])
+
+
 def short_mass(ops: Ops, centre: Array, width: Array) -> Array:
     """The integral of phi over an interval with |width| max(1, |centre|) <= SHORT, by Taylor."""
     c, w = centre * centre, width * width
@@ -68,3 +89,11 @@ def short_mass(ops: Ops, centre: Array, width: Array) -> Array:
 
 _CDF = Rule("cdf", _cdf, lambda ops, x: (density(ops, bounded(ops, x)),))
 _RAMP = Rule("ramp", _ramp, lambda ops, x: (cdf(ops, x),))
+_KNOWN_CDF, _KNOWN_RAMP = (
+    Rule(
+        f"known_{rule.name}",
+        lambda ops, x, value: 1.0 * value,
+        lambda ops, x, value, rule=rule: (*rule.partials(ops, x), None),
+    )
+    for rule in (_CDF, _RAMP)
+)

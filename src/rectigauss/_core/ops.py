@@ -81,6 +81,12 @@ class Ops:
     def matmul(self, a: Array, b: Array) -> Array:
         return a @ b
 
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        """a b + c, where a b has the whole shape. Without a derivative."""
+        product = a * b
+        product += c
+        return product
+
     def at_least(self, x: Array, low: Array | float) -> Array:
         """The maximum. NaN stays, and at a tie the whole derivative goes to x."""
         return self.xp.where(x < low, low, x)
@@ -157,6 +163,18 @@ class Ops:
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         """`base`, but `compute()` at `where`. A compiler may skip it when it is needed nowhere."""
         return self.xp.where(where, compute(), base)
+
+    def places(self, where: Array) -> Arrays:
+        return self.xp.nonzero(where)
+
+    def put(
+        self, target: Array, where: Array, compute: Callable[..., Array], arrays: Arrays
+    ) -> None:
+        """Sets `target` at `where` to `compute` of the arrays' entries there. If `adaptive`."""
+        xp = self.xp
+        where = xp.broadcast_to(where, target.shape)
+        if (index := self.places(where))[0].shape[0]:
+            target[where] = compute(*(xp.broadcast_to(x, target.shape)[index] for x in arrays))
 
     def repeat(self, step: Callable[[Any, Any], Any], state: Any, most: int, wait: bool) -> Any:
         """Repeats `state = step(state, number)`, at most `most` times.

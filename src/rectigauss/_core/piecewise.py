@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from . import normal
 from .activation import Activation, Units, correlation, deviation, standardised
-from .normal import cdf, ramp
 from .ops import Array, Arrays, Ops
 from .residual import residual
 
@@ -26,6 +26,7 @@ class PiecewiseLinear(Activation):
     knots: tuple[float, ...]
     slopes: tuple[float, ...]
     height: float = 0.0
+    listed = True
 
     @property
     def hinges(self) -> tuple[Hinge, ...]:
@@ -77,11 +78,11 @@ class PiecewiseLinear(Activation):
         sigma = xp.where(live, sd, 0.0)
         piece = xp.full_like(mu, self.slopes[0])
         tails = ramps = rest = cdf_sum = ramp_sum = xp.zeros_like(mu)
-        positions, weights = [], []
+        parts = []
         for hinge in self.hinges:
             jump, above = hinge.right - hinge.left, mu > hinge.knot
             h, sign = standardised(ops, mu - hinge.knot, live, sd), ops.sign(above, mu)
-            tail, g = cdf(ops, sign * h), ramp(ops, sign * h)
+            tail, g = normal.tails(ops, sign * h)
             piece = xp.where(above, hinge.right, piece)
             tails, ramps = tails + jump * sign * tail, ramps + jump * g
             cdf_down = jump * xp.where(above, tail, 1.0 - tail)
@@ -92,21 +93,21 @@ class PiecewiseLinear(Activation):
             )
             cdf_sum, ramp_sum = cdf_sum + cdf_down, ramp_sum + ramp_down
             near = live & (xp.abs(h) <= ops.tables(h).far)
-            positions.append(xp.where(near, h, 0.0))
-            weights.append(xp.where(near, jump * sd, 0.0))
+            parts.append((xp.where(near, h, 0.0), xp.where(near, jump * sd, 0.0), tail, g))
         return Units(
             self.value(ops, mu) + sigma * ramps,
             piece + tails,
             variance * ops.at_least(rest, 0.0),
-            (xp.stack(positions), xp.stack(weights), sd),
+            (*map(xp.stack, zip(*parts, strict=True)), sd),
         )
 
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
         xp = ops.xp
         if self.linear:
             return xp.zeros_like(cov)
-        (h, weight_h, sd_i), (k, weight_k, sd_j) = left, right
-        weight = weight_h[:, None, ...] * weight_k[None, ...]
-        rho = xp.where(weight != 0, correlation(ops, cov, sd_i, sd_j)[None, None, ...], 0.0)
-        terms = weight * residual(ops, h[:, None, ...], k[None, ...], rho)
+        h, weight_h, *tails_h = (x[:, None, ...] for x in left[:-1])
+        k, weight_k, *tails_k = (x[None, ...] for x in right[:-1])
+        weight, rho = weight_h * weight_k, correlation(ops, cov, left[-1], right[-1])
+        rho = xp.where(weight != 0, rho[None, None, ...], 0.0)
+        terms = weight * residual(ops, h, k, rho, *tails_h, *tails_k)
         return terms[0, 0, ...] if len(self.knots) == 1 else xp.sum(terms, axis=(0, 1))

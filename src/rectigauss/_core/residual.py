@@ -3,20 +3,20 @@
     R = int_0^rho (rho - r) phi2(h, k; r) dr = sum_{n >= 2} rho^n a_n(h) a_n(k)
 
 It is the whole of Theorems 2 and 3 with nothing left to cancel. Small |rho| takes the series, and
-the rest the Drezner-Wesolowsky integral.
+the rest the expansion of expansion.py.
 """
 
+import functools
+import itertools
 import math
 
+from . import expansion
 from .bivariate import bvn_cdf, conditionals, gap_of
-from .normal import cdf, density
+from .normal import cdf, density, lower_tails
 from .ops import Array, Arrays, Ops, Rule
 from .tables import Tables
 
-# Where pairs can be picked out, a longer series costs more than it spares the quadrature. Where
-# they cannot, one pair beyond the series sends its whole tile there.
-_ADAPTIVE_REACH = 9 / 32
-_FIXED_REACH = 23 / 32
+_SHORT_REACH = 9 / 32  # where pairs can be picked out, those beyond it take a longer series apart
 
 
 def _series_length(tables: Tables, reach: float) -> int:
@@ -36,53 +36,74 @@ def _series_coefficients(ops: Ops, h: Array, count: int) -> Array:
     )[1]
 
 
-def _quadrature(ops: Ops, h: Array, k: Array, rho: Array, tier: int) -> Array:
-    """R by Gauss-Legendre in v, where v^8 = u^2 = (1 - r) / (1 + r), on the range that counts."""
+def _tile_series(ops: Ops, reach: float, h: Array, k: Array, rho: Array) -> Array:
+    """For a column h and a row k, whose pairs share the coefficients of each unit."""
+    count, rows = _series_length(ops.tables(h), reach), h.shape[-2]
+    if h.mT.shape[:-1] == k.shape[:-1]:
+        both = _series_coefficients(ops, ops.xp.concat([h.mT, k], axis=-1), count)
+        left, right = both[..., :rows].mT, both[..., rows:]
+    else:
+        left, right = (_series_coefficients(ops, x, count) for x in (h, k))
+    return rho * ops.power_series(left, right, rho)
+
+
+def _pair_series(ops: Ops, reach: float, h: Array, k: Array, rho: Array) -> Array:
+    """For pairs that share nothing. a_n(h) is phi(h) u_{n-2} times a constant, where
+
+        u_{n+1} = step_n h u_n - u_{n-1}
+
+    is a Hermite polynomial, scaled to keep that form. Those of k hold the power of rho too.
+    """
     xp, tables = ops.xp, ops.tables(h)
-    k, rho = xp.where(rho < 0, -k, k), xp.abs(rho)
-    a, b = xp.abs(h - k), xp.abs(h + k)
-    start = (1.0 - rho) / (1.0 + rho)
-    high = tables.clip / ops.at_least(b, tables.clip)
-    low = ops.at_least(ops.at_least(xp.sqrt(start), a / tables.clip), tables.floor * high)
-    low = xp.sqrt(xp.sqrt(ops.at_most(low, high)))
-    width = xp.sqrt(xp.sqrt(high)) - low
-    a, b = -0.125 * a * a, -0.125 * b * b
-    rule = tables.tier_rules[tables.tier_starts[tier] : tables.tier_starts[tier + 1]]
+    h, k, rho = xp.broadcast_arrays(h, k, rho)
+    count, slant, decline = _series_length(tables, reach), rho * k, -rho * rho
 
-    def add(total: Array, node: float, weight: float) -> Array:
-        v = low + node * width
-        square = v * v
-        u2 = (square * square) ** 2
-        return (
-            total + weight * v * square * (u2 - start) * xp.exp(a / u2 + b * u2) / (1.0 + u2) ** 2
-        )
+    def add(state: Arrays, step: float, weight: float) -> Arrays:
+        total, u, u_before, v, v_before = state
+        u_next, v_next = step * h, step * slant
+        u_next *= u
+        u_next -= u_before
+        v_next *= v
+        v_next = ops.multiply_add(decline, v_before, v_next)
+        return ops.multiply_add(weight * u, v, total), u_next, u, v_next, v
 
-    total = ops.fold(add, xp.zeros_like(width), rule[::2], rule[1::2])
-    return 4 / math.pi * (1.0 + rho) * xp.exp(a + b) * width * total
+    zero, one = xp.zeros_like(rho), xp.ones_like(rho)
+    state = zero, one, zero, one, zero
+    total = ops.fold(add, state, tables.pair_steps[:count], tables.pair_weights[:count])[0]
+    return rho * rho * xp.exp(-0.5 * (h * h + k * k)) * total
+
+
+def _picked(ops: Ops, least: float, h: Array, k: Array, rho: Array, *tails: Array) -> Array:
+    """R for |rho| above `least`, where each pair takes the method and the length that it needs."""
+    reach, size = ops.tables(h).series_reach, ops.xp.abs(rho)
+    value, pair = expansion.limit_part(ops, h, k, rho, *tails), expansion.arranged(ops, h, k, rho)
+    counts = (size > reach) & expansion.counts(ops, *pair)
+    ops.put(value, counts, lambda x, *pair: x + expansion.integral(ops, *pair), (value, *pair))
+    for low, high in itertools.pairwise((-1.0, _SHORT_REACH, (_SHORT_REACH + reach) / 2, reach)):
+        if high > least:
+            series = functools.partial(_pair_series, ops, high)
+            ops.put(value, (size > low) & (size <= high), series, (h, k, rho))
+    return value
+
+
+def _value_with_tails(ops: Ops, h: Array, k: Array, rho: Array, *tails: Array) -> Array:
+    xp, arguments = ops.xp, (h, k, rho, *tails)
+    tile = rho.ndim > 1 and h.shape[-1] == k.shape[-2] == 1 < k.shape[-1]
+    if not ops.adaptive:
+        reach = ops.tables(h).long_reach
+        value = (_tile_series if tile else _pair_series)(ops, reach, h, k, rho)
+        return ops.patch(xp.abs(rho) > reach, lambda: expansion.residual(ops, *arguments), value)
+    if not tile:
+        return _picked(ops, -1.0, *xp.broadcast_arrays(*arguments))
+    value = _tile_series(ops, _SHORT_REACH, h, k, rho)
+    ops.put(
+        value, xp.abs(rho) > _SHORT_REACH, functools.partial(_picked, ops, _SHORT_REACH), arguments
+    )
+    return value
 
 
 def _value(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
-    xp, tables = ops.xp, ops.tables(h)
-    size = xp.abs(rho)
-    reach = _ADAPTIVE_REACH if ops.adaptive else _FIXED_REACH
-    count = _series_length(tables, reach)
-    left, right = _series_coefficients(ops, h, count), _series_coefficients(ops, k, count)
-    value = rho * ops.power_series(left, right, rho)
-    hard = size > reach
-    if not ops.adaptive:
-        return ops.patch(
-            hard, lambda: _quadrature(ops, h, k, rho, len(tables.tier_limits) - 1), value
-        )
-    h, k, rho, size, hard = xp.broadcast_arrays(h, k, rho, size, hard)
-    h, k, rho, size = h[hard], k[hard], rho[hard], size[hard]
-    results = xp.zeros_like(rho)
-    for tier, limit in enumerate(tables.tier_limits):
-        chosen = (size > reach) & (size <= limit)
-        if xp.any(chosen):
-            results[chosen] = _quadrature(ops, h[chosen], k[chosen], rho[chosen], tier)
-        reach = limit
-    value[hard] = results
-    return value
+    return _value_with_tails(ops, h, k, rho, *lower_tails(ops, h), *lower_tails(ops, k))
 
 
 def _reflected(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
@@ -111,8 +132,16 @@ def residual_partials(ops: Ops, h: Array, k: Array, rho: Array) -> Arrays:
 
 
 _RESIDUAL = Rule("residual", _value, residual_partials)
+_WITH_TAILS = Rule(
+    "residual_with_tails",
+    _value_with_tails,
+    lambda ops, h, k, rho, *tails: (*residual_partials(ops, h, k, rho), *[None] * len(tails)),
+)
 
 
-def residual(ops: Ops, h: Array, k: Array, rho: Array) -> Array:
-    """R for |rho| <= 1 and |h|, |k| <= `far`, beyond which it counts as 0."""
-    return ops.apply(_RESIDUAL, h, k, rho)
+def residual(ops: Ops, h: Array, k: Array, rho: Array, *tails: Array) -> Array:
+    """R for |rho| <= 1 and |h|, |k| <= `far`, beyond which it counts as 0.
+
+    A caller that has them passes the `lower_tails` of h and then those of k.
+    """
+    return ops.apply(_WITH_TAILS if tails else _RESIDUAL, h, k, rho, *map(ops.detach, tails))

@@ -1,23 +1,28 @@
 """NumPy, whose arrays the CPU kernels take."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from .._core.ops import Array
+from .._core.ops import Array, Arrays
 from .._engines import cpu
 from .._engines.base import Engine
 from .._engines.points import Points
-from .base import Library
+from .._engines.portable import PortableEngine
+from .._engines.tasks import Task
+from .base import Library, block_size, run_block
 
 _CACHED = 2**15  # entries of each of three arrays
+_MOST_THREADS = 2  # more would mostly wait for the GIL
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
 class NumpyLibrary(Library):
     name = "NumPy"
+    block = 3 * 2**17  # so that a step outlasts the passing of the GIL between threads
 
     def __init__(self) -> None:
         super().__init__(np)
@@ -82,12 +87,43 @@ class NumpyLibrary(Library):
                 total *= factor
         return result.reshape(shape)
 
+    def put(
+        self, target: Array, where: Array, compute: Callable[..., Array], arrays: Arrays
+    ) -> None:
+        if not all(
+            x.shape == target.shape and x.flags.c_contiguous for x in (target, where, *arrays)
+        ):
+            return super().put(target, where, compute, arrays)
+        if len(index := np.flatnonzero(where)):
+            target.reshape(-1)[index] = compute(*[x.take(index, mode="clip") for x in arrays])
+
+    def places(self, where: Array) -> Arrays:
+        return np.unravel_index(np.flatnonzero(where), where.shape)
+
     def definite(self, matrices: Array) -> Array:
         try:
             np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:  # which does not say of which matrix
             return super().definite(matrices)
         return np.ones(len(matrices), bool)
+
+    def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
+        """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
+        threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
+        if not isinstance(engine, PortableEngine) or task.stepwise or threads == 1:
+            return super().run_on(engine, task, points)
+        if n <= (size := block_size(engine, task, points)):
+            return run_block(engine, task, points)
+
+        def compute(start: int) -> Arrays:
+            with self.scope(points.like):
+                return run_block(engine, task, points.part(start, start + size))
+
+        pool = ThreadPoolExecutor(threads)
+        try:
+            return self.join(pool.map(compute, range(0, n, size)), n)
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         return cpu_engine()

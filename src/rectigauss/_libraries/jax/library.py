@@ -82,19 +82,28 @@ class JaxLibrary(Library):
 
     def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
         table = tuple(np.array(columns, jax.tree.leaves(state)[0].dtype))
-        # On the CPU a loop compiles sooner. On a GPU each of its turns would be a launch.
-        unroll = 2 if jax.default_backend() == "cpu" else True
-        return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=unroll)[0]
+        # On a GPU each turn of a loop would be a launch, and on the CPU a pass over memory.
+        return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=True)[0]
 
     def recur(
         self, step: Callable[..., tuple[Any, Array]], state: Any, *columns: Sequence[float]
     ) -> tuple[Any, Array]:
-        # Unrolled, XLA would fuse the recurrence into the loop over pairs and repeat it for each.
         table = tuple(np.array(columns, state[0].dtype))
-        return lax.scan(lambda s, row: step(s, *row), state, table)
+
+        def run(unroll: bool) -> tuple[Any, Array]:
+            return lax.scan(lambda s, row: step(s, *row), state, table, unroll=unroll)
+
+        # Without a loop or a barrier, XLA would repeat the recurrence for each pair.
+        return lax.platform_dependent(
+            cpu=lambda: run(False), default=lambda: lax.optimization_barrier(run(True))
+        )
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
-        return lax.cond(jnp.any(where), lambda: jnp.where(where, compute(), base), lambda: base)
+        patched = jax.jit(lambda: jnp.where(where, compute(), base))  # so that it is traced once
+        # A GPU would wait for the host to take a branch.
+        return lax.platform_dependent(
+            cpu=lambda: lax.cond(jnp.any(where), patched, lambda: base), default=patched
+        )
 
     def repeat(self, step: Callable[[Any, Any], Any], state: Any, most: int, wait: bool) -> Any:
         return lax.while_loop(

@@ -90,6 +90,15 @@ class TorchLibrary(Library):
             product.register_hook(functools.partial(_refuse_autocast, a.device.type))
         return product
 
+    def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
+        return torch.addcmul(c, a, b)
+
+    def power_series(self, left: Array, right: Array, x: Array) -> Array:
+        total = torch.zeros_like(x)
+        for a, b in zip(left.unbind()[::-1], right.unbind()[::-1], strict=True):
+            total = torch.addcmul(total, a, b).mul_(x)
+        return total
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         return x.to(device=device, dtype=dtype)
 
