@@ -7,8 +7,8 @@ from typing import Any
 
 import pytest
 
-import baseline
 import report
+import workloads
 from devices import Device
 
 RECORDS: list[report.Record] = []
@@ -20,16 +20,16 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--backend", choices=("numpy", "jax", "torch", "cupy"), default="numpy")
     add("--device", help="cpu, cuda or cuda:N")
     add("--dtype", choices=("float64", "float32"), default="float64")
-    add("--workload", choices=list(baseline.WORKLOADS), action="append", help="repeatable")
+    add("--workload", choices=workloads.NAMES, action="append", help="repeatable")
     add("--activation", action="append", help="timed beside ReLU; repeatable. Default: tanh, gelu")
-    add("--networks", type=Path, default=Path("../shared/networks"), help="the deep ones' folder")
+    add("--networks", type=Path, default=Path("../shared/networks"), help="the published ones")
     add("--seed", type=int, default=0)
     add("--results", type=Path, default=Path("results"), help="the folder for the report")
 
 
 def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     if "workload" in metafunc.fixturenames:
-        names = metafunc.config.option.workload or list(baseline.WORKLOADS)
+        names = metafunc.config.option.workload or workloads.NAMES
         metafunc.parametrize("workload", names, scope="module")
     if "activation" in metafunc.fixturenames:
         names = ["relu", *(metafunc.config.option.activation or ["tanh", "gelu"])]
@@ -74,6 +74,11 @@ def measure(benchmark: Any, device: Device) -> Measure:
         return RECORDS[-1]
 
     return run
+
+
+@pytest.fixture(scope="module")
+def arrays(workload: str, pytestconfig: pytest.Config) -> workloads.Workload:
+    return workloads.make(workload, pytestconfig.option.seed, pytestconfig.option.networks)
 
 
 @pytest.fixture

@@ -26,9 +26,9 @@ class Record(NamedTuple):
 
 def _table(records: Sequence[Record]) -> str:
     baselines = {r.case: r.seconds for r in records if r.method == "baseline"}
-    relus = {r.case: r.seconds for r in records if r.method == "relu"}
+    relus = {r.case: r.seconds for r in records if r.method in ("relu", "forward")}
     lines = [
-        "| Case | Method | Time (ms) | Baseline / this | This / ReLU | First call (ms) "
+        "| Case | Method | Time (ms) | Baseline / this | This / ReLU or forward | First call (ms) "
         "| Cores | Error |",
         "|---|---|--:|--:|--:|--:|--:|--:|",
     ]
@@ -56,7 +56,7 @@ def _plot(records: Sequence[Record], kind: str, path: Path, **axis: Any) -> None
     families = list(dict.fromkeys(r.method.partition(",")[0] for r in records if r.case in cases))
     for case, panel in zip(cases, axes, strict=False):
         for family, marker in zip(
-            families, "s*Dv^<oP" if kind == "propagate" else "*sDv^", strict=False
+            families, "s*Dv^<oPX>" if kind == "propagate" else "*sDv^", strict=False
         ):
             found = [r for r in records if (r.case, r.method.partition(",")[0]) == (case, family)]
             errors = [max(r.error, 1e-16) for r in found]

@@ -1,16 +1,15 @@
 """Other activations beside ReLU, on the same networks and points."""
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 import pytest
 
-import baseline
 import rectigauss as rg
 from baseline import Array, Layers
 from conftest import Measure
 from devices import Device
+from workloads import Workload
 
 _CHECKED = 2  # points, against the portable core
 
@@ -40,13 +39,10 @@ def timed(measure: Measure, device: Device) -> Callable[..., None]:
     return run
 
 
-_workload = functools.lru_cache(1)(baseline.workload)
-
-
 def test_activation(
-    timed: Callable[..., None], workload: str, activation: str, pytestconfig: pytest.Config
+    timed: Callable[..., None], workload: str, arrays: Workload, activation: str
 ) -> None:
-    timed(workload, activation, *_workload(workload, pytestconfig.option.seed))
+    timed(workload, activation, *arrays)
 
 
 def test_slowest_case(

@@ -65,8 +65,8 @@ f = jax.jit({wrap}(lambda x, u: rg.propagate(model, x, std=u).var.sum())).lower(
 """
 _TORCH = """
 import torch
-x = torch.tensor(mean[:500], requires_grad=True)
-u = torch.tensor(std[:500])
+x = torch.tensor(mean, requires_grad=True)
+u = torch.tensor(std)
 """
 _SCIPY = "import scipy.stats, warnings; warnings.simplefilter('ignore')"
 _CASES = {
@@ -95,8 +95,8 @@ _CASES = {
         "max_draws=2**24)",
     ),
     "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
-    "JAX gradient, 2,000 points": (_JAX.format(n=2000, wrap="jax.grad"), "[f(*arrays)]"),
-    "PyTorch gradient, 500 points": (
+    "JAX gradient, 20,000 points": (_JAX.format(n=20_000, wrap="jax.grad"), "[f(*arrays)]"),
+    "PyTorch gradient, 20,000 points": (
         _TORCH,
         "[torch.autograd.grad(rg.propagate(model, x, std=u).var.sum(), x)[0].numpy()]",
     ),

@@ -10,9 +10,11 @@ import pytest
 import approximations
 import baseline
 import rectigauss as rg
+import workloads
 from baseline import Array, Layers
 from conftest import Measure
 from devices import Device
+from rectigauss._libraries.numpy import cpu_engine
 
 EXACT = {"float64": 1e-10, "float32": 1e-3}
 
@@ -25,22 +27,14 @@ class Problem(NamedTuple):
     variance: Array
 
     def error(self, cov: Array) -> float:
-        """The RMS relative error of Var Y, on as many points as were computed."""
-        return np.sqrt(np.mean((cov[:, 0, 0] / self.variance[: len(cov)] - 1) ** 2))
+        """The RMS relative error of Var Y, on the points that both it and the reference have."""
+        count = min(len(cov), len(self.variance))
+        return float(np.sqrt(np.mean((cov[:count, 0, 0] / self.variance[:count] - 1) ** 2)))
 
 
-@functools.lru_cache(1)
-def _problem(name: str, seed: int) -> Problem:
-    # The reference is the portable core, which the tests hold to 80-digit tables. The baseline's
-    # own benchmark checks it here once more, by another formula.
-    layers, mean, cov = baseline.workload(name, seed)
-    variance = rg.propagate(rg.MLP(layers), mean, cov, kernel="portable").var[:, 0]
-    return Problem(f"propagate {name}", layers, mean, cov, variance)
-
-
-@pytest.fixture
-def problem(workload: str, pytestconfig: pytest.Config) -> Problem:
-    return _problem(workload, pytestconfig.option.seed)
+@pytest.fixture(scope="module")
+def problem(workload: str, arrays: workloads.Workload) -> Problem:
+    return Problem(f"propagate {workload}", *arrays, workloads.reference(*arrays))
 
 
 def test_baseline(measure: Measure, problem: Problem) -> None:
@@ -71,6 +65,16 @@ def test_numpy_beside(measure: Measure, device: Device, problem: Problem) -> Non
     call = _propagation(Device("numpy", None, device.dtype.name), *problem[1:4])
     limit = EXACT[device.dtype.name]
     measure(problem.name, "rectigauss on NumPy", call, lambda out: problem.error(out.cov), limit)
+
+
+def test_avx2(measure: Measure, problem: Problem, monkeypatch: pytest.MonkeyPatch) -> None:
+    """AVX2, on a processor that has more."""
+    engine = cpu_engine()
+    if isinstance(engine, str) or "avx2" not in engine.native.instruction_sets[1:]:
+        pytest.skip("AVX2 is absent, or is what test_propagate times")
+    monkeypatch.setenv("RECTIGAUSS_ISA", "avx2")
+    call = functools.partial(rg.propagate, rg.MLP(problem.layers), problem.mean, problem.cov)
+    measure(problem.name, "rectigauss on AVX2", call, lambda out: problem.error(out.cov), 1e-10)
 
 
 @pytest.mark.parametrize("terms", [0, 1, 4])

@@ -1,0 +1,55 @@
+"""The value and the gradient by the means, the covariances and all weights, in forward calls."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytest
+
+import rectigauss as rg
+from conftest import Measure
+from devices import Device
+from workloads import Workload
+
+
+def _loss(activation: str, *arrays: Any) -> Any:
+    mean, cov, *weights = arrays
+    out = rg.propagate(rg.MLP([weights[:2], weights[2:]], activation), mean, cov)
+    return out.mean.sum() + out.var.sum()
+
+
+def _gradient(device: Device, loss: Callable[..., Any], given: Sequence[Any]) -> Callable[[], Any]:
+    library, arrays = device.library, [*map(device.put, given)]
+    if device.backend == "jax":
+        return device.prepared(library.value_and_grad(loss, range(len(arrays))), *arrays)
+    leaves = [x.requires_grad_() for x in arrays]
+    return device.prepared(lambda: (value := loss(*leaves), library.autograd.grad(value, leaves)))
+
+
+def test_gradient(
+    measure: Measure, device: Device, workload: str, arrays: Workload, activation: str
+) -> None:
+    if device.backend not in ("jax", "torch"):
+        pytest.skip(f"{device.backend} has no gradients")
+    (first, last), mean, cov = arrays
+    given, loss = (mean, cov, *first, *last), functools.partial(_loss, activation)
+    # Each array grows in proportion, and a central difference gives the slope along that way.
+    up, down = (loss(*(x * (1 + step) for x in given)) for step in (1e-6, -1e-6))
+    slope, case = (up - down) / 2e-6, f"gradient on {workload}, {activation}"
+
+    def error(result: Any) -> float:
+        parts = [np.vdot(device.get(x), y) for x, y in zip(result[1], given, strict=True)]
+        return abs(sum(parts) - slope) / np.abs(parts).sum()
+
+    model = rg.MLP([first, last], activation)
+    forward = functools.partial(rg.propagate, model, *(x.astype(device.dtype) for x in (mean, cov)))
+    measure(
+        case,
+        "forward",
+        forward,
+        lambda out: abs((out.mean.sum() + out.var.sum()) / loss(*given) - 1),
+        1e-2,
+    )
+    limit = 1e-7 if device.dtype == np.float64 else 1e-2
+    measure(case, "value and gradient", _gradient(device, loss, given), error, limit)

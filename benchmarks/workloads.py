@@ -1,0 +1,67 @@
+"""The baseline's five workloads and a published network, with a reference result for each."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+
+import baseline
+import rectigauss as rg
+from baseline import Array, Layers
+
+Workload = tuple[Layers, Array, Array]
+NAMES = [*baseline.WORKLOADS, "real"]
+_REAL_POINTS = 2000
+_REFERENCE_PAIRS = 2**20
+
+
+def _real(folder: Path, seed: int) -> Workload:
+    """ADDMo's 8-100-1 regressor, at points spread as its scaler says, each known to 2 %."""
+    onnx, path = pytest.importorskip("onnx"), folder / "addmo_skl2onnx_8_100_1.onnx"
+    if not path.exists():
+        pytest.skip(f"{path} is absent; see --networks")
+    graph = onnx.load(path).graph
+    constants = {x.name: onnx.numpy_helper.to_array(x) for x in graph.initializer}
+    centre, spread = (constants[node.input[1]] for node in graph.node[:2])
+    mean = centre + spread * np.random.default_rng(seed).normal(size=(_REAL_POINTS, 8))
+    layers = [(np.array(a, float), np.array(c, float)) for a, c in rg.load(path).layers]
+    return layers, mean, (0.02 * mean[:, :, None]) ** 2 * np.eye(8)
+
+
+def make(name: str, seed: int, folder: Path) -> Workload:
+    return _real(folder, seed) if name == "real" else baseline.workload(name, seed)
+
+
+def _residual(h: Array, k: Array, rho: Array) -> Array:
+    """int_0^rho (rho - r) phi2(h, k; r) dr, by the tanh-sinh rule in r = sin(angle)."""
+    k, rho = np.where(rho < 0, -k, k), np.minimum(abs(rho), 1)
+    rest, total, step = np.arccos(rho), np.zeros_like(rho), 1 / 24
+    span = np.arcsin(rho)
+    for t in step * np.arange(-80, 81):
+        growth = np.exp(np.pi * np.sinh(t))
+        short = span / (1 + growth)  # of the upper end, so that nothing cancels there
+        r, cosine = np.cos(rest + short), np.sin(rest + short)
+        exponent = (h - k) ** 2 / (2 * cosine**2) + h * k / (1 + r)
+        weight = step * np.pi * np.cosh(t) * growth / (1 + growth) * short
+        total += weight * 2 * np.sin(rest + short / 2) * np.sin(short / 2) * np.exp(-exponent)
+    return total / (2 * np.pi)
+
+
+def reference(layers: Layers, mean: Array, cov: Array) -> Array:
+    """Var Y of the first few points, by a quadrature that no method uses, and long sums."""
+    ((a, c), (b, _)), p = layers, len(layers[0][1])
+    count = max(2, _REFERENCE_PAIRS // p**2)
+    a, c, b, mean = (np.asarray(x, np.longdouble) for x in (a, c, b[:, 0], mean[:count]))
+    sigma = (
+        a.T @ np.broadcast_to(cov[:count] if cov.ndim > 2 else cov, (len(mean), len(a), len(a))) @ a
+    )
+    sd = np.sqrt(np.linalg.diagonal(sigma))
+    h, (i, j) = (mean @ a + c) / sd, np.triu_indices(p)
+    rho = np.where(i == j, 1, sigma[:, i, j] / sd[:, i] / sd[:, j])
+    arguments = np.array([h[:, i], h[:, j], rho], float).reshape(3, -1)
+    parts = np.array_split(arguments, max(1, rho.size // 8192), axis=1)
+    pairs = np.concatenate([_residual(*part) for part in parts]).reshape(rho.shape)
+    pairs = pairs * (b * sd)[:, i] * (b * sd)[:, j]
+    slopes = b * ndtr(h.astype(float))
+    return np.einsum("ni,nij,nj->n", slopes, sigma, slopes) + pairs @ np.where(i == j, 1, 2)

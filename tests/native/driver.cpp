@@ -1,0 +1,45 @@
+// Runs the 128-bit kernels without Python, so that a build for another processor can be emulated.
+// It reads n, m, p and q, and then a, c, b, d, the means and the covariances. For ReLU and for tanh
+// it prints the covariances of the outputs, and the gradient of their sum by a.
+
+#include <cstdio>
+#include <iostream>
+#include <vector>
+
+#include "../../kernels/cpu/api.h"
+
+namespace {
+
+std::vector<double> read(std::size_t count) {
+  std::vector<double> values(count);
+  for (double& value : values) std::cin >> value;
+  return values;
+}
+
+}  // namespace
+
+int main() {
+  std::size_t n, m, p, q;
+  std::cin >> n >> m >> p >> q;
+  const auto a = read(m * p), c = read(p), b = read(p * q), d = read(q);
+  const auto input = read(n * m), matrix = read(n * m * m);
+  if (!std::cin) return 1;
+  const double hinge[] = {0, 0, 0, 1};
+  const rg::Activation<double> relu{hinge, 1}, tanh{nullptr, 0, 1, true, 0.5, 2, -1};
+  for (const auto& activation : {relu, tanh}) {
+    std::vector<double> mean(n * q), cov(n * q * q), by_a(m * p), zeros(n * q), ones(n * q * q, 1);
+    rg::NetworkGradientJob<double> job{
+        {n, m, p, q, activation, a.data(), c.data(), b.data(), d.data()},
+        zeros.data(),
+        ones.data()};
+    job.input = {input.data(), m}, job.matrix = {matrix.data(), m * m};
+    job.mean = mean.data(), job.cov = cov.data(), job.to_a = by_a.data();
+    rg::Team team(2, nullptr);
+    rg::portable.float64.network(job, team);
+    rg::portable.float64.network_gradient(job, team);
+    for (const auto& values : {cov, by_a}) {
+      for (double value : values) std::printf("%.17g ", value);
+    }
+    std::printf("\n");
+  }
+}
