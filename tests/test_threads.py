@@ -142,7 +142,7 @@ except KeyboardInterrupt:
             child.kill()
 
 
-@pytest.mark.parametrize("name", ["relu", "relu6"])
+@pytest.mark.parametrize("name", ["relu", "relu6", "tanh"])
 @pytest.mark.parametrize("kernel", CPU_KERNELS)
 def test_a_point_of_a_small_network_owes_nothing_to_its_neighbours(
     monkeypatch, rng, dtype, kernel, name

@@ -5,28 +5,34 @@
 
 namespace RG_TARGET {
 
-// The points of one vector. Lanes beyond `count` repeat the last of them.
+// The points of one vector: a run of them, or of those in a list. Lanes beyond `count` repeat the
+// last.
 struct Points {
   size_t first, count;
+  const size_t* list = nullptr;
+
+  RG_FN size_t number(size_t lane) const {
+    const size_t place = first + smaller(lane, count - 1);
+    return list ? list[place] : place;
+  }
 };
 
 template <class T>
-RG_FN Points points_of(size_t group, size_t all) {
-  return {group * kWidth<T>, smaller(kWidth<T>, all - group * kWidth<T>)};
+RG_FN Points points_of(size_t group, size_t all, const size_t* list = nullptr) {
+  return {group * kWidth<T>, smaller(kWidth<T>, all - group * kWidth<T>), list};
 }
 
 // One entry of each point's item. The array may have another type than the lanes.
 template <class T, class Stored>
 RG_FN Vector<T> gather(rg::Batch<Stored> batch, Points points, size_t entry) {
-  const Stored* const first = item(batch, points.first) + entry;
   Vector<T> value{};
-  for (int n = 0; n < kWidth<T>; ++n) value[n] = first[smaller(n, points.count - 1) * batch.step];
+  for (int n = 0; n < kWidth<T>; ++n) value[n] = batch.data[points.number(n) * batch.step + entry];
   return value;
 }
 
 template <class T>
 RG_FN void scatter(T* items, size_t step, Points points, size_t entry, Vector<T> value) {
-  for (size_t n = 0; n < points.count; ++n) items[(points.first + n) * step + entry] = value[n];
+  for (size_t n = 0; n < points.count; ++n) items[points.number(n) * step + entry] = value[n];
 }
 
 // Entry (i, k) is data[i * row + k * column].

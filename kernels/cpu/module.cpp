@@ -255,6 +255,7 @@ NB_MODULE(_native, module) {
   nb::list names;
   for (const auto& target : kTargets) names.append(target.first);
   module.attr("instruction_sets") = nb::tuple(names);
+  module.attr("compiler") = __VERSION__;
   define<float>(module.def_submodule("float32"));
   define<double>(module.def_submodule("float64"));
 }

@@ -22,10 +22,11 @@ template <class T>
 class NarrowSteps {
   using V = Vector<T>;
   using Table = Tables<T>;
-  static constexpr int kTiers = Table::narrow_limits_size;
   static constexpr int kColumns = 8;  // coefficients that are summed side by side
 
  public:
+  static constexpr int kTiers = Table::narrow_limits_size;
+
   explicit NarrowSteps(const Mixture<T>& mixture)
       : mixture_(mixture),
         gain_(T(0.5) / mixture.width),
@@ -35,12 +36,27 @@ class NarrowSteps {
   // Picks the rule for a point with this largest variance. Returns whether there is one.
   bool choose(T widest) {
     if (mixture_.shape != kStep) return false;
-    tier_ = tier_of(T(__builtin_sqrt(widest)));
-    if (tier_ < kTiers && !(ready_ >> tier_ & 1)) set_weights();
+    use(tier_of(T(__builtin_sqrt(widest))));
     return tier_ < kTiers;
   }
 
-  // Stores c_2 / sigma, c_3 / sigma, ... kGroup entries apart, and returns their number.
+  // kTiers stands for none.
+  RG_FN int tier_of(T sd) const {
+    int tier = 0;
+    while (tier < kTiers && gain_ * sd > Table::narrow_limits(tier)) ++tier;
+    return tier;
+  }
+
+  RG_FN void use(int tier) {
+    tier_ = tier;
+    if (tier_ < kTiers && !(ready_ >> tier_ & 1)) set_weights();
+  }
+
+  static int longest() { return Table::narrow_lengths(kTiers * kTiers - 1); }
+
+  // Stores c_2 / sigma, c_3 / sigma, ... kGroup entries apart, and returns their number. With
+  // `Apart`, each lane ends at its own length, as if it were alone.
+  template <bool Apart = false>
   RG_FN int describe(const Inputs<V>& x, T* terms, V& mean, V& slope, V& squares) const {
     const V sd = gain_ * x.sd, exponent = T(-2) * gain_ * magnitude(x.mu), whole = decay(exponent);
     const V side = pick(x.mu > T(0), splat<V>(T(1)), splat<V>(T(-1)));
@@ -49,7 +65,9 @@ class NarrowSteps {
     const V e = pick(exponent < T(sizeof(T) == 8 ? -200 : -24), V{}, whole);
     V even[Table::narrow_most], odd[Table::narrow_most];
     sample(sd, e, even, odd);
-    const int own = tier_of(lane_max(x.sd)), length = Table::narrow_lengths(tier_ * kTiers + own);
+    const int length = length_of(lane_max(x.sd));
+    V lengths{};
+    for (int n = 0; Apart && n < kWidth<T>; ++n) lengths[n] = T(length_of(x.sd[n]));
     const V odd_factor = T(2) * mixture_.height * gain_ * e, even_factor = -level * odd_factor;
     squares = V{};
     for (int n = 0; n < length + 2; n += kColumns) {
@@ -67,6 +85,7 @@ class NarrowSteps {
 #pragma GCC unroll 8
       for (int j = 0; j < kColumns; ++j) {
         if (n + j < 2 || n + j >= length + 2) continue;
+        if (Apart) sums[j] = pick(lengths > T(n + j - 2), sums[j], V{});
         store(terms + (n + j - 2) * kGroup<T>, sums[j]);
         squares += sums[j] * sums[j];
       }
@@ -79,10 +98,8 @@ class NarrowSteps {
     return int(pieces(Table::narrow_lengths(tier * kTiers + tier) + 2, kColumns)) * kColumns;
   }
 
-  RG_FN int tier_of(T sd) const {
-    int tier = 0;
-    while (tier < kTiers && gain_ * sd > Table::narrow_limits(tier)) ++tier;
-    return tier;
+  RG_FN int length_of(T sd) const {
+    return Table::narrow_lengths(tier_ * kTiers + smaller(tier_of(sd), tier_));
   }
 
   // C / D and sinh(a) / D at each positive node, over sigma. Both go by second differences.

@@ -9,7 +9,6 @@
 
 #include "pairs.h"
 #include "shared.h"
-#include "small.h"
 #include "smooth_pairs.h"
 #include "spread.h"
 
@@ -246,12 +245,6 @@ void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
   if (grouped)
     schedule.each_state(
         [&](int state, const Runner& runner) { series[state].flush(runner, workers); });
-}
-
-template <class T>
-void network(const rg::NetworkJob<T>& job, rg::Team& team) {
-  if (is_small(job)) return small_network<T, SmallKinks<T>>(job, team);
-  (job.activation.hinges ? network_of<T, Kinks<T>> : network_of<T, SmoothUnits<T>>)(job, team);
 }
 
 }  // namespace RG_TARGET

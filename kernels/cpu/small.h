@@ -13,11 +13,11 @@ class SmallNetwork {
 
  public:
   SmallNetwork(const rg::NetworkJob<T>& job, const Weights<T>& weights)
-      : job_(job),
+      : pairs(job.activation, job.p),
+        job_(job),
         weights_(weights),
         inputs_(job, weights),
         units_(job.p * kWidth<T>),
-        pairs_(job.activation, job.p),
         w_(job.q, job.p),
         z_(job.q, job.p),
         jacobian_(job.q, job.m),
@@ -30,14 +30,14 @@ class SmallNetwork {
     for (size_t j = 1; j < p; j += 3) {
       const size_t rows = smaller(3, p - j), columns = smaller(p, pieces(j + rows - 1, 4) * 4);
       lane_multiply<T>(rows, columns, m, inputs_.right().view().from(j),
-                       inputs_.left.view().transposed(), pairs_.cov.view().from(j));
+                       inputs_.left.view().transposed(), pairs.cov.view().from(j));
     }
-    pairs_.evaluate(units_);
+    pairs.evaluate(units_);
     inputs_.set_jacobian(units_.slope, jacobian_);
     for (size_t y = 0; y < q; ++y) {
       for (size_t j = 0; j < p; ++j) {
         w_[y][j] = weights_.bt[y][j] * load(units_.sd + j * kWidth<T>);
-        z_[y][j] = lane_dot(w_[y], pairs_.result[0] + pair_count(j), j);
+        z_[y][j] = lane_dot(w_[y], pairs.result[0] + pair_count(j), j);
       }
       for (size_t k = 0; k < m; ++k) {
         if (job_.sensitivity) scatter(job_.sensitivity, m * q, points, k * q + y, jacobian_[y][k]);
@@ -49,6 +49,18 @@ class SmallNetwork {
     }
     write(points);
   }
+
+  // The largest variance of a unit, less those that are not finite.
+  V widest(Points points) {
+    inputs_.set(points, units_);
+    V most{};
+    for (size_t j = 0; j < units_.count; j += kWidth<T>) {
+      most = at_least(most, finite_inputs(load(units_.mu + j), load(units_.variance + j)).variance);
+    }
+    return most;
+  }
+
+  Pairs pairs;
 
  private:
   RG_FN V nonlinear(size_t x, size_t y) const {
@@ -91,7 +103,6 @@ class SmallNetwork {
   const Weights<T>& weights_;
   LaneInputs<T> inputs_;
   const UnitRows<T> units_;
-  Pairs pairs_;
   const LaneMatrix<T> w_, z_, jacobian_, spread_jacobian_, sd_;
 };
 
@@ -99,15 +110,15 @@ class SmallNetwork {
 // points does not count, so that no result depends on it.
 template <class T>
 bool is_small(const rg::NetworkJob<T>& job) {
-  return job.activation.hinges && job.p <= 16 && job.m <= 16 && job.q <= 16;
+  return job.p <= 16 && job.m <= 16 && job.q <= 16;
 }
 
-template <class T, class Pairs>
-void small_network(const rg::NetworkJob<T>& job, rg::Team& team) {
+template <class T>
+void small_kinked_network(const rg::NetworkJob<T>& job, rg::Team& team) {
   const double cost = double((job.p + job.m + job.q) * job.p) * 3 * kWidth<T>;
   const Schedule schedule(team, pieces(job.n, kWidth<T>), cost);
   const Weights<T> weights(job);
-  const PerWorker<SmallNetwork<T, Pairs>> states(schedule.states, job, weights);
+  const PerWorker<SmallNetwork<T, SmallKinks<T>>> states(schedule.states, job, weights);
   schedule.each_point([&](size_t group, const Runner& runner) {
     states[runner.worker].run(points_of<T>(group, job.n));
   });

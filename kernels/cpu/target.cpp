@@ -5,8 +5,19 @@
 #include "moments_gradient.h"
 #include "network.h"
 #include "network_gradient.h"
+#include "small_steps.h"
 
 namespace RG_TARGET {
+
+template <class T>
+void network(const rg::NetworkJob<T>& job, rg::Team& team) {
+  const bool small = is_small(job);
+  if (job.activation.hinges) {
+    return small ? small_kinked_network(job, team) : network_of<T, Kinks<T>>(job, team);
+  }
+  if (small && job.activation.shape == kStep) return small_step_network(job, team);
+  network_of<T, SmoothUnits<T>>(job, team);
+}
 
 template <class T>
 constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
