@@ -27,8 +27,9 @@ def _gradient(device: Device, loss: Callable[..., Any], given: Sequence[Any]) ->
     return device.prepared(lambda: (value := loss(*leaves), library.autograd.grad(value, leaves)))
 
 
+@pytest.mark.parametrize("method", ["forward", "value and gradient"])
 def test_gradient(
-    measure: Measure, device: Device, workload: str, arrays: Workload, activation: str
+    measure: Measure, device: Device, workload: str, arrays: Workload, activation: str, method: str
 ) -> None:
     if device.backend not in ("jax", "torch"):
         pytest.skip(f"{device.backend} has no gradients")
@@ -42,14 +43,9 @@ def test_gradient(
         parts = [np.vdot(device.get(x), y) for x, y in zip(result[1], given, strict=True)]
         return abs(sum(parts) - slope) / np.abs(parts).sum()
 
-    model = rg.MLP([first, last], activation)
-    forward = functools.partial(rg.propagate, model, *(x.astype(device.dtype) for x in (mean, cov)))
-    measure(
-        case,
-        "forward",
-        forward,
-        lambda out: abs((out.mean.sum() + out.var.sum()) / loss(*given) - 1),
-        1e-2,
-    )
     limit = 1e-7 if device.dtype == np.float64 else 1e-2
-    measure(case, "value and gradient", _gradient(device, loss, given), error, limit)
+    if method == "forward":  # on NumPy arrays
+        call = functools.partial(loss, *(x.astype(device.dtype) for x in given))
+        measure(case, method, call, lambda value: abs(2 * value / (up + down) - 1), limit)
+    else:
+        measure(case, method, _gradient(device, loss, given), error, limit)

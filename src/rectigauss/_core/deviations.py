@@ -88,7 +88,7 @@ def outputs(ops: Ops, network: Network, sampler: Sampler, z: Array) -> Arrays:
     """
     n, count, g = sampler.spread.shape[0], z.shape[-1], sampler.control
     width = max(*widths(network.layers)[1:], g.kinks.shape[1], g.curves.shape[1] // 2)
-    room = min(ops.block, 2**20) // width  # draws whose layers stay in the cache
+    room = ops.cached // width  # draws whose layers stay in the cache
     draws = min(count, 1 << max(8, room.bit_length() - 1))
     points, at = max(1, room // draws), ops.compiled(_at, ops, network.functions)
 

@@ -37,6 +37,11 @@ class Ops:
         self.xp = xp
         self._kernels: Mapping[str, Callable[..., Array]] = {}
 
+    @property
+    def cached(self) -> int:
+        """Entries of the arrays that are to stay in a cache together."""
+        return min(self.block, 2**20)
+
     def using(self, kernels: Mapping[str, Callable[..., Array]]) -> Self:
         """A copy in which these functions give the values of the rules that they are named for."""
         other = copy.copy(self)

@@ -17,6 +17,7 @@ from .ops import Array, Arrays, Ops, Rule
 from .tables import Tables
 
 _SHORT_REACH = 9 / 32  # where pairs can be picked out, those beyond it take a longer series apart
+_FEW = 2**14  # pairs, for which the steps of several series would cost more than their entries
 
 
 def _series_length(tables: Tables, reach: float) -> int:
@@ -79,10 +80,10 @@ def _picked(ops: Ops, least: float, h: Array, k: Array, rho: Array, *tails: Arra
     value, pair = expansion.limit_part(ops, h, k, rho, *tails), expansion.arranged(ops, h, k, rho)
     counts = (size > reach) & expansion.counts(ops, *pair)
     ops.put(value, counts, lambda x, *pair: x + expansion.integral(ops, *pair), (value, *pair))
-    for low, high in itertools.pairwise((-1.0, _SHORT_REACH, (_SHORT_REACH + reach) / 2, reach)):
-        if high > least:
-            series = functools.partial(_pair_series, ops, high)
-            ops.put(value, (size > low) & (size <= high), series, (h, k, rho))
+    edges = [_SHORT_REACH, (_SHORT_REACH + reach) / 2] if math.prod(size.shape) > _FEW else []
+    for low, high in itertools.pairwise([least, *(x for x in edges if x > least), reach]):
+        series = functools.partial(_pair_series, ops, high)
+        ops.put(value, (size > low) & (size <= high), series, (h, k, rho))
     return value
 
 

@@ -22,7 +22,8 @@ _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 class NumpyLibrary(Library):
     name = "NumPy"
-    block = 3 * 2**17  # so that a step outlasts the passing of the GIL between threads
+    block = 2**18  # so that a step outlasts the passing of the GIL between threads
+    cached = 2**17
 
     def __init__(self) -> None:
         super().__init__(np)
@@ -110,10 +111,15 @@ class NumpyLibrary(Library):
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
         threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
-        if not isinstance(engine, PortableEngine) or task.stepwise or threads == 1:
+        if not isinstance(engine, PortableEngine) or task.stepwise:
             return super().run_on(engine, task, points)
         if n <= (size := block_size(engine, task, points)):
             return run_block(engine, task, points)
+        # Once glibc has freed this much at once, it stops returning each block's pages to the
+        # system, only to fault them in again for the next. These are never touched.
+        np.empty(30 * 2**20, np.uint8)
+        if threads == 1:
+            return super().run_on(engine, task, points)
 
         def compute(start: int) -> Arrays:
             with self.scope(points.like):

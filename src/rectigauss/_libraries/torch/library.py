@@ -61,7 +61,7 @@ class TorchLibrary(Library):
         super().__init__(array_namespace(torch.empty(0)))
         # Picking pairs out by value would make a device wait for the host.
         self.adaptive = host
-        self.block, self.tile = (2**17, 128) if host else (2**22, 256)
+        self.block, self.tile = (2**18, 128) if host else (2**22, 256)
 
     def has_float64(self, device: Any) -> bool:
         return _has_float64(device)
@@ -94,6 +94,8 @@ class TorchLibrary(Library):
         return torch.addcmul(c, a, b)
 
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
+        if self.adaptive:  # on the CPU, addcmul is slow for a column times a row
+            return super().power_series(left, right, x)
         total = torch.zeros_like(x)
         for a, b in zip(left.unbind()[::-1], right.unbind()[::-1], strict=True):
             total = torch.addcmul(total, a, b).mul_(x)
