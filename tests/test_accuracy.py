@@ -203,3 +203,13 @@ def generator():
 def test_the_committed_tables_are_what_the_generator_writes():
     for path, text in generator()["generate"]().items():
         assert (libraries.ROOT / path).read_text() == text
+
+
+@pytest.mark.parametrize("kernel", libraries.CPU_KERNELS)
+def test_the_switches_with_a_point_in_each_lane(monkeypatch, dtype, kernel):
+    mu, sigma, expected = switches(dtype.name)
+    model = rg.MLP([(np.eye(2), np.zeros(2))] * 2)
+    result = libraries.make(kernel, monkeypatch).propagate(
+        model, mu.astype(dtype), sigma.astype(dtype)
+    )
+    truth.assert_contract(result, expected, mu, sigma)
