@@ -4,9 +4,9 @@ project(rectigauss LANGUAGES NONE)
 option(RECTIGAUSS_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 # NVRTC compiles the CUDA driver on the user's device, so it ships as source.
-install(FILES scalar.h tables.h normal.h units.h residual.h bivariate.h elementwise.h
-        DESTINATION rectigauss/_kernels)
-install(FILES cuda/driver.cu DESTINATION rectigauss/_kernels/cuda)
+install(FILES scalar.h tables.h normal.h units.h residual.h bivariate.h elementwise.h mixture.h
+              mixture_closed.h DESTINATION rectigauss/_kernels)
+install(DIRECTORY cuda DESTINATION rectigauss/_kernels)
 
 # Without the means to build the CPU kernels, the package is still whole on the portable core.
 macro(without_kernels reason)

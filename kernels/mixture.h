@@ -1,6 +1,5 @@
 // Single units of a smooth activation, which is a weighted sum of blurred ramps, steps or gates.
 // _core/mixture.py defines the symbols, and _core/mixture_pairs.py the series and its bound.
-// The CUDA driver does not include it, and scalar.h lacks some of the names that it uses.
 #pragma once
 
 #include "normal.h"
@@ -27,6 +26,9 @@ struct Mixture {
   RG_FN T node(int k, bool coarse = false) const { return width * entry(2 * k, coarse); }
   RG_FN T weight(int k, bool coarse = false) const { return height * entry(2 * k + 1, coarse); }
 
+  // The length of a series. With one node the closed form costs less, and takes over sooner.
+  RG_FN int most_terms() const { return Tables<T>::smooth_terms / (logistic ? 1 : 4); }
+
   // What node k adds to the series after its term N is, as a root of a sum of squares over the
   // unit's scale, at most reach(k) r^N exp(-h^2 / 4).
   RG_FN T reach(int k) const {
@@ -48,6 +50,14 @@ struct Node {
   V square, peak, reach;  // s^2, w phi(0), and as in Mixture::reach
 };
 
+// One beyond the last adds nothing.
+template <class T>
+RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
+  if (k >= mixture.nodes()) return {1, 0, 0};
+  const T s = mixture.node(k);
+  return {s * s, mixture.weight(k) * T(0.39894228040143267794), mixture.reach(k)};
+}
+
 constexpr int kChunkTerms = 4;  // between two looks at the bound of a node
 
 // The series of one node, u_n = (w / t) r^n (-1)^n He_n(h) phi(h) / (kappa_n sqrt(n!)). The powers
@@ -59,11 +69,15 @@ struct NodeSeries {
   V bound;                    // as in Mixture::reach, on the terms from n on
   V powers[kChunkTerms + 2];  // of r, from r^0
 
-  // Moves on by one term. `step` is a_{n-1} of Tables::hermite_steps.
-  RG_FN void advance(T step) {
-    const V next = step * slant * last - before;
+  // Adds its part of the sums of `mixture_coefficient` for n = term + 2, which is number i of the
+  // chunk, and moves on. `square` is the node's s^2.
+  template <int S>
+  RG_FN void add_term(int term, int i, V square, V& sum, V& blurred) {
+    sum += S == kStep ? powers[i + 1] * last : powers[i] * before;
+    const V next = Tables<T>::hermite_steps(2 * term + 2) * slant * last - before;
     before = last;
     last = next;
+    blurred += square * powers[i + 2] * last;
   }
 
   // Ends a chunk. A lane whose bound is then within the threshold becomes 0 for good.
@@ -153,6 +167,30 @@ RG_FN V mixture_coefficient(int n, V sd, V sum, V blurred) {
   if (S == kStep) return scale * step * sum;
   const V ramp = step * Tables<T>::hermite_steps(2 * n - 4) * sd * sum;
   return scale * (S == kRamp ? ramp : ramp - blurred);
+}
+
+// For a unit whose series leaves `rest` after `most` terms, a power of 2. |rho|^most rest_i rest_j
+// is within the allowed error up to the product of two of these.
+template <class V, class T = Scalar<V>>
+RG_FN V unit_reach(V rest, int most) {
+  V ratio = root(splat<V>(Tables<T>::smooth_error)) / at_least(rest, splat<V>(Tables<T>::tiny));
+  for (int power = 1; power < most; power *= 2) ratio = root(ratio);
+  return ratio;
+}
+
+// How many terms serve |rho| = size. By Cauchy and Schwarz, what is left after the term in rho^n is
+// at most |rho|^(n + 1) times the root of the product of the two units' remainders, which `left`
+// and `right` give for each chunk.
+template <class T, class Left, class Right>
+RG_FN int pair_terms(T size, int most, Left left, Right right) {
+  constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
+  static_assert(kChunkTerms == 4);
+  const T fourth = (size * size) * (size * size), step = fourth * fourth;
+  int chunks = 0;
+  for (T power = fourth; chunks < most / kChunkTerms; power *= step, ++chunks) {
+    if (power * left(chunks) * right(chunks) <= allowed) break;
+  }
+  return chunks * kChunkTerms;
 }
 
 }  // namespace RG_TARGET

@@ -9,10 +9,10 @@ namespace RG_TARGET {
 
 // 1 - |rho| with the rounding of the two roots undone: the covariance of steps goes as its root.
 RG_FN double exact_gap(double cov, double variance_i, double variance_j) {
-  const double a = __builtin_sqrt(variance_i), b = __builtin_sqrt(variance_j);
-  const double shortfalls = __builtin_fma(-a, a, variance_i) / variance_i / 2 +
-                            __builtin_fma(-b, b, variance_j) / variance_j / 2;
-  const double gap = __builtin_fma(a, b, -__builtin_fabs(cov)) / (a * b);
+  const double a = sqrt(variance_i), b = sqrt(variance_j);
+  const double shortfalls =
+      fma(-a, a, variance_i) / variance_i / 2 + fma(-b, b, variance_j) / variance_j / 2;
+  const double gap = fma(a, b, -fabs(cov)) / (a * b);
   return gap + (1 - gap) * shortfalls;
 }
 
@@ -98,11 +98,9 @@ RG_FN V gate_terms(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V ga
          curvature(right, left);
 }
 
-// The residual covariance over sigma_i sigma_j, for positive variances and rho = sign (1 - gap).
-// With `same`, the two are one unit, and half of the pairs of nodes will do.
-template <int S, class V, class T = Scalar<V>>
-V closed_residual(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V variance_j, V sign,
-                  V gap, bool same) {
+template <bool Steps, class V, class T = Scalar<V>>
+RG_LARGE_FN V sum_node_pairs(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V variance_j,
+                             V sign, V gap, bool same) {
   const int count = mixture.nodes(true);
   const V sd_i = root(variance_i), sd_j = root(variance_j);
   BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
@@ -113,12 +111,23 @@ V closed_residual(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V var
     left.set(mixture, k, mu_i, variance_i, sd_i);
     for (int l = same ? k : 0; l < count; ++l) {
       const V node_gap = blurred_gap(left, right[l], gap);
-      V value = blurred_residual<S == kStep>(left, right[l], node_gap);
-      if (S == kGate) value += gate_terms(left, right[l], node_gap);
+      V value = blurred_residual<Steps>(left, right[l], node_gap);
+      if (!Steps && mixture.shape == kGate) value += gate_terms(left, right[l], node_gap);
       total += T(same && l > k ? 2 : 1) * left.weight * right[l].weight * value;
     }
   }
-  return S == kStep ? sign * total : total;
+  return Steps ? sign * total : total;
+}
+
+// The residual covariance over sigma_i sigma_j, for positive variances and rho = sign (1 - gap).
+// With `same`, the two are one unit, and half of the pairs of nodes will do.
+template <class V, class T = Scalar<V>>
+RG_FN V closed_residual(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V variance_j,
+                        V sign, V gap, bool same) {
+  if (mixture.shape == kStep) {
+    return sum_node_pairs<true>(mixture, mu_i, variance_i, mu_j, variance_j, sign, gap, same);
+  }
+  return sum_node_pairs<false>(mixture, mu_i, variance_i, mu_j, variance_j, sign, gap, same);
 }
 
 }  // namespace RG_TARGET

@@ -1,9 +1,10 @@
-// The portability shim for one value a thread: CUDA, and its host emulation. cpu/simd.h supplies
-// the same names for vectors, and the mathematics is written against those names alone.
+// The portability shim for CUDA, with one value a thread. cpu/simd.h supplies the same names for
+// vectors, and the mathematics is written against those names alone.
 #pragma once
 
 #define RG_TARGET rg_cuda
 #define RG_FN __device__ __forceinline__
+#define RG_LARGE_FN RG_FN  // a call would spill registers
 #define RG_TABLE __constant__ const
 
 namespace RG_TARGET {
@@ -27,6 +28,18 @@ RG_FN float magnitude(float x) { return fabsf(x); }
 RG_FN double magnitude(double x) { return fabs(x); }
 RG_FN float root(float x) { return sqrtf(x); }
 RG_FN double root(double x) { return sqrt(x); }
+RG_FN float inverse_root(float x) { return 1 / sqrtf(x); }
+RG_FN double inverse_root(double x) { return rsqrt(x); }
+
+template <class V>
+RG_FN V reciprocal(V x) {
+  return 1 / x;
+}
+
+template <class V>
+RG_FN V lane_max(V x) {
+  return x;
+}
 
 RG_FN float exponential(float x) { return expf(x); }
 RG_FN double exponential(double x) { return exp(x); }

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import libraries
+import simulator
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -24,6 +25,45 @@ hypothesis.settings.register_profile(
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--simulate", action="store_true", help="run CuPy on a simulated GPU")
+
+
+def pytest_configure(config):
+    if config.option.simulate:
+        simulator.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    long = "of_large_matrices", "sizes_around_each_vector", "the_table_and_the_hardest_rows"
+    for item in items if config.option.simulate else ():
+        if "cupy-portable" in item.name and any(name in item.name for name in long):
+            item.add_marker(pytest.mark.skip("the core takes too long on this case when simulated"))
+
+
+@pytest.fixture(autouse=True)
+def _detectors(pytestconfig):
+    """A test fails if the simulator has seen a fault in any kernel."""
+    yield
+    if pytestconfig.option.simulate:
+        device = simulator.install()
+        faults, device.faults = device.faults, []
+        assert not faults
+
+
+@pytest.fixture
+def cupy():
+    return libraries.need_gpu()
+
+
+@pytest.fixture
+def device(pytestconfig):
+    """The simulated one, for what only it can show."""
+    if not pytestconfig.option.simulate:
+        pytest.skip("this needs --simulate")
+    return simulator.install()
 
 
 @pytest.fixture(params=libraries.EVERY)

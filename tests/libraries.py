@@ -1,10 +1,8 @@
 """Each backend and kernel behind one face: NumPy arrays go in and come out."""
 
 import dataclasses
-import functools
 import importlib
 import os
-import shutil
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -12,10 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-import emulation
 import rectigauss as rg
-from rectigauss import _libraries
-from rectigauss._libraries.cupy import CupyLibrary
 from rectigauss._libraries.numpy import cpu_engine
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -45,25 +40,12 @@ def need_fused():
 
 
 def need_gpu():
-    cupy = pytest.importorskip("cupy")
+    cupy = need("cupy")
     try:
         cupy.cuda.runtime.getDeviceCount()
     except RuntimeError as error:
-        pytest.skip(f"no CUDA device: {str(error).partition(':')[0]}")
+        pytest.skip(f"no CUDA device ({str(error).partition(':')[0]}); --simulate supplies one")
     return cupy
-
-
-@functools.cache
-def _emulated_library():
-    return CupyLibrary(emulation.cupy, emulation.xp)
-
-
-def emulate(monkeypatch, library=None):
-    if not shutil.which("g++"):
-        missing("host emulation of CUDA needs g++")
-    library = library or _emulated_library()
-    monkeypatch.setattr(_libraries, "_generic_library", lambda xp: library)
-    return library
 
 
 @dataclasses.dataclass
@@ -106,9 +88,6 @@ def make(name, monkeypatch):
     if library == "torch":
         torch = need("torch")
         return Library(kernel, lambda x: torch.tensor(x.copy()))
-    if library == "emulated":
-        emulate(monkeypatch)
-        return Library(kernel, emulation.cupy.asarray, emulation.cupy.asnumpy)
     if library == "cupy":
         cupy = need_gpu()
         return Library(kernel, cupy.asarray, cupy.asnumpy)
@@ -117,6 +96,6 @@ def make(name, monkeypatch):
 
 GPU = [pytest.param(f"cupy-{kernel}", marks=pytest.mark.gpu) for kernel in ("fused", "portable")]
 CPU_KERNELS = ["avx512", "avx2", "simd128"]
-KERNELS = ["numpy-portable", *CPU_KERNELS, "emulated-fused", *GPU]
+KERNELS = ["numpy-portable", *CPU_KERNELS, *GPU]
 EAGER = [*KERNELS, "strict", "torch-portable", "torch-fused"]
 EVERY = [*EAGER, "jax-fused", pytest.param("jax-portable", marks=pytest.mark.slow)]

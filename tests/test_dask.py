@@ -98,3 +98,37 @@ def test_a_cluster_that_loses_a_worker(da, rng, tmp_path):
         gate.touch()
         found = cov.compute()
     assert_array_equal(found, rg.propagate(model, mean, std=0.3).cov)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("beside", ["lists", "NumPy", "CuPy", "NumPy blocks", "CuPy blocks"])
+def test_cupy_blocks(da, cupy, rng, beside):
+    model, deep = truth.network(rng, 3, 9, 2), truth.network(rng, 3, 4, 4, 1, activation="tanh")
+    mean, std, cov = rng.normal(size=(4, 3)), rng.uniform(size=3) / 50, truth.covariances(rng, 3)
+    put = {
+        "lists": np.ndarray.tolist,
+        "NumPy": np.asarray,
+        "CuPy": cupy.asarray,
+        "NumPy blocks": da.from_array,
+        "CuPy blocks": lambda x: da.from_array(cupy.asarray(x), 2, asarray=False),
+    }[beside]
+
+    def results(mean, std, cov):
+        out = rg.propagate(model, mean, cov)
+        return [
+            *(*out, out.var, out.std, out.corr),
+            *rg.propagate(model, mean, std=0.5),
+            *rg.budget(model, mean, std=std),
+            *rg.relu_moments(mean, cov),
+            *rg.monte_carlo(model, mean, cov, draws=20),
+            *rg.estimate(deep, mean, std=std)[:6],
+            rg.bvn_cdf(std, mean, 0.5),
+            model(mean),
+        ]
+
+    with need("dask").config.set(scheduler=forbidden):
+        lazy = results(da.from_array(cupy.asarray(mean), 2, asarray=False), put(std), put(cov))
+    assert {type(x._meta) for x in lazy} == {cupy.ndarray}
+    computed = da.compute(*lazy, scheduler="synchronous")
+    for found, expected in zip(computed, results(mean, std, cov), strict=True):
+        assert_allclose(found.get(), expected, atol=1e-11)

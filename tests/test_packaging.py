@@ -14,11 +14,11 @@ pytestmark = [pytest.mark.packaging, pytest.mark.slow]
 
 JOB = """
 import importlib.resources, math, rectigauss as rg
-from rectigauss._engines import cuda_driver
+from rectigauss._engines.cuda import module
 model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], 0)])
 out = rg.propagate(model, [[0.0]] * 1000, std=1, kernel="{}")
 assert abs(out.var - (1 - 2 / math.pi)).max() < 1e-14
-assert "__global__" in cuda_driver.source()
+assert "__global__" in module.source()
 assert importlib.resources.files(rg).joinpath("py.typed").is_file()
 """
 

@@ -5,6 +5,7 @@
 // standard library. The linker could otherwise hand an AVX-512 copy to a processor without it.
 #pragma once
 
+#include <cmath>
 #include <cstddef>
 #include <cstdint>
 #include <cstring>
@@ -13,6 +14,7 @@
 
 #define RG_INLINE __attribute__((always_inline))
 #define RG_FN inline RG_INLINE
+#define RG_LARGE_FN __attribute__((noinline))
 #define RG_TABLE static constexpr
 
 #if defined(RG_AVX512)

@@ -29,8 +29,7 @@ class SmoothUnits {
   // coefficient comes from the nodes, which keep its own digits.
   SmoothUnits(const rg::Activation<T>& f, size_t units, bool finer = false)
       : mixture(mixture_of(f)),
-        // With one node the closed form costs less, and takes over sooner.
-        most(f.logistic ? Table::smooth_terms : Table::smooth_terms / 4),
+        most(mixture.most_terms()),
         rows_(4, units),
         terms_(pieces(units, kGroup<T>), most * kGroup<T>, kUnset),
         remainders_(pieces(units, kGroup<T>), most / kChunkTerms + 1, kUnset),
@@ -38,11 +37,7 @@ class SmoothUnits {
         bound_(mixture),
         narrow_(mixture),
         finer_(finer) {
-    const auto node = [&](int k) -> Node<T> {
-      if (k >= mixture.nodes()) return {1, 0, 0};
-      const T s = mixture.node(k);
-      return {s * s, mixture.weight(k) * T(0.39894228040143267794), mixture.reach(k)};
-    };
+    const auto node = [&](int k) { return node_of(mixture, k); };
     const auto both = [](Node<T> lower, Node<T> upper) -> Node<V> {
       const auto halves = [](T a, T b) { return pick(lower_half(), splat<V>(a), splat<V>(b)); };
       return {halves(lower.square, upper.square), halves(lower.peak, upper.peak),
@@ -95,25 +90,13 @@ class SmoothUnits {
   // How many terms the group of a unit holds. Any later one is negligible, or left to `closed`.
   int length(size_t unit) const { return lengths_[0][unit / kGroup<T>]; }
 
-  // By Cauchy and Schwarz, what is left of a pair after the term in rho^n is at most |rho|^(n + 1)
-  // times the root of the product of the two units' remainders.
   RG_FN int pair_length(size_t row, size_t column, T size) const {
-    constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
     const T *const left = remainders(row), *const right = remainders(column);
-    static_assert(kChunkTerms == 4);
-    const T fourth = (size * size) * (size * size), step = fourth * fourth;
-    int chunks = 0;
-    for (T power = fourth; chunks < most / kChunkTerms; power *= step, ++chunks) {
-      if (power * left[chunks] * right[chunks] <= allowed) break;
-    }
-    return chunks * kChunkTerms;
+    return pair_terms(size, most, [=](int n) { return left[n]; }, [=](int n) { return right[n]; });
   }
 
   V closed(V mu_i, V variance_i, V mu_j, V variance_j, V sign, V gap, bool same) const {
-    const auto function = mixture.shape == kStep   ? closed_residual<kStep, V>
-                          : mixture.shape == kRamp ? closed_residual<kRamp, V>
-                                                   : closed_residual<kGate, V>;
-    return function(mixture, mu_i, variance_i, mu_j, variance_j, sign, gap, same);
+    return closed_residual(mixture, mu_i, variance_i, mu_j, variance_j, sign, gap, same);
   }
 
   const Mixture<T> mixture;
@@ -166,10 +149,7 @@ class SmoothUnits {
         V sum = sums[done], blur = S == kGate ? blurred[done] : V{};
 #pragma GCC unroll 4
         for (int j = 0; j < Count; ++j) {
-          NodeSeries<V>& node = series[j];
-          sum += S == kStep ? node.powers[i + 1] * node.last : node.powers[i] * node.before;
-          node.advance(Table::hermite_steps(2 * done + 2));
-          blur += nodes[j].square * node.powers[i + 2] * node.last;
+          series[j].template add_term<S>(done, i, nodes[j].square, sum, blur);
         }
         sums[done] = sum;
         if (S == kGate) blurred[done] = blur;
@@ -209,10 +189,7 @@ class SmoothUnits {
     }
     V limit = splat<V>(T(1) / Table::tiny);
     if (lanes_above(rest, V{})) {
-      // |rho|^most rest_i rest_j is within the allowed error up to the product of these.
-      V ratio = T(__builtin_sqrt(Table::smooth_error)) / at_least(rest, splat<V>(Table::tiny));
-      for (int power = 1; power < most; power *= 2) ratio = root(ratio);
-      limit = pick(rest > T(0), ratio, limit);
+      limit = pick(rest > T(0), unit_reach(rest, most), limit);
       const auto hard = limit < T(1);
       const V one = splat<V>(T(1)), safe = pick(hard, x.variance, splat<V>(T(1e4)));
       if (any_lane(hard)) {

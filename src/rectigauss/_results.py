@@ -32,13 +32,17 @@ class Moments(NamedTuple):
     @property
     def corr(self) -> Array:
         """The correlations, (..., q, q), with NaN wherever a variance is 0."""
-        library, std = library_of(self.cov) or NUMPY, self.std
-        xp = library.xp
-        with library.scope(std):
-            bound = std[..., :, None] * std[..., None, :]
-            corr = library.clip(self.cov / xp.where(bound > 0, bound, 1.0), -1.0, 1.0)
-            identity = xp.broadcast_to(library.eye(std.shape[-1], std), corr.shape)
-            return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
+        return (library_of(self.cov) or NUMPY).each_matrix(_correlations, self.cov)
+
+
+def _correlations(cov: Array) -> Array:
+    library, std = library_of(cov) or NUMPY, Moments(None, cov).std
+    xp = library.xp
+    with library.scope(std):
+        bound = std[..., :, None] * std[..., None, :]
+        corr = library.clip(cov / xp.where(bound > 0, bound, 1.0), -1.0, 1.0)
+        identity = xp.broadcast_to(library.eye(std.shape[-1], std), corr.shape)
+        return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
 
 
 class Estimate(NamedTuple):

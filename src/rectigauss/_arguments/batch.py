@@ -15,7 +15,7 @@ from .._engines.points import PerPoint, Points
 from .._engines.tasks import Shape, Task
 from .._libraries.extras import require
 from .faults import InvalidUncertainty
-from .inputs import Inputs
+from .inputs import Inputs, aligned_blocks
 
 _PROGRESS_STEPS = 50
 
@@ -156,11 +156,11 @@ class Batch:
 
             return self.library.loop(piece, points, -(-self.size // _PROGRESS_STEPS))
 
-    def judge(self, task: Task, name: str, kernel: str) -> Array:
-        """The flag that a task gives each distinct point of one argument."""
-        library, (rows, lead) = self.library, self._rows(name)
-        (valid,) = library.run(task, Points((PerPoint(library.detach(rows)),)), kernel)
-        return _reshaped(library.xp, valid, lead)
+    def judge(self, names: Sequence[str], kernel: str) -> list[Array]:
+        """Whether each distinct point of these forms of uncertainty is valid."""
+        rows, leads = zip(*map(self._rows, names), strict=True)
+        flags = self.library.judge(dict(zip(names, rows, strict=True)), kernel)
+        return [_reshaped(self.library.xp, x, lead) for x, lead in zip(flags, leads, strict=True)]
 
     def settle(self, verdicts: Sequence[Verdict]) -> Array | None:
         """Raises for the first invalid point. Under tracing, returns which points are valid."""
@@ -168,10 +168,9 @@ class Batch:
         flags = [verdict.valid for verdict in verdicts]
         if any(map(library.traced, flags)):
             return functools.reduce(xp.logical_and, flags)
-        # One value comes to the host, however many arguments were checked.
-        if not flags or bool(functools.reduce(xp.logical_and, map(xp.all, flags))):
+        if not flags or library.all_true(flags):
             return None
-        verdict = next(v for v in verdicts if not bool(xp.all(v.valid)))
+        verdict = next(v for v in verdicts if not library.all_true([v.valid]))
         valid, x = library.to_numpy(verdict.valid), self.distinct(verdict.name)
         lead = x.shape[: x.ndim - self.ranks[verdict.name]]
         found = np.unravel_index(np.argmin(valid), valid.shape)
@@ -205,7 +204,7 @@ def _on_block(
 ) -> Arrays:
     """Runs one block of a lazy call. An error names its point in the whole batch."""
     try:
-        return function(numbers, **blocks)
+        return function(numbers, **aligned_blocks(blocks))
     except InvalidUncertainty as error:
         name, point, reason = error.args
         point = point and tuple(map(int, np.unravel_index(numbers[point], shape)))

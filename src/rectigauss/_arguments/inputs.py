@@ -97,9 +97,8 @@ class Inputs(NamedTuple):
 
 
 def _library(owners: Iterable[Library | None], weights: Sequence[Array]) -> Library:
-    for owner in owners:
-        if owner is not None and owner is not NUMPY:
-            return owner
+    if others := [owner for owner in owners if owner is not None and owner is not NUMPY]:
+        return next((owner for owner in others if owner.lazy), others[0])
     # Traced weights cannot follow the inputs to NumPy, so there the inputs follow them.
     for weight in weights:
         if (owner := library_of(weight)) is not None and owner.traced(weight):
@@ -131,6 +130,9 @@ def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Input
     """Arrays set the dtype, with integers as float64 where there is one. Numbers follow them."""
     owners = {name: library_of(x) for name, x in arguments.items()}
     library = _library(owners.values(), weights)
+    if library.lazy:
+        arguments = library.wrapped(arguments)
+        owners = {name: library_of(x) for name, x in arguments.items()}
     own = {name: arguments[name] for name, x in owners.items() if x and x.name == library.name}
     device, values = _device(library, own), dict(arguments)
     kinds: set[str] = set()
@@ -152,3 +154,12 @@ def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Input
         values[name] = (library.cast if name in own else library.from_numpy)(x, dtype, device)
     like = next(iter(values.values()))
     return Inputs(library_of(like) or library, values, like)
+
+
+def aligned_blocks(blocks: Mapping[str, Array]) -> dict[str, Array]:
+    """The blocks of a lazy call. All join the first that is not NumPy's, on its device."""
+    for like in blocks.values():
+        if (library := library_of(like) or NUMPY) is not NUMPY:
+            adopt = Inputs(library, {}, like).adopt
+            return {name: adopt(_unmasked(x)) for name, x in blocks.items()}
+    return dict(blocks)

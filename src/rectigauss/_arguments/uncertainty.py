@@ -5,7 +5,6 @@ from typing import Any
 
 from .._core.layer import Affine
 from .._core.ops import Array
-from .._engines.tasks import Check
 from . import faults
 from .batch import Batch, Verdict
 from .inputs import Inputs, gather
@@ -70,16 +69,9 @@ def uncertain_points(
 
 def _settle_constants(batch: Batch) -> None:
     """The correlations of a constant input are NaN, as pandas gives them, and count for nothing."""
-    library, xp, arrays = batch.library, batch.library.xp, batch.arrays
-    with library.scope(batch.inputs.like):
-        std, corr = batch.distinct("std"), batch.distinct("corr")
-        undefined = xp.isnan(library.diagonal(corr))
-        if library.on_host(corr) and not library.traced(undefined) and not xp.any(undefined):
-            return
-        identity = xp.broadcast_to(library.eye(corr.shape[-1], corr), corr.shape)
-        corr = xp.where(undefined[..., :, None] | undefined[..., None, :], identity, corr)
-        std, undefined = xp.broadcast_arrays(std, undefined)
-        arrays["std"], arrays["corr"] = xp.where(undefined & (std > 0), xp.nan, std), corr
+    with batch.library.scope(batch.inputs.like):
+        if settled := batch.library.settle_constants(batch.distinct("std"), batch.distinct("corr")):
+            batch.arrays["std"], batch.arrays["corr"] = settled
 
 
 def argument_names(batch: Batch) -> list[str | None]:
@@ -93,9 +85,5 @@ def validate(batch: Batch, kernel: str) -> Array | None:
     if batch.size == 0:
         return None
     names = [name for name in argument_names(batch)[1:] if name is not None]
-    return batch.settle(
-        [
-            Verdict(name, batch.judge(Check(name), name, kernel), _EXPLANATIONS[name])
-            for name in names
-        ]
-    )
+    flags = zip(names, batch.judge(names, kernel), strict=True)
+    return batch.settle([Verdict(name, valid, _EXPLANATIONS[name]) for name, valid in flags])

@@ -1,7 +1,7 @@
 """Whether matrices are covariances, judged on their correlations and to float32 rounding.
 
-An entry that is not finite is no fault: it makes NaN of what it reaches. kernels/cpu/validity.h
-applies the same tests, and is handed these tolerances.
+An entry that is not finite is no fault: it makes NaN of what it reaches. The kernels apply
+the same tests, and are handed these tolerances.
 """
 
 from typing import NamedTuple
@@ -21,6 +21,7 @@ class Tolerance(NamedTuple):
 
 
 INPUT = Tolerance(32 * EPSILON, 32 * EPSILON, 0.0)
+OFF_UNIT = 2 * INPUT.least  # how far the diagonal of a correlation matrix may lie from 1
 
 
 def hidden_tolerance(bits: int) -> Tolerance:
@@ -64,7 +65,7 @@ def valid_hidden(ops: Ops, sigma: Array, n: int) -> Array:
 def off_unit(diagonal: Array) -> Array:
     """Where a finite entry on the diagonal of a correlation matrix is not 1."""
     distance = abs(diagonal - 1.0)
-    return (distance > 2 * INPUT.least) & (distance < float("inf"))
+    return (distance > OFF_UNIT) & (distance < float("inf"))
 
 
 def negative(std: Array) -> Array:

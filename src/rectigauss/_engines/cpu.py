@@ -17,12 +17,11 @@ from .._core.ops import Array, Arrays, Ops
 from .._core.piecewise import PiecewiseLinear
 from .._core.smooth import Smooth
 from .base import Engine, Footprint
-from .fused import with_fused_rules
+from .fused import FUSED_ACTIVATIONS, with_fused_rules
 from .points import Points
 from .portable import PortableEngine
 from .tasks import HiddenMoments, Propagation, Task
 
-_FUSED = (PiecewiseLinear, Smooth)
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 
 
@@ -89,7 +88,7 @@ class CpuEngine(Engine):
         return result
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        if not all(isinstance(f, _FUSED) for f in footprint.activations):
+        if not all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations):
             return self._core.block_size(footprint, points)
         in_place = len(footprint.activations) <= 1 and all(
             x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
@@ -104,7 +103,7 @@ class CpuEngine(Engine):
         return valid
 
     def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
-        if not isinstance(activation, _FUSED):
+        if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.moments(activation, mu, sigma, check)
         n, p, dtype = max(len(mu), len(sigma)), mu.shape[1], mu.dtype
         covs = [x for x in self._buffers if x.shape == (n, p, p)] or [np.empty((n, p, p), dtype)]
@@ -123,7 +122,7 @@ class CpuEngine(Engine):
     def network(
         self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
     ) -> Arrays:
-        if not isinstance(activation, _FUSED):
+        if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.network(activation, first, last, inputs, budget)
         n, dtype = max(len(x) for x in inputs if x is not None), inputs.mean.dtype
         m, q = len(first[0]), len(last[1])
@@ -135,8 +134,8 @@ class CpuEngine(Engine):
 
     def has_gradient(self, task: Task) -> bool:
         if isinstance(task, Propagation) and not task.budget and len(task.activations) == 1:
-            return isinstance(task.activations[0], _FUSED)
-        return isinstance(task, HiddenMoments) and isinstance(task.activation, _FUSED)
+            return isinstance(task.activations[0], FUSED_ACTIVATIONS)
+        return isinstance(task, HiddenMoments) and isinstance(task.activation, FUSED_ACTIVATIONS)
 
     def gradient(
         self,

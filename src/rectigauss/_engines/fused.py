@@ -6,6 +6,10 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 from .._core.ops import Array, Arrays, Ops
+from .._core.piecewise import PiecewiseLinear
+from .._core.smooth import Smooth
+
+FUSED_ACTIVATIONS = (PiecewiseLinear, Smooth)
 
 # The names of the fused rules, in the order of `Function` in kernels/elementwise.h.
 FUNCTIONS = ("bvn_cdf", "bvn_cdf_with_gap", "owens_t", "residual")

@@ -1,16 +1,17 @@
 """The adapter for any eager array-API library. The others are variations on it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._core.ops import Array, Arrays, Ops
 from .._engines.base import Engine
-from .._engines.points import Points
+from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
-from .._engines.tasks import Task
+from .._engines.tasks import Check, Task
 
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
@@ -46,6 +47,14 @@ class Library(Ops):
     def follows(self, x: Array) -> bool:
         """Whether x counts as a plain number beside arrays on another device."""
         return False
+
+    def wrapped(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        """For a lazy library: the same, with arrays of the kind that its blocks are made lazy."""
+        return arguments
+
+    def each_matrix(self, function: Callable[[Array], Array], matrices: Array) -> Array:
+        """`function(matrices)`, for one that keeps their shape. A lazy library defers it."""
+        return function(matrices)
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         """An array of this library, in the dtype and on the device."""
@@ -86,6 +95,33 @@ class Library(Ops):
             if kernel == "fused":
                 raise no_fused_kernel(found)
         return PortableEngine(self)
+
+    # Checks
+
+    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+        """Whether each row of each form of uncertainty is valid."""
+        return [
+            self.run(Check(form), Points((PerPoint(self.detach(rows)),)), kernel)[0]
+            for form, rows in forms.items()
+        ]
+
+    def all_true(self, flags: Sequence[Array]) -> bool:
+        """The host waits once, however many arrays there are."""
+        return bool(functools.reduce(self.xp.logical_and, map(self.xp.all, flags)))
+
+    def settle_constants(self, std: Array, corr: Array) -> Arrays | None:
+        """The two with no trace of inputs whose own correlation is NaN, or None if there are none.
+
+        Such an input is then uncorrelated, and its std becomes NaN unless it is 0.
+        """
+        xp = self.xp
+        undefined = xp.isnan(self.diagonal(corr))
+        if self.on_host(corr) and not self.traced(undefined) and not xp.any(undefined):
+            return None
+        identity = xp.broadcast_to(self.eye(corr.shape[-1], corr), corr.shape)
+        corr = xp.where(undefined[..., :, None] | undefined[..., None, :], identity, corr)
+        std, undefined = xp.broadcast_arrays(std, undefined)
+        return xp.where(undefined & (std > 0), xp.nan, std), corr
 
     # Blocks of points
 

@@ -3,16 +3,25 @@
 import contextlib
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.ops import Array
+from .._core.ops import Array, Arrays
 from .._engines import cuda
 from .._engines.base import Engine
-from .._engines.points import Points
+from .._engines.points import PerPoint, Points
 from .base import Library
+from .numpy import NUMPY
+
+_OLDEST = 14
+
+# `Library.settle_constants` in one launch. `own`, `row` and `column` broadcast the diagonal.
+_SETTLE_CONSTANTS = """
+if (i < stds) new_std[i] = isnan(own[i]) && old_std[i] > 0 ? own[i] : old_std[i];
+if (i < corrs) new_corr[i] = isnan(row[i]) || isnan(column[i]) ? T(i / m % m == i % m) : corr[i];
+"""
 
 
 class CupyLibrary(Library):
@@ -21,15 +30,27 @@ class CupyLibrary(Library):
     tile = 256
 
     def __init__(self, cupy: Any, xp: Any) -> None:
+        if int(cupy.__version__.partition(".")[0]) < _OLDEST:
+            raise ImportError(
+                f"rectigauss needs CuPy {_OLDEST} or later, and this is CuPy {cupy.__version__}. "
+                "Upgrade the package that you have, as in: pip install --upgrade cupy-cuda12x"
+            )
         super().__init__(xp)
         self.cupy = cupy
+        self._settle_constants = cupy.ElementwiseKernel(
+            "raw T old_std, raw T own, raw T corr, raw T row, raw T column, "
+            "int64 stds, int64 corrs, int64 m",
+            "raw T new_std, raw T new_corr",
+            _SETTLE_CONSTANTS,
+            "rectigauss_settle_constants",
+        )
         self._found: dict[tuple[int, Any], Engine | str] = {}
         self._warned: set[tuple[int, Any]] = set()
         self._lock = threading.Lock()
 
     @property
     def block(self) -> int:  # type: ignore[override]
-        return min(2**22, cuda.free_entries(self.cupy) // 512)
+        return max(1, min(2**22, cuda.free_bytes(self.cupy) // 4096))
 
     def has_float64(self, device: Any) -> bool:
         return True
@@ -39,8 +60,9 @@ class CupyLibrary(Library):
             return (x if x.device == device else x.copy()).astype(dtype, copy=False)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        with device:
-            return self.cupy.asarray(np.asarray(x, dtype))
+        x = np.asarray(x, dtype)
+        with device:  # CuPy would launch a kernel to fill an array without axes
+            return self.cupy.asarray(x if x.ndim else x[None]).reshape(x.shape)
 
     def to_numpy(self, x: Array) -> Array:
         return self.cupy.asnumpy(x)
@@ -72,12 +94,37 @@ class CupyLibrary(Library):
             positive = positive & (matrices[:, 0, 0] > 0)
         return positive
 
+    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+        engine = self.engine(Points(tuple(map(PerPoint, forms.values()))), kernel)
+        if isinstance(engine, cuda.CudaEngine):
+            return engine.judge(forms)
+        return super().judge(forms, kernel)
+
+    def all_true(self, flags: Sequence[Array]) -> bool:
+        # Copies to pinned memory need no kernel, and do not make the host wait.
+        cupy, copies = self.cupy, []
+        for x in flags:
+            x = x[:1] if x.strides == (0,) else x
+            memory = cupy.cuda.alloc_pinned_memory(x.size)
+            copies.append(x.get(out=np.ndarray(x.shape, bool, memory), blocking=False))
+        self.wait(flags[0])
+        return all(x.all() for x in copies)
+
+    def settle_constants(self, std: Array, corr: Array) -> Arrays | None:
+        cupy, diagonal = self.cupy, self.diagonal(corr)
+        std, own = cupy.broadcast_arrays(std, diagonal)
+        _, row, column = cupy.broadcast_arrays(corr, diagonal[..., :, None], diagonal[..., None, :])
+        results = cupy.empty(std.shape, std.dtype), cupy.empty(corr.shape, corr.dtype)
+        sizes = std.size, corr.size, corr.shape[-1]
+        self._settle_constants(std, own, corr, row, column, *sizes, *results, size=max(sizes[:2]))
+        return results
+
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         like = points.like
         key = self.device(like).id, like.dtype
         with self._lock:
             if key not in self._found:
-                self._found[key] = cuda.load(self.cupy, self, like)
+                self._found[key] = cuda.load(self.cupy, self, NUMPY, like)
         found = self._found[key]
         if isinstance(found, str):
             if required:

@@ -42,8 +42,17 @@ class DaskLibrary(Library):
     def diagonal(self, x: Array) -> Array:
         return da.diagonal(x, axis1=-2, axis2=-1)
 
-    def eye(self, size: int, like: Array) -> Array:
-        return da.eye(size, dtype=like.dtype)
+    def wrapped(self, arguments: Mapping[str, Any]) -> Mapping[str, Any]:
+        kinds = {type(x._meta) for x in arguments.values() if isinstance(x, da.Array)}
+        return {
+            name: da.from_array(x, name=False, asarray=False)
+            if type(x) in kinds and not isinstance(x, np.ndarray)
+            else x
+            for name, x in arguments.items()
+        }
+
+    def each_matrix(self, function: Callable[[Array], Array], matrices: Array) -> Array:
+        return matrices.rechunk({-2: -1, -1: -1}).map_blocks(function, meta=matrices._meta)
 
     def has_float64(self, device: Any) -> bool:
         return True
@@ -83,7 +92,8 @@ class DaskLibrary(Library):
         for axis, size in zip(axes, batch, strict=True):
             numbers = numbers[..., None] * size + da.arange(size, chunks=(chunks[axis],))
         ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
-        like = indexed[0]._meta
+        metas = [x._meta for x in indexed[::2]]
+        like = next((x for x in metas if not isinstance(x, np.ndarray)), metas[0])
         packed = da.blockwise(
             functools.partial(_packed, function, tuple(arguments)),
             (*axes, "results"),

@@ -1,0 +1,54 @@
+// gamma and the full Gamma, as a job for layer.h.
+#pragma once
+
+#include "layer.h"
+
+namespace RG_TARGET {
+
+template <class T>
+struct MomentsJob {
+  static constexpr bool kFormed = false;
+
+  Layer<T> layer;
+  Activation<T> activation;
+  View<const T> mu, sigma;
+  View<T> mean, cov;
+
+  RG_FN Gaussian<T> input(Entry at) const {
+    return {mu(at.point, at.column), sigma(at.point, at.column, at.column)};
+  }
+
+  RG_FN void record(Entry at, const Unit<T>& unit) const {
+    mean(at.point, at.column) = unit.mean;
+    cov(at.point, at.column, at.column) = unit.slope * unit.variance * unit.slope + unit.residual;
+  }
+
+  RG_FN void covariances(Index point, int, const Patch& units, T (&values)[kPairs]) const {
+    for (int pair = 0; pair < kPairs; ++pair) {
+      const int i = units.row(pair), j = units.column(pair);
+      values[pair] = T(0.5) * sigma(point, i, j) + T(0.5) * sigma(point, j, i);
+    }
+  }
+
+  RG_FN T value(const Patch& patch, int pair, T entry, T residual) const {
+    const int i = patch.row(pair), j = patch.column(pair);
+    const T *const slope = layer.plane(kSlope), *const sd = layer.plane(kSd), bound = sd[i] * sd[j];
+    return slope[i] * limited(entry, bound) * slope[j] + bound * residual;
+  }
+
+  // Writes the tile and then its mirror image, each along its own rows.
+  RG_FN void finish(Group group, int, Tile tile, const Shared<T>& shared) const {
+    const auto write = [&](Entry at, int row, int column, bool mirrored) {
+      if (tile.diagonal && row >= column) return;
+      const int i = shared.units[row], j = tile.column_unit(shared.units, column);
+      cov(at.point, mirrored ? j : i, mirrored ? i : j) =
+          shared.values[tile.place(at.slot - group.first_slot, row, column)];
+    };
+    each_entry(group, tile.rows, tile.columns,
+               [&](Entry at) { write(at, at.row, at.column, false); });
+    each_entry(group, tile.columns, tile.rows,
+               [&](Entry at) { write(at, at.column, at.row, true); });
+  }
+};
+
+}  // namespace RG_TARGET

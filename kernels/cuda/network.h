@@ -1,0 +1,218 @@
+// One hidden layer from end to end, as a job for layer.h. Neither Sigma nor Gamma is stored:
+//
+//   Sigma = left^T right,   left = diag(scale) A,   right = matrix left,
+//   Cov Y = J^T Lambda J + B^T Z + Z^T B,   J = A D B,   Z = U B,
+//
+// where U is the upper triangle of the residual covariance with half of its diagonal. Each segment
+// has a Z of its own, and each entry of that belongs to one thread, so every sum has a fixed order.
+#pragma once
+
+#include "layer.h"
+
+namespace RG_TARGET {
+
+template <class T>
+struct NetworkJob {
+  static constexpr bool kFormed = true;
+  static constexpr int kSpreadColumns = 64, kRun = 16;  // of a part, and of a thread
+
+  Layer<T> layer;
+  Activation<T> activation;
+  Index inputs, outputs;
+  View<const T> a, c, remainder, b, d;  // as if for one point. _core/offsets.py has the remainder
+  View<const T> input_mean, scale, matrix;
+
+  // By slot. Where there is no scale or no matrix, a factor is the one before it.
+  View<T> left, right, variance;
+  View<T> sloped, z;                  // (D B)^T, and Z^T with one segment below the other
+  View<T> jacobian, spread_jacobian;  // J^T diag(scale), and that times the matrix
+
+  // The first two are absent from a budget, and the others from anything else.
+  View<T> mean, cov, sensitivity, contribution, nonlinear;
+
+  RG_FN T symmetrised(Index point, int k, int l) const {
+    return T(0.5) * matrix(point, k, l) + T(0.5) * matrix(point, l, k);
+  }
+
+  // The factors of Sigma, and its diagonal.
+  RG_FN void spread(Group group, int part) const {
+    const int m = int(inputs), start = part * kSpreadColumns;
+    const int width = at_most(int(layer.units) - start, kSpreadColumns);
+    if (scale.data) {
+      each_entry(group, m, width, [&](Entry at) {
+        const int k = at.row, j = start + at.column;
+        left(at.slot, k, j) = scale(at.point, k) * a(0, k, j);
+      });
+      __syncthreads();
+    }
+    if (matrix.data) {
+      each_entry(group, (width + kRun - 1) / kRun, m, [&](Entry at) {
+        const int k = at.column, first = start + at.row * kRun;
+        // A whole run has its own copy of the code, with no test of the count.
+        if (first + kRun <= start + width) {
+          spread_run(at, k, first, kRun);
+        } else {
+          spread_run(at, k, first, start + width - first);
+        }
+      });
+      __syncthreads();
+    }
+    each_entry(group, 1, width, [&](Entry at) {
+      const int j = start + at.column;
+      T sum = 0;
+      for (int k = 0; k < m; ++k) sum += left(at.slot, k, j) * right(at.slot, k, j);
+      variance(at.slot, j) = sum;
+    });
+    __syncthreads();
+  }
+
+  // The mean is summed in double for either type, so that a scaler's large offset costs no digits.
+  RG_FN Gaussian<T> input(Entry at) const {
+    const int m = int(inputs), j = at.column;
+    const auto whole = [&](T weight, int k) {
+      return sizeof(T) == 4 && remainder.data ? double(weight) + remainder(0, k, j) : weight;
+    };
+    double sum = 0;
+    for (int k = 0; k < m; ++k) sum += input_mean(at.point, k) * whole(a(0, k, j), k);
+    return {T(sum + whole(c(0, j), m)), variance(at.slot, j)};
+  }
+
+  RG_FN void record(Entry at, const Unit<T>& unit) const {
+    const int q = int(outputs), j = at.column;
+    for (int y = 0; y < q; ++y) {
+      sloped(at.slot, y, j) = unit.slope * b(0, j, y);
+      z(at.slot, y, j) = T(0.5) * unit.residual * b(0, j, y);
+      for (int segment = 1; segment < layer.segments; ++segment) z(at.slot, segment * q + y, j) = 0;
+    }
+  }
+
+  RG_FN void covariances(Index, int slot, const Patch& units, T (&sums)[kPairs]) const {
+    Operands<T> x(units, &left(slot, 0), left.column_step, &right(slot, 0), right.column_step);
+#pragma unroll 2
+    for (int k = int(inputs); k > 0; --k, x.advance(left.row_step, right.row_step)) {
+      for (int pair = 0; pair < kPairs; ++pair) sums[pair] += x.product(pair);
+    }
+  }
+
+  RG_FN T value(const Patch& patch, int pair, T, T residual) const {
+    return layer.plane(kSd)[patch.row(pair)] * layer.plane(kSd)[patch.column(pair)] * residual;
+  }
+
+  RG_FN void finish(Group group, int segment, Tile tile, const Shared<T>& shared) const {
+    each_entry(group, int(outputs), tile.rows, [&](Entry at) {
+      const int y = at.row, row = at.column;
+      const T* const values = shared.values + tile.place(at.slot - group.first_slot, row, 0);
+      T sum = 0;
+      for (int column = tile.diagonal ? row + 1 : 0; column < tile.columns; ++column) {
+        sum += values[column] * b(0, tile.column_unit(shared.units, column), y);
+      }
+      z(at.slot, segment * int(outputs) + y, shared.units[row]) += sum;
+    });
+  }
+
+  RG_FN void write_outputs(Group group) const {
+    sum_over_units(group);
+    __syncthreads();
+    sum_nonlinear_part(group);
+    if (matrix.data) apply_matrix(group);
+    __syncthreads();
+    write_variances(group);
+    __syncthreads();
+    if (cov.data) write_covariances(group);
+    __syncthreads();
+  }
+
+ private:
+  static RG_FN T nonnegative(T value) { return at_least(value, T(0)); }
+
+  // `count` entries of row k of `right`, which share each entry of the matrix.
+  RG_FN void spread_run(Entry at, int k, int first, int count) const {
+    T sums[kRun] = {};
+#pragma unroll 1
+    for (int l = 0; l < int(inputs); ++l) {
+      const T entry = symmetrised(at.point, k, l), *column = &left(at.slot, l, first);
+      for (int j = 0; j < kRun; ++j, column += left.column_step) {
+        if (j < count) sums[j] += entry * *column;
+      }
+    }
+    for (int j = 0; j < kRun; ++j) {
+      if (j < count) right(at.slot, k, first + j) = sums[j];
+    }
+  }
+
+  // E Y and J, and Z from its segments.
+  RG_FN void sum_over_units(Group group) const {
+    const int p = int(layer.units), q = int(outputs);
+    if (mean.data) {
+      const auto factors = [&](Entry at) -> Factors<T> {
+        return {layer.plane(kMean) + layer.place(at.slot, 0), &b(0, 0, at.column), 1, b.row_step};
+      };
+      each_dot<T>(group, 1, q, p, factors,
+                  [&](Entry at, T sum) { mean(at.point, at.column) = sum + d(0, at.column); });
+    }
+    const auto factors = [&](Entry at) -> Factors<T> {
+      return {&sloped(at.slot, at.row), &a(0, at.column), 1, a.column_step};
+    };
+    each_dot<T>(group, q, int(inputs), p, factors, [&](Entry at, T sum) {
+      if (sensitivity.data) sensitivity(at.point, at.column, at.row) = sum;
+      jacobian(at.slot, at.row, at.column) = scale.data ? scale(at.point, at.column) * sum : sum;
+    });
+    each_entry(group, layer.segments > 1 ? q : 0, p, [&](Entry at) {
+      T sum = z(at.slot, at.row, at.column);
+      for (int n = 1; n < layer.segments; ++n) sum += z(at.slot, n * q + at.row, at.column);
+      z(at.slot, at.row, at.column) = sum;
+    });
+  }
+
+  // Leaves B^T Z in `cov`, or its diagonal in `nonlinear`.
+  RG_FN void sum_nonlinear_part(Group group) const {
+    const int q = int(outputs);
+    const auto factors = [&](Entry at) -> Factors<T> {
+      return {&b(0, 0, at.column), &z(at.slot, cov.data ? at.row : at.column), b.row_step, 1};
+    };
+    each_dot<T>(group, cov.data ? q : 1, q, int(layer.units), factors, [&](Entry at, T sum) {
+      (cov.data ? cov(at.point, at.row, at.column) : nonlinear(at.point, at.column)) = sum;
+    });
+  }
+
+  RG_FN void apply_matrix(Group group) const {
+    const int m = int(inputs);
+    each_entry(group, int(outputs), m, [&](Entry at) {
+      T sum = 0;
+      for (int l = 0; l < m; ++l) {
+        sum += symmetrised(at.point, at.column, l) * jacobian(at.slot, at.row, l);
+      }
+      spread_jacobian(at.slot, at.row, at.column) = sum;
+    });
+  }
+
+  RG_FN T linear_part(int slot, int x, int y) const {
+    T sum = 0;
+    for (int k = 0; k < int(inputs); ++k) sum += jacobian(slot, x, k) * spread_jacobian(slot, y, k);
+    return sum;
+  }
+
+  RG_FN void write_variances(Group group) const {
+    each_entry(group, 1, int(outputs), [&](Entry at) {
+      const int y = at.column;
+      T& target = cov.data ? cov(at.point, y, y) : nonlinear(at.point, y);
+      target = nonnegative(2 * target) + (cov.data ? nonnegative(linear_part(at.slot, y, y)) : 0);
+    });
+    each_entry(group, contribution.data ? int(outputs) : 0, int(inputs), [&](Entry at) {
+      contribution(at.point, at.column, at.row) =
+          jacobian(at.slot, at.row, at.column) * spread_jacobian(at.slot, at.row, at.column);
+    });
+  }
+
+  RG_FN void write_covariances(Group group) const {
+    each_entry(group, int(outputs), int(outputs), [&](Entry at) {
+      const int x = at.row, y = at.column;
+      if (x >= y) return;
+      const T bound = root(cov(at.point, x, x)) * root(cov(at.point, y, y));
+      const T sum = linear_part(at.slot, x, y) + (cov(at.point, x, y) + cov(at.point, y, x));
+      cov(at.point, x, y) = cov(at.point, y, x) = clip(sum, -bound, bound);
+    });
+  }
+};
+
+}  // namespace RG_TARGET

@@ -1,0 +1,138 @@
+// The units and the pairs of a smooth activation, by the method of cpu/smooth_units.h. A thread
+// does not know the widest unit of its point, so its series allows for a partner of any width.
+#pragma once
+
+#include "workspace.h"
+
+#include "../mixture_closed.h"
+#include "../units.h"
+
+namespace RG_TARGET {
+
+template <class T>
+class Smooth {
+  using Table = Tables<T>;
+
+  // The series serves |rho| up to the product of two of kReach. kRemainders bounds the sum of the
+  // squared coefficients, over the squared scale, that is left after each chunk of terms.
+  static constexpr int kTerms = 512;
+  enum { kMu, kVariance, kInverse, kReach, kSeries, kRemainders = kSeries + kTerms };
+  static_assert(Table::smooth_terms <= kTerms);
+  static constexpr int kNodes = 2;  // at a time
+
+ public:
+  static constexpr int kResidentBlocks = 1;
+
+  RG_FN Smooth(const Layer<T>& layer, const Activation<T>& f)
+      : layer_(layer),
+        mixture_{int(f.shape), f.logistic != 0, T(f.width), T(f.height), T(f.base)},
+        most_(mixture_.most_terms()) {}
+
+  RG_FN Unit<T> describe(int place, T mu, T variance, bool& live) const {
+    const Inputs<T> x = finite_inputs(mu, variance);
+    const Sums sums = mixture_.shape == kStep   ? sum_nodes<kStep>(place, x)
+                      : mixture_.shape == kRamp ? sum_nodes<kRamp>(place, x)
+                                                : sum_nodes<kGate>(place, x);
+    const T gain = mixture_.shape == kStep ? at_least(x.sd, T(1)) : 1;  // its scale stops at 1
+    T squares = 0;
+    for (int term = sums.length;; --term) {
+      if (term % kChunkTerms == 0) {
+        plane(kRemainders + term / kChunkTerms)[place] =
+            sums.rest * sums.rest + gain * (gain * squares);
+      }
+      if (term == 0) break;
+      squares += plane(kSeries + term - 1)[place] * plane(kSeries + term - 1)[place];
+    }
+    const T reach = sums.rest > 0 ? unit_reach(sums.rest, most_) : 1 / Table::tiny;
+    if (reach < 1) {
+      squares = closed_residual<T>(mixture_, x.mu, x.variance, x.mu, x.variance, 1, 0, true);
+      squares = at_least(squares, T(0));
+    }
+    plane(kMu)[place] = x.mu;
+    plane(kVariance)[place] = x.variance;
+    plane(kInverse)[place] = x.sd > 0 ? 1 / x.sd : 0;
+    plane(kReach)[place] = reach;
+    live = sums.length > 0;
+    return {sums.mean + x.fault, sums.slope + x.fault, x.variance * squares + x.fault, x.variance,
+            x.sd};
+  }
+
+  RG_FN void prepare(int) const {}
+
+  // As that of Kinks. A covariance that is `formed` by a product cannot tell |rho| near 1 from 1.
+  RG_FN void residuals(Shared<T>& shared, const Patch& patch, bool idle, const T (&cov)[kPairs],
+                       bool formed, T (&values)[kPairs]) const {
+    bool hard[kPairs] = {};
+#pragma unroll
+    for (int pair = 0; pair < kPairs; ++pair) {
+      values[pair] = idle ? 0 : series(patch.row(pair), patch.column(pair), cov[pair], hard[pair]);
+    }
+    evaluate_hard(shared, patch, hard, cov, values, [&](int row, int column, T value) {
+      const T left = plane(kVariance)[row], right = plane(kVariance)[column];
+      return closed_residual<T>(mixture_, plane(kMu)[row], left, plane(kMu)[column], right,
+                                value < 0 ? -1 : 1, settled_gap(value, left, right, formed), false);
+    });
+  }
+
+ private:
+  struct Sums {
+    T mean, slope;
+    T rest;  // the bounds of the nodes that outlast the most terms
+    int length;
+  };
+
+  RG_FN T* plane(int which) const { return layer_.plane(kOwnPlanes + which); }
+
+  // Also stores the unit's coefficients, c_n / sigma from n = 2 on.
+  template <int S>
+  RG_FN Sums sum_nodes(int place, const Inputs<T>& x) const {
+    T widest = 0;
+    for (int k = 0; k < mixture_.nodes(); ++k) widest += mixture_.reach(k);
+    const T threshold = Table::node_error / (T(mixture_.nodes()) * widest);
+    const T inverse = x.sd > 0 ? 1 / x.sd : 0;
+    MixtureUnit<T> unit(mixture_, x.mu, x.variance, x.sd);
+    Sums sums{};
+    for (int k = 0; k < mixture_.nodes(); k += kNodes) {
+      const Node<T> nodes[kNodes] = {node_of(mixture_, k), node_of(mixture_, k + 1)};
+      NodeSeries<T> series[kNodes];
+      unit.template add<S, kNodes>(nodes, series);
+      for (NodeSeries<T>& node : series) node.rescale(1, threshold);
+      for (int term = 0; term < most_ && series[0].bound + series[1].bound > 0;) {
+#pragma unroll
+        for (int i = 0; i < kChunkTerms; ++i, ++term) {
+          T sum = 0, blur = 0;
+          for (int j = 0; j < kNodes; ++j) {
+            series[j].template add_term<S>(term, i, nodes[j].square, sum, blur);
+          }
+          T& stored = plane(kSeries + term)[place];
+          const T before = term < sums.length ? stored : 0;
+          stored = before + mixture_coefficient<S>(term + 2, x.sd, sum, blur * inverse);
+        }
+        sums.length = at_least(sums.length, term);
+        for (NodeSeries<T>& node : series) node.rescale(node.powers[kChunkTerms], threshold);
+      }
+      sums.rest += series[0].bound + series[1].bound;
+    }
+    return {unit.template mean<S>(), unit.template slope<S>(), sums.rest, sums.length};
+  }
+
+  RG_FN T series(int row, int column, T cov, bool& hard) const {
+    const T product = cov * plane(kInverse)[row] * plane(kInverse)[column];
+    const T rho[1] = {product == product ? clip(product, T(-1), T(1)) : 0};
+    const int terms = pair_terms(
+        magnitude(rho[0]), most_, [&](int chunk) { return plane(kRemainders + chunk)[row]; },
+        [&](int chunk) { return plane(kRemainders + chunk)[column]; });
+    hard = terms == most_ && magnitude(rho[0]) > plane(kReach)[row] * plane(kReach)[column];
+    T total[1];
+    sum_series(
+        rho, total, hard ? 0 : terms, [&](int term, int) { return plane(kSeries + term)[row]; },
+        [&](int term) { return plane(kSeries + term)[column]; });
+    return total[0];
+  }
+
+  const Layer<T>& layer_;
+  const Mixture<T> mixture_;
+  const int most_;
+};
+
+}  // namespace RG_TARGET

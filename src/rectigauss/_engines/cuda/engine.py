@@ -1,0 +1,64 @@
+"""The engine on the CUDA kernels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ..._core import validity
+from ..._core.activation import Activation
+from ..._core.layer import Affine, Gaussian
+from ..._core.ops import Array, Arrays, Ops
+from ..base import Engine, Footprint
+from ..fused import FUSED_ACTIVATIONS, with_fused_rules
+from ..points import Points
+from ..portable import PortableEngine
+from .launches import Driver, MatrixRules
+from .workspace import budget
+
+
+class CudaEngine(Engine):
+    """For one dtype. Steps use the core, on fused Phi2. All other activations are fused whole."""
+
+    def __init__(self, cupy: Any, cupy_ops: Ops, dtype: Any) -> None:
+        self._cupy, self._driver = cupy, Driver(cupy, dtype)
+        self.ops = with_fused_rules(cupy_ops, self._driver.map_elements)
+        self._core = PortableEngine(self.ops)
+
+    def block_size(self, footprint: Footprint, points: Points) -> int:
+        if not all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations):
+            return self._core.block_size(footprint, points)
+        in_place = len(footprint.activations) <= 1 and all(
+            x is None or x.lookup is None for x in points.arguments
+        )
+        return points.size if in_place else max(1, budget(self._cupy) // (32 * footprint.passed))
+
+    def judge(self, forms: Mapping[str, Array]) -> list[Array]:
+        """What `Check` says of "std" and of "cov" or "corr", in one launch."""
+        size = next(iter(forms.values())).shape[1]
+        rules = MatrixRules(
+            validity.INPUT,
+            validity.OFF_UNIT if "corr" in forms else 0.0,
+            validity.eigenvalue_slack(size) if size > 2 else 0.0,
+        )
+        matrices = forms.get("cov", forms.get("corr"))
+        of_std, of_matrices = self._driver.validity(forms.get("std"), matrices, rules)
+        return [of_std if form == "std" else of_matrices for form in forms]
+
+    def valid_input(self, matrices: Array) -> Array:
+        return self.judge({"cov": matrices})[0]
+
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+        if not isinstance(activation, FUSED_ACTIVATIONS):
+            return self._core.moments(activation, mu, sigma, check)
+        mean, cov = self._driver.moments(activation, mu, sigma)
+        if not check:
+            return mean, cov
+        rules = MatrixRules(validity.hidden_tolerance(8 * sigma.itemsize))
+        _, valid = self._driver.validity(None, sigma, rules)
+        return mean, cov, self._cupy.broadcast_to(valid, mean.shape[:1])
+
+    def network(
+        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
+    ) -> Arrays:
+        if not isinstance(activation, FUSED_ACTIVATIONS):
+            return self._core.network(activation, first, last, inputs, budget)
+        return self._driver.network(activation, first, last, inputs, budget)
