@@ -84,6 +84,12 @@ def host(request, monkeypatch):
     return libraries.make(request.param, monkeypatch)
 
 
+@pytest.fixture(params=["numpy-portable", "numpy-fused", libraries.GPU[0]])
+def engine(request, monkeypatch):
+    """The core, the CPU kernels and the CUDA kernels, each through one library."""
+    return libraries.make(request.param, monkeypatch)
+
+
 @pytest.fixture(params=["float64", "float32"])
 def dtype(request):
     return np.dtype(request.param)

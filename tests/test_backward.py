@@ -219,6 +219,7 @@ def test_crossed_batches_in_several_blocks(monkeypatch, rng, calls, library):
         assert_allclose(np.vdot(found[n], step), (up - down) / 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_jax_under_vmap(rng, calls):
     jax, models = need("jax"), [truth.network(rng, 2, 5, 2) for _ in range(2)]
     mean, cov = jax.device_put((rng.normal(size=(3, 4, 2)), truth.covariances(rng, 2)))

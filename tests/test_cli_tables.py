@@ -316,6 +316,7 @@ def test_budget(read):
     assert "--budget needs an exact answer" in error
 
 
+@pytest.mark.slow
 def test_many_columns(read):
     names, values = [f"band {n}" for n in range(20_000)], np.arange(20_000)
     header = ",".join([*names[::-1], *(f"{name}_std" for name in names)])

@@ -42,6 +42,7 @@ def script(name, *arguments):
     return subprocess.check_output([sys.executable, ROOT / name, *arguments], text=True)
 
 
+@pytest.mark.slow
 def test_the_first_command():
     (name,) = re.findall(r"python (docs/examples/diabetes\S+)", PAGES[0].read_text("utf-8"))
     rows = re.findall(r"^ +\d +\S+ +(\S+) +(\S+) +(\S+) +(\S+)", script(name), re.M)

@@ -80,6 +80,7 @@ def calibrated(errors, stated):
     return np.mean(errors <= 3 * stated + 1e-5) >= 0.95
 
 
+@pytest.mark.slow
 def test_the_stated_errors_are_calibrated():
     errors, stated = scores()
     assert np.mean(errors <= 3e-3) >= 0.99
@@ -183,6 +184,7 @@ def test_an_exact_model_gets_its_exact_answer(activation, rng):
 
 @unconverged
 @pytest.mark.parametrize("coverage", [None, 0.95])
+@pytest.mark.slow
 def test_a_point_owes_nothing_to_its_neighbours(rng, coverage):
     model, points = deep(sizes=(4, 30, 20, 20, 3)), rng.normal(size=(300, 4))
     std = np.where(np.arange(300)[:, None] % 60, 0.01, np.array([1.0, 0.5, 0, 0.2]))

@@ -65,6 +65,7 @@ def random_module(rng):
     return Chain(forward).double()
 
 
+@pytest.mark.slow
 def test_random_modules(rng, monkeypatch):
     """The probe refuses exactly those that would be wrong without it."""
     torch.manual_seed(0)

@@ -48,6 +48,7 @@ def test_scaled_networks(eager, rng, case):
 
 @pytest.mark.parametrize("kernel", ["auto", "portable"])
 @pytest.mark.parametrize("case", [*CASES[::2], (300, 5, "relu", "separate")])
+@pytest.mark.slow
 def test_where_there_is_no_float64(rng, case, kernel):
     jax, (model, points, std) = need("jax"), scaled_network(rng, *case)
     with jax.enable_x64(False):

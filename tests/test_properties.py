@@ -31,19 +31,19 @@ ACTIVATIONS = st.sampled_from(["relu", "abs", "relu6", "gelu", rg.LeakyReLU(0.1)
 
 
 @given(gaussians(), ACTIVATIONS)
-def test_symmetric_and_positive_semidefinite(host, gaussian, activation):
+def test_symmetric_and_positive_semidefinite(engine, gaussian, activation):
     mu, sigma, _ = gaussian
-    out = host.activation_moments(mu, sigma, activation)
+    out = engine.activation_moments(mu, sigma, activation)
     assert_array_equal(out.cov, out.cov.T)
     assert (out.var >= 0).all()
     assert np.linalg.eigvalsh(out.cov / scales(sigma))[0] >= -1e-14 * len(mu)
 
 
 @given(gaussians(), st.sampled_from(smooth_truth.NAMES))
-def test_smooth_layers_are_symmetric_and_positive_semidefinite(host, gaussian, activation):
+def test_smooth_layers_are_symmetric_and_positive_semidefinite(engine, gaussian, activation):
     mu, sigma, _ = gaussian
     out, s = (
-        host.activation_moments(mu, sigma, activation),
+        engine.activation_moments(mu, sigma, activation),
         smooth_truth.scale(activation, np.diag(sigma)),
     )
     assert_array_equal(out.cov, out.cov.T)
@@ -52,21 +52,24 @@ def test_smooth_layers_are_symmetric_and_positive_semidefinite(host, gaussian, a
 
 
 @given(gaussians())
-def test_scaling_each_unit(host, gaussian):
+def test_scaling_each_unit(engine, gaussian):
     mu, sigma, rng = gaussian
     t = 2.0 ** rng.integers(-100, 100, len(mu))
-    plain, scaled = host.relu_moments(mu, sigma), host.relu_moments(mu * t, sigma * np.outer(t, t))
+    plain, scaled = (
+        engine.relu_moments(mu, sigma),
+        engine.relu_moments(mu * t, sigma * np.outer(t, t)),
+    )
     assert_allclose(scaled.mean / t, plain.mean, rtol=1e-15, atol=1e-200)
     assert_allclose(scaled.cov / np.outer(t, t), plain.cov, rtol=1e-15, atol=1e-200)
 
 
 @given(gaussians())
-def test_permutation(host, gaussian):
+def test_permutation(engine, gaussian):
     mu, sigma, rng = gaussian
     order = rng.permutation(len(mu))
     plain, moved = (
-        host.relu_moments(mu, sigma),
-        host.relu_moments(mu[order], sigma[order][:, order]),
+        engine.relu_moments(mu, sigma),
+        engine.relu_moments(mu[order], sigma[order][:, order]),
     )
     assert_array_equal(moved.mean, plain.mean[order])
     assert (
@@ -75,20 +78,20 @@ def test_permutation(host, gaussian):
 
 
 @given(gaussians())
-def test_relu_of_x_less_relu_of_minus_x_is_x(host, gaussian):
+def test_relu_of_x_less_relu_of_minus_x_is_x(engine, gaussian):
     mu, sigma, _ = gaussian
     both = np.hstack([np.eye(len(mu)), -np.eye(len(mu))])
-    mean, cov = host.relu_moments(mu @ both, both.T @ sigma @ both)
+    mean, cov = engine.relu_moments(mu @ both, both.T @ sigma @ both)
     model = rg.MLP([(both, np.zeros(2 * len(mu))), (both.T, np.zeros(len(mu)))])
-    for out in ((both @ mean, both @ cov @ both.T), host.propagate(model, mu, sigma)):
+    for out in ((both @ mean, both @ cov @ both.T), engine.propagate(model, mu, sigma)):
         assert (abs(out[0] - mu) <= 1e-15 * (abs(mu) + np.sqrt(np.diag(sigma)))).all()
         assert abs((out[1] - sigma) / scales(sigma)).max() < 1e-14
 
 
 @given(st.floats(-40, 40), st.floats(-40, 40), st.floats(-1, 1))
-def test_the_four_quadrants_add_up(host, h, k, rho):
+def test_the_four_quadrants_add_up(engine, h, k, rho):
     s, t = np.array([1, 1, -1, -1]), np.array([1, -1, 1, -1])
-    quadrants = host.bvn_cdf(s * h, t * k, s * t * rho)
+    quadrants = engine.bvn_cdf(s * h, t * k, s * t * rho)
     assert (quadrants >= 0).all()
     assert abs(quadrants.sum() - 1) < 2e-15
-    assert_allclose(host.bvn_cdf(k, h, rho), quadrants[0], rtol=1e-12, atol=1e-300)
+    assert_allclose(engine.bvn_cdf(k, h, rho), quadrants[0], rtol=1e-12, atol=1e-300)

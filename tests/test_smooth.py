@@ -16,11 +16,12 @@ from smooth_truth import LIMITS, NAMES, scale
 
 GENERATOR = libraries.ROOT / "kernels" / "generate_tables.py"
 ALL = [*NAMES, "gelu"]
+FUSED = [*libraries.CPU_KERNELS, libraries.GPU[0]]
 each_name = pytest.mark.parametrize("name", NAMES)
 with_gelu = pytest.mark.parametrize("name", ALL)
-each_cpu_kernel = pytest.mark.parametrize("kernel", libraries.CPU_KERNELS)
+each_kernel = pytest.mark.parametrize("kernel", FUSED)
 # The other libraries share the code of these, and meet the table and the hardest rows.
-each_engine = pytest.mark.parametrize("kernel", ["numpy-portable", *libraries.CPU_KERNELS])
+each_engine = pytest.mark.parametrize("kernel", ["numpy-portable", *FUSED])
 
 
 def oracle(name, *row):
@@ -128,7 +129,7 @@ def narrow_pairs(name, dtype):
     return with_truth(name, dtype, cases)
 
 
-@each_cpu_kernel
+@each_kernel
 @pytest.mark.parametrize("name", smooth_truth.BOUNDED)
 def test_every_tier_of_narrow_units(kernel, monkeypatch, dtype, name):
     library, rows = libraries.make(kernel, monkeypatch), narrow_pairs(name, dtype)
@@ -155,7 +156,7 @@ def random_pairs(name):
     return np.c_[mu, np.linalg.diagonal(sigma), sigma[:, 0, 1], mean[:, 0], cov[:, 0]]
 
 
-@each_cpu_kernel
+@each_kernel
 @with_gelu
 def test_the_kernel_agrees_with_the_core_on_random_pairs(kernel, monkeypatch, dtype, name):
     rows = random_pairs(name)
@@ -200,7 +201,7 @@ def test_large_matrices(kernel, monkeypatch, dtype, name):
         assert_layer(library.propagate(model, np.zeros(2, dtype), std=1.0), *expected)
 
 
-@each_cpu_kernel
+@each_kernel
 @with_gelu
 @pytest.mark.parametrize(
     ("m", "std"), [(40, 0.01), (40, 0.5), (40, 30.0), (2, 0.1), (2, 1.0), (2, 5.0)]
@@ -226,7 +227,7 @@ def test_one_output_with_a_shared_sigma(kernel, monkeypatch, rng, dtype, name, m
 
 
 @pytest.mark.parametrize("name", smooth_truth.BOUNDED)
-def test_one_input_correlates_wide_units_perfectly(host, name):
+def test_one_input_correlates_wide_units_perfectly(engine, name):
     weights, std = np.array([0.3, -1.7, 2**0.5]), 1e6 / 3
     model = rg.MLP([(weights[None], np.zeros(3)), (np.eye(3), np.zeros(3))], name)
     sd = abs(weights) * std
@@ -236,7 +237,7 @@ def test_one_input_correlates_wide_units_perfectly(host, name):
     ]
     expected = [oracle(name, *row)[2] for row in rows]  # which takes |rho| over 1 for 1
     assert_allclose(
-        host.propagate(model, np.zeros(1), std=std).cov[0], expected, atol=2e-13, rtol=0
+        engine.propagate(model, np.zeros(1), std=std).cov[0], expected, atol=2e-13, rtol=0
     )
 
 
@@ -291,11 +292,11 @@ def test_extreme_variances(kernel, monkeypatch, dtype, name):
 
 @with_gelu
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
-def test_a_bad_number_reaches_only_what_depends_on_it(host, rng, name, bad):
+def test_a_bad_number_reaches_only_what_depends_on_it(engine, rng, name, bad):
     mu, sigma = rng.normal(size=(4, 5)), 9 * truth.covariances(rng, 4, 5, rank=2)
-    clean = host.activation_moments(mu, sigma, name)
+    clean = engine.activation_moments(mu, sigma, name)
     mu[0, 1] = sigma[1, 2, 2] = sigma[2, 0, 3] = bad
-    mean, cov = host.activation_moments(mu, sigma, name)
+    mean, cov = engine.activation_moments(mu, sigma, name)
     reached = np.zeros(cov.shape, bool)
     reached[0, 1] = reached[1, 2] = reached[2, 0, 3] = True
     reached |= reached.mT
@@ -305,24 +306,26 @@ def test_a_bad_number_reaches_only_what_depends_on_it(host, rng, name, bad):
     assert_array_equal(cov[3], clean.cov[3])
     model, points = truth.network(rng, 5, 9, 1, activation=name), mu[:2] / 10
     for given in (0.01 * np.eye(5), sigma[3], np.where(np.eye(5), bad, 0)):
-        found = host.propagate(model, points, given).var[:, 0]
+        found = engine.propagate(model, points, given).var[:, 0]
         assert np.isnan(found).tolist() == [True, not np.isfinite(given).all()]
 
 
-def test_tanh_is_a_scaled_sigmoid_and_silu_less_its_mirror_is_x(host, rng):
+def test_tanh_is_a_scaled_sigmoid_and_silu_less_its_mirror_is_x(engine, rng):
     mu, sigma = (
         rng.normal(size=6),
         truth.covariances(rng, 6, rank=2) * np.outer(*[3.0 ** np.arange(-3, 3)] * 2),
     )
     tanh, sigmoid = (
-        host.activation_moments(mu, sigma, "tanh"),
-        host.activation_moments(2 * mu, 4 * sigma, "sigmoid"),
+        engine.activation_moments(mu, sigma, "tanh"),
+        engine.activation_moments(2 * mu, 4 * sigma, "sigmoid"),
     )
     assert_allclose(tanh.mean, 2 * sigmoid.mean - 1, atol=1e-14)
     assert_allclose(tanh.cov, 4 * sigmoid.cov, atol=2e-13)
     both, sd = np.hstack([np.eye(6), -np.eye(6)]), np.sqrt(np.diag(sigma))
     for name in ("softplus", "silu", "gelu"):
-        out = host.propagate(rg.MLP([(both, np.zeros(12)), (both.T, np.zeros(6))], name), mu, sigma)
+        out = engine.propagate(
+            rg.MLP([(both, np.zeros(12)), (both.T, np.zeros(6))], name), mu, sigma
+        )
         assert_allclose(out.mean, mu, atol=1e-14)
         assert abs((out.cov - sigma) / np.outer(sd, sd)).max() < 2e-13
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import threading
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -39,9 +40,10 @@ class Device:
         self.reverse = False  # whether blocks and threads run from the last to the first
         self.faults: list[str] = []
         self._records: list[list[Event]] = []
+        self._lock = threading.Lock()
         self._sizes: dict[int, int] = {}
-        self._modules: list[ctypes.CDLL] = []
-        self._kernels: list[tuple[str, int]] = []
+        self._modules: dict[int, ctypes.CDLL] = {}
+        self._names: dict[int, str] = {}  # of the kernels, by their addresses
         machine = self._machine = translation.load_machine()
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
         machine.allocate.argtypes, machine.allocate.restype = [size], pointer
@@ -92,25 +94,27 @@ class Device:
     def load(self, ptx: str) -> int:
         """Returns a handle, which is never 0."""
         self.note(Event("module"))
-        self._modules.append(translation.load_module(ptx))
-        return len(self._modules)
+        module = translation.load_module(ptx)
+        self._modules[id(module)] = module
+        return id(module)
 
     def find(self, module: int, name: str) -> int:
-        kernel = ctypes.c_char.in_dll(self._modules[module - 1], f"kernel_{c_name(name)}")
-        self._kernels.append((name, ctypes.addressof(kernel)))
-        return len(self._kernels)
+        kernel = ctypes.c_char.in_dll(self._modules[module], f"kernel_{c_name(name)}")
+        self._names[ctypes.addressof(kernel)] = name
+        return ctypes.addressof(kernel)
 
     def launch(
         self, kernel: int, sizes: Sequence[int], shared_bytes: int, stream: int, arguments: int
     ) -> None:
         """`sizes` holds the three of the grid, and then those of a block."""
-        name, address = self._kernels[kernel - 1]
-        self._faults[:], self._counts[:] = [0] * len(FAULTS), [*Counts()]
-        self._counting.value = bool(self._records)
-        packed = (ctypes.c_uint32 * 6)(*sizes)
-        if not self._machine.launch(address, packed, shared_bytes, arguments, self.reverse):
-            self.faults.append(f"impossible launch of {name}")
-        found = (f"{x} in {name}" for x, count in zip(FAULTS, self._faults, strict=True) if count)
+        name, packed = self._names[kernel], (ctypes.c_uint32 * 6)(*sizes)
+        with self._lock:
+            self._faults[:], self._counts[:] = [0] * len(FAULTS), [*Counts()]
+            self._counting.value = bool(self._records)
+            if not self._machine.launch(kernel, packed, shared_bytes, arguments, self.reverse):
+                self.faults.append(f"impossible launch of {name}")
+            faults, counts = list(self._faults), Counts(*self._counts)
+        found = (f"{x} in {name}" for x, count in zip(FAULTS, faults, strict=True) if count)
         self.faults += [fault for fault in found if fault not in _HARMLESS]
         blocks = sizes[0] * sizes[1] * sizes[2]
-        self.note(Event("launch", name, stream=stream, blocks=blocks, counts=Counts(*self._counts)))
+        self.note(Event("launch", name, stream=stream, blocks=blocks, counts=counts))

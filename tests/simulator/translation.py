@@ -8,6 +8,7 @@ import os
 import re
 import subprocess
 import tempfile
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
@@ -113,7 +114,7 @@ def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
     CACHE.mkdir(mode=0o700, exist_ok=True)
     path = CACHE / f"{hashlib.sha256(_own_sources() + text.encode()).hexdigest()[:32]}.so"
     if not path.exists():
-        draft = path.with_suffix(f".{os.getpid()}")
+        draft = path.with_suffix(f".{threading.get_native_id()}")
         command = ["gcc", optimisation, *_FLAGS.split(), f"-I{_FOLDER}", "-xc", "-", "-lm"]
         subprocess.run([*command, "-o", draft], input=to_c(text), text=True, check=True)
         draft.replace(path)
@@ -121,8 +122,9 @@ def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
 
 
 def load_machine() -> ctypes.CDLL:
+    """Its calls keep the GIL, since there is one machine for all threads."""
     source = (_FOLDER / "machine.c").read_text()
-    return ctypes.CDLL(_built(source, str, "-O2"), ctypes.RTLD_GLOBAL)
+    return ctypes.PyDLL(_built(source, str, "-O2"), ctypes.RTLD_GLOBAL)
 
 
 def load_module(text: str) -> ctypes.CDLL:
