@@ -78,13 +78,13 @@ def eager(request, monkeypatch):
     return libraries.make(request.param, monkeypatch)
 
 
-@pytest.fixture(params=["numpy-portable", "numpy-fused"])
+@pytest.fixture(params=libraries.HOST)
 def host(request, monkeypatch):
     """NumPy on both of its kernels."""
     return libraries.make(request.param, monkeypatch)
 
 
-@pytest.fixture(params=["numpy-portable", "numpy-fused", libraries.GPU[0]])
+@pytest.fixture(params=[*libraries.HOST, libraries.CUDA_KERNELS])
 def engine(request, monkeypatch):
     """The core, the CPU kernels and the CUDA kernels, each through one library."""
     return libraries.make(request.param, monkeypatch)

@@ -94,7 +94,9 @@ def make(name, monkeypatch):
     return Library(kernel)
 
 
-GPU = [pytest.param(f"cupy-{kernel}", marks=pytest.mark.gpu) for kernel in ("fused", "portable")]
+HOST = ["numpy-portable", "numpy-fused"]
+CUDA_KERNELS = pytest.param("cupy-fused", marks=pytest.mark.gpu)
+GPU = [CUDA_KERNELS, pytest.param("cupy-portable", marks=pytest.mark.gpu)]
 CPU_KERNELS = ["avx512", "avx2", "simd128"]
 KERNELS = ["numpy-portable", *CPU_KERNELS, *GPU]
 EAGER = [*KERNELS, "strict", "torch-portable", "torch-fused"]

@@ -149,7 +149,9 @@ def rare_event():
     return rg.MLP(layers), rg.propagate(line("relu"), [-3.0], std=1)
 
 
-@pytest.mark.parametrize("name", ["numpy-fused", "strict", "torch-portable", libraries.GPU[0]])
+@pytest.mark.parametrize(
+    "name", ["numpy-fused", "strict", "torch-portable", libraries.CUDA_KERNELS]
+)
 def test_a_slow_point_starts_again_with_a_focus(name, monkeypatch):
     library, (model, expected) = libraries.make(name, monkeypatch), rare_event()
     out = library.estimate(model, np.array([[0.0, 0], [9, 9]]), std=1, tolerance=1e-4)

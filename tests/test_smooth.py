@@ -16,7 +16,7 @@ from smooth_truth import LIMITS, NAMES, scale
 
 GENERATOR = libraries.ROOT / "kernels" / "generate_tables.py"
 ALL = [*NAMES, "gelu"]
-FUSED = [*libraries.CPU_KERNELS, libraries.GPU[0]]
+FUSED = [*libraries.CPU_KERNELS, libraries.CUDA_KERNELS]
 each_name = pytest.mark.parametrize("name", NAMES)
 with_gelu = pytest.mark.parametrize("name", ALL)
 each_kernel = pytest.mark.parametrize("kernel", FUSED)
