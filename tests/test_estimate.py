@@ -1,4 +1,4 @@
-"""`estimate` against quadrature, on every library, and the activations that only it can take."""
+"""`estimate` against quadrature, on every library."""
 
 import functools
 import pickle
@@ -7,22 +7,16 @@ import hypothesis
 import hypothesis.strategies as st
 import numpy as np
 import pytest
-from mpmath import mp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import libraries
 import rectigauss as rg
 import truth
+from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
 from rectigauss._core import quantiles
 
-SAMPLED = {
-    rg.ELU(0.7): lambda x: x if x > 0 else 0.7 * mp.expm1(x),
-    "selu": lambda x: 1.0507009873554805 * (x if x > 0 else 1.6732632423543772 * mp.expm1(x)),
-    "softsign": lambda x: x / (1 + abs(x)),
-    "gelu_tanh": lambda x: x / (1 + mp.exp(-2 * mp.sqrt(2 / mp.pi) * (x + 0.044715 * x**3))),
-}
 KINDS = [
     ["relu"] * 3,
     ["tanh"] * 3,
@@ -32,30 +26,6 @@ KINDS = [
     [rg.ELU(0.7), "softsign", "selu"],
 ]
 unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
-
-
-def deep(seed=0, activation=("tanh", "relu", "tanh"), sizes=(2, 7, 6, 5, 2)):
-    return truth.network(np.random.default_rng(seed), *sizes, activation=activation)
-
-
-def line(*activations):
-    """One input, through one unit of each."""
-    return rg.MLP([([[1.0]], [0.0])] * (len(activations) + 1), activations)
-
-
-def quadrature(model, mean, factor, steps=301):
-    """The moments for the input mean + z @ factor, with two z, by the trapezoid rule."""
-    z = np.linspace(-6.5, 6.5, steps)
-    z = np.stack(np.meshgrid(z, z), axis=-1).reshape(-1, 2) @ [[0.8, 0.6], [-0.6, 0.8]]
-    weights, y = np.exp(-(z * z).sum(1) / 2), model(mean + z @ factor)
-    centre = np.average(y, 0, weights)
-    return rg.Moments(centre, np.atleast_2d(np.cov(y.T, aweights=weights, ddof=0)))
-
-
-def assert_honest(out, expected, errors=4, slack=1e-5):
-    for name in ("mean", "std"):
-        gap = abs(getattr(out, name) - getattr(expected, name))
-        assert (gap <= errors * getattr(out, f"{name}_error") + slack * expected.std).all()
 
 
 @functools.cache
@@ -401,47 +371,3 @@ def test_progress_and_pickles(capsys, rng):
     assert b"rectigauss._" not in stored
     model, out = pickle.loads(stored)
     assert_allclose(rg.estimate(model, points, std=0.01).cov, out.cov, rtol=1e-8)
-
-
-@pytest.mark.parametrize("activation", SAMPLED, ids=str)
-def test_sampled_activations(activation, eager, dtype):
-    x = np.array([-1e30, -800, -30, -3, -0.5, 0, 1e-9, 0.5, 7, 30, 800, 1e30], dtype)
-    expected = [float(SAMPLED[activation](mp.mpf(float(value)))) for value in x]
-    found = eager.get(line(activation)(eager.put(x[:, None])))[:, 0]
-    assert_allclose(found, expected, rtol=40 * np.finfo(dtype).eps, atol=1e-30)
-
-
-@pytest.mark.parametrize("activation", SAMPLED, ids=str)
-@pytest.mark.parametrize(("mean", "std"), [(-0.3, 1.5), (0.7, 1e-20), (-2, 1e-20), (-900, 1000)])
-def test_sampled_activations_against_mpmath(activation, mean, std):
-    with mp.workdps(40):
-        f, kink = SAMPLED[activation], max(-9, min(9, -mean / std))
-        ends = sorted({-9, 9, *(max(-9, min(9, kink + x / std)) for x in (-30, -3, 0, 3, 30))})
-
-        def change(z):
-            return (f(mean + std * z) - f(mp.mpf(mean))) / std
-
-        first, second = (mp.quad(lambda z, n=n: change(z) ** n * mp.npdf(z), ends) for n in (1, 2))
-        moments = f(mp.mpf(mean)) + std * first, std**2 * (second - first**2)
-    expected = rg.Moments(np.array([float(moments[0])]), np.array([[float(moments[1])]]))
-    out = rg.estimate(line(activation), [mean], std=std)
-    assert_honest(out._replace(mean_error=out.mean_error + 1e-16), expected)
-    assert_allclose(
-        rg.monte_carlo(line(activation), [mean], std=std, draws=50_000).std, expected.std, rtol=0.03
-    )
-
-
-@pytest.mark.parametrize("activation", SAMPLED, ids=str)
-def test_exact_functions_refuse_them_and_point_to_estimate(activation):
-    for call in (
-        lambda: rg.propagate(line(activation), [0], std=1),
-        lambda: rg.propagate(line("relu", activation), [0], std=1, approximate=True),
-        lambda: rg.budget(line(activation), [0], std=1),
-        lambda: rg.activation_moments([0], [[1]], activation),
-    ):
-        with pytest.raises(ValueError, match="has no exact moments; rectigauss.estimate"):
-            call()
-    with pytest.raises(ValueError, match="no exact answer.*rectigauss.estimate"):
-        rg.propagate(deep(), [0, 0], std=1)
-    with pytest.raises(ValueError, match="alpha is inf"):
-        rg.ELU(np.inf)
