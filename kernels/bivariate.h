@@ -1,4 +1,5 @@
-// Phi2(h, k; rho) and Owen's T. _core/bivariate.py and _core/owen.py derive the methods.
+// Phi2(h, k; rho) and Owen's T. _core/special/bivariate.py and _core/special/owen.py derive the
+// methods.
 #pragma once
 
 #include "normal.h"

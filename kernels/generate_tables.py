@@ -432,7 +432,7 @@ def generate() -> dict[str, str]:
         everything = {precision.name: tables(precision) for precision in PRECISIONS}
     return {
         "kernels/tables.h": header(everything),
-        "src/rectigauss/_core/tables.py": module(everything),
+        "src/rectigauss/_core/special/tables.py": module(everything),
     }
 
 

@@ -1,5 +1,6 @@
 // Single units of a smooth activation, which is a weighted sum of blurred ramps, steps or gates.
-// _core/mixture.py defines the symbols, and _core/mixture_pairs.py the series and its bound.
+// _core/activations/mixture.py defines the symbols, and _core/activations/mixture_pairs.py the
+// series and its bound.
 #pragma once
 
 #include "normal.h"

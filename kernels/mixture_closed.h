@@ -1,5 +1,6 @@
 // The residual covariance of two wide smooth units with |rho| near 1, as a sum over pairs of nodes.
-// _core/mixture_closed.py derives it. Here Phi2 and R come from the methods of residual.h.
+// _core/activations/mixture_closed.py derives it. Here Phi2 and R come from the methods of
+// residual.h.
 #pragma once
 
 #include "mixture.h"

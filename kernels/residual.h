@@ -3,9 +3,9 @@
 //   Cov(relu(h + Z1), relu(k + Z2)) = rho Phi(h) Phi(k) + R,
 //   R = int_0^rho (rho - r) phi2(h, k; r) dr = sum_{n >= 2} rho^n a_n(h) a_n(k).
 //
-// _core/residual.py defines the result. |rho| up to Tables::series_reach takes the series, and the
-// rest an expansion about |rho| = 1.
-// Both take |h| and |k| up to Tables::far. docs/mathematics.md has the measured errors.
+// _core/special/residual.py defines the result. |rho| up to Tables::series_reach takes the series,
+// and the rest an expansion about |rho| = 1. Both take |h| and |k| up to Tables::far.
+// docs/mathematics.md has the measured errors.
 #pragma once
 
 #include "normal.h"

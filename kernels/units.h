@@ -1,4 +1,4 @@
-// Single units, and those of a piecewise-linear activation as in _core/piecewise.py.
+// Single units, and those of a piecewise-linear activation as in _core/activations/piecewise.py.
 #pragma once
 
 #include "normal.h"

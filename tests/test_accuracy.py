@@ -10,7 +10,7 @@ from scipy.special import ndtr
 import libraries
 import rectigauss as rg
 import truth
-from rectigauss._core.tables import FLOAT32, FLOAT64
+from rectigauss._core.special.tables import FLOAT32, FLOAT64
 
 
 def test_pair_table(library, dtype, rng):

@@ -9,7 +9,7 @@ import libraries
 import rectigauss as rg
 import truth
 from rectigauss import _activations
-from rectigauss._core.piecewise import PiecewiseLinear
+from rectigauss._core.activations.piecewise import PiecewiseLinear
 
 FUNCTIONS = {
     rg.LeakyReLU(0.2): lambda x: np.where(x > 0, x, 0.2 * x),

@@ -10,7 +10,7 @@ from scipy.special import ndtr
 import rectigauss as rg
 import truth
 from libraries import CPU_KERNELS, QUICK_COMPILE, make, need, need_fused
-from rectigauss._core import catalogue
+from rectigauss._core.activations import catalogue
 from rectigauss._engines import backward, cpu
 from rectigauss._engines.points import PerPoint, Points
 from rectigauss._engines.tasks import HiddenMoments, Propagation

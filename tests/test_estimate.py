@@ -15,7 +15,7 @@ import rectigauss as rg
 import truth
 from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
-from rectigauss._core import quantiles
+from rectigauss._core.sampling import quantiles
 
 KINDS = [
     ["relu"] * 3,

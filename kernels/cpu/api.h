@@ -14,7 +14,7 @@ struct Batch {
   std::size_t step;
 };
 
-// See _core/validity.py.
+// See _core/exact/validity.py.
 struct Tolerance {
   double least, most, zero;
 };

@@ -1,4 +1,5 @@
-// The derivatives of the closed form in mixture_closed.h. _core/mixture_closed.py derives them.
+// The derivatives of the closed form in mixture_closed.h. _core/activations/mixture_closed.py
+// derives them.
 #pragma once
 
 #include "slopes.h"

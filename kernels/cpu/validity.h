@@ -1,4 +1,4 @@
-// Whether matrices are covariances. _core/validity.py defines the tests.
+// Whether matrices are covariances. _core/exact/validity.py defines the tests.
 #pragma once
 
 #include "linear.h"

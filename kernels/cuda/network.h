@@ -19,7 +19,8 @@ struct NetworkJob {
   Layer<T> layer;
   Activation<T> activation;
   Index inputs, outputs;
-  View<const T> a, c, remainder, b, d;  // as if for one point. _core/offsets.py has the remainder
+  // As if for one point. _core/exact/offsets.py has the remainder.
+  View<const T> a, c, remainder, b, d;
   View<const T> input_mean, scale, matrix;
 
   // By slot. Where there is no scale or no matrix, a factor is the one before it.

@@ -1,5 +1,5 @@
-// Whether standard deviations and matrices are valid, in double. _core/validity.py defines the
-// tests. Every flag starts as true, and any thread that finds a fault clears it.
+// Whether standard deviations and matrices are valid, in double. _core/exact/validity.py defines
+// the tests. Every flag starts as true, and any thread that finds a fault clears it.
 #pragma once
 
 #include "block.h"

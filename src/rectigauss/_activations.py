@@ -5,10 +5,10 @@ import numbers
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from ._core.activation import Activation, Function
-from ._core.catalogue import NAMED, SAMPLED, leaky_relu
-from ._core.piecewise import PiecewiseLinear
-from ._core.sampled import Elu
+from ._core.activations.base import Activation, Function
+from ._core.activations.catalogue import NAMED, SAMPLED, leaky_relu
+from ._core.activations.piecewise import PiecewiseLinear
+from ._core.activations.sampled import Elu
 
 
 def _finite(name: str, value: Any) -> float:

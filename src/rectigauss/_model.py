@@ -12,9 +12,9 @@ from ._arguments import weights
 from ._arguments.batch import Batch, blockwise
 from ._arguments.inputs import Inputs, checked_kind, plain_array, python_numbers
 from ._arguments.uncertainty import model_inputs, uncertain_points
-from ._core import layer
-from ._core.activation import Activation, Function
-from ._core.layer import Affine
+from ._core.activations.base import Activation, Function
+from ._core.exact import layer
+from ._core.exact.layer import Affine
 from ._core.ops import Array
 from ._engines.tasks import ForwardPass
 from ._folding import scaling

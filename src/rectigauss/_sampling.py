@@ -10,10 +10,10 @@ from ._arguments.batch import Batch
 from ._arguments.inputs import gather
 from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
-from ._core import roots
-from ._core.activation import Function
-from ._core.layer import Affine
+from ._core.activations.base import Function
+from ._core.exact.layer import Affine
 from ._core.ops import Array
+from ._core.sampling import roots
 from ._libraries.numpy import NUMPY
 from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
 from ._results import Moments

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.layer import Affine
+from .._core.exact.layer import Affine
 from .._core.ops import Array, Arrays
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Shape, Task

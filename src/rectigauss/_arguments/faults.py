@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from .._core import validity
+from .._core.exact import validity
 from .._core.ops import Array
 from .._libraries.numpy import NUMPY
 

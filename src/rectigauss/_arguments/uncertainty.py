@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._core.layer import Affine
+from .._core.exact.layer import Affine
 from .._core.ops import Array
 from . import faults
 from .batch import Batch, Verdict

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._core.layer import Affine
+from .._core.exact.layer import Affine
 from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.numpy import NUMPY
@@ -38,7 +38,7 @@ def _in_float64(arrays: Sequence[Array], inputs: Inputs) -> Inputs | None:
 def working(
     layers: Sequence[Affine], joined: Sequence[bool], inputs: Inputs
 ) -> tuple[list[Affine], Array | None]:
-    """The merged layers, and in float32 the remainder of the first: see _core/offsets.py."""
+    """The merged layers, and in float32 the remainder of the first: see _core/exact/offsets.py."""
     count = 1
     while count < len(joined) and joined[count]:
         count += 1

@@ -8,7 +8,7 @@ import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeAlias
 
-from .tables import FLOAT32, FLOAT64, Tables
+from .special.tables import FLOAT32, FLOAT64, Tables
 
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]

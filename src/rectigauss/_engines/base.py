@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .._core.activation import Activation
-from .._core.layer import Affine, Gaussian
+from .._core.activations.base import Activation
+from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
 from .points import Points
 

@@ -10,12 +10,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core import validity
-from .._core.activation import Activation
-from .._core.layer import Affine, Gaussian
+from .._core.activations.base import Activation
+from .._core.activations.piecewise import PiecewiseLinear
+from .._core.activations.smooth import Smooth
+from .._core.exact import validity
+from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
-from .._core.piecewise import PiecewiseLinear
-from .._core.smooth import Smooth
 from .base import Engine, Footprint
 from .fused import FUSED_ACTIVATIONS, with_fused_rules
 from .points import Points

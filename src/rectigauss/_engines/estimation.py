@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._core import deviations, focus, quantiles, tally
-from .._core.activation import Function
-from .._core.catalogue import RELU
-from .._core.flatten import MOST_CURVES
-from .._core.focus import Focus
-from .._core.layer import Gaussian, widths
+from .._core.activations.base import Function
+from .._core.activations.catalogue import RELU
+from .._core.exact.layer import Gaussian, widths
 from .._core.ops import Array, Arrays, Ops
+from .._core.sampling import deviations, focus, quantiles, tally
+from .._core.sampling.flatten import MOST_CURVES
+from .._core.sampling.focus import Focus
 from .._core.trees import mapped
 from . import sobol
 from .base import Engine, Footprint

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable
 from typing import TypeAlias
 
+from .._core.activations.piecewise import PiecewiseLinear
+from .._core.activations.smooth import Smooth
 from .._core.ops import Array, Arrays, Ops
-from .._core.piecewise import PiecewiseLinear
-from .._core.smooth import Smooth
 
 FUSED_ACTIVATIONS = (PiecewiseLinear, Smooth)
 

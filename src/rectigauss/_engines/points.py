@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from .._core.layer import Affine
+from .._core.exact.layer import Affine
 from .._core.ops import Array, Ops
 
 

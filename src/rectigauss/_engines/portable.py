@@ -1,8 +1,8 @@
 """The portable core as an engine, on the arrays of any library."""
 
-from .._core import layer, validity
-from .._core.activation import Activation
-from .._core.layer import Affine, Gaussian
+from .._core.activations.base import Activation
+from .._core.exact import layer, validity
+from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
 from .base import Engine, Footprint
 from .points import Points

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from .._core import bivariate, offsets, owen, validity
-from .._core.activation import Activation, Function
-from .._core.catalogue import NAMED
-from .._core.layer import Affine, Gaussian, widths
+from .._core.activations.base import Activation, Function
+from .._core.activations.catalogue import NAMED
+from .._core.exact import offsets, validity
+from .._core.exact.layer import Affine, Gaussian, widths
 from .._core.ops import Array, Arrays
+from .._core.special import bivariate, owen
 from .base import Engine, Footprint
 
 Shape: TypeAlias = tuple[int, ...]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._arguments.inputs import Inputs, plain_array
 from .._arguments.labels import aligned
-from .._core.layer import Affine
+from .._core.exact.layer import Affine
 from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.numpy import NUMPY

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._activations import ELU, Choice, LeakyReLU
-from .._core.catalogue import SELU
-from .._core.layer import Affine
+from .._core.activations.catalogue import SELU
+from .._core.exact.layer import Affine
 from .._core.ops import Array
 from .limits import check_shape
 

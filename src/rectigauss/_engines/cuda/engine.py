@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..._core import validity
-from ..._core.activation import Activation
-from ..._core.layer import Affine, Gaussian
+from ..._core.activations.base import Activation
+from ..._core.exact import validity
+from ..._core.exact.layer import Affine, Gaussian
 from ..._core.ops import Array, Arrays, Ops
 from ..base import Engine, Footprint
 from ..fused import FUSED_ACTIVATIONS, with_fused_rules

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.layer import Affine, Gaussian
+from ..._core.activations.piecewise import PiecewiseLinear
+from ..._core.activations.smooth import Smooth
+from ..._core.exact.layer import Affine, Gaussian
+from ..._core.exact.validity import Tolerance
 from ..._core.ops import Array, Arrays
-from ..._core.piecewise import PiecewiseLinear
-from ..._core.smooth import Smooth
-from ..._core.validity import Tolerance
 from ..fused import FUNCTIONS
 from ..tasks import Shape
 from .module import THREADS, Module, address, views

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import bivariate, owen, residual
-from ..._core.activation import Activation
-from ..._core.catalogue import NAMED
-from ..._core.layer import Gaussian
+from ..._core.activations.base import Activation
+from ..._core.activations.catalogue import NAMED
+from ..._core.activations.piecewise import PiecewiseLinear
+from ..._core.exact.layer import Gaussian
 from ..._core.ops import Array, Ops
-from ..._core.piecewise import PiecewiseLinear
+from ..._core.special import bivariate, owen, residual
 from ..base import Engine
 from ..portable import PortableEngine
 from .engine import CudaEngine

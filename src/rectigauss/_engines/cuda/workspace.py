@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.activations.piecewise import PiecewiseLinear
+from ..._core.activations.smooth import Smooth
 from ..._core.ops import Array
-from ..._core.piecewise import PiecewiseLinear
-from ..._core.smooth import Smooth
 from .memory import free_bytes
 from .module import THREADS, Fields, address
 

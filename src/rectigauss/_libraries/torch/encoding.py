@@ -5,7 +5,7 @@ A program saved by torch.export holds these strings, so each keeps its meaning i
 
 from collections.abc import Sequence
 
-from ..._core import catalogue
+from ..._core.activations import catalogue
 from ..._core.ops import Array
 from ..._engines.points import PerPoint, Points
 from ..._engines.tasks import Check, Elementwise, HiddenMoments, Propagation, Task

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from array_api_compat import array_namespace
 
-from ..._core import bivariate
 from ..._core.ops import Array, Arrays, Rule
+from ..._core.special import bivariate
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points

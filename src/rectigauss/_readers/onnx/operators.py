@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.catalogue import SELU
+from ..._core.activations.catalogue import SELU
 from ..._core.ops import Array
 from ..._folding.limits import check_shape
 from ..._folding.signal import Signal, joined, normalised, real, unsupported

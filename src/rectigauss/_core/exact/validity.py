@@ -6,8 +6,8 @@ the same tests, and are handed these tolerances.
 
 from typing import NamedTuple
 
+from ..ops import Array, Arrays, Ops
 from .layer import symmetrised
-from .ops import Array, Arrays, Ops
 
 EPSILON = 2.0**-23
 

@@ -8,7 +8,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
 from .tally import controlled
 
 _BRACKET = 8.0  # half its width, in standard errors of plain sampling

@@ -6,7 +6,7 @@ draws arose, in the leading coordinates of z, and later draws are moved there an
 
 from typing import NamedTuple
 
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
 from .roots import ordered_eigenvectors
 
 _LEADING = 4  # more would fit noise

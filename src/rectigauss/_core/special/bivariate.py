@@ -11,8 +11,8 @@ term is positive. kernels/bivariate.h is the same method.
 
 import math
 
+from ..ops import Array, Arrays, Ops, Rule
 from .normal import SHORT, bounded, cdf, density, short_mass, tail_fraction
-from .ops import Array, Arrays, Ops, Rule
 
 
 def _quadrature(

@@ -8,9 +8,9 @@ length 1 where they share a value.
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from .activation import Activation, Units
+from ..activations.base import Activation, Units
+from ..ops import Array, Arrays, Ops
 from .offsets import entering
-from .ops import Array, Arrays, Ops
 
 Affine: TypeAlias = tuple[Array, Array]
 Contraction: TypeAlias = Callable[[Ops, Activation, Array, Array, Array, Array], Arrays]

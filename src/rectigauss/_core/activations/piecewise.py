@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from . import normal
-from .activation import Activation, Units, correlation, deviation, standardised
-from .ops import Array, Arrays, Ops
-from .residual import residual
+from ..ops import Array, Arrays, Ops
+from ..special import normal
+from ..special.residual import residual
+from .base import Activation, Units, correlation, deviation, standardised
 
 
 class Hinge(NamedTuple):

@@ -7,7 +7,7 @@ float64, from the weights and the `remainder` that their rounding to float32 dro
 
 import math
 
-from .ops import Array, Ops
+from ..ops import Array, Ops
 
 
 def _spacing(ops: Ops, x: Array, axis: int) -> Array:

@@ -8,12 +8,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .bivariate import bvn_cdf, conditionals
-from .gap import exact_gap, shortfall
+from ..ops import Array, Arrays, Ops
+from ..special.bivariate import bvn_cdf, conditionals
+from ..special.double_length import exact_gap, shortfall
+from ..special.normal import lower_tails
+from ..special.residual import residual, residual_partials
 from .mixture import Mixture, Shape, density_derivatives, nodes
-from .normal import lower_tails
-from .ops import Array, Arrays, Ops
-from .residual import residual, residual_partials
 
 Orders = tuple[int, int]
 

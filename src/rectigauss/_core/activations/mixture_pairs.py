@@ -12,9 +12,9 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+from ..ops import Array, Arrays, Ops, Rule
 from .mixture import Mixture, Shape, density_derivatives, expectation, nodes
 from .mixture_closed import closed_form
-from .ops import Array, Arrays, Ops, Rule
 
 _CHUNK = 8  # terms between two looks at the bound
 _SINGLE_NODE_TERMS = 24  # with one node, the closed form costs no more than a longer series

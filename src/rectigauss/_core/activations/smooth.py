@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from .activation import Activation, Units
+from ..ops import Array, Arrays, Ops
+from ..special.normal import cdf
+from .base import Activation, Units
 from .mixture import Mixture, Shape, expectation
 from .mixture_pairs import pair_residual
-from .normal import cdf
-from .ops import Array, Arrays, Ops
 
 
 class Smooth(Activation):

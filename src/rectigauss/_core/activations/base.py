@@ -8,8 +8,8 @@ f is linear. Computing the two apart is what keeps large means from cancelling.
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .normal import bounded
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
+from ..special.normal import bounded
 
 
 class Units(NamedTuple):

@@ -11,8 +11,8 @@ flatten.py makes it resemble the network. Arrays have the points first, and any 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .normal import density, lower_tails
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
+from ..special.normal import density, lower_tails
 
 
 class Terms(NamedTuple):

@@ -17,8 +17,8 @@ less than the next term.
 import math
 from typing import NamedTuple
 
+from ..ops import Array, Arrays, Ops
 from .normal import mills_ratio
-from .ops import Array, Arrays, Ops
 
 _CHUNK = 8  # terms between two looks at the bound
 

@@ -3,7 +3,7 @@
 The covariance of two steps goes as sqrt(1 - |rho|), so a rounded rho would cost half its digits.
 """
 
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
 
 
 def _product_error(ops: Ops, a: Array, b: Array) -> Array:

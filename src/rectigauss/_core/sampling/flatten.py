@@ -12,11 +12,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .activation import Function
+from ..activations.base import Function
+from ..activations.piecewise import PiecewiseLinear
+from ..exact.layer import Affine
+from ..ops import Array, Arrays, Ops
 from .control import Control, Terms
-from .layer import Affine
-from .ops import Array, Arrays, Ops
-from .piecewise import PiecewiseLinear
 from .roots import ordered_eigenvectors
 
 _FAR = 6.0  # |h| beyond which a kink is left out

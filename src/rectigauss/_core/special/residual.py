@@ -10,10 +10,10 @@ import functools
 import itertools
 import math
 
+from ..ops import Array, Arrays, Ops, Rule
 from . import expansion
 from .bivariate import bvn_cdf, conditionals, gap_of
 from .normal import cdf, density, lower_tails
-from .ops import Array, Arrays, Ops, Rule
 from .tables import Tables
 
 _SHORT_REACH = 9 / 32  # where pairs can be picked out, those beyond it take a longer series apart

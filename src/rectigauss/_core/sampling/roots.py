@@ -3,9 +3,9 @@
 The draws that pass through them then change only by rounding too.
 """
 
-from .layer import Gaussian
-from .ops import Array, Ops
-from .validity import correlations
+from ..exact.layer import Gaussian
+from ..exact.validity import correlations
+from ..ops import Array, Ops
 
 
 def root(ops: Ops, matrix: Array) -> Array:

@@ -2,8 +2,8 @@
 
 import math
 
+from ..ops import Array, Arrays, Ops, Rule
 from .normal import SHORT, bounded, cdf, density, short_mass
-from .ops import Array, Arrays, Ops, Rule
 
 
 def _quadrature(ops: Ops, h: Array, a: Array) -> Array:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from .ops import Array, Ops, Rule
+from ..ops import Array, Ops, Rule
 
 PEAK = 1 / math.sqrt(2 * math.pi)
 SHORT = 0.06  # below this width, in units of the density's own scale, `short_mass` is exact

@@ -7,9 +7,9 @@ the errors.
 
 from typing import NamedTuple
 
-from .ops import Array, Arrays, Ops
-from .trees import mapped
-from .validity import correlations
+from ..exact.validity import correlations
+from ..ops import Array, Arrays, Ops
+from ..trees import mapped
 
 
 class Sums(NamedTuple):

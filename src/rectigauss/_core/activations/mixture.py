@@ -14,8 +14,8 @@ import functools
 from enum import IntEnum
 from typing import NamedTuple
 
-from .normal import bounded, density, lower_tails
-from .ops import Array, Ops, Rule
+from ..ops import Array, Ops, Rule
+from ..special.normal import bounded, density, lower_tails
 
 
 class Shape(IntEnum):

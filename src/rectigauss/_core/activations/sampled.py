@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .activation import Function
-from .ops import Array, Ops
+from ..ops import Array, Ops
+from .base import Function
 from .smooth import sigmoid
 
 

@@ -1,6 +1,6 @@
 """The activations by name. A new one is one more entry in `NAMED`, or `SAMPLED`."""
 
-from .activation import Activation, Function
+from .base import Activation, Function
 from .heaviside import Heaviside
 from .piecewise import PiecewiseLinear
 from .sampled import Elu, GeluTanh, Softsign

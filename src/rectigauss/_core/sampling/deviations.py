@@ -7,11 +7,12 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from . import control, flatten, offsets, roots
-from .activation import Function
-from .layer import Affine, Gaussian, widths
-from .ops import Array, Arrays, Ops
-from .trees import mapped
+from ..activations.base import Function
+from ..exact import offsets
+from ..exact.layer import Affine, Gaussian, widths
+from ..ops import Array, Arrays, Ops
+from ..trees import mapped
+from . import control, flatten, roots
 
 _MOST_ROTATED = 256  # dimensions; beyond that the eigenvectors cost more than they save
 

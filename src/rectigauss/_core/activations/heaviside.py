@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from .activation import Activation, Units, correlation, deviation, standardised
-from .bivariate import bvn_cdf, gap_of
-from .gap import exact_gap, shortfall
-from .normal import cdf, density
-from .ops import Array, Arrays, Ops
+from ..ops import Array, Arrays, Ops
+from ..special.bivariate import bvn_cdf, gap_of
+from ..special.double_length import exact_gap, shortfall
+from ..special.normal import cdf, density
+from .base import Activation, Units, correlation, deviation, standardised
 
 
 @dataclass(frozen=True)

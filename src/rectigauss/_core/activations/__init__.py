@@ -1,0 +1,1 @@
+"""One module for each family of activations. base.py says what each supplies."""

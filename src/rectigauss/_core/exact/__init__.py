@@ -1,0 +1,1 @@
+"""The exact moments of one hidden layer, and the tests of what enters it."""
