@@ -38,7 +38,7 @@ if(RECTIGAUSS_SANITIZE)
   add_link_options(${sanitizers})
 endif()
 
-nanobind_add_module(_native cpu/module.cpp cpu/team.cpp)
+nanobind_add_module(_native cpu/module.cpp cpu/base/team.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 function(add_instruction_set name)

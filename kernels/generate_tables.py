@@ -46,7 +46,7 @@ class Precision:
     series_reach: float  # the |rho| from which the expansion about |rho| = 1 takes over
     cutoff: float  # the z^2 / 2 beyond which that expansion adds nothing
     plain_cutoff: float  # the same for Phi2
-    bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/simd.h
+    bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/base/simd.h
     bvn_terms: int
     quick: tuple[int, float, float]  # nodes, largest |rho| and least value of Phi2's short rule
     owen_nodes: int
@@ -234,7 +234,7 @@ def narrow_rule(precision: Precision, sigma: float) -> tuple[float, int]:
 def narrow_lengths(precision: Precision, rule: Sequence[Any]) -> list[int]:
     """For each two tiers, the terms from n = 2 on that bring the bound of a pair within its limit.
 
-    The bound is that of kernels/cpu/smooth_bound.h, and a length is a multiple of 4.
+    The bound is that of kernels/cpu/forward/smooth_bound.h, and a length is a multiple of 4.
     """
     nodes = [(float(s) / 2, 2 * float(w)) for s, w in zip(rule[::2], rule[1::2], strict=True)]
 

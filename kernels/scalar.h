@@ -1,5 +1,5 @@
-// The portability shim for CUDA, with one value a thread. cpu/simd.h supplies the same names for
-// vectors, and the mathematics is written against those names alone.
+// The portability shim for CUDA, with one value a thread. cpu/base/simd.h supplies the same names
+// for vectors, and the mathematics is written against those names alone.
 #pragma once
 
 #define RG_TARGET rg_cuda

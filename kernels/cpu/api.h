@@ -3,7 +3,7 @@
 
 #include <cstddef>
 
-#include "team.h"
+#include "base/team.h"
 
 namespace rg {
 

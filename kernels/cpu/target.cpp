@@ -1,11 +1,11 @@
 // The kernels for one instruction set. This file is compiled once for each, with its own RG_TARGET.
 
-#include "map.h"
-#include "moments.h"
-#include "moments_gradient.h"
-#include "network.h"
-#include "network_gradient.h"
-#include "small_steps.h"
+#include "forward/elementwise_arrays.h"
+#include "forward/moments.h"
+#include "backward/moments_gradient.h"
+#include "forward/network.h"
+#include "backward/network_gradient.h"
+#include "lanes/small_steps.h"
 
 namespace RG_TARGET {
 

@@ -1,5 +1,6 @@
-// The units and the pairs of a smooth activation, by the method of cpu/smooth_units.h. A thread
-// does not know the widest unit of its point, so its series allows for a partner of any width.
+// The units and the pairs of a smooth activation, by the method of cpu/forward/smooth_units.h. A
+// thread does not know the widest unit of its point, so its series allows for a partner of any
+// width.
 #pragma once
 
 #include "workspace.h"

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "kink_slopes.h"
-#include "lanes.h"
+#include "../lanes/lanes.h"
 #include "smooth_slopes.h"
 
 namespace RG_TARGET {

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "lanes.h"
-#include "layer.h"
-#include "spread.h"
+#include "../forward/layer.h"
+#include "../forward/spread.h"
 
 namespace RG_TARGET {
 

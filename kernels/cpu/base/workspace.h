@@ -3,8 +3,8 @@
 
 #include <new>
 
-#include "api.h"
-#include "several.h"
+#include "../api.h"
+#include "interleaved.h"
 
 namespace RG_TARGET {
 
@@ -37,18 +37,18 @@ RG_FN const T* item(rg::Batch<T> batch, size_t point) {
 template <class T, int N = 3, class Visit>
 RG_FN void each_few(size_t size, Visit visit) {
   for (size_t j = 0; j < size; j += N * kWidth<T>) {
-    visit(Several<size_t, N>::of(
+    visit(Interleaved<size_t, N>::of(
         [&](int n) { return smaller(j + n * kWidth<T>, size - kWidth<T>); }));
   }
 }
 
 template <class T, int N>
-RG_FN Several<Vector<T>, N> load(const T* row, Several<size_t, N> places) {
-  return Several<Vector<T>, N>::of([&](int n) RG_INLINE { return load(row + places[n]); });
+RG_FN Interleaved<Vector<T>, N> load(const T* row, Interleaved<size_t, N> places) {
+  return Interleaved<Vector<T>, N>::of([&](int n) RG_INLINE { return load(row + places[n]); });
 }
 
 template <class T, int N>
-RG_FN void store(T* row, Several<size_t, N> places, Several<Vector<T>, N> values) {
+RG_FN void store(T* row, Interleaved<size_t, N> places, Interleaved<Vector<T>, N> values) {
   for (int n = 0; n < N; ++n) store(row + places[n], values[n]);
 }
 

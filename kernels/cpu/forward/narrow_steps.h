@@ -11,10 +11,10 @@
 // sigma. All units of a point take the rule of its widest.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../mixture.h"
-#include "../units.h"
+#include "../../mixture.h"
+#include "../../units.h"
 
 namespace RG_TARGET {
 

@@ -2,8 +2,8 @@
 // narrow_steps.h, so points are first sorted by their tier. Those with no rule go one by one.
 #pragma once
 
-#include "network.h"
-#include "small.h"
+#include "../forward/network.h"
+#include "small_network.h"
 
 namespace RG_TARGET {
 

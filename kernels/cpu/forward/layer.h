@@ -10,9 +10,9 @@
 //   Family::Worker(p)        one thread's room, with evaluate(family, block, sigma, stride, formed)
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../units.h"
+#include "../../units.h"
 
 namespace RG_TARGET {
 
@@ -31,7 +31,7 @@ class UnitRows {
   }
 
   template <int N>
-  RG_FN void set(Several<size_t, N> places, const Unit<Several<Vector<T>, N>>& x) const {
+  RG_FN void set(Interleaved<size_t, N> places, const Unit<Interleaved<Vector<T>, N>>& x) const {
     for (int n = 0; n < N; ++n) {
       set(places[n], {x.mean[n], x.slope[n], x.residual[n], x.variance[n], x.sd[n]});
     }

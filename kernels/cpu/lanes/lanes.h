@@ -1,7 +1,7 @@
 // Working memory with one point in each lane of a vector, for code that reads as if it took one.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
 namespace RG_TARGET {
 

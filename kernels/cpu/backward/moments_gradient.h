@@ -2,7 +2,7 @@
 #pragma once
 
 #include "hidden_gradient.h"
-#include "tally.h"
+#include "gradient_sums.h"
 
 namespace RG_TARGET {
 
@@ -76,9 +76,9 @@ void moments_gradient_of(const rg::MomentsGradientJob<T>& job, rg::Team& team) {
   Layout layout;
   const Target<T> mu = layout.place(job.to_mu, job.p, job.mu.step);
   const Target<T> sigma = layout.place(job.to_sigma, job.p * job.p, job.sigma.step);
-  const Tally<T> tally(team, job.n, layout, 50.0 * job.p * (job.p + 4));
-  const PerWorker<MomentsGradient<T, Family>> states(tally.workers, job, mu, sigma);
-  const Sums<T> total = tally.run([&](Points points, Sums<T> sums, const Runner& runner) {
+  const GradientSums<T> summation(team, job.n, layout, 50.0 * job.p * (job.p + 4));
+  const PerWorker<MomentsGradient<T, Family>> states(summation.workers, job, mu, sigma);
+  const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);
   });
   if (team.stopped(0)) return;

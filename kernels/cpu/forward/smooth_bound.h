@@ -1,9 +1,9 @@
 // A bound on the Hermite series of every unit whose variance is at most a given one.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../mixture.h"
+#include "../../mixture.h"
 
 namespace RG_TARGET {
 

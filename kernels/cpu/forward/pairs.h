@@ -87,7 +87,7 @@ class Kinks {
 
  private:
   template <int N, class V>
-  RG_FN void set(int n, Several<size_t, N> places, V position, V sd, const Tails<V>& tails) {
+  RG_FN void set(int n, Interleaved<size_t, N> places, V position, V sd, const Tails<V>& tails) {
     const auto near = near_kink(position, sd);
     const V safe = pick(near, position, V{});
     store(h[n], places, safe);

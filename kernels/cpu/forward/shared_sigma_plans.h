@@ -1,5 +1,5 @@
-// Whether the route of shared.h suits a shared Sigma, and how many terms it takes at each |rho|.
-// Neither depends on the means, the number of points or the number of threads.
+// Whether the route of shared_sigma.h suits a shared Sigma, and how many terms it takes at each
+// |rho|. Neither depends on the means, the number of points or the number of threads.
 #pragma once
 
 #include "pairs.h"

@@ -2,7 +2,7 @@
 // the place of its vector in the rows of `UnitRows`.
 #pragma once
 
-#include "pairs.h"
+#include "../forward/pairs.h"
 #include "slopes.h"
 
 namespace RG_TARGET {

@@ -7,7 +7,7 @@
 // multiply-add a term for each pair. No point's sums depend on its group.
 #pragma once
 
-#include "shared_plans.h"
+#include "shared_sigma_plans.h"
 
 namespace RG_TARGET {
 

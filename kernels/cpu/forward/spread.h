@@ -1,7 +1,7 @@
 // Sigma = A^T Lambda A as two factors, for one point or for all that share an uncertainty.
 #pragma once
 
-#include "linear.h"
+#include "../base/linear_algebra.h"
 
 namespace RG_TARGET {
 

@@ -29,7 +29,7 @@
 #define RG_BYTES 16
 #endif
 
-#include "../tables.h"
+#include "../../tables.h"
 
 namespace RG_TARGET {
 

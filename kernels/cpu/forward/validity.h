@@ -1,10 +1,10 @@
 // Whether matrices are covariances. _core/exact/validity.py defines the tests.
 #pragma once
 
-#include "linear.h"
-#include "small_validity.h"
+#include "../base/linear_algebra.h"
+#include "../lanes/small_validity.h"
 
-#include "../normal.h"
+#include "../../normal.h"
 
 namespace RG_TARGET {
 

@@ -10,7 +10,7 @@
 #include "narrow_steps.h"
 #include "smooth_bound.h"
 
-#include "../mixture_closed.h"
+#include "../../mixture_closed.h"
 
 namespace RG_TARGET {
 

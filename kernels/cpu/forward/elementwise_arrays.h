@@ -1,9 +1,9 @@
 // The elementwise functions over arrays.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../elementwise.h"
+#include "../../elementwise.h"
 
 namespace RG_TARGET {
 

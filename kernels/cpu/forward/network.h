@@ -8,7 +8,7 @@
 #pragma once
 
 #include "pairs.h"
-#include "shared.h"
+#include "shared_sigma.h"
 #include "smooth_pairs.h"
 #include "spread.h"
 

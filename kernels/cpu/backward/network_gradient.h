@@ -13,8 +13,8 @@
 #pragma once
 
 #include "hidden_gradient.h"
-#include "lane_inputs.h"
-#include "tally.h"
+#include "../lanes/lane_inputs.h"
+#include "gradient_sums.h"
 
 namespace RG_TARGET {
 
@@ -285,12 +285,12 @@ void network_gradient_of(const rg::NetworkGradientJob<T>& job, rg::Team& team) {
   const double m = double(job.m), p = double(job.p), q = double(job.q);
   const NetworkTargets<T> to(job);
   const Weights<T> weights(job);
-  const Tally<T> tally(team, job.n, to.layout,
-                       p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
+  const GradientSums<T> summation(team, job.n, to.layout,
+                                  p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
   Spread<T> spread(job, weights, to.stored, !to.stored);
-  if (to.stored) spread.set(0, Runner{team, 0, tally.workers});
-  const PerWorker<NetworkGradient<T, Family>> states(tally.workers, job, weights, spread, to);
-  const Sums<T> total = tally.run([&](Points points, Sums<T> sums, const Runner& runner) {
+  if (to.stored) spread.set(0, Runner{team, 0, summation.workers});
+  const PerWorker<NetworkGradient<T, Family>> states(summation.workers, job, weights, spread, to);
+  const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);
   });
   if (team.stopped(0)) return;

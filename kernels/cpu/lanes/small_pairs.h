@@ -3,7 +3,7 @@
 #pragma once
 
 #include "lanes.h"
-#include "pairs.h"
+#include "../forward/pairs.h"
 
 namespace RG_TARGET {
 

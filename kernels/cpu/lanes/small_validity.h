@@ -3,7 +3,7 @@
 
 #include "lanes.h"
 
-#include "../normal.h"
+#include "../../normal.h"
 
 namespace RG_TARGET {
 

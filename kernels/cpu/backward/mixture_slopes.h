@@ -4,7 +4,7 @@
 
 #include "slopes.h"
 
-#include "../mixture_closed.h"
+#include "../../mixture_closed.h"
 
 namespace RG_TARGET {
 

@@ -1,10 +1,10 @@
 // The residual covariance of a pair with its derivatives, in the units of the two sigmas.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../residual.h"
-#include "../units.h"
+#include "../../residual.h"
+#include "../../units.h"
 
 namespace RG_TARGET {
 
@@ -77,7 +77,7 @@ struct Conditionals {
 // For rho = 1 - gap >= 0.
 template <class V, class T = Scalar<V>>
 RG_FN Conditionals<V> conditionals(V h, V k, V gap) {
-  using Both = Several<V, 2>;
+  using Both = Interleaved<V, 2>;
   const V s = root(gap * (T(2) - gap));
   const Both omega = standardised(Both{{(h - k) + gap * k, (k - h) + gap * h}}, Both{{s, s}});
   const Tails<Both> tails = lower_tails(omega);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "mixture_slopes.h"
-#include "smooth_units.h"
+#include "../forward/smooth_units.h"
 
 namespace RG_TARGET {
 

@@ -2,9 +2,9 @@
 // vectors.
 #pragma once
 
-#include "workspace.h"
+#include "../base/workspace.h"
 
-#include "../residual.h"
+#include "../../residual.h"
 
 namespace RG_TARGET {
 

@@ -4,7 +4,7 @@
 // parts are, so no bit of a sum depends on the number of threads.
 #pragma once
 
-#include "lanes.h"
+#include "../lanes/lanes.h"
 
 namespace RG_TARGET {
 
@@ -46,10 +46,10 @@ class Layout {
 };
 
 template <class T>
-class Tally {
+class GradientSums {
  public:
   // `cost` is a guess at the nanoseconds for a vector of points.
-  Tally(rg::Team& team, size_t points, const Layout& layout, double cost)
+  GradientSums(rg::Team& team, size_t points, const Layout& layout, double cost)
       : team_(team),
         points_(points),
         groups_(pieces(points, kWidth<T>)),
