@@ -17,7 +17,7 @@ import pytest
 import rectigauss as rg
 import workloads
 
-sys.path.append(str(Path(__file__).resolve().parent.parent / "tests"))
+sys.path.append(str(Path(__file__).resolve().parent.parent / "tests/helpers"))
 
 import simulator
 

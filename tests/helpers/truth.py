@@ -32,7 +32,7 @@ LIMITS = {
 @functools.cache
 def table(name):
     """The paper's theorems, evaluated with 80 digits."""
-    return np.loadtxt(Path(__file__).parent / "data" / f"{name}.csv", delimiter=",", skiprows=1)
+    return np.loadtxt(Path(__file__).parents[1] / "data" / f"{name}.csv", delimiter=",", skiprows=1)
 
 
 def pairs(rho, sd=(1.0, 1.0)):

@@ -18,7 +18,11 @@ COMPILER, EMULATOR = "aarch64-linux-gnu-g++", "qemu-aarch64"
 def test_values_and_gradients(tmp_path, rng):
     if not (shutil.which(COMPILER) and shutil.which(EMULATOR)):
         missing(f"{COMPILER} or {EMULATOR} is not installed")
-    sources = "tests/native/driver.cpp", "kernels/cpu/target.cpp", "kernels/cpu/base/team.cpp"
+    sources = (
+        "tests/helpers/native/driver.cpp",
+        "kernels/cpu/target.cpp",
+        "kernels/cpu/base/team.cpp",
+    )
     flags = (
         "-std=c++17 -O2 -static -pthread -fno-math-errno -DRG_TARGET=rg_arm -DRG_KERNELS=portable"
     )

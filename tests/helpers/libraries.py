@@ -13,7 +13,7 @@ import pytest
 import rectigauss as rg
 from rectigauss._libraries.numpy import cpu_engine
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 

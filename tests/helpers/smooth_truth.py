@@ -38,7 +38,7 @@ SLOPES = {
 @functools.cache
 def table(name):
     """Rows of mu_i, mu_j, var_i, var_j, cov, and then gamma_i, Gamma_ii and Gamma_ij."""
-    with (Path(__file__).parent / "data" / "smooth_pairs.csv").open() as file:
+    with (Path(__file__).parents[1] / "data" / "smooth_pairs.csv").open() as file:
         return np.array([row[1:] for row in csv.reader(file) if row[0] == name], float)
 
 

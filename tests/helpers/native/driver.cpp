@@ -6,7 +6,7 @@
 #include <iostream>
 #include <vector>
 
-#include "../../kernels/cpu/api.h"
+#include "../../../kernels/cpu/api.h"
 
 namespace {
 
