@@ -6,8 +6,9 @@ from typing import Any
 from ._arguments.batch import Batch, blockwise, check_kernel
 from ._arguments.scalars import fraction, whole_number
 from ._core.ops import Array, Arrays
-from ._engines.estimation import Estimation
-from ._engines.sobol import MOST_DRAWS, RUNS
+from ._core.sampling.draws import MOST_DRAWS, RUNS
+from ._core.sampling.stopping import Status, Stopping
+from ._engines.estimation import Estimation, NetworkEstimation
 from ._engines.tasks import Propagation
 from ._libraries import library_of
 from ._model import MLP, batch_for, exact_activations, nonlinear_functions, why_inexact
@@ -21,14 +22,13 @@ class NotConverged(RuntimeWarning):
 
 def estimation(model: MLP, tolerance: Any, coverage: Any, max_draws: Any, seed: Any) -> Estimation:
     """The task for these options of `estimate`, once they are known to be valid."""
-    return Estimation(
-        nonlinear_functions(model),
+    stopping = Stopping(
         fraction("tolerance", tolerance, 0.001),
         None if coverage is None else fraction("coverage", coverage, 0.95),
         min(whole_number("max_draws", max_draws, RUNS), MOST_DRAWS),
-        whole_number("seed", seed, 0),
         interval_only=not why_inexact(model),
     )
+    return NetworkEstimation(stopping, whole_number("seed", seed, 0), nonlinear_functions(model))
 
 
 def _check_untraced(model: MLP, batch: Batch) -> None:
@@ -46,14 +46,16 @@ def _fields(
     task: Estimation, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
 ) -> Arrays:
     """Those of an `Estimate`, all floating."""
-    if not task.interval_only:
+    if not task.stopping.interval_only:
         return run_model(task, model, batch, kernel, check, progress)
     exact, xp = Propagation(exact_activations(model), budget=False), batch.library.xp
-    mean, cov = run_model(exact, model, batch, kernel, check, progress and not task.coverage)
+    mean, cov = run_model(
+        exact, model, batch, kernel, check, progress and not task.stopping.coverage
+    )
     with batch.library.scope(mean):
         finite = xp.isfinite(mean) & xp.isfinite(batch.library.diagonal(cov))
         errors = [xp.where(finite, xp.zeros_like(mean), xp.nan) for _ in range(2)]
-        if task.coverage:
+        if task.stopping.coverage:
             return mean, cov, *errors, *run_model(task, model, batch, kernel, False, progress)[4:]
         converged = xp.astype(xp.all(finite, axis=-1), mean.dtype)
         return mean, cov, *errors, xp.zeros_like(converged), converged
@@ -68,15 +70,13 @@ def _block(task: Estimation, model: MLP, kernel: str, check: bool, **arrays: Arr
 
 
 def _warn(task: Estimation, batch: Batch, fields: Arrays) -> None:
-    draws, converged = fields[4:6]
-    with batch.library.scope(draws):
-        stopped = (converged == 0) & (draws >= task.max_draws // RUNS * RUNS)
-        count = int(batch.library.xp.count_nonzero(stopped))
+    with batch.library.scope(status := fields[5]):
+        count = int(batch.library.xp.count_nonzero(status == float(Status.SLOW)))
     if count:
         warnings.warn(
-            f"{count} of {batch.size} points reached max_draws={task.max_draws} before their "
-            f"errors were within tolerance={task.tolerance:g}. They have converged=False, and "
-            "state their errors like the others",
+            f"{count} of {batch.size} points reached max_draws={task.stopping.max_draws} before "
+            f"their errors were within tolerance={task.stopping.tolerance:g}. They have "
+            "converged=False, and state their errors like the others",
             NotConverged,
             stacklevel=3,
         )
@@ -134,6 +134,6 @@ def estimate(
     with library.scope(batch.inputs.like):
         draws, converged = (
             library.as_integers(fields[4]),
-            library.xp.astype(fields[5], library.xp.bool),
+            fields[5] == float(Status.CONVERGED),
         )
     return Estimate(*(*fields[:4], draws, converged, *fields[6:]))

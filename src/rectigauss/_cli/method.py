@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.ops import Array
-from .._engines.sobol import RUNS
+from .._core.sampling.draws import RUNS
 from .._estimation import NotConverged, estimate
 from .._libraries import library_of
 from .._libraries.extras import require

@@ -72,6 +72,10 @@ class Ops:
         """A NumPy array or a plain number as an array of this library."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
+    def to_numpy(self, x: Array) -> Array:
+        """The values of x on the host. It waits for a device."""
+        return x.__array__()
+
     def compiled(self, function: Callable[..., Any], *constants: Hashable) -> Callable[..., Any]:
         """`function(*constants, *arrays)`, as one program where a library compiles each step."""
         return functools.partial(function, *constants)

@@ -1,4 +1,4 @@
-"""A deep network flattened at a point, to the one hidden layer of control.py.
+"""A deep network flattened at a point, to the one hidden layer of flat_control.py.
 
 One pass forward finds what each unit of each layer receives, to first order in z. One pass back
 finds beta, the slope of the outputs by that unit's result. The flat network equals the deep one
@@ -16,7 +16,7 @@ from ..activations.base import Function
 from ..activations.piecewise import PiecewiseLinear
 from ..exact.layer import Affine
 from ..ops import Array, Arrays, Ops
-from .control import Control, Terms
+from .flat_control import Control, Terms
 from .roots import ordered_eigenvectors
 
 _FAR = 6.0  # |h| beyond which a kink is left out

@@ -1,7 +1,7 @@
 """The two ends of a coverage interval from weighted draws, in memory that grows as their root.
 
 The upper end is the lower one of -y, so arrays have an axis of two ends after that of the outputs.
-Draws come as in tally.py. The output's linear part, whose quantiles are known, is a control.
+Draws come as in sums.py. The output's linear part, whose quantiles are known, is a control.
 """
 
 import math
@@ -9,7 +9,7 @@ from statistics import NormalDist
 from typing import NamedTuple
 
 from ..ops import Array, Arrays, Ops
-from .tally import controlled
+from .sums import controlled
 
 _BRACKET = 8.0  # half its width, in standard errors of plain sampling
 

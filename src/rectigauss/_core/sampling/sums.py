@@ -24,7 +24,8 @@ class Sums(NamedTuple):
     g_products: Array
 
 
-def sums(ops: Ops, y: Array, g: Array, weights: Array) -> Sums:
+def added(ops: Ops, sums: Sums | None, y: Array, g: Array, weights: Array) -> Sums:
+    """With more draws."""
     xp, flat = ops.xp, (*y.shape[:2], -1)
 
     def of(x: Array) -> Arrays:
@@ -33,7 +34,8 @@ def sums(ops: Ops, y: Array, g: Array, weights: Array) -> Sums:
         return xp.sum(weighted, axis=-1), xp.vecdot(weighted, x), products
 
     mass = xp.broadcast_to(xp.sum(weights, axis=-1), (y.shape[0], 1, y.shape[2]))
-    return Sums(mass, *(x for pair in zip(of(y), of(g), strict=True) for x in pair))
+    new = Sums(mass, *(x for pair in zip(of(y), of(g), strict=True) for x in pair))
+    return new if sums is None else mapped(xp.add, sums, new)
 
 
 class Fit(NamedTuple):
@@ -75,11 +77,11 @@ class Moments(NamedTuple):
         return error / ops.nonzero(ops.xp.sqrt(variance) + ops.xp.sqrt(variance + error))
 
 
-def moments(ops: Ops, sums: Sums, g_cov: Array) -> Moments:
-    mean = controlled(ops, sums.y, sums.g, ops.xp.zeros_like(g_cov[..., 0]), sums.mass, 1.0)
+def moments(ops: Ops, sums: Sums, g_variance: Array) -> Moments:
+    mean = controlled(ops, sums.y, sums.g, ops.xp.zeros_like(g_variance), sums.mass, 1.0)
     centre = mean.value[..., None]
     squares = sums.yy - centre * (2.0 * sums.y - centre * sums.mass)
-    variance = controlled(ops, squares, sums.gg, ops.diagonal(g_cov), sums.mass, 1.0)
+    variance = controlled(ops, squares, sums.gg, g_variance, sums.mass, 1.0)
     return Moments(mean, variance._replace(value=ops.at_least(variance.value, 0.0)))
 
 
@@ -93,14 +95,12 @@ def covariance(ops: Ops, sums: Sums, g_cov: Array, found: Moments) -> Array:
     )
 
 
-def influence(ops: Ops, y: Array, g: Array, g_cov: Array, found: Moments) -> Array:
+def influence(ops: Ops, y: Array, g: Array, g_variance: Array, found: Moments) -> Array:
     """How far each draw of y, (n, q, draws), moves the results that have the largest errors."""
     xp, (mean, variance) = ops.xp, mapped(lambda x: x[..., None], found)
     y, spread = y - mean.value, ops.nonzero(variance.value)
     of_mean = (y - mean.coefficient * g) * (mean.error / spread)
-    square = (
-        y * y - variance.value - variance.coefficient * (g * g - ops.diagonal(g_cov)[..., None])
-    )
+    square = y * y - variance.value - variance.coefficient * (g * g - g_variance[..., None])
     of_std = square / spread * (0.25 * variance.error / spread)
     return xp.sqrt(xp.sum(of_mean * of_mean + of_std * of_std, axis=1))
 

@@ -1,0 +1,97 @@
+"""A network as an integrand, with the flat network of flatten.py as its control.
+
+The draws travel through every layer as deviations, so a large mean costs no digits.
+"""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..activations.base import Function
+from ..exact import offsets
+from ..exact.layer import Affine, Gaussian, widths
+from ..ops import Array, Arrays, Ops
+from ..trees import mapped
+from . import flat_control, flatten, roots
+from .integrand import Integrand, Known
+
+_MOST_ROTATED = 256  # dimensions; beyond that the eigenvectors cost more than they save
+
+
+class State(NamedTuple):
+    spread: Array  # (n, p, k), which takes z to the first layer
+    centres: Arrays  # (n, p, 1): what enters each activation at z = 0
+    control: flat_control.Products
+    control_cov: Array
+
+
+def _finite(ops: Ops, arrays: Arrays) -> tuple[Arrays, Array]:
+    """The arrays with 0 for all that is not finite, and which points had no such entry."""
+    xp = ops.xp
+    flags = [xp.all(xp.isfinite(x), axis=tuple(range(1, x.ndim))) for x in arrays if x is not None]
+    cleaned = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), arrays)
+    return cleaned, xp.all(xp.stack(xp.broadcast_arrays(*flags)), axis=0)
+
+
+def _at(
+    ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], state: State, z: Array
+) -> Arrays:
+    y = ops.matmul(state.spread, z[:, :-1, :])
+    for f, centre, (weights, _) in zip(functions, state.centres, layers[1:], strict=True):
+        y = ops.matmul(weights.mT, f.change(ops, centre, y))
+    return y, state.control.at(ops, z)
+
+
+@dataclass(frozen=True)
+class Network(Integrand):
+    functions: tuple[Function, ...]
+    layers: Sequence[Affine]
+
+    def prepare(
+        self, ops: Ops, inputs: Gaussian, relu_moments: Callable[[Array, Array], Arrays]
+    ) -> tuple[State, Known]:
+        xp, functions, layers = ops.xp, self.functions, self.layers
+        arrays, finite = _finite(ops, inputs)
+        inputs, n = Gaussian(*arrays), finite.shape[0]
+        x = offsets.entering(ops, inputs.mean, *layers[0], inputs.remainder)
+        entering = [xp.broadcast_to(x[..., None], (n, x.shape[1], 1))]
+        for f, (weights, bias) in zip(functions, layers[1:], strict=True):
+            entering.append(
+                ops.matmul(weights.mT, f.value(ops, entering[-1])) + bias[None, :, None]
+            )
+        (*centres, forward), reached = _finite(ops, tuple(entering))
+        spread = roots.first_spread(ops, layers[0][0], inputs)
+        spread = xp.broadcast_to(spread, (n, *spread.shape[1:]))
+        g, gross = flatten.flatten(ops, functions, layers, tuple(centres), spread)
+        if 1 < spread.shape[-1] <= _MOST_ROTATED:
+            axes = flatten.principal_axes(ops, g, gross)
+            g, spread = flat_control.rotated(ops, g, axes), ops.matmul(spread, axes)
+        mean, cov = flat_control.moments(ops, g, relu_moments)
+        linear = g.jacobian / ops.nonzero(flatten.norm(ops, g.jacobian))
+        rounding = 4 * float(xp.finfo(gross.dtype).eps) * gross[..., 0]
+        return (
+            State(spread, tuple(centres), flat_control.as_products(ops, g, mean), cov),
+            Known(finite & reached, forward[..., 0], linear, ops.diagonal(cov), rounding),
+        )
+
+    def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
+        n, count, g = state.spread.shape[0], z.shape[-1], state.control
+        width = max(*widths(self.layers)[1:], g.kinks.shape[1], g.curves.shape[1] // 2)
+        room = ops.cached // width  # draws whose layers stay in the cache
+        draws = min(count, 1 << max(8, room.bit_length() - 1))
+        points, at = max(1, room // draws), ops.compiled(_at, ops, self.functions)
+
+        def joined(parts: list[Arrays], axis: int) -> Arrays:
+            return mapped(lambda *x: ops.xp.concat(x, axis=axis), *parts) if parts[1:] else parts[0]
+
+        def row(first: int) -> Arrays:
+            part = operator.itemgetter((slice(first, min(n, first + points)), ...))
+            few, own = mapped(part, state), z if z.shape[0] == 1 else part(z)
+            pieces = (own[..., i : min(count, i + draws)] for i in range(0, count, draws))
+            return joined([at(self.layers, few, piece) for piece in pieces], -1)
+
+        return joined([row(first) for first in range(0, n, points)], 0)
+
+    def control_cov(self, ops: Ops, state: State) -> Array:
+        return state.control_cov
