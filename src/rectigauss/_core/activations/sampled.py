@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..ops import Array, Ops
 from .base import Function
-from .smooth import sigmoid
+from .smooth import sigmoid, tanh_change
 
 
 @dataclass(frozen=True)
@@ -56,8 +56,9 @@ class GeluTanh(Function):
         return ops.at_least(x, -1e3) * sigmoid(ops, 2.0 * _inner(ops, x))
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        xp, after = ops.xp, x + step
-        level = xp.tanh(_inner(ops, after))
-        inner_step = _ROOT * step * (1.0 + _CUBIC * (x * x + after * (x + after)))
-        gate_step = xp.tanh(inner_step) * (1.0 - level * xp.tanh(_inner(ops, x)))
-        return 0.5 * (step * (1.0 + level) + x * gate_step)
+        # The gate is flat beyond 20, so its step is taken from there.
+        start = ops.clip(x, -20.0, 20.0)
+        way, after = step + (x - start), x + step
+        inner_step = _ROOT * way * (1.0 + _CUBIC * (start * start + after * (start + after)))
+        gate_step = tanh_change(ops, _inner(ops, start), inner_step, 0.5)
+        return step * sigmoid(ops, 2.0 * _inner(ops, after)) + x * gate_step

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from ..ops import Array, Arrays, Ops
-from ..special.normal import cdf
+from ..special.normal import SHORT, bounded, cdf, short_mass
 from .base import Activation, Units
 from .mixture import Mixture, Shape, expectation
 from .mixture_pairs import pair_residual
@@ -42,14 +42,17 @@ def sigmoid(ops: Ops, x: Array) -> Array:
     return ops.xp.where(x > 0, 1.0, decay) / (1.0 + decay)
 
 
-def _tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
-    """That of height * tanh."""
-    xp, size = ops.xp, ops.xp.abs(x)
-    if not (ops.adaptive and xp.all(size < 0.2 * math.log(xp.finfo(x.dtype).max))):
-        return xp.tanh(step) * (height - (height * xp.tanh(x)) * xp.tanh(x + step))
-    # One exponential for each step, where exp(2 |x|) is in range. No sum here cancels.
-    side, growth = ops.sign(x < 0, x), xp.exp(2.0 * size)
-    divisor = (1.0 + growth) / xp.expm1((-2.0 * side) * step)
+def tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
+    """That of height * tanh, with one exponential for each step. No sum here cancels."""
+    xp, side = ops.xp, ops.sign(x < 0, x)
+    # Beyond this, exp(2 |x|) would leave its range. The step starts there, and what lies further
+    # out counts as flat: it holds less than 1e-30.
+    limit = 0.4 * math.log(xp.finfo(x.dtype).max)
+    beyond, inward = ops.at_least(xp.abs(x) - limit, 0.0), (-2.0 * side) * step
+    if not ops.adaptive or xp.any(beyond > 0):  # this changes no other entry
+        inward = xp.maximum(inward - 2.0 * beyond, xp.where(beyond > 0, 0.0 * beyond, -math.inf))
+    growth = xp.exp(2.0 * ops.at_most(xp.abs(x), limit))
+    divisor = (1.0 + growth) / xp.expm1(inward)
     divisor += 1.0
     return (-2.0 * height) * side / (1.0 + 1.0 / growth) / divisor
 
@@ -62,7 +65,7 @@ class Tanh(Smooth):
         return ops.xp.tanh(x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        return _tanh_change(ops, x, step)
+        return tanh_change(ops, x, step)
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Sigmoid(Smooth):
         return sigmoid(ops, x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        return _tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
+        return tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class Silu(Smooth):
         return ops.at_least(x, -1e3) * sigmoid(ops, x)  # so that -inf gives 0
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        return step * sigmoid(ops, x + step) + x * _tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
+        return step * sigmoid(ops, x + step) + x * tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)
 
 
 @dataclass(frozen=True)
@@ -110,5 +113,8 @@ class Gelu(Smooth):
         return ops.at_least(x, -ops.tables(x).tail_limit) * cdf(ops, x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        after = cdf(ops, x + step)
-        return step * after + x * (after - cdf(ops, x))
+        xp, side, middle = ops.xp, ops.sign(x > 0, x), bounded(ops, x + 0.5 * step)
+        tail = cdf(ops, side * (x + step))
+        short = xp.abs(step) * ops.at_least(xp.abs(middle), 1.0) <= SHORT
+        mass = xp.where(short, short_mass(ops, middle, step), side * (tail - cdf(ops, side * x)))
+        return step * xp.where(x > 0, 1.0 - tail, tail) + x * mass
