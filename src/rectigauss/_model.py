@@ -186,9 +186,16 @@ def widths(model: MLP) -> tuple[int, ...]:
 def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
     """The uncertain inputs of a model, as a caller gave them."""
     if not isinstance(model, MLP):
+        advice = ""
+        if callable(model) or hasattr(model, "predict"):
+            f = "model" if callable(model) else "model.predict"
+            advice = (
+                ". Any other function has no exact answer, and is sampled with stated errors: "
+                f"rectigauss.estimate({f}, mean, std=std)"
+            )
         raise TypeError(
             f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
-            "from a file or a fitted model"
+            f"from a file or a fitted model{advice}"
         )
     return uncertain_points(model.layers, model.input_names, mean, cov, std, corr)
 

@@ -1,100 +1,182 @@
 """Monte Carlo on the model itself, in float64 on the host. It shares no moment formula."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ._arguments.batch import Batch
+from ._arguments.frames import Frame
+from ._arguments.functions import RowFunction, on_host
 from ._arguments.inputs import gather
 from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
 from ._core.activations.base import Function
 from ._core.exact.layer import Affine
+from ._core.exact.validity import EPSILON
 from ._core.ops import Array
 from ._core.sampling import roots
+from ._core.sampling.function import rows_at_once
 from ._libraries.numpy import NUMPY
-from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
+from ._model import MLP, nonlinear_functions, widths, working_layers
+from ._predictors import Predictor, lazy_outputs, points_for
 from ._results import Moments
 
-_BLOCK = 2**17  # entries in a working array
+_BLOCK = 2**17  # entries in a working array of a network
+_NEGLIGIBLE = 1e-6  # a share of the draws that may be left out, as at estimate's own tolerance
 
 
-def _root(matrix: Array) -> Array:
-    if not np.isfinite(matrix).all():
-        return np.full_like(matrix, np.nan)
-    return roots.root(NUMPY, matrix[None])[0]
+class _Inputs(NamedTuple):
+    """Of a few points. They are mean + scale * (z @ root)."""
+
+    mean: Array  # (n, 1, m)
+    scale: Array  # (n, 1, m)
+    root: Array | None  # (n or 1, m, m)
+    numbers: Array | None  # of their rows in a frame
+
+    @property
+    def std(self) -> Array:
+        return self.scale[:, 0] * (1 if self.root is None else np.linalg.norm(self.root, axis=1))
+
+
+# A centre (n, q), and what takes z, (n, draws, m), to the outputs less that centre.
+_Outputs: TypeAlias = tuple[Array, Callable[[Array], Array]]
+
+
+def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: _Inputs) -> _Outputs:
+    """Draws travel as deviations from the forward pass, so a large mean costs no digits."""
+    centres, spread = [x.mean @ layers[0][0] + layers[0][1]], x.scale.mT * layers[0][0]
+    spread = spread if x.root is None else x.root @ spread
+    for function, (a, c) in zip(functions, layers[1:], strict=True):
+        centres.append(function.value(NUMPY, centres[-1]) @ a + c)
+
+    def deviations(z: Array) -> Array:
+        y = z @ spread
+        for function, centre, (a, _) in zip(functions, centres, layers[1:], strict=False):
+            y = function.change(NUMPY, centre, y) @ a
+        return y
+
+    return centres[-1][:, 0], deviations
+
+
+def _of_function(f: RowFunction, x: _Inputs) -> _Outputs:
+    def values(z: Array) -> Array:
+        rows = x.mean + x.scale * (z if x.root is None else z @ x.root)
+        numbers = None if x.numbers is None else np.repeat(x.numbers, z.shape[1])
+        return f(rows.reshape(-1, f.inputs), numbers).reshape(*z.shape[:2], -1)
+
+    return np.zeros((len(x.mean), f.outputs)), values
 
 
 def _sample(
-    functions: Sequence[Function],
-    layers: Sequence[Affine],
-    mean: Array,
-    spread: Array,
-    draws: int,
-    generator: np.random.Generator,
-) -> Moments:
-    """`spread` takes standard normal draws to deviations of the first layer's output.
-
-    Draws travel as deviations from the forward pass at the mean, so a large mean costs no digits.
-    """
-    ops, centres = NUMPY, [mean @ layers[0][0] + layers[0][1]]
-    for function, (a, c) in zip(functions, layers[1:], strict=True):
-        centres.append(function.value(ops, centres[-1]) @ a + c)
-    q = len(centres[-1])
-    if not (np.isfinite(centres[0]).all() and np.isfinite(spread).all()):
-        return Moments(np.full(q, np.nan), np.full((q, q), np.nan))
-    size = max(16, _BLOCK // max(len(mean), *map(len, centres)))
-    average, squares = np.zeros(q), np.zeros((q, q))
-    for done in range(0, draws, size):
-        count = min(size, draws - done)
-        y = generator.standard_normal((count, len(mean))) @ spread
-        for function, centre, (a, _) in zip(functions, centres, layers[1:], strict=False):
-            y = function.change(ops, centre, y) @ a
+    outputs: _Outputs, generators: Sequence[np.random.Generator], m: int, draws: int, size: int
+) -> tuple[Moments, Array]:
+    """The moments, and the share of the draws that were not finite."""
+    (centre, at), (n, q) = outputs, outputs[0].shape
+    done, average, squares = np.zeros((n, 1, 1)), np.zeros((n, 1, q)), np.zeros((n, q, q))
+    for start in range(0, draws, size):
+        z = np.empty((n, min(size, draws - start), m))
+        for generator, own in zip(generators, z, strict=True):
+            generator.standard_normal(out=own)
+        y, count, kept = at(z), z.shape[1], None
+        if not np.isfinite(y.sum()):
+            kept = np.isfinite(y).all(axis=-1, keepdims=True)
+            y, count = np.where(kept, y, 0), kept.sum(axis=1, keepdims=True)
         # Chan, Golub and LeVeque's update joins the centred sums of two samples.
-        centre = y.mean(axis=0)
-        y, shift = y - centre, centre - average
-        squares += y.T @ y + np.outer(shift, shift) * (done * count / (done + count))
-        average += shift * (count / (done + count))
-    return Moments(centres[-1] + average, (squares + squares.T) / (2 * (draws - 1)))
+        middle = y.sum(axis=1, keepdims=True) / np.maximum(count, 1)
+        y, shift = y - middle if kept is None else kept * (y - middle), middle - average
+        share = count / np.maximum(done + count, 1)
+        squares += y.mT @ y + shift.mT * shift * (done * share)
+        average, done = average + shift * share, done + count
+    cov = (squares + squares.mT) / (2 * (done - 1))
+    return Moments(centre + average[:, 0], cov), 1 - done[:, 0, 0] / draws
 
 
-def _run(model: MLP, batch: Batch, draws: int, seed: int, check: bool, numbers: Array) -> Moments:
-    library, q = batch.library, widths(model)[-1]
-    if any(map(library.traced, batch.arrays.values())):
-        raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
+def _roots(matrices: Array) -> Array:
+    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    return np.where(finite, roots.root(NUMPY, np.where(finite, matrices, 0.0)), np.nan)
+
+
+def _warn(lost: Array, rounded: int) -> None:
+    lost, size, lines = lost[lost >= _NEGLIGIBLE], lost.size, []
+    if len(lost):
+        lines.append(
+            f"{len(lost)} of {size} points have draws at which the model gives NaN or infinity, "
+            f"with a probability of up to {lost.max():.2g}. Their results are NaN"
+        )
+    if rounded:
+        lines.append(
+            f"{rounded} of {size} points have a spread that is near the rounding of the function, "
+            "as happens in float32, so their covariance may be far off"
+        )
+    if lines:
+        warnings.warn(". ".join(lines), RuntimeWarning, stacklevel=6)
+
+
+def _in_blocks(host: Batch, size: int) -> Iterator[tuple[Array, _Inputs]]:
+    """The points, `size` at a time, and their places in the flattened batch."""
+    (_, std, matrix), shape, root = argument_names(host), host.shape or (1,), None
+
+    def of(name: str) -> Array:
+        x = host.arrays[name]
+        whole = np.broadcast_to(x, shape + x.shape[x.ndim - host.ranks[name] :])
+        return whole[np.unravel_index(index, shape)]
+
+    for start in range(0, host.size, size):
+        index = np.arange(start, min(host.size, start + size))
+        mean = of("mean")[:, None].astype(float)
+        if matrix and math.prod(host.arrays[matrix].shape[:-2]) > 1:
+            root = _roots(of(matrix).astype(float))
+        elif matrix and root is None:
+            root = _roots(of(matrix)[:1].astype(float))
+        scale = of(std)[:, None].astype(float) if std else np.ones_like(mean)
+        yield index, _Inputs(mean, scale, root, of("numbers") if "numbers" in host.arrays else None)
+
+
+def _near_rounding(epsilon: float, x: _Inputs, found: Moments) -> Array:
+    """Whether an uncertain input, or an output in a narrow dtype, takes only a few values."""
+    inputs = (x.std > 0) & (x.std < 8 * epsilon * abs(x.mean[:, 0]))
+    outputs = (found.std < 8 * epsilon * abs(found.mean)) & (epsilon >= EPSILON)
+    return inputs.any(axis=1) | (outputs.any(axis=1) & x.std.any(axis=1))
+
+
+def _run(
+    model: Predictor, batch: Batch, frame: Frame | None, draws: int, seed: int, numbers: Array
+) -> Moments:
+    host, like = on_host(batch, frame), batch.inputs.like
+    if isinstance(model, MLP):
+        layers, _ = working_layers(model, gather({"like": np.empty(0)}))
+        outputs = functools.partial(_of_network, nonlinear_functions(model), layers)
+        m, *_, q = sizes = widths(model)
+        size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
+    else:
+        f = RowFunction(model, like, frame)
+        f.try_on(host)
+        outputs, m, q, epsilon = functools.partial(_of_function, f), f.inputs, f.outputs, f.epsilon
+        size = rows_at_once(max(m, q))
+        points = max(1, size // max(draws, m, q))
     batch.reserve([(q,), (q, q)])
-    with library.scope(batch.inputs.like):
-        if check:
-            validate(batch, "portable")
-
-    def on_host(name: str | None) -> Array:
-        if name is None:
-            return None
-        x = library.to_numpy(batch.distinct(name))
-        return np.broadcast_to(x, batch.shape + x.shape[x.ndim - batch.ranks[name] :])
-
-    means, scales, matrices = map(on_host, argument_names(batch))
-    functions = nonlinear_functions(model)
-    layers, _ = working_layers(model, gather({"like": np.empty(0)}))
-    out = Moments(np.empty((*batch.shape, q)), np.empty((*batch.shape, q, q)))
-    shared, root = matrices is not None and not any(matrices.strides[:-2]), None
-    for point in np.ndindex(batch.shape):
-        spread = layers[0][0] if scales is None else scales[point][:, None] * layers[0][0]
-        if matrices is not None:
-            root = root if shared and root is not None else _root(matrices[point].astype(float))
-            spread = root @ spread
-        number = np.ravel_multi_index(point, batch.shape) if numbers is None else numbers[point]
-        generator = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=[int(number)]))
-        result = _sample(functions, layers, means[point], spread, draws, generator)
-        out.mean[point], out.cov[point] = result
-    return Moments(*map(batch.inputs.adopt, out))
+    mean, cov = np.full((batch.size, q), np.nan), np.full((batch.size, q, q), np.nan)
+    lost, rounded = np.zeros(batch.size), 0
+    for index, x in _in_blocks(host, points):
+        if (finite := np.isfinite(x.mean[:, 0] + x.std).all(axis=1)).any():
+            keys = index if numbers is None else numbers.ravel()[index]
+            seeds = (np.random.SeedSequence(seed, spawn_key=[int(key)]) for key in keys)
+            found, share = _sample(outputs(x), [*map(np.random.default_rng, seeds)], m, draws, size)
+            lost[index], good = finite * share, finite & (share < _NEGLIGIBLE)
+            mean[index[good]], cov[index[good]] = found.mean[good], found.cov[good]
+            rounded += np.sum(good & _near_rounding(epsilon, x, found))
+    _warn(lost, rounded)
+    arrays = mean.reshape(*batch.shape, q), cov.reshape(*batch.shape, q, q)
+    return Moments(*(batch.library.beside(x, like) for x in arrays))
 
 
 @np.errstate(all="ignore")
 def _monte_carlo(
-    model: MLP,
+    model: Predictor,
     draws: int,
     seed: int,
     check: bool,
@@ -105,15 +187,21 @@ def _monte_carlo(
     corr: Any = None,
 ) -> Moments:
     """`numbers` places each point in a larger batch, or is None."""
-    batch = batch_for(model, mean, cov, std, corr)
-    if not batch.library.lazy:
-        return _run(model, batch, draws, seed, check, numbers)
-    q, task = widths(model)[-1], functools.partial(_monte_carlo, model, draws, seed, check)
-    return Moments(*batch.defer(task, [(q,), (q, q)]))
+    batch, frame = points_for(model, mean, cov, std, corr)
+    if batch.library.lazy:
+        q = lazy_outputs(model, batch, frame)
+        task = functools.partial(_monte_carlo, model, draws, seed, check)
+        return Moments(*batch.defer(task, [(q,), (q, q)]))
+    if any(map(batch.library.traced, batch.arrays.values())):
+        raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
+    with batch.library.scope(batch.inputs.like):
+        if check:
+            validate(batch, "portable")
+    return _run(model, batch, frame, draws, seed, numbers)
 
 
 def monte_carlo(
-    model: MLP,
+    model: MLP | Callable[[Any], Any],
     mean: Any,
     cov: Any = None,
     *,
@@ -123,10 +211,11 @@ def monte_carlo(
     seed: int = 0,
     check: bool = True,
 ) -> Moments:
-    """The sample mean and covariance of any network's output, for Gaussian inputs.
+    """The sample mean and covariance of any network's or function's output, for Gaussian inputs.
 
-    The arguments are those of `propagate`. Each point gets `draws` draws of its own, which depend
-    only on `seed` and on its place in the batch. Memory does not grow with `draws`.
+    The model is as for `estimate`, and the other arguments are those of `propagate`. Each point
+    gets `draws` draws of its own, which depend only on `seed` and on its place in the batch.
+    Memory does not grow with `draws`.
 
     >>> import rectigauss as rg
     >>> model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], 0)])  # |x|

@@ -184,17 +184,15 @@ def test_points_that_reach_max_draws_are_counted_in_one_warning():
 
 @pytest.mark.parametrize("coverage", [None, 0.95])
 def test_a_constant_output_converges_at_once(dtype, coverage):
-    twins = [([[1, 3]], [0.5, 1.5]), ([[0.3], [-0.1]], [1.0]), ([1.0], 0)]
-    for model, mean, std, value, rounding in (
-        (line("relu", "tanh"), -50, 1, 0, 0),
-        (line("tanh", "tanh"), 0.5, 0, np.tanh(np.tanh(0.5)), 0),
-        (line("heaviside", "heaviside", "heaviside"), 0, 0, 1, 0),
-        (line("tanh", "relu"), 1e4, 1, 1, 0),
-        (rg.MLP(twins), 0, 1, 1, 4 * np.finfo(dtype).eps),
+    for model, mean, std, value in (
+        (line("relu", "tanh"), -50, 1, 0),
+        (line("tanh", "tanh"), 0.5, 0, np.tanh(np.tanh(0.5))),
+        (line("heaviside", "heaviside", "heaviside"), 0, 0, 1),
+        (line("tanh", "relu"), 1e4, 1, 1),
     ):
         out = rg.estimate(model, np.array([mean], dtype), std=std, coverage=coverage)
         assert (out.converged, out.draws) == (True, 256)
-        assert max(out.std, out.mean_error, out.std_error) <= rounding
+        assert max(out.std, out.mean_error, out.std_error) == 0
         assert_allclose([out.mean, *out[6:8]][: 3 if coverage else 1], value, atol=1e-6)
 
 

@@ -154,7 +154,8 @@ class Batch:
                 bar.update(block.size)
                 return results
 
-            return self.library.loop(piece, points, -(-self.size // _PROGRESS_STEPS))
+            size = max(task.fewest_points, -(-self.size // _PROGRESS_STEPS))
+            return self.library.loop(piece, points, size)
 
     def judge(self, names: Sequence[str], kernel: str) -> list[Array]:
         """Whether each distinct point of these forms of uncertainty is valid."""

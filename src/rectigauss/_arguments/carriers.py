@@ -66,14 +66,14 @@ def texts(labels: Sequence[Any]) -> list[str]:
     return [x.decode() if isinstance(x, bytes) else str(x) for x in whole]
 
 
-def _is(x: Any, module: str, *kinds: str) -> bool:
+def is_a(x: Any, module: str, *kinds: str) -> bool:
     library = sys.modules.get(module)
     return library is not None and isinstance(x, tuple(getattr(library, kind) for kind in kinds))
 
 
 def is_plain(x: Any) -> bool:
     """Whether x is nothing but numbers. torch.compile can trace this for such an x."""
-    if x is None or _is(x, "torch", "Tensor", "SymInt", "SymFloat") or type(x) in (int, float):
+    if x is None or is_a(x, "torch", "Tensor", "SymInt", "SymFloat") or type(x) in (int, float):
         return True
     if type(x) is np.ndarray:
         return _compiling() or (x.dtype.names is None and x.dtype != object)
@@ -167,16 +167,22 @@ def _pandas(name: str, x: Any, choose: Choose | None, matrix: bool) -> Carrier:
     return _table(name, list(x.columns), lambda n: x.iloc[:, n], choose, matrix)
 
 
-def _frame(name: str, x: Any, choose: Choose | None, matrix: bool) -> Carrier | None:
-    """A frame of any library that Narwhals knows."""
+def eager_frame(x: Any) -> Any:
+    """Narwhals' view of a frame of any library that it knows, or else None."""
+    if type(x).__module__.partition(".")[0] not in _FRAMES:
+        return None
     import narwhals
 
     if type(x).__name__ == "RecordBatch":
         x = sys.modules["pyarrow"].Table.from_batches([x])
     frame = narwhals.from_native(x, pass_through=True)
-    if not isinstance(frame, narwhals.DataFrame | narwhals.LazyFrame):
-        return None
-    table = frame.collect() if isinstance(frame, narwhals.LazyFrame) else frame
+    if isinstance(frame, narwhals.LazyFrame):
+        return frame.collect()
+    return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def _frame(name: str, table: Any, choose: Choose | None, matrix: bool) -> Carrier:
+    import narwhals
 
     def column(n: int) -> Array:
         series = table.get_column(labels[n])
@@ -212,11 +218,11 @@ def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False
     """`choose` is asked wherever x has columns, so that those it drops need not be numbers."""
     if hasattr(x, "npartitions") and hasattr(x, "index"):  # a Dask frame or series
         x = x.compute()
-    if _is(x, "pandas", "DataFrame", "Series"):
+    if is_a(x, "pandas", "DataFrame", "Series"):
         return _pandas(name, x, choose, matrix)
-    if _is(x, "xarray", "DataArray"):
+    if is_a(x, "xarray", "DataArray"):
         return _xarray(name, x)
-    if _is(x, "xarray", "Dataset"):
+    if is_a(x, "xarray", "Dataset"):
         keys = list(x.data_vars)
         chosen = choose(texts(keys)) if choose else None
         keys = keys if chosen is None else [keys[n] for n in chosen]
@@ -230,12 +236,10 @@ def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False
     if fields is not None:  # a dictionary, a structured array, or a table of astropy
         return _table(name, fields, lambda n: x[fields[n]], choose, matrix)
     if isinstance(x, list | tuple) and not is_plain(x):
-        titles = [item.name if _is(item, "pandas", "Series") else None for item in x]
+        titles = [item.name if is_a(item, "pandas", "Series") else None for item in x]
         named = None not in titles and len(set(titles)) == len(titles)
         parts = list(map(functools.partial(unwrap, name, choose=choose, matrix=matrix), x))
         return stacked(name, parts, Axis(titles if named else None), last=False)
-    if type(x).__module__.partition(".")[0] in _FRAMES and (
-        found := _frame(name, x, choose, matrix)
-    ):
-        return found
+    if (table := eager_frame(x)) is not None:
+        return _frame(name, table, choose, matrix)
     return _array(name, x)

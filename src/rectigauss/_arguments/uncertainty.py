@@ -20,10 +20,16 @@ _EXPLANATIONS: dict[str, Callable[[Array], str]] = {
 def model_inputs(
     arguments: dict[str, Any], layers: Sequence[Affine], names: Sequence[str] | None
 ) -> Inputs:
-    """The arrays for a model with these layers and input names. The first holds the points."""
+    """The arrays for a model with these layers, or none, and names. The first holds the points."""
     inputs = gather(aligned(arguments, names), [x for layer in layers for x in layer])
-    m, x = layers[0][0].shape[0], inputs.like
-    if x.ndim < 1 or x.shape[-1] != m:
+    x = inputs.like
+    if not layers and (x.ndim < 1 or x.shape[-1] < 1):
+        raise ValueError(
+            f"mean has shape {tuple(x.shape)}; expected (..., m), with the m inputs of a point "
+            "along its last axis"
+        )
+    if layers and (x.ndim < 1 or x.shape[-1] != layers[0][0].shape[0]):
+        m = layers[0][0].shape[0]
         raise ValueError(
             f"{next(iter(arguments))} has shape {tuple(x.shape)}; expected (..., {m}), "
             f"as the model has {m} inputs"
@@ -46,19 +52,19 @@ def uncertain_points(
     inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
     m = arrays["mean"].shape[-1]
+    why = f"as the model has {m} inputs" if layers else f"as a point of mean has {m} numbers"
     for name in forms:
         x = arrays[name]
         if name != "std" and tuple(x.shape[-2:]) != (m, m):
             advice = "; standard deviations go in std" if name == "cov" else ""
             raise ValueError(
                 f"{name} has shape {tuple(x.shape)}; expected a matrix (..., {m}, {m}), "
-                f"as the model has {m} inputs{advice}"
+                f"{why}{advice}"
             )
         if name == "std" and (x.ndim == 0 or x.shape[-1] != m):
             if x.ndim and x.shape[-1] != 1:
                 raise ValueError(
-                    f"std has shape {tuple(x.shape)}; expected one number or (..., {m}), "
-                    f"as the model has {m} inputs"
+                    f"std has shape {tuple(x.shape)}; expected one number or (..., {m}), {why}"
                 )
             arrays[name] = inputs.library.xp.broadcast_to(x, (*x.shape[:-1], m))
     batch = Batch(inputs, RANKS)

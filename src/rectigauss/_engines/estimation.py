@@ -5,15 +5,18 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._core.activations.base import Function
 from .._core.activations.catalogue import RELU
 from .._core.exact.layer import Gaussian, widths
 from .._core.ops import Array, Arrays, Ops
-from .._core.sampling import network
+from .._core.sampling import function, network
 from .._core.sampling.distribution import WideNormal
 from .._core.sampling.draws import RUNS, Sobol
 from .._core.sampling.flatten import MOST_CURVES
 from .._core.sampling.integrand import Integrand, Known
+from .._core.sampling.quadratic_control import MOST_PAIRED
 from .._core.sampling.rounds import Sampler, result_shapes
 from .._core.sampling.stopping import Stopping
 from .base import Engine, Footprint
@@ -59,6 +62,36 @@ class NetworkEstimation(Estimation):
         prepare = engine.ops.compiled(_prepared, engine, self.functions)
         integrand = network.Network(self.functions, layers)
         return self.sampled(engine.ops, integrand, *prepare(layers, Gaussian(*arguments)))
+
+
+@dataclass(frozen=True)
+class FunctionEstimation(Estimation):
+    """On NumPy arrays. A last argument numbers the points, or is None."""
+
+    f: function.Rows
+    correlated: bool
+
+    fewest_points = 128  # since a call of the function may cost as much for one row as for many
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return result_shapes(self.f.outputs, self.stopping.coverage)
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        m, q, k = self.f.inputs, self.f.outputs, min(self.f.inputs, MOST_PAIRED)
+        entries = m * (m if self.correlated else k) + 2 * q * (k * k + 2 * m) + self.held(q)
+        return Footprint(entries, most_points=max(1, min(2048, 2**21 // entries)))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        ops, (*inputs, numbers) = engine.ops, arguments
+        integrand, dtype = function.Function(self.f), inputs[0].dtype
+        mean, scale, matrix = (None if x is None else np.asarray(x, np.float64) for x in inputs)
+        places, parts = [], []
+        for index, k, points in function.by_dimension(ops, mean, scale, matrix, numbers):
+            places.append(index)
+            parts.append(self.sampled(ops, integrand, *integrand.prepare(ops, points, k)))
+        order = np.argsort(np.concatenate(places))
+        results = (np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts, strict=True))
+        return tuple(x.astype(dtype, copy=False) for x in results)
 
 
 def _prepared(

@@ -26,6 +26,7 @@ class Task(ABC):
     """
 
     stepwise = False  # whether its steps depend on values, so that it has no trace or derivative
+    fewest_points = 1  # in one step of a progress bar
 
     @property
     def flagged(self) -> bool:

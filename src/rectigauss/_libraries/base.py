@@ -60,6 +60,10 @@ class Library(Ops):
         """An array of this library, in the dtype and on the device."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
+    def beside(self, x: Array, like: Array) -> Array:
+        """A NumPy array in this library, with the dtype and on the device of `like`."""
+        return self.from_numpy(x, like.dtype, self.device(like))
+
     def as_integers(self, x: Array) -> Array:
         return self.xp.astype(x, self.xp.int64)
 

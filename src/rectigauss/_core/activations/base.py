@@ -24,6 +24,11 @@ class Units(NamedTuple):
 class Function(ABC):
     """Instances are immutable and hashable, so that a compiler can specialise on them."""
 
+    @property
+    def turns(self) -> tuple[float, ...]:
+        """Every x at which f may change between falling and rising."""
+        return ()
+
     @abstractmethod
     def value(self, ops: Ops, x: Array) -> Array:
         """f(x)."""

@@ -42,6 +42,10 @@ class PiecewiseLinear(Activation):
         return len(self.knots) ** 2
 
     @property
+    def turns(self) -> tuple[float, ...]:
+        return self.knots if min(self.slopes) < 0 else ()
+
+    @property
     def linear(self) -> bool:
         return self.slopes[1:] == self.slopes[:-1]
 

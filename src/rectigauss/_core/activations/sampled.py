@@ -14,6 +14,7 @@ class Elu(Function):
 
     alpha: float
     gain: float = 1.0
+    turns = (0.0,)  # if alpha is negative
 
     def value(self, ops: Ops, x: Array) -> Array:
         return self.gain * ops.xp.where(x > 0, x, self.alpha * ops.xp.expm1(ops.at_most(x, 0.0)))
@@ -51,6 +52,8 @@ def _inner(ops: Ops, x: Array) -> Array:
 @dataclass(frozen=True)
 class GeluTanh(Function):
     """x (1 + tanh(sqrt(2 / pi) (x + 0.044715 x^3))) / 2."""
+
+    turns = (-0.7524614220710163,)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -1e3) * sigmoid(ops, 2.0 * _inner(ops, x))

@@ -97,6 +97,7 @@ class Softplus(Smooth):
 @dataclass(frozen=True)
 class Silu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=True)
+    turns = (-1.2784645427610737,)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -1e3) * sigmoid(ops, x)  # so that -inf gives 0
@@ -108,6 +109,7 @@ class Silu(Smooth):
 @dataclass(frozen=True)
 class Gelu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=False)
+    turns = (-0.7517915246935645,)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -ops.tables(x).tail_limit) * cdf(ops, x)

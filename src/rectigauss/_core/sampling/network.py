@@ -3,7 +3,7 @@
 The draws travel through every layer as deviations, so a large mean costs no digits.
 """
 
-import operator
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,8 +13,8 @@ from ..exact import offsets
 from ..exact.layer import Affine, Gaussian, widths
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
-from . import flat_control, flatten, roots
-from .integrand import Integrand, Known
+from . import bounds, flat_control, flatten, roots
+from .integrand import Integrand, Known, in_tiles
 
 _MOST_ROTATED = 256  # dimensions; beyond that the eigenvectors cost more than they save
 
@@ -70,28 +70,24 @@ class Network(Integrand):
         mean, cov = flat_control.moments(ops, g, relu_moments)
         linear = g.jacobian / ops.nonzero(flatten.norm(ops, g.jacobian))
         rounding = 4 * float(xp.finfo(gross.dtype).eps) * gross[..., 0]
-        return (
-            State(spread, tuple(centres), flat_control.as_products(ops, g, mean), cov),
-            Known(finite & reached, forward[..., 0], linear, ops.diagonal(cov), rounding),
+        sd = flatten.norm(ops, spread)
+        radius, flips = bounds.output_bounds(ops, functions, layers, tuple(centres), sd)
+        return State(spread, tuple(centres), flat_control.as_products(ops, g, mean), cov), Known(
+            finite=finite & reached,
+            forward=forward[..., 0],
+            linear=linear,
+            control_variance=ops.diagonal(cov),
+            rounding=rounding,
+            constant=radius <= rounding,
+            varied=xp.zeros_like(rounding, dtype=xp.bool),
+            flips=flips,
         )
 
     def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
-        n, count, g = state.spread.shape[0], z.shape[-1], state.control
+        n, g = state.spread.shape[0], state.control
         width = max(*widths(self.layers)[1:], g.kinks.shape[1], g.curves.shape[1] // 2)
-        room = ops.cached // width  # draws whose layers stay in the cache
-        draws = min(count, 1 << max(8, room.bit_length() - 1))
-        points, at = max(1, room // draws), ops.compiled(_at, ops, self.functions)
-
-        def joined(parts: list[Arrays], axis: int) -> Arrays:
-            return mapped(lambda *x: ops.xp.concat(x, axis=axis), *parts) if parts[1:] else parts[0]
-
-        def row(first: int) -> Arrays:
-            part = operator.itemgetter((slice(first, min(n, first + points)), ...))
-            few, own = mapped(part, state), z if z.shape[0] == 1 else part(z)
-            pieces = (own[..., i : min(count, i + draws)] for i in range(0, count, draws))
-            return joined([at(self.layers, few, piece) for piece in pieces], -1)
-
-        return joined([row(first) for first in range(0, n, points)], 0)
+        at = functools.partial(ops.compiled(_at, ops, self.functions), self.layers)
+        return in_tiles(ops, at, state, z, n, max(256, ops.cached // width))
 
     def control_cov(self, ops: Ops, state: State) -> Array:
         return state.control_cov

@@ -103,7 +103,7 @@ def interval(ops: Ops, sample: Sample, mass: Array, coverage: float, draws: floa
     guess = xp.sum(sample.linear, axis=-1) / total - 1e-3 * grain
     guess = distribution.quantile(xp.where(guess > 0, guess, known))[..., None, None]
     below = xp.sum(xp.where(sample.values <= guess, sample.weights, 0.0), axis=-1)
-    fit = controlled(ops, below, sample.linear, known, mass, 0.0)
+    fit = controlled(ops, below, sample.linear, known, mass, 0.0, 2.0)
     known = known + (xp.sum(below, axis=-1) / total - fit.value)
     end = 0.5 * distribution.quantile(known - grain / 2) + 0.5 * distribution.quantile(
         known + grain / 2

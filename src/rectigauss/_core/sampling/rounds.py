@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ..ops import Array, Arrays, Ops
 from ..trees import Tree, mapped
-from . import importance, quantiles, sums
+from . import covariance, importance, quantiles, sums
 from .distribution import WideNormal
 from .draws import RUNS, Sobol
 from .integrand import Integrand, Known
@@ -63,10 +63,12 @@ class Sampler:
         if not host.all(finite):
             like, shapes = known.forward, result_shapes(q, self.stopping.coverage)
             full = functools.partial(ops.xp.full, dtype=like.dtype, device=ops.device(like))
-            nothing = tuple(full((1, *shape), math.nan if shape else 0.0) for shape in shapes)
+            nothing = tuple(
+                full((1, *shape), math.nan if shape else 0.0) for shape in [(q,), *shapes]
+            )
             parts.append((host.nonzero(~finite)[0], nothing))
-        mean, cov, *rest = self._joined(parts, n)
-        return mean, ops.compiled(sums.semidefinite, ops)(cov), *rest
+        mean, variance, cov, *rest = self._joined(parts, n)
+        return mean, covariance.semidefinite(ops, cov, variance), *rest
 
     def _round(self, group: _Group, parts: list[tuple[Array, Arrays]]) -> list[_Group]:
         """Doubles the draws. The results of points that stop go to `parts`, and the rest go on."""
@@ -76,11 +78,12 @@ class Sampler:
         for z, weights in self._pieces(rows, group.drawn, stop):
             total += z.shape[-1]
             rows = self._with_draws(rows, z, weights, total)
-        group = group._replace(rows=rows, drawn=stop)
         judge = ops.compiled(Stopping.findings, stopping, ops)
-        found = judge(rows.known, rows.totals, rows.sample, float(total))
-        status = ops.to_numpy(found.status)[: group.places.shape[0]]
-        going = (status >= Status.SLOW) & (stop < most)
+        found = judge(rows.known, rows.totals, rows.sample, float(total), stop == most)
+        rows = rows._replace(known=rows.known._replace(varied=found.varied))
+        group, status = group._replace(rows=rows, drawn=stop), ops.to_numpy(found.status)
+        status = status[: len(group.places)]
+        going = (status >= Status.SEARCHING) & (stop < most)
         if not going.all():
             parts.append((group.places[~going], self._results(group, found, ~going)))
         # An interval needs both tails of every output, so there the draws keep no focus.
@@ -103,12 +106,19 @@ class Sampler:
             )
             yield rows.focus.applied(ops, z, weights, widths) if rows.focus else (z, weights)
 
+    def _outputs(self, rows: _Rows, z: Array, weights: Array) -> Arrays:
+        """y, g and their weights, and then the weights of any draws that are left out."""
+        xp, (y, g) = self.ops.xp, self.integrand.outputs(self.ops, rows.state, z)
+        if not self.integrand.partial or xp.isfinite(xp.sum(y)):
+            return y, g, weights, None
+        defined = xp.all(xp.isfinite(y), axis=1, keepdims=True)
+        kept = xp.where(xp.reshape(defined, (-1, *weights.shape[1:])), weights, 0.0)
+        return xp.where(defined, y, 0.0), g, kept, weights - kept
+
     def _with_draws(self, rows: _Rows, z: Array, weights: Array, total: int) -> _Rows:
         ops, coverage = self.ops, self.stopping.coverage
-        outputs = self.integrand.outputs(ops, rows.state, z)
-        totals, sample = ops.compiled(_added, ops, coverage)(
-            rows._replace(state=None), z, weights, *outputs
-        )
+        add, outputs = ops.compiled(_added, ops, coverage), self._outputs(rows, z, weights)
+        totals, sample = add(rows._replace(state=None), z, *outputs)
         if coverage and sample.values.shape[-1] > 2 * total**0.5 + 64:
             sample = quantiles.thinned(ops, sample, coverage, total)
         return rows._replace(totals=totals, sample=sample)
@@ -118,10 +128,12 @@ class Sampler:
         ops, rows, seen = self.ops, group.rows, 0.0
         assert rows.totals is not None
         variance = rows.known.control_variance
-        found = sums.moments(ops, rows.totals, variance)
+        equal_runs = sums.equal(ops, rows.totals, rows.known.rounding)[1]
+        found = sums.moments(ops, rows.totals, variance, equal_runs)
         for z, weights in self._pieces(rows, 0, group.drawn):
-            y, g = self.integrand.outputs(ops, rows.state, z)
-            shares = ops.xp.reshape(weights, (1, -1)) * sums.influence(ops, y, g, variance, found)
+            y, g, weights, _ = self._outputs(rows, z, weights)
+            shares = sums.influence(ops, y - rows.totals.shift[..., None], g, variance, found)
+            shares = shares * ops.xp.reshape(weights, (weights.shape[0], -1))
             seen = seen + importance.moments(ops, z, shares)
         rows = _Rows(rows.state, rows.known, importance.fitted(ops, seen))
         return _Group(group.places, rows, spent=group.drawn)
@@ -162,8 +174,8 @@ class Sampler:
 
 
 def result_shapes(q: int, coverage: float | None) -> list[tuple[int, ...]]:
-    """Of one point: mean, covariance, two errors, draws and `Status`, and then any interval."""
-    return [(q,), (q, q), (q,), (q,), (), ()] + [(q,)] * (3 if coverage else 0)
+    """For a point: mean, cov, two errors, draws, `Status`, lost probability, and any interval."""
+    return [(q,), (q, q), (q,), (q,), (), (), ()] + [(q,)] * (3 if coverage else 0)
 
 
 def _indexed(ops: Ops, tree: Tree, index: Array) -> Tree:
@@ -173,20 +185,45 @@ def _indexed(ops: Ops, tree: Tree, index: Array) -> Tree:
 
 
 def _added(
-    ops: Ops, coverage: float | None, rows: _Rows, z: Array, weights: Array, y: Array, g: Array
+    ops: Ops,
+    coverage: float | None,
+    rows: _Rows,
+    z: Array,
+    y: Array,
+    g: Array,
+    weights: Array,
+    lost: Array | None,
 ) -> tuple[sums.Sums, quantiles.Sample | None]:
     xp, shape = ops.xp, (*rows.known.forward.shape, *weights.shape[2:])
     y, g, sample = xp.reshape(y, shape), xp.reshape(g, shape), None
     if coverage:
         linear = xp.reshape(ops.matmul(rows.known.linear, z[:, :-1, :]), shape)
         sample = quantiles.added(ops, rows.sample, y, linear, weights, coverage)
-    return sums.added(ops, rows.totals, y, g, weights), sample
+    return sums.added(ops, rows.totals, y, g, weights, lost), sample
 
 
 def _results(
     ops: Ops, forward: Array, totals: sums.Sums, control_cov: Array, found: Findings, draws: float
 ) -> Arrays:
-    mean = forward + found.moments.mean.value
-    cov = sums.covariance(ops, totals, control_cov, found.moments)
-    counts = ops.xp.full_like(found.status, draws), found.status
-    return mean, cov, *found.errors, *counts, *found.interval
+    xp, moments, status = ops.xp, found.moments, found.status
+    void = xp.where(status == float(Status.UNDEFINED), math.nan, xp.zeros_like(status))[:, None]
+    mean, variance, *rest = (
+        x + void
+        for x in (
+            forward + (totals.shift + moments.mean.value),
+            moments.variance.value,
+            *found.errors,
+            *found.interval,
+        )
+    )
+    cov = covariance.controlled(ops, totals, control_cov, moments)
+    return (
+        mean,
+        variance,
+        cov,
+        *rest[:2],
+        xp.full_like(status, draws),
+        status,
+        found.lost,
+        *rest[2:],
+    )

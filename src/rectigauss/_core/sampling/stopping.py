@@ -9,19 +9,25 @@ from . import quantiles, sums
 from .integrand import Known
 
 _INTERVAL_TOLERANCES = 10
+_TO_STATE_A_LOSS = 4096  # draws, so that the probability in the warning has a digit or two
 
 
 class Status(IntEnum):
-    """Of a point. One that is SLOW draws on, and keeps that status if the draws run out."""
+    """Of a point. From SEARCHING on it draws more, and keeps that status if the draws run out."""
 
     NOT_FINITE = 0  # in its inputs
     CONVERGED = 1
     OVERFLOWED = 2
-    SLOW = 3  # an error is beyond the tolerance
+    ROUNDED = 3  # the rounding of a function is beyond the tolerance
+    UNDEFINED = 4  # a function is not finite at too many draws
+    SEARCHING = 5  # for an event that the draws may have missed
+    SLOW = 6  # an error is beyond the tolerance
 
 
 class Findings(NamedTuple):
     status: Array  # (n,), floating
+    lost: Array  # (n,): the probability of the draws that were left out
+    varied: Array  # (n, q): whether any two draws have differed
     moments: sums.Moments
     errors: Arrays  # of the mean and of the std
     interval: Arrays  # its ends and their error, or nothing
@@ -31,8 +37,14 @@ class Findings(NamedTuple):
 class Stopping:
     tolerance: float
     coverage: float | None
+    min_draws: int
     max_draws: int
     interval_only: bool = False  # whether the moments are known, so that their errors do not count
+
+    @property
+    def search(self) -> float:
+        """How many draws must be equal before an output that may vary counts as constant."""
+        return 16 / self.tolerance
 
     def findings(
         self,
@@ -41,22 +53,46 @@ class Stopping:
         totals: sums.Sums,
         sample: quantiles.Sample | None,
         draws: float,
+        last: bool,
     ) -> Findings:
-        xp, interval = ops.xp, Arrays()
-        found = sums.moments(ops, totals, known.control_variance)
+        xp, interval, tolerance = ops.xp, Arrays(), self.tolerance
+        equal, equal_runs = sums.equal(ops, totals, known.rounding)
+        found, always = (
+            sums.moments(ops, totals, known.control_variance, equal_runs),
+            equal | ~equal,
+        )
         std, errors = xp.sqrt(found.variance.value), (found.mean.error, found.std_error(ops))
-        constant = std + errors[1] <= known.rounding
-        good = (xp.maximum(*errors) <= self.tolerance * std) | self.interval_only
+        searched, last = always & (draws >= self.search), always & last
+        constant = equal & ~known.varied & (known.constant | searched)
+        allowed, rounded = tolerance * std, ~always
+        if known.noise:
+            errors, allowed, rounded = known.noise.included(ops, totals, errors, std, tolerance)
+            rounded = rounded & ~(constant & known.noise.resolved(tolerance))
+        slow = ~(equal | (xp.maximum(*errors) <= allowed))
+        searching = (equal & ~constant) | (known.flips[:, None] & ~searched & ~last)
+        if self.interval_only:
+            slow = searching = ~always
         if self.coverage and sample:
             low, high, error = quantiles.interval(ops, sample, totals.mass, self.coverage, draws)
             error = xp.where(constant, xp.minimum(error, known.rounding), error)
             least_std = ops.at_least(std - 3.0 * errors[1], 0.0)
-            good = good & (error <= _INTERVAL_TOLERANCES * self.tolerance * least_std)
+            good = error <= _INTERVAL_TOLERANCES * tolerance * least_std
+            slow = slow | ~(good | constant | rounded | searching)
+            if known.noise:
+                error = xp.hypot(error, known.noise.grain * xp.abs(totals.shift))
             interval = known.forward + low, known.forward + high, error
+        lost, doubt = (x[:, None] for x in sums.lost_probability(ops, totals))
+        clear = xp.abs(lost - tolerance**2) >= 5.0 * doubt
+        clear = clear & ((lost < tolerance**2) | (draws >= _TO_STATE_A_LOSS))
+        settled = last | clear | (doubt <= 0.05 * lost)
         status = xp.full_like(std[:, 0], float(Status.CONVERGED))
         for cause, outputs in (  # the last that any output has counts
-            (Status.SLOW, ~(good | constant)),
+            (Status.ROUNDED, rounded),
+            (Status.SEARCHING, searching | (~last & (draws < self.min_draws))),
+            (Status.SLOW, slow),
+            (Status.SEARCHING, ~settled),
             (Status.OVERFLOWED, ~xp.isfinite(std)),
+            (Status.UNDEFINED, settled & (lost >= tolerance**2) & (lost > 0)),
         ):
             status = xp.where(xp.any(outputs, axis=-1), float(cause), status)
-        return Findings(status, found, errors, interval)
+        return Findings(status, lost[:, 0], known.varied | ~equal, found, errors, interval)

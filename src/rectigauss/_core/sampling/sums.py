@@ -1,41 +1,71 @@
-"""Moments and their standard errors from weighted draws, with a control variate.
+"""Means, variances and their standard errors from weighted draws, with a control.
 
 The draws come in independent runs. Arrays of draws are (n, q, runs, draws of a run), and their
 weights (n or 1, 1, runs, draws of a run). Sums are kept for each run, and their spread gives
 the errors.
 """
 
+import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..exact.validity import correlations
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
 
 
 class Sums(NamedTuple):
-    """Weighted sums of the outputs y and of the control g, whose mean is 0."""
+    """Weighted sums of the outputs y less `shift`, and of the control g, whose mean is 0."""
 
+    shift: Array  # (n, q): near the mean of y, so that its variance is no small difference
     mass: Array  # (n, 1, runs), of the weights alone
+    lost: Array  # the same, of the draws that were left out
     y: Array  # (n, q, runs)
     g: Array
     yy: Array
     gg: Array
+    yg: Array  # (n, q), over all runs
     y_products: Array  # (n, q, q), over all runs
     g_products: Array
 
 
-def added(ops: Ops, sums: Sums | None, y: Array, g: Array, weights: Array) -> Sums:
-    """With more draws."""
-    xp, flat = ops.xp, (*y.shape[:2], -1)
+def _centre(ops: Ops, y: Array, weights: Array) -> Array:
+    """The weighted mean, which is exact where all values are the same."""
+    total = ops.nonzero(ops.xp.sum(weights, axis=-1))
+    return y[..., 0] + ops.xp.vecdot(y - y[..., :1], weights) / total
 
-    def of(x: Array) -> Arrays:
-        weighted = x * weights
-        products = ops.matmul(xp.reshape(weighted, flat), xp.reshape(x, flat).mT)
-        return xp.sum(weighted, axis=-1), xp.vecdot(weighted, x), products
 
-    mass = xp.broadcast_to(xp.sum(weights, axis=-1), (y.shape[0], 1, y.shape[2]))
-    new = Sums(mass, *(x for pair in zip(of(y), of(g), strict=True) for x in pair))
-    return new if sums is None else mapped(xp.add, sums, new)
+def added(
+    ops: Ops, sums: Sums | None, y: Array, g: Array, weights: Array, lost: Array | None
+) -> Sums:
+    """With more draws. `lost` holds the weights of any that are left out."""
+    xp, flat, (n, _, runs, _) = ops.xp, (*y.shape[:2], -1), y.shape
+    shift = sums.shift if sums else _centre(ops, y[..., 0], weights[..., 0])
+    y = y - shift[..., None, None]
+    weighted_y, weighted_g = y * weights, g * weights
+    mass = xp.broadcast_to(xp.sum(weights, axis=-1), (n, 1, runs))
+
+    def terms() -> Iterator[Array]:
+        yield xp.zeros_like(mass) + mass
+        yield xp.zeros_like(mass) if lost is None else xp.sum(lost, axis=-1)
+        yield from (xp.vecdot(x, weights) for x in (y, g))
+        yield from (xp.vecdot(weighted_y, y), xp.vecdot(weighted_g, g))
+        yield xp.vecdot(xp.reshape(weighted_y, flat), xp.reshape(g, flat))
+        for weighted, x in ((weighted_y, y), (weighted_g, g)):
+            yield ops.matmul(xp.reshape(weighted, flat), xp.reshape(x, flat).mT)
+
+    # In place and one at a time, since a matrix of many outputs is large.
+    return Sums(shift, *(terms() if sums is None else map(operator.iadd, sums[1:], terms())))
+
+
+def equal(ops: Ops, sums: Sums, rounding: Array) -> Arrays:
+    """Whether the draws are equal to within `rounding` over all runs, and within each."""
+    xp, eps = ops.xp, float(ops.xp.finfo(rounding.dtype).eps)
+
+    def within(mass: Array, y: Array, yy: Array) -> Array:
+        return (1 - 32 * eps) * yy - y * (y / ops.nonzero(mass)) <= rounding[..., None] ** 2 * mass
+
+    runs = sums.mass, sums.y, sums.yy
+    return within(*(xp.sum(x, axis=-1, keepdims=True) for x in runs))[..., 0], within(*runs)
 
 
 class Fit(NamedTuple):
@@ -44,10 +74,13 @@ class Fit(NamedTuple):
     coefficient: Array
 
 
-def controlled(ops: Ops, y: Array, g: Array, known: Array, mass: Array, default: float) -> Fit:
+def controlled(
+    ops: Ops, y: Array, g: Array, known: Array, mass: Array, default: float, most: Array | float
+) -> Fit:
     """The mean of y, from the runs' sums of y and g, the true mean of g, and the runs' weights.
 
-    The coefficient of g is fitted to the runs. It is `default` where they do not differ in g.
+    The coefficient of g is fitted to the runs, from 0 to `most`. It is `default` where they do not
+    differ in g.
     """
     xp, runs, total = ops.xp, mass.shape[-1], ops.xp.sum(mass, axis=-1, keepdims=True)
 
@@ -59,8 +92,8 @@ def controlled(ops: Ops, y: Array, g: Array, known: Array, mass: Array, default:
     size = xp.max(xp.abs(g), axis=-1)
     varies = size > 4 * float(xp.finfo(y.dtype).eps) * xp.abs(g_mean)
     unit = g / ops.nonzero(size)[..., None]
-    fitted = ops.clip(xp.vecdot(y, unit) / ops.nonzero(xp.vecdot(g, unit)), 0.0, 2.0)
-    coefficient = xp.where(varies, fitted, default)
+    fitted = xp.vecdot(y, unit) / ops.nonzero(xp.vecdot(g, unit))
+    coefficient = ops.clip(xp.where(varies, fitted, default), 0.0, most)
     rest = y - coefficient[..., None] * g
     size = ops.nonzero(xp.max(xp.abs(rest), axis=-1, keepdims=True))
     # Two degrees of freedom are spent, and two more make it the deviation of Student's t.
@@ -69,7 +102,7 @@ def controlled(ops: Ops, y: Array, g: Array, known: Array, mass: Array, default:
 
 
 class Moments(NamedTuple):
-    mean: Fit
+    mean: Fit  # less the shift
     variance: Fit  # which is not negative
 
     def std_error(self, ops: Ops) -> Array:
@@ -77,44 +110,37 @@ class Moments(NamedTuple):
         return error / ops.nonzero(ops.xp.sqrt(variance) + ops.xp.sqrt(variance + error))
 
 
-def moments(ops: Ops, sums: Sums, g_variance: Array) -> Moments:
-    mean = controlled(ops, sums.y, sums.g, ops.xp.zeros_like(g_variance), sums.mass, 1.0)
+def moments(ops: Ops, sums: Sums, g_variance: Array, equal_runs: Array) -> Moments:
+    """The control serves where y varies in half the runs: it would fit a few events too well."""
+    xp = ops.xp
+    varied = 2 * xp.count_nonzero(equal_runs, axis=-1) <= equal_runs.shape[-1]
+    most = 2.0 * xp.astype(varied, g_variance.dtype)
+    mean = controlled(ops, sums.y, sums.g, xp.zeros_like(g_variance), sums.mass, 1.0, most)
     centre = mean.value[..., None]
     squares = sums.yy - centre * (2.0 * sums.y - centre * sums.mass)
-    variance = controlled(ops, squares, sums.gg, g_variance, sums.mass, 1.0)
+    variance = controlled(ops, squares, sums.gg, g_variance, sums.mass, 1.0, most)
     return Moments(mean, variance._replace(value=ops.at_least(variance.value, 0.0)))
 
 
-def covariance(ops: Ops, sums: Sums, g_cov: Array, found: Moments) -> Array:
-    xp, total = ops.xp, ops.xp.sum(sums.mass, axis=-1, keepdims=True)
-    mean, gain = found.mean.value[..., None], xp.sqrt(found.variance.coefficient)[..., None]
-    shift = mean * (2.0 * xp.sum(sums.y, axis=-1, keepdims=True) / total - mean).mT
-    cov = sums.y_products / total - shift - gain * gain.mT * (sums.g_products / total - g_cov)
-    return xp.where(
-        ops.eye(cov.shape[-1], cov)[None, ...] > 0, found.variance.value[..., None], cov
+def unexplained(ops: Ops, sums: Sums) -> Array:
+    """The standard deviation of y - g."""
+    mass, mean, squares = (
+        ops.xp.sum(x, axis=-1) for x in (sums.mass, sums.y - sums.g, sums.yy + sums.gg)
     )
+    return ops.xp.sqrt(ops.at_least((squares - 2.0 * sums.yg) / mass - (mean / mass) ** 2, 0.0))
+
+
+def lost_probability(ops: Ops, sums: Sums) -> Arrays:
+    """That of the draws that were left out, (n,), and its standard error."""
+    shares = (sums.lost / (sums.lost + sums.mass))[:, 0, :]
+    return ops.xp.mean(shares, axis=-1), ops.xp.std(shares, axis=-1) / (shares.shape[-1] - 1) ** 0.5
 
 
 def influence(ops: Ops, y: Array, g: Array, g_variance: Array, found: Moments) -> Array:
-    """How far each draw of y, (n, q, draws), moves the results that have the largest errors."""
+    """How far each draw of y less the shift, (n, q, draws), moves the least certain results."""
     xp, (mean, variance) = ops.xp, mapped(lambda x: x[..., None], found)
     y, spread = y - mean.value, ops.nonzero(variance.value)
     of_mean = (y - mean.coefficient * g) * (mean.error / spread)
     square = y * y - variance.value - variance.coefficient * (g * g - g_variance[..., None])
     of_std = square / spread * (0.25 * variance.error / spread)
     return xp.sqrt(xp.sum(of_mean * of_mean + of_std * of_std, axis=1))
-
-
-def semidefinite(ops: Ops, cov: Array) -> Array:
-    """With the same variances, and no eigenvalue under 0, where the control may have left one."""
-    xp, q = ops.xp, cov.shape[-1]
-    if q == 1:
-        return cov
-    sd, corr = correlations(ops, cov)
-    live = xp.isfinite(corr) & (sd[:, :, None] > 0) & (sd[:, None, :] > 0)
-    values, vectors = xp.linalg.eigh(xp.where(live, corr, 0.0))
-    factor = vectors * xp.sqrt(ops.at_least(values, 0.0))[:, None, :]
-    factor = factor * (sd / ops.nonzero(xp.sqrt(xp.vecdot(factor, factor))))[:, :, None]
-    return xp.where(
-        ops.eye(q, cov)[None, ...] > 0, cov, ops.mirrored(ops.matmul(factor, factor.mT))
-    )

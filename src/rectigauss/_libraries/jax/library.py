@@ -43,6 +43,10 @@ class JaxLibrary(Library):
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         return jnp.asarray(np.asarray(x, dtype))
 
+    def beside(self, x: Array, like: Array) -> Array:
+        x, devices = super().beside(x, like), like.devices()
+        return jax.device_put(x, *devices) if like.committed and len(devices) == 1 else x
+
     def as_integers(self, x: Array) -> Array:
         return x.astype(int)
 

@@ -1,0 +1,179 @@
+"""A user's function of rows: what it is given, what it returns, and whether it can be sampled."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.exact.validity import EPSILON
+from .._core.ops import Array
+from .._libraries import library_of
+from .._libraries.numpy import NUMPY
+from .batch import Batch
+from .carriers import is_plain, unwrap
+from .frames import Frame, frame_of
+from .inputs import Inputs, checked_kind
+from .uncertainty import uncertain_points
+
+_EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
+_DOUBLE = 2.0**-52
+# A function is tried on a few points, and at these steps from each. Then the innermost rows are
+# tried again, so that the mean, the spread and the extremes of their neighbours all differ.
+_STEPS = 0.0, 1.0, -0.5, 0.7, 0.2
+_TRIED_POINTS, _TRIED_ROWS = 8, 37
+_AGAIN = [2, 2, 1, 34, 0, 33, 2, 32, 1, 34, 2]
+_RESULT = "the function's result"
+_LOOP = "lambda x: np.stack([f(row) for row in x])"
+
+
+def function_points(f: Any, mean: Any, cov: Any, std: Any, corr: Any) -> tuple[Batch, Frame | None]:
+    """The uncertain inputs of a function, and the frame that they came in, if any."""
+    if not callable(f):
+        advice = (
+            "pass its method, as in rectigauss.estimate(model.predict, mean, std=std)"
+            if hasattr(f, "predict")
+            else "pass one, as in lambda x: x[:, 0] * x[:, 1]"
+        )
+        raise TypeError(
+            f"model is a {type(f).__name__}; expected an MLP, which rectigauss.load makes from a "
+            f"file or a fitted model, or a function of rows: {advice}"
+        )
+    frame = frame_of(mean)
+    return uncertain_points((), None, frame.numbers if frame else mean, cov, std, corr), frame
+
+
+def on_host(batch: Batch, frame: Frame | None) -> Batch:
+    """The batch in NumPy arrays. With a frame, "numbers" holds the row of each point."""
+    arrays = {name: batch.library.to_numpy(batch.distinct(name)) for name in batch.arrays}
+    arrays["mean"] = np.broadcast_to(arrays["mean"], (*batch.shape, arrays["mean"].shape[-1]))
+    if frame:
+        arrays["numbers"] = np.arange(frame.size).reshape(frame.numbers.shape[:-1])
+    return Batch(Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "numbers": 0})
+
+
+def _without_gradients() -> contextlib.AbstractContextManager[Any]:
+    """PyTorch would keep every layer's values for a backward pass."""
+    return torch.no_grad() if (torch := sys.modules.get("torch")) else contextlib.nullcontext()
+
+
+class RowFunction:
+    """The function between NumPy arrays in float64, as the sampler calls it."""
+
+    def __init__(self, f: Callable[[Any], Any], like: Array, frame: Frame | None = None) -> None:
+        self._f, self._like, self._frame = f, like, frame
+        self._library, self._certain = library_of(like) or NUMPY, set[int]()
+        self.inputs, self.outputs, self.whole = like.shape[-1], 0, False
+        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), _DOUBLE)
+
+    def __call__(self, rows: Array, numbers: Array | None) -> Array:
+        """It never sees a row that is not finite. Such a row gives NaN."""
+        if math.isfinite(rows.sum()):
+            return self._called(rows, numbers)
+        finite, y = np.isfinite(rows).all(axis=1), np.full((len(rows), self.outputs), np.nan)
+        if finite.any():
+            y[finite] = self._called(rows[finite], None if numbers is None else numbers[finite])
+        return y
+
+    def _called(self, rows: Array, numbers: Array | None) -> Array:
+        count = len(rows)
+        # Many functions drop the axis of a single row, and JAX compiles for each number of rows.
+        if (size := max(2, self._library.padded_size(count))) > count:
+            index = np.arange(size) % count
+            rows, numbers = rows[index], None if numbers is None else numbers[index]
+        x = self._library.beside(rows, self._like)
+        x = self._frame.filled(x, numbers, self._certain) if self._frame else x
+        try:
+            with _without_gradients(), np.errstate(all="ignore"):
+                result = self._f(x)
+        except Exception as error:
+            error.add_note(_what_it_was_given(x, self._like.dtype))
+            raise
+        return self._read(result, size)[:count]
+
+    def _read(self, result: Any, count: int) -> Array:
+        """(count, q), in memory of its own."""
+        several = isinstance(result, list | tuple) and len(result) != count
+        if not several and not (is_plain(result) and library_of(result)):
+            result = unwrap(_RESULT, result).values
+        if several or result.shape[:1] != (count,) or 0 in result.shape:
+            raise ValueError(_wrong_shape(result, count, self.inputs))
+        library = library_of(result) or NUMPY
+        kind = checked_kind(_RESULT, library, result)
+        self.epsilon, self.whole = max(self.epsilon, _EPSILONS.get(kind, 0.0)), kind == "integer"
+        y = np.array(NUMPY.cast(library.to_numpy(result), np.float64, None)).reshape(count, -1)
+        if y.shape[1] != (self.outputs or y.shape[1]):
+            raise ValueError(
+                f"the function gave {self.outputs} values for each row, and then {y.shape[1]} for "
+                f"each of {count} rows; expected a result for each row that depends on it alone"
+            )
+        self.outputs = y.shape[1]
+        return y
+
+    def count_outputs(self, row: Array) -> int:
+        """From copies of one row, where the points are lazy or none of them is finite."""
+        rows = np.tile(self._library.to_numpy(row), (_TRIED_ROWS, 1))
+        return self._called(rows, np.zeros(_TRIED_ROWS, int)).shape[1]
+
+    def try_on(self, host: Batch) -> None:
+        """Finds the outputs, and refuses a function that gives one row two different results."""
+        mean, std, shape = host.inputs.like, host.arrays.get("std"), host.shape or (1,)
+        std = np.sqrt(np.linalg.diagonal(host.arrays["cov"])) if std is None else std
+        self._certain = set(np.flatnonzero(~std.any(axis=tuple(range(std.ndim - 1)))))
+        if not len(usable := np.flatnonzero(np.isfinite(mean.sum(axis=-1) + std.sum(axis=-1)))):
+            self._frame = self._frame if host.size else None
+            self.count_outputs(self._library.beside(np.ones(self.inputs), self._like))
+            return
+        chosen = usable[np.arange(_TRIED_ROWS) % _TRIED_POINTS * len(usable) // _TRIED_POINTS]
+        at = np.unravel_index(chosen, shape)
+        mean, std = (np.broadcast_to(x, (*shape, self.inputs))[at] for x in (mean, std))
+        numbers = np.broadcast_to(host.arrays.get("numbers", 0), shape)[at]
+        ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, self.inputs))
+        rows = mean + std * np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS]
+        first, second = (self._called(rows[x], numbers[x]) for x in (range(_TRIED_ROWS), _AGAIN))
+        self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
+
+    def _compare(self, first: Array, second: Array, ratio: float) -> None:
+        """Sums may round otherwise among other rows. `ratio` is of the inputs to their std."""
+        first, second = (np.where(np.isfinite(y), y, np.nan) for y in (first, second))
+        gap = abs(second - first[_AGAIN])
+        spread = np.fmax.reduce(abs(first[_TRIED_POINTS:] - first[:-_TRIED_POINTS]), initial=0)
+        size = np.fmax.reduce(abs(first)) + spread * ratio
+        allowed = 64 * max(EPSILON, self.epsilon) * size + 1e-4 * spread
+        for row, output in np.argwhere(
+            (gap > allowed) | (np.isnan(second) != np.isnan(first[_AGAIN]))
+        )[:1]:
+            raise ValueError(
+                f"the function gave {first[_AGAIN[row], output]:.7g} for one row, and "
+                f"{second[row, output]:.7g} for the same row among other neighbours. So it is "
+                "random, or it mixes rows. If dropout or batch statistics are on, turn them off, "
+                "as model.eval() or training=False does. Pass any noise of its own as an input"
+            )
+        if (gap > 2**12 * _DOUBLE * size).any():
+            self.epsilon = max(self.epsilon, EPSILON)
+
+
+def _what_it_was_given(x: Any, dtype: Any) -> str:
+    kind = f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
+    return (
+        f"rectigauss gave the function {x.shape[0]} rows at once, as a {kind} of shape "
+        f"{tuple(x.shape)} and dtype {dtype}. The draws reach many standard deviations from the "
+        "mean, and where the function has no value it should return NaN. If it takes one row "
+        "only, as many ONNX exports do, loop over them:\n"
+        "    lambda x: np.concatenate([f(x[i : i + 1]) for i in range(len(x))])"
+    )
+
+
+def _wrong_shape(result: Any, count: int, inputs: int) -> str:
+    if isinstance(result, list | tuple):
+        given = f"a {type(result).__name__} of {len(result)}"
+        advice = "Pick one array, as in session.run(...)[0], or join them with np.column_stack. "
+    else:
+        given, advice = f"the shape {tuple(result.shape)}", ""
+    return (
+        f"the function was given {count} rows of shape ({count}, {inputs}) and returned {given}; "
+        f"expected ({count},) or ({count}, outputs). {advice}To vectorise a function of one "
+        f"point, write x[:, 0] for x[0] and sum over axis=1, or loop: {_LOOP}"
+    )

@@ -1,0 +1,431 @@
+"""`estimate` and `monte_carlo` of any function of rows, against closed forms."""
+
+import functools
+
+import hypothesis
+import hypothesis.strategies as st
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import libraries
+import rectigauss as rg
+import truth
+from estimate_truth import assert_honest, deep, quadrature
+from libraries import need
+
+SAMPLERS = [rg.estimate, functools.partial(rg.monte_carlo, draws=20_000)]
+both = pytest.mark.parametrize("sample", SAMPLERS, ids=["estimate", "monte_carlo"])
+
+
+def lognormal(weights, mean, cov):
+    """The moments of exp(x @ weights)."""
+    inner = weights.T @ cov @ weights
+    centre = np.exp(mean @ weights + np.diag(inner) / 2)
+    return rg.Moments(centre, centre[..., None] * centre[..., None, :] * np.expm1(inner))
+
+
+@hypothesis.given(
+    st.integers(0, 2**32),
+    st.sampled_from([1, 2, 5, 16, 17, 30]),
+    st.integers(1, 4),
+    st.sampled_from(["std", "some std", "cov", "corr", "singular"]),
+)
+def test_every_dimension_and_form_of_uncertainty(seed, m, q, form):
+    rng = np.random.default_rng(seed)
+    weights, mean = 0.2 * rng.normal(size=(m, q)) / m**0.5, rng.normal(size=(2, m))
+    cov = truth.covariances(rng, m, rank=max(1, m // 2) if form == "singular" else None)
+    cov = cov / np.diag(cov).max()
+    sd = np.sqrt(np.diag(cov)) * (1 if form != "some std" else np.arange(m) % 3 != 1)
+    if form == "corr":
+        given = dict(std=sd, corr=cov / np.outer(sd, sd))
+    elif "std" in form:
+        given, cov = dict(std=sd), np.diag(sd**2)
+    else:
+        given = dict(cov=cov)
+    out, expected = (
+        rg.estimate(lambda x: np.exp(x @ weights), mean, **given),
+        lognormal(weights, mean, cov),
+    )
+    assert out.converged.all()
+    assert_honest(out, expected, errors=6)
+    assert_allclose(out.corr, expected.corr, atol=5e-3)
+
+
+def test_a_quadratic_is_its_own_control(rng):
+    matrix, slope = rng.normal(size=(2, 6, 6)), rng.normal(size=(6, 2))
+    matrix = matrix + matrix.mT
+    out = rg.estimate(
+        lambda x: np.einsum("ni,qij,nj->nq", x, matrix, x) + x @ slope, np.zeros(6), std=1
+    )
+    assert out.draws == 256
+    assert_allclose(out.mean, np.trace(matrix, axis1=1, axis2=2), rtol=1e-12)
+    assert_allclose(
+        out.cov, 2 * np.einsum("aij,bij->ab", matrix, matrix) + slope.T @ slope, rtol=1e-3
+    )
+    assert_allclose(out.var, 2 * (matrix**2).sum((1, 2)) + (slope**2).sum(0), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_stated_errors_are_calibrated(rng):
+    scores = []
+    for n, kind in enumerate(["relu", "tanh", "abs"]):
+        model, points = deep(n, kind), rng.normal(size=(4, 2))
+
+        def f(x, model=model):
+            return np.exp(np.tanh(model(x))) + np.sin(x)
+
+        exact = rg.Moments(
+            *map(np.array, zip(*(quadrature(f, x, 0.3 * np.eye(2)) for x in points), strict=True))
+        )
+        for seed in range(8):
+            out = rg.estimate(f, points, std=0.3, seed=seed)
+            assert out.converged.all()
+            errors = abs(out.mean - exact.mean), abs(out.std - exact.std)
+            scores.append(np.array([errors, (out.mean_error, out.std_error)]) / exact.std)
+    errors, stated = np.moveaxis(scores, 1, 0)
+    assert np.mean(errors <= 3e-3) >= 0.99
+    assert np.mean(errors <= 3 * stated + 1e-5) >= 0.95 > np.mean(errors <= stated + 1e-5)
+
+
+@pytest.mark.parametrize("m", [1, 20])
+def test_an_interval(m):
+    out = rg.estimate(lambda x: np.exp(x.sum(1)), np.zeros(m), std=0.5 / m**0.5, coverage=0.95)
+    ends = np.exp(0.5 * stats.norm.ppf([[0.025], [0.975]]))
+    assert out.converged
+    assert (abs([out.low, out.high] - ends) < 4 * out.interval_error).all()
+
+
+def test_monte_carlo_takes_the_draws_that_it_takes_for_a_network(rng):
+    model, mean = deep(), rng.normal(size=(3, 1, 2))
+    for given in (dict(std=[[0.1, 0.3], [0, 1]]), dict(cov=truth.covariances(rng, 2, 2))):
+        found, expected = (
+            rg.monte_carlo(f, mean, **given, draws=1000, seed=3) for f in (model.__call__, model)
+        )
+        assert_allclose(found.mean, expected.mean, rtol=1e-12)
+        assert_allclose(found.cov, expected.cov, rtol=1e-10)
+
+
+def test_a_point_owes_nothing_to_its_neighbours(rng):
+    model, points = deep(sizes=(4, 9, 9, 9, 2)), rng.normal(size=(12, 4))
+    std = 0.1 * (rng.uniform(size=(12, 4)) > 0.4)
+    whole = rg.estimate(model.__call__, points, std=std)
+    for n in range(12):
+        alone = rg.estimate(model.__call__, points[n], std=std[n])
+        assert alone.draws == whole.draws[n]
+        assert_allclose(alone.cov, whole.cov[n], rtol=1e-7, atol=1e-14)
+
+
+@both
+def test_many_points_go_into_one_call(sample, rng, capsys):
+    sizes, options = [], dict(progress=True) if sample is rg.estimate else dict(draws=256)
+    sample(
+        lambda x: sizes.append(len(x)) or x[:, 0] * x[:, 1],
+        rng.normal(size=(200, 2)),
+        std=0.1,
+        **options,
+    )
+    assert len(sizes) <= 6
+    assert max(sizes) <= 2**15
+    assert "200/200" in capsys.readouterr().err or sample is not rg.estimate
+
+
+@both
+@pytest.mark.parametrize("name", ["numpy", "strict", "torch", "jax", libraries.CUDA_KERNELS])
+def test_rows_come_in_the_library_and_dtype_of_the_points(name, monkeypatch, dtype, sample):
+    library, seen = libraries.make(name, monkeypatch), set()
+    points = library.put(np.array([[1, 2], [3, 4]], dtype))
+
+    def f(x):
+        seen.add((type(x), x.dtype, x.device, x.ndim))
+        return x[:, 0] * x[:, 1]
+
+    out = sample(f, points, std=0.5)
+    assert seen == {(type(x), x.dtype, x.device, 2) for x in (points, out.mean, out.cov)}
+    assert_allclose(library.get(out.var)[:, 0], [1.3125, 6.3125], rtol=0.05)
+
+
+@both
+@pytest.mark.parametrize("kind", ["pandas", "polars", "pyarrow"])
+def test_a_frame_comes_as_a_frame(kind, sample):
+    columns = dict(
+        site=["a", "b", "a"], x=[1.0, 2, 3], on=[True, True, False], n=[2, 3, 4], y=[5, 6, 7]
+    )
+    points = need("pyarrow").table(columns) if kind == "pyarrow" else need(kind).DataFrame(columns)
+    if kind == "pandas":
+        points = points.astype({"site": "category"}).set_axis([7, 3, 5])
+    narwhals = need("narwhals")
+
+    def f(frame):
+        assert type(frame) is type(points)
+        table = narwhals.from_native(frame)
+        assert table.schema == {**narwhals.from_native(points).schema, "y": narwhals.Float64}
+        x, on, n, y, site = (table[name].to_numpy() for name in ["x", "on", "n", "y", "site"])
+        return np.where(site == "a", 1, 10) * x * n + on * y
+
+    out = sample(f, points, std={"y": 0.4, "n": 0, "x": 0.1})
+    assert_allclose(out.mean[:, 0], [7, 66, 12], rtol=0.01)
+    assert_allclose(out.var[:, 0], [0.2, 9.16, 0.16], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*Maximum iterations")
+def test_a_pipeline_with_a_category_and_a_log(rng):
+    pandas, compose, pre = map(need, ["pandas", "sklearn.compose", "sklearn.preprocessing"])
+    table = pandas.DataFrame(
+        dict(kind=["u", "v"] * 10, p=rng.uniform(5, 9, 20), t=rng.normal(size=20))
+    )
+    steps = compose.make_column_transformer(
+        (pre.OneHotEncoder(), ["kind"]),
+        (pre.FunctionTransformer(np.log), ["p"]),
+        remainder="passthrough",
+    )
+    pipeline = (
+        need("sklearn.pipeline").make_pipeline(steps, need("sources").mlp(8)).fit(table, table.p)
+    )
+    out = rg.estimate(pipeline.predict, table[:2], std={"p": 0.2, "t": 0.5})
+    for n in range(2):
+
+        def f(x, n=n):
+            return pipeline.predict(
+                pandas.DataFrame(dict(kind=table.kind[n], p=x[:, 0], t=x[:, 1]))
+            )[:, None]
+
+        one = rg.estimate(pipeline.predict, table.iloc[n], std={"p": 0.2, "t": 0.5})
+        assert_honest(one, quadrature(f, [table.p[n], table.t[n]], np.diag([0.2, 0.5])))
+        assert_allclose(one.cov, out.cov[n], rtol=1e-9)
+
+
+@both
+def test_a_function_may_spoil_its_argument_and_reuse_its_result(sample):
+    points, buffer = np.array([[1.0, 2], [3, 4]]), np.empty(2**15)
+
+    def careless(x):
+        x **= 3
+        return np.sum(x, axis=1, out=buffer[: len(x)])
+
+    found, expected = (sample(f, points, std=0.1) for f in (careless, lambda x: (x**3).sum(1)))
+    assert_array_equal(found.cov, expected.cov)
+    assert points.tolist() == [[1, 2], [3, 4]]
+
+
+@both
+def test_what_a_function_may_return(sample):
+    pandas, polars, torch = map(need, ["pandas", "polars", "torch"])
+    points, weight = np.array([[1.0, 2, 3, 4]]), torch.ones(4, requires_grad=True)
+    expected = sample(lambda x: x, points, std=0.1)
+    for f in (
+        lambda x: x.reshape(-1, 2, 1, 2),
+        lambda x: pandas.DataFrame(x, columns=list("dcba")),
+        lambda x: polars.DataFrame(x, orient="row"),
+        lambda x: x.tolist(),
+        lambda x: torch.tensor(x) * weight,
+    ):
+        assert_allclose(sample(f, points, std=0.1).cov, expected.cov, rtol=1e-9, atol=1e-15)
+    assert sample(lambda x: pandas.Series(x[:, 0]), points, std=0.1).cov.shape == (1, 1, 1)
+    assert_allclose(sample(lambda x: x[:, 0] > 1.1, points, std=0.1).mean, 0.1587, rtol=0.05)
+
+
+@both
+@pytest.mark.parametrize(
+    ("f", "kind", "message"),
+    [
+        (
+            lambda x: x[0] * x[1],
+            ValueError,
+            r"returned the shape \(2,\).*write x\[:, 0\] for x\[0\]",
+        ),
+        (lambda x: x.T, ValueError, r"returned the shape \(2, 37\)"),
+        (np.sum, ValueError, r"returned the shape \(\).*for row in x"),
+        (lambda x: [x], ValueError, r"a list of 1;.*session.run\(...\)\[0\]"),
+        (lambda x: x[:, :0], ValueError, r"the shape \(37, 0\)"),
+        (lambda x: x @ x.T, ValueError, "37 values for each row, and then 11"),
+        (lambda x: None, TypeError, "the function's result is None"),
+        (lambda x: x + 1j, TypeError, "result has dtype complex128"),
+        (lambda x: np.where(x > 0, "yes", "no"), TypeError, "result has dtype <U3"),
+        (
+            lambda x: x + 1e-3 * np.random.default_rng().normal(size=x.shape),
+            ValueError,
+            "is random",
+        ),
+        (lambda x: x - x.mean(0), ValueError, "mixes rows"),
+        (lambda x: x / abs(x).max(), ValueError, "mixes rows"),
+        (lambda x: np.sort(x, axis=0), ValueError, "mixes rows"),
+    ],
+)
+@pytest.mark.parametrize("points", [[1, 2], [[1, 2], [3, 5], [0, 1]] * 50], ids=["one", "many"])
+def test_functions_that_are_refused(sample, f, kind, message, points):
+    with pytest.raises(kind, match=message):
+        sample(f, points, std=0.1)
+
+
+@pytest.mark.parametrize("layer", ["Dropout", "BatchNorm1d"])
+def test_a_module_must_be_in_eval_mode(layer):
+    torch, sources = need("torch"), need("sources")
+    torch.manual_seed(0)
+    middle = torch.nn.Dropout(0.2) if layer == "Dropout" else torch.nn.BatchNorm1d(3)
+    module, points = sources.sequence(middle, torch.nn.Tanh()), torch.randn(5, 3)
+    with pytest.raises(ValueError, match=r"model.eval\(\)"):
+        rg.estimate(module, points, std=0.1)
+    out = rg.estimate(module.eval(), points, std=0.1)
+    assert out.converged.all()
+    assert_honest(out, rg.propagate(rg.load(module), points, std=0.1), slack=1e-4)
+
+
+@both
+def test_an_exception_comes_through_with_a_note(sample, write):
+    path = write("y = Tanh(x)", "(float[1, 3] x) => (float[1, 3] y)")
+    session, points = need("onnxruntime").InferenceSession(path), np.zeros(3, "float32")
+
+    def f(x):
+        return session.run(None, {"x": x})[0]
+
+    with pytest.raises(Exception, match="INVALID_ARGUMENT") as caught:
+        sample(f, points, std=0.01)
+    assert type(caught.value).__name__ == "InvalidArgument"
+    (note,) = caught.value.__notes__
+    assert "37 rows at once, as a numpy.ndarray of shape (37, 3) and dtype float32" in note
+    looped = eval(note.splitlines()[-1], {"np": np, "f": f})
+    assert_allclose(sample(looped, points, std=0.01).std, 0.01, rtol=0.02)
+
+
+def test_draws_without_a_value_are_left_out_if_they_are_negligible():
+    seen = []
+    out = rg.estimate(lambda x: seen.append(x.min()) or np.log(x), [[5.5], [6.5]], std=1)
+    assert min(seen) < 0
+    assert out.converged.all()
+    logs = [stats.norm(x).expect(np.log, lb=0, ub=20) for x in (5.5, 6.5)]
+    assert (abs(out.mean[:, 0] - logs) < 4 * out.mean_error[:, 0] + 1e-6).all()
+
+
+@both
+@pytest.mark.parametrize("f", [np.log, lambda x: np.where(x > 0, x, np.inf)])
+def test_otherwise_the_point_is_nan_and_one_warning_gives_their_probability(sample, f):
+    with pytest.warns(RuntimeWarning, match="1 of 3 points have draws at which") as caught:
+        out = sample(f, [[2.0], [np.nan], [20]], std=1)
+    assert [x.filename for x in caught] == [__file__]
+    stated = float(str(caught[0].message).partition(". Their")[0].split()[-1])
+    assert_allclose(stated, stats.norm.sf(2), rtol=0.15)
+    assert np.isnan(out.mean[:, 0]).tolist() == np.isnan(out.cov[:, 0, 0]).tolist() == [1, 1, 0]
+
+
+def test_the_tolerance_says_what_is_negligible():
+    assert rg.estimate(np.sqrt, [4.0], std=1, tolerance=0.02).converged
+    for mean, probability in [(4.0, r"[234][.\d]*e-05"), (-30, "1")]:
+        with pytest.warns(RuntimeWarning, match=f"probability of {probability}. "):
+            out = rg.estimate(np.sqrt, [mean], std=1, coverage=0.9)
+        assert not out.converged
+        assert np.isnan([out.mean, out.std, out.mean_error, out.low, out.high]).all()
+
+
+@both
+def test_a_function_never_sees_a_point_that_is_not_finite(sample):
+    def strict(x):
+        assert np.isfinite(x).all()
+        return x
+
+    out = sample(strict, [[np.nan, 1], [1, 1], [1, 1]], std=[[1, 1], [np.inf, 1], [1, 0]])
+    assert np.isnan(out.cov[:2]).all()
+    assert_allclose(out.cov[2], [[1, 0], [0, 0]], rtol=0.03)
+    assert np.isnan(sample(strict, [np.nan, 1], std=1).mean).all()
+
+
+def test_a_singular_value_at_the_mean_does_no_harm():
+    out = rg.estimate(lambda x: np.sin(x) / x, [0], std=1)
+    assert abs(out.mean - (np.pi / 2) ** 0.5 * (2 * stats.norm.cdf(1) - 1)) < 4 * out.mean_error
+
+
+def narrow(x):
+    return x.astype("float32")
+
+
+@pytest.mark.filterwarnings("ignore:.*near the rounding")
+@pytest.mark.parametrize("std", [1e-12, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.1])
+@pytest.mark.parametrize(
+    ("f", "mean", "value"),
+    [
+        (lambda x: narrow(1000 + x), 0.0, 1000),
+        (lambda x: narrow(1000 + x).astype(float), 0.3, 1000.3),
+        (lambda x: narrow(x).astype(float) - 1000, 1000.0, 0),
+        (lambda x: narrow(x) - np.float32(1.7), 1.7, 0),
+        (lambda x: (narrow(x) + np.float32(30)) - np.float32(30), 1.0, 1),
+    ],
+)
+def test_rounding_to_float32_is_stated_or_does_not_converge(f, mean, value, std):
+    out = rg.estimate(f, [mean], std=std)
+    assert out.converged or std < 0.1
+    if out.converged:
+        assert abs(out.std - std) < 4 * out.std_error + 1e-5 * std
+        assert abs(out.mean - value) < 4 * out.mean_error + 1e-5 * std + 1e-7
+
+
+@both
+def test_the_warning_names_the_rounding(sample):
+    for f, points in [(narrow, np.ones(1)), (np.exp, np.ones(1, "float32")), (np.abs, [1e12])]:
+        with pytest.warns(RuntimeWarning, match="1 of 1 points .* near the rounding .* float32"):
+            sample(f, points, std=1e-7)
+
+
+def test_float64_keeps_a_small_spread_on_a_large_value():
+    for f, mean, std in [
+        (lambda x: 1e5 + x, 0, 1e-5),
+        (lambda x: x - 1e5, 1e5, 1e-5),
+        (abs, 0, 1e-99),
+    ]:
+        out = rg.estimate(f, [mean], std=std)
+        assert out.converged
+        assert_allclose(out.std, std * (1 if f is not abs else (1 - 2 / np.pi) ** 0.5), rtol=3e-3)
+
+
+@pytest.mark.parametrize("mean", [1e-20, 0, 0.5, 3])
+def test_no_finite_variance(mean):
+    with pytest.warns(RuntimeWarning, match="reached max_draws"):
+        assert not rg.estimate(lambda x: 1 / x, [mean], std=1, max_draws=2**17).converged
+
+
+@both
+def test_shapes(sample):
+    for batch in [(), (0,), (3, 0), (1,), (2, 3)]:
+        out = sample(lambda x: x[:, :2], np.zeros((*batch, 3)), std=0.01)
+        assert (out.mean.shape, out.cov.shape) == ((*batch, 2), (*batch, 2, 2))
+    out = sample(np.square, [3.0], std=[[0], [1]])
+    assert (out.mean[0], out.var[0], out.mean.shape) == (9, 0, (2, 1))
+    with pytest.raises(ValueError, match=r"mean has shape \(\); expected \(..., m\)"):
+        sample(np.square, 3.0, std=1)
+    with pytest.raises(ValueError, match="as a point of mean has 3 numbers"):
+        sample(np.square, [1, 2, 3], std=[1, 2])
+    with pytest.raises(ValueError, match="std is not valid"):
+        sample(np.square, [1], std=-1)
+
+
+@both
+def test_dask_stays_lazy(sample, rng):
+    da, points, seen = need("dask.array"), rng.uniform(5, 9, (7, 2)), []
+    lazy = da.from_array(points, chunks=3).map_blocks(
+        lambda x: seen.append(1) or x, meta=points[:0]
+    )
+
+    def picky(x):
+        assert (x > 2).all()
+        return np.log(x)
+
+    for f, computed in [(np.log, 0), (picky, 1)]:
+        seen.clear()
+        out = sample(f, lazy, std=0.1)
+        assert len(seen) == computed
+        assert_allclose(out.cov.compute(), sample(f, points, std=0.1).cov, rtol=1e-7, atol=1e-14)
+
+
+def test_the_exact_calls_refuse_a_function_and_a_predictor_gets_advice():
+    class Fitted:
+        def predict(self, x):
+            return x
+
+    for call in (rg.propagate, rg.budget):
+        with pytest.raises(TypeError, match=r"rectigauss.estimate\(model, mean"):
+            call(np.exp, [0], std=1)
+    for call in (rg.propagate, rg.budget, rg.estimate, rg.monte_carlo):
+        with pytest.raises(TypeError, match=r"rectigauss.estimate\(model.predict, mean"):
+            call(Fitted(), [0], std=1)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        need("jax").jit(lambda x: rg.estimate(np.exp, x, std=1).mean)(np.ones(1))
