@@ -111,14 +111,13 @@ class NumpyLibrary(Library):
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
         threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
-        if not isinstance(engine, PortableEngine) or task.stepwise:
+        size = block_size(engine, task, points) if isinstance(engine, PortableEngine) else n
+        if n <= size and not task.stepwise:
             return super().run_on(engine, task, points)
-        if n <= (size := block_size(engine, task, points)):
-            return run_block(engine, task, points)
         # Once glibc has freed this much at once, it stops returning each block's pages to the
         # system, only to fault them in again for the next. These are never touched.
         np.empty(30 * 2**20, np.uint8)
-        if threads == 1:
+        if threads == 1 or task.stepwise:
             return super().run_on(engine, task, points)
 
         def compute(start: int) -> Arrays:

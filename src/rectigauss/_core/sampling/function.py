@@ -114,7 +114,7 @@ class Function(Integrand):
 
     def prepare(self, ops: Ops, points: Points, k: int) -> tuple[State, Known]:
         xp, state = ops.xp, _state(ops, points)
-        y = xp.concat([self._tiled(ops, state, z)[0] for z in _probes(ops, k)], axis=-1)
+        y = xp.concat([self.outputs(ops, state, z)[0] for z in _probes(ops, k)], axis=-1)
         changes = y[..., 1:] - y[..., :1]
         weights = quadratic_control.fitted(ops, changes[..., 2:], k)
         u, v = quadratic_control.turn(ops, weights, k)
@@ -153,17 +153,13 @@ class Function(Integrand):
         return Noise(epsilon, epsilon * ratio)
 
     def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
-        return self._tiled(ops, state, z)
-
-    def _tiled(self, ops: Ops, state: State, z: Array) -> Arrays:
-        features = 1 if state.weights is None else state.weights.shape[-1]
-        room = rows_at_once(max(self.f.inputs, self.f.outputs, features))
+        room = rows_at_once(max(self.f.inputs, self.f.outputs))
         return in_tiles(
             ops, functools.partial(self._at, ops), state, z, len(state.points.mean), room
         )
 
     def _at(self, ops: Ops, state: State, z: Array) -> Arrays:
-        """y, and g once there is a control."""
+        """y, and also g once there is a control."""
         xp, points, own = ops.xp, state.points, z[:, :-1]
         if state.turn:
             own = own - state.turn[0] @ (state.turn[1].mT @ own)
@@ -177,7 +173,8 @@ class Function(Integrand):
             rows = z.mT @ state.affine
         n, count, m = rows.shape
         numbers = None if points.numbers is None else xp.repeat(points.numbers, count)
-        y = xp.reshape(self.f(xp.reshape(rows, (-1, m)), numbers), (n, count, -1)).mT
+        y = xp.reshape(self.f(xp.reshape(rows, (-1, m)), numbers), (n, count, -1))
+        y = xp.ascontiguousarray(y.mT)
         if state.weights is None:
             return (y,)
         return y, quadratic_control.at(ops, state.weights, own)

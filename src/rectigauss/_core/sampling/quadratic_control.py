@@ -10,6 +10,7 @@ import math
 
 from ..ops import Array, Arrays, Ops
 from .flatten import norm
+from .integrand import in_tiles
 
 MOST_PAIRED = 16  # dimensions; beyond that there is no C
 _STEP = math.sqrt(3)  # the node of the three-point Gauss-Hermite rule
@@ -41,15 +42,19 @@ def fitted(ops: Ops, y: Array, k: int) -> Array:
     return xp.where(xp.isfinite(joined := xp.concat(weights, axis=-1)), joined, 0.0)
 
 
-def at(ops: Ops, weights: Array, z: Array) -> Array:
-    """g, (n, q, draws), from z with no row of ones."""
+def _features(ops: Ops, z: Array) -> Array:
     k = z.shape[1]
     products = (z[:, i : i + 1] * z[:, i + 1 :] for i in range(k - 1 if k <= MOST_PAIRED else 0))
-    features = ops.xp.concat([z, math.sqrt(0.5) * (z * z - 1.0), *products], axis=1)
-    if z.shape[0] > 1:
-        return weights @ features
-    g = ops.xp.reshape(weights, (-1, weights.shape[-1])) @ features[0]  # one product for all points
-    return ops.xp.reshape(g, (*weights.shape[:2], -1))
+    return ops.xp.concat([z, math.sqrt(0.5) * (z * z - 1.0), *products], axis=1)
+
+
+def at(ops: Ops, weights: Array, z: Array) -> Array:
+    """g, (n, q, draws), from z with no row of ones."""
+    xp, (n, q, count) = ops.xp, weights.shape
+    if z.shape[0] < n:  # one product serves all points
+        return xp.reshape(xp.reshape(weights, (-1, count)) @ _features(ops, z)[0], (n, q, -1))
+    room = max(16, ops.cached // count)
+    return in_tiles(ops, lambda w, z: (w @ _features(ops, z),), weights, z, n, room)[0]
 
 
 def turn(ops: Ops, weights: Array, k: int) -> Arrays:

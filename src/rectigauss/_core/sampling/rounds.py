@@ -16,7 +16,7 @@ from .stopping import Findings, Status, Stopping
 
 _FIRST = 16  # draws of each run in the first round
 _UNFOCUSED = 256  # and before a slow point starts again, with a focus
-_CACHED_ENTRIES = 2**17
+_CACHED_ENTRIES = 2**18
 
 
 class _Rows(NamedTuple):

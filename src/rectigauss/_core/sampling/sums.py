@@ -96,8 +96,9 @@ def controlled(
     coefficient = ops.clip(xp.where(varies, fitted, default), 0.0, most)
     rest = y - coefficient[..., None] * g
     size = ops.nonzero(xp.max(xp.abs(rest), axis=-1, keepdims=True))
+    rest /= size
     # Two degrees of freedom are spent, and two more make it the deviation of Student's t.
-    error = size[..., 0] * xp.sqrt(xp.sum((rest / size) ** 2, axis=-1) * (runs / (runs - 4)))
+    error = size[..., 0] * xp.sqrt(xp.vecdot(rest, rest) * (runs / (runs - 4)))
     return Fit(y_mean - coefficient * (g_mean - known), error, coefficient)
 
 
@@ -133,7 +134,10 @@ def unexplained(ops: Ops, sums: Sums) -> Array:
 def lost_probability(ops: Ops, sums: Sums) -> Arrays:
     """That of the draws that were left out, (n,), and its standard error."""
     shares = (sums.lost / (sums.lost + sums.mass))[:, 0, :]
-    return ops.xp.mean(shares, axis=-1), ops.xp.std(shares, axis=-1) / (shares.shape[-1] - 1) ** 0.5
+    runs = shares.shape[-1]
+    mean = ops.xp.sum(shares, axis=-1) / runs
+    gaps = shares - mean[:, None]
+    return mean, ops.xp.sqrt(ops.xp.vecdot(gaps, gaps) / (runs * (runs - 1)))
 
 
 def influence(ops: Ops, y: Array, g: Array, g_variance: Array, found: Moments) -> Array:
