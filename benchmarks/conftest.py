@@ -82,6 +82,13 @@ def arrays(workload: str, pytestconfig: pytest.Config) -> workloads.Workload:
 
 
 @pytest.fixture
+def folder(pytestconfig: pytest.Config) -> Path:
+    if not (pytestconfig.option.networks / "plain").is_dir():
+        pytest.skip(f"{pytestconfig.option.networks} does not hold the networks; pass --networks")
+    return pytestconfig.option.networks
+
+
+@pytest.fixture
 def note() -> Callable[[str], None]:
     return report.NOTES.append
 

@@ -52,19 +52,24 @@ def _after_first(model: rg.MLP, x: Array) -> Array:
     return x
 
 
+def forward(model: rg.MLP, x: Array) -> Array:
+    """As an author would write it in NumPy."""
+    return _after_first(model, x @ model.layers[0][0] + model.layers[0][1])
+
+
 def _moments(given: Problem, blocks: Iterator[tuple[Array, Array]]) -> Array:
     """The mean and std, stacked, from blocks of weights and of deviations of the first layer."""
     (a, c), total, sums = given.model.layers[0], 0.0, 0.0
     centres = given.points @ a + c
-    forward = _after_first(given.model, centres)
+    middle = _after_first(given.model, centres)
     for weights, moved in blocks:
         changes = (
-            _after_first(given.model, x + moved) - y for x, y in zip(centres, forward, strict=True)
+            _after_first(given.model, x + moved) - y for x, y in zip(centres, middle, strict=True)
         )
         sums = sums + np.array([(weights @ y, weights @ (y * y)) for y in changes])
         total += weights.sum()
     mean, square = np.moveaxis(sums / total, 1, 0)
-    return np.stack([forward + mean, np.sqrt(square - mean**2)])
+    return np.stack([middle + mean, np.sqrt(square - mean**2)])
 
 
 def monte_carlo(given: Problem, draws: int, seed: int = 0) -> Array:

@@ -25,13 +25,6 @@ METHODS = [
 ]
 
 
-@pytest.fixture
-def folder(pytestconfig: pytest.Config) -> Path:
-    if not (pytestconfig.option.networks / "plain").is_dir():
-        pytest.skip(f"{pytestconfig.option.networks} does not hold the networks; pass --networks")
-    return pytestconfig.option.networks
-
-
 @functools.lru_cache(1)
 def _with_reference(folder: Path, name: str, seed: int) -> tuple[deep.Problem, Array]:
     given = deep.problem(folder, name, 0.05, 4, seed)

@@ -68,7 +68,7 @@ import torch
 x = torch.tensor(mean, requires_grad=True)
 u = torch.tensor(std)
 """
-_SCIPY = "import scipy.stats, warnings; warnings.simplefilter('ignore')"
+_SCIPY = "import scipy.special, warnings; warnings.simplefilter('ignore')"
 _CASES = {
     "fused, 20,000 points": ("", "rg.propagate(model, mean, std=std)"),
     "portable, 20,000 points": ("", "rg.propagate(model, mean, std=std, kernel='portable')"),
@@ -93,6 +93,18 @@ _CASES = {
         _SCIPY,
         "rg.estimate(network(4, 16, 16, 4), mean[:2, :4], std=1, coverage=0.95, tolerance=1e-9, "
         "max_draws=2**24)",
+    ),
+    "estimate of a function, 4 inputs, 100,000 points": (
+        _SCIPY + "; x = np.tile(mean[:, :4], (5, 1))",
+        "rg.estimate(np.sin, x, std=0.02)[:4]",
+    ),
+    "the same, 1,000 inputs": (
+        _SCIPY,
+        "rg.estimate(lambda x: x.sum(1), np.ones((99, 1000)), std=1)[:4]",
+    ),
+    "the same, 2,000 outputs": (
+        _SCIPY + "; a = rng.normal(size=(6, 2000))",
+        "rg.estimate(lambda x: np.sin(x @ a), mean[:2, :6], std=0.01)[:4]",
     ),
     "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
     "JAX gradient, 20,000 points": (_JAX.format(n=20_000, wrap="jax.grad"), "[f(*arrays)]"),

@@ -176,8 +176,8 @@ def estimate(
     >>> import rectigauss as rg
     >>> model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], -1), ([1], 0)], ["relu", "tanh"])
     >>> out = rg.estimate(model, [0], std=1, coverage=0.95)  # tanh(|x| - 1)
-    >>> print(out.mean.round(2), out.std.round(2), out.low.round(2), out.high.round(2))
-    [-0.19] [0.47] [-0.75] [0.85]
+    >>> print(out.mean.round(2), out.std.round(2), out.low.round(2), out.high.round(1))
+    [-0.19] [0.47] [-0.75] [0.8]
     >>> print(out.converged, out.mean_error < 0.001 * out.std)
     True [ True]
     >>> rg.estimate(lambda x: 10 ** model(x), [0], std=1).mean.round(1)

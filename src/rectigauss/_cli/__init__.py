@@ -42,12 +42,12 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rectigauss",
-        description="The means and covariances of dense networks with Gaussian inputs.",
+        description="The means and covariances of networks and functions with Gaussian inputs.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    model_help = "an ONNX, Keras, MATLAB or .nnet file, or a file of weights"
+    model_help = "an ONNX, Keras, MATLAB or .nnet file, a file of weights, or file.py:function"
     reading = argparse.ArgumentParser(add_help=False)
     add = reading.add_argument
     add("--logits", action="store_true", help="leave off a final sigmoid or softmax")
@@ -76,6 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
     add("--coverage", metavar="P", help="add a coverage interval for this probability, as in 95%%")
     add("--tolerance", default="0.001", help="of a sampled result, over its std; default: 0.001")
+    add("--min-draws", metavar="N", type=_count, help="for a sampled point, to find rare events")
     add("--max-draws", metavar="N", type=_count, default=2**20, help="for a point; default: 2^20")
     add("--seed", metavar="N", type=_count, default=0, help="picks the draws; default: 0")
     add(

@@ -67,7 +67,7 @@ def _kept(table: Table, names: Names, keep: Sequence[str]) -> dict[str, int]:
     return kept
 
 
-def _stated(table: Table, names: Names, items: Sequence[str], m: int) -> list[int]:
+def _stated(table: Table, names: Names, items: Sequence[str], m: int | None) -> list[int]:
     inputs: list[int] = []
     for item in items:
         numbers = numbers_in(item)
@@ -82,20 +82,22 @@ def _stated(table: Table, names: Names, items: Sequence[str], m: int) -> list[in
                 f"it has no header with {item!r}; give --columns as numbers from 1 to "
                 f"{table.width}, or pass --header N"
             )
-    if len(inputs) != m:
+    if m and len(inputs) != m:
         raise ValueError(f"--columns gives {len(inputs)} columns for the model's {m} inputs")
-    if len(set(inputs)) < m:
+    if len(set(inputs)) < len(inputs):
         raise ValueError("--columns gives one column twice")
     return inputs
 
 
-def _by_position(table: Table, m: int, taken: set[int], kept: dict[str, int]) -> list[int]:
+def _by_position(table: Table, m: int | None, taken: set[int], kept: dict[str, int]) -> list[int]:
     header = table.header or []
     # An identifier must not stand in for a missing input, so a kept column is never one.
     taken = taken | set(kept.values()) | ({0} if header[:1] == [""] else set())  # pandas' index
     inputs = [column for column in range(table.width) if column not in taken]
-    if len(inputs) == m:
+    if inputs and m in (None, len(inputs)):
         return inputs
+    if m is None:
+        raise ValueError("it has no column left for the inputs; name them with --columns")
     if len(inputs) > m:
         advice = "; name the other columns with --keep, or the inputs with --columns"
     elif table.width < m:
@@ -115,13 +117,16 @@ def _spread_columns(names: Names, pattern: str) -> dict[int, int]:
 
 def choose(
     table: Table,
-    m: int,
+    m: int | None,
     model_names: Sequence[str] | None,
     stated: Sequence[str],
     keep: Sequence[str],
     has_uncertainty: bool,
 ) -> Columns:
-    """`has_uncertainty` says that an option gives it. Then u_x may well be a velocity."""
+    """m is None for a function, which takes as many inputs as there are.
+
+    `has_uncertainty` says that an option gives it. Then u_x may well be a velocity.
+    """
     names, notes = Names(table.header), []
     kept, found = (
         _kept(table, names, keep),
@@ -140,7 +145,7 @@ def choose(
         unused = model_names and not stated
         notes.append(
             (f"the model's names ({few(model_names or ())}) were not found, so " if unused else "")
-            + f"the inputs are taken by position, from column{'s' * (m > 1)} "
+            + f"the inputs are taken by position, from column{'s' * (len(inputs) > 1)} "
             + few(map(table.column, inputs))
         )
     used = set(inputs)

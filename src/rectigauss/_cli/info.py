@@ -10,6 +10,7 @@ from .. import __version__
 from .._engines import cpu
 from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact, widths
+from .._predictors import Predictor
 from . import output
 from .model import loaded
 
@@ -38,7 +39,10 @@ def _installation() -> Iterator[str]:
         yield f"  {module}: {_version(module)}"
 
 
-def _description(model: MLP) -> Iterator[str]:
+def _description(model: Predictor) -> Iterator[str]:
+    if not isinstance(model, MLP):
+        yield from ("model: a function", "exact answer: no; it is estimated")
+        return
     sizes = widths(model)
     yield f"model: {'-'.join(map(str, sizes))}"
     if model.input_names:

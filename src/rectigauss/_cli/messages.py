@@ -41,7 +41,7 @@ def explained(error: BaseException) -> str:
         cause = cause.__cause__
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"
-    return str(error)
+    return ". ".join([str(error), *getattr(error, "__notes__", ())])
 
 
 @contextlib.contextmanager

@@ -7,13 +7,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._arguments.functions import RowFunction
 from .._core.ops import Array
 from .._core.sampling.draws import RUNS
+from .._core.sampling.stopping import Status
 from .._estimation import NotConverged, estimate
 from .._libraries import library_of
 from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
+from .._predictors import Predictor
 from .._propagation import budget, propagate
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
@@ -54,33 +57,46 @@ def _fraction(option: str, text: str, example: str) -> float:
 class Method:
     """Gives the results for a block of rows, as NumPy arrays under the names in `fields`."""
 
-    def __init__(self, model: MLP, arguments: argparse.Namespace) -> None:
+    def __init__(self, model: Predictor, arguments: argparse.Namespace) -> None:
         self.model, self._convert = model, _converter(arguments.backend)
         self._approximate, coverage = arguments.approximate, arguments.coverage
-        if self._approximate:
+        if isinstance(model, MLP) and self._approximate:
             exact_activations(model)
             if coverage is not None:
                 raise ValueError("--approximate gives no interval; leave it out to use --coverage")
         if arguments.max_draws < RUNS:
             raise ValueError(f"--max-draws is {arguments.max_draws}; expected at least {RUNS}")
+        if (arguments.min_draws or 0) > arguments.max_draws:
+            raise ValueError(
+                f"--min-draws is {arguments.min_draws}, and --max-draws only {arguments.max_draws}"
+            )
         self._options = dict(
             tolerance=_fraction("--tolerance", arguments.tolerance, "0.001 or 0.1%"),
             coverage=None if coverage is None else _fraction("--coverage", coverage, "0.95 or 95%"),
+            min_draws=arguments.min_draws,
             max_draws=arguments.max_draws,
             seed=arguments.seed,
         )
-        if arguments.budget and (reason := why_inexact(model)):
-            raise ValueError(f"--budget needs an exact answer, and {arguments.model} has {reason}")
-        self.reason = None if self._approximate else why_inexact(model)
+        reason = "is a function"
+        if isinstance(model, MLP):
+            reason = f"has {why}" if (why := why_inexact(model)) else ""
+        if arguments.budget and reason:
+            raise ValueError(f"--budget needs an exact answer, and {arguments.model} {reason}")
+        self.reason, self.causes = "" if self._approximate else reason, dict[Status, str]()
         self._sampled, self.unconverged = bool(self.reason or coverage), 0
         interval = ["low", "high", "interval_error"] if coverage else []
         errors = ["mean_error", "std_error", *interval, "converged"] if self._sampled else []
         self.fields = ["mean", "cov", *["prediction"] * arguments.prediction]
         self.fields += ["contribution", "nonlinear"] * arguments.budget + errors
 
-    @property
-    def rows_at_once(self) -> int:
-        m, *hidden, q = widths(self.model)
+    def outputs(self, row: Array) -> int:
+        """Their number. A function shows it on one of the points."""
+        if isinstance(self.model, MLP):
+            return widths(self.model)[-1]
+        return RowFunction(self.model, x := self._convert(row)).count_outputs(x)
+
+    def rows_at_once(self, m: int, q: int) -> int:
+        hidden = widths(self.model)[1:-1] if isinstance(self.model, MLP) else ()
         most = _SAMPLED_ROWS if self._sampled else max(8, _PAIRS // max(hidden, default=1) ** 2)
         entries = q * (q + m * ("contribution" in self.fields))
         return max(1, min(_ENTRIES // entries, most))
@@ -88,19 +104,30 @@ class Method:
     def __call__(self, mean: Array, uncertainty: dict[str, Array]) -> dict[str, Array]:
         given = {"mean": mean, **uncertainty}
         arrays = {name: self._convert(np.ascontiguousarray(x)) for name, x in given.items()}
-        if self._sampled:
-            with warnings.catch_warnings(action="ignore", category=NotConverged):
-                found = estimate(self.model, **arrays, **self._options, check=False)._asdict()
+        if isinstance(model := self.model, MLP) and not self._sampled:
+            found = propagate(model, **arrays, check=False, approximate=self._approximate)._asdict()
         else:
-            found = propagate(
-                self.model, **arrays, check=False, approximate=self._approximate
-            )._asdict()
-        if "contribution" in self.fields:
-            found |= budget(self.model, **arrays, check=False)._asdict()
-        if "prediction" in self.fields:
-            found["prediction"] = self.model(arrays["mean"])
-        library = library_of(found["mean"]) or NUMPY
-        results = {name: library.to_numpy(found[name]) for name in self.fields}
+            found = self._estimated(arrays)
+        if isinstance(model, MLP) and "contribution" in self.fields:
+            found |= budget(model, **arrays, check=False)._asdict()
+        if isinstance(model, MLP) and "prediction" in self.fields:
+            found["prediction"] = model(arrays["mean"])
+        elif "prediction" in self.fields:
+            (f := RowFunction(model, arrays["mean"])).outputs = found["mean"].shape[-1]
+            found["prediction"] = f(mean.copy(), None)
+        results = {x: (library_of(found[x]) or NUMPY).to_numpy(found[x]) for x in self.fields}
         if self._sampled:
             self.unconverged += int(np.sum(~results["converged"] & ~np.isnan(mean[:, 0])))
         return results
+
+    def _estimated(self, arrays: dict[str, Array]) -> dict[str, Array]:
+        """The causes of its warning are kept, to be said once for all blocks."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", NotConverged)
+            found = estimate(self.model, **arrays, **self._options, check=False)
+        for x in caught:
+            if isinstance(x.message, NotConverged):
+                self.causes |= x.message.causes
+            else:
+                warnings.showwarning(x.message, x.category, x.filename, x.lineno)
+        return found._asdict()

@@ -1,6 +1,7 @@
 """The model of a command, with any scaling that was kept outside its file."""
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,23 +10,61 @@ from .. import _tables as tables
 from .._activations import definition
 from .._arguments.names import few, folded
 from .._core.ops import Array
+from .._folding.signal import Unsupported
 from .._libraries.numpy import NUMPY
 from .._model import MLP, widths
-from .._readers import load
+from .._predictors import Predictor
+from .._readers import files_of, load
+from .._readers.advice import function_line
+from . import script
 from .columns import Names
 from .messages import about, note
 
 _PAIRS = ({"mean", "std"}, {"min", "max"})
 _SATURATED = {"tanh": 3.0, "sigmoid": 6.0}  # beyond which a unit has 1 % of its slope
 _NEARLY_ALL = 0.9
+_FOR_FILES = ("logits", "activation", "variable")
+_FOR_NETWORKS = ("input_scaling", "output_scaling", "budget", "approximate")
 
 
-def loaded(arguments: argparse.Namespace) -> MLP:
+def _refuse(arguments: argparse.Namespace, options: Sequence[str], what: str) -> None:
+    for option in (x for x in options if getattr(arguments, x, None)):
+        raise ValueError(
+            f"--{option.replace('_', '-')} needs {what}, and {arguments.model} is not one"
+        )
+
+
+def loaded(arguments: argparse.Namespace) -> Predictor:
+    if named := script.named(arguments.model):
+        _refuse(arguments, _FOR_FILES, "a model file")
+        if not isinstance(model := script.loaded(*named), MLP):
+            _refuse(arguments, _FOR_NETWORKS, "a network")
+        return model
     names = arguments.activation and arguments.activation.split(",")
     activation = names[0] if names and not names[1:] else names
-    return load(
-        arguments.model, logits=arguments.logits, activation=activation, variable=arguments.variable
-    )
+    try:
+        return load(
+            arguments.model,
+            logits=arguments.logits,
+            activation=activation,
+            variable=arguments.variable,
+        )
+    except ValueError as error:
+        if not isinstance(error.__cause__, Unsupported):
+            raise
+        raise ValueError(
+            f"{error.__cause__}. To sample it as a function, give file.py:f as MODEL, with this in "
+            f"file.py: {function_line(arguments.model)}"
+        ) from error
+
+
+def sources(model: Path) -> set[Path]:
+    """The files that the model was read from."""
+    return {named[0]} if (named := script.named(model)) else files_of(model)
+
+
+def input_names(model: Predictor) -> tuple[str, ...] | None:
+    return model.input_names if isinstance(model, MLP) else None
 
 
 def _scaling(
@@ -61,8 +100,10 @@ def _scaling(
     return (centre, scale), header and [header[n] for n in chosen]
 
 
-def scaled(model: MLP, arguments: argparse.Namespace) -> tuple[MLP, list[str] | None]:
+def scaled(model: Predictor, arguments: argparse.Namespace) -> tuple[Predictor, list[str] | None]:
     """The model on raw values, and the names of its inputs in the table of their scaling."""
+    if not isinstance(model, MLP):
+        return model, None
     (m, *_, q), decimal, names = widths(model), arguments.decimal, None
     if path := arguments.input_scaling:
         with about(path):
@@ -77,14 +118,19 @@ def scaled(model: MLP, arguments: argparse.Namespace) -> tuple[MLP, list[str] | 
 class Saturation:
     """Counts the points at which nearly all units of a tanh or sigmoid layer are saturated."""
 
-    def __init__(self, model: MLP) -> None:
-        self.model, self.points = model, 0
-        self.counts = {n: 0 for n, f in enumerate(model.activation) if f in _SATURATED}
+    def __init__(self, model: Predictor) -> None:
+        self.layers, self.activation = (
+            (model.layers, model.activation) if isinstance(model, MLP) else ((), ())
+        )
+        self.counts, self.points = (
+            {n: 0 for n, f in enumerate(self.activation) if f in _SATURATED},
+            0,
+        )
 
     def add(self, x: Array) -> None:
         self.points += len(x)
         for n in range(max(self.counts, default=-1) + 1):
-            activation, (a, c) = self.model.activation[n], self.model.layers[n]
+            activation, (a, c) = self.activation[n], self.layers[n]
             x = x @ a + c
             if n in self.counts:
                 flat = abs(x) > _SATURATED[str(activation)]
@@ -96,6 +142,6 @@ class Saturation:
             :1
         ]:
             note(
-                f"nearly all {self.model.activation[n]} units of layer {n + 1} are saturated at "
+                f"nearly all {self.activation[n]} units of layer {n + 1} are saturated at "
                 "nearly all points. If the model was trained on scaled inputs, pass --input-scaling"
             )

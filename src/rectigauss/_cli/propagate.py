@@ -9,14 +9,16 @@ import numpy as np
 
 from .. import _tables as tables
 from .._arguments.names import folded
+from .._core.ops import Array
+from .._core.sampling.stopping import Status
 from .._libraries.extras import require
 from .._model import MLP, widths
-from .._readers import files_of
+from .._predictors import Predictor
 from . import columns, output
 from .columns import Columns
 from .messages import about, note, on_terminal
 from .method import Method
-from .model import Saturation, loaded, scaled
+from .model import Saturation, input_names, loaded, scaled, sources
 from .uncertainty import Uncertainty, check_beside_decimal_commas, parse_std
 
 
@@ -53,8 +55,10 @@ def _results(
     blocks: output.Spool,
     uncertainty: Uncertainty,
     advance: Callable[[int], Any],
+    m: int,
+    q: int,
 ) -> output.Results:
-    m, size = widths(method.model)[0], method.rows_at_once
+    size = method.rows_at_once(m, q)
     for values, labels in blocks:
         for start in range(0, len(values), size):
             part = values[start : start + size]
@@ -63,12 +67,13 @@ def _results(
 
 
 def _open_points(
-    stack: contextlib.ExitStack, arguments: argparse.Namespace, model: MLP
+    stack: contextlib.ExitStack, arguments: argparse.Namespace, model: Predictor
 ) -> tuple[tables.Table, Columns]:
-    m, stated = widths(model)[0], columns.listed(arguments.columns)
+    m = widths(model)[0] if isinstance(model, MLP) else None
+    known, stated = input_names(model), columns.listed(arguments.columns)
     options = tables.Options(
-        least=m,
-        names=[x for x in stated if not columns.numbers_in(x)] or model.input_names or (),
+        least=m or sum(len(columns.numbers_in(x)) or 1 for x in stated) or 1,
+        names=[x for x in stated if not columns.numbers_in(x)] or known or (),
         decimal=arguments.decimal,
         delimiter=arguments.delimiter,
         header=arguments.header,
@@ -79,7 +84,7 @@ def _open_points(
     )
     table = stack.enter_context(tables.opened(arguments.points, options))
     by_option = arguments.std is not None or arguments.cov is not None
-    return table, columns.choose(table, m, model.input_names, stated, arguments.keep, by_option)
+    return table, columns.choose(table, m, known, stated, arguments.keep, by_option)
 
 
 def _read_points(
@@ -102,36 +107,43 @@ def _read_points(
     return count
 
 
-def _input_names(model: MLP, in_table: Sequence[str] | None) -> Sequence[str]:
+def _first_point(blocks: output.Spool, m: int) -> Array:
+    rows = (row[:m] for values, _ in blocks for row in values if not np.isnan(row[0]))
+    return next(rows, np.ones(m))
+
+
+def _input_names(m: int, *spellings: Sequence[str] | None) -> Sequence[str]:
     """As the columns of a budget have them."""
-    m = widths(model)[0]
-    usable = (x for x in (model.input_names, in_table) if x and len(set(x) - {""}) == m)
+    usable = (x for x in spellings if x and len(set(x) - {""}) == m)
     return next(usable, [f"x{n}" for n in range(m)])
 
 
 def run(arguments: argparse.Namespace) -> None:
     (model, scaled_names), path = scaled(loaded(arguments), arguments), arguments.output
-    (m, *_, q), method = widths(model), Method(model, arguments)
+    method, known = Method(model, arguments), input_names(model)
     scalings = arguments.input_scaling, arguments.output_scaling
-    sources = list(filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings)))
-    if sources.count(tables.STANDARD_INPUT) > 1:
+    given = list(filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings)))
+    if given.count(tables.STANDARD_INPUT) > 1:
         raise ValueError("only one table can come from standard input")
-    output.check_target(path, [*files_of(arguments.model), *sources])
+    output.check_target(path, [*sources(arguments.model), *given])
     npz = path is not None and path.suffix.lower() == ".npz"
-    std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
 
     with contextlib.ExitStack() as stack:
         with about(arguments.points):
             table, chosen = _open_points(stack, arguments, model)
-            names, kept = table.header and [table.header[n] for n in chosen.inputs], [*chosen.kept]
-            titles = output.column_names(method.fields, q, _input_names(model, names))
-            if clash := set(kept) & set(method.fields if npz else titles):
-                raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
+        names, kept = table.header and [table.header[n] for n in chosen.inputs], [*chosen.kept]
+        m = len(chosen.inputs)
+        std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
         _check_same_order(scaled_names, names, arguments)
-        uncertainty = Uncertainty(arguments, std, model, chosen, names)
+        uncertainty = Uncertainty(arguments, std, known, chosen, names)
         blocks, saturation = output.Spool(stack), Saturation(model)
         with about(arguments.points):
             count = _read_points(table, chosen, blocks, saturation)
+        q = method.outputs(_first_point(blocks, m))
+        titles = output.column_names(method.fields, q, _input_names(m, known, names))
+        with about(arguments.points):
+            if clash := set(kept) & set(method.fields if npz else titles):
+                raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
         if table.decimal_comma:
             check_beside_decimal_commas(arguments.std)
         for message in table.notes + chosen.notes:
@@ -139,11 +151,11 @@ def run(arguments: argparse.Namespace) -> None:
         saturation.report()
         if method.reason:
             note(
-                f"{arguments.model} has {method.reason}, so there is no exact answer; "
+                f"{arguments.model} {method.reason}, so there is no exact answer; "
                 "the results are estimates, with their standard errors"
             )
         with output.target(path) as file, _bar("propagating", count) as advance:
-            results = _results(method, blocks, uncertainty, advance)
+            results = _results(method, blocks, uncertainty, advance, m, q)
             if npz:
                 output.write_npz(file, results, kept, method.fields)
             else:
@@ -154,3 +166,5 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
                 "converged = 0"
             )
+        for text in (text for cause, text in method.causes.items() if cause != Status.SLOW):
+            note(f"some rows {text}")

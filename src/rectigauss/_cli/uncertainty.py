@@ -9,7 +9,6 @@ import numpy as np
 
 from .._arguments.names import few, order_matters
 from .._core.ops import Array
-from .._model import MLP
 from . import matrix
 from .columns import Columns
 from .messages import about, note
@@ -89,16 +88,16 @@ class Uncertainty:
         self,
         arguments: argparse.Namespace,
         std: Array | None,
-        model: MLP,
+        known: Sequence[str] | None,
         columns: Columns,
         names: Sequence[str] | None,
     ) -> None:
-        """`names` are those over the inputs in the table, in the model's order."""
+        """`known` are the model's names of its inputs, and `names` those over them in the table."""
         _check_sources(arguments, columns)
         self._std, self._m, self._matrix = std, len(columns.inputs), {}
         unlabelled = {} if std is None else {"--std": (std, 1)}
         if path := arguments.cov or arguments.corr:
-            key, known = "cov" if arguments.cov else "corr", model.input_names
+            key = "cov" if arguments.cov else "corr"
             spellings = [x for x in (known, names) if x]
             with about(path):
                 found, by_name = matrix.read(
@@ -110,7 +109,7 @@ class Uncertainty:
         order = list(np.argsort(columns.inputs))
         for option, (values, rank) in unlabelled.items():
             if order_matters(values, order, rank):
-                shown = model.input_names or names or [f"column {n + 1}" for n in columns.inputs]
+                shown = known or names or [f"column {n + 1}" for n in columns.inputs]
                 note(
                     f"the columns of {arguments.points} were reordered to the model's "
                     f"{few(shown)}; {option} has no labels, so it is read in the model's order too"

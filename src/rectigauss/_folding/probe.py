@@ -10,7 +10,7 @@ import numpy as np
 from .._activations import definition
 from .._core.ops import Array
 from .._libraries.numpy import NUMPY
-from .signal import Signal
+from .signal import Signal, Unsupported
 
 _SPREADS = (0.3, 1.0, 5.0)  # of the first layer's units
 _ROWS = 7  # for each; few layers have this size, so a batch is not mistaken for one
@@ -60,7 +60,7 @@ def compare(
     flat = x.reshape(-1, x.shape[-1])
     found = link(values(signal, flat))
     if np.size(expected) != found.size:
-        raise ValueError(
+        raise Unsupported(
             f"it gives {np.size(expected) / len(flat):g} values for a point, where its steps lead "
             f"to {found.shape[1]}"
         )
@@ -75,7 +75,7 @@ def compare(
     excess = abs(found - expected) / (allowed + 1e-9 * abs(expected) + 1e-13)
     if not (excess <= 1).all():
         worst = np.unravel_index(np.argmax(excess), excess.shape)
-        raise ValueError(
+        raise Unsupported(
             f"it gives {expected[worst]:.6g} at a probe point where the steps that could be read "
             f"from it give {found[worst]:.6g}. So it does something more, such as a change in "
             "place to a shared value, a random draw, a branch on the type or labels of its input, "

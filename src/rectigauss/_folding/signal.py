@@ -26,6 +26,10 @@ _UFUNCS = dict(
 )
 
 
+class Unsupported(ValueError):
+    """The model is whole, but no `MLP` can represent its architecture or its transforms."""
+
+
 @contextmanager
 def at(place: str) -> Iterator[None]:
     """Names the step of the source in whatever goes wrong with it."""
@@ -33,11 +37,12 @@ def at(place: str) -> Iterator[None]:
         yield
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
         reason = error if isinstance(error, ValueError) else f"malformed ({error!r})"
-        raise ValueError(f"{place}: {reason}") from error
+        kind = Unsupported if isinstance(error, Unsupported) else ValueError
+        raise kind(f"{place}: {reason}") from error
 
 
-def unsupported(what: str = "it") -> ValueError:
-    return ValueError(
+def unsupported(what: str = "it") -> Unsupported:
+    return Unsupported(
         f"{what} cannot be represented exactly; rectigauss takes a chain of affine steps with "
         "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU, GELU, ELU, SELU "
         "or softsign between them"

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .signal import Signal, at, joined, unsupported
+from .signal import Signal, Unsupported, at, joined, unsupported
 
 # Takes a step, a signal and whether to invert it.
 Apply: TypeAlias = Callable[[Any, Signal, bool], Signal]
@@ -46,7 +46,7 @@ def _projection(step: Any, x: Signal, inverse: bool) -> Signal:
     if getattr(step, "whiten", False):
         spread = np.sqrt(step.explained_variance_)
         if not inverse and spread.min() <= 1e-11 * max(spread.max(), np.abs(centre).max()):
-            raise ValueError(
+            raise Unsupported(
                 "whiten=True magnifies the rounding of a component that has no variance, as a "
                 "constant or collinear column gives; fit it with fewer n_components"
             )

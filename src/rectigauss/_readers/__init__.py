@@ -9,9 +9,9 @@ from typing import Any
 from .._activations import Choice
 from .._folding import probe
 from .._folding.limits import check_bytes
-from .._folding.signal import at
+from .._folding.signal import Unsupported, at
 from .._model import MLP
-from . import checkpoints, formats, onnx
+from . import advice, checkpoints, formats, onnx
 from .request import Request
 
 
@@ -46,6 +46,7 @@ def _read_object(source: Any, request: Request) -> MLP:
     raise TypeError(
         f"cannot load a {type(source).__name__}; expected a fitted scikit-learn estimator, a "
         "PyTorch module, a state_dict, or the path of a file (save a Keras or ONNX model first)"
+        + (advice.as_function(source) if callable(source) or hasattr(source, "predict") else "")
     )
 
 
@@ -65,8 +66,8 @@ def load(
     """A network from a file or from a fitted model, with its scalers folded into the weights.
 
     No code from a file is run. Whatever an `MLP` cannot represent exactly raises ValueError,
-    with its name. If the model was trained on values that were scaled outside it, it still takes
-    scaled values: see `MLP.scaled`.
+    with its name, and shows how `estimate` samples it as a function. If the model was trained on
+    values that were scaled outside it, it still takes scaled values: see `MLP.scaled`.
 
     Args:
         source: The path of a model file or of a file of weights, a fitted scikit-learn estimator,
@@ -80,7 +81,10 @@ def load(
     if not isinstance(variable, str | None):
         raise TypeError(f"variable is {variable!r}; expected a dotted path, such as 'results.net'")
     request = Request(logits, activation, variable)
-    with probe.unobserved():  # MLP refuses weights that are not finite
-        if isinstance(source, str | os.PathLike):
-            return _read_file(Path(source), request)
-        return _read_object(source, request)
+    try:
+        with probe.unobserved():  # MLP refuses weights that are not finite
+            if isinstance(source, str | os.PathLike):
+                return _read_file(Path(source), request)
+            return _read_object(source, request)
+    except Unsupported as error:
+        raise ValueError(f"{error}{advice.as_function(source)}") from error

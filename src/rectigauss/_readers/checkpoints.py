@@ -13,6 +13,7 @@ import numpy as np
 from .._arguments.names import few
 from .._core.ops import Array
 from .._folding.limits import check_bytes, check_shape
+from .._folding.signal import Unsupported
 from .._libraries import library_of
 from .._libraries.extras import require
 from .._model import MLP
@@ -67,7 +68,7 @@ def _state_dict(tensors: Mapping[tuple[str, ...], Any], request: Request) -> dic
     # A single number beside the weights is a loss or a counter.
     outside = [name for name, x in dotted.items() if x.ndim and not name.startswith(start)]
     if outside and request.variable is None:
-        raise ValueError(
+        raise Unsupported(
             f"beside the weights it holds {few(outside)}, which would be left over. If they are "
             f"scaling, see MLP.scaled. To read the weights alone, pass variable={holder!r} "
             "(--variable)"

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 from .._activations import ELU, Choice, LeakyReLU, definition
 from .._arguments.names import few
-from .._folding.signal import Signal
+from .._folding.signal import Signal, Unsupported
 from .._model import MLP
 
 Found = TypeVar("Found")
@@ -58,7 +58,7 @@ class Request(NamedTuple):
 
     def model(self, output: Signal, names: Sequence[str] | None = None) -> MLP:
         if output.ending and not self.logits:
-            raise ValueError(
+            raise Unsupported(
                 f"the model ends in {output.ending}, whose moments have no exact form; pass "
                 "logits=True (--logits on the command line) for the values before it"
             )
@@ -67,7 +67,7 @@ class Request(NamedTuple):
             if pair == ([-1, 1], [1, 0]) and output.index.min() == output.index.max():
                 output = output.rearranged(lambda y: y.ravel()[1:])  # 1 - p and p have one logit
             if (output.scale != 1).any() or output.offset.any():
-                raise ValueError(
+                raise Unsupported(
                     "the final sigmoid is scaled or shifted, so logits=True cannot leave it off; "
                     "load the model without it"
                 )

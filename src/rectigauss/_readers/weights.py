@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arguments.names import few
 from .._core.ops import Array
-from .._folding.signal import Signal, at, real
+from .._folding.signal import Signal, Unsupported, at, real
 from .._model import MLP
 from .request import Request, activated
 
@@ -70,7 +70,7 @@ def layers_of(tensors: Mapping[str, Array]) -> list[Dense]:
                 layers.append(Dense(name, real(tensors[name]), bias, known))
             used |= set(own.values())
     if left := [f"{name} {np.shape(x)}" for name, x in tensors.items() if name not in used]:
-        raise ValueError(
+        raise Unsupported(
             f"these tensors are no weights or biases of a dense layer, and would be left over: "
             f"{few(left)}. Save the whole model, as ONNX for one, or {_BY_HAND}. For scaling, "
             "see MLP.scaled"
@@ -134,7 +134,7 @@ def ordered(layers: Sequence[Dense], in_order: bool = False) -> list[Dense]:
         return chains[0]
     listed = few(map(str, layers))
     if not chains:
-        raise ValueError(f"its layers do not form one chain: {listed}")
+        raise Unsupported(f"its layers do not form one chain: {listed}")
     same = [x.name for x in chains[0]] == [x.name for x in chains[1]]
     what = "whether its matrices are inputs x outputs" if same else "the order of its layers"
     raise ValueError(f"neither the format nor the shapes settle {what}: {listed}; {_BY_HAND}")

@@ -4,6 +4,7 @@ import re
 
 from ..._arguments.names import few
 from ..._core.ops import Array
+from ..._folding.signal import Unsupported
 from ..._model import MLP
 from .. import checkpoints, weights
 from ..hdf5 import Hdf5, text
@@ -49,7 +50,7 @@ def read(file: Hdf5, request: Request) -> MLP:
         return weights.model(weights.ordered(weights.layers_of(tensors)), request, centre)
     classes = {x for path in file.paths() for x in re.findall(r"(?:^|/)layers/([^/]+)/vars", path)}
     if other := sorted(name for name in classes if not _KNOWN.fullmatch(name)):
-        raise ValueError(
+        raise Unsupported(
             f"it holds weights alone, of a model that has more than dense layers: {few(other)}. "
             "Save the whole model, with model.save('model.keras')"
         )

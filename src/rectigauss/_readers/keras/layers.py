@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, at, normalised, real, unsupported
+from ..._folding.signal import Signal, Unsupported, at, normalised, real, unsupported
 from .stores import ByPosition, Place, Store, Trail
 
 Config = dict[str, Any]
@@ -192,7 +192,7 @@ class _Replay:
             and (_class(other), other.get("shared_object_id", number)) == (_class(layer), number)
         ]
         if found[1:]:
-            raise ValueError("it is shared, and several earlier layers have its name")
+            raise Unsupported("it is shared, and several earlier layers have its name")
         return found[0] if found else None
 
     def __call__(self, x: Signal, model: Config, trail: Trail = ()) -> Signal:
@@ -231,7 +231,7 @@ def _input_shape(model: Config) -> list[int]:
         for key in ("batch_shape", "batch_input_shape", "input_shape", "build_input_shape"):
             if isinstance(source, dict) and (shape := _value(source.get(key))):
                 if None in shape[1:]:
-                    raise ValueError(f"its input has the shape {shape}, which is not fixed")
+                    raise Unsupported(f"its input has the shape {shape}, which is not fixed")
                 return [1, *shape[1:]]
     if _class(first) in _MODELS:
         return _input_shape(first)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments.names import few
-from ..._folding.signal import at
+from ..._folding.signal import Unsupported, at
 from ..._model import MLP
 from .. import weights
 from ..request import Request
@@ -74,7 +74,7 @@ def _found(variables: Fields) -> tuple[dict[str, Any], dict[str, Any], dict[str,
         seen.add(id(x))
         fields = fields_of(x) or {}
         if "PCACoefficients" in fields:
-            raise ValueError(f"{path} applies a PCA before its network, and this reader does not")
+            raise Unsupported(f"{path} applies a PCA before its network, and this reader does not")
         if _is_network(x):
             networks[path] = x
         elif values.is_unread(x):

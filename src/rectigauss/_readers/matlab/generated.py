@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, at
+from ..._folding.signal import Signal, Unsupported, at
 from .shallow import processed, transferred
 
 _NAME = r"[A-Za-z]\w*"
@@ -182,7 +182,7 @@ def output(text: str) -> Signal:
     simulation = _Simulation(*_functions(text), stated and int(stated[1] or stated[2] or stated[3]))
     body, (source, *others) = ";" + simulation.main.body, simulation.main.parameters
     if any(name != "~" for name in others):
-        raise ValueError("it takes several inputs or delay states, and only one input can be read")
+        raise Unsupported("it takes several inputs or delay states, and only one input can be read")
     body = re.sub(f"(?<=;)(?:{'|'.join(_FRAME)})", "", body).replace("{1,ts}", "")
     for statement in (x for x in body.split(";") if x not in ("", "end")):
         with at(statement[:70]):

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, at, real, unsupported
+from ..._folding.signal import Signal, Unsupported, at, real, unsupported
 from ..._model import MLP
 from .. import weights
 from ..request import Request, activated
@@ -69,9 +69,9 @@ def _check_plain(fields: Fields) -> None:
     for name, value in fields.items():
         scaled = re.search("Response(Mean|Mu|Standard|Sigma)|^Y(Mean|Mu|Sigma)", name)
         if (scaled or name == "CategoricalPredictors") and not is_empty(value):
-            raise ValueError(f"{name} is set, and this reader does not apply it")
+            raise Unsupported(f"{name} is set, and this reader does not apply it")
         if name == "StandardizeResponses" and numbers(fields, name).any():
-            raise ValueError(f"{name} is set, and this reader does not apply it")
+            raise Unsupported(f"{name} is set, and this reader does not apply it")
         if re.fullmatch("(Priv)?(Response|Score)Transform", name):
             function = _function_name(value).rpartition(".")[2] or " ".join(strings(fields, name))
             if function not in ("none", "identity"):

@@ -8,9 +8,9 @@ from ..._libraries.extras import require
 from ..._model import MLP
 from ..request import Request
 from . import graph, reference
-from .files import external_files, internalise, parse
+from .files import external_files, first_input, internalise, parse
 
-__all__ = ["external_files", "read"]
+__all__ = ["external_files", "first_input", "read"]
 
 
 def read(path: Path, request: Request) -> MLP:

@@ -23,6 +23,17 @@ def parse(onnx: Any, path: Path) -> Any:
     return model
 
 
+def first_input(path: Path) -> tuple[str, str]:
+    """Its name and its dtype."""
+    onnx = require("onnx", "onnx", "reading ONNX")
+    graph = parse(onnx, path).graph
+    constants, kinds = {x.name for x in graph.initializer}, onnx.TensorProto
+    dtypes = {kinds.DOUBLE: "float64", kinds.FLOAT16: "float16"}
+    inputs = (x for x in graph.input if x.name not in constants)
+    found = ((x.name, dtypes.get(x.type.tensor_type.elem_type, "float32")) for x in inputs)
+    return next(found, ("input", "float32"))
+
+
 def tensors(graph: Any) -> Iterator[Any]:
     yield from graph.initializer
     yield from (a.t for node in graph.node for a in node.attribute if a.HasField("t"))

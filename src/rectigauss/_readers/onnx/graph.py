@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, at, joined, unsupported
+from ..._folding.signal import Signal, Unsupported, at, joined, unsupported
 from .operators import FOLDED, OPERATORS
 from .patterns import Part
 
@@ -107,7 +107,7 @@ def shapes(inputs: list[Any], batch: int | None) -> list[list[int]]:
         if batch is not None and shape:
             shape[0] = 1
         if not value.type.tensor_type.HasField("shape") or min(shape, default=1) < 1:
-            raise ValueError(f"input {value.name!r} has an unknown size beyond its batch axis")
+            raise Unsupported(f"input {value.name!r} has an unknown size beyond its batch axis")
         shapes.append(shape)
     return shapes
 

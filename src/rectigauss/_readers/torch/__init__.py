@@ -3,7 +3,7 @@
 import torch
 from torch import fx, nn
 
-from ..._folding.signal import Signal, unsupported
+from ..._folding.signal import Signal, Unsupported, unsupported
 from ..._model import MLP
 from ..request import Request
 from . import graph, running
@@ -12,7 +12,7 @@ from . import graph, running
 def _check_plain(root: nn.Module) -> None:
     """Tracing sees neither hooks nor a `forward` that was set on one object."""
     if isinstance(root, torch.jit.ScriptModule):
-        raise ValueError(
+        raise Unsupported(
             "it is TorchScript. Convert it to ONNX: torch.onnx.export(module, (example,), "
             "'model.onnx', dynamo=False), or load module.state_dict() with activation="
         )
@@ -48,11 +48,11 @@ def _output(module: nn.Module) -> Signal:
             return output
         if not widths:
             return output
-        raise ValueError(
+        raise Unsupported(
             "it takes a slice of its input, so the number of its inputs is not known; export it "
             "to ONNX with an example, or load the part after the slice"
         )
-    raise ValueError("; or with the other input size, ".join(dict.fromkeys(errors)))
+    raise Unsupported("; or with the other input size, ".join(dict.fromkeys(errors)))
 
 
 def read(module: nn.Module, request: Request) -> MLP:

@@ -10,7 +10,14 @@ import torch
 from torch import fx, nn
 from torch.nn.utils import parametrize
 
-from ..._folding.signal import Signal, at, check_softplus_threshold, normalised, unsupported
+from ..._folding.signal import (
+    Signal,
+    Unsupported,
+    at,
+    check_softplus_threshold,
+    normalised,
+    unsupported,
+)
 
 
 def _constant(x: Any) -> Any:
@@ -234,7 +241,7 @@ def replay(root: nn.Module, graph: Any, width: int) -> Signal:
     if not isinstance(arguments[0], Signal):
         raise unsupported("a branch, or any result but one tensor,")
     if arguments[0].ndim > 1 and arguments[0].shape[0] != 1:
-        raise ValueError("it does not keep the samples of a flat (n, inputs) batch apart")
+        raise Unsupported("it does not keep the samples of a flat (n, inputs) batch apart")
     return arguments[0]
 
 
