@@ -81,10 +81,10 @@ def monte_carlo(given: Problem, draws: int, seed: int = 0) -> Array:
     )
 
 
-def sobol(given: Problem, draws: int, seed: int = 0, wide: bool = False) -> Array:
-    """Scrambled Sobol points. Wide ones are weighted, and see more of the tails."""
+def reference(given: Problem, draws: int, seed: int = 0) -> Array:
+    """Scrambled Sobol points, drawn wide and weighted so that they see more of the tails."""
     spread = np.linalg.qr(given.std[:, None] * given.model.layers[0][0], mode="r")
-    engine, width = qmc.Sobol(len(spread), rng=seed), 1 + wide * len(spread) ** -0.75
+    engine, width = qmc.Sobol(len(spread), rng=seed), 1 + len(spread) ** -0.75
     blocks = (ndtri(engine.random(min(draws, _BLOCK)) + 2.0**-31) for _ in range(0, draws, _BLOCK))
     return _moments(
         given, ((np.exp((1 - width**2) / 2 * (z * z).sum(1)), width * z @ spread) for z in blocks)

@@ -56,7 +56,7 @@ def _plot(records: Sequence[Record], kind: str, path: Path, **axis: Any) -> None
     families = list(dict.fromkeys(r.method.partition(",")[0] for r in records if r.case in cases))
     for case, panel in zip(cases, axes, strict=False):
         for family, marker in zip(
-            families, "s*Dv^<oPX>" if kind == "propagate" else "*sDv^", strict=False
+            families, "s*Dv^<oPX>" if kind == "propagate" else "*sDv^<", strict=False
         ):
             found = [r for r in records if (r.case, r.method.partition(",")[0]) == (case, family)]
             errors = [max(r.error, 1e-16) for r in found]

@@ -8,6 +8,7 @@ import pytest
 
 import deep
 import rectigauss as rg
+import rivals
 from baseline import Array
 from conftest import Measure
 from devices import Device
@@ -16,19 +17,34 @@ pytestmark = [
     pytest.mark.parametrize("name", [*deep.PLAIN, *deep.ONNX], scope="module"),
     pytest.mark.filterwarnings("ignore:.*reached max_draws"),
 ]
+_JUDGED = 8  # of the 64 points
 METHODS = [
-    *(("estimate", tolerance) for tolerance in (1e-2, 1e-3, 1e-4)),
-    *(("Monte Carlo", 10**power) for power in (3, 4, 5)),
-    *(("Sobol points", 2**power) for power in (10, 13, 16)),
+    *(("estimate", tolerance) for tolerance in (1e-2, 1e-3, 3e-4)),
+    *(("Monte Carlo", 10**power) for power in (3, 4)),
+    *(("Sobol points", 2**power) for power in (7, 10, 13, 16)),
+    *(("Gauss-Hermite", order) for order in (2, 3, 5)),
     ("linearisation", None),
     ("approximate=True", None),
 ]
 
 
-@functools.lru_cache(1)
-def _with_reference(folder: Path, name: str, seed: int) -> tuple[deep.Problem, Array]:
-    given = deep.problem(folder, name, 0.05, 4, seed)
-    return given, deep.sobol(given, 2**22, seed=seed + 1, wide=True)
+@functools.lru_cache(2)
+def _with_reference(
+    folder: Path, name: str, uncertainty: float, seed: int
+) -> tuple[deep.Problem, Array]:
+    """The reference is for the first points alone."""
+    given = deep.problem(folder, name, uncertainty, 64, seed)
+    return given, deep.reference(given._replace(points=given.points[:_JUDGED]), 2**19, seed + 1)
+
+
+def _errors(device: Device, expected: Array, out: Array | rg.Moments | rg.Estimate) -> Array:
+    """Those of the mean and std, over the std."""
+    found = [device.get(x) for x in (out.mean, out.std)] if isinstance(out, tuple) else out
+    return abs(np.array(found)[:, :_JUDGED] - expected) / expected[1]
+
+
+def _rms(device: Device, expected: Array, out: Array | rg.Moments | rg.Estimate) -> float:
+    return np.sqrt(np.mean(_errors(device, expected, out) ** 2))
 
 
 def _estimation(device: Device, given: deep.Problem, tolerance: float) -> functools.partial:
@@ -49,30 +65,32 @@ def test_error_against_time(
     method: str,
     setting: float | None,
 ) -> None:
-    given, expected = _with_reference(folder, name, pytestconfig.option.seed)
+    given, expected = _with_reference(folder, name, 0.05, pytestconfig.option.seed)
+    dimension = min(given.model.layers[0][0].shape)
+    if method == "Gauss-Hermite" and setting**dimension > rivals.MOST_NODES:
+        pytest.skip("the rule has too many nodes")
     call = {
-        "estimate": _estimation(device, given, setting),
-        "Monte Carlo": functools.partial(deep.monte_carlo, given, setting),
-        "Sobol points": functools.partial(deep.sobol, given, setting),
-        "linearisation": functools.partial(deep.linearised, given),
-        "approximate=True": functools.partial(
+        "estimate": lambda: _estimation(device, given, setting),
+        "Monte Carlo": lambda: functools.partial(deep.monte_carlo, given, setting),
+        "Sobol points": lambda: rivals.sobol(given, setting),
+        "Gauss-Hermite": lambda: rivals.gauss_hermite(given, setting),
+        "linearisation": lambda: functools.partial(deep.linearised, given),
+        "approximate=True": lambda: functools.partial(
             rg.propagate, *given[:2], std=given.std, approximate=True
         ),
-    }[method]
-
-    def error(out: Array | rg.Moments | rg.Estimate) -> float:
-        found = [device.get(x) for x in (out.mean, out.std)] if isinstance(out, tuple) else out
-        return np.sqrt(np.mean(((found - expected) / expected[1]) ** 2))
-
+    }[method]()
     # The others have no contract. The reference itself is good only to about 1e-3 on `vcas`.
     limit = 3 * max(setting, 1e-3) if method == "estimate" else np.inf
-    label = f"{method}, {setting:g}" if setting else method
+    label, error = (
+        f"{method}, {setting:g}" if setting else method,
+        functools.partial(_rms, device, expected),
+    )
     measure(f"deep {name}", label, call, error, limit, scale=1 / len(given.points))
 
 
-@pytest.mark.parametrize("method", ["baseline", "estimate"])
+@pytest.mark.parametrize("method", ["baseline", "estimate", "Gauss-Hermite", "Sobol points"])
 @pytest.mark.parametrize("uncertainty", [0.01, 0.05])
-def test_against_a_million_draws(
+def test_at_the_default_tolerance(
     measure: Measure,
     device: Device,
     folder: Path,
@@ -81,18 +99,25 @@ def test_against_a_million_draws(
     uncertainty: float,
     method: str,
 ) -> None:
-    given = deep.problem(folder, name, uncertainty, 64, pytestconfig.option.seed)
-    first = given._replace(points=given.points[:1])
-    expected = deep.sobol(first, 2**18, wide=True)[:, 0]
+    """The baseline is 10^6 plain draws. A rival takes the fewest nodes that meet our contract."""
+    given, expected = _with_reference(folder, name, uncertainty, pytestconfig.option.seed)
+    scale, limit = 1 / len(given.points), np.inf
     if method == "baseline":
-        call, scale = functools.partial(deep.monte_carlo, first, 10**5), 10
-    else:
-        call, scale = _estimation(device, given, 1e-3), 1 / len(given.points)
-
-    def error(out: Array | rg.Estimate) -> float:
-        found = (
-            [device.get(x)[0] for x in (out.mean, out.std)] if isinstance(out, tuple) else out[:, 0]
+        first = given._replace(points=given.points[:1])
+        call, scale, expected = (
+            functools.partial(deep.monte_carlo, first, 10**5),
+            10,
+            expected[:, :1],
         )
-        return abs((found - expected) / expected[1]).max()
-
-    measure(f"a point of {name} at {uncertainty:.0%}", method, call, error, 0.3, scale)
+    elif method == "estimate":
+        call, limit = _estimation(device, given, 1e-3), 3e-3
+    else:
+        for nodes, call in rivals.growing(given, method):
+            errors = _errors(device, expected, call())
+            good = np.mean(errors**2) <= 1e-6 and np.mean(errors <= 3e-3) >= 0.99
+            label = f"{nodes} nodes" + ", not enough" * (not good)
+            if good:
+                break
+        method = f"{method}, {label}"
+    error = functools.partial(_rms, device, expected)
+    measure(f"a point of {name} at {uncertainty:.0%}", method, call, error, limit, scale)

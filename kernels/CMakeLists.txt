@@ -38,7 +38,8 @@ if(RECTIGAUSS_SANITIZE)
   add_link_options(${sanitizers})
 endif()
 
-nanobind_add_module(_native cpu/module.cpp cpu/base/team.cpp)
+nanobind_add_module(_native cpu/module.cpp cpu/base/team.cpp cpu/sampler/quantiles.cpp)
+set_source_files_properties(cpu/sampler/quantiles.cpp PROPERTIES COMPILE_OPTIONS -O2)
 target_link_libraries(_native PRIVATE Threads::Threads)
 
 function(add_instruction_set name)

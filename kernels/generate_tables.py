@@ -27,6 +27,7 @@ KERNELS_ONLY = (
     "hermite_",
     "narrow_",
     "node_",
+    "quantile",
     "quick_",
     "series_terms",
 )
@@ -155,6 +156,20 @@ def exp_polynomial(cutoff: float) -> list[Any]:
     half = mp.log(2) / 2
     scaled = fit(lambda y: mp.expm1(half * y) / (half * y), cutoff * 2)
     return [c / half ** (len(scaled) - 1 - n) for n, c in enumerate(scaled)]
+
+
+def quantile_polynomial(cutoff: float) -> list[Any]:
+    """P(y) = x / (2 u - 1), where x is the normal quantile of u, for 2^-31 <= u <= 1 - 2^-31.
+
+    With t^2 = 3 - log(4 u (1 - u)), y = (t - sqrt(3)) / 1.55 - 1 lies within 1 of 0. The logarithm
+    is that of Giles (2011), and the 3 lets one polynomial serve the middle and the tails.
+    """
+
+    def ratio(y: Any) -> Any:
+        centred = mp.sqrt(-mp.expm1(3 - (mp.sqrt(3) + mp.mpf("1.55") * (y + 1)) ** 2))
+        return mp.sqrt(2) * mp.erfinv(centred) / centred
+
+    return fit(ratio, cutoff)
 
 
 def legendre(count: int) -> Iterator[tuple[Any, Any]]:
@@ -325,6 +340,7 @@ def tables(precision: Precision) -> dict[str, Any]:
         "tail": tail_polynomial(precision.fit),
         "mills": mills_polynomial(5 * precision.fit),
         "exponential": exp_polynomial(precision.fit),
+        "quantile": quantile_polynomial(max(10 * precision.fit, 1e-13)),
         "series_lengths": lengths,
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
         "series_backward": [(n - 2) / mp.sqrt(n * (n + 1)) for n in orders],

@@ -29,6 +29,16 @@ RG_TABLE double exponential_double[] = {
   0.00019841269890049292, 0.001388888893249112, 0.0083333333333196, 0.041666666666573135,
   0.1666666666666668, 0.5000000000000006, 1.0,
 };
+RG_TABLE double quantile_double[] = {
+  0.0002956997483298109, -0.00022874659719588757, -0.0024841570983198296, 0.0023024244456706033,
+  0.00902267170591034, -0.01035309307682326, -0.01747520108081338, 0.02674850812423067,
+  0.01572639660150544, -0.04126756826225062, 0.005196947057003727, 0.03148062437716029,
+  -0.02701466753266346, 0.007614988307344944, 0.012470510619792007, -0.0347364692229405,
+  0.03729400076172225, -0.001386334523258785, -0.051393860156584786, 0.07172697365098377,
+  -0.02721983715792351, -0.05887673812779164, 0.11389338116529121, -0.07741896658806399,
+  -0.0356439100268334, 0.14232339315140818, -0.16669742102749993, 0.10012095566492688,
+  0.016099939081954628, -0.1579283898654145, 2.571302970468824, 3.7065660389871993,
+};
 RG_TABLE int series_lengths_double[] = {
   0, 6, 8, 10, 11, 13, 14, 15, 17, 18, 20, 22, 24, 26, 28, 30, 33, 36, 39, 43, 48, 53, 59, 67, 76,
 };
@@ -471,6 +481,8 @@ template <> struct Tables<double> {
   static RG_FN double mills(int i) { return mills_double[i]; }
   static constexpr int exponential_size = 11;
   static RG_FN double exponential(int i) { return exponential_double[i]; }
+  static constexpr int quantile_size = 32;
+  static RG_FN double quantile(int i) { return quantile_double[i]; }
   static constexpr int series_lengths_size = 25;
   static RG_FN int series_lengths(int i) { return series_lengths_double[i]; }
   static constexpr int series_forward_size = 76;
@@ -523,6 +535,11 @@ RG_TABLE float mills_float[] = {
 };
 RG_TABLE float exponential_float[] = {
   0.00139411108f, 0.00836915057f, 0.0416663513f, 0.166665047f, 0.5f, 1.0f,
+};
+RG_TABLE float quantile_float[] = {
+  0.00891802739f, -0.00215141405f, -0.0473228917f, 0.0252843052f, 0.0967230424f, -0.0926922038f,
+  -0.0662939847f, 0.145336777f, -0.0764067993f, -0.0443084314f, 0.14232406f, -0.165413707f,
+  0.100107662f, 0.0160135105f, -0.157927528f, 2.5713048f, 3.7065661f,
 };
 RG_TABLE int series_lengths_float[] = {
   0, 2, 3, 3, 4, 4, 5, 5, 6, 6, 7, 7, 8, 9, 9, 10, 11, 12, 13, 14, 16, 17, 19, 21, 24,
@@ -700,6 +717,8 @@ template <> struct Tables<float> {
   static RG_FN float mills(int i) { return mills_float[i]; }
   static constexpr int exponential_size = 6;
   static RG_FN float exponential(int i) { return exponential_float[i]; }
+  static constexpr int quantile_size = 17;
+  static RG_FN float quantile(int i) { return quantile_float[i]; }
   static constexpr int series_lengths_size = 25;
   static RG_FN int series_lengths(int i) { return series_lengths_float[i]; }
   static constexpr int series_forward_size = 24;

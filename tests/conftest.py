@@ -1,3 +1,4 @@
+import functools
 import os
 
 # Read once, when each library is imported.
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 
 import libraries
+import rectigauss as rg
 import simulator
 
 hypothesis.settings.register_profile(
@@ -70,6 +72,14 @@ def device(pytestconfig):
 def library(request, monkeypatch):
     """Every backend and kernel."""
     return libraries.make(request.param, monkeypatch)
+
+
+@pytest.fixture(params=["fused", "portable"])
+def estimate(request):
+    """`rg.estimate` on the CPU kernel, and on the portable sampler."""
+    if request.param == "fused":
+        libraries.need_fused()
+    return functools.partial(rg.estimate, kernel=request.param)
 
 
 @pytest.fixture(params=libraries.EAGER)

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 
 #include "base/team.h"
 
@@ -81,6 +82,58 @@ struct ElementwiseJob {
   T* result;
 };
 
+// The sampler takes any activation. The kinds are numbered as in _engines/cpu_sampler.py.
+enum Kind {
+  kHinged,
+  kHeaviside,
+  kTanh,
+  kSigmoid,
+  kSoftplus,
+  kSilu,
+  kGelu,
+  kGeluTanh,
+  kElu,
+  kSoftsign
+};
+
+struct Function {
+  Kind kind;
+  const double* hinges;  // as in units.h, for kHinged alone
+  int knots;
+  double turn;         // where a smooth function changes between falling and rising, if it does
+  double alpha, gain;  // of kElu
+};
+
+struct Affine {
+  std::size_t inputs, outputs;
+  const double *weights, *bias;
+};
+
+constexpr std::size_t kRuns = 16, kBits = 30;  // see _core/sampling/draws.py
+
+// See _core/sampling/stopping.py.
+struct Stopping {
+  double tolerance;
+  double level, normal_end;  // the probability below an interval, or 0, and its normal quantile
+  std::size_t min_draws, max_draws;
+  bool interval_only;
+};
+
+// Always in double. `epsilon` and `largest` are those of the dtype that the caller has.
+struct EstimateJob {
+  std::size_t n, m, q, depth;
+  const Affine* layers;       // depth + 1
+  const Function* functions;  // depth
+  Batch<double> input, scale, matrix;
+  // Sobol's directions and the first point, (2, dimensions, kBits + 1, kRuns). The second set is
+  // for draws with a focus.
+  const std::int32_t* scrambles;
+  std::size_t dimensions;
+  Stopping stopping;
+  double epsilon, largest;
+  double *mean, *cov, *mean_error, *std_error, *draws, *status, *low, *high, *interval_error;
+};
+
 template <class T>
 struct Kernels {
   void (*moments)(const MomentsJob<T>&, Team&);
@@ -94,6 +147,7 @@ struct Kernels {
 struct Target {
   Kernels<float> float32;
   Kernels<double> float64;
+  void (*estimate)(const EstimateJob&, Team&);
 };
 
 extern const Target portable, avx2, avx512;

@@ -45,15 +45,9 @@ const auto kTargets = [] {
   return targets;
 }();
 
-template <class T>
-const rg::Kernels<T>& kernels(const std::string& name) {
-  for (const auto& [known, target] : kTargets) {
-    if (known != name) continue;
-    if constexpr (sizeof(T) == 4) {
-      return target->float32;
-    } else {
-      return target->float64;
-    }
+const rg::Target& target_of(const Settings& settings) {
+  for (const auto& [name, target] : kTargets) {
+    if (name == std::get<0>(settings)) return *target;
   }
   throw nb::value_error("this processor does not have that instruction set");
 }
@@ -63,11 +57,9 @@ bool interrupted() {
   return PyErr_CheckSignals() != 0;
 }
 
-template <class T, class Job>
-void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
-         const Settings& settings) {
+template <class Job>
+void run(void (*kernel)(const Job&, rg::Team&), const Job& job, const Settings& settings) {
   const auto& [name, threads, signals] = settings;
-  const auto kernel = kernels<T>(name).*member;
   if (!job.n) return;
   {
     nb::gil_scoped_release unlock;
@@ -75,6 +67,16 @@ void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
     kernel(job, team);
   }
   if (PyErr_Occurred()) throw nb::python_error();
+}
+
+template <class T, class Job>
+void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
+         const Settings& settings) {
+  if constexpr (sizeof(T) == 4) {
+    run(target_of(settings).float32.*member, job, settings);
+  } else {
+    run(target_of(settings).float64.*member, job, settings);
+  }
 }
 
 template <class Array>
@@ -237,6 +239,56 @@ void elementwise(Settings settings, int function, Out<T> result, std::vector<In<
   run(&rg::Kernels<T>::elementwise, job, settings);
 }
 
+// The fields of rg::Function and of rg::Stopping, and the epsilon and largest number of a dtype.
+using Function = std::tuple<int, std::optional<In<double>>, double, double, double>;
+using Stopping = std::tuple<double, double, double, size_t, size_t, bool>;
+using Limits = std::array<double, 2>;
+
+rg::Function function(const Function& given) {
+  const auto& [kind, hinges, turn, alpha, gain] = given;
+  const size_t knots = hinges ? extent(*hinges, 0) : 0;
+  if (kind < 0 || kind > rg::kSoftsign || (kind == rg::kHinged) != (knots > 0) || knots > 2) {
+    throw nb::value_error("no such activation");
+  }
+  return {
+      rg::Kind(kind), knots ? data(*hinges, {knots, 4}) : nullptr, int(knots), turn, alpha, gain};
+}
+
+// `results` holds those of rg::EstimateJob, with the last three only for an interval.
+void estimate(Settings settings, std::vector<Function> activations,
+              std::vector<std::array<In<double>, 2>> weights, Gaussian<double> inputs,
+              In<std::int32_t> scrambles, Stopping stopping, Limits limits,
+              std::vector<Out<double>> results) {
+  const auto& [input, scale, matrix] = inputs;
+  const size_t n = extent(results.at(0), 0), m = extent(input, 1);
+  std::vector<rg::Function> functions;
+  for (const Function& activation : activations) functions.push_back(function(activation));
+  std::vector<rg::Affine> layers;
+  size_t q = m;
+  for (size_t j = 0; j <= functions.size(); ++j) {
+    const auto& [a, c] = weights.at(j);
+    const size_t before = std::exchange(q, extent(a, 1));
+    layers.push_back({before, q, data(a, {before, q}), data(c, {q})});
+  }
+  rg::EstimateJob job{n, m, q, functions.size(), layers.data(), functions.data()};
+  job.input = batch<double>(input, n, {m});
+  job.scale = batch<double>(scale, n, {m});
+  job.matrix = batch<double>(matrix, n, {m, m});
+  job.dimensions = std::min(m, layers[0].outputs);
+  job.scrambles = data(scrambles, {2, job.dimensions, rg::kBits + 1, rg::kRuns});
+  job.stopping = std::apply([](auto... fields) { return rg::Stopping{fields...}; }, stopping);
+  job.epsilon = limits[0], job.largest = limits[1];
+  size_t next = 0;
+  const auto result = [&](Shape shape) { return data(results.at(next++), shape); };
+  job.mean = result({n, q}), job.cov = result({n, q, q});
+  job.mean_error = result({n, q}), job.std_error = result({n, q});
+  job.draws = result({n}), job.status = result({n});
+  if (job.stopping.level > 0) {
+    job.low = result({n, q}), job.high = result({n, q}), job.interval_error = result({n, q});
+  }
+  run(target_of(settings).estimate, job, settings);
+}
+
 // No array is converted: a converted result would be written to a copy.
 template <class T>
 void define(nb::module_ module) {
@@ -247,6 +299,7 @@ void define(nb::module_ module) {
   module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x);
   module.def("validity", validity<T>, x, x, x, x, x);
   module.def("elementwise", elementwise<T>, x, x, x, x);
+  if constexpr (sizeof(T) == 8) module.def("estimate", estimate, x, x, x, x, x, x, x, x);
 }
 
 }  // namespace

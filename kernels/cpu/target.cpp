@@ -6,6 +6,7 @@
 #include "forward/network.h"
 #include "backward/network_gradient.h"
 #include "lanes/small_steps.h"
+#include "sampler/estimate.h"
 
 namespace RG_TARGET {
 
@@ -25,4 +26,5 @@ constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
 
 }  // namespace RG_TARGET
 
-const rg::Target rg::RG_KERNELS{RG_TARGET::kKernels<float>, RG_TARGET::kKernels<double>};
+const rg::Target rg::RG_KERNELS{RG_TARGET::kKernels<float>, RG_TARGET::kKernels<double>,
+                                RG_TARGET::estimate};

@@ -120,8 +120,19 @@ def test_a_forked_child():
         assert_array_equal(pool.apply_async(_forked).get(120), expected)
 
 
-@pytest.mark.parametrize(("n", "p"), [(10**6, 1000), (1, 400_000)])
-def test_ctrl_c_stops_a_call_that_would_take_many_minutes(n, p):
+_ENDLESS = "estimate(rg.MLP(model.layers, 'selu'), {}, std=1, tolerance=1e-12, max_draws=2**34)"
+
+
+@pytest.mark.parametrize(
+    ("call", "n", "p"),
+    [
+        ("propagate(model, {}, std=1)", 10**6, 1000),
+        ("propagate(model, {}, std=1)", 1, 400_000),
+        (_ENDLESS, 1, 1000),
+        (_ENDLESS, 1000, 10),
+    ],
+)
+def test_ctrl_c_stops_a_call_that_would_take_many_minutes(call, n, p):
     code = f"""
 import numpy as np, rectigauss as rg, signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -129,7 +140,7 @@ rng = np.random.default_rng(0)
 model = rg.MLP([(rng.normal(size=(2, {p})), np.zeros({p})), (np.ones({p}), 0)])
 threading.Timer(0.5, print, ["running"], dict(flush=True)).start()
 try:
-    rg.propagate(model, np.zeros(({n}, 2)), std=1.0)
+    rg.{call.format(f"np.zeros(({n}, 2))")}
 except KeyboardInterrupt:
     print(rg.owens_t(0, 1))
 """

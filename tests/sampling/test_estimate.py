@@ -1,6 +1,5 @@
 """`estimate` against quadrature, on every library."""
 
-import functools
 import pickle
 
 import hypothesis
@@ -28,8 +27,7 @@ KINDS = [
 unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 
 
-@functools.cache
-def scores():
+def scores(estimate):
     """The errors of many converged results, and those stated, over the true std."""
     rng, rows = np.random.default_rng(0), []
     for n, kind in enumerate(KINDS):
@@ -38,7 +36,7 @@ def scores():
         exact = [quadrature(model, x, np.diag(u)) for x, u in zip(points, std, strict=True)]
         exact = rg.Moments(*map(np.array, zip(*exact, strict=True)))
         for seed in range(8):
-            out = rg.estimate(model, points, std=std, seed=seed)
+            out = estimate(model, points, std=std, seed=seed)
             assert out.converged.all()
             assert (np.maximum(out.mean_error, out.std_error) <= 1e-3 * out.std).all()
             errors = abs(out.mean - exact.mean), abs(out.std - exact.std)
@@ -51,18 +49,18 @@ def calibrated(errors, stated):
 
 
 @pytest.mark.slow
-def test_the_stated_errors_are_calibrated():
-    errors, stated = scores()
+def test_the_stated_errors_are_calibrated(estimate):
+    errors, stated = scores(estimate)
     assert np.mean(errors <= 3e-3) >= 0.99
     assert calibrated(errors, stated)
     assert not calibrated(errors, stated / 3)
 
 
 @pytest.mark.parametrize("kind", KINDS, ids=str)
-def test_a_tight_tolerance_shows_no_bias(kind):
+def test_a_tight_tolerance_shows_no_bias(estimate, kind):
     """A control whose own moments were wrong would show here."""
     model, factor = deep(3, kind), np.array([[0.5, 0.2], [-0.1, 0.4]])
-    out = rg.estimate(model, [0.2, -0.1], factor.T @ factor, tolerance=3e-5, max_draws=2**22)
+    out = estimate(model, [0.2, -0.1], factor.T @ factor, tolerance=3e-5, max_draws=2**22)
     expected = quadrature(model, [0.2, -0.1], factor, steps=901)
     assert out.converged
     assert_honest(out, expected)
@@ -70,7 +68,7 @@ def test_a_tight_tolerance_shows_no_bias(kind):
 
 
 @pytest.mark.parametrize("form", ["cov", "corr", "singular", "zero std", "more inputs than units"])
-def test_every_form_of_uncertainty(form, rng):
+def test_every_form_of_uncertainty(estimate, form, rng):
     model, factor = deep(), np.array([[0.5, 0.2], [-0.1, 0.4]])
     if form == "more inputs than units":
         model = deep(sizes=(9, 2, 6, 5, 2))
@@ -85,14 +83,16 @@ def test_every_form_of_uncertainty(form, rng):
         sd = np.sqrt(np.diag(cov))
         given = dict(std=sd, corr=cov / np.outer(sd, sd)) if form == "corr" else dict(cov=cov)
     mean = np.full(factor.shape[1], 0.1)
-    assert_honest(rg.estimate(model, mean, **given), quadrature(model, mean, factor, 601))
+    assert_honest(
+        estimate(model, mean, tolerance=3e-4, **given), quadrature(model, mean, factor, 601)
+    )
 
 
-def test_a_tiny_std_beside_an_ignored_large_one():
+def test_a_tiny_std_beside_an_ignored_large_one(estimate):
     model = deep(sizes=(3, 7, 6, 5, 2))
     model.layers[0][0][2] = 0
     corr = np.array([[1, 0.999, 0], [0.999, 1, 0], [0, 0, 1]])
-    out = rg.estimate(model, np.ones(3), std=[1e-30, 1e-30, 1e4], corr=corr)
+    out = estimate(model, np.ones(3), std=[1e-30, 1e-30, 1e4], corr=corr)
     slope = (model(1 + 1e-6 * np.eye(3)) - model(1 - 1e-6 * np.eye(3))) / 2e-6
     assert_allclose(out.cov * 1e60, slope.T @ corr @ slope, rtol=1e-7)
 
@@ -105,7 +105,10 @@ def test_every_library(name, monkeypatch, dtype):
     points, std = np.array([[0.3, -1], [1, 2], [np.nan, 0]]), np.array([0.02, 0.01])
     given = dict(std=std.astype(dtype), coverage=0.9)
     out = library.estimate(model, points.astype(dtype), **given)
-    expected = rg.estimate(model, points, std=std, coverage=0.9)
+    on_kernel = library.kernel == "fused" and "cupy" not in name
+    expected = rg.estimate(
+        model, points, std=std, coverage=0.9, kernel="fused" if on_kernel else "portable"
+    )
     assert [x.dtype.kind for x in out] == list("ffffibfff")
     assert out.mean.dtype == out.low.dtype == dtype
     assert_array_equal(out.draws, expected.draws)
@@ -130,9 +133,9 @@ def test_a_slow_point_starts_again_with_a_focus(name, monkeypatch):
     assert_honest(rg.Estimate(*(x[0] for x in out[:6])), expected)
 
 
-def test_the_errors_after_a_focus_are_calibrated():
+def test_the_errors_after_a_focus_are_calibrated(estimate):
     model, expected = rare_event()
-    found = [rg.estimate(model, [0, 0], std=1, tolerance=1e-4, seed=seed) for seed in range(25)]
+    found = [estimate(model, [0, 0], std=1, tolerance=1e-4, seed=seed) for seed in range(25)]
     assert min(x.draws for x in found) > 4096
     scores = np.array([(x.std - expected.std) / x.std_error for x in found])
     assert 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
@@ -157,18 +160,16 @@ def test_an_exact_model_gets_its_exact_answer(activation, rng):
 @unconverged
 @pytest.mark.parametrize("coverage", [None, 0.95])
 @pytest.mark.slow
-def test_a_point_owes_nothing_to_its_neighbours(rng, coverage):
+def test_a_point_owes_nothing_to_its_neighbours(estimate, rng, coverage):
     model, points = deep(sizes=(4, 30, 20, 20, 3)), rng.normal(size=(300, 4))
     std = np.where(np.arange(300)[:, None] % 60, 0.01, np.array([1.0, 0.5, 0, 0.2]))
     options = dict(coverage=coverage, max_draws=2**14, tolerance=1e-3)
-    whole = rg.estimate(model, points, std=std, **options)
+    whole = estimate(model, points, std=std, **options)
     assert len(set(whole.draws.tolist())) > 2
     for n in (0, 7, 60, 240, 299):
-        for x, y in zip(rg.estimate(model, points[n], std=std[n], **options), whole, strict=True):
+        for x, y in zip(estimate(model, points[n], std=std[n], **options), whole, strict=True):
             assert x is y or np.allclose(x, y[n], rtol=1e-7, atol=1e-12)
-    assert (
-        rg.estimate(model, points[0], std=std[0], seed=1, **options).mean != whole.mean[0]
-    ).all()
+    assert (estimate(model, points[0], std=std[0], seed=1, **options).mean != whole.mean[0]).all()
 
 
 def test_points_that_reach_max_draws_are_counted_in_one_warning():
@@ -183,14 +184,14 @@ def test_points_that_reach_max_draws_are_counted_in_one_warning():
 
 
 @pytest.mark.parametrize("coverage", [None, 0.95])
-def test_a_constant_output_converges_at_once(dtype, coverage):
+def test_a_constant_output_converges_at_once(estimate, dtype, coverage):
     for model, mean, std, value in (
         (line("relu", "tanh"), -50, 1, 0),
         (line("tanh", "tanh"), 0.5, 0, np.tanh(np.tanh(0.5))),
         (line("heaviside", "heaviside", "heaviside"), 0, 0, 1),
         (line("tanh", "relu"), 1e4, 1, 1),
     ):
-        out = rg.estimate(model, np.array([mean], dtype), std=std, coverage=coverage)
+        out = estimate(model, np.array([mean], dtype), std=std, coverage=coverage)
         assert (out.converged, out.draws) == (True, 256)
         assert max(out.std, out.mean_error, out.std_error) == 0
         assert_allclose([out.mean, *out[6:8]][: 3 if coverage else 1], value, atol=1e-6)
@@ -199,17 +200,17 @@ def test_a_constant_output_converges_at_once(dtype, coverage):
 @pytest.mark.parametrize(
     "kind", ["relu", "softplus", "silu", "gelu", "gelu_tanh", rg.ELU()], ids=str
 )
-def test_a_large_mean_costs_no_digits(kind, dtype):
-    out = rg.estimate(line(kind, kind), np.array([1e12], dtype), std=1e-9, coverage=0.95)
+def test_a_large_mean_costs_no_digits(estimate, kind, dtype):
+    out = estimate(line(kind, kind), np.array([1e12], dtype), std=1e-9, coverage=0.95)
     assert out.converged
     assert out.mean == dtype.type(1e12)
     assert_allclose(out.std, 1e-9, rtol=50 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
-def test_results_scale_with_the_inputs(scale):
+def test_results_scale_with_the_inputs(estimate, scale):
     model = rg.MLP([(a, 0 * c) for a, c in deep().layers], "relu")
-    one, other = (rg.estimate(model, [0.1 * t, -0.2 * t], std=t) for t in (1, scale))
+    one, other = (estimate(model, [0.1 * t, -0.2 * t], std=t) for t in (1, scale))
     assert one.draws == other.draws
     assert_allclose(
         [other.mean, other.std, other.std_error],
@@ -222,18 +223,16 @@ def test_results_scale_with_the_inputs(scale):
 @hypothesis.given(
     st.integers(0, 2**32), st.sampled_from(KINDS), st.integers(1, 4), st.floats(1e-3, 5)
 )
-def test_the_covariance_is_symmetric_and_semidefinite(seed, kind, m, std):
-    out = rg.estimate(
-        deep(seed, kind, (m, 5, 4, 3, 6)), np.ones(m), std=std, max_draws=256, seed=seed
-    )
+def test_the_covariance_is_symmetric_and_semidefinite(estimate, seed, kind, m, std):
+    out = estimate(deep(seed, kind, (m, 5, 4, 3, 6)), np.ones(m), std=std, max_draws=256, seed=seed)
     assert_array_equal(out.cov, out.cov.T)
     assert np.linalg.eigvalsh(np.nan_to_num(out.corr))[0] > -1e-14
     assert (out.var >= 0).all()
 
 
-def test_shapes():
+def test_shapes(estimate):
     for batch in [(), (0,), (3, 0), (1,), (2, 3)]:
-        out = rg.estimate(deep(), np.zeros((*batch, 2)), std=0.01, coverage=0.5)
+        out = estimate(deep(), np.zeros((*batch, 2)), std=0.01, coverage=0.5)
         tails = [(2,), (2, 2), (2,), (2,), (), (), (2,), (2,), (2,)]
         assert [np.shape(x) for x in out] == [batch + tail for tail in tails]
 
@@ -255,9 +254,9 @@ def folded_normal(p):
     ],
     ids=["affine", "one layer", "deep"],
 )
-def test_known_intervals(model, quantile, coverage):
+def test_known_intervals(estimate, model, quantile, coverage):
     expected = quantile(np.array([1 - coverage, 1 + coverage]) / 2)
-    found = [rg.estimate(model, [0, 0], std=1, coverage=coverage, seed=seed) for seed in range(12)]
+    found = [estimate(model, [0, 0], std=1, coverage=coverage, seed=seed) for seed in range(12)]
     assert all(x.converged and x.interval_error <= 1e-2 * x.std for x in found)
     scores = [abs(np.r_[x.low, x.high] - expected) / x.interval_error for x in found]
     assert np.mean(np.less(scores, 3)) >= 0.95
@@ -265,23 +264,21 @@ def test_known_intervals(model, quantile, coverage):
 
 
 @pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
-def test_an_end_inside_a_point_mass_is_exact(tolerance):
+def test_an_end_inside_a_point_mass_is_exact(estimate, tolerance):
     options = dict(std=1, coverage=0.95, tolerance=tolerance)
-    out = rg.estimate(line("relu"), [0.5], **options)
+    out = estimate(line("relu"), [0.5], **options)
     assert out.low == 0
     assert abs(out.high - 0.5 - stats.norm.ppf(0.975)) < 3 * out.interval_error < 30 * tolerance
-    out = rg.estimate(line("heaviside"), [[0.0], [2.5]], **options)
+    out = estimate(line("heaviside"), [[0.0], [2.5]], **options)
     assert np.c_[out.low, out.high, out.interval_error].tolist() == [[0, 1, 0], [1, 1, 0]]
 
 
 @unconverged
-def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge():
-    out = rg.estimate(
-        line("heaviside"), [stats.norm.ppf(0.975)], std=1, coverage=0.95, max_draws=4096
-    )
+def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge(estimate):
+    out = estimate(line("heaviside"), [stats.norm.ppf(0.975)], std=1, coverage=0.95, max_draws=4096)
     assert not out.converged
     assert out.interval_error > 0.1
-    out = rg.estimate(line("tanh", "tanh"), [0], std=1, coverage=1 - 1e-9, max_draws=256)
+    out = estimate(line("tanh", "tanh"), [0], std=1, coverage=1 - 1e-9, max_draws=256)
     assert (out.converged, out.interval_error) == (False, np.inf)
 
 
@@ -289,7 +286,7 @@ def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge():
 def test_lumping_the_draws_changes_no_interval_and_bounds_their_number(monkeypatch):
     model, thinned, sizes = deep(1, ["relu", "tanh", "relu6"]), quantiles.thinned, []
     model = rg.MLP([*model.layers[:-1], (np.eye(5), np.zeros(5))], model.activation)
-    options = dict(std=1, coverage=0.9, tolerance=1e-7, max_draws=2**18)
+    options = dict(std=1, coverage=0.9, tolerance=1e-7, max_draws=2**18, kernel="portable")
 
     def counted(*arguments):
         sizes.append((sample := thinned(*arguments)).values.shape[-1])

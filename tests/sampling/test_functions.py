@@ -138,11 +138,11 @@ def test_rows_come_in_the_library_and_dtype_of_the_points(name, monkeypatch, dty
     points = library.put(np.array([[1, 2], [3, 4]], dtype))
 
     def f(x):
-        seen.add((type(x), x.dtype, x.device, x.ndim))
+        seen.add((type(x), x.dtype, str(x.device), x.ndim))
         return x[:, 0] * x[:, 1]
 
     out = sample(f, points, std=0.5)
-    assert seen == {(type(x), x.dtype, x.device, 2) for x in (points, out.mean, out.cov)}
+    assert seen == {(type(x), x.dtype, str(x.device), 2) for x in (points, out.mean, out.cov)}
     assert_allclose(library.get(out.var)[:, 0], [1.3125, 6.3125], rtol=0.05)
 
 

@@ -26,7 +26,7 @@ def test_sampled_activations(activation, eager, dtype):
 
 @pytest.mark.parametrize("activation", SAMPLED, ids=str)
 @pytest.mark.parametrize(("mean", "std"), [(-0.3, 1.5), (0.7, 1e-20), (-2, 1e-20), (-900, 1000)])
-def test_sampled_activations_against_mpmath(activation, mean, std):
+def test_sampled_activations_against_mpmath(estimate, activation, mean, std):
     with mp.workdps(40):
         f, kink = SAMPLED[activation], max(-9, min(9, -mean / std))
         ends = sorted({-9, 9, *(max(-9, min(9, kink + x / std)) for x in (-30, -3, 0, 3, 30))})
@@ -37,7 +37,7 @@ def test_sampled_activations_against_mpmath(activation, mean, std):
         first, second = (mp.quad(lambda z, n=n: change(z) ** n * mp.npdf(z), ends) for n in (1, 2))
         moments = f(mp.mpf(mean)) + std * first, std**2 * (second - first**2)
     expected = rg.Moments(np.array([float(moments[0])]), np.array([[float(moments[1])]]))
-    out = rg.estimate(line(activation), [mean], std=std)
+    out = estimate(line(activation), [mean], std=std)
     assert_honest(out._replace(mean_error=out.mean_error + 1e-16), expected)
     assert_allclose(
         rg.monte_carlo(line(activation), [mean], std=std, draws=50_000).std, expected.std, rtol=0.03

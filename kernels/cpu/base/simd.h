@@ -17,6 +17,13 @@
 #define RG_LARGE_FN __attribute__((noinline))
 #define RG_TABLE static constexpr
 
+// Two copies of one function might fuse different products, and so give different bits.
+#ifdef __clang__
+#define RG_ONE_COPY __attribute__((noinline))
+#else
+#define RG_ONE_COPY __attribute__((noinline, noclone))
+#endif
+
 #if defined(RG_AVX512)
 #include <immintrin.h>
 #define RG_BYTES 64
@@ -45,6 +52,9 @@ struct Lanes {
 
 template <class T>
 using Vector = typename Lanes<T>::Vector;
+
+template <class T>
+using Bits = Vector<std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t>>;
 
 template <class T>
 constexpr int kWidth = RG_BYTES / sizeof(T);
@@ -218,10 +228,9 @@ class Packing {
 
 // exp(x) in place, for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and
 // leaves its biased form in the low bits. The clamp makes that form 0, and so the result, before it
-// underflows.
-template <int N, class V, class T = Scalar<V>>
+// underflows. A positive x is as good, up to 709 or 88. `LessOne` gives exp(x) - 1 instead.
+template <bool LessOne = false, int N, class V, class T = Scalar<V>>
 RG_FN void decay_each(V (&x)[N]) {
-  using Bits = Vector<std::conditional_t<sizeof(T) == 8, std::uint64_t, std::uint32_t>>;
   constexpr bool wide = sizeof(T) == 8;
   constexpr T magic = wide ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
   constexpr T log2_high = wide ? T(0x1.62e42feep-1) : T(0x1.62e4p-1);
@@ -237,7 +246,20 @@ RG_FN void decay_each(V (&x)[N]) {
   for (int term = 1; term < Tables<T>::exponential_size; ++term) {
     for (int j = 0; j < N; ++j) x[j] = x[j] * r[j] + Tables<T>::exponential(term);
   }
-  for (int j = 0; j < N; ++j) x[j] = (x[j] * r[j] + T(1)) * V(Bits(shifted[j]) << (wide ? 52 : 23));
+  for (int j = 0; j < N; ++j) {
+    const V power = V(Bits<T>(shifted[j]) << (wide ? 52 : 23));
+    x[j] = LessOne ? x[j] * (r[j] * power) + (power - T(1)) : (x[j] * r[j] + T(1)) * power;
+  }
+}
+
+// The n with x = 2^n r and 1 / sqrt(2) <= r < sqrt(2), for normal x > 0. It leaves r in x.
+template <class V, class T = Scalar<V>>
+RG_FN V split_power(V& x) {
+  constexpr int digits = sizeof(T) == 8 ? 52 : 23, bias = sizeof(T) == 8 ? 1023 : 127;
+  constexpr T magic = T(1ull << digits);
+  const Bits<T> biased = Bits<T>(x * T(1.41421356237309504880)) >> digits;
+  x *= V((2 * bias - biased) << digits);
+  return V(biased | Bits<T>(splat<V>(magic))) - (magic + bias);
 }
 
 // Lanes from the lower (Half = 0) or the upper halves of a and b, in turn.

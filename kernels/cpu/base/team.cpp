@@ -49,6 +49,7 @@ void Team::run(std::size_t count, int workers, Task task, void* context) {
   work(0);
   for (auto& helper : helpers) {
     while (helper.wait_for(kPollInterval) != std::future_status::ready) stopped(0);
+    helper.get();
   }
 }
 

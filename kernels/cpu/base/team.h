@@ -17,7 +17,7 @@ class Team {
   // How many workers a run of this many tasks and nanoseconds of work gets.
   int workers(std::size_t tasks, double cost) const;
 
-  // Runs tasks 0 to count - 1, which must not throw. Worker 0 is the calling thread.
+  // Runs tasks 0 to count - 1. Worker 0 is the calling thread, and any task's exception reaches it.
   void run(std::size_t count, int workers, Task task, void* context);
 
   // Whether to abandon the call.

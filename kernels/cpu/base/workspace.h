@@ -20,6 +20,7 @@ template <class T>
 constexpr size_t kGroup = kWidth<T> < 8 ? 8 : kWidth<T>;
 
 RG_FN size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
+RG_FN size_t larger(size_t a, size_t b) { return a < b ? b : a; }
 RG_FN size_t pieces(size_t count, size_t size) { return (count + size - 1) / size; }
 RG_FN size_t pair_count(size_t units) { return units * (units - 1) / 2; }
 
@@ -59,25 +60,35 @@ enum Fill { kZeros, kUnset };
 template <class T>
 class Matrix {
  public:
-  Matrix(size_t rows, size_t columns, Fill fill = kZeros)
-      : stride((pieces(columns, kGroup<T>) | 1) * kGroup<T>),
-        memory_(rows ? new char[rows * stride * sizeof(T) + 64] : nullptr),
-        data_(reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory_) + 63) / 64 * 64)) {
-    if (rows && fill == kZeros) std::memset(data_, 0, rows * stride * sizeof(T));
-  }
+  Matrix() = default;
+  Matrix(size_t rows, size_t columns, Fill fill = kZeros) { reshape(rows, columns, fill); }
   Matrix(const Matrix&) = delete;
   ~Matrix() { delete[] memory_; }
 
   T* operator[](size_t row) const { return data_ + row * stride; }
 
-  const size_t stride;
+  // The entries are lost. The memory stays, if it is enough.
+  void reshape(size_t rows, size_t columns, Fill fill = kUnset) {
+    stride = (pieces(columns, kGroup<T>) | 1) * kGroup<T>;
+    const size_t bytes = rows * stride * sizeof(T);
+    if (bytes > room_) {
+      char* const memory = new char[bytes + 64];
+      delete[] memory_;
+      memory_ = memory, room_ = bytes;
+      data_ = reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory) + 63) / 64 * 64);
+    }
+    if (rows && fill == kZeros) std::memset(data_, 0, bytes);
+  }
+
+  size_t stride = 0;
 
  private:
-  char* const memory_;
-  T* const data_;
+  size_t room_ = 0;
+  char* memory_ = nullptr;
+  T* data_ = nullptr;
 };
 
-// One object for each worker, made before the threads start so that they need not allocate.
+// One object for each worker.
 template <class Object>
 class PerWorker {
  public:
@@ -100,6 +111,9 @@ class PerWorker {
   int count_ = 0;
 };
 
+template <class Object>
+using PerLayer = PerWorker<Object>;
+
 // Runs loops on one worker's thread, or on a whole team. No result depends on which.
 struct Runner {
   rg::Team& team;
@@ -109,16 +123,17 @@ struct Runner {
   template <class Task>
   void each(size_t count, double cost, Task task) const {
     const int useful = size > 1 ? team.workers(count, cost) : 1;
-    if (useful > 1) {
-      const auto call = [](void* context, size_t index, int worker) {
-        (*static_cast<Task*>(context))(index, worker);
-      };
-      return team.run(count, useful < size ? useful : size, call, &task);
-    }
+    if (useful > 1) return team.run(count, useful < size ? useful : size, call<Task>, &task);
     for (size_t index = 0; index < count; ++index) {
       if (cost > 1e6 && team.stopped(worker)) return;
-      task(index, worker);
+      call<Task>(&task, index, worker);
     }
+  }
+
+ private:
+  template <class Task>
+  static RG_ONE_COPY void call(void* task, size_t index, int worker) {
+    (*static_cast<Task*>(task))(index, worker);
   }
 };
 

@@ -16,7 +16,7 @@ class Footprint(NamedTuple):
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
     units: int = 1  # of the widest hidden layer
     activations: tuple[Activation, ...] = ()
-    most_points: int | None = None  # of a block, where the task and not the engine holds the memory
+    most_points: int | None = None  # of a block, for a task that the portable sampler does
 
 
 class Engine(ABC):

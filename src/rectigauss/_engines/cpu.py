@@ -90,9 +90,14 @@ class CpuEngine(Engine):
     def block_size(self, footprint: Footprint, points: Points) -> int:
         if not all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations):
             return self._core.block_size(footprint, points)
-        in_place = len(footprint.activations) <= 1 and all(
-            x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
-            for x in points.arguments
+        widened = footprint.most_points and points.like.dtype != np.float64  # for the sampler
+        in_place = (
+            not widened
+            and len(footprint.activations) <= 1
+            and all(
+                x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
+                for x in points.arguments
+            )
         )
         return points.size if in_place else max(1, _COPIED_ENTRIES // footprint.passed)
 

@@ -19,7 +19,9 @@ from .._core.sampling.integrand import Integrand, Known
 from .._core.sampling.quadratic_control import MOST_PAIRED
 from .._core.sampling.rounds import Sampler, result_shapes
 from .._core.sampling.stopping import Stopping
+from . import cpu_sampler
 from .base import Engine, Footprint
+from .cpu import CpuEngine
 from .host import HOST
 from .tasks import Layers, Shape, Task
 
@@ -56,9 +58,13 @@ class NetworkEstimation(Estimation):
         units, k = sum(hidden), min(sizes[:2])
         entries = max(m * max(m // 4, sizes[1]), 2 * units * max(k, q), self.held(q))
         entries = max(entries, min(units, MOST_CURVES) ** 2)
-        return Footprint(entries, most_points=max(1, min(256, 2**21 // entries)))
+        passed = max(m * m, q * (q + 6))
+        return Footprint(entries, passed, most_points=max(1, min(256, 2**21 // entries)))
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        if isinstance(engine, CpuEngine):
+            network_at = self.functions, layers, Gaussian(*arguments)
+            return cpu_sampler.estimate(engine, *network_at, self.stopping, self.seed)
         prepare = engine.ops.compiled(_prepared, engine, self.functions)
         integrand = network.Network(self.functions, layers)
         return self.sampled(engine.ops, integrand, *prepare(layers, Gaussian(*arguments)))

@@ -1,7 +1,8 @@
 """The sampler's `Host`: what its draws take from NumPy and SciPy."""
 
 import functools
-import importlib.resources
+import importlib.util
+from pathlib import Path
 
 import numpy as np
 
@@ -13,17 +14,21 @@ from .._core.sampling.draws import BITS, Host
 def _joe_kuo() -> tuple[Array, Array]:
     """SciPy's table of primitive polynomials and first direction numbers.
 
-    It is read as a file, since scipy.stats takes longer to import than most calls take to run.
+    It is read as a file, since SciPy takes longer to import than most calls take to run.
     """
-    path = importlib.resources.files("scipy") / "stats" / "_sobol_direction_numbers.npz"
-    with path.open("rb") as file, np.load(file) as table:
+    scipy = importlib.util.find_spec("scipy")
+    if not (scipy and scipy.origin):
+        raise ModuleNotFoundError("estimate needs SciPy: pip install scipy", name="scipy")
+    with np.load(Path(scipy.origin).parent / "stats" / "_sobol_direction_numbers.npz") as table:
         return table["poly"], table["vinit"].astype(np.uint32)
 
 
 class NumpyHost(Host):
     xp = np
 
-    def sobol_directions(self, dimension: int) -> Array:
+    @staticmethod
+    @functools.lru_cache(8)
+    def sobol_directions(dimension: int) -> Array:
         polynomials, first = _joe_kuo()
         if dimension > len(polynomials):
             raise ValueError(

@@ -13,6 +13,8 @@ class PortableEngine(Engine):
         self.ops = ops
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
+        if footprint.most_points:
+            return footprint.most_points
         cost = max((activation.cost for activation in footprint.activations), default=1)
         tile = cost * layer.tiling(self.ops, footprint.units)[1] ** 2
         return max(1, self.ops.block // max(tile, footprint.entries // 32))

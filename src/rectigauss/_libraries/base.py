@@ -172,8 +172,7 @@ def no_fused_kernel(reason: str) -> ValueError:
 
 
 def block_size(engine: Engine, task: Task, points: Points) -> int:
-    footprint = task.footprint(points.layers, points.like)
-    return footprint.most_points or engine.block_size(footprint, points)
+    return engine.block_size(task.footprint(points.layers, points.like), points)
 
 
 def run_block(engine: Engine, task: Task, block: Points) -> Arrays:

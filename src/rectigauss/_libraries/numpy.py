@@ -111,8 +111,9 @@ class NumpyLibrary(Library):
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
         threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
-        size = block_size(engine, task, points) if isinstance(engine, PortableEngine) else n
-        if n <= size and not task.stepwise:
+        core = isinstance(engine, PortableEngine)
+        size = block_size(engine, task, points) if core else n
+        if n <= size and not (core and task.stepwise):
             return super().run_on(engine, task, points)
         # Once glibc has freed this much at once, it stops returning each block's pages to the
         # system, only to fault them in again for the next. These are never touched.

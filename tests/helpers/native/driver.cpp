@@ -1,6 +1,7 @@
 // Runs the 128-bit kernels without Python, so that a build for another processor can be emulated.
-// It reads n, m, p and q, and then a, c, b, d, the means and the covariances. For ReLU and for tanh
-// it prints the covariances of the outputs, and the gradient of their sum by a.
+// It reads n, m, p and q, and then a, c, b, d, the means the covariances and the
+// sampler's scrambles. For ReLU and for tanh it prints the covariances of the outputs, the gradient
+// of their sum by a, and the sampled means with their errors.
 
 #include <cstdio>
 #include <iostream>
@@ -23,6 +24,8 @@ int main() {
   std::cin >> n >> m >> p >> q;
   const auto a = read(m * p), c = read(p), b = read(p * q), d = read(q);
   const auto input = read(n * m), matrix = read(n * m * m);
+  const auto bits = read(2 * m * (rg::kBits + 1) * rg::kRuns);
+  const std::vector<std::int32_t> scrambles(bits.begin(), bits.end());
   if (!std::cin) return 1;
   const double hinge[] = {0, 0, 0, 1};
   const rg::Activation<double> relu{hinge, 1}, tanh{nullptr, 0, 1, true, 0.5, 2, -1};
@@ -37,7 +40,32 @@ int main() {
     rg::Team team(2, nullptr);
     rg::portable.float64.network(job, team);
     rg::portable.float64.network_gradient(job, team);
-    for (const auto& values : {cov, by_a}) {
+    const rg::Affine layers[] = {{m, p, a.data(), c.data()}, {p, q, b.data(), d.data()}};
+    const rg::Function function{activation.hinges ? rg::kHinged : rg::kTanh, activation.hinges,
+                                activation.knots};
+    std::vector<double> errors(n * q), rest(n * q * q), std_errors(n * q), draws(n), status(n);
+    rg::portable.estimate({n,
+                           m,
+                           q,
+                           1,
+                           layers,
+                           &function,
+                           job.input,
+                           {},
+                           job.matrix,
+                           scrambles.data(),
+                           m,
+                           {1e-3, 0, 0, 0, 1 << 20, false},
+                           0x1p-52,
+                           1e308,
+                           mean.data(),
+                           rest.data(),
+                           errors.data(),
+                           std_errors.data(),
+                           draws.data(),
+                           status.data()},
+                          team);
+    for (const auto& values : {cov, by_a, mean, errors}) {
       for (double value : values) std::printf("%.17g ", value);
     }
     std::printf("\n");

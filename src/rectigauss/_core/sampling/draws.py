@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ..ops import Array, Arrays
@@ -37,12 +37,20 @@ class Sobol:
     dimension: int
     seed: tuple[int, ...]
 
+    def scrambled(self) -> Arrays:
+        """Each run's directions, (dimension, runs, BITS), and first point, (dimension, runs, 1)."""
+        return _scrambled(self)
+
+    def for_a_focus(self) -> "Sobol":
+        """Independent draws, for a point that starts again."""
+        return replace(self, seed=(*self.seed, 1))
+
     def uniform(self, start: int, stop: int) -> Array:
         """Draws `start` to `stop` of each run, (dimension, runs, count), strictly inside (0, 1).
 
         `start` is a multiple of a power of 2 that is at least the count.
         """
-        xp, (directions, points) = self.host.xp, _scrambled(self)
+        xp, (directions, points) = self.host.xp, self.scrambled()
         for bit in range(start.bit_length()):
             if start >> bit & 1:
                 points = points ^ directions[..., bit : bit + 1]
@@ -53,7 +61,7 @@ class Sobol:
 
 @functools.lru_cache(4)
 def _scrambled(sobol: Sobol) -> Arrays:
-    """Each run's directions and first point, by Matousek's linear scramble and a digital shift."""
+    """By Matousek's linear scramble and a digital shift."""
     host, shape = sobol.host, (sobol.dimension, RUNS, BITS + 1)
     plain = host.sobol_directions(sobol.dimension)[:, None, :]
     random, directions = host.random_bits(sobol.seed, shape), host.xp.zeros_like(plain)

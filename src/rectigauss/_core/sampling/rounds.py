@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..ops import Array, Arrays, Ops
@@ -96,7 +96,7 @@ class Sampler:
         ops, like, (n, q, k) = self.ops, rows.known.forward, rows.known.linear.shape
         width = max(n * q, (k + 1) * (n if rows.focus else 1))
         size = 1 << max(0, (self.integrand.entries // RUNS // width).bit_length() - 1)
-        draws = replace(self.draws, seed=(*self.draws.seed, 1)) if rows.focus else self.draws
+        draws = self.draws.for_a_focus() if rows.focus else self.draws
         for first in range(start, stop, size):
             make = _first_weighted if stop * RUNS * k <= _CACHED_ENTRIES else _weighted
             arrays = make(draws, self.distribution, first, min(stop, first + size))

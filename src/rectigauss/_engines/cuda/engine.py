@@ -24,7 +24,8 @@ class CudaEngine(Engine):
         self._core = PortableEngine(self.ops)
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        if not all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations):
+        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)
+        if footprint.most_points or not fused:
             return self._core.block_size(footprint, points)
         in_place = len(footprint.activations) <= 1 and all(
             x is None or x.lookup is None for x in points.arguments

@@ -1,0 +1,58 @@
+// Interval bounds on a network's outputs, as in _core/sampling/bounds.py.
+#pragma once
+
+#include "network.h"
+
+namespace RG_TARGET {
+
+constexpr double kReach = 6;  // standard deviations, out to which the sampler answers for a kink
+
+class OutputBounds {
+ public:
+  // Each unit of the first layer moves by up to kReach times its standard deviation.
+  void set(const CentredNetwork<double>& network) {
+    constexpr size_t kColumns = 8;  // the two ends, a turn and two knots, in whole vectors
+    const Layers& layers = network.layers;
+    ranges_.reshape(2, layers.widest, kZeros);
+    double *const middle = ranges_[0], *const radius = ranges_[1];
+    column_lengths(network.spread, network.dimension, layers[0].outputs, radius);
+    for (size_t j = 0; j < layers[0].outputs; ++j) radius[j] *= kReach;
+    flips = false;
+    for (size_t n = 0; n < layers.depth; ++n) {
+      const rg::Function& f = layers.functions[n];
+      const Layers::Layer& next = layers[n + 1];
+      steps_.reshape(next.inputs, kColumns);
+      for (size_t j = 0; j < next.inputs; ++j) {
+        const double low = middle[j] - radius[j], high = middle[j] + radius[j];
+        steps_[j][0] = low, steps_[j][1] = high;
+        for (int place = 2; place < int(kColumns); ++place) {
+          const double turn = place - 2 < f.knots ? f.hinges[4 * (place - 2)] : f.turn;
+          steps_[j][place] = at_most(at_least(turn - network.centres[n][j], low), high);
+        }
+      }
+      network.hidden[int(n)].change(steps_, kColumns);
+      ranges_.reshape(2, layers.widest, kZeros);
+      for (size_t j = 0; j < next.inputs; ++j) {
+        double low = steps_[j][0], high = low;
+        for (size_t place = 1; place < kColumns; ++place) {
+          low = at_most(low, steps_[j][place]), high = at_least(high, steps_[j][place]);
+        }
+        flips |= f.kind == rg::kHeaviside && high > low;
+        for (size_t i = 0; i < next.outputs; ++i) {
+          middle[i] += next.weights[j][i] * (0.5 * (high + low));
+          radius[i] += magnitude(next.weights[j][i]) * (0.5 * (high - low));
+        }
+      }
+    }
+  }
+
+  // Half the width of an output's range.
+  double radius(size_t output) const { return ranges_[1][output]; }
+
+  bool flips = false;  // whether any step can
+
+ private:
+  Matrix<double> ranges_, steps_;
+};
+
+}  // namespace RG_TARGET

@@ -1,0 +1,141 @@
+// Weighted draws of z, as in draws.py and distribution.py of _core/sampling. A row of draws holds
+// the first of each run, then the second of each, and so on.
+#pragma once
+
+#include "../base/elementary.h"
+#include "factors.h"
+
+namespace RG_TARGET {
+
+using rg::kRuns;
+
+constexpr size_t kFirstRound = 16;  // draws of each run
+constexpr size_t kTileDraws = 4;    // and those that pass through the network together
+constexpr size_t kLeading = 4;      // coordinates that a focus moves; more would fit noise
+
+// The x with Phi(-|x|) = |tail| and the sign of `tail`. See `quantile_polynomial`.
+template <class V, class T = Scalar<V>>
+RG_FN V normal_quantile(V tail) {
+  const V p = magnitude(tail), centred = T(1) - T(2) * p;
+  const V t = root(T(3) - logarithm(T(4) * p * (T(1) - p), -centred * centred));
+  const V y = t * T(1 / 1.55) - T(1.73205080756887729353 / 1.55 + 1);
+  V sum = splat<V>(Tables<T>::quantile(0));
+  for (int n = 1; n < Tables<T>::quantile_size; ++n) sum = sum * y + Tables<T>::quantile(n);
+  return pick(tail < T(0), -centred, centred) * sum;
+}
+
+// Standard normal numbers from scrambled Sobol points, which are the same for all points of a call.
+class Normals {
+ public:
+  explicit Normals(const rg::EstimateJob& job)
+      : job_(job), kept_(smaller(job.dimensions, 64)), first_(kept_, kFirstRound * kRuns, kUnset) {
+    for (size_t j = 0; j < kept_; ++j) {
+      for (size_t n = 0; n < kFirstRound; n += kTileDraws) {
+        make(j, n, kTileDraws, first_[j] + n * kRuns);
+      }
+    }
+  }
+
+  // `count` draws of each run, in one dimension. `first` is a multiple of a power of 2 that is at
+  // least the count, which is at most kTileDraws.
+  template <class T>
+  void draw(bool focused, size_t dimension, size_t first, size_t count, T* row) const {
+    if (focused || dimension >= kept_ || first >= kFirstRound) {
+      return make(focused * job_.dimensions + dimension, first, count, row);
+    }
+    convert(first_[dimension] + first * kRuns, count * kRuns, row);
+  }
+
+ private:
+  template <class T>
+  void make(size_t set, size_t first, size_t count, T* row) const {
+    typedef std::int32_t Points __attribute__((vector_size(4 * kWidth<T>)));
+    constexpr std::int32_t whole = 1 << rg::kBits;
+    for (size_t run = 0; run < kRuns; run += kWidth<T>) {
+      const auto add = [&](Points& points, size_t bit) RG_INLINE {
+        Points direction;
+        std::memcpy(&direction, job_.scrambles + (set * (rg::kBits + 1) + bit) * kRuns + run,
+                    sizeof direction);
+        points ^= direction;
+      };
+      Points points{};
+      add(points, rg::kBits);
+      for (size_t bits = first; bits; bits &= bits - 1) add(points, __builtin_ctzll(bits));
+      for (size_t n = 0; n < count; ++n) {
+        const Points tails = (points >= whole / 2 ? whole - points : -points) * 2 - 1;
+        store(row + n * kRuns + run, __builtin_convertvector(tails, Vector<T>) * T(0.5 / whole));
+        add(points, 0);
+        if (n == 1) add(points, 1);
+      }
+    }
+    each_few<T, kChains>(count * kRuns, [&](auto places) RG_INLINE {
+      store(row, places, normal_quantile(load(row, places)));
+    });
+  }
+
+  const rg::EstimateJob& job_;
+  const size_t kept_;  // dimensions, of which the first round is made once
+  const Matrix<double> first_;
+};
+
+// The leading coordinates of z are shift + mixing x, for standard normal x.
+struct Focus {
+  double shift[kLeading], mixing[kLeading][kLeading];
+  double volume;  // the determinant of `mixing`
+};
+
+class Distribution {
+ public:
+  explicit Distribution(const Normals& normals) : normals_(normals) {}
+
+  // Wide draws reach rare events along the first axes. Where the network bends along dozens of
+  // `axes` alike they would reach none, and their weights would only add noise.
+  void widen(size_t k, double axes) {
+    dimension = k, leading = smaller(k, kLeading), focused = false;
+    focus = {{}, {}, 1}, other_volume_ = 1;
+    widths_.reshape(1, k);
+    const double all = 0.5 / root(k * root(double(k)));
+    const double part = at_most(at_least(2 - axes / 8, 0.0), 1.0);
+    wide = part > 0;
+    for (size_t j = 0; j < k; ++j) {
+      const double width = widths_[0][j] = 1 + part * (all + 1 / double((j + 1) * (j + 1)));
+      if (j < leading) focus.mixing[j][j] = width;
+      (j < leading ? focus.volume : other_volume_) *= width;
+    }
+  }
+
+  // Shapes z to a row for each dimension, and then one with the square roots of the weights.
+  template <class T>
+  void draw(size_t first, size_t count, Matrix<T>& z) const {
+    using V = Vector<T>;
+    z.reshape(dimension + 1, count * kRuns);
+    for (size_t j = 0; j < dimension; ++j) normals_.draw(focused, j, first, count, z[j]);
+    const T scale = T(root(focus.volume * other_volume_));
+    for (size_t n = 0; n < count * kRuns; n += kWidth<T>) {
+      V x[kLeading] = {}, exponent{};
+      for (size_t j = 0; j < leading; ++j) x[j] = load(z[j] + n);
+      for (size_t j = 0; j < dimension; ++j) {
+        const V before = load(z[j] + n);
+        V after = T(widths_[0][j]) * before;
+        if (focused && j < leading) {
+          after = splat<V>(T(focus.shift[j]));
+          for (size_t i = 0; i < kLeading; ++i) after += T(focus.mixing[j][i]) * x[i];
+        }
+        exponent += (before - after) * (before + after);
+        store(z[j] + n, after);
+      }
+      store(z[dimension] + n, scale * decay(T(0.25) * exponent));
+    }
+  }
+
+  size_t dimension = 0, leading = 0;
+  bool wide = true, focused = false;
+  Focus focus{};
+
+ private:
+  const Normals& normals_;
+  Matrix<double> widths_;
+  double other_volume_ = 1;
+};
+
+}  // namespace RG_TARGET

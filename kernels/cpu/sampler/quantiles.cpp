@@ -1,0 +1,142 @@
+#include "quantiles.h"
+
+#include <algorithm>
+#include <cmath>
+#include <vector>
+
+#include "fit.h"
+
+namespace rg {
+namespace {
+
+using std::size_t;
+
+constexpr double kInfinity = __builtin_inf();
+constexpr double kBracket = 8;  // half its width, in standard errors of plain sampling
+
+struct Draw {
+  double value, weight;
+  size_t run;
+};
+
+// Draws in ascending order.
+class Sorted {
+ public:
+  explicit Sorted(std::vector<Draw> sorted) : draws(std::move(sorted)) {
+    double sum = 0;
+    masses_.reserve(draws.size());
+    for (const Draw& draw : draws) masses_.push_back(sum += draw.weight);
+  }
+
+  double quantile(double level) const {
+    const auto found = std::lower_bound(masses_.begin(), masses_.end() - 1, level * masses_.back());
+    return draws[found - masses_.begin()].value;
+  }
+
+  // The quantile, or an infinity where the level lies beyond all the draws.
+  double bound(double level) const {
+    return level <= 0 ? -kInfinity : level >= 1 ? kInfinity : quantile(level);
+  }
+
+  const std::vector<Draw> draws;
+
+ private:
+  std::vector<double> masses_;
+};
+
+}  // namespace
+
+// A lower end. Draws between the floor and the ceiling are kept. The others, and ties, are lumped.
+class Quantiles::End {
+ public:
+  void add(const Draw& draw) {
+    const double value = draw.value;
+    if (value > ceiling_) {
+      lumps_[3][draw.run] += draw.weight;
+    } else if (value > floor_ && value < ceiling_) {
+      kept_.push_back(draw);
+    } else {
+      lumps_[(value >= floor_) + (value > floor_)][draw.run] += draw.weight;
+    }
+  }
+
+  // The runs give the error of the probability below the end. The distribution turns that into an
+  // error of the end (Woodruff's method), which is 0 inside a point mass.
+  std::pair<double, double> value_and_error(double level, const double (&mass)[kRuns],
+                                            double draws) {
+    const Sorted all = sorted();
+    const double weight = total(mass), grain = 0.5 / draws;
+    // Where y is nearly linear, this level falls on one draw, and must not round to the next.
+    const double first = total(linear) / weight - 1e-3 * grain;
+    const double guess = all.quantile(first > 0 ? first : level);
+    double below[kRuns] = {};
+    for (const Draw& draw : all.draws) below[draw.run] += draw.value <= guess ? draw.weight : 0;
+    const Fit fit = controlled(below, linear, level, mass, {0, 1e9}, 2);
+    const double at = level + (total(below) / weight - fit.value);
+    const double end = 0.5 * all.quantile(at - grain / 2) + 0.5 * all.quantile(at + grain / 2);
+    const double reach = 3 * std::hypot(fit.error, grain);
+    thin(all, level, draws);
+    return {end, std::max(all.bound(at + reach) - end, end - all.bound(at - reach)) / 3};
+  }
+
+  double linear[kRuns] = {};  // the weight of the draws whose control is below its own end
+
+ private:
+  Sorted sorted() {
+    std::sort(kept_.begin(), kept_.end(), [](auto& a, auto& b) { return a.value < b.value; });
+    const double values[] = {-kInfinity, floor_, ceiling_, kInfinity};
+    std::vector<Draw> draws;
+    draws.reserve(kept_.size() + 4 * kRuns);
+    for (size_t lump = 0; lump < 4; ++lump) {
+      if (lump == 2) draws.insert(draws.end(), kept_.begin(), kept_.end());
+      for (size_t run = 0; run < kRuns; ++run) {
+        draws.push_back({values[lump], lumps_[lump][run], run});
+      }
+    }
+    return Sorted(std::move(draws));
+  }
+
+  // Narrows the bracket to wherever more draws may yet move the end.
+  void thin(const Sorted& all, double level, double draws) {
+    const double margin = kBracket * (std::sqrt(level / draws) + 1 / draws);
+    floor_ = std::max(floor_, all.bound(level - margin));
+    ceiling_ = std::min(ceiling_, all.bound(level + margin));
+    kept_.clear();
+    for (auto& lump : lumps_) std::fill(lump, lump + kRuns, 0.0);
+    for (const Draw& draw : all.draws) add(draw);
+  }
+
+  double floor_ = -kInfinity, ceiling_ = kInfinity;
+  double lumps_[4][kRuns] = {};  // below the floor, on it, on the ceiling, and above it
+  std::vector<Draw> kept_;
+};
+
+// The upper end of y is the lower one of -y.
+Quantiles::Quantiles(size_t outputs, const Stopping& stopping)
+    : outputs_(outputs), stopping_(stopping), ends_(new End[2 * outputs]) {}
+
+Quantiles::~Quantiles() { delete[] ends_; }
+
+void Quantiles::clear() { std::fill(ends_, ends_ + 2 * outputs_, End()); }
+
+void Quantiles::add(size_t output, const double* y, const double* linear, double sd,
+                    const double* root_weights, size_t count) {
+  End &low = ends_[2 * output], &high = ends_[2 * output + 1];
+  const double end = sd * stopping_.normal_end;
+  for (size_t n = 0; n < count; ++n) {
+    const double weight = root_weights[n] * root_weights[n];
+    const size_t run = n % kRuns;
+    low.add({y[n], weight, run}), low.linear[run] += weight * (linear[n] < end);
+    high.add({-y[n], weight, run}), high.linear[run] += weight * (-linear[n] < end);
+  }
+}
+
+Interval Quantiles::interval(size_t output, const double (&mass)[kRuns], double draws) {
+  const auto [low, low_error] = ends_[2 * output].value_and_error(stopping_.level, mass, draws);
+  const auto [high, high_error] =
+      ends_[2 * output + 1].value_and_error(stopping_.level, mass, draws);
+  const double error = std::isnan(high_error) ? high_error : std::max(low_error, high_error);
+  return {low, -high, error, low_error == 0 || high_error == 0};
+}
+
+}  // namespace rg

@@ -1,0 +1,207 @@
+// Weighted sums of the outputs y and of the control g, for each run, and the moments that follow
+// from them. See sums.py and covariance.py of _core/sampling.
+#pragma once
+
+#include "control_moments.h"
+#include "draws.h"
+#include "fit.h"
+
+namespace RG_TARGET {
+
+// Draws that wait to be summed, with a column for each.
+struct Piece {
+  size_t count = 0;
+  Matrix<double> y, g, linear;  // a row for each output
+  Matrix<double> z;             // its leading coordinates, and then the roots of the weights
+
+  const double* root_weights() const { return z[kLeading]; }
+};
+
+// Of one output.
+struct RunSums {
+  double
+      shift;  // near the mean of y, and taken off it, so that its variance is no small difference
+  double y[kRuns], g[kRuns], yy[kRuns], gg[kRuns];
+
+  // Leaves y less the shift, and g, each times the roots of the weights.
+  void add(double* ys, double* gs, const double* roots, size_t count) {
+    using V = Vector<double>;
+    constexpr size_t kTogether = 8 / kWidth<double>;  // vectors, whose sums fit in the registers
+    for (size_t run = 0; run < kRuns; run += 8) {
+      V sums[kTogether][4] = {};
+      for (size_t first = run; first < count; first += kRuns) {
+        for (size_t j = 0, n = first; j < kTogether; ++j, n += kWidth<double>) {
+          const V r = load(roots + n), a = r * (load(ys + n) - shift), b = r * load(gs + n);
+          store(ys + n, a), store(gs + n, b);
+          sums[j][0] += r * a, sums[j][1] += r * b, sums[j][2] += a * a, sums[j][3] += b * b;
+        }
+      }
+      double* const totals[] = {y + run, g + run, yy + run, gg + run};
+      for (size_t j = 0; j < kTogether; ++j) {
+        for (size_t n = 0; n < 4; ++n) {
+          double* const total = totals[n] + j * kWidth<double>;
+          store(total, load(total) + sums[j][n]);
+        }
+      }
+    }
+  }
+};
+
+struct Moments {
+  rg::Fit mean, variance;  // the mean less the shift
+  bool equal;              // whether all draws are, to within the rounding
+
+  double std_error() const {
+    return variance.error / nonzero(root(variance.value) + root(variance.value + variance.error));
+  }
+};
+
+// The dot products of two sets of rows, above the diagonal. With many outputs they are most of the
+// work, and if the draws are only floats, so are their factors.
+class RowProducts {
+ public:
+  template <class Visit>
+  void each(const Matrix<double>& a, const Matrix<double>& b, size_t rows, size_t size,
+            const Runner& runner, Visit visit) {
+    if (!in_float || rows < 64)
+      return each_dot(runner, a, rows, b, rows, size, kAboveDiagonal, visit);
+    const size_t last = &a != &b;
+    scales_.reshape(2, rows);
+    for (size_t n = 0; n <= last; ++n) {
+      rows_[n].reshape(rows, size);
+      runner.each(rows, 1.0 * rows * size, [&](size_t i, int) {
+        scales_[n][i] = normalised((n ? b : a)[i], size, rows_[n][i]);
+      });
+    }
+    each_dot(runner, rows_[0], rows, rows_[last], rows, size, kAboveDiagonal,
+             [&](size_t i, size_t j, float sum) {
+               visit(i, j, scales_[0][i] * scales_[last][j] * sum);
+             });
+  }
+
+  bool in_float = false;
+
+ private:
+  static double normalised(const double* row, size_t size, float* target) {
+    const double length = nonzero(root(dot(row, row, size))), inverse = 1 / length;
+    for (size_t j = 0; j < size; ++j) target[j] = float(row[j] * inverse);
+    for (size_t j = size; j < padded<float>(size); ++j) target[j] = 0;
+    return length;
+  }
+
+  Matrix<float> rows_[2];
+  Matrix<double> scales_;
+};
+
+// Of all outputs. The sums of products lie in the matrix that is to hold the covariance: those of
+// y above its diagonal, and those of g below.
+class Totals {
+ public:
+  explicit Totals(size_t q) : q_(q), sums_(1, q, kUnset) {}
+
+  void clear(double* cov, bool in_float) {
+    cov_ = cov, draws = 0, products_.in_float = in_float;
+    std::memset(cov, 0, q_ * q_ * sizeof(double));
+    std::memset(sums_[0], 0, q_ * sizeof(RunSums));
+    std::memset(mass, 0, sizeof mass);
+  }
+
+  // It leaves the piece as `RunSums::add` does, and calls visit(output) just before.
+  template <class Visit>
+  void add(const Piece& piece, const Runner& runner, Visit visit) {
+    const double* const roots = piece.root_weights();
+    const size_t count = piece.count;
+    for (size_t n = 0; n < count; n += kRuns) {
+      for (size_t run = 0; run < kRuns; ++run) mass[run] += roots[n + run] * roots[n + run];
+    }
+    runner.each(q_, 1.0 * q_ * count, [&](size_t i, int) {
+      visit(i);
+      if (!draws) sums_[0][i].shift = centre(piece.y[i], roots);
+      sums_[0][i].add(piece.y[i], piece.g[i], roots, count);
+    });
+    products_.each(piece.y, piece.y, q_, count, runner,
+                   [&](size_t i, size_t j, double sum) { cov_[i * q_ + j] += sum; });
+    products_.each(piece.g, piece.g, q_, count, runner,
+                   [&](size_t i, size_t j, double sum) { cov_[j * q_ + i] += sum; });
+    draws += count;
+  }
+
+  double shift(size_t output) const { return sums_[0][output].shift; }
+
+  // The control serves where y varies in half the runs: it would fit a few events too well.
+  Moments moments(size_t output, double control_variance, double rounding) const {
+    constexpr rg::Prior kAlike{1, 0.1};
+    const RunSums& sums = sums_[0][output];
+    const auto within = [&](double weight, double y, double yy) {
+      return (1 - 0x1p-47) * yy - y * (y / weight) <= rounding * rounding * weight;
+    };
+    size_t equal_runs = 0;
+    for (size_t run = 0; run < kRuns; ++run) {
+      equal_runs += within(mass[run], sums.y[run], sums.yy[run]);
+    }
+    const double most = 2 * equal_runs <= kRuns ? 2 : 0;
+    const rg::Fit mean = rg::controlled(sums.y, sums.g, 0, mass, kAlike, most);
+    double squares[kRuns];
+    for (size_t run = 0; run < kRuns; ++run) {
+      squares[run] = sums.yy[run] - mean.value * (2 * sums.y[run] - mean.value * mass[run]);
+    }
+    rg::Fit variance = rg::controlled(squares, sums.gg, control_variance, mass, kAlike, most);
+    variance.value = at_least(variance.value, 0.0);
+    return {mean, variance, within(rg::total(mass), rg::total(sums.y), rg::total(sums.yy))};
+  }
+
+  // Turns the sums of products into the covariance, which is symmetric and semidefinite.
+  void finish(const Moments* found, const Control<double>& control,
+              const ControlMoments& control_moments, const Runner& runner) {
+    for (size_t i = 0; i < q_; ++i) cov_[i * q_ + i] = found[i].variance.value;
+    if (q_ == 1) return;
+    const double weight = rg::total(mass);
+    rows_.reshape(3, q_);
+    double *const mean = rows_[0], *const half = rows_[1], *const gain = rows_[2];
+    for (size_t i = 0; i < q_; ++i) {
+      mean[i] = found[i].mean.value, gain[i] = root(found[i].variance.coefficient);
+      half[i] = rg::total(sums_[0][i].y) / weight - 0.5 * mean[i];
+    }
+    products_.each(control_moments.weighted, control.weights, q_, control.features(), runner,
+                   [&](size_t i, size_t j, double known) {
+                     double &above = cov_[i * q_ + j], &below = cov_[j * q_ + i];
+                     above = below = above / weight + gain[i] * gain[j] * (known - below / weight) -
+                                     (mean[i] * half[j] + half[i] * mean[j]);
+                   });
+    make_semidefinite(runner);
+  }
+
+  double mass[kRuns];
+  size_t draws = 0;
+
+ private:
+  // The weighted mean of each run's first draw, which is exact where all are the same.
+  static double centre(const double* y, const double* roots) {
+    double sum = 0, weight = 0;
+    for (size_t n = 0; n < kRuns; ++n) {
+      sum += roots[n] * roots[n] * (y[n] - y[0]), weight += roots[n] * roots[n];
+    }
+    return y[0] + sum / weight;
+  }
+
+  void make_semidefinite(const Runner& runner) {
+    factor_.set(cov_, q_, 8 * (products_.in_float ? 0x1p-23 : 0x1p-52));
+    rows_.reshape(q_, factor_.rank, kZeros);
+    for (size_t i = 0; i < q_; ++i) {
+      for (size_t j = 0; j < factor_.rank; ++j) rows_[i][j] = factor_.rows[j][i];
+      const double scale = factor_.sd(i) / nonzero(root(dot(rows_[i], rows_[i], factor_.rank)));
+      for (size_t j = 0; j < factor_.rank; ++j) rows_[i][j] *= scale;
+    }
+    each_dot(runner, rows_, q_, rows_, q_, factor_.rank, kAboveDiagonal,
+             [&](size_t i, size_t j, double sum) { cov_[i * q_ + j] = cov_[j * q_ + i] = sum; });
+  }
+
+  const size_t q_;
+  const Matrix<RunSums> sums_;
+  double* cov_ = nullptr;
+  RowProducts products_;
+  Cholesky factor_;
+  Matrix<double> rows_;
+};
+
+}  // namespace RG_TARGET
