@@ -11,7 +11,8 @@ inline size_t most_in_hand(const rg::EstimateJob& job, const Layers& layers) {
   constexpr size_t kEntries = size_t(1) << 24;
   const size_t terms = smaller(layers.units + layers.kinks, most_kinks(job.dimensions));
   const size_t held = (job.q + job.dimensions) * (layers.units + 3 * terms + 1024) + job.q * job.q +
-                      terms * terms + job.m * layers[0].outputs + (size_t(1) << 19);
+                      terms * terms + job.m * (layers[0].outputs + (job.matrix.data ? job.m : 0)) +
+                      (size_t(1) << 19);
   return larger(kEntries / held, 1);
 }
 
