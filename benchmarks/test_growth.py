@@ -106,6 +106,19 @@ _CASES = {
         _SCIPY + "; a = rng.normal(size=(6, 2000))",
         "rg.estimate(lambda x: np.sin(x @ a), mean[:2, :6], std=0.01)[:4]",
     ),
+    "exact joint, the average of 2,000 points of 2-12-1": (
+        "",
+        "rg.joint(network(2, 12, 1), mean[:2000, :2], std=0.3, shared=0.3, weights=[1] * 2000)[:4]",
+    ),
+    "sampled joint, the average of 100,000 points of 8-16-16-2": (
+        _SCIPY + "; x = np.tile(mean[:, :8], (5, 1)); w = np.full(len(x), 1e-5)",
+        "rg.joint(network(8, 16, 16, 2), x, std=0.02, shared=0.02, weights=w)[:4]",
+    ),
+    "exact sobol_indices, 200 points": ("", "rg.sobol_indices(model, mean[:200], std=std[:200])"),
+    "sampled sobol_indices, 64-32-32-1, 200 points": (
+        _SCIPY,
+        "rg.sobol_indices(network(64, 32, 32, 1), mean[:200], std=1e-3)",
+    ),
     "monte_carlo, 10^6 draws": ("", "rg.monte_carlo(model, mean[0], std=std[0])"),
     "JAX gradient, 20,000 points": (_JAX.format(n=20_000, wrap="jax.grad"), "[f(*arrays)]"),
     "PyTorch gradient, 20,000 points": (

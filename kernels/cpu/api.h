@@ -51,6 +51,20 @@ struct NetworkJob {
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
 };
 
+// See _core/exact/between.py. Each of the n groups has `count` evaluations on a side.
+struct Side {
+  std::size_t count;
+  Batch<double> mu, variance, factor;
+};
+
+struct BetweenJob {
+  std::size_t n, k, p, q;
+  Activation<double> activation;
+  Side left, right;
+  const double* b;
+  double* result;
+};
+
 // The arguments of a job, the cotangents of its two results, and where the gradients go. Each has
 // the shape of its argument, or is null if it is not wanted.
 template <class T>
@@ -147,6 +161,7 @@ struct Kernels {
 struct Target {
   Kernels<float> float32;
   Kernels<double> float64;
+  void (*between)(const BetweenJob&, Team&);
   void (*estimate)(const EstimateJob&, Team&);
 };
 

@@ -173,6 +173,22 @@ void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussi
   run(&rg::Kernels<T>::network, job, settings);
 }
 
+using Side = std::array<In<double>, 3>;
+
+void between(Settings settings, Activation<double> function, Side left, Side right, In<double> b,
+             Out<double> result) {
+  const size_t n = extent(result, 0), k = extent(left[2], 2), p = extent(b, 0), q = extent(b, 1);
+  const auto side = [&](const Side& x) -> rg::Side {
+    const size_t count = extent(x[0], 1);
+    return {count, batch<double>(x[0], n, {count, p}), batch<double>(x[1], n, {count, p}),
+            batch<double>(x[2], n, {count, k, p})};
+  };
+  rg::BetweenJob job{n, k, p, q, activation<double>(function), side(left), side(right)};
+  job.b = data(b, {p, q});
+  job.result = data(result, {n, job.left.count, q, job.right.count, q});
+  run(target_of(settings).between, job, settings);
+}
+
 // Where a gradient goes, if it is wanted. It has the size of its argument.
 template <class T>
 T* target(const std::optional<Out<T>>& gradient, const std::optional<In<T>>& argument) {
@@ -299,7 +315,10 @@ void define(nb::module_ module) {
   module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x);
   module.def("validity", validity<T>, x, x, x, x, x);
   module.def("elementwise", elementwise<T>, x, x, x, x);
-  if constexpr (sizeof(T) == 8) module.def("estimate", estimate, x, x, x, x, x, x, x, x);
+  if constexpr (sizeof(T) == 8) {
+    module.def("between", between, x, x, x, x, x, x);
+    module.def("estimate", estimate, x, x, x, x, x, x, x, x);
+  }
 }
 
 }  // namespace

@@ -1,5 +1,6 @@
 // The kernels for one instruction set. This file is compiled once for each, with its own RG_TARGET.
 
+#include "forward/between.h"
 #include "forward/elementwise_arrays.h"
 #include "forward/moments.h"
 #include "backward/moments_gradient.h"
@@ -27,4 +28,4 @@ constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
 }  // namespace RG_TARGET
 
 const rg::Target rg::RG_KERNELS{RG_TARGET::kKernels<float>, RG_TARGET::kKernels<double>,
-                                RG_TARGET::estimate};
+                                RG_TARGET::between, RG_TARGET::estimate};

@@ -2,12 +2,14 @@
 
 from ._activations import ELU, LeakyReLU
 from ._estimation import estimate
+from ._joint import joint
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
 from ._propagation import budget, propagate
 from ._readers import load
-from ._results import Budget, Estimate, Moments
+from ._results import Budget, Estimate, Moments, SobolIndices
 from ._sampling import monte_carlo
+from ._sensitivity import sobol_indices
 from ._special import bvn_cdf, owens_t
 
 __version__ = "0.1.0"
@@ -19,17 +21,20 @@ __all__ = [
     "Estimate",
     "LeakyReLU",
     "Moments",
+    "SobolIndices",
     "activation_moments",
     "budget",
     "bvn_cdf",
     "estimate",
+    "joint",
     "load",
     "monte_carlo",
     "owens_t",
     "propagate",
     "relu_moments",
+    "sobol_indices",
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.
-for _class in (ELU, MLP, Budget, Estimate, LeakyReLU, Moments):
+for _class in (ELU, MLP, Budget, Estimate, LeakyReLU, Moments, SobolIndices):
     _class.__module__ = __name__

@@ -183,7 +183,7 @@ def widths(model: MLP) -> tuple[int, ...]:
     return layer.widths(model.layers)
 
 
-def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
+def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any, **shared: Any) -> Batch:
     """The uncertain inputs of a model, as a caller gave them."""
     if not isinstance(model, MLP):
         advice = ""
@@ -197,7 +197,7 @@ def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any) -> Batch:
             f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
             f"from a file or a fitted model{advice}"
         )
-    return uncertain_points(model.layers, model.input_names, mean, cov, std, corr)
+    return uncertain_points(model.layers, model.input_names, mean, cov, std, corr, **shared)
 
 
 def _functions(model: MLP) -> list[Function]:

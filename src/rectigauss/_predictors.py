@@ -1,27 +1,90 @@
 """What the sampling functions take for a model: an `MLP`, or any function of rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ._arguments.batch import Batch
+from ._arguments.distributions import check_distributions, distribution_names
 from ._arguments.frames import Frame
 from ._arguments.functions import RowFunction, function_points
+from ._arguments.inputs import gather
+from ._core.ops import Array
+from ._core.sampling.axes import Axes
+from ._core.sampling.function import Rows
+from ._engines.portable import PortableEngine
+from ._engines.tasks import ForwardPass
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
-from ._model import MLP, batch_for, widths
+from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
 
 Predictor: TypeAlias = MLP | Callable[[Any], Any]
+_CACHED = 2**15  # entries of a layer's values
+
+
+class NetworkRows:
+    """A network as a function of rows, in float64 on the host whatever the points are."""
+
+    epsilon, trusted = 2.0**-52, True
+
+    def __init__(self, model: MLP) -> None:
+        self.layers, _ = working_layers(model, gather({"like": np.empty(0)}))
+        self.inputs, *_, self.outputs = sizes = widths(model)
+        self._task, self._size = (
+            ForwardPass(nonlinear_functions(model)),
+            max(64, _CACHED // max(sizes)),
+        )
+
+    def __call__(self, rows: Array, numbers: Array | None) -> Array:
+        engine, parts = (
+            PortableEngine(NUMPY),
+            np.split(rows, range(self._size, len(rows), self._size)),
+        )
+        return np.concatenate([self._task.compute(engine, self.layers, (x,))[0] for x in parts])
 
 
 def points_for(
-    model: Predictor, mean: Any, cov: Any, std: Any, corr: Any
+    model: Predictor, mean: Any, cov: Any = None, std: Any = None, corr: Any = None, **shared: Any
 ) -> tuple[Batch, Frame | None]:
     """The uncertain inputs, and for a function the frame that they came in, if any."""
     if isinstance(model, MLP):
-        return batch_for(model, mean, cov, std, corr), None
-    return function_points(model, mean, cov, std, corr)
+        return batch_for(model, mean, cov, std, corr, **shared), None
+    return function_points(model, mean, cov, std, corr, **shared)
+
+
+def input_names(model: Predictor) -> tuple[str, ...] | None:
+    return model.input_names if isinstance(model, MLP) else None
+
+
+def numbers_of(mean: Any, frame: Frame | None) -> Any:
+    return frame.numbers if frame else mean
+
+
+def distributions_for(
+    model: Predictor, given: Any, mean: Any, batch: Batch, frame: Frame | None
+) -> tuple[str, ...] | None:
+    """The name of each input's distribution, or None if all are normal."""
+    m = batch.inputs.like.shape[-1]
+    names = distribution_names(given, numbers_of(mean, frame), input_names(model), m)
+    return None if names.count("normal") == m else names
+
+
+def rows_for(
+    model: Predictor,
+    like: Array,
+    host: Batch,
+    frame: Frame | None,
+    distributions: Sequence[str] | None,
+) -> Rows:
+    """The model as the sampler calls it, once it and the distributions are found fit for that."""
+    if distributions:
+        check_distributions(host, distributions)
+    if isinstance(model, MLP):
+        return NetworkRows(model)
+    rows = RowFunction(model, like, frame)
+    rows.try_on(host, Axes.of(distributions or ()))
+    return rows
 
 
 def lazy_outputs(model: Predictor, batch: Batch, frame: Frame | None) -> int:

@@ -106,7 +106,10 @@ def budget(
     batch = batch_for(model, mean, cov, std, corr)
     task = Propagation(exact_activations(model), budget=True)
     if (depth := len(task.activations)) > 1:
-        raise ValueError(_NO_EXACT_ANSWER.format(depth) + "A budget needs a single hidden layer")
+        raise ValueError(
+            _NO_EXACT_ANSWER.format(depth) + "A budget needs a single hidden layer. Use "
+            "rectigauss.sobol_indices, which gives each input's part of the variance for any model"
+        )
     if not batch.library.lazy:
         return Budget(*run_model(task, model, batch, kernel, check, progress=False))
     call = blockwise(budget, model, kernel=kernel, check=check)

@@ -101,3 +101,25 @@ class Budget(NamedTuple):
     sensitivity: Array
     contribution: Array
     nonlinear: Array
+
+
+class SobolIndices(NamedTuple):
+    """Parts of each output's variance, from 0 to 1. They are NaN where that variance is 0.
+
+    Attributes:
+        first_order: (..., m, q). The part that knowing an input would remove, on average.
+        total_order: (..., m, q). The part that would be left if all other inputs were known. It
+            exceeds the first by the input's interactions with those.
+        first_order_error: (..., m, q). The standard error of `first_order`.
+        total_order_error: (..., m, q). That of `total_order`.
+        draws: (...). How many draws each point took. A draw evaluates the model twice, and once
+            more for each uncertain input.
+        converged: (...). Whether all errors of a point are within the tolerance.
+    """
+
+    first_order: Array
+    total_order: Array
+    first_order_error: Array
+    total_order_error: Array
+    draws: Array
+    converged: Array

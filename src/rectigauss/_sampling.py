@@ -3,15 +3,14 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from ._arguments.batch import Batch
 from ._arguments.frames import Frame
-from ._arguments.functions import RowFunction, on_host
-from ._arguments.inputs import gather
+from ._arguments.functions import on_host
 from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
 from ._core.activations.base import Function
@@ -19,14 +18,29 @@ from ._core.exact.layer import Affine
 from ._core.exact.validity import EPSILON
 from ._core.ops import Array
 from ._core.sampling import roots
-from ._core.sampling.function import rows_at_once
+from ._core.sampling.axes import Axes
+from ._core.sampling.function import Rows, rows_at_once
 from ._libraries.numpy import NUMPY
-from ._model import MLP, nonlinear_functions, widths, working_layers
-from ._predictors import Predictor, lazy_outputs, points_for
+from ._model import MLP, nonlinear_functions, widths
+from ._predictors import (
+    NetworkRows,
+    Predictor,
+    distributions_for,
+    lazy_outputs,
+    points_for,
+    rows_for,
+)
 from ._results import Moments
 
 _BLOCK = 2**17  # entries in a working array of a network
 _NEGLIGIBLE = 1e-6  # a share of the draws that may be left out, as at estimate's own tolerance
+
+
+class _Options(NamedTuple):
+    draws: int
+    seed: int
+    check: bool
+    distributions: tuple[str, ...] | None
 
 
 class _Inputs(NamedTuple):
@@ -62,9 +76,11 @@ def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: _Inp
     return centres[-1][:, 0], deviations
 
 
-def _of_function(f: RowFunction, x: _Inputs) -> _Outputs:
+def _of_function(f: Rows, axes: Axes, x: _Inputs) -> _Outputs:
     def values(z: Array) -> Array:
+        z = axes.standardised(NUMPY, z.mT).mT
         rows = x.mean + x.scale * (z if x.root is None else z @ x.root)
+        axes.write_lognormal(NUMPY, rows, x.mean, x.std[:, None], z.mT)
         numbers = None if x.numbers is None else np.repeat(x.numbers, z.shape[1])
         return f(rows.reshape(-1, f.inputs), numbers).reshape(*z.shape[:2], -1)
 
@@ -144,18 +160,19 @@ def _near_rounding(epsilon: float, x: _Inputs, found: Moments) -> Array:
 
 
 def _run(
-    model: Predictor, batch: Batch, frame: Frame | None, draws: int, seed: int, numbers: Array
+    model: Predictor, options: _Options, batch: Batch, frame: Frame | None, numbers: Array
 ) -> Moments:
     host, like = on_host(batch, frame), batch.inputs.like
-    if isinstance(model, MLP):
-        layers, _ = working_layers(model, gather({"like": np.empty(0)}))
+    (draws, seed, _, distributions), axes = options, Axes.of(options.distributions or ())
+    if isinstance(model, MLP) and not distributions:
+        layers = NetworkRows(model).layers
         outputs = functools.partial(_of_network, nonlinear_functions(model), layers)
         m, *_, q = sizes = widths(model)
         size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
     else:
-        f = RowFunction(model, like, frame)
-        f.try_on(host)
-        outputs, m, q, epsilon = functools.partial(_of_function, f), f.inputs, f.outputs, f.epsilon
+        f = rows_for(model, like, host, frame, distributions)
+        outputs, epsilon = functools.partial(_of_function, f, axes), f.epsilon
+        m, q = f.inputs, f.outputs
         size = rows_at_once(max(m, q))
         points = max(1, size // max(draws, m, q))
     batch.reserve([(q,), (q, q)])
@@ -176,28 +193,22 @@ def _run(
 
 @np.errstate(all="ignore")
 def _monte_carlo(
-    model: Predictor,
-    draws: int,
-    seed: int,
-    check: bool,
-    numbers: Array,
-    mean: Any,
-    cov: Any = None,
-    std: Any = None,
-    corr: Any = None,
+    model: Predictor, options: _Options, batch: Batch, frame: Frame | None, numbers: Array
 ) -> Moments:
     """`numbers` places each point in a larger batch, or is None."""
-    batch, frame = points_for(model, mean, cov, std, corr)
     if batch.library.lazy:
         q = lazy_outputs(model, batch, frame)
-        task = functools.partial(_monte_carlo, model, draws, seed, check)
-        return Moments(*batch.defer(task, [(q,), (q, q)]))
+        return Moments(*batch.defer(functools.partial(_block, model, options), [(q,), (q, q)]))
     if any(map(batch.library.traced, batch.arrays.values())):
         raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
     with batch.library.scope(batch.inputs.like):
-        if check:
+        if options.check:
             validate(batch, "portable")
-    return _run(model, batch, frame, draws, seed, numbers)
+    return _run(model, options, batch, frame, numbers)
+
+
+def _block(model: Predictor, options: _Options, numbers: Array, **arrays: Array) -> Moments:
+    return _monte_carlo(model, options, *points_for(model, **arrays), numbers)
 
 
 def monte_carlo(
@@ -207,15 +218,15 @@ def monte_carlo(
     *,
     std: Any = None,
     corr: Any = None,
+    distribution: str | Sequence[str] | Mapping[Any, str] = "normal",
     draws: int = 10**6,
     seed: int = 0,
     check: bool = True,
 ) -> Moments:
-    """The sample mean and covariance of any network's or function's output, for Gaussian inputs.
+    """The sample mean and covariance of any network's or function's output, by plain sampling.
 
-    The model is as for `estimate`, and the other arguments are those of `propagate`. Each point
-    gets `draws` draws of its own, which depend only on `seed` and on its place in the batch.
-    Memory does not grow with `draws`.
+    The arguments are those of `estimate`. Each point gets `draws` draws of its own, which depend
+    only on `seed` and on its place in the batch. Memory does not grow with `draws`.
 
     >>> import rectigauss as rg
     >>> model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], 0)])  # |x|
@@ -223,4 +234,6 @@ def monte_carlo(
     array([0.8])
     """
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
-    return _monte_carlo(model, draws, seed, check, None, mean, cov, std, corr)
+    batch, frame = points_for(model, mean, cov, std, corr)
+    names = distributions_for(model, distribution, mean, batch, frame)
+    return _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)

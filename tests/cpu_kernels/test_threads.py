@@ -40,6 +40,10 @@ def everything(n=40, p=70, dtype=float):
         *rg.propagate(rg.MLP(model.layers, "tanh"), mean, cov),
         *rg.propagate(truth.network(rng, 24, p, 1, activation="silu"), mean, std=0.3),
         *rg.activation_moments(mean @ a, 100 * a.T @ cov @ a, "gelu"),
+        rg.joint(model, mean[:8], cov[0], shared=0.5).cov,
+        rg.sobol_indices(
+            truth.network(rng, 2, p, 3, activation="tanh"), mean[:, :2], std=1
+        ).total_order,
         rg.bvn_cdf(mean[0, :, None], np.linspace(-3, 3, 999, dtype=dtype), 0.3),
     ]
 
@@ -128,6 +132,7 @@ _ENDLESS = "estimate(rg.MLP(model.layers, 'selu'), {}, std=1, tolerance=1e-12, m
     [
         ("propagate(model, {}, std=1)", 10**6, 1000),
         ("propagate(model, {}, std=1)", 1, 400_000),
+        ("joint(model, {}, shared=1)", 2, 400_000),
         (_ENDLESS, 1, 1000),
         (_ENDLESS, 1000, 10),
     ],

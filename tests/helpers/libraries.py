@@ -65,7 +65,8 @@ class Library:
             result = getattr(rg, name)(*map(put, arguments), kernel=self.kernel, **options)
             if isinstance(result, tuple):
                 arrays = [x for x in result if x is not None]
-                assert {type(x) for x in arrays} == {type(self.put(np.zeros(1)))}
+                kinds = {type(x) for x in arrays} - {np.bool}  # the `converged` of one point
+                assert kinds == {type(self.put(np.zeros(1)))}
                 return type(result)(*map(self.get, arrays))
             return self.get(result)
 

@@ -13,9 +13,10 @@ from .._core.exact.layer import Affine
 from .._core.ops import Array, Arrays
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Shape, Task
-from .._libraries.extras import require
+from .._libraries.numpy import NUMPY
 from .faults import InvalidUncertainty
 from .inputs import Inputs, aligned_blocks
+from .progress import progress_bar
 
 _PROGRESS_STEPS = 50
 
@@ -92,6 +93,15 @@ class Batch:
                 "pass fewer points at a time"
             )
 
+    def in_float64(self) -> "Batch":
+        """The same numbers, on the host if their own device has no float64."""
+        library, like = self.library, self.inputs.like
+        if not library.has_float64(device := library.device(like)):
+            library, device = NUMPY, None
+        wide = Inputs(library, {}, library.from_numpy(np.zeros(1), library.xp.float64, device))
+        arrays = {name: wide.adopt(x) for name, x in self.arrays.items()}
+        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
+
     def distinct(self, name: str) -> Array:
         """The argument, less the repeats along any leading axis that the caller broadcast."""
         x = self.arrays[name]
@@ -145,13 +155,12 @@ class Batch:
     def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
         if any(map(self.library.traced, points.arrays())):
             return self.library.run(task, points, kernel)  # a bar could only count the tracing
-        tqdm = require("tqdm.auto", "progress", "progress=True").tqdm
-        with tqdm(total=self.size, unit="point") as bar:
+        with progress_bar(self.size, True) as advance:
 
             def piece(block: Points) -> Arrays:
                 results = self.library.run(task, block, kernel)
                 self.library.wait(results[0])
-                bar.update(block.size)
+                advance(block.size)
                 return results
 
             size = max(task.fewest_points, -(-self.size // _PROGRESS_STEPS))
@@ -208,7 +217,9 @@ def _on_block(
         return function(numbers, **aligned_blocks(blocks))
     except InvalidUncertainty as error:
         name, point, reason = error.args
-        point = point and tuple(map(int, np.unravel_index(numbers[point], shape)))
+        if point:  # in a group, its last index counts the points of that group
+            place = np.unravel_index(numbers[point[: len(shape)]], shape)
+            point = (*map(int, place), *point[len(shape) :])
         raise InvalidUncertainty(name, point, reason) from None
 
 

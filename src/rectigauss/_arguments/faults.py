@@ -81,11 +81,11 @@ def explain_cov(matrix: Array, name: str = "cov") -> str:
     )
 
 
-def explain_corr(matrix: Array) -> str:
+def explain_corr(matrix: Array, name: str = "corr") -> str:
     if len(wrong := np.flatnonzero(validity.off_unit(np.diagonal(matrix)))):
         i = wrong[0]
         return f"entry [{i}, {i}] is {matrix[i, i]}, and a correlation matrix has 1 on its diagonal"
-    return explain_cov(matrix, "corr")
+    return explain_cov(matrix, name)
 
 
 def explain_std(std: Array) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.exact.validity import EPSILON
 from .._core.ops import Array
+from .._core.sampling.axes import Axes
 from .._libraries import library_of
 from .._libraries.numpy import NUMPY
 from .batch import Batch
@@ -29,7 +30,9 @@ _RESULT = "the function's result"
 _LOOP = "lambda x: np.stack([f(row) for row in x])"
 
 
-def function_points(f: Any, mean: Any, cov: Any, std: Any, corr: Any) -> tuple[Batch, Frame | None]:
+def function_points(
+    f: Any, mean: Any, cov: Any, std: Any, corr: Any, **shared: Any
+) -> tuple[Batch, Frame | None]:
     """The uncertain inputs of a function, and the frame that they came in, if any."""
     if not callable(f):
         advice = (
@@ -42,7 +45,8 @@ def function_points(f: Any, mean: Any, cov: Any, std: Any, corr: Any) -> tuple[B
             f"file or a fitted model, or a function of rows: {advice}"
         )
     frame = frame_of(mean)
-    return uncertain_points((), None, frame.numbers if frame else mean, cov, std, corr), frame
+    mean = frame.numbers if frame else mean
+    return uncertain_points((), None, mean, cov, std, corr, **shared), frame
 
 
 def on_host(batch: Batch, frame: Frame | None) -> Batch:
@@ -65,7 +69,7 @@ class RowFunction:
     def __init__(self, f: Callable[[Any], Any], like: Array, frame: Frame | None = None) -> None:
         self._f, self._like, self._frame = f, like, frame
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
-        self.inputs, self.outputs, self.whole = like.shape[-1], 0, False
+        self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
         self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), _DOUBLE)
 
     def __call__(self, rows: Array, numbers: Array | None) -> Array:
@@ -102,7 +106,8 @@ class RowFunction:
             raise ValueError(_wrong_shape(result, count, self.inputs))
         library = library_of(result) or NUMPY
         kind = checked_kind(_RESULT, library, result)
-        self.epsilon, self.whole = max(self.epsilon, _EPSILONS.get(kind, 0.0)), kind == "integer"
+        self.epsilon = max(self.epsilon, _EPSILONS.get(kind, 0.0))
+        self.trusted = kind == "integer"
         y = np.array(NUMPY.cast(library.to_numpy(result), np.float64, None)).reshape(count, -1)
         if y.shape[1] != (self.outputs or y.shape[1]):
             raise ValueError(
@@ -117,10 +122,11 @@ class RowFunction:
         rows = np.tile(self._library.to_numpy(row), (_TRIED_ROWS, 1))
         return self._called(rows, np.zeros(_TRIED_ROWS, int)).shape[1]
 
-    def try_on(self, host: Batch) -> None:
+    def try_on(self, host: Batch, axes: Axes) -> None:
         """Finds the outputs, and refuses a function that gives one row two different results."""
         mean, std, shape = host.inputs.like, host.arrays.get("std"), host.shape or (1,)
         std = np.sqrt(np.linalg.diagonal(host.arrays["cov"])) if std is None else std
+        std = np.hypot(std, host.arrays["shared"]) if "shared" in host.arrays else std
         self._certain = set(np.flatnonzero(~std.any(axis=tuple(range(std.ndim - 1)))))
         if not len(usable := np.flatnonzero(np.isfinite(mean.sum(axis=-1) + std.sum(axis=-1)))):
             self._frame = self._frame if host.size else None
@@ -131,7 +137,9 @@ class RowFunction:
         mean, std = (np.broadcast_to(x, (*shape, self.inputs))[at] for x in (mean, std))
         numbers = np.broadcast_to(host.arrays.get("numbers", 0), shape)[at]
         ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, self.inputs))
-        rows = mean + std * np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS]
+        z = np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS]
+        rows = mean + std * z
+        axes.write_lognormal(NUMPY, rows[None], mean[None], std[None], z.T[None])
         first, second = (self._called(rows[x], numbers[x]) for x in (range(_TRIED_ROWS), _AGAIN))
         self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
 

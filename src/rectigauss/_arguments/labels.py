@@ -3,6 +3,7 @@
 Whatever an argument carries is honoured, or is an error. The first argument holds the points.
 """
 
+import sys
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.numpy import NUMPY
 from . import rows, units
@@ -18,7 +20,8 @@ from .names import Index, derived, few, order_matters
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
-_POWERS = dict(std=1, cov=2, sigma=2)  # of the units of the points
+RANKS |= dict(shared=1, shared_corr=2, distribution=1)
+_POWERS = dict(std=1, shared=1, cov=2, sigma=2)  # of the units of the points
 
 
 def _positions(argument: str, what: str, index: Index, names: Sequence[str]) -> list[int]:
@@ -34,13 +37,20 @@ def _positions(argument: str, what: str, index: Index, names: Sequence[str]) -> 
     return [places[0] for places in found]
 
 
-class _Inputs:
+class InputOrder:
     """The order of the inputs: the model's, or else that of the first argument with labels."""
 
     def __init__(self, names: Sequence[str] | None) -> None:
         self.stated, self.names = names is not None, None if names is None else list(names)
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
+
+    @classmethod
+    def of(cls, mean: Any, names: Sequence[str] | None) -> "InputOrder":
+        inputs = cls(names)
+        if not is_plain(mean):
+            _points("mean", mean, inputs)
+        return inputs
 
     def of_points(self, argument: str, labels: list[str]) -> list[int] | None:
         if not self.stated:
@@ -80,13 +90,35 @@ class _Inputs:
             return None
         return _positions(argument, what, index, self.names)
 
+    def warn_of_unlabelled(self, first: str, argument: str, given: Any) -> None:
+        library = library_of(given) or NUMPY
+        if self.reordered is None or (
+            library is not NUMPY and (library.lazy or library.traced(given))
+        ):
+            return
+        values = unwrap(argument, library.to_numpy(given)).values
+        if order_matters(values, self.reordered, RANKS[argument]):
+            warnings.warn(
+                f"the columns of {first} were reordered to the model's {few(self.names or ())}; "
+                f"{argument} has no labels, so it is read in the model's order too",
+                stacklevel=_frames_within(),
+            )
+
+
+def _frames_within() -> int:
+    """The `stacklevel` of the first frame outside this package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rectigauss."):
+        frame, level = frame.f_back, level + 1
+    return level
+
 
 def _has_names(axis: Axis, last: Axis, names: Sequence[str]) -> bool:
     index = Index(texts(axis.labels))
     return index.has_all(names) or (last.labels is None and index.has_any(names))
 
 
-def _points(argument: str, given: Any, inputs: _Inputs) -> Carrier:
+def _points(argument: str, given: Any, inputs: InputOrder) -> Carrier:
     asked = []
 
     def choose(labels: list[str]) -> list[int] | None:
@@ -124,7 +156,7 @@ def _square(argument: str, x: Carrier, columns: list[str], positions: list[int] 
     return x.take(positions, -2)
 
 
-def _uncertainty(argument: str, given: Any, inputs: _Inputs, points: Carrier | None) -> Carrier:
+def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier | None) -> Carrier:
     rank, asked = RANKS[argument], []
 
     def choose(labels: list[str]) -> list[int] | None:
@@ -147,9 +179,9 @@ def _uncertainty(argument: str, given: Any, inputs: _Inputs, points: Carrier | N
         return x
 
     if (
-        argument == "std"
+        rank == 1
         and points is not None
-        and rows.is_one_for_each_row(given, points, inputs.spellings)
+        and rows.is_one_for_each_row(argument, given, points, inputs.spellings)
     ):
         return unwrap(argument, given).transposed([0, None])
     if (
@@ -159,21 +191,6 @@ def _uncertainty(argument: str, given: Any, inputs: _Inputs, points: Carrier | N
     ):
         return stacked(argument, [one(x) for x in given], Axis(), last=False)
     return one(given)
-
-
-def _warn_of_order(first: str, argument: str, given: Any, inputs: _Inputs) -> None:
-    library = library_of(given) or NUMPY
-    if inputs.reordered is None or (
-        library is not NUMPY and (library.lazy or library.traced(given))
-    ):
-        return
-    values = unwrap(argument, library.to_numpy(given)).values
-    if order_matters(values, inputs.reordered, RANKS[argument]):
-        warnings.warn(
-            f"the columns of {first} were reordered to the model's {few(inputs.names or ())}; "
-            f"{argument} has no labels, so it is read in the model's order too",
-            stacklevel=7,
-        )
 
 
 def _converted(argument: str, x: Carrier, first: str, points: Carrier | None) -> Carrier:
@@ -197,12 +214,12 @@ def aligned(arguments: Mapping[str, Any], names: Sequence[str] | None = None) ->
     """The arguments as bare numbers. `names` are those of the model's inputs, if it has any."""
     if all([is_plain(x) for x in arguments.values()]):  # noqa: C419 - torch.compile needs the list
         return dict(arguments)
-    first, inputs, found = next(iter(arguments)), _Inputs(names), dict[str, Carrier]()
+    first, inputs, found = next(iter(arguments)), InputOrder(names), dict[str, Carrier]()
     for argument, given in arguments.items():
         points = found.get(first)
         if is_plain(given):
             if argument != first and RANKS[argument]:
-                _warn_of_order(first, argument, given, inputs)
+                inputs.warn_of_unlabelled(first, argument, given)
         elif not RANKS[argument]:
             x = unwrap(argument, given)
             x = rows.by_dimension(argument, x, 0, next(iter(found.values()), x), 0)
@@ -213,7 +230,17 @@ def aligned(arguments: Mapping[str, Any], names: Sequence[str] | None = None) ->
         else:
             x = _uncertainty(argument, given, inputs, points)
             if not x.axes or x.axes[-1].labels is None:
-                _warn_of_order(first, argument, x.values, inputs)
+                inputs.warn_of_unlabelled(first, argument, x.values)
             found[argument] = _converted(argument, x, first, points)
     # One number becomes a scalar, which follows the dtype of the arrays beside it.
     return {**arguments, **{name: x.values[()] for name, x in rows.matched(found, RANKS).items()}}
+
+
+def along_points(argument: str, given: Any, mean: Any, names: Sequence[str] | None) -> Array:
+    """Pure numbers, with one for each point of a group along their last axis."""
+    x = unwrap(argument, given)
+    if x.units is not None:
+        x = replace(x, values=x.values * units.factors(argument, x.units, "mean", ()))
+    if is_plain(mean) or not x.axes:
+        return x.values
+    return rows.last_along(argument, x, _points("mean", mean, InputOrder(names)).axes[-2]).values

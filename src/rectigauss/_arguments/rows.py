@@ -48,7 +48,9 @@ def _same(a: Any, b: Any) -> bool:
     )
 
 
-def is_one_for_each_row(std: Any, points: Carrier, spellings: Sequence[Sequence[str]]) -> bool:
+def is_one_for_each_row(
+    argument: str, std: Any, points: Carrier, spellings: Sequence[Sequence[str]]
+) -> bool:
     """Whether std is a pandas Series that is labelled as the points are, and not as the inputs."""
     pandas = sys.modules.get("pandas")
     if pandas is None or not isinstance(std, pandas.Series) or len(points.axes) != 2:
@@ -70,8 +72,9 @@ def is_one_for_each_row(std: Any, points: Carrier, spellings: Sequence[Sequence[
         if len(own) != m and std.name is None:
             return False
         raise ValueError(
-            "std is labelled as the rows of the points are, and is as long as a row. For one std "
-            "for each row pass std.to_numpy()[:, None], and for each input std.to_numpy()"
+            f"{argument} is labelled as the rows of the points are, and is as long as a row. For "
+            f"one value for each row pass {argument}.to_numpy()[:, None], and for each input "
+            f"{argument}.to_numpy()"
         )
     return True
 
@@ -91,6 +94,16 @@ def _in_order(argument: str, x: Carrier, axis: int, leader: str, wanted: Axis) -
         f"{argument} {fault}, so its rows cannot be matched to those of {leader}. To go by "
         "position, pass a plain array"
     )
+
+
+def last_along(argument: str, x: Carrier, wanted: Axis) -> Carrier:
+    """x with its last axis in the order of this axis of the points, where both have labels."""
+    if wanted.name is not None and len(x.axes) == 2 and x.axes[0].name == wanted.name:
+        x = x.transposed([1, 0])
+    labels = x.axes[-1].labels
+    if labels is None or wanted.labels is None or len(labels) != len(wanted.labels):
+        return x
+    return _in_order(argument, x, -1, "mean", wanted)
 
 
 def matched(found: Mapping[str, Carrier], ranks: Mapping[str, int]) -> dict[str, Carrier]:

@@ -38,9 +38,18 @@ def model_inputs(
 
 
 def uncertain_points(
-    layers: Sequence[Affine], names: Sequence[str] | None, mean: Any, cov: Any, std: Any, corr: Any
+    layers: Sequence[Affine],
+    names: Sequence[str] | None,
+    mean: Any,
+    cov: Any,
+    std: Any,
+    corr: Any,
+    **shared: Any,
 ) -> Batch:
-    """A batch of `mean` with `cov`, or with `std` as a vector and perhaps `corr`."""
+    """A batch of `mean` with `cov`, or with `std` as a vector and perhaps `corr`.
+
+    The keywords are those of `joint`, for the error that points share.
+    """
     if (cov is None) == (std is None):
         given = "neither" if cov is None else "both"
         raise ValueError(
@@ -48,23 +57,26 @@ def uncertain_points(
         )
     if cov is not None and corr is not None:
         raise ValueError("corr goes with std; cov already holds the correlations")
-    forms = {name: x for name, x in dict(cov=cov, std=std, corr=corr).items() if x is not None}
+    forms = dict(cov=cov, std=std, corr=corr, **shared)
+    forms = {name: x for name, x in forms.items() if x is not None}
     inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
     m = arrays["mean"].shape[-1]
     why = f"as the model has {m} inputs" if layers else f"as a point of mean has {m} numbers"
     for name in forms:
         x = arrays[name]
-        if name != "std" and tuple(x.shape[-2:]) != (m, m):
+        if name == "shared_corr" and tuple(x.shape) != (m, m):
+            raise ValueError(f"{name} has shape {tuple(x.shape)}; expected ({m}, {m}), {why}")
+        if RANKS[name] == 2 and tuple(x.shape[-2:]) != (m, m):
             advice = "; standard deviations go in std" if name == "cov" else ""
             raise ValueError(
                 f"{name} has shape {tuple(x.shape)}; expected a matrix (..., {m}, {m}), "
                 f"{why}{advice}"
             )
-        if name == "std" and (x.ndim == 0 or x.shape[-1] != m):
+        if RANKS[name] == 1 and (x.ndim == 0 or x.shape[-1] != m):
             if x.ndim and x.shape[-1] != 1:
                 raise ValueError(
-                    f"std has shape {tuple(x.shape)}; expected one number or (..., {m}), {why}"
+                    f"{name} has shape {tuple(x.shape)}; expected one number or (..., {m}), {why}"
                 )
             arrays[name] = inputs.library.xp.broadcast_to(x, (*x.shape[:-1], m))
     batch = Batch(inputs, RANKS)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
+from .._core.sampling.axes import NAMES
 from . import info, method, process, propagate
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -42,7 +43,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="rectigauss",
-        description="The means and covariances of networks and functions with Gaussian inputs.",
+        description="The means and covariances of networks and functions with uncertain inputs.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"rectigauss {__version__}")
@@ -73,6 +74,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--std", help="one number, one for each input in the model's order (0.1,0.2), or 2%%")
     add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
     add("--cov", metavar="FILE", type=Path, help="the covariance matrix of the inputs")
+    add(
+        "--distribution",
+        metavar="NAMES",
+        default="normal",
+        help=f"{', '.join(NAMES)}: one, one for each input, or pairs such as T=rectangular",
+    )
     add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
     add("--coverage", metavar="P", help="add a coverage interval for this probability, as in 95%%")
     add("--tolerance", default="0.001", help="of a sampled result, over its std; default: 0.001")
@@ -88,6 +95,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--prediction", action="store_true", help="add the plain forward pass, to check the model")
     add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
     add("--budget", action="store_true", help="add each input's part of the variance, and the rest")
+    add("--sobol", action="store_true", help="add each input's first-order and total Sobol index")
     add("-o", "--output", metavar="FILE", type=Path, help="CSV, or .npz with the full covariance")
     _add_table_options(run)
 

@@ -4,6 +4,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +12,16 @@ from .._arguments.functions import RowFunction
 from .._core.ops import Array
 from .._core.sampling.draws import RUNS
 from .._core.sampling.stopping import Status
-from .._estimation import NotConverged, estimate
+from .._estimation import estimate
 from .._libraries import library_of
 from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
 from .._predictors import Predictor
 from .._propagation import budget, propagate
+from .._sampled_call import NotConverged
+from .._sensitivity import sobol_indices
+from .output import INDICES, OF_EACH_INPUT
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
 _ENTRIES = 2**21  # of the covariances of one block
@@ -59,7 +63,8 @@ class Method:
 
     def __init__(self, model: Predictor, arguments: argparse.Namespace) -> None:
         self.model, self._convert = model, _converter(arguments.backend)
-        self._approximate, coverage = arguments.approximate, arguments.coverage
+        self._arguments, self._approximate = arguments, arguments.approximate
+        coverage = arguments.coverage
         if isinstance(model, MLP) and self._approximate:
             exact_activations(model)
             if coverage is not None:
@@ -70,24 +75,51 @@ class Method:
             raise ValueError(
                 f"--min-draws is {arguments.min_draws}, and --max-draws only {arguments.max_draws}"
             )
+        self._coverage = None
+        if coverage is not None:
+            self._coverage = _fraction("--coverage", coverage, "0.95 or 95%")
         self._options = dict(
             tolerance=_fraction("--tolerance", arguments.tolerance, "0.001 or 0.1%"),
-            coverage=None if coverage is None else _fraction("--coverage", coverage, "0.95 or 95%"),
             min_draws=arguments.min_draws,
             max_draws=arguments.max_draws,
             seed=arguments.seed,
         )
-        reason = "is a function"
-        if isinstance(model, MLP):
-            reason = f"has {why}" if (why := why_inexact(model)) else ""
-        if arguments.budget and reason:
-            raise ValueError(f"--budget needs an exact answer, and {arguments.model} {reason}")
-        self.reason, self.causes = "" if self._approximate else reason, dict[Status, str]()
-        self._sampled, self.unconverged = bool(self.reason or coverage), 0
-        interval = ["low", "high", "interval_error"] if coverage else []
-        errors = ["mean_error", "std_error", *interval, "converged"] if self._sampled else []
-        self.fields = ["mean", "cov", *["prediction"] * arguments.prediction]
-        self.fields += ["contribution", "nonlinear"] * arguments.budget + errors
+        self.reason, self.causes, self.unconverged = "", dict[Status, str](), 0
+        if not isinstance(model, MLP):
+            self._inexact(f"{arguments.model} is a function")
+        elif why := why_inexact(model):
+            self._inexact(f"{arguments.model} has {why}")
+
+    def _inexact(self, reason: str) -> None:
+        if self._arguments.budget:
+            raise ValueError(
+                f"--budget needs an exact answer, and {reason}; --sobol gives each input's part "
+                "of the variance for any model"
+            )
+        self.reason = "" if self._approximate else reason
+
+    def distribute(self, names: tuple[str, ...]) -> None:
+        """Takes the distribution of each input, once the inputs are known."""
+        if set(names) != {"normal"}:
+            if self._approximate:
+                raise ValueError("--approximate is for normal inputs; leave it out")
+            self._options["distribution"] = names
+            self._inexact(self.reason or "not all inputs are normal")
+
+    @property
+    def _sampled(self) -> bool:
+        return bool(self.reason or self._coverage)
+
+    @property
+    def fields(self) -> list[str]:
+        asked, interval = self._arguments, ["low", "high", "interval_error"] * bool(self._coverage)
+        return [
+            *("mean", "cov", *["prediction"] * asked.prediction),
+            *("contribution", "nonlinear") * asked.budget,
+            *("mean_error", "std_error", *interval) * self._sampled,
+            *INDICES * asked.sobol,
+            *["converged"] * (self._sampled or asked.sobol),
+        ]
 
     def outputs(self, row: Array) -> int:
         """Their number. A function shows it on one of the points."""
@@ -98,7 +130,8 @@ class Method:
     def rows_at_once(self, m: int, q: int) -> int:
         hidden = widths(self.model)[1:-1] if isinstance(self.model, MLP) else ()
         most = _SAMPLED_ROWS if self._sampled else max(8, _PAIRS // max(hidden, default=1) ** 2)
-        entries = q * (q + m * ("contribution" in self.fields))
+        most = min(most, _SAMPLED_ROWS) if self._arguments.sobol else most
+        entries = q * (q + m * sum(field in OF_EACH_INPUT for field in self.fields))
         return max(1, min(_ENTRIES // entries, most))
 
     def __call__(self, mean: Array, uncertainty: dict[str, Array]) -> dict[str, Array]:
@@ -107,7 +140,10 @@ class Method:
         if isinstance(model := self.model, MLP) and not self._sampled:
             found = propagate(model, **arrays, check=False, approximate=self._approximate)._asdict()
         else:
-            found = self._estimated(arrays)
+            found = self._to_tolerance(estimate, **arrays, coverage=self._coverage)
+        if self._arguments.sobol:
+            indices = self._to_tolerance(sobol_indices, **arrays)
+            found |= indices | {"converged": indices["converged"] & found.get("converged", True)}
         if isinstance(model, MLP) and "contribution" in self.fields:
             found |= budget(model, **arrays, check=False)._asdict()
         if isinstance(model, MLP) and "prediction" in self.fields:
@@ -116,15 +152,15 @@ class Method:
             (f := RowFunction(model, arrays["mean"])).outputs = found["mean"].shape[-1]
             found["prediction"] = f(mean.copy(), None)
         results = {x: (library_of(found[x]) or NUMPY).to_numpy(found[x]) for x in self.fields}
-        if self._sampled:
+        if "converged" in results:
             self.unconverged += int(np.sum(~results["converged"] & ~np.isnan(mean[:, 0])))
         return results
 
-    def _estimated(self, arrays: dict[str, Array]) -> dict[str, Array]:
+    def _to_tolerance(self, function: Callable[..., Any], **given: Any) -> dict[str, Array]:
         """The causes of its warning are kept, to be said once for all blocks."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", NotConverged)
-            found = estimate(self.model, **arrays, **self._options, check=False)
+            found = function(self.model, **given, **self._options, check=False)
         for x in caught:
             if isinstance(x.message, NotConverged):
                 self.causes |= x.message.causes

@@ -63,10 +63,6 @@ def sources(model: Path) -> set[Path]:
     return {named[0]} if (named := script.named(model)) else files_of(model)
 
 
-def input_names(model: Predictor) -> tuple[str, ...] | None:
-    return model.input_names if isinstance(model, MLP) else None
-
-
 def _scaling(
     path: Path, size: int, names: tuple[str, ...] | None, decimal: str | None
 ) -> tuple[tuple[Array, Array], list[str] | None]:

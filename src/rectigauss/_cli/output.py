@@ -23,6 +23,8 @@ from .messages import note, writing
 # For each block, the arrays by their names, and the cells of the kept columns.
 Results = Iterable[tuple[dict[str, Array], list[list[str]]]]
 _OF_A_POINT = ("converged",)  # and not of each output
+INDICES = ("first_order", "total_order", "first_order_error", "total_order_error")
+OF_EACH_INPUT = ("contribution", *INDICES)
 _OTHER_FORMATS = (
     ".xlsx .xlsm .xls .ods .npy .mat .parquet .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
 )
@@ -100,7 +102,8 @@ def _as_text(cell: str) -> str:
 
 def column_names(fields: Sequence[str], q: int, inputs: Sequence[str]) -> list[str]:
     """Those of a CSV file, for the arrays of these names."""
-    special = {"cov": ["std"], "contribution": [f"contribution_{name}" for name in inputs]}
+    special = {field: [f"{field}_{name}" for name in inputs] for field in OF_EACH_INPUT}
+    special["cov"] = ["std"]
     each = [x for name in fields if name not in _OF_A_POINT for x in special.get(name, [name])]
     last = [name for name in fields if name in _OF_A_POINT]
     return [f"y{n}_{name}" for n in range(q) for name in each] + last

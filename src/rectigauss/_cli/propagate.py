@@ -13,12 +13,12 @@ from .._core.ops import Array
 from .._core.sampling.stopping import Status
 from .._libraries.extras import require
 from .._model import MLP, widths
-from .._predictors import Predictor
-from . import columns, output
+from .._predictors import Predictor, input_names
+from . import columns, distributions, output
 from .columns import Columns
 from .messages import about, note, on_terminal
 from .method import Method
-from .model import Saturation, input_names, loaded, scaled, sources
+from .model import Saturation, loaded, scaled, sources
 from .uncertainty import Uncertainty, check_beside_decimal_commas, parse_std
 
 
@@ -136,11 +136,15 @@ def run(arguments: argparse.Namespace) -> None:
         std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
         _check_same_order(scaled_names, names, arguments)
         uncertainty = Uncertainty(arguments, std, known, chosen, names)
+        inputs = _input_names(m, known, names)
+        method.distribute(distribution := distributions.parsed(arguments.distribution, inputs))
         blocks, saturation = output.Spool(stack), Saturation(model)
         with about(arguments.points):
             count = _read_points(table, chosen, blocks, saturation)
+        points = (values for values, _ in blocks)
+        distributions.check(distribution, arguments.sobol, points, uncertainty, inputs)
         q = method.outputs(_first_point(blocks, m))
-        titles = output.column_names(method.fields, q, _input_names(m, known, names))
+        titles = output.column_names(method.fields, q, inputs)
         with about(arguments.points):
             if clash := set(kept) & set(method.fields if npz else titles):
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
@@ -151,7 +155,7 @@ def run(arguments: argparse.Namespace) -> None:
         saturation.report()
         if method.reason:
             note(
-                f"{arguments.model} {method.reason}, so there is no exact answer; "
+                f"{method.reason}, so there is no exact answer; "
                 "the results are estimates, with their standard errors"
             )
         with output.target(path) as file, _bar("propagating", count) as advance:

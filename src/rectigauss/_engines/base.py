@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from .._core.activations.base import Activation
+from .._core.exact.between import Side, between
 from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
 from .points import Points
@@ -16,7 +17,8 @@ class Footprint(NamedTuple):
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
     units: int = 1  # of the widest hidden layer
     activations: tuple[Activation, ...] = ()
-    most_points: int | None = None  # of a block, for a task that the portable sampler does
+    most_points: int | None = None  # of a block, for a task whose steps depend on values
+    whole: bool = True  # whether the CPU kernels take a block in one step, however large
 
 
 class Engine(ABC):
@@ -43,3 +45,7 @@ class Engine(ABC):
         self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
     ) -> Arrays:
         """E Y and Cov Y of one hidden layer, or with `budget` the three parts of a budget."""
+
+    def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
+        """The residual covariance between evaluations, (groups, n, q, n', q), in float64."""
+        return between(self.ops, activation, left, right, b)

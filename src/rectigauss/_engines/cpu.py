@@ -14,6 +14,7 @@ from .._core.activations.base import Activation
 from .._core.activations.piecewise import PiecewiseLinear
 from .._core.activations.smooth import Smooth
 from .._core.exact import validity
+from .._core.exact.between import Side
 from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays, Ops
 from .base import Engine, Footprint
@@ -88,7 +89,8 @@ class CpuEngine(Engine):
         return result
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        if not all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations):
+        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)
+        if not (fused and footprint.whole):
             return self._core.block_size(footprint, points)
         widened = footprint.most_points and points.like.dtype != np.float64  # for the sampler
         in_place = (
@@ -136,6 +138,16 @@ class CpuEngine(Engine):
         arrays = _weights(first, last, inputs.remainder), tuple(map(_contiguous, inputs[:3]))
         self.launch("network", dtype, (_described(activation, dtype), *arrays, results))
         return results
+
+    def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
+        if not isinstance(activation, FUSED_ACTIVATIONS):
+            return super().between(activation, left, right, b)
+        groups, q = max(map(len, left + right)), b.shape[1]
+        result = np.empty((groups, left.mu.shape[1], q, right.mu.shape[1], q))
+        sides = (tuple(map(_contiguous, side)) for side in (left, right))
+        arguments = _described(activation, b.dtype), *sides, _contiguous(b), result
+        self.launch("between", b.dtype, arguments)
+        return result
 
     def has_gradient(self, task: Task) -> bool:
         if isinstance(task, Propagation) and not task.budget and len(task.activations) == 1:

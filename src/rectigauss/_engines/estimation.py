@@ -12,7 +12,8 @@ from .._core.activations.catalogue import RELU
 from .._core.exact.layer import Gaussian, widths
 from .._core.ops import Array, Arrays, Ops
 from .._core.sampling import function, network
-from .._core.sampling.distribution import WideNormal
+from .._core.sampling.axes import Axes
+from .._core.sampling.distribution import WideNormal, Widths, even_widths, turned_widths
 from .._core.sampling.draws import RUNS, Sobol
 from .._core.sampling.flatten import MOST_CURVES
 from .._core.sampling.integrand import Integrand, Known
@@ -35,10 +36,11 @@ class Estimation(Task):
 
     stepwise = True
 
-    def sampled(self, ops: Ops, integrand: Integrand, state: Any, known: Known) -> Arrays:
-        k = known.linear.shape[-1]
-        parts = Sobol(HOST, k, (self.seed,)), WideNormal(HOST, k), integrand, self.stopping
-        return Sampler(ops, *parts).run(state, known)
+    def sampled(
+        self, ops: Ops, integrand: Integrand, widths: Widths, state: Any, known: Known
+    ) -> Arrays:
+        draws, distribution = Sobol(HOST, len(widths), (self.seed,)), WideNormal(HOST, widths)
+        return Sampler(ops, draws, distribution, integrand, self.stopping).run(state, known)
 
     def held(self, q: int) -> int:
         """The entries that the sampler holds for one point."""
@@ -67,7 +69,8 @@ class NetworkEstimation(Estimation):
             return cpu_sampler.estimate(engine, *network_at, self.stopping, self.seed)
         prepare = engine.ops.compiled(_prepared, engine, self.functions)
         integrand = network.Network(self.functions, layers)
-        return self.sampled(engine.ops, integrand, *prepare(layers, Gaussian(*arguments)))
+        stretch = turned_widths(min(layers[0][0].shape))
+        return self.sampled(engine.ops, integrand, stretch, *prepare(layers, Gaussian(*arguments)))
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,7 @@ class FunctionEstimation(Estimation):
 
     f: function.Rows
     correlated: bool
+    distributions: tuple[str, ...] | None  # of the inputs, or None if their axes may be turned
 
     fewest_points = 128  # since a call of the function may cost as much for one row as for many
 
@@ -88,16 +92,22 @@ class FunctionEstimation(Estimation):
         return Footprint(entries, most_points=max(1, min(2048, 2**21 // entries)))
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        ops, (*inputs, numbers) = engine.ops, arguments
-        integrand, dtype = function.Function(self.f), inputs[0].dtype
+        ops, (*inputs, numbers), dtype = engine.ops, arguments, arguments[0].dtype
         mean, scale, matrix = (None if x is None else np.asarray(x, np.float64) for x in inputs)
         places, parts = [], []
-        for index, k, points in function.by_dimension(ops, mean, scale, matrix, numbers):
+        for index, points, axes in function.by_axes(
+            ops, mean, scale, matrix, numbers, self.distributions
+        ):
             places.append(index)
-            parts.append(self.sampled(ops, integrand, *integrand.prepare(ops, points, k)))
+            parts.append(self.of_points(ops, points, axes))
         order = np.argsort(np.concatenate(places))
         results = (np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts, strict=True))
         return tuple(x.astype(dtype, copy=False) for x in results)
+
+    def of_points(self, ops: Ops, points: function.Points, axes: Axes) -> Arrays:
+        integrand = function.Function(self.f, axes)
+        stretch = turned_widths(axes.k) if axes.turned else even_widths(axes.unbounded)
+        return self.sampled(ops, integrand, stretch, *integrand.prepare(ops, points))
 
 
 def _prepared(

@@ -44,7 +44,13 @@ def _upper_tiles(count: int) -> list[tuple[int, int]]:
     return [(row, column) for column in range(count) for row in range(column + 1)]
 
 
-def _padded(ops: Ops, x: Array, size: int, axis: int = -1) -> Array:
+def part(x: Array, axis: int, start: int, stop: int) -> Array:
+    """These entries along a leading axis. One entry stands for all, and stays."""
+    size = x.shape[axis]
+    return x if size == 1 else x[(*[slice(None)] * axis, slice(start, min(stop, size)), ...)]
+
+
+def padded(ops: Ops, x: Array, size: int, axis: int = -1) -> Array:
     shape = list(x.shape)
     shape[axis] = size - shape[axis]
     if not shape[axis]:
@@ -57,7 +63,7 @@ def _root(ops: Ops, variance: Array) -> Array:
     return ops.xp.sqrt(ops.detach(variance))
 
 
-def _limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -> Array:
+def limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -> Array:
     """cov within sd_i sd_j. Within the relative distance `snap` of that, it is as far beyond."""
     xp, bound, value = ops.xp, sd_i * sd_j, ops.detach(cov)
     return ops.repair(
@@ -68,7 +74,7 @@ def _limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) 
     )
 
 
-def _units(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tuple[Units, Array]:
+def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tuple[Units, Array]:
     """The units and their variances, with NaN in all results of a unit that is not finite."""
     xp = ops.xp
     mu, variance = xp.broadcast_arrays(mu, variance)
@@ -122,6 +128,12 @@ def _mirrored(ops: Ops, upper: Array, diagonal: Array) -> Array:
     return ops.xp.where(i == j, diagonal[:, None, :], ops.mirrored(upper))
 
 
+def tidied(ops: Ops, cov: Array, variance: Array) -> Array:
+    """Exactly symmetric, with these variances and no correlation beyond 1."""
+    sd = _root(ops, variance)
+    return _mirrored(ops, limited(ops, cov, sd[:, :, None], sd[:, None, :]), variance)
+
+
 def symmetrised(matrix: Array) -> Array:
     return 0.5 * matrix + 0.5 * matrix.mT
 
@@ -131,8 +143,8 @@ def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays
     xp, p = ops.xp, mu.shape[-1]
     count, side = tiling(ops, p)
     size = count * side
-    sigma = _padded(ops, _padded(ops, sigma, size), size, -2)
-    units, variance = _units(ops, activation, _padded(ops, mu, size), ops.diagonal(sigma))
+    sigma = padded(ops, padded(ops, sigma, size), size, -2)
+    units, variance = units_of(ops, activation, padded(ops, mu, size), ops.diagonal(sigma))
     sd = _root(ops, variance)
 
     def piece(row: Any, column: Any) -> Array:
@@ -142,7 +154,7 @@ def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays
         sd_i, slope_i = (ops.span(x, row, side, -1)[:, :, None] for x in (sd, units.slope))
         sd_j, slope_j = (ops.span(x, column, side, -1)[:, None, :] for x in (sd, units.slope))
         cov = 0.5 * piece(row, column) + 0.5 * piece(column, row).mT
-        return slope_i * _limited(ops, cov, sd_i, sd_j) * slope_j + _tile(
+        return slope_i * limited(ops, cov, sd_i, sd_j) * slope_j + _tile(
             ops, activation, units, cov, row, column
         )
 
@@ -165,10 +177,8 @@ def contraction(
     """gamma, the slopes D, and B^T (Gamma - D Sigma D) B, where Sigma = left^T right."""
     xp, p = ops.xp, mu.shape[-1]
     count, side = tiling(ops, p)
-    mu, left, right, bt = (
-        _padded(ops, x, count * side) for x in (mu, left, right, b.mT[None, ...])
-    )
-    units, variance = _units(ops, activation, mu, xp.sum(left * right, axis=-2))
+    mu, left, right, bt = (padded(ops, x, count * side) for x in (mu, left, right, b.mT[None, ...]))
+    units, variance = units_of(ops, activation, mu, xp.sum(left * right, axis=-2))
     sd, snap = _root(ops, variance), 4 * float(xp.finfo(mu.dtype).eps)
 
     def tile(row: Any, column: Any) -> Array:
@@ -176,7 +186,7 @@ def contraction(
         sd_j, right_j, b_j = (ops.span(x, column, side, -1) for x in (sd, right, bt))
         cov = ops.matmul(left_i.mT, right_j)
         if activation.steep:  # the product above cannot tell |rho| this close from 1
-            cov = _limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
+            cov = limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
         return ops.matmul(ops.matmul(b_i, _tile(ops, activation, units, cov, row, column)), b_j.mT)
 
     upper = ops.sweep(tile, _upper_tiles(count), total=True)
@@ -215,6 +225,5 @@ def network(
     if budget:
         return jacobian, left * right, nonlinear
     variance = nonnegative(xp.sum(left * right, axis=-2)) + nonlinear
-    sd = _root(ops, variance)
-    cov = _limited(ops, ops.matmul(left.mT, right) + rest, sd[:, :, None], sd[:, None, :])
-    return ops.matmul(gamma, b) + d[None, :], _mirrored(ops, cov, variance)
+    cov = tidied(ops, ops.matmul(left.mT, right) + rest, variance)
+    return ops.matmul(gamma, b) + d[None, :], cov

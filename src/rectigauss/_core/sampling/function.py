@@ -5,17 +5,19 @@ All of this runs on the host in float64, whatever arrays the function itself is 
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from ..exact.validity import EPSILON, correlations
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
-from . import quadratic_control
+from . import quadratic_control, roots
+from .axes import Axes
 from .flatten import norm
 from .integrand import Integrand, Known, in_tiles
 from .noise import Noise
+from .quadratic_control import MOST_PAIRED, Quadratic
 
 _MOST_ROWS = 2**15  # in one call of the function
 _MOST_ENTRIES = 2**21  # in its argument, or in any other array of those rows
@@ -29,7 +31,7 @@ class Rows(Protocol):
     inputs: int
     outputs: int
     epsilon: float  # of the narrowest dtype that it is known to use
-    whole: bool  # whether it gives integers or truth values, which are never rounded
+    trusted: bool  # whether it cannot round more than that: it gives integers, or is a network
 
     def __call__(self, rows: Array, numbers: Array | None) -> Array: ...
 
@@ -48,47 +50,61 @@ class Points(NamedTuple):
     numbers: Array | None  # (n,)
 
 
-def _roots(ops: Ops, corr: Array, live: Array) -> Arrays:
-    """The rank among the live inputs, and rows (n, m, m) of which that many make a root."""
-    xp, live = ops.xp, live[:1] if ops.xp.all(live == live[:1]) else live
-    live = live[:, :, None] & live[:, None, :] & xp.isfinite(corr)
-    values, vectors = xp.linalg.eigh(-xp.where(live, corr, 0.0))
+def _principal_roots(ops: Ops, corr: Array) -> Arrays:
+    """The rank, and rows (n, m, m) of which that many make a root."""
+    xp, (values, vectors) = ops.xp, ops.xp.linalg.eigh(-corr)
     values = xp.where(values < corr.shape[-1] * _DOUBLE * values[:, :1], -values, 0.0)
     return xp.count_nonzero(values, axis=-1), xp.sqrt(values)[..., None] * vectors.mT
 
 
-def by_dimension(
-    ops: Ops, mean: Array, std: Array | None, matrix: Array | None, numbers: Array | None
-) -> Iterator[tuple[Array, int, Points]]:
-    """For each dimension k of the uncertainty: which points have it, k, and those points."""
-    xp, scale, finite = ops.xp, std, ops.xp.all(ops.xp.isfinite(mean), axis=-1)
-    if matrix is None:
-        assert scale is not None
-        counts, roots = xp.count_nonzero(scale > 0, axis=-1), None
-    else:
+def by_axes(
+    ops: Ops,
+    mean: Array,
+    std: Array | None,
+    matrix: Array | None,
+    numbers: Array | None,
+    names: Sequence[str] | None,
+) -> Iterator[tuple[Array, Points, Axes]]:
+    """For each set of axes that any points have: which points, those points, and the axes.
+
+    With the `names` of the inputs' distributions, each uncertain input keeps an axis of its own.
+    Without them all are normal, and only the rank of the uncertainty counts.
+    """
+    xp, scale, corr, finite = ops.xp, std, None, ops.xp.all(ops.xp.isfinite(mean), axis=-1)
+    if matrix is not None:
         sd, corr = correlations(ops, matrix)
-        scale, finite = (
-            sd if std is None else sd * std,
-            finite & xp.all(xp.isfinite(matrix), axis=(1, 2)),
-        )
-        counts, roots = _roots(ops, corr, scale > 0)
-    finite = finite & xp.all(xp.isfinite(scale), axis=-1)
-    whole = Points(
-        xp.where(finite[:, None], mean, math.nan)[:, None], scale[:, None], None, None, numbers
-    )
-    counts = xp.broadcast_to(counts, (max(len(x) for x in whole if x is not None),))
-    for count in xp.unique_values(counts):
-        k, index = max(1, int(count)), xp.nonzero(counts == count)[0]
-        points = whole if roots is None else whole._replace(root=roots[:, :k])
+        scale = sd if std is None else sd * std
+        finite = finite & xp.all(xp.isfinite(matrix), axis=(1, 2))
+    assert scale is not None
+    finite, live, root = finite & xp.all(xp.isfinite(scale), axis=-1), scale > 0, None
+    counts = xp.count_nonzero(live, axis=-1)
+    if corr is not None:
+        among = live[:1] if xp.all(live == live[:1]) else live
+        corr = xp.where(among[:, :, None] & among[:, None, :] & xp.isfinite(corr), corr, 0.0)
+        counts, root = (counts, roots.root(ops, corr)) if names else _principal_roots(ops, corr)
+    mean = xp.where(finite[:, None], mean, math.nan)[:, None]
+    whole = Points(mean, scale[:, None], None, None, numbers)
+    keys = xp.unique(live, axis=0, return_inverse=True)[1].ravel() if names else counts
+    keys = xp.broadcast_to(keys, (max(len(x) for x in whole if x is not None),))
+    for key in xp.unique_values(keys):
+        index = xp.nonzero(keys == key)[0]
+        if names:
+            axes = Axes.of(
+                names, chosen := xp.flatnonzero(live[index[0] % len(live)]).tolist() or [0]
+            )
+        else:
+            chosen = list(range(max(1, int(key))))
+            axes = Axes(("normal",) * len(chosen), turned=True)
+        points = whole if root is None else whole._replace(root=root[:, chosen])
         points = mapped(lambda x, index=index: xp.take(x, index % len(x), axis=0), points)
-        if roots is None:
-            live = points.scale > 0
-            places = xp.where(live, xp.cumulative_sum(live, axis=-1) - 1, 0)
-            if k <= quadratic_control.MOST_PAIRED:
-                points = points._replace(root=1.0 * (places == xp.arange(k)[:, None]))
-            elif k < mean.shape[-1]:
+        if root is None:
+            moves = points.scale > 0
+            places = xp.where(moves, xp.cumulative_sum(moves, axis=-1) - 1, 0)
+            if axes.k <= MOST_PAIRED:
+                points = points._replace(root=1.0 * (places == xp.arange(axes.k)[:, None]))
+            elif axes.k < mean.shape[-1]:
                 points = points._replace(places=places)
-        yield index, k, points
+        yield index, points, axes
 
 
 class State(NamedTuple):
@@ -108,23 +124,29 @@ def _state(ops: Ops, points: Points) -> State:
 @dataclass(frozen=True)
 class Function(Integrand):
     f: Rows
+    axes: Axes
+    most_paired: int = MOST_PAIRED
 
     entries = 2**20
     partial = True
 
-    def prepare(self, ops: Ops, points: Points, k: int) -> tuple[State, Known]:
-        xp, state = ops.xp, _state(ops, points)
-        y = xp.concat([self.outputs(ops, state, z)[0] for z in _probes(ops, k)], axis=-1)
+    @functools.cached_property
+    def control(self) -> Quadratic:
+        return Quadratic(self.axes.kurtoses, self.axes.k <= self.most_paired)
+
+    def prepare(self, ops: Ops, points: Points) -> tuple[State, Known]:
+        xp, state, k = ops.xp, _state(ops, points), self.axes.k
+        y = xp.concat([self.at_values(ops, state, z)[0] for z in self._probes(ops)], axis=-1)
         changes = y[..., 1:] - y[..., :1]
-        weights = quadratic_control.fitted(ops, changes[..., 2:], k)
-        u, v = quadratic_control.turn(ops, weights, k)
-        jacobian = weights[..., :k] - weights[..., :k] @ u @ v.mT
-        if k <= quadratic_control.MOST_PAIRED:
-            axes = xp.eye(k) - u @ v.mT
-            state = _state(ops, points._replace(root=axes.mT @ points.root))
-            state = state._replace(weights=quadratic_control.rotated(ops, weights, axes))
-        else:
-            state = state._replace(weights=weights, turn=(u, v))
+        weights = self.control.fitted(ops, changes[..., 2:])
+        state, jacobian = state._replace(weights=weights), weights[..., :k]
+        if self.axes.turned:
+            u, v = quadratic_control.turn(ops, weights, k)
+            state, jacobian = state._replace(turn=(u, v)), jacobian - jacobian @ u @ v.mT
+            if self.control.paired:
+                axes = xp.eye(k) - u @ v.mT
+                state = _state(ops, points._replace(root=axes.mT @ points.root))
+                state = state._replace(weights=quadratic_control.rotated(ops, weights, axes))
         size = xp.min(xp.where(xp.isfinite(y), xp.abs(y), math.inf), axis=-1)
         size, certain = xp.where(size < math.inf, size, 0.0), xp.all(points.scale == 0, axis=-1)
         return state, Known(
@@ -147,12 +169,16 @@ class Function(Integrand):
         visible = (_NUDGE * reach > 16 * _DOUBLE * size) & (16 * _DOUBLE * ratio < _NUDGE)
         hidden = xp.all(changes[..., :2] == 0, axis=-1) & (visible | (reach == 0))
         epsilon = xp.where(
-            hidden & (not self.f.whole), max(EPSILON, self.f.epsilon), self.f.epsilon
+            hidden & (not self.f.trusted), max(EPSILON, self.f.epsilon), self.f.epsilon
         )
         epsilon = 0.25 * epsilon * xp.any(live, axis=-1)
-        return Noise(epsilon, epsilon * ratio)
+        return Noise(epsilon, epsilon * ratio, size, xp.zeros_like(size))
 
     def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
+        return self.at_values(ops, state, self.axes.standardised(ops, z))
+
+    def at_values(self, ops: Ops, state: State, z: Array) -> Arrays:
+        """`outputs`, from the standardised values of the axes."""
         room = rows_at_once(max(self.f.inputs, self.f.outputs))
         return in_tiles(
             ops, functools.partial(self._at, ops), state, z, len(state.points.mean), room
@@ -171,24 +197,26 @@ class Function(Integrand):
             rows = own.mT @ state.affine[:, :-1] + points.mean
         else:
             rows = z.mT @ state.affine
+        self.axes.write_lognormal(ops, rows, points.mean, points.scale, own)
         n, count, m = rows.shape
         numbers = None if points.numbers is None else xp.repeat(points.numbers, count)
         y = xp.reshape(self.f(xp.reshape(rows, (-1, m)), numbers), (n, count, -1))
         y = xp.ascontiguousarray(y.mT)
         if state.weights is None:
             return (y,)
-        return y, quadratic_control.at(ops, state.weights, own)
+        return y, self.control.at(ops, state.weights, own)
 
     def control_cov(self, ops: Ops, state: State) -> Array:
         assert state.weights is not None
         return state.weights @ state.weights.mT
 
-
-def _probes(ops: Ops, k: int) -> Iterator[Array]:
-    """z and its row of ones, in pieces: at 0, a nudge to either side, and then the stencil."""
-    xp, size = ops.xp, max(2, _MOST_ENTRIES // k)
-    nudges = (xp.arange(k)[:, None] + 2.0) ** -0.5 * xp.asarray([0.0, _NUDGE, -_NUDGE])
-    for start in range(0, quadratic_control.stencil_size(k), size):
-        z = quadratic_control.stencil(ops, k, start, start + size)
-        z = z if start else xp.concat([nudges, z], axis=1)
-        yield xp.concat([z, xp.ones_like(z[:1])])[None]
+    def _probes(self, ops: Ops) -> Iterator[Array]:
+        """z and its row of ones, in pieces: at 0, a nudge to either side, and then the stencil."""
+        xp, size = ops.xp, max(2, _MOST_ENTRIES // self.axes.k)
+        nudges = (xp.arange(self.axes.k)[:, None] + 2.0) ** -0.5 * xp.asarray(
+            [0.0, _NUDGE, -_NUDGE]
+        )
+        for start in range(0, self.control.stencil_size, size):
+            z = self.control.stencil(ops, start, start + size)
+            z = z if start else xp.concat([nudges, z], axis=1)
+            yield xp.concat([z, xp.ones_like(z[:1])])[None]

@@ -9,10 +9,15 @@ _GAIN = 64.0  # how far the steps inside a function may multiply one rounding
 
 
 class Noise(NamedTuple):
-    """Each is (n, q), and about a standard deviation."""
+    """Each is (n, q). All but `size` are about a standard deviation."""
 
     grain: Array  # of rounding the output, over that output
     blur: Array  # of rounding an input, over that input's uncertainty, where this is largest
+    size: Array  # of the output, at its smallest on the stencil
+    floor: Array  # of rounding the terms of which the output is a sum
+
+    def of_output(self, ops: Ops, totals: sums.Sums) -> Array:
+        return self.grain * ops.xp.abs(totals.shift) + self.floor
 
     def resolved(self, tolerance: float) -> Array:
         """Whether the draws of every input survive rounding."""
@@ -26,8 +31,7 @@ class Noise(NamedTuple):
         Rounding moves the mean by up to a grain, and adds its square to the variance. What the
         control leaves unexplained counts as rounding too, as far as rounding can reach.
         """
-        xp = ops.xp
-        grain = self.grain * xp.abs(totals.shift)
+        xp, grain = ops.xp, self.of_output(ops, totals)
         least = xp.hypot(grain, ops.at_most(self.blur, 1.0) * std)
         noise = ops.clip(sums.unexplained(ops, totals), least, _GAIN * least)
         own = grain, noise * (noise / ops.nonzero(std + noise))

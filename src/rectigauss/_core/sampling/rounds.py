@@ -14,7 +14,7 @@ from .draws import RUNS, Sobol
 from .integrand import Integrand, Known
 from .stopping import Findings, Status, Stopping
 
-_FIRST = 16  # draws of each run in the first round
+FIRST = 16  # draws of each run in the first round
 _UNFOCUSED = 256  # and before a slow point starts again, with a focus
 _CACHED_ENTRIES = 2**18
 
@@ -43,6 +43,12 @@ def _weighted(draws: Sobol, distribution: WideNormal, start: int, stop: int) -> 
 
 
 _first_weighted = functools.lru_cache(32)(_weighted)  # they take longer than most points do
+
+
+def weighted_draws(draws: Sobol, distribution: WideNormal, start: int, stop: int) -> Arrays:
+    """z and its weights on the host, for draws `start` to `stop` of each run."""
+    early = stop * RUNS * draws.dimension <= _CACHED_ENTRIES
+    return (_first_weighted if early else _weighted)(draws, distribution, start, stop)
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,7 @@ class Sampler:
         """Doubles the draws. The results of points that stop go to `parts`, and the rest go on."""
         ops, stopping, rows = self.ops, self.stopping, group.rows
         most = stopping.max_draws // RUNS - group.spent
-        stop, total = min(max(_FIRST, 2 * group.drawn), most), RUNS * group.drawn
+        stop, total = min(max(FIRST, 2 * group.drawn), most), RUNS * group.drawn
         for z, weights in self._pieces(rows, group.drawn, stop):
             total += z.shape[-1]
             rows = self._with_draws(rows, z, weights, total)
@@ -98,8 +104,7 @@ class Sampler:
         size = 1 << max(0, (self.integrand.entries // RUNS // width).bit_length() - 1)
         draws = self.draws.for_a_focus() if rows.focus else self.draws
         for first in range(start, stop, size):
-            make = _first_weighted if stop * RUNS * k <= _CACHED_ENTRIES else _weighted
-            arrays = make(draws, self.distribution, first, min(stop, first + size))
+            arrays = weighted_draws(draws, self.distribution, first, min(stop, first + size))
             z, weights, widths = (
                 ops.from_numpy(x, like.dtype, ops.device(like))
                 for x in (*arrays, self.distribution.widths)

@@ -22,6 +22,7 @@ class Status(IntEnum):
     UNDEFINED = 4  # a function is not finite at too many draws
     SEARCHING = 5  # for an event that the draws may have missed
     SLOW = 6  # an error is beyond the tolerance
+    FAINT = 7  # without draws: a variance is too small for its exact Sobol indices
 
 
 class Findings(NamedTuple):
@@ -79,7 +80,7 @@ class Stopping:
             good = error <= _INTERVAL_TOLERANCES * tolerance * least_std
             slow = slow | ~(good | constant | rounded | searching)
             if known.noise:
-                error = xp.hypot(error, known.noise.grain * xp.abs(totals.shift))
+                error = xp.hypot(error, known.noise.of_output(ops, totals))
             interval = known.forward + low, known.forward + high, error
         lost, doubt = (x[:, None] for x in sums.lost_probability(ops, totals))
         clear = xp.abs(lost - tolerance**2) >= 5.0 * doubt

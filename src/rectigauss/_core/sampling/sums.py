@@ -111,24 +111,31 @@ class Moments(NamedTuple):
         return error / ops.nonzero(ops.xp.sqrt(variance) + ops.xp.sqrt(variance + error))
 
 
-def moments(ops: Ops, sums: Sums, g_variance: Array, equal_runs: Array) -> Moments:
+def largest_coefficient(ops: Ops, equal_runs: Array, like: Array) -> Array:
     """The control serves where y varies in half the runs: it would fit a few events too well."""
-    xp = ops.xp
-    varied = 2 * xp.count_nonzero(equal_runs, axis=-1) <= equal_runs.shape[-1]
-    most = 2.0 * xp.astype(varied, g_variance.dtype)
+    varied = 2 * ops.xp.count_nonzero(equal_runs, axis=-1) <= equal_runs.shape[-1]
+    return 2.0 * ops.xp.astype(varied, like.dtype)
+
+
+def squares(sums: Sums, centre: Array) -> Array:
+    """The sums of squares of y about a centre, which is taken from the shift."""
+    centre = centre[..., None]
+    return sums.yy - centre * (2.0 * sums.y - centre * sums.mass)
+
+
+def moments(ops: Ops, sums: Sums, g_variance: Array, equal_runs: Array) -> Moments:
+    xp, most = ops.xp, largest_coefficient(ops, equal_runs, g_variance)
     mean = controlled(ops, sums.y, sums.g, xp.zeros_like(g_variance), sums.mass, 1.0, most)
-    centre = mean.value[..., None]
-    squares = sums.yy - centre * (2.0 * sums.y - centre * sums.mass)
-    variance = controlled(ops, squares, sums.gg, g_variance, sums.mass, 1.0, most)
+    variance = controlled(ops, squares(sums, mean.value), sums.gg, g_variance, sums.mass, 1.0, most)
     return Moments(mean, variance._replace(value=ops.at_least(variance.value, 0.0)))
 
 
 def unexplained(ops: Ops, sums: Sums) -> Array:
     """The standard deviation of y - g."""
-    mass, mean, squares = (
+    mass, mean, both = (
         ops.xp.sum(x, axis=-1) for x in (sums.mass, sums.y - sums.g, sums.yy + sums.gg)
     )
-    return ops.xp.sqrt(ops.at_least((squares - 2.0 * sums.yg) / mass - (mean / mass) ** 2, 0.0))
+    return ops.xp.sqrt(ops.at_least((both - 2.0 * sums.yg) / mass - (mean / mass) ** 2, 0.0))
 
 
 def lost_probability(ops: Ops, sums: Sums) -> Arrays:

@@ -1,0 +1,215 @@
+"""The tasks of `joint`. Their points are groups, and their arguments the arrays of `Groups`."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.activations.base import Activation
+from .._core.exact import layer
+from .._core.exact.between import Side
+from .._core.exact.layer import widths
+from .._core.groups import Groups
+from .._core.ops import Array, Arrays, Ops
+from .._core.sampling import function, group
+from .._core.sampling.rounds import result_shapes
+from .._core.sampling.stopping import Status
+from .._core.trees import mapped
+from .base import Engine, Footprint
+from .estimation import Estimation
+from .tasks import Layers, Propagation, Shape, Task
+
+Advance = Callable[[float], None]  # takes how many more points are done, whole or not
+_SIDE = 1024  # units of a run of points, whose pairs with another run are taken at once
+_ENTRIES = 2**20
+
+
+def _run_length(layers: Layers, n: int) -> int:
+    """Half of a run's pairs with itself are wasted, so there are at least a few runs."""
+    m, *sizes = widths(layers)
+    return max(1, min(-(-n // 4), _SIDE // max(sizes), _ENTRIES // (m * max(m, *sizes))))
+
+
+@dataclass(frozen=True)
+class ExactJoint(Task):
+    """The mean and covariance of r combinations, for at most one hidden layer, in float64."""
+
+    activations: tuple[Activation, ...]
+    combinations: int
+    advance: Advance
+
+    stepwise = True
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        size = self.combinations * widths(layers)[-1]
+        return [(size,), (size, size)]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        (m, *sizes), n = widths(layers), like.shape[1]
+        run, outputs = _run_length(layers, n), max(n, self.combinations) * sizes[-1]
+        entries = max(run * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
+        entries = max(entries, (run * max(sizes)) ** 2 // 4)
+        return Footprint(entries, most_points=max(1, _ENTRIES // entries), whole=False)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        ops, xp, groups = engine.ops, engine.ops.xp, Groups(*arguments)
+        usable, known = groups.finite(ops)
+        if not xp.all(usable):
+            groups = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), groups)
+        groups = groups._replace(mean=_whole(ops, groups.mean, usable.shape))
+        mean, cov = _Runs(self, engine, layers, groups).moments()
+        if xp.all(known):
+            return mean, cov
+        known = xp.repeat(known, widths(layers)[-1], axis=1)
+        void = xp.where(known, xp.zeros_like(mean), math.nan)
+        return mean + void, cov + void[:, :, None] + void[:, None, :]
+
+
+class _Runs:
+    """Finite groups, cut into runs of points.
+
+    The linear part of the shared error is a product of two factors. The rest is U + U^T, where U
+    holds the pairs of each point with every later one, and half of what it has with itself.
+    """
+
+    def __init__(self, task: ExactJoint, engine: Engine, layers: Layers, groups: Groups) -> None:
+        self.task, self.engine, self.layers, self.groups = task, engine, layers, groups
+        self.root, (self.count, self.n, _) = groups.shared_root(engine.ops), groups.mean.shape
+        self.length = _run_length(layers, self.n)
+
+    def moments(self) -> Arrays:
+        ops, xp, groups, means, factors = self.engine.ops, self.engine.ops.xp, self.groups, [], []
+
+        def strips() -> Iterator[Array]:
+            for start in range(0, self.n, self.length):
+                mean, factor, own = self._alone(self._run(start))
+                means.append(mean)
+                factors.append(factor)
+                strip = groups.combined(ops, self._blocks(start, own), start)
+                yield xp.permute_dims(strip, (0, 3, 4, 1, 2))
+
+        half = groups.combined(ops, strips())
+        mean = xp.reshape(groups.combined(ops, means), (self.count, -1))
+        half, factor = (
+            xp.reshape(x, (*mean.shape, -1)) for x in (half, groups.combined(ops, factors))
+        )
+        half += ops.matmul(0.5 * factor, factor.mT)
+        cov = half + half.mT
+        if groups.weights is None:
+            return mean, cov
+        return mean, layer.tidied(
+            ops, cov, ops.at_least(ops.diagonal(cov), 0.0)
+        )  # terms may cancel
+
+    def _run(self, start: int) -> Groups:
+        return self.groups.of_points(start, start + self.length)
+
+    def _blocks(self, start: int, own: Array) -> Iterator[Array]:
+        """Those of U for one run, each (groups, later points, q, points of the run, q)."""
+        ops, xp, (_, length, q, _) = self.engine.ops, self.engine.ops.xp, own.shape
+        index = ops.arange(length, own)
+        later = index[None, :, None, None, None] - index[None, None, None, :, None]
+        block = xp.where(later == 0, 0.5 * own[:, :, :, None, :], 0.0)
+        others = range(start + length, self.n, self.length)
+        if self.task.activations:
+            between = functools.partial(self.engine.between, self.task.activations[0])
+            right, b = self._side(start), self.layers[1][0]
+            yield xp.where(later > 0, between(right, right, b), block) if length > 1 else block
+            yield from (between(self._side(other), right, b) for other in others)
+        else:
+            yield block
+            if self.groups.weights is None:
+                shape = (self.count, self.n - start - length, q, length, q)
+                yield xp.zeros(shape, dtype=own.dtype, device=ops.device(own))
+        self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
+
+    def _side(self, start: int) -> Side:
+        ops, xp, run, (a, c) = self.engine.ops, self.engine.ops.xp, self._run(start), self.layers[0]
+        sd, corr = run.own(ops)
+        own, shared = (x[..., None] * a[None, None, ...] for x in (sd, run.shared))
+        factor = shared if run.shared_corr is None else ops.matmul(self.root[None, ...], shared)
+        variance = xp.sum(own * (own if corr is None else ops.matmul(corr, own)), axis=2)
+        variance = ops.at_least(variance, 0.0) + xp.sum(factor * factor, axis=2)
+        mu = ops.matmul(run.mean, a[None, ...]) + c[None, None, :]
+        return Side(mu, *(_whole(ops, x, (x.shape[0], mu.shape[1])) for x in (variance, factor)))
+
+    def _alone(self, run: Groups) -> Arrays:
+        """Each point's mean, the factor of its shared linear part, and its other covariance."""
+        engine, root, lead = self.engine, self.root, run.mean.shape[:2]
+        ops, xp = engine.ops, engine.ops.xp
+
+        def flat(x: Array) -> Array:
+            x = x if x.shape[:2] == (1, 1) else _whole(ops, x, lead)
+            return xp.reshape(x, (-1, *x.shape[2:]))
+
+        sd, corr = run.own(ops)
+        scale, matrix = xp.hypot(sd, run.shared), None
+        if corr is not None or run.shared_corr is not None:
+            own, shared = (x / ops.nonzero(scale) for x in (sd, run.shared))
+            corr = ops.eye(sd.shape[-1], sd)[None, None, ...] if corr is None else corr
+            shared = root[None, ...] * shared[:, :, None, :]
+            matrix = flat(
+                own[..., None] * corr * own[:, :, None, :] + ops.matmul(shared.mT, shared)
+            )
+        total = flat(run.mean), flat(scale), matrix
+        (mean, cov), (jacobian, _, nonlinear) = (
+            Propagation(self.task.activations, budget).compute(engine, self.layers, total)
+            for budget in (False, True)
+        )
+        factor = ops.matmul(root, flat(run.shared)[..., None] * jacobian)
+        own = flat(sd)[..., None] * jacobian
+        linear = ops.matmul(own.mT, own if corr is None else ops.matmul(flat(corr), own))
+        # The diagonal is no difference, so a small own error survives beside a large shared one.
+        variance = ops.at_least(ops.diagonal(linear), 0.0) + nonlinear
+        rest = layer.tidied(ops, cov - ops.matmul(factor.mT, factor), variance)
+        return tuple(xp.reshape(x, (*lead, *x.shape[1:])) for x in (mean, factor.mT, rest))
+
+
+def _whole(ops: Ops, x: Array, lead: Shape) -> Array:
+    return ops.xp.broadcast_to(x, (*lead, *x.shape[2:]))
+
+
+@dataclass(frozen=True)
+class SampledJoint(Estimation):
+    """The sampler's results, on NumPy arrays. A last argument numbers the points, or is None."""
+
+    f: function.Rows
+    combinations: int
+    advance: Advance
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return result_shapes(self.combinations * self.f.outputs, self.stopping.coverage)
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return Footprint(1, most_points=1)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        ops, groups, dtype = engine.ops, Groups(*arguments[:-1]), arguments[0].dtype
+        (usable,), (known,) = groups.finite(ops)
+        numbers = None if arguments[-1] is None else arguments[-1][0]
+        results = [np.full((1, *x), np.nan if x else 0, dtype) for x in self.shapes((), dtype)]
+        if not (known.any() and usable.any()):
+            self.advance(len(usable))
+            return tuple(results)
+        if not usable.all():
+            arrays = [x if x is None or x.shape[1] == 1 else x[:, usable] for x in groups[:4]]
+            weights = None if groups.weights is None else groups.weights[:, known][..., usable]
+            groups = Groups._make([*arrays, groups.shared_corr, weights])
+            numbers = None if numbers is None else numbers[usable]
+        most, drawn = self.stopping.max_draws, [0.0]
+
+        def advance(draws: float) -> None:  # how many the group will need is not known
+            drawn[0] += (part := min(draws / most, 1 - drawn[0]))
+            self.advance(part * len(usable))
+
+        integrand = group.Group(ops, self.f, groups, numbers, self.seed, advance)
+        found = self.sampled(ops, integrand, integrand.widths, None, integrand.known)
+        advance(most)
+        places = np.flatnonzero(np.repeat(known, self.f.outputs))
+        for result, x in zip(results, found, strict=True):
+            result[np.ix_(np.arange(1), *[places] * (x.ndim - 1))] = x
+        if not known.all():
+            results[5][results[5] == Status.CONVERGED] = Status.NOT_FINITE
+        return tuple(results)
