@@ -20,8 +20,10 @@ from .distribution import WideNormal, even_widths
 from .draws import RUNS, Sobol
 from .function import Function, State
 from .integrand import Known
-from .rounds import FIRST, weighted_draws
+from .rounds import weighted_draws
 from .stopping import Findings, Status, Stopping
+
+_FIRST = 64  # draws of each run in the first round. With 16, too many rare kinks were missed
 
 
 class _Rows(NamedTuple):
@@ -53,7 +55,7 @@ class IndexSampler:
         results = [xp.full((n, *shape), math.nan if shape else 0.0) for shape in shapes]
         rows, drawn = _taken(_Rows(xp.arange(n), state, known), known.finite), 0
         while count := len(rows.places):
-            stop, width = min(max(FIRST, 2 * drawn), most), (axes.k + 2) * max(2, count * q)
+            stop, width = min(max(_FIRST, 2 * drawn), most), (axes.k + 2) * max(2, count * q)
             size = 1 << max(0, (self.integrand.entries // RUNS // width).bit_length() - 1)
             for first in range(drawn, stop, size):
                 rows = self._with_draws(rows, first, min(stop, first + size))

@@ -14,7 +14,7 @@ from .draws import RUNS, Sobol
 from .integrand import Integrand, Known
 from .stopping import Findings, Status, Stopping
 
-FIRST = 16  # draws of each run in the first round
+_FIRST = 16  # draws of each run in the first round
 _UNFOCUSED = 256  # and before a slow point starts again, with a focus
 _CACHED_ENTRIES = 2**18
 
@@ -80,7 +80,7 @@ class Sampler:
         """Doubles the draws. The results of points that stop go to `parts`, and the rest go on."""
         ops, stopping, rows = self.ops, self.stopping, group.rows
         most = stopping.max_draws // RUNS - group.spent
-        stop, total = min(max(FIRST, 2 * group.drawn), most), RUNS * group.drawn
+        stop, total = min(max(_FIRST, 2 * group.drawn), most), RUNS * group.drawn
         for z, weights in self._pieces(rows, group.drawn, stop):
             total += z.shape[-1]
             rows = self._with_draws(rows, z, weights, total)
