@@ -200,6 +200,7 @@ def generator():
     return runpy.run_path(str(libraries.ROOT / "kernels" / "generate_tables.py"))
 
 
+@pytest.mark.slow
 def test_the_committed_tables_are_what_the_generator_writes():
     for path, text in generator()["generate"]().items():
         assert (libraries.ROOT / path).read_text() == text

@@ -121,7 +121,7 @@ def test_normal_inputs_may_be_correlated_beside_others(rng, form, m):
     )
 
 
-@pytest.mark.parametrize("m", [3, 20])
+@pytest.mark.parametrize("m", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_each_point_has_its_own_certain_inputs(rng, m):
     std, names = rng.choice([0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5], (4, m)), [*TRUE] * 4
     std[0, 1] = std[1, 2] = 0

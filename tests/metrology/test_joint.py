@@ -56,7 +56,7 @@ def test_every_library(library, rng, dtype):
 
 
 @pytest.mark.parametrize("activation", [*EXACT, rg.LeakyReLU(0.2), "identity"], ids=str)
-@pytest.mark.parametrize(("n", "p"), [(1, 3), (9, 7), (2, 70)])
+@pytest.mark.parametrize(("n", "p"), [(1, 3), (9, 7), pytest.param(2, 70, marks=pytest.mark.slow)])
 def test_every_activation(host, rng, activation, n, p):
     model, mean = truth.network(rng, 3, p, 2, activation=activation), 2 * rng.normal(size=(n, 3))
     std, shared = rng.uniform(0, 0.3, (n, 3)), 0.8 * mean
@@ -171,7 +171,12 @@ def test_nan_reaches_only_what_takes_its_point(rng, sampled, argument):
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 @pytest.mark.parametrize(
     ("n", "weights", "own"),
-    [(4, None, 0.1), (4, None, 0), (6, "random", 0.1), (700, "average", 0.3)],
+    [
+        (4, None, 0.1),
+        (4, None, 0),
+        (6, "random", 0.1),
+        pytest.param(700, "average", 0.3, marks=pytest.mark.slow),
+    ],
 )
 def test_sampling_agrees_with_the_exact_result(rng, activation, n, weights, own):
     model, mean = truth.network(rng, 3, 6, 2, activation=activation), rng.normal(size=(n, 3))

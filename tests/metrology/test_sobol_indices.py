@@ -65,7 +65,7 @@ def test_against_quadrature(host, rng, activation):
 
 
 @pytest.mark.parametrize("activation", ["relu", "relu6", "abs", "heaviside", "identity", "tanh"])
-@pytest.mark.parametrize("p", [3, 70])
+@pytest.mark.parametrize("p", [3, pytest.param(70, marks=pytest.mark.slow)])
 def test_against_the_stacked_layer(host, rng, activation, p):
     model = truth.network(rng, 4, p, 2, activation=activation)
     mean, std = rng.normal(size=(3, 4)), rng.uniform(0.1, 2, (3, 4))
@@ -121,7 +121,9 @@ def test_a_variance_that_the_pairs_cannot_resolve_has_a_stated_error(host):
 
 
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
-@pytest.mark.parametrize(("m", "std"), [(3, 0.02), (3, 0.5), (20, 0.05)])
+@pytest.mark.parametrize(
+    ("m", "std"), [(3, 0.02), (3, 0.5), pytest.param(20, 0.05, marks=pytest.mark.slow)]
+)
 def test_sampling_agrees_with_the_exact_result(rng, activation, m, std):
     model, mean = truth.network(rng, m, 8, 2, activation=activation), rng.normal(size=(3, m))
     out, exact = (rg.sobol_indices(f, mean, std=std) for f in (model.__call__, model))
