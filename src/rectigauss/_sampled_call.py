@@ -14,14 +14,13 @@ from ._arguments.scalars import fraction, whole_number
 from ._arguments.uncertainty import argument_names, validate
 from ._core.ops import Array, Arrays
 from ._core.sampling.draws import MOST_DRAWS, RUNS
+from ._core.sampling.rounds import DRAWS, LOST, STATUS
 from ._core.sampling.stopping import Status, Stopping
 from ._engines.estimation import FunctionEstimation
 from ._engines.tasks import Shape
 from ._libraries import library_of
 from ._model import MLP, why_inexact
 from ._predictors import Predictor, lazy_outputs, points_for, rows_for
-
-DRAWS, STATUS, LOST = 4, 5, 6  # among the results of every task
 
 
 class NotConverged(RuntimeWarning):

@@ -58,6 +58,11 @@ def test_a_distribution(run, text):
     assert_allclose([row["y0_low"], row["y0_high"]], [6.075, 8.925], atol=0.02)
 
 
+def test_distributions_in_order_beside_reordered_columns(run):
+    err = run("shallow", "--std", "0.1", "--columns", "b,a", "--distribution", "normal,arcsine")[2]
+    assert "--distribution has no labels, so it is read in the model's order" in err
+
+
 def test_the_indices_take_the_distribution(run):
     out = run("shallow", "--std", "1", "--distribution", "a=rectangular", "--sobol")[1]
     assert_allclose(parsed(out)["y0_first_order_a"][0], 0.25 / 0.34, atol=3e-3)

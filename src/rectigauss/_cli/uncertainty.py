@@ -106,6 +106,9 @@ class Uncertainty:
                 matrix.check(key, found)
             self._matrix = {key: found}
             unlabelled |= {} if by_name else {f"--{key}": (found, 2)}
+        if "=" not in (text := arguments.distribution):
+            codes = np.unique(re.split(r"\s*[,;]\s*", text), return_inverse=True)[1]
+            unlabelled["--distribution"] = codes, 1
         order = list(np.argsort(columns.inputs))
         for option, (values, rank) in unlabelled.items():
             if order_matters(values, order, rank):

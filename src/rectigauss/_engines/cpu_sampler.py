@@ -14,7 +14,7 @@ from .._core.activations.piecewise import PiecewiseLinear
 from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays
 from .._core.sampling.draws import Sobol
-from .._core.sampling.rounds import result_shapes
+from .._core.sampling.rounds import LOST, result_shapes
 from .._core.sampling.stopping import Stopping
 from .cpu import CpuEngine
 from .host import HOST
@@ -32,7 +32,6 @@ _KINDS = (
     sampled.Elu,
     sampled.Softsign,
 )
-_LOST = 6  # among the results. A network loses no draws, so the kernel has no such result
 
 
 @functools.lru_cache(64)
@@ -80,7 +79,7 @@ def estimate(
         weights[0] = whole[:-1], whole[-1]
     n, q = max(len(x) for x in inputs if x is not None), len(weights[-1][1])
     results = [np.empty((n, *shape)) for shape in result_shapes(q, stopping.coverage)]
-    results[_LOST][:] = 0
+    results[LOST][:] = 0  # a network loses no draws, so the kernel has no such result
     arguments = (
         [*map(_described, functions)],
         weights,
@@ -88,7 +87,7 @@ def estimate(
         scrambles(min(weights[0][0].shape), seed),
         _rule(stopping),
         (float(limits.eps), float(limits.max)),
-        results[:_LOST] + results[_LOST + 1 :],
+        results[:LOST] + results[LOST + 1 :],
     )
     engine.launch("estimate", results[0].dtype, arguments)
     with np.errstate(over="ignore"):  # which the status reports

@@ -14,7 +14,7 @@ from .._core.exact.layer import widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
 from .._core.sampling import function, group
-from .._core.sampling.rounds import result_shapes
+from .._core.sampling.rounds import STATUS, result_shapes
 from .._core.sampling.stopping import Status
 from .._core.trees import mapped
 from .base import Engine, Footprint
@@ -22,12 +22,12 @@ from .estimation import Estimation
 from .tasks import Layers, Propagation, Shape, Task
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
-_SIDE = 1024  # units of a run of points, whose pairs with another run are taken at once
+_SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
 _ENTRIES = 2**20
 
 
-def _run_length(layers: Layers, n: int) -> int:
-    """Half of a run's pairs with itself are wasted, so there are at least a few runs."""
+def _section_length(layers: Layers, n: int) -> int:
+    """Half of a section's pairs with itself are wasted, so there are at least a few sections."""
     m, *sizes = widths(layers)
     return max(1, min(-(-n // 4), _SIDE // max(sizes), _ENTRIES // (m * max(m, *sizes))))
 
@@ -48,9 +48,9 @@ class ExactJoint(Task):
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         (m, *sizes), n = widths(layers), like.shape[1]
-        run, outputs = _run_length(layers, n), max(n, self.combinations) * sizes[-1]
-        entries = max(run * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
-        entries = max(entries, (run * max(sizes)) ** 2 // 4)
+        section, outputs = _section_length(layers, n), max(n, self.combinations) * sizes[-1]
+        entries = max(section * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
+        entries = max(entries, (section * max(sizes)) ** 2 // 4)
         return Footprint(entries, most_points=max(1, _ENTRIES // entries), whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
@@ -59,7 +59,7 @@ class ExactJoint(Task):
         if not xp.all(usable):
             groups = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), groups)
         groups = groups._replace(mean=_whole(ops, groups.mean, usable.shape))
-        mean, cov = _Runs(self, engine, layers, groups).moments()
+        mean, cov = _Sections(self, engine, layers, groups).moments()
         if xp.all(known):
             return mean, cov
         known = xp.repeat(known, widths(layers)[-1], axis=1)
@@ -67,8 +67,8 @@ class ExactJoint(Task):
         return mean + void, cov + void[:, :, None] + void[:, None, :]
 
 
-class _Runs:
-    """Finite groups, cut into runs of points.
+class _Sections:
+    """Finite groups, cut into sections of points.
 
     The linear part of the shared error is a product of two factors. The rest is U + U^T, where U
     holds the pairs of each point with every later one, and half of what it has with itself.
@@ -77,14 +77,14 @@ class _Runs:
     def __init__(self, task: ExactJoint, engine: Engine, layers: Layers, groups: Groups) -> None:
         self.task, self.engine, self.layers, self.groups = task, engine, layers, groups
         self.root, (self.count, self.n, _) = groups.shared_root(engine.ops), groups.mean.shape
-        self.length = _run_length(layers, self.n)
+        self.length = _section_length(layers, self.n)
 
     def moments(self) -> Arrays:
         ops, xp, groups, means, factors = self.engine.ops, self.engine.ops.xp, self.groups, [], []
 
         def strips() -> Iterator[Array]:
             for start in range(0, self.n, self.length):
-                mean, factor, own = self._alone(self._run(start))
+                mean, factor, own = self._alone(self._section(start))
                 means.append(mean)
                 factors.append(factor)
                 strip = groups.combined(ops, self._blocks(start, own), start)
@@ -99,15 +99,14 @@ class _Runs:
         cov = half + half.mT
         if groups.weights is None:
             return mean, cov
-        return mean, layer.tidied(
-            ops, cov, ops.at_least(ops.diagonal(cov), 0.0)
-        )  # terms may cancel
+        variance = ops.at_least(ops.diagonal(cov), 0.0)  # since terms may have cancelled
+        return mean, layer.tidied(ops, cov, variance)
 
-    def _run(self, start: int) -> Groups:
+    def _section(self, start: int) -> Groups:
         return self.groups.of_points(start, start + self.length)
 
     def _blocks(self, start: int, own: Array) -> Iterator[Array]:
-        """Those of U for one run, each (groups, later points, q, points of the run, q)."""
+        """Those of U for one section, each (groups, later points, q, points of the section, q)."""
         ops, xp, (_, length, q, _) = self.engine.ops, self.engine.ops.xp, own.shape
         index = ops.arange(length, own)
         later = index[None, :, None, None, None] - index[None, None, None, :, None]
@@ -126,39 +125,42 @@ class _Runs:
         self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
 
     def _side(self, start: int) -> Side:
-        ops, xp, run, (a, c) = self.engine.ops, self.engine.ops.xp, self._run(start), self.layers[0]
-        sd, corr = run.own(ops)
-        own, shared = (x[..., None] * a[None, None, ...] for x in (sd, run.shared))
-        factor = shared if run.shared_corr is None else ops.matmul(self.root[None, ...], shared)
+        ops, xp, section, (a, c) = (
+            self.engine.ops,
+            self.engine.ops.xp,
+            self._section(start),
+            self.layers[0],
+        )
+        sd, corr = section.own(ops)
+        own, shared = (x[..., None] * a[None, None, ...] for x in (sd, section.shared))
+        factor = shared if section.shared_corr is None else ops.matmul(self.root[None, ...], shared)
         variance = xp.sum(own * (own if corr is None else ops.matmul(corr, own)), axis=2)
         variance = ops.at_least(variance, 0.0) + xp.sum(factor * factor, axis=2)
-        mu = ops.matmul(run.mean, a[None, ...]) + c[None, None, :]
+        mu = ops.matmul(section.mean, a[None, ...]) + c[None, None, :]
         return Side(mu, *(_whole(ops, x, (x.shape[0], mu.shape[1])) for x in (variance, factor)))
 
-    def _alone(self, run: Groups) -> Arrays:
+    def _alone(self, section: Groups) -> Arrays:
         """Each point's mean, the factor of its shared linear part, and its other covariance."""
-        engine, root, lead = self.engine, self.root, run.mean.shape[:2]
+        engine, root, lead = self.engine, self.root, section.mean.shape[:2]
         ops, xp = engine.ops, engine.ops.xp
 
         def flat(x: Array) -> Array:
             x = x if x.shape[:2] == (1, 1) else _whole(ops, x, lead)
             return xp.reshape(x, (-1, *x.shape[2:]))
 
-        sd, corr = run.own(ops)
-        scale, matrix = xp.hypot(sd, run.shared), None
-        if corr is not None or run.shared_corr is not None:
-            own, shared = (x / ops.nonzero(scale) for x in (sd, run.shared))
+        sd, corr = section.own(ops)
+        scale, matrix = xp.hypot(sd, section.shared), None
+        if corr is not None or section.shared_corr is not None:
+            own, shared = (x / ops.nonzero(scale) for x in (sd, section.shared))
             corr = ops.eye(sd.shape[-1], sd)[None, None, ...] if corr is None else corr
             shared = root[None, ...] * shared[:, :, None, :]
-            matrix = flat(
-                own[..., None] * corr * own[:, :, None, :] + ops.matmul(shared.mT, shared)
-            )
-        total = flat(run.mean), flat(scale), matrix
+            matrix = own[..., None] * corr * own[:, :, None, :] + ops.matmul(shared.mT, shared)
+        total = flat(section.mean), flat(scale), None if matrix is None else flat(matrix)
         (mean, cov), (jacobian, _, nonlinear) = (
             Propagation(self.task.activations, budget).compute(engine, self.layers, total)
             for budget in (False, True)
         )
-        factor = ops.matmul(root, flat(run.shared)[..., None] * jacobian)
+        factor = ops.matmul(root, flat(section.shared)[..., None] * jacobian)
         own = flat(sd)[..., None] * jacobian
         linear = ops.matmul(own.mT, own if corr is None else ops.matmul(flat(corr), own))
         # The diagonal is no difference, so a small own error survives beside a large shared one.
@@ -211,5 +213,6 @@ class SampledJoint(Estimation):
         for result, x in zip(results, found, strict=True):
             result[np.ix_(np.arange(1), *[places] * (x.ndim - 1))] = x
         if not known.all():
-            results[5][results[5] == Status.CONVERGED] = Status.NOT_FINITE
+            status = results[STATUS]
+            status[status == Status.CONVERGED] = Status.NOT_FINITE
         return tuple(results)

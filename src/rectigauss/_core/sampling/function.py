@@ -89,9 +89,8 @@ def by_axes(
     for key in xp.unique_values(keys):
         index = xp.nonzero(keys == key)[0]
         if names:
-            axes = Axes.of(
-                names, chosen := xp.flatnonzero(live[index[0] % len(live)]).tolist() or [0]
-            )
+            chosen = xp.flatnonzero(live[index[0] % len(live)]).tolist() or [0]
+            axes = Axes.of(names, chosen)
         else:
             chosen = list(range(max(1, int(key))))
             axes = Axes(("normal",) * len(chosen), turned=True)

@@ -23,7 +23,7 @@ from .quadratic_control import MOST_PAIRED
 
 _MOST_SOBOL = 1024  # axes for the points' own errors. If they need more, those are pseudo-random
 _ENTRIES = 2**20
-_KEPT_RUNS = 4  # of points. With more, the controls are fitted anew for each piece of draws
+_KEPT_SECTIONS = 4  # of points. With more, the controls are fitted anew for each piece of draws
 _PAIRED_ANEW = 6  # so there they have pairs only up to so many axes
 
 
@@ -54,18 +54,18 @@ class Group(Integrand):
         self.widths = even_widths([bool(shared.any())] * k)
         self.widths += even_widths([True] * (self._n * each * self._in_z))
         self._size = max(1, _ENTRIES // ((k + each + f.outputs) * max(256, m, 2 * (k + each))))
-        kept = self._n <= _KEPT_RUNS * self._size
+        kept = self._n <= _KEPT_SECTIONS * self._size
         axes = Axes(("normal",) * (k + each))
         self._function = Function(f, axes, MOST_PAIRED if kept else _PAIRED_ANEW)
-        self._prepared = functools.lru_cache(_KEPT_RUNS * kept)(self._prepare)
+        self._prepared = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepare)
         self.known, self._control_cov = self._survey()
 
     def _prepare(self, start: int) -> tuple[State, Known]:
-        """The run of points from this one on."""
-        ops, xp, run = self._ops, self._ops.xp, self._group.of_points(start, start + self._size)
-        run = mapped(lambda x: x.astype(xp.float64), run._replace(weights=None))
-        (sd, corr), eye = run.own(ops), xp.eye(run.mean.shape[-1])[None]
-        scale, mean = xp.hypot(sd, run.shared)[0, :, None], run.mean[0, :, None]
+        """The section of points from this one on."""
+        ops, xp, section = self._ops, self._ops.xp, self._group.of_points(start, start + self._size)
+        section = mapped(lambda x: x.astype(xp.float64), section._replace(weights=None))
+        (sd, corr), eye = section.own(ops), xp.eye(section.mean.shape[-1])[None]
+        scale, mean = xp.hypot(sd, section.shared)[0, :, None], section.mean[0, :, None]
 
         def rows(size: Array, corr: Array | None, axes: Array) -> Array:
             among = xp.any(eye[:, axes], axis=1, keepdims=True)
@@ -73,18 +73,18 @@ class Group(Integrand):
             root = root[:, axes] * (size[0, :, None] / ops.nonzero(scale))
             return xp.broadcast_to(root, (len(mean), *root.shape[1:]))
 
-        shared = rows(run.shared, run.shared_corr, self._shared)
+        shared = rows(section.shared, section.shared_corr, self._shared)
         root = xp.concat([shared, rows(sd, None if corr is None else corr[0], self._own)], axis=1)
         numbers = None if self._numbers is None else self._numbers[start : start + self._size]
         return self._function.prepare(ops, Points(mean, scale, root, None, numbers))
 
-    def _runs(self) -> Iterator[tuple[int, State, Known]]:
+    def _sections(self) -> Iterator[tuple[int, State, Known]]:
         for start in range(0, self._n, self._size):
             state, known = self._prepared(start)
             yield start, state, known
 
     def _weights(self, start: int, count: int) -> tuple[slice, Array]:
-        """The combinations that a run of points enters, and its weights in them."""
+        """The combinations that a section of points enters, and its weights in them."""
         xp, weights = self._ops.xp, self._group.weights
         if weights is None:
             return slice(start, start + count), xp.eye(count)
@@ -96,7 +96,7 @@ class Group(Integrand):
         common = xp.asarray([j < k for _, j in self._function.control.terms])
         terms, linear = xp.zeros((r, q, common.sum())), xp.zeros((r, q, len(self.widths)))
         cov, (rounding, floor, blur, moving) = xp.zeros((r, q, r, q)), xp.zeros((4, r, q))
-        for start, state, known in self._runs():
+        for start, state, known in self._sections():
             assert state.weights is not None
             assert known.noise
             control, count = state.weights, len(state.weights)
@@ -134,8 +134,8 @@ class Group(Integrand):
         q, weights = self._function.f.outputs, self._group.weights
         results = xp.zeros((2, self.known.forward.shape[1] // q, q, draws))
         step = max(16, _ENTRIES // (self._size * (k + each + q)))
-        for start, run, _ in self._runs():
-            count = len(run.points.mean)
+        for start, section, _ in self._sections():
+            count = len(section.points.mean)
             for part in (slice(first, first + step) for first in range(0, draws, step)):
                 own = xp.ones((count if each else 1, k + each + 1, z[..., part].shape[-1]))
                 own[:, :k], shape = z[:, :k, part], own[:, k:-1].shape
@@ -144,7 +144,8 @@ class Group(Integrand):
                     own[:, k:-1] = z[0, first : first + count * each, part].reshape(shape)
                 else:
                     own[:, k:-1] = self._random.standard_normal(shape)
-                for result, x in zip(results, self._function.outputs(ops, run, own), strict=True):
+                y_and_g = self._function.outputs(ops, section, own)
+                for result, x in zip(results, y_and_g, strict=True):
                     if weights is None:
                         result[start : start + count, :, part] = x
                     else:

@@ -14,6 +14,7 @@ from .draws import RUNS, Sobol
 from .integrand import Integrand, Known
 from .stopping import Findings, Status, Stopping
 
+DRAWS, STATUS, LOST = 4, 5, 6  # their places among the results
 _FIRST = 16  # draws of each run in the first round
 _UNFOCUSED = 256  # and before a slow point starts again, with a focus
 _CACHED_ENTRIES = 2**18
