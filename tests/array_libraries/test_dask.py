@@ -113,7 +113,7 @@ def test_cupy_blocks(da, cupy, rng, beside):
         "CuPy blocks": lambda x: da.from_array(cupy.asarray(x), 2, asarray=False),
     }[beside]
 
-    def results(mean, std, cov):
+    def results(mean, std, cov, sampler="auto"):
         out = rg.propagate(model, mean, cov)
         return [
             *(*out, out.var, out.std, out.corr),
@@ -121,7 +121,7 @@ def test_cupy_blocks(da, cupy, rng, beside):
             *rg.budget(model, mean, std=std),
             *rg.relu_moments(mean, cov),
             *rg.monte_carlo(model, mean, cov, draws=20),
-            *rg.estimate(deep, mean, std=std)[:6],
+            *rg.estimate(deep, mean, std=std, kernel=sampler)[:6],
             rg.bvn_cdf(std, mean, 0.5),
             model(mean),
         ]
@@ -130,5 +130,6 @@ def test_cupy_blocks(da, cupy, rng, beside):
         lazy = results(da.from_array(cupy.asarray(mean), 2, asarray=False), put(std), put(cov))
     assert {type(x._meta) for x in lazy} == {cupy.ndarray}
     computed = da.compute(*lazy, scheduler="synchronous")
-    for found, expected in zip(computed, results(mean, std, cov), strict=True):
+    # A device takes the portable sampler.
+    for found, expected in zip(computed, results(mean, std, cov, "portable"), strict=True):
         assert_allclose(found.get(), expected, atol=1e-11)
