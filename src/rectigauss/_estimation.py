@@ -32,7 +32,7 @@ class _Estimation(SampledCall):
             self.validate(batch)
             return self.as_function(FunctionEstimation, self.distributions, batch, frame, progress)
         task = NetworkEstimation(self.stopping, self.seed, nonlinear_functions(model))
-        if not self.has_formula:
+        if not self.exact_model:
             return run_model(task, model, batch, kernel, self.check, progress)
         exact = Propagation(exact_activations(model), budget=False)
         mean, cov = run_model(exact, model, batch, kernel, self.check, progress and not coverage)

@@ -63,11 +63,11 @@ class _Joint(SampledCall):
         return exact_results(batch, *moments, sampled)
 
     def _exact(self, batch: Batch, progress: bool) -> tuple[Array, Array] | None:
-        if not (isinstance(self.model, MLP) and self.has_formula):
+        if not (model := self.exact_model):
             return None
         wide = batch.in_float64()
         with wide.library.scope(wide.inputs.like):
-            layers, _ = working_layers(self.model, wide.inputs)
+            layers, _ = working_layers(model, wide.inputs)
             units = self.n * layers[0][0].shape[1] * (len(layers) - 1)
             if self.weights is not None and units**2 > 2 * _MOST_PAIRS:
                 return None
@@ -76,7 +76,7 @@ class _Joint(SampledCall):
             )
             groups.reserve(self.shapes(0, layers[-1][0].shape[1]))
             with progress_bar(batch.size, progress) as advance:
-                task = ExactJoint(exact_activations(self.model), self._combinations, advance)
+                task = ExactJoint(exact_activations(model), self._combinations, advance)
                 mean, cov = groups.run(task, _arguments(groups), self.kernel, layers)
             return batch.inputs.adopt(mean), batch.inputs.adopt(cov)
 

@@ -10,9 +10,10 @@ from ._arguments.distributions import check_distributions, distribution_names
 from ._arguments.frames import Frame
 from ._arguments.functions import RowFunction, function_points
 from ._arguments.inputs import gather
+from ._core.exact.layer import Affine
 from ._core.ops import Array
 from ._core.sampling.axes import Axes
-from ._core.sampling.function import Rows
+from ._core.sampling.function import DOUBLE, Rows
 from ._engines.portable import PortableEngine
 from ._engines.tasks import ForwardPass
 from ._libraries import library_of
@@ -23,25 +24,25 @@ Predictor: TypeAlias = MLP | Callable[[Any], Any]
 _CACHED = 2**15  # entries of a layer's values
 
 
+def host_layers(model: MLP) -> list[Affine]:
+    """Its working layers, as NumPy arrays in float64."""
+    return working_layers(model, gather({"like": np.empty(0)}))[0]
+
+
 class NetworkRows:
     """A network as a function of rows, in float64 on the host whatever the points are."""
 
-    epsilon, trusted = 2.0**-52, True
+    epsilon, trusted = DOUBLE, True
 
     def __init__(self, model: MLP) -> None:
-        self.layers, _ = working_layers(model, gather({"like": np.empty(0)}))
         self.inputs, *_, self.outputs = sizes = widths(model)
-        self._task, self._size = (
-            ForwardPass(nonlinear_functions(model)),
-            max(64, _CACHED // max(sizes)),
-        )
+        self._layers, self._task = host_layers(model), ForwardPass(nonlinear_functions(model))
+        self._size = max(64, _CACHED // max(sizes))
 
     def __call__(self, rows: Array, numbers: Array | None) -> Array:
-        engine, parts = (
-            PortableEngine(NUMPY),
-            np.split(rows, range(self._size, len(rows), self._size)),
-        )
-        return np.concatenate([self._task.compute(engine, self.layers, (x,))[0] for x in parts])
+        engine = PortableEngine(NUMPY)
+        parts = np.split(rows, range(self._size, len(rows), self._size))
+        return np.concatenate([self._task.compute(engine, self._layers, (x,))[0] for x in parts])
 
 
 def points_for(

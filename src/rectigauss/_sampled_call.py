@@ -78,9 +78,9 @@ class SampledCall(ABC):
         object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
 
     @property
-    def has_formula(self) -> bool:
-        """Whether normal inputs have an exact answer."""
-        return isinstance(self.model, MLP) and not why_inexact(self.model)
+    def exact_model(self) -> MLP | None:
+        """The model, if it has an exact answer for normal inputs."""
+        return self.model if isinstance(self.model, MLP) and not why_inexact(self.model) else None
 
     @abstractmethod
     def shapes(self, m: int, q: int) -> list[Shape]:

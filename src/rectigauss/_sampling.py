@@ -23,9 +23,9 @@ from ._core.sampling.function import Rows, rows_at_once
 from ._libraries.numpy import NUMPY
 from ._model import MLP, nonlinear_functions, widths
 from ._predictors import (
-    NetworkRows,
     Predictor,
     distributions_for,
+    host_layers,
     lazy_outputs,
     points_for,
     rows_for,
@@ -165,8 +165,7 @@ def _run(
     host, like = on_host(batch, frame), batch.inputs.like
     (draws, seed, _, distributions), axes = options, Axes.of(options.distributions or ())
     if isinstance(model, MLP) and not distributions:
-        layers = NetworkRows(model).layers
-        outputs = functools.partial(_of_network, nonlinear_functions(model), layers)
+        outputs = functools.partial(_of_network, nonlinear_functions(model), host_layers(model))
         m, *_, q = sizes = widths(model)
         size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
     else:

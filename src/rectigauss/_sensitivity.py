@@ -34,11 +34,11 @@ class _Indices(SampledCall):
     def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         self.validate(batch)
         check_uncorrelated(batch, [True] * (m := batch.inputs.like.shape[-1]), INDEPENDENT)
-        if self.distributions or not (isinstance(self.model, MLP) and self.has_formula):
+        if self.distributions or not (model := self.exact_model):
             names = self.distributions or ("normal",) * m
             return self.as_function(SampledIndices, names, batch, frame, progress)
-        task = ExactIndices(exact_activations(self.model), self.stopping.tolerance)
-        results = run_model(task, self.model, batch.in_float64(), self.kernel, False, progress)
+        task = ExactIndices(exact_activations(model), self.stopping.tolerance)
+        results = run_model(task, model, batch.in_float64(), self.kernel, False, progress)
         with batch.library.scope(batch.inputs.like):
             return tuple(map(batch.inputs.adopt, results))
 

@@ -11,6 +11,7 @@ import numpy as np
 from .._core.exact.validity import EPSILON
 from .._core.ops import Array
 from .._core.sampling.axes import Axes
+from .._core.sampling.function import DOUBLE
 from .._libraries import library_of
 from .._libraries.numpy import NUMPY
 from .batch import Batch
@@ -20,7 +21,6 @@ from .inputs import Inputs, checked_kind
 from .uncertainty import uncertain_points
 
 _EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
-_DOUBLE = 2.0**-52
 # A function is tried on a few points, and at these steps from each. Then the innermost rows are
 # tried again, so that the mean, the spread and the extremes of their neighbours all differ.
 _STEPS = 0.0, 1.0, -0.5, 0.7, 0.2
@@ -70,7 +70,7 @@ class RowFunction:
         self._f, self._like, self._frame = f, like, frame
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
-        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), _DOUBLE)
+        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE)
 
     def __call__(self, rows: Array, numbers: Array | None) -> Array:
         """It never sees a row that is not finite. Such a row gives NaN."""
@@ -159,7 +159,7 @@ class RowFunction:
                 "random, or it mixes rows. If dropout or batch statistics are on, turn them off, "
                 "as model.eval() or training=False does. Pass any noise of its own as an input"
             )
-        if (gap > 2**12 * _DOUBLE * size).any():
+        if (gap > 2**12 * DOUBLE * size).any():
             self.epsilon = max(self.epsilon, EPSILON)
 
 

@@ -22,7 +22,7 @@ from .quadratic_control import MOST_PAIRED, Quadratic
 _MOST_ROWS = 2**15  # in one call of the function
 _MOST_ENTRIES = 2**21  # in its argument, or in any other array of those rows
 _NUDGE = 2.0**-18  # of z: float64 sees it, and float32 does not where its rounding matters
-_DOUBLE = 2.0**-52
+DOUBLE = 2.0**-52  # the epsilon of float64
 
 
 class Rows(Protocol):
@@ -53,7 +53,7 @@ class Points(NamedTuple):
 def _principal_roots(ops: Ops, corr: Array) -> Arrays:
     """The rank, and rows (n, m, m) of which that many make a root."""
     xp, (values, vectors) = ops.xp, ops.xp.linalg.eigh(-corr)
-    values = xp.where(values < corr.shape[-1] * _DOUBLE * values[:, :1], -values, 0.0)
+    values = xp.where(values < corr.shape[-1] * DOUBLE * values[:, :1], -values, 0.0)
     return xp.count_nonzero(values, axis=-1), xp.sqrt(values)[..., None] * vectors.mT
 
 
@@ -153,7 +153,7 @@ class Function(Integrand):
             forward=xp.zeros_like(size),
             linear=jacobian / ops.nonzero(norm(ops, jacobian)),
             control_variance=xp.vecdot(weights, weights),
-            rounding=4 * _DOUBLE * size,
+            rounding=4 * DOUBLE * size,
             constant=xp.broadcast_to(certain, size.shape),
             varied=xp.zeros(size.shape, dtype=xp.bool),
             flips=xp.zeros(len(size), dtype=xp.bool),
@@ -165,7 +165,7 @@ class Function(Integrand):
         xp, live = ops.xp, points.scale > 0
         ratio = xp.max(xp.where(live, xp.abs(points.mean) / points.scale, 0.0), axis=-1)
         reach = xp.max(changes, axis=-1)
-        visible = (_NUDGE * reach > 16 * _DOUBLE * size) & (16 * _DOUBLE * ratio < _NUDGE)
+        visible = (_NUDGE * reach > 16 * DOUBLE * size) & (16 * DOUBLE * ratio < _NUDGE)
         hidden = xp.all(changes[..., :2] == 0, axis=-1) & (visible | (reach == 0))
         epsilon = xp.where(
             hidden & (not self.f.trusted), max(EPSILON, self.f.epsilon), self.f.epsilon

@@ -6,7 +6,6 @@ Like function.py, this runs on the host in float64.
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterator
 
 from ..groups import Groups
@@ -16,7 +15,7 @@ from . import roots
 from .axes import Axes
 from .distribution import even_widths
 from .flatten import norm
-from .function import Function, Points, Rows, State
+from .function import DOUBLE, Function, Points, Rows, State
 from .integrand import Integrand, Known
 from .noise import Noise
 from .quadratic_control import MOST_PAIRED
@@ -109,7 +108,7 @@ class Group(Integrand):
                 first = k + start * each
                 linear[rows, :, first : first + count * each] = slopes.reshape(len(w), q, -1)
             size = known.noise.size + norm(ops, control)[..., 0]
-            rounding[rows] += abs(w) @ (4 * math.ulp(1.0) * size)
+            rounding[rows] += abs(w) @ (4 * DOUBLE * size)
             floor[rows] += w**2 @ (known.noise.grain * known.noise.size) ** 2
             blur[rows] = xp.maximum(blur[rows], ((w != 0)[..., None] * known.noise.blur).max(1))
             moving[rows] += abs(w) @ ~known.constant

@@ -9,7 +9,6 @@ The same terms of the quadratic control have known means, and take out most of t
 """
 
 import math
-import operator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,8 +54,8 @@ class IndexSampler:
         results = [xp.full((n, *shape), math.nan if shape else 0.0) for shape in shapes]
         rows, drawn = _taken(_Rows(xp.arange(n), state, known), known.finite), 0
         while count := len(rows.places):
-            stop, width = min(max(_FIRST, 2 * drawn), most), (axes.k + 2) * max(2, count * q)
-            size = 1 << max(0, (self.integrand.entries // RUNS // width).bit_length() - 1)
+            stop = min(max(_FIRST, 2 * drawn), most)
+            size = self.integrand.piece_size((axes.k + 2) * max(2, count * q))
             for first in range(drawn, stop, size):
                 rows = self._with_draws(rows, first, min(stop, first + size))
             assert rows.totals is not None
@@ -146,5 +145,4 @@ class IndexSampler:
 
 def _taken(rows: _Rows, which: Array) -> _Rows:
     """A row that all points share stays."""
-    pick = operator.itemgetter(which)
-    return rows if which.all() else mapped(lambda x: pick(x) if len(x) == len(which) else x, rows)
+    return rows if which.all() else mapped(lambda x: x[which] if len(x) == len(which) else x, rows)

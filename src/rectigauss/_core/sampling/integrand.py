@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
+from .draws import RUNS
 from .noise import Noise
 
 
@@ -32,6 +33,10 @@ class Integrand(ABC):
 
     entries = 2**19  # of the draws, or of the outputs at those draws, to hand over at once
     partial = False  # whether a draw at which y is not finite may be left out
+
+    def piece_size(self, width: int) -> int:
+        """The draws of each run to hand over at once, at so many entries each: a power of 2."""
+        return 1 << max(0, (self.entries // RUNS // width).bit_length() - 1)
 
     @abstractmethod
     def outputs(self, ops: Ops, state: Any, z: Array) -> Arrays:

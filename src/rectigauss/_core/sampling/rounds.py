@@ -101,8 +101,7 @@ class Sampler:
     def _pieces(self, rows: _Rows, start: int, stop: int) -> Iterator[Arrays]:
         """z and its weights for draws `start` to `stop` of each run, as many at a time as fit."""
         ops, like, (n, q, k) = self.ops, rows.known.forward, rows.known.linear.shape
-        width = max(n * q, (k + 1) * (n if rows.focus else 1))
-        size = 1 << max(0, (self.integrand.entries // RUNS // width).bit_length() - 1)
+        size = self.integrand.piece_size(max(n * q, (k + 1) * (n if rows.focus else 1)))
         draws = self.draws.for_a_focus() if rows.focus else self.draws
         for first in range(start, stop, size):
             arrays = weighted_draws(draws, self.distribution, first, min(stop, first + size))
