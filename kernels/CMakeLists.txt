@@ -5,7 +5,7 @@ option(RECTIGAUSS_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 # NVRTC compiles the CUDA driver on the user's device, so it ships as source.
 install(FILES scalar.h tables.h normal.h units.h residual.h bivariate.h elementwise.h mixture.h
-              mixture_closed.h DESTINATION rectigauss/_kernels)
+              mixture_closed.h rounding.h DESTINATION rectigauss/_kernels)
 install(DIRECTORY cuda DESTINATION rectigauss/_kernels)
 
 # Without the means to build the CPU kernels, the package is still whole on the portable core.

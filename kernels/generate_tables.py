@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpmath import mp
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -19,7 +20,7 @@ TAIL_SCALE = 5
 SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
 LONG_REACH = 23 / 32  # of the core's series, where it cannot pick pairs out
-NARROW_LIMITS = (0.02, 0.06, 0.12, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
+NARROW_LIMITS = (0.033, 0.06, 0.11, 0.15, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
 PYTHON_ONLY = ("fixed_", "long_", "pair_steps", "pair_weights")
 KERNELS_ONLY = (
     "plain_",
@@ -58,6 +59,7 @@ class Precision:
     node_error: float  # and to all the nodes that leave it early, whose bound is far from tight
     smooth_terms: int  # beyond this many the closed form takes over; a power of 2
     narrow_depth: float  # minus the logarithm of the error of the trapezoid rule for narrow tanh
+    short_rules: tuple[tuple[float, int], ...]  # the step and the nodes of its first few tiers
 
 
 PRECISIONS = (
@@ -83,6 +85,7 @@ PRECISIONS = (
         node_error=4e-14,
         smooth_terms=512,
         narrow_depth=41.0,
+        short_rules=((1.0, 5), (0.875, 6), (0.75, 8), (0.75, 9)),
     ),
     Precision(
         name="FLOAT32",
@@ -106,6 +109,7 @@ PRECISIONS = (
         node_error=1e-6,
         smooth_terms=256,
         narrow_depth=21.0,
+        short_rules=((1.25, 3), (1.25, 3), (1.0, 4), (1.0, 5)),
     ),
 )
 
@@ -246,22 +250,44 @@ def narrow_rule(precision: Precision, sigma: float) -> tuple[float, int]:
     return h, int(max(math.sqrt(2 * depth), math.sqrt(d * d + 4 * depth) - d) / h)
 
 
-def narrow_lengths(precision: Precision, rule: Sequence[Any]) -> list[int]:
-    """For each two tiers, the terms from n = 2 on that bring the bound of a pair within its limit.
+def short_weights(h: float, nodes: int, columns: int) -> list[Any]:
+    """For each positive node k h, the first Hermite coefficients of its Lagrange polynomial.
 
-    The bound is that of kernels/cpu/forward/smooth_bound.h, and a length is a multiple of 4.
+    The narrowest units are so near a polynomial that these need half the trapezoid rule's nodes.
     """
-    nodes = [(float(s) / 2, 2 * float(w)) for s, w in zip(rule[::2], rule[1::2], strict=True)]
+    places = [mp.mpf(h) * k for k in range(-nodes, nodes + 1)]
+    weights = []
+    for own in places[nodes + 1 :]:
+        series = [mp.mpf(1)]  # in He_n, for which z He_n = He_{n+1} + n He_{n-1}
+        for other in (x for x in places if x != own):
+            c = [0, *series, 0, 0]
+            series = [
+                (c[n] + (n + 1) * c[n + 2] - other * c[n + 1]) / (own - other)
+                for n in range(len(series) + 1)
+            ]
+        weights += [series[n] * mp.sqrt(mp.factorial(n)) for n in range(columns)]
+    return weights
 
-    def bound(sigma: float, n: int) -> float:
-        total = sum(w / 2 / min(s, 1) * (sigma / math.hypot(sigma, s)) ** n for s, w in nodes)
-        return total / math.sqrt(max(1, n / max(1, sigma**2)))
 
-    counts = range(0, precision.smooth_terms, 4)
+def narrow_lengths(precision: Precision) -> list[list[int]]:
+    """For each two tiers, the terms from n = 2 on that leave a pair within its limit at |rho| = 1.
+
+    What a unit leaves is the most over a grid of means. A length is a multiple of 4.
+    """
+    z, mu = np.arange(-640, 641) / 16, np.arange(0, 6, 0.025)[:, None]
+    hermite = [root := np.exp(-z * z / 4), z * root]  # He_n / sqrt(n!), times this root of phi
+    for n in range(1, 300):
+        hermite.append((z * hermite[n] - n**0.5 * hermite[n - 1]) / (n + 1) ** 0.5)
+
+    def remainders(sigma: float) -> Any:
+        terms = np.tanh(mu + sigma * z) * root @ np.transpose(hermite) / (root @ root)
+        return np.cumsum(terms[:, :1:-1] ** 2, 1).max(0)[::-1] ** 0.5 / min(sigma, 1)
+
+    left = list(map(remainders, NARROW_LIMITS))
+    counts = range(4, precision.smooth_terms, 4)
     return [
-        next(n for n in counts if bound(a, n + 1) * bound(b, n + 1) <= precision.node_error)
-        for a in NARROW_LIMITS
-        for b in NARROW_LIMITS
+        [next(n for n in counts if a[n] * b[n] <= precision.smooth_error) for b in left]
+        for a in left
     ]
 
 
@@ -324,10 +350,10 @@ def tables(precision: Precision) -> dict[str, Any]:
     longest = max(precision.bvn_terms, expansion_length(precision, precision.series_reach) + 2)
     steps = range(1, 1 + 4 * math.ceil(longest / 4))
     hermite = hermite_steps(lengths[-1])
-    mixture = mixture_rule(precision.mixture_nodes)
-    narrow_steps, narrow_nodes = zip(
-        *(narrow_rule(precision, s) for s in NARROW_LIMITS), strict=True
-    )
+    short, narrow = precision.short_rules, narrow_lengths(precision)
+    rules = [*short, *(narrow_rule(precision, s) for s in NARROW_LIMITS[len(short) :])]
+    narrow_steps, narrow_nodes = zip(*rules, strict=True)
+    weights = [short_weights(*rule, narrow[n][n] + 2) for n, rule in enumerate(short)]
     return {
         **precision.scalars,
         "tail_limit": float(TAIL_LIMIT),
@@ -361,7 +387,7 @@ def tables(precision: Precision) -> dict[str, Any]:
         "quick_reach": precision.quick[1],
         "quick_least": precision.quick[2],
         "owen_rule": even_rule(precision.owen_nodes),
-        "mixture_rule": mixture,
+        "mixture_rule": mixture_rule(precision.mixture_nodes),
         "gate_rule": mixture_rule(precision.gate_nodes),
         "coarse_rule": mixture_rule(precision.coarse_nodes),
         "smooth_error": precision.smooth_error,
@@ -372,7 +398,9 @@ def tables(precision: Precision) -> dict[str, Any]:
         "narrow_steps": list(narrow_steps),
         "narrow_nodes": list(narrow_nodes),
         "narrow_most": max(narrow_nodes),
-        "narrow_lengths": narrow_lengths(precision, mixture),
+        "narrow_lengths": [length for row in narrow for length in row],
+        "narrow_weights": [weight for rule in weights for weight in rule],
+        "narrow_starts": [sum(map(len, weights[:n])) for n in range(len(weights))],
     }
 
 

@@ -49,6 +49,7 @@ struct NetworkJob {
   const double* wide;  // a over c, with the digits that float lacks. Null for double
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
+  bool* sound;  // for float alone: whether each point passes the test of rounding.h
 };
 
 // See _core/exact/between.py. Each of the n groups has `count` evaluations on a side.
@@ -66,7 +67,8 @@ struct BetweenJob {
 };
 
 // The arguments of a job, the cotangents of its two results, and where the gradients go. Each has
-// the shape of its argument, or is null if it is not wanted.
+// the shape of its argument, or is null if it is not wanted. A point that is not sound adds
+// nothing.
 template <class T>
 struct MomentsGradientJob : MomentsJob<T> {
   const T *by_mean, *by_cov;

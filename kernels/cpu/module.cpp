@@ -132,13 +132,14 @@ void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, T
 // The arrays of a network: a, c, a over c in double (for float alone), b and d.
 template <class T>
 using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
+using Sound = std::optional<Out<bool>>;  // for float alone
 // The input, its scale and its matrix.
 template <class T>
 using Gaussian = std::tuple<In<T>, std::optional<In<T>>, std::optional<In<T>>>;
 
 template <class T>
 rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Layers<T>& layers,
-                              const Gaussian<T>& inputs) {
+                              const Gaussian<T>& inputs, const Sound& sound) {
   const auto& [a, c, wide, b, d] = layers;
   const auto& [input, scale, matrix] = inputs;
   rg::NetworkJob<T> job{n};
@@ -147,7 +148,10 @@ rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Lay
   job.activation = activation<T>(function);
   job.a = data(a, {m, p});
   job.c = data(c, {p});
-  if constexpr (sizeof(T) == 4) job.wide = data(wide.value(), {m + 1, p});
+  if constexpr (sizeof(T) == 4) {
+    job.wide = data(wide.value(), {m + 1, p});
+    job.sound = data(sound.value(), {n});
+  }
   job.b = data(b, {p, q});
   job.d = data(d, {q});
   job.input = batch<T>(input, n, {m});
@@ -159,8 +163,8 @@ rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Lay
 // `results` holds the mean and the covariance, or the three parts of a budget.
 template <class T>
 void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussian<T> inputs,
-             std::vector<Out<T>> results) {
-  rg::NetworkJob<T> job = network_job<T>(extent(results.at(0), 0), function, layers, inputs);
+             std::vector<Out<T>> results, Sound sound) {
+  rg::NetworkJob<T> job = network_job<T>(extent(results.at(0), 0), function, layers, inputs, sound);
   const size_t n = job.n, m = job.m, q = job.q;
   if (results.size() == 2) {
     job.mean = data(results[0], {n, q});
@@ -216,8 +220,9 @@ void moments_gradient(Settings settings, Activation<T> function, In<T> mu, In<T>
 template <class T>
 void network_gradient(Settings settings, Activation<T> function, Layers<T> layers,
                       Gaussian<T> inputs, In<T> by_mean, In<T> by_cov,
-                      std::array<std::optional<Out<T>>, 7> gradients) {
-  const rg::NetworkJob<T> forward = network_job<T>(extent(by_mean, 0), function, layers, inputs);
+                      std::array<std::optional<Out<T>>, 7> gradients, Sound sound) {
+  const rg::NetworkJob<T> forward =
+      network_job<T>(extent(by_mean, 0), function, layers, inputs, sound);
   const auto& [a, c, wide, b, d] = layers;
   const auto& [input, scale, matrix] = inputs;
   const rg::NetworkGradientJob<T> job{forward,
@@ -309,10 +314,11 @@ void estimate(Settings settings, std::vector<Function> activations,
 template <class T>
 void define(nb::module_ module) {
   const auto x = nb::arg().noconvert();
+  const auto or_none = nb::arg().noconvert().none();
   module.def("moments", moments<T>, x, x, x, x, x, x, x, x);
-  module.def("network", network<T>, x, x, x, x, x);
+  module.def("network", network<T>, x, x, x, x, x, or_none);
   module.def("moments_gradient", moments_gradient<T>, x, x, x, x, x, x, x);
-  module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x);
+  module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x, or_none);
   module.def("validity", validity<T>, x, x, x, x, x);
   module.def("elementwise", elementwise<T>, x, x, x, x);
   if constexpr (sizeof(T) == 8) {

@@ -7,7 +7,7 @@
 #include "workspace.h"
 
 #include "../residual.h"
-#include "../units.h"
+#include "../rounding.h"
 
 namespace RG_TARGET {
 
@@ -36,6 +36,8 @@ class Kinks {
       plane(hinge, kRamp)[place] = tails.ramp;
     });
   }
+
+  RG_FN T doubt(T mu, const Unit<T>& unit) const { return kinked_doubt(hinges_, mu, unit); }
 
   // The coefficients of a unit that takes part in pairs.
   RG_FN void prepare(int place) const {

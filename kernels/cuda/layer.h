@@ -69,6 +69,7 @@ RG_FN void describe_units(const Job& job, const Family& family, Shared<T>& share
     layer.plane(kMean)[place] = unit.mean;
     layer.plane(kSlope)[place] = unit.slope;
     layer.plane(kSd)[place] = unit.sd;
+    if (sizeof(T) == 4 && Job::kFormed) layer.plane(kDoubt)[place] = family.doubt(input.mean, unit);
     job.record(entry, unit);
   }
   if (layer.live) {

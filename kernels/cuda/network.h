@@ -9,6 +9,8 @@
 
 #include "layer.h"
 
+#include "../rounding.h"
+
 namespace RG_TARGET {
 
 template <class T>
@@ -30,6 +32,7 @@ struct NetworkJob {
 
   // The first two are absent from a budget, and the others from anything else.
   View<T> mean, cov, sensitivity, contribution, nonlinear;
+  View<bool> sound;  // whether each point passes the test of rounding.h. It may be absent
 
   RG_FN T symmetrised(Index point, int k, int l) const {
     return T(0.5) * matrix(point, k, l) + T(0.5) * matrix(point, l, k);
@@ -120,6 +123,7 @@ struct NetworkJob {
     write_variances(group);
     __syncthreads();
     if (cov.data) write_covariances(group);
+    if (sizeof(T) == 4 && sound.data) judge(group);
     __syncthreads();
   }
 
@@ -193,9 +197,26 @@ struct NetworkJob {
     return sum;
   }
 
+  RG_FN void judge(Group group) const {
+    each_entry(group, 1, int(outputs), [&](Entry at) {
+      const int y = at.column;
+      Doubt<T> doubt;
+      for (int j = 0; j < int(layer.units); ++j) {
+        doubt.add_unit(b(0, j, y) * layer.plane(kDoubt)[layer.place(at.slot, j)]);
+      }
+      for (int k = 0; k < int(inputs) && matrix.data; ++k) {
+        doubt.add_input(jacobian(at.slot, y, k) * matrix(at.point, k, k) * jacobian(at.slot, y, k));
+      }
+      const T variance =
+          cov.data ? cov(at.point, y, y) : nonlinear(at.point, y) + linear_part(at.slot, y, y);
+      if (doubt.exceeds(variance)) sound(at.point, 0) = false;
+    });
+  }
+
   RG_FN void write_variances(Group group) const {
     each_entry(group, 1, int(outputs), [&](Entry at) {
       const int y = at.column;
+      if (sound.data && y == 0) sound(at.point, 0) = true;
       T& target = cov.data ? cov(at.point, y, y) : nonlinear(at.point, y);
       target = nonnegative(2 * target) + (cov.data ? nonnegative(linear_part(at.slot, y, y)) : 0);
     });

@@ -6,7 +6,7 @@
 #include "workspace.h"
 
 #include "../mixture_closed.h"
-#include "../units.h"
+#include "../rounding.h"
 
 namespace RG_TARGET {
 
@@ -57,6 +57,8 @@ class Smooth {
     return {sums.mean + x.fault, sums.slope + x.fault, x.variance * squares + x.fault, x.variance,
             x.sd};
   }
+
+  RG_FN T doubt(T, const Unit<T>& unit) const { return smooth_doubt(mixture_.shape, unit); }
 
   RG_FN void prepare(int) const {}
 

@@ -8,7 +8,7 @@ namespace RG_TARGET {
 constexpr int kSide = 32;  // units along a tile. A layer of one tile is `small`.
 
 // A plane holds one value for each unit of each slot. Those of the activation follow these.
-enum Plane { kMean, kSlope, kSd, kOwnPlanes };
+enum Plane { kMean, kSlope, kSd, kDoubt, kOwnPlanes };
 
 template <class T>
 struct Layer {

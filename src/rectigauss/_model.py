@@ -15,7 +15,7 @@ from ._arguments.uncertainty import model_inputs, uncertain_points
 from ._core.activations.base import Activation, Function
 from ._core.exact import layer
 from ._core.exact.layer import Affine
-from ._core.ops import Array
+from ._core.ops import Array, Arrays
 from ._engines.tasks import ForwardPass
 from ._folding import scaling
 from ._libraries import library_of
@@ -223,6 +223,11 @@ def why_inexact(model: MLP) -> str | None:
     return next((f"the activation {x!r}" for x in sampled), None)
 
 
-def working_layers(model: MLP, inputs: Inputs) -> tuple[list[Affine], Array | None]:
-    """The affine maps around the nonlinear activations, and any remainder of the first."""
-    return weights.working(model.layers, [False, *map(is_linear, _functions(model))], inputs)
+def working_layers(model: MLP, inputs: Inputs, precise: int = 1) -> tuple[list[Affine], Arrays]:
+    """The affine maps around the nonlinear activations, and any remainders of the first few."""
+    groups = [[model.layers[0]]]
+    for pair, function in zip(model.layers[1:], _functions(model), strict=True):
+        if not is_linear(function):
+            groups.append([])
+        groups[-1].append(pair)
+    return weights.working(groups, inputs, precise)

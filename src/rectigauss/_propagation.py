@@ -1,11 +1,15 @@
 """The moments of a network's output, and the budget of its variance."""
 
+import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ._arguments.batch import Batch, blockwise, check_kernel
-from ._arguments.uncertainty import argument_names, validate
-from ._core.ops import Arrays
+from ._arguments.uncertainty import argument_names, verdicts
+from ._core.ops import Array, Arrays
 from ._engines.tasks import Propagation, Task
 from ._model import MLP, batch_for, exact_activations, working_layers
 from ._results import Budget, Moments
@@ -20,13 +24,49 @@ def run_model(
     task: Task, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
 ) -> Arrays:
     """Checks the uncertainty, and runs a task that takes a model and the arrays of a `Gaussian`."""
-    like = batch.inputs.like
-    with batch.library.scope(like):
+    library, like = batch.library, batch.inputs.like
+    with library.scope(like):
         batch.reserve(task.shapes(model.layers, like))
-        valid = validate(batch, kernel) if check else None
-        layers, remainder = working_layers(model, batch.inputs)
-        results = batch.run(task, argument_names(batch), kernel, layers, remainder, progress)
-        return batch.voided(results, valid)
+        pending = verdicts(batch, kernel) if check else []
+        precise = 2 if isinstance(task, Propagation) and len(task.activations) == 1 else 1
+        layers, remainders = working_layers(model, batch.inputs, precise)
+        arguments = argument_names(batch), kernel, layers, remainders, progress
+        if not (isinstance(task, Propagation) and _can_mend(batch, check)):
+            valid = batch.settle(pending)
+            return batch.voided(batch.run(task, *arguments), valid)
+        if library.on_host(like):  # a device is waited for only once, below
+            batch.settle(pending)
+        *results, sound = batch.run(dataclasses.replace(task, judged=True), *arguments)
+        if library.traced(sound):
+            return batch.voided(tuple(results), batch.settle(pending))
+        if library.all_true([sound, *(verdict.valid for verdict in pending)]):
+            return tuple(results)
+        batch.settle(pending)
+        return _mended(task, model, batch, kernel, results, sound)
+
+
+def _can_mend(batch: Batch, check: bool) -> bool:
+    """Whether the call is in float32, and may look at its results."""
+    library, like = batch.library, batch.inputs.like
+    narrow = like.dtype == library.xp.float32 and not library.traced(like)
+    return narrow and batch.size > 0 and (check or library.on_host(like))
+
+
+def _mended(
+    task: Task, model: MLP, batch: Batch, kernel: str, results: Sequence[Array], sound: Array
+) -> Arrays:
+    """With each point that is not sound computed again in float64, on the host if need be."""
+    library, doubtful = batch.library, ~batch.library.to_numpy(sound).reshape(-1)
+    wide = batch.in_float64().chosen(np.flatnonzero(doubtful))
+    places = wide.indices(np.maximum(np.cumsum(doubtful) - 1, 0) % wide.size)
+    mended = []
+    for x, few in zip(results, run_model(task, model, wide, kernel, False, False), strict=True):
+        xp = wide.library.xp
+        better = batch.inputs.adopt(xp.reshape(xp.take(few, places, axis=0), x.shape))
+        better = better if wide.library is library else library.repair(x, better)
+        keep = library.xp.reshape(sound, (*sound.shape, *[1] * (x.ndim - sound.ndim)))
+        mended.append(library.xp.where(keep, x, better))
+    return tuple(mended)
 
 
 def propagate(

@@ -172,3 +172,45 @@ def test_the_operator_that_saved_programs_name_keeps_its_meaning(torch, rng):
             assert_allclose(x, wanted, rtol=1e-14)
     with pytest.raises(ValueError, match="a later release"):
         torch.ops.rectigauss.compute("divine", "r", "auto", [torch.ones(1)])
+
+
+@pytest.mark.parametrize("points", ["float32", "float64", "bfloat16"])
+@pytest.mark.parametrize("weights", ["float64", "float32", "list", "tensor", "double tensor"])
+def test_points_and_weights_of_every_usual_kind(torch, rng, points, weights):
+    convert = {
+        "list": np.ndarray.tolist,
+        "tensor": lambda x: torch.nn.Parameter(torch.tensor(x).float()),
+        "double tensor": torch.tensor,
+    }.get(weights, lambda x: x.astype(weights))
+    layers = truth.network(rng, 3, 3, 5, 2).layers
+    joined = rg.MLP([tuple(map(convert, pair)) for pair in layers], ["identity", "tanh"])
+    single = rg.MLP(
+        [(convert(a), convert(c)) for a, c in (layers[1], (layers[2][0][:, 0], np.ones(1)))]
+    )
+    std = [0.1, 0.2, 0.3]
+
+    def everything(x):
+        return (
+            *rg.propagate(joined, x, std=0.1),
+            rg.propagate(single, x, std=std).std,
+            rg.budget(single, x, std=0.02 * x.abs()).contribution,
+            joined(x),
+        )
+
+    x = torch.tensor(rng.normal(size=(4, 3))).to(getattr(torch, points)).requires_grad_()
+    found, expected = (
+        (*results, *torch.autograd.grad(sum(y.sum() for y in results), x))
+        for results in (traced(torch, everything)(x), everything(x))
+    )
+    for y, wanted in zip(found, expected, strict=True):
+        torch.testing.assert_close(y, wanted)
+
+
+@pytest.mark.slow
+def test_a_loaded_model_compiles_on_float32_and_keeps_its_digits(torch):
+    first = np.full((1, 2), 100.0), -155000 + np.array([0.5, -0.5]) / 8192  # a scaler, folded
+    model = rg.MLP([first, (np.array([8192.3, -8192]), 0)], "tanh", input_names=["wavelength"])
+    x = 1550 + torch.linspace(-0.02, 0.02, 9)[:, None]
+    out = torch.compile(rg.propagate, fullgraph=True)(model, x, std=2.0**-9)
+    assert out.cov.dtype == torch.float32
+    assert_allclose(out.std, rg.propagate(model, x.double(), std=2.0**-9).std, rtol=1e-3)

@@ -73,6 +73,7 @@ class NetworkGradient {
     const size_t m = job_.m, p = job_.p;
     inputs_.set(points, hidden_.units);
     hidden_.describe();
+    set_linear_part();
     set_cotangents(points);
     add_units();
     size_t count = 0;
@@ -127,12 +128,37 @@ class NetworkGradient {
     return sum;
   }
 
+  // Sets k_, and z_ to Sigma D B.
+  void set_linear_part() {
+    inputs_.set_jacobian(hidden_.units.slope, k_);
+    for (size_t y = 0; y < job_.q; ++y) {
+      for (size_t k = 0; k < job_.m; ++k) k_[y][k] *= inputs_.scale[0][k];
+    }
+    lane_multiply<T>(job_.p, job_.q, job_.m, inputs_.right().view(), k_.view().transposed(),
+                     z_.view());
+  }
+
+  V linear_variance(size_t y) const {
+    V sum{};
+    for (size_t j = 0; j < job_.p; ++j) {
+      sum += weights_.bt[y][j] * hidden_.of(hidden_.units.slope, j) * z_[j][y];
+    }
+    return sum;
+  }
+
   void set_cotangents(Points points) {
     const size_t q = job_.q;
+    Mask<V> doubtful{};
+    if constexpr (sizeof(T) == 4) {
+      doubtful =
+          inputs_.judge(points, hidden_.units, k_, [&](size_t y) { return linear_variance(y); });
+    }
     for (size_t y = 0; y < q; ++y) {
-      by_mean_[0][y] = cotangent(job_.by_mean, q, points, y);
-      for (size_t x = 0; x <= y; ++x)
-        s_[x][y] = s_[y][x] = symmetric_cotangent(job_.by_cov, q, points, x, y);
+      by_mean_[0][y] = pick(doubtful, V{}, cotangent(job_.by_mean, q, points, y));
+      for (size_t x = 0; x <= y; ++x) {
+        s_[x][y] = s_[y][x] =
+            pick(doubtful, V{}, symmetric_cotangent(job_.by_cov, q, points, x, y));
+      }
     }
     for (size_t j = 0; j < job_.p; ++j) {
       for (size_t y = 0; y < q; ++y) u_[j][y] = weighted(j, s_[y]);
@@ -142,11 +168,6 @@ class NetworkGradient {
   // All but the pairs. z_ is to hold Gamma B.
   void add_units() {
     const size_t m = job_.m, p = job_.p, q = job_.q;
-    inputs_.set_jacobian(hidden_.units.slope, k_);
-    for (size_t y = 0; y < q; ++y) {
-      for (size_t k = 0; k < m; ++k) k_[y][k] *= inputs_.scale[0][k];
-    }
-    lane_multiply<T>(p, q, m, inputs_.right().view(), k_.view().transposed(), z_.view());
     if (to_.spread) lane_multiply<T>(p, m, q, u_.view(), k_.view(), e_.view());
     for (size_t j = 0; j < p; ++j) {
       const V slope = hidden_.of(hidden_.units.slope, j),
@@ -287,8 +308,9 @@ void network_gradient_of(const rg::NetworkGradientJob<T>& job, rg::Team& team) {
   const Weights<T> weights(job);
   const GradientSums<T> summation(team, job.n, to.layout,
                                   p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
-  Spread<T> spread(job, weights, to.stored, !to.stored);
-  if (to.stored) spread.set(0, Runner{team, 0, summation.workers});
+  Spread<T> spread(job, weights, !to.stored);
+  const Runner everyone{team, 0, summation.workers};
+  if (to.stored) spread.set(0, everyone), spread.store_sigma(everyone);
   const PerWorker<NetworkGradient<T, Family>> states(summation.workers, job, weights, spread, to);
   const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);

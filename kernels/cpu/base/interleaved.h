@@ -76,6 +76,11 @@ RG_FN Interleaved<V, N> root(Interleaved<V, N> x) {
 }
 
 template <class V, int N>
+RG_FN Interleaved<V, N> reciprocal(Interleaved<V, N> x) {
+  return RG_EACH(reciprocal(x[n]));
+}
+
+template <class V, int N>
 RG_FN Interleaved<V, N> at_least(Interleaved<V, N> x, Interleaved<V, N> low) {
   return RG_EACH(at_least(x[n], low[n]));
 }

@@ -20,7 +20,7 @@ namespace RG_TARGET {
 template <class T>
 class UnitRows {
  public:
-  explicit UnitRows(size_t count) : count(count), rows_(6, count) {}
+  explicit UnitRows(size_t count) : count(count), rows_(7, count) {}
 
   RG_FN void set(size_t j, const Unit<Vector<T>>& unit) const {
     store(mean + j, unit.mean);
@@ -46,6 +46,7 @@ class UnitRows {
   T *const mu = rows_[0], *const variance = rows_[1];
   T *const mean = rows_[2], *const slope = rows_[3], *const residual = rows_[4],
            *const sd = rows_[5];
+  T* const doubt = rows_[6];  // see doubts.h
 };
 
 // A worker's `evaluate` sets `result` to the residual covariance over sigma_i sigma_j, or to 0 on

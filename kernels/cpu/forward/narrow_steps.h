@@ -8,13 +8,13 @@
 // 2 tanh(mu) by 4 e C tanh(mu) / D. Neither cancels as sigma goes to 0.
 //
 // generate_tables.py chooses the step, the number of nodes and the number of terms for each tier of
-// sigma. All units of a point take the rule of its widest.
+// sigma. The first tiers have fewer nodes, with the weights of the polynomial through them. All
+// units of a point take the rule of its widest.
 #pragma once
 
-#include "../base/workspace.h"
+#include "layer.h"
 
 #include "../../mixture.h"
-#include "../../units.h"
 
 namespace RG_TARGET {
 
@@ -22,7 +22,8 @@ template <class T>
 class NarrowSteps {
   using V = Vector<T>;
   using Table = Tables<T>;
-  static constexpr int kColumns = 8;  // coefficients that are summed side by side
+  static constexpr int kSideBySide = 2;  // vectors of units, whose chains hide each other's latency
+  using X = Interleaved<V, kSideBySide>;
 
  public:
   static constexpr int kTiers = Table::narrow_limits_size;
@@ -40,6 +41,12 @@ class NarrowSteps {
     return tier_ < kTiers;
   }
 
+  // The most terms that `describe` then gives, or 0 if there is no rule.
+  int length(T widest) const {
+    const int tier = mixture_.shape == kStep ? tier_of(T(__builtin_sqrt(widest))) : kTiers;
+    return tier < kTiers ? Table::narrow_lengths(tier * kTiers + tier) : 0;
+  }
+
   // kTiers stands for none.
   RG_FN int tier_of(T sd) const {
     int tier = 0;
@@ -54,48 +61,81 @@ class NarrowSteps {
 
   static int longest() { return Table::narrow_lengths(kTiers * kTiers - 1); }
 
-  // Stores c_2 / sigma, c_3 / sigma, ... kGroup entries apart, and returns their number. With
-  // `Apart`, each lane ends at its own length, as if it were alone.
-  template <bool Apart = false>
-  RG_FN int describe(const Inputs<V>& x, T* terms, V& mean, V& slope, V& squares) const {
-    const V sd = gain_ * x.sd, exponent = T(-2) * gain_ * magnitude(x.mu), whole = decay(exponent);
-    const V side = pick(x.mu > T(0), splat<V>(T(1)), splat<V>(T(-1)));
-    const V share = T(1) / (T(1) + whole), level = side * (T(1) - whole) * share;
-    // Beyond this the squares of the coefficients are no normal numbers, and would be slow.
-    const V e = pick(exponent < T(sizeof(T) == 8 ? -200 : -24), V{}, whole);
-    V even[Table::narrow_most], odd[Table::narrow_most];
-    sample(sd, e, even, odd);
-    const int length = length_of(lane_max(x.sd));
-    V lengths{};
-    for (int n = 0; Apart && n < kWidth<T>; ++n) lengths[n] = T(length_of(x.sd[n]));
-    const V odd_factor = T(2) * mixture_.height * gain_ * e, even_factor = -level * odd_factor;
-    squares = V{};
-    for (int n = 0; n < length + 2; n += kColumns) {
-      V sums[kColumns] = {};
-      const T* weights = weights_[tier_] + n * Table::narrow_most;
-      for (int k = 0; k < Table::narrow_nodes(tier_); ++k, weights += kColumns) {
-        for (int j = 0; j < kColumns; ++j) sums[j] += weights[j] * (j % 2 ? odd[k] : even[k]);
+  // Describes the units up to `size`. For the vector from unit j on, it stores c_2 / sigma,
+  // c_3 / sigma, ... kGroup entries apart from terms(j) on, and calls record(j, inputs, their
+  // number). With `Apart`, each lane ends at its own length, as if it were alone.
+  template <bool Apart, class Terms, class Record>
+  RG_FN void describe(const UnitRows<T>& units, size_t size, Terms terms, Record record) const {
+    each_few<T, kSideBySide>(size, [&](auto places) RG_INLINE {
+      const Inputs<X> x = finite_inputs(load(units.mu, places), load(units.variance, places));
+      const X exponent = T(-2) * gain_ * magnitude(x.mu), whole = decay(exponent);
+      const X side = pick(x.mu > T(0), splat<X>(T(1)), splat<X>(T(-1)));
+      const X share = T(1) / (T(1) + whole), tail = mixture_.height * whole * share;
+      // Beyond this the squares of the coefficients are no normal numbers, and would be slow.
+      const X e = pick(exponent < T(sizeof(T) == 8 ? -200 : -24), X{}, whole);
+      Samples samples;
+      sample(gain_ * x.sd, e, samples);
+      samples.factors[1] = T(2) * mixture_.height * gain_ * e;
+      samples.factors[0] = side * (whole - T(1)) * share * samples.factors[1];
+      const X centre = mixture_.base + pick(x.mu > T(0), mixture_.height - tail, tail);
+      for (int n = 0; n < kSideBySide && (!n || places[n] > places[n - 1]); ++n) {
+        const Inputs<V> own{x.mu[n], x.variance[n], x.sd[n], x.fault[n]};
+        Sums sums{terms(places[n]), length_of(lane_max(own.sd))};
+        for (int lane = 0; Apart && lane < kWidth<T>; ++lane) {
+          sums.lengths[lane] = T(length_of(own.sd[lane]));
+        }
+        project<Apart>(samples, n, sums);
+        units.set(places[n], {centre[n] + own.sd * sums.shift + own.fault, sums.slope + own.fault,
+                              own.variance * sums.squares + own.fault, own.variance, own.sd});
+        record(places[n], own, sums.length);
       }
-      for (int j = 0; j < kColumns; ++j) sums[j] *= j % 2 ? odd_factor : even_factor;
-      if (n == 0) {
-        const V tail = mixture_.height * whole * share;
-        mean = mixture_.base + pick(x.mu > T(0), mixture_.height - tail, tail) + x.sd * sums[0];
-        slope = sums[1];
-      }
-#pragma GCC unroll 8
-      for (int j = 0; j < kColumns; ++j) {
-        if (n + j < 2 || n + j >= length + 2) continue;
-        if (Apart) sums[j] = pick(lengths > T(n + j - 2), sums[j], V{});
-        store(terms + (n + j - 2) * kGroup<T>, sums[j]);
-        squares += sums[j] * sums[j];
-      }
-    }
-    return length;
+    });
   }
 
  private:
-  static int columns(int tier) {
-    return int(pieces(Table::narrow_lengths(tier * kTiers + tier) + 2, kColumns)) * kColumns;
+  // The even and the odd part of the activation at each positive node, as a product of two.
+  struct Samples {
+    X factors[2], values[Table::narrow_most][2];
+  };
+
+  // Of one vector of units.
+  struct Sums {
+    T* terms;
+    int length;
+    V lengths{}, shift{}, slope{}, squares{};  // shift is (c_0 - f(mu)) / sigma
+  };
+
+  static int columns(int tier) { return Table::narrow_lengths(tier * kTiers + tier) + 2; }
+
+  template <bool Apart>
+  RG_FN void project(const Samples& samples, int part, Sums& sums) const {
+    static_assert(kChunkTerms == 4);
+    if (sums.length == 4) return add_terms<Apart, 6>(samples, part, 0, sums);
+    add_terms<Apart, 10>(samples, part, 0, sums);
+    int n = 10;
+    for (; n + 8 <= sums.length + 2; n += 8) add_terms<Apart, 8>(samples, part, n, sums);
+    if (n < sums.length + 2) add_terms<Apart, 4>(samples, part, n, sums);
+  }
+
+  // c_n / sigma for `Count` values of n, from an even one on.
+  template <bool Apart, int Count>
+  RG_FN void add_terms(const Samples& samples, int part, int first, Sums& sums) const {
+    V totals[Count] = {};
+    const T* weights = weights_[tier_] + first;
+    for (int k = 0, step = columns(tier_); k < Table::narrow_nodes(tier_); ++k, weights += step) {
+      for (int n = 0; n < Count; ++n) totals[n] += weights[n] * samples.values[k][n % 2][part];
+    }
+#pragma GCC unroll 10
+    for (int n = 0; n < Count; ++n) {
+      V value = totals[n] * samples.factors[n % 2][part];
+      if (first + n < 2) {
+        (n ? sums.slope : sums.shift) = value;
+        continue;
+      }
+      if (Apart) value = pick(sums.lengths > T(first + n - 2), value, V{});
+      store(sums.terms + (first + n - 2) * kGroup<T>, value);
+      sums.squares += value * value;
+    }
   }
 
   RG_FN int length_of(T sd) const {
@@ -103,43 +143,49 @@ class NarrowSteps {
   }
 
   // C / D and sinh(a) / D at each positive node, over sigma. Both go by second differences.
-  RG_FN void sample(V sd, V e, V* even, V* odd) const {
+  RG_FN void sample(X sd, X e, Samples& samples) const {
     const T h = Table::narrow_steps(tier_);
-    const V square = (h * sd) * (h * sd);
-    V sinc = splat<V>(T(1)), cosh = sinc;  // sinh(y) / y and cosh(y), at half a step of a
+    const X square = (h * sd) * (h * sd);
+    X sinc = splat<X>(T(1)), cosh = sinc;  // sinh(y) / y and cosh(y), at half a step of a
+#pragma GCC unroll 6
     for (int n = 12; n > 0; n -= 2) {
       sinc = T(1) + square * T(1.0 / (n * (n + 1))) * sinc;
       cosh = T(1) + square * T(1.0 / (n * (n - 1))) * cosh;
     }
-    const V first = T(2) * h * h * sd * sinc * sinc, bend = T(2) * sd * first;
-    const V floor = (T(1) + e) * (T(1) + e), rise = T(2) * e * sd;
-    V c = first, c_step = c, s = T(2) * h * sinc * cosh, s_step = s;
+    const X first = T(2) * h * h * sd * sinc * sinc, bend = T(2) * sd * first;
+    const X floor = (T(1) + e) * (T(1) + e), rise = T(2) * e * sd;
+    X c = first, c_step = c, s = T(2) * h * sinc * cosh, s_step = s;
     for (int k = 0; k < Table::narrow_nodes(tier_); ++k) {
-      const V inverse = reciprocal(floor + rise * c);
-      even[k] = c * inverse;
-      odd[k] = s * inverse;
-      c += c_step = (c_step + T(2) * first) + bend * c;
-      s += s_step += bend * s;
+      const X inverse = reciprocal(floor + rise * c);
+      samples.values[k][0] = c * inverse, samples.values[k][1] = s * inverse;
+      c_step = (c_step + T(2) * first) + bend * c, s_step += bend * s;
+      c += c_step, s += s_step;
     }
   }
 
-  // h phi(z_k) He_n(z_k) / sqrt(n!), in runs of kColumns values of n for each k.
+  // h phi(z_k) He_n(z_k) / sqrt(n!), with all n for each k.
   __attribute__((noinline)) void set_weights() {
+    ready_ |= 1u << tier_;
+    if (tier_ < Table::narrow_starts_size) {
+      for (int n = 0; n < Table::narrow_nodes(tier_) * columns(tier_); ++n) {
+        weights_[tier_][n] = Table::narrow_weights(Table::narrow_starts(tier_) + n);
+      }
+      return;
+    }
     const T h = Table::narrow_steps(tier_);
     for (int k = 0; k < Table::narrow_nodes(tier_); k += kWidth<T>) {
       const V z = h * (lane_numbers<T>() + T(k + 1));
       V last = h * density(z), before{};
       for (int n = 0; n < columns(tier_); ++n) {
-        T* const run = weights_[tier_] + n / kColumns * kColumns * Table::narrow_most;
         for (int lane = 0; lane < kWidth<T> && k + lane < Table::narrow_most; ++lane) {
-          run[(k + lane) * kColumns + n % kColumns] = Table::hermite_steps(2 * n + 1) * last[lane];
+          weights_[tier_][(k + lane) * columns(tier_) + n] =
+              Table::hermite_steps(2 * n + 1) * last[lane];
         }
         const V next = Table::hermite_steps(2 * n) * z * last - before;
         before = last;
         last = next;
       }
     }
-    ready_ |= 1u << tier_;
   }
 
   const Mixture<T> mixture_;

@@ -4,9 +4,12 @@
 //
 // With kinks, the second term needs pairs only of the units near one. Pairs are taken a panel of
 // columns at a time, and each panel sums into its own columns of Z = B^T (upper triangle), so the
-// order of every sum is fixed whichever thread takes the panel.
+// order of every sum is fixed whichever thread takes the panel. A smooth layer may need no pairs:
+// see few_inputs.h.
 #pragma once
 
+#include "doubts.h"
+#include "few_inputs.h"
 #include "pairs.h"
 #include "shared_sigma.h"
 #include "smooth_pairs.h"
@@ -18,19 +21,19 @@ template <class T, class Family>
 class NetworkPoint {
   using V = Vector<T>;
   using Worker = typename Family::Worker;
+  static constexpr bool kSmooth = std::is_same_v<Family, SmoothUnits<T>>;
 
  public:
   // `shared` is the spread of all points, or null.
   NetworkPoint(const rg::NetworkJob<T>& job, const Weights<T>& weights, const Spread<T>* shared)
       : job_(job),
         weights_(weights),
-        own_(job, weights, false, shared),
+        own_(job, weights, shared),
         spread_(shared ? *shared : own_),
         family_(job.activation, job.p),
+        few_(job),
         units_(job.p),
         chosen_(1, job.p),
-        left_(spread_.stored ? 0 : job.m, job.p),
-        right_(spread_.stored ? 0 : job.m, job.p),
         w_(job.q, job.p),
         z_(job.q, job.p),
         scratch_(job.q, job.p),
@@ -43,10 +46,39 @@ class NetworkPoint {
   void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers,
            SharedSeries<T, Family>* series) {
     if (&spread_ == &own_) own_.set(point, runner);
-    set_units(point);
+    set_inputs(point);
+    paired_ = takes_pairs();
+    if constexpr (kSmooth) {
+      if (!paired_) few_.evaluate(family_, units_, weights_.bt);
+    }
+    if (paired_) family_.describe(units_);
+    if constexpr (sizeof(T) == 4) set_doubts(job_.activation, units_);
+    const bool deferred = paired_ && sum_pairs(runner, workers, series);
+    set_jacobian(point, runner);
+    write(point, runner);
+    if constexpr (sizeof(T) == 4) judge(point, deferred);
+    if (!deferred) return;
+    series->add(point, family_, units_, weights_.bt[0], job_.sensitivity ? 0 : linear_, rest_);
+    if (series->full()) series->flush(runner, workers);
+  }
+
+  // With the spread in hand.
+  bool takes_pairs() {
+    if constexpr (kSmooth) return !few_.choose(spread_, family_);
+    return true;
+  }
+
+  static double pair_cost(const rg::NetworkJob<T>& job, size_t units) {
+    return (3 + 0.025 * double(job.m + job.q)) * double(units) * double(units);
+  }
+
+ private:
+  // Sets z_. Returns whether it has left the pairs to the shared series.
+  bool sum_pairs(const Runner& runner, const PerWorker<Worker>& workers, bool has_series) {
+    count_ = family_.choose(units_, chosen_[0]);
     // Packing the units that are near a kink must spare more than it costs.
     const size_t near = pieces(count_, kGroup<T>), all = pieces(job_.p, kGroup<T>);
-    const bool deferred = series && 2 * near > all;
+    const bool deferred = has_series && 2 * near > all;
     packed_ = 8 * near < 7 * all;
     if (deferred) {
       count_ = 0;
@@ -58,18 +90,9 @@ class NetworkPoint {
       each_block<T>(count_, panels - 1 - index, runner.team, worker,
                     [&](Block b) { add_block(b, workers[worker]); });
     });
-    set_jacobian(point, runner);
-    write(point, runner);
-    if (!deferred) return;
-    series->add(point, family_, units_, weights_.bt[0], linear_, rest_);
-    if (series->full()) series->flush(runner, workers);
+    return deferred;
   }
 
-  static double pair_cost(const rg::NetworkJob<T>& job, size_t units) {
-    return (3 + 0.025 * double(job.m + job.q)) * double(units) * double(units);
-  }
-
- private:
   // In double for either type, so that a scaler's large offset costs no digits.
   void set_means(const T* input) {
     const size_t m = job_.m, size = padded<T>(job_.p);
@@ -85,13 +108,11 @@ class NetworkPoint {
     }
   }
 
-  void set_units(size_t point) {
+  void set_inputs(size_t point) {
     set_means(item(job_.input, point));
     for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
       store(units_.variance + j, load(spread_.variance[0] + j));
     }
-    family_.describe(units_);
-    count_ = family_.choose(units_, chosen_[0]);
   }
 
   void choose_units() {
@@ -104,6 +125,7 @@ class NetworkPoint {
     if (packed_) {
       pack(units_.mu, units_.mu);
       pack(units_.sd, units_.sd);
+      if (!spread_.stored) left_.reshape(job_.m, job_.p), right_.reshape(job_.m, job_.p);
       for (size_t k = 0; k < job_.m && !spread_.stored; ++k) {
         pack(left_[k], spread_.left()[k]);
         pack(right_[k], spread_.right()[k]);
@@ -174,6 +196,7 @@ class NetworkPoint {
     const size_t m = job_.m, p = job_.p, q = job_.q;
     const Matrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
     const auto nonlinear = [&](size_t x, size_t y) {
+      if (!paired_) return few_.residual(x, y);
       return dot(scratch_[x], weights_.bt[y], p) +
              (dot(z_[x], w_[y], count_) + dot(w_[x], z_[y], count_));
     };
@@ -181,17 +204,17 @@ class NetworkPoint {
     for (size_t y = 0; y < q; ++y) {
       weigh(y, units_.residual);
       rest_ = nonnegative(nonlinear(y, y));
+      linear_ = nonnegative(dot(jacobian_[y], right[y], m));
+      const T variance = linear_ + rest_;
+      sd_[0][y] = T(__builtin_sqrt(variance));
       if (job_.sensitivity) {
         job_.nonlinear[point * q + y] = rest_;
         for (size_t k = 0; k < m; ++k) {
           job_.contribution[(point * m + k) * q + y] = jacobian_[y][k] * right[y][k];
         }
       } else {
-        linear_ = nonnegative(dot(jacobian_[y], right[y], m));
-        const T variance = linear_ + rest_;
         job_.mean[point * q + y] = dot(units_.mean, weights_.bt[y], p) + job_.d[y];
         job_.cov[(point * q + y) * q + y] = variance;
-        sd_[0][y] = T(__builtin_sqrt(variance));
       }
     }
     if (job_.sensitivity) return;
@@ -205,20 +228,35 @@ class NetworkPoint {
     });
   }
 
+  // While the pairs are `deferred`, the linear part bounds the variance from below.
+  void judge(size_t point, bool deferred) const {
+    bool sound = true;
+    for (size_t y = 0; y < job_.q; ++y) {
+      T inputs = 0;
+      for (size_t k = 0; k < job_.m && job_.matrix.data; ++k) {
+        inputs += jacobian_[y][k] * spread_.matrix[k][k] * jacobian_[y][k];
+      }
+      const T variance = deferred ? linear_ : sd_[0][y] * sd_[0][y];
+      sound &= !is_doubtful(units_, weights_.bt[y], inputs, variance);
+    }
+    job_.sound[point] = sound;
+  }
+
   const rg::NetworkJob<T>& job_;
   const Weights<T>& weights_;
   Spread<T> own_;
   const Spread<T>& spread_;
   Family family_;
+  FewInputs<T> few_;
   const UnitRows<T> units_;
-  const Matrix<size_t> chosen_;   // the units near a kink
-  const Matrix<T> left_, right_;  // their columns of the factors of Sigma
-  const Matrix<T> w_, z_;         // B^T diag(sigma), and that times the upper triangle of R
+  const Matrix<size_t> chosen_;  // the units near a kink
+  Matrix<T> left_, right_;       // their columns of the factors of Sigma
+  const Matrix<T> w_, z_;        // B^T diag(sigma), and that times the upper triangle of R
   const Matrix<T> scratch_, jacobian_, spread_jacobian_, sd_;
   const Matrix<double> wide_;  // the input, and the means of the units
   size_t count_ = 0;
-  bool packed_ = false;
-  T linear_ = 0, rest_ = 0;  // the parts of the last variance written; a budget has only the second
+  bool paired_ = true, packed_ = false;
+  T linear_ = 0, rest_ = 0;  // the parts of the last variance written
 };
 
 template <class T, class Family>
@@ -230,13 +268,14 @@ void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
                               NetworkPoint<T, Family>::pair_cost(job, job.p));
   const Weights<T> weights(job);
   const bool shared = !job.scale.step && !job.matrix.step;
-  const bool stored = shared && job.n > 1 && storable(job);
-  Spread<T> spread(job, weights, stored, !shared);
+  Spread<T> spread(job, weights, !shared);
   if (shared) spread.set(0, schedule.everyone());
   const PerWorker<typename Family::Worker> workers(schedule.workers, job.p);
   const PerWorker<NetworkPoint<T, Family>> points(schedule.states, job, weights,
                                                   shared ? &spread : nullptr);
-  const SharedPlan<T, Family> plan(job, spread);
+  const bool shared_pairs = shared && points[0].takes_pairs();
+  if (shared_pairs && job.n > 1 && storable(job)) spread.store_sigma(schedule.everyone());
+  const SharedPlan<T, Family> plan(job, spread, shared_pairs);
   const bool grouped = plan.suits;
   const PerWorker<SharedSeries<T, Family>> series(grouped ? schedule.states : 0, job, spread, plan);
   schedule.each_point([&](size_t point, const Runner& runner) {

@@ -16,8 +16,8 @@ template <class T>
 struct SharedPlan<T, Kinks<T>> {
   static constexpr bool kKinked = true;
 
-  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
-    if (!spread.shared || job.q != 1 || job.activation.knots != 1) return;
+  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread, bool shared_pairs) {
+    if (!shared_pairs || job.q != 1 || job.activation.knots != 1) return;
     const size_t size = smaller(job.p, kBlock), side = padded<T>(size);
     const Matrix<T> scratch(side, side);
     const View<T> sigma = spread.block({0, 0, side, side}, scratch);
@@ -44,8 +44,8 @@ template <class T>
 struct SharedPlan<T, SmoothUnits<T>> {
   static constexpr bool kKinked = false;
 
-  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
-    if (!spread.shared || job.q != 1 || !storable(job)) return;
+  SharedPlan(const rg::NetworkJob<T>& job, const Spread<T>& spread, bool shared_pairs) {
+    if (!shared_pairs || job.q != 1 || !storable(job)) return;
     T widest = 0;
     for (size_t j = 0; j < job.p; ++j) {
       if (!(spread.variance[0][j] * 0 == 0)) return;

@@ -52,18 +52,20 @@ class SmoothUnits {
   // A guess at the nanoseconds that `describe` takes for each unit.
   static double unit_cost(const rg::Activation<T>& f) { return f.logistic ? 300 : 30; }
 
-  void describe(const UnitRows<T>& units) {
+  // Without `series`, a unit gets its mean and its slope, and a residual of 0.
+  void describe(const UnitRows<T>& units, bool series = true) {
     V widest{};
     for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
       const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
       widest = at_least(widest, x.variance);
     }
-    const bool narrow = !finer_ && narrow_.choose(lane_max(widest));
-    if (!narrow) set_thresholds(lane_max(widest));
+    if (series && !finer_ && narrow_.choose(lane_max(widest))) return describe_narrow(units);
+    thresholds_[0] = T(__builtin_inf());
+    if (series) {
+      each_threshold(lane_max(widest), [&](int chunk, T value) { thresholds_[chunk] = value; });
+    }
     for (size_t j = 0; j < units.count; j += kGroup<T>) {
-      if (narrow) {
-        describe_group<kStep, kNoNodes>(units, j);
-      } else if (mixture.shape == kStep) {
+      if (mixture.shape == kStep) {
         describe_group<kStep, kChains>(units, j);
       } else if (mixture.shape == kRamp) {
         describe_group<kRamp, kChains>(units, j);
@@ -73,6 +75,13 @@ class SmoothUnits {
         describe_group<kGate, 1>(units, j);
       }
     }
+  }
+
+  // A bound on `length` for units up to this variance. It is `most` if the series may not end.
+  int longest(T widest) const {
+    int length = narrow_.length(widest);
+    if (!length) each_threshold(widest, [&](int chunk, T) { length = chunk * kChunkTerms; });
+    return length;
   }
 
   // Every unit has pairs. Those of a saturated one take no terms.
@@ -115,16 +124,17 @@ class SmoothUnits {
   T* const reach = rows_[3];    // the series serves |rho| up to the product of two of these
 
  private:
-  static constexpr int kNoNodes = 0;  // at a time, which stands for the trapezoid rule
+  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // of a group
 
   static RG_FN Mask<V> lower_half() { return lane_numbers<T>() < T(kWidth<T> / 2); }
 
   // The bound below which a node may leave, before each chunk of terms and after the last.
-  void set_thresholds(T widest) {
+  template <class Visit>
+  void each_threshold(T widest, Visit visit) const {
     const T count = T(mixture.nodes()) * (!finer_ ? 1 : sizeof(T) == 8 ? 1e4f : 1e2f);
     bound_.template each<kChunkTerms>(widest, [&](int n, T total, T slack) {
       const T threshold = Table::node_error * slack / (count * total + Table::tiny);
-      thresholds_[n / kChunkTerms] = threshold;
+      visit(n / kChunkTerms, threshold);
       return n < most && total > threshold / 2;  // or else every node of every unit has left
     });
   }
@@ -197,54 +207,62 @@ class SmoothUnits {
             pick(hard, at_least(closed(x.mu, safe, x.mu, safe, one, V{}, true), V{}), squares);
       }
     }
-    record(units, j, x, unit.template mean<S>(), unit.template slope<S>(), squares, limit);
+    record(j, x, limit);
+    units.set(j, {unit.template mean<S>() + x.fault, unit.template slope<S>() + x.fault,
+                  x.variance * squares + x.fault, x.variance, x.sd});
     return length;
   }
 
-  RG_FN int describe_narrow_vector(const UnitRows<T>& units, size_t j) {
-    const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
-    V mean{}, slope{}, squares{};
-    const int length = j < units.count ? narrow_.describe(x, terms(j), mean, slope, squares) : 0;
-    record(units, j, x, mean, slope, squares, splat<V>(T(1) / Table::tiny));
-    return length;
-  }
-
-  RG_FN void record(const UnitRows<T>& units, size_t j, const Inputs<V>& x, V mean, V slope,
-                    V squares, V limit) {
+  RG_FN void record(size_t j, const Inputs<V>& x, V limit) {
     store(mu + j, x.mu);
     store(variance + j, x.variance);
     store(inverse + j, pick(x.sd > T(0), T(1) / x.sd, V{}));
     store(reach + j, limit);
-    units.set(j,
-              {mean + x.fault, slope + x.fault, x.variance * squares + x.fault, x.variance, x.sd});
+  }
+
+  __attribute__((noinline)) void describe_narrow(const UnitRows<T>& units) {
+    int lengths[kVectors];
+    narrow_.template describe<false>(
+        units, padded<T>(units.count), [&](size_t j) { return terms(j); },
+        [&](size_t j, const Inputs<V>& x, int length) RG_INLINE {
+          record(j, x, splat<V>(T(1) / Table::tiny));
+          const size_t v = j / kWidth<T> % kVectors;
+          lengths[v] = length;
+          V left[kVectors] = {};
+          if (v + 1 == kVectors) finish_group<kStep>(units, j - v * kWidth<T>, lengths, left);
+        });
   }
 
   template <int S, int Count>
   __attribute__((noinline)) void describe_group(const UnitRows<T>& units, size_t start) {
-    constexpr int vectors = kGroup<T> / kWidth<T>;
-    V left[vectors] = {}, gain[vectors];
-    int lengths[vectors], longest = 0;
-    for (int v = 0; v < vectors; ++v) {
-      const size_t j = start + v * kWidth<T>;
-      if constexpr (Count == kNoNodes) {
-        lengths[v] = describe_narrow_vector(units, j);
-      } else {
-        lengths[v] = describe_vector<S, Count>(units, j, left[v]);
-      }
+    V left[kVectors];
+    int lengths[kVectors];
+    for (int v = 0; v < kVectors; ++v) {
+      lengths[v] = describe_vector<S, Count>(units, start + v * kWidth<T>, left[v]);
+    }
+    finish_group<S>(units, start, lengths, left);
+  }
+
+  // Pads the series of each vector to the longest, and sets the remainders from what they omit.
+  template <int S>
+  RG_FN void finish_group(const UnitRows<T>& units, size_t start, const int* lengths, V* left) {
+    V gain[kVectors];
+    int longest = 0;
+    for (int v = 0; v < kVectors; ++v) {
       longest = lengths[v] > longest ? lengths[v] : longest;
       left[v] *= left[v];
       // A step's scale is sigma only up to 1.
-      gain[v] = at_least(S == kStep ? load(units.sd + j) : V{}, splat<V>(T(1)));
+      gain[v] = at_least(S == kStep ? load(units.sd + start + v * kWidth<T>) : V{}, splat<V>(T(1)));
     }
     lengths_[0][start / kGroup<T>] = longest;
     T* const bounds = remainders_[start / kGroup<T>];
     for (int n = longest;; n -= kChunkTerms) {
       V largest{};
-      for (int v = 0; v < vectors; ++v) largest = at_least(largest, left[v]);
+      for (int v = 0; v < kVectors; ++v) largest = at_least(largest, left[v]);
       bounds[n / kChunkTerms] = lane_max(largest);
       if (n == 0) return;
       for (int term = n - kChunkTerms; term < n; ++term) {
-        for (int v = 0; v < vectors; ++v) {
+        for (int v = 0; v < kVectors; ++v) {
           T* const place = terms(start + v * kWidth<T>) + term * kGroup<T>;
           if (term >= lengths[v]) store(place, V{});
           const V scaled = gain[v] * load(place);

@@ -50,14 +50,12 @@ bool storable(const rg::NetworkJob<T>& job) {
 template <class T>
 class Spread {
  public:
-  // With `stored`, the upper triangle of Sigma is formed too. An idle one holds no memory.
-  Spread(const rg::NetworkJob<T>& job, const Weights<T>& weights, bool stored, bool idle)
+  // An idle one holds no memory.
+  Spread(const rg::NetworkJob<T>& job, const Weights<T>& weights, bool idle)
       : shared(!job.scale.step && !job.matrix.step),
-        stored(stored),
         scale(!idle, job.m),
         matrix(!idle && job.matrix.data ? job.m : 0, job.m),
         variance(!idle, job.p),
-        sigma(stored ? padded<T>(job.p) : 0, job.p),
         job_(job),
         a_(weights.a),
         left_(!idle && job.scale.data ? job.m : 0, job.p),
@@ -93,7 +91,13 @@ class Spread {
         store(variance[0] + j, sum);
       }
     });
-    if (!stored) return;
+  }
+
+  // Forms the upper triangle of Sigma too, once it is set.
+  void store_sigma(const Runner& runner) {
+    const size_t m = job_.m, size = padded<T>(job_.p), panels = pieces(size, kBlock);
+    sigma.reshape(size, job_.p, kZeros);
+    stored = true;
     runner.each(panels, 0.025 * m * size * size, [&](size_t index, int) {
       const size_t start = (panels - 1 - index) * kBlock, end = smaller(size, start + kBlock);
       multiply<T>(end, end - start, m, {left()[0], 1, left().stride}, right()[0] + start,
@@ -114,8 +118,10 @@ class Spread {
     }
   }
 
-  const bool shared, stored;
-  const Matrix<T> scale, matrix, variance, sigma;
+  const bool shared;
+  const Matrix<T> scale, matrix, variance;
+  Matrix<T> sigma;
+  bool stored = false;
 
  private:
   const rg::NetworkJob<T>& job_;

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "lanes.h"
-#include "../forward/layer.h"
+#include "../forward/doubts.h"
 #include "../forward/spread.h"
 
 namespace RG_TARGET {
@@ -47,6 +47,27 @@ class LaneInputs {
         target[y][k] = sum;
       }
     }
+  }
+
+  // Sets job.sound from J^T diag(scale), and from variance(y) or a lower bound on it. Returns the
+  // lanes that fail.
+  template <class Variance>
+  Mask<V> judge(Points points, const UnitRows<T>& units, const LaneMatrix<T>& jacobian,
+                Variance variance) const {
+    set_doubts(job_.activation, units);
+    Mask<V> doubtful{};
+    for (size_t y = 0; y < job_.q; ++y) {
+      Doubt<V> doubt;
+      for (size_t j = 0; j < job_.p; ++j) {
+        doubt.add_unit(weights_.bt[y][j] * load(units.doubt + j * kWidth<T>));
+      }
+      for (size_t k = 0; k < job_.m && job_.matrix.data; ++k) {
+        doubt.add_input(jacobian[y][k] * matrix[k][k] * jacobian[y][k]);
+      }
+      doubtful |= doubt.exceeds(variance(y));
+    }
+    for (size_t n = 0; n < points.count; ++n) job_.sound[points.number(n)] = !doubtful[n];
+    return doubtful;
   }
 
   const bool shared;

@@ -48,6 +48,9 @@ class SmallNetwork {
       }
     }
     write(points);
+    if constexpr (sizeof(T) == 4) {
+      inputs_.judge(points, units_, jacobian_, [&](size_t y) { return sd_[0][y] * sd_[0][y]; });
+    }
   }
 
   // The largest variance of a unit, less those that are not finite.
@@ -76,6 +79,8 @@ class SmallNetwork {
     const LaneMatrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
     for (size_t y = 0; y < q; ++y) {
       const V rest = at_least(nonlinear(y, y), V{});
+      const V variance = at_least(lane_dot(jacobian_[y], right[y], m), V{}) + rest;
+      sd_[0][y] = root(variance);
       if (job_.sensitivity) {
         scatter(job_.nonlinear, q, points, y, rest);
         for (size_t k = 0; k < m; ++k) {
@@ -86,10 +91,8 @@ class SmallNetwork {
       V mean{};
       for (size_t j = 0; j < job_.p; ++j)
         mean += weights_.bt[y][j] * load(units_.mean + j * kWidth<T>);
-      const V variance = at_least(lane_dot(jacobian_[y], right[y], m), V{}) + rest;
       scatter(job_.mean, q, points, y, mean + job_.d[y]);
       scatter(job_.cov, q * q, points, y * q + y, variance);
-      sd_[0][y] = root(variance);
       for (size_t x = 0; x < y; ++x) {
         const V bound = sd_[0][x] * sd_[0][y];
         const V value = clip(lane_dot(jacobian_[x], right[y], m) + nonlinear(x, y), -bound, bound);

@@ -25,17 +25,13 @@ class SmallSteps {
 
   void evaluate(const UnitRows<T>& units) {
     int longest = 0;
-    for (size_t j = 0; j < p_; ++j) {
-      const size_t at = j * kWidth<T>;
-      const Inputs<V> x = finite_inputs(load(units.mu + at), load(units.variance + at));
-      V mean{}, slope{}, squares{};
-      const int length = lengths_[0][j] =
-          rules.template describe<true>(x, terms(j), mean, slope, squares);
-      longest = length > longest ? length : longest;
-      inverse_[0][j] = pick(x.sd > T(0), T(1) / x.sd, V{});
-      units.set(
-          at, {mean + x.fault, slope + x.fault, x.variance * squares + x.fault, x.variance, x.sd});
-    }
+    rules.template describe<true>(
+        units, units.count, [&](size_t at) { return terms(at / kWidth<T>); },
+        [&](size_t at, const Inputs<V>& x, int length) {
+          lengths_[0][at / kWidth<T>] = length;
+          longest = length > longest ? length : longest;
+          inverse_[0][at / kWidth<T>] = pick(x.sd > T(0), T(1) / x.sd, V{});
+        });
     for (size_t j = 0; j < p_; ++j) {
       for (int n = lengths_[0][j]; n < longest; ++n) store(terms(j) + n * kGroup<T>, V{});
       for (size_t top = 0; top < j; top += kRows) set_pairs(top, j);

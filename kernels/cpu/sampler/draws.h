@@ -3,7 +3,7 @@
 #pragma once
 
 #include "../base/elementary.h"
-#include "factors.h"
+#include "../base/factors.h"
 
 namespace RG_TARGET {
 

@@ -2,8 +2,8 @@
 // _core/sampling/network.py.
 #pragma once
 
-#include "activations.h"
-#include "factors.h"
+#include "../base/activations.h"
+#include "../base/factors.h"
 
 namespace RG_TARGET {
 

@@ -102,6 +102,20 @@ class Batch:
         arrays = {name: wide.adopt(x) for name, x in self.arrays.items()}
         return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
 
+    def indices(self, numbers: Array) -> Array:
+        """NumPy's integers, as this library's on the device of the batch."""
+        library, like = self.library, self.inputs.like
+        return library.from_numpy(numbers, library.arange(0, like).dtype, library.device(like))
+
+    def chosen(self, numbers: Array) -> "Batch":
+        """These points along one axis. They count through the leading axes, in a NumPy array."""
+        library, index, arrays = self.library, self.indices(numbers), {}
+        for name in self.arrays:
+            x = self._per_point(name)
+            own = index if x.lookup is None else library.xp.take(x.lookup, index)
+            arrays[name] = x.rows if x.shared else library.xp.take(x.rows, own, axis=0)
+        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
+
     def distinct(self, name: str) -> Array:
         """The argument, less the repeats along any leading axis that the caller broadcast."""
         x = self.arrays[name]
@@ -130,7 +144,7 @@ class Batch:
         names: Sequence[str | None],
         kernel: str,
         layers: Sequence[Affine] = (),
-        remainder: Array | None = None,
+        remainders: Arrays = (),
         progress: bool = False,
     ) -> Arrays:
         """The results of the task on the named arguments, with the leading axes of the batch."""
@@ -143,8 +157,7 @@ class Batch:
         arguments = [None if name is None else self._per_point(name) for name in names]
         if self.size != 1 and all(x is None or x.shared for x in arguments):
             arguments[0] = self._per_point(str(names[0]), share=False)
-        if remainder is not None:
-            arguments.append(PerPoint(remainder))
+        arguments += [None if x is None else PerPoint(x) for x in remainders]
         points = Points(tuple(arguments), tuple(layers))
         if progress:
             results = self._run_with_bar(task, points, kernel)

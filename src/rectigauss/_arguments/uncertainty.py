@@ -98,10 +98,15 @@ def argument_names(batch: Batch) -> list[str | None]:
     return ["mean", "std" if "std" in batch.arrays else None, matrix]
 
 
-def validate(batch: Batch, kernel: str) -> Array | None:
-    """Checks each distinct std and matrix once. See `Batch.settle` for the result."""
+def verdicts(batch: Batch, kernel: str) -> list[Verdict]:
+    """On each distinct std and matrix, once. Nothing waits for them yet."""
     if batch.size == 0:
-        return None
+        return []
     names = [name for name in argument_names(batch)[1:] if name is not None]
     flags = zip(names, batch.judge(names, kernel), strict=True)
-    return batch.settle([Verdict(name, valid, _EXPLANATIONS[name]) for name, valid in flags])
+    return [Verdict(name, valid, _EXPLANATIONS[name]) for name, valid in flags]
+
+
+def validate(batch: Batch, kernel: str) -> Array | None:
+    """Checks the uncertainty. See `Batch.settle` for the result."""
+    return batch.settle(verdicts(batch, kernel))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from .._core.activations.base import Activation
 from .._core.exact.between import Side, between
-from .._core.exact.layer import Affine, Gaussian
+from .._core.exact.layer import Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
 from .points import Points
 
@@ -41,10 +41,12 @@ class Engine(ABC):
         """gamma (n, p) and Gamma (n, p, p), and with `check` whether each Sigma is valid."""
 
     @abstractmethod
-    def network(
-        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
-    ) -> Arrays:
-        """E Y and Cov Y of one hidden layer, or with `budget` the three parts of a budget."""
+    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+        """E Y and Cov Y of one hidden layer, or with `budget` the three parts of a budget.
+
+        With `judged`, for float32 alone, whether each point is sound follows them: see
+        _core/exact/rounding.py.
+        """
 
     def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
         """The residual covariance between evaluations, (groups, n, q, n', q), in float64."""

@@ -15,7 +15,7 @@ from .._core.activations.piecewise import PiecewiseLinear
 from .._core.activations.smooth import Smooth
 from .._core.exact import validity
 from .._core.exact.between import Side
-from .._core.exact.layer import Affine, Gaussian
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
 from .base import Engine, Footprint
 from .fused import FUSED_ACTIVATIONS, with_fused_rules
@@ -37,13 +37,33 @@ def _contiguous(x: Array | None) -> Array | None:
     return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
 
 
-def _weights(first: Affine, last: Affine, remainder: Array | None) -> tuple[Array | None, ...]:
-    """As the kernels take them. A float32 first layer also comes in float64, over its bias."""
-    wide = None
-    if first[0].dtype == np.float32:
-        wide = np.vstack(first, dtype=np.float64)
-        wide = wide if remainder is None else wide + remainder[0]
-    return tuple(map(_contiguous, (*first, wide, *last)))
+def _whole(layer: Affine, remainder: Array | None) -> Array:
+    """Float32 weights over their bias, in float64 and with the digits that they lost."""
+    whole = np.concatenate((layer[0], layer[1][None]), dtype=np.float64)
+    return whole if remainder is None else whole + remainder[0]
+
+
+def _arrays(layer: HiddenLayer, inputs: Gaussian) -> tuple[Arrays, Arrays]:
+    """As the kernels take them. A float32 first layer also comes in float64."""
+    wide = _whole(layer.first, inputs.remainder) if inputs.mean.itemsize == 4 else None
+    weights = (*layer.first, wide, *layer.last)
+    return tuple(map(_contiguous, weights)), tuple(map(_contiguous, inputs[:3]))
+
+
+def _widened(layer: HiddenLayer, inputs: Gaussian, rows: Array) -> tuple[HiddenLayer, Gaussian]:
+    """These points of a float32 block, in float64."""
+    first, last = _whole(layer.first, inputs.remainder), _whole(layer.last, inputs.last_remainder)
+    mean, scale, matrix = (
+        None if x is None else (x[rows] if len(x) > 1 else x).astype(np.float64) for x in inputs[:3]
+    )
+    layer = HiddenLayer(layer.activation, (first[:-1], first[-1]), (last[:-1], last[-1]))
+    return layer, Gaussian(mean, scale, matrix)
+
+
+def _room(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
+    return [
+        np.empty(x.shape, x.dtype) if want else None for x, want in zip(arrays, wanted, strict=True)
+    ]
 
 
 @functools.lru_cache(64)
@@ -126,18 +146,29 @@ class CpuEngine(Engine):
         self.launch("moments", dtype, arguments)
         return results if check else results[:2]
 
-    def network(
-        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
-    ) -> Arrays:
-        if not isinstance(activation, FUSED_ACTIVATIONS):
-            return self._core.network(activation, first, last, inputs, budget)
-        n, dtype = max(len(x) for x in inputs if x is not None), inputs.mean.dtype
-        m, q = len(first[0]), len(last[1])
+    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+        """Computes a point that is not sound again in float64, so that all are."""
+        narrow = inputs.mean.itemsize == 4
+        *results, sound = self._network(layer, inputs, budget, narrow)
+        if narrow and not sound.all():
+            rows = np.flatnonzero(~sound)
+            mended = self.network(*_widened(layer, inputs, rows), budget, False)
+            for x, better in zip(results, mended, strict=True):
+                x[rows] = better
+            sound[rows] = True
+        return (*results, sound) if judged else tuple(results)
+
+    def _network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, narrow: bool) -> Arrays:
+        """The results, and for float32 whether each point is sound, or else None."""
+        if not isinstance(layer.activation, FUSED_ACTIVATIONS):
+            return *self._core.network(layer, inputs, budget, narrow), *[None] * (not narrow)
+        n, dtype = max([len(x) for x in inputs if x is not None]), inputs.mean.dtype
+        m, q = len(layer.first[0]), len(layer.last[1])
         shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
-        results = tuple(np.empty(shape, dtype) for shape in shapes)
-        arrays = _weights(first, last, inputs.remainder), tuple(map(_contiguous, inputs[:3]))
-        self.launch("network", dtype, (_described(activation, dtype), *arrays, results))
-        return results
+        results = [np.empty(shape, dtype) for shape in shapes]
+        sound, function = np.empty(n, bool) if narrow else None, _described(layer.activation, dtype)
+        self.launch("network", dtype, (function, *_arrays(layer, inputs), results, sound))
+        return *results, sound
 
     def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
         if not isinstance(activation, FUSED_ACTIVATIONS):
@@ -163,31 +194,34 @@ class CpuEngine(Engine):
         wanted: Sequence[bool],
     ) -> list[Array | None]:
         """By each argument of a block and then by each weight, where it is wanted."""
-        dtype, arrays = cotangents[0].dtype, [*arguments, *(x for layer in layers for x in layer)]
-        found = [
-            np.empty(x.shape, dtype) if want else None
-            for x, want in zip(arrays, wanted, strict=True)
-        ]
-        given, by = tuple(map(_contiguous, arguments)), map(_contiguous, cotangents)
         if isinstance(task, HiddenMoments):
+            found, dtype = _room(arguments, wanted), cotangents[0].dtype
+            given = map(_contiguous, (*arguments, *cotangents))
             self.launch(
-                "moments_gradient", dtype, (_described(task.activation, dtype), *given, *by, found)
+                "moments_gradient", dtype, (_described(task.activation, dtype), *given, found)
             )
             return found
         assert isinstance(task, Propagation)
-        weights, activation = (
-            _weights(layers[0], layers[1], Gaussian(*arguments).remainder),
-            task.activations[0],
-        )
-        targets = found[:3] + found[-4:]
-        self.launch(
-            "network_gradient",
-            dtype,
-            (_described(activation, dtype), weights, given[:3], *by, targets),
-        )
-        for of_remainder in found[3:-4]:
-            if of_remainder is not None:
-                of_remainder[...] = 0  # the weights take it all
+        layer, inputs = HiddenLayer(task.activations[0], *layers), Gaussian(*arguments)
+        found = self._network_gradient(layer, inputs, cotangents, [*wanted[:3], *wanted[-4:]])
+        return [*found[:3], *[None] * len(arguments[3:]), *found[3:]]  # the weights take it all
+
+    def _network_gradient(
+        self, layer: HiddenLayer, inputs: Gaussian, cotangents: Arrays, wanted: Sequence[bool]
+    ) -> list[Array | None]:
+        assert isinstance(layer.activation, FUSED_ACTIVATIONS)
+        found, dtype = _room((*inputs[:3], *layer.first, *layer.last), wanted), inputs.mean.dtype
+        sound = np.empty(len(cotangents[0]), bool) if dtype.itemsize == 4 else None
+        given = *_arrays(layer, inputs), *map(_contiguous, cotangents), found, sound
+        self.launch("network_gradient", dtype, (_described(layer.activation, dtype), *given))
+        if sound is None or sound.all():
+            return found
+        rows = np.flatnonzero(~sound)  # which the kernel has left out
+        by = tuple(x[rows].astype(np.float64) for x in cotangents)
+        mended = self._network_gradient(*_widened(layer, inputs, rows), by, wanted)
+        for n, (x, better) in enumerate(zip(found, mended, strict=True)):
+            if x is not None:
+                x[rows if n < 3 and len(x) > 1 else ...] += better
         return found
 
 

@@ -1,8 +1,9 @@
 """The portable core as an engine, on the arrays of any library."""
 
 from .._core.activations.base import Activation
-from .._core.exact import layer, validity
-from .._core.exact.layer import Affine, Gaussian
+from .._core.exact import layer as core
+from .._core.exact import validity
+from .._core.exact.layer import Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
 from .base import Engine, Footprint
 from .points import Points
@@ -16,19 +17,17 @@ class PortableEngine(Engine):
         if footprint.most_points:
             return footprint.most_points
         cost = max((activation.cost for activation in footprint.activations), default=1)
-        tile = cost * layer.tiling(self.ops, footprint.units)[1] ** 2
+        tile = cost * core.tiling(self.ops, footprint.units)[1] ** 2
         return max(1, self.ops.block // max(tile, footprint.entries // 32))
 
     def valid_input(self, matrices: Array) -> Array:
         return validity.valid_input(self.ops, self.ops.detach(matrices))
 
     def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
-        mean, cov = layer.moments(self.ops, activation, mu, sigma)
+        mean, cov = core.moments(self.ops, activation, mu, sigma)
         if not check:
             return mean, cov
         return mean, cov, validity.valid_hidden(self.ops, sigma, mean.shape[0])
 
-    def network(
-        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
-    ) -> Arrays:
-        return layer.network(self.ops, activation, first, last, inputs, budget)
+    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+        return core.network(self.ops, layer, inputs, budget, judged)

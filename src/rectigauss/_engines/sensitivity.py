@@ -44,7 +44,7 @@ class ExactIndices(Task):
         return Footprint(entries, most_points=max(1, _ENTRIES // entries), whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        ops, xp, (mean, scale, matrix, _) = engine.ops, engine.ops.xp, Gaussian(*arguments)
+        ops, xp, (mean, scale, matrix, *_) = engine.ops, engine.ops.xp, Gaussian(*arguments)
         if matrix is not None:
             sd = xp.sqrt(ops.diagonal(matrix)) + 0.0 * xp.sum(matrix, axis=-1)  # NaN carries over
             scale = sd if scale is None else sd * scale

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
 from .._core.exact import offsets, validity
-from .._core.exact.layer import Affine, Gaussian, widths
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer, widths
 from .._core.ops import Array, Arrays
 from .._core.special import bivariate, owen
 from .base import Engine, Footprint
@@ -122,6 +122,11 @@ class Propagation(Task):
 
     activations: tuple[Activation, ...]
     budget: bool
+    judged: bool = False  # whether to say of each point whether float32 served it
+
+    @property
+    def flagged(self) -> bool:
+        return self.judged
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         m, *_, q = widths(layers)
@@ -146,10 +151,13 @@ class Propagation(Task):
             (m, q), activations = widths(layers), (NAMED["identity"],)
             leading = q <= m or inputs.mean.dtype == engine.ops.xp.float32
             layers = [layers[0], identity(q)] if leading else [identity(m), layers[0]]
-        results = engine.network(activations[0], layers[0], layers[1], inputs, self.budget)
+        layer = HiddenLayer(activations[0], layers[0], layers[1])
+        results = engine.network(layer, inputs, self.budget, self.judged)
         for activation, last in zip(activations[1:], layers[2:], strict=True):
-            first, inputs = identity(last[0].shape[0]), Gaussian(results[0], None, results[1])
-            results = engine.network(activation, first, last, inputs, False)
+            mean, cov, *sound = results
+            layer = HiddenLayer(activation, identity(last[0].shape[0]), last)
+            results = engine.network(layer, Gaussian(mean, None, cov), False, self.judged)
+            results = (*results[:2], results[2] & sound[0]) if sound else results
         return results
 
 

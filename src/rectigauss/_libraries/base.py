@@ -64,6 +64,10 @@ class Library(Ops):
         """A NumPy array in this library, with the dtype and on the device of `like`."""
         return self.from_numpy(x, like.dtype, self.device(like))
 
+    def host_float64(self) -> Array:
+        """An array like those in which another library's weights keep all their digits."""
+        return np.empty(0)
+
     def as_integers(self, x: Array) -> Array:
         return self.xp.astype(x, self.xp.int64)
 

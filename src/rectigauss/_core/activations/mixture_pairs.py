@@ -18,6 +18,7 @@ from .mixture_closed import closed_form
 
 _CHUNK = 8  # terms between two looks at the bound
 _SINGLE_NODE_TERMS = 24  # with one node, the closed form costs no more than a longer series
+_SATURATED = 1e-3  # the most that a series leaves of its own size
 
 
 class _Side(NamedTuple):
@@ -43,7 +44,9 @@ class _Series:
             size = 0.5 / ops.at_most(s, 1.0)
         else:
             size = 0.4 if self.blur is None else 0.8
-        self.start = _Side(lead * now, lead * ahead, weight * size * self.r * xp.exp(-0.25 * h * h))
+        decay = xp.exp(-0.25 * h * h)
+        self.start = _Side(lead * now, lead * ahead, weight * size * self.r * decay)
+        self.level = xp.sum(weight * decay * decay, axis=0)  # about c_1 of a saturated unit
 
     def bound(self, side: _Side, terms: int = 0) -> Array:
         """On what is left after this many more terms."""
@@ -76,9 +79,13 @@ def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Arra
     least = tables.smooth_error ** (1.5 / terms)
     hard = ops.at_least(xp.abs(rho), least) ** (terms + 2) * left_over > tables.smooth_error
 
+    # Two saturated units are far smaller than the allowed error, and still keep a few digits.
+    level, error = xp.maximum(rows.level, columns.level), tables.smooth_error
+    allowed = ops.clip(_SATURATED * level * level, _SATURATED * error * error, error)
+
     def unfinished(power: Array, left: _Side, right: _Side) -> Array:
         remainder = xp.abs(power * rho) * (rows.bound(left) * columns.bound(right))
-        return xp.where(remainder > tables.smooth_error, power, 0.0)
+        return xp.where(remainder > allowed, power, 0.0)
 
     def add_chunk(state: Any, number: Any) -> Any:
         # `power` is that of rho before the chunk's first, or 0 for a pair that has finished.

@@ -5,15 +5,15 @@ moments gamma and Gamma, and Y = X B + d. The first axis of a block runs over th
 length 1 where they share a value.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from ..activations.base import Activation, Units
 from ..ops import Array, Arrays, Ops
+from . import rounding
 from .offsets import entering
 
 Affine: TypeAlias = tuple[Array, Array]
-Contraction: TypeAlias = Callable[[Ops, Activation, Array, Array, Array, Array], Arrays]
 _LISTED_UNITS = 32  # up to which the rows of a tile are too short to be worth its wasted half
 
 
@@ -27,6 +27,13 @@ class Gaussian(NamedTuple):
     scale: Array | None  # (n, m)
     matrix: Array | None  # (n, m, m)
     remainder: Array | None = None  # of the weights that V meets first: see offsets.py
+    last_remainder: Array | None = None  # and of the next, for a point that is not sound
+
+
+class HiddenLayer(NamedTuple):
+    activation: Activation
+    first: Affine  # A and c
+    last: Affine  # B and d
 
 
 def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
@@ -171,10 +178,10 @@ def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays
     return units.mean[:, :p], _mirrored(ops, upper, diagonal[:, :p])
 
 
-def contraction(
+def _contraction(
     ops: Ops, activation: Activation, mu: Array, left: Array, right: Array, b: Array
-) -> Arrays:
-    """gamma, the slopes D, and B^T (Gamma - D Sigma D) B, where Sigma = left^T right."""
+) -> tuple[Units, Array, Array]:
+    """The units, each sigma, and B^T (Gamma - D Sigma D) B, where Sigma = left^T right."""
     xp, p = ops.xp, mu.shape[-1]
     count, side = tiling(ops, p)
     mu, left, right, bt = (padded(ops, x, count * side) for x in (mu, left, right, b.mT[None, ...]))
@@ -191,23 +198,16 @@ def contraction(
 
     upper = ops.sweep(tile, _upper_tiles(count), total=True)
     diagonal = ops.matmul(bt * units.residual[:, None, :], bt.mT)
-    return units.mean[:, :p], units.slope[:, :p], diagonal + (upper + upper.mT)
+    units = Units(units.mean[:, :p], units.slope[:, :p], units.residual[:, :p], ())
+    return units, sd[:, :p], diagonal + (upper + upper.mT)
 
 
-def network(
-    ops: Ops,
-    activation: Activation,
-    first: Affine,
-    last: Affine,
-    inputs: Gaussian,
-    budget: bool,
-    contract: Contraction = contraction,
-) -> Arrays:
+def network(ops: Ops, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
     """E Y and Cov Y, or with `budget` the sensitivity, the contribution and the nonlinear part.
 
-    An engine that has a kernel for the pairs alone passes it as `contract`.
+    With `judged`, whether each point is sound follows them.
     """
-    xp, (a, c), (b, d), (mean, scale, matrix, remainder) = ops.xp, first, last, inputs
+    xp, (activation, (a, c), (b, d)), (mean, scale, matrix, remainder, _) = ops.xp, layer, inputs
     matrix = None if matrix is None else symmetrised(matrix)
 
     def scaled(x: Array) -> tuple[Array, Array]:
@@ -218,12 +218,18 @@ def network(
         return ops.repair(x, ops.at_least(x, 0.0))
 
     mu = entering(ops, mean, a, c, remainder)
-    gamma, slope, rest = contract(ops, activation, mu, *scaled(a[None, ...]), b)
-    jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
+    units, sd, rest = _contraction(ops, activation, mu, *scaled(a[None, ...]), b)
+    jacobian = ops.matmul(a[None, ...], units.slope[:, :, None] * b[None, ...])
     left, right = scaled(jacobian)
     nonlinear = nonnegative(ops.diagonal(rest))
-    if budget:
-        return jacobian, left * right, nonlinear
     variance = nonnegative(xp.sum(left * right, axis=-2)) + nonlinear
-    cov = tidied(ops, ops.matmul(left.mT, right) + rest, variance)
-    return ops.matmul(gamma, b) + d[None, :], cov
+    if budget:
+        results: Arrays = jacobian, left * right, nonlinear
+    else:
+        cov = tidied(ops, ops.matmul(left.mT, right) + rest, variance)
+        results = ops.matmul(units.mean, b) + d[None, :], cov
+    if not judged:
+        return results
+    apart = 0.0 if matrix is None else xp.sum(left * ops.diagonal(matrix)[..., None] * left, axis=1)
+    doubts = rounding.doubts(ops, activation, mu, sd, units)
+    return *results, rounding.sound(ops, doubts, b, apart, variance)

@@ -5,7 +5,7 @@ from typing import Any
 
 from ..._core.activations.base import Activation
 from ..._core.exact import validity
-from ..._core.exact.layer import Affine, Gaussian
+from ..._core.exact.layer import Gaussian, HiddenLayer
 from ..._core.ops import Array, Arrays, Ops
 from ..base import Engine, Footprint
 from ..fused import FUSED_ACTIVATIONS, with_fused_rules
@@ -57,9 +57,9 @@ class CudaEngine(Engine):
         _, valid = self._driver.validity(None, sigma, rules)
         return mean, cov, self._cupy.broadcast_to(valid, mean.shape[:1])
 
-    def network(
-        self, activation: Activation, first: Affine, last: Affine, inputs: Gaussian, budget: bool
-    ) -> Arrays:
-        if not isinstance(activation, FUSED_ACTIVATIONS):
-            return self._core.network(activation, first, last, inputs, budget)
-        return self._driver.network(activation, first, last, inputs, budget)
+    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+        if not isinstance(layer.activation, FUSED_ACTIVATIONS):
+            return self._core.network(layer, inputs, budget, judged)
+        return self._driver.network(
+            layer.activation, layer.first, layer.last, inputs, budget, judged
+        )

@@ -52,6 +52,7 @@ class Driver:
         last: Affine,
         inputs: Gaussian,
         is_budget: bool,
+        judged: bool,
     ) -> Arrays:
         (a, c), (b, d) = ((weights[None], bias[None]) for weights, bias in (first, last))
         (_, m, p), q, n = a.shape, b.shape[-1], max(map(_count, inputs))
@@ -72,12 +73,13 @@ class Driver:
         sizes = [(m, q), (m, q), (q,)] if is_budget else [(q,), (q, q)]
         results = tuple(self._empty(n, *size) for size in sizes)
         targets = (None, None, *results) if is_budget else (*results, None, None, None)
+        sound = self._cupy.empty(n, bool) if judged else None
 
         def run(stages: Stage, points: slice) -> None:
             count = points.stop - points.start
             job = [*room.head(count), m, q, *views(a, c, inputs.remainder, b, d)]
             job += views(*(_part(x, points) for x in inputs[:3]))
-            job += fixed + views(*(_part(x, points) for x in targets))
+            job += fixed + views(*(_part(x, points) for x in (*targets, sound)))
             for blocks, stage, parts in room.launches(stages, count):
                 self._module.launch(f"network {room.family}", blocks, job, stage, parts)
 
@@ -85,7 +87,7 @@ class Driver:
             run(Stage.SPREAD, slice(0, 1))
         for points in room.chunks():
             run(~Stage.SPREAD if shared else ~Stage(0), points)
-        return results
+        return (*results, sound) if judged else results
 
     def moments(self, activation: PiecewiseLinear | Smooth, mu: Array, sigma: Array) -> Arrays:
         n, p = max(mu.shape[0], sigma.shape[0]), mu.shape[1]

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED
 from ..._core.activations.piecewise import PiecewiseLinear
-from ..._core.exact.layer import Gaussian
+from ..._core.exact.layer import Gaussian, HiddenLayer
 from ..._core.ops import Array, Ops
 from ..._core.special import bivariate, owen, residual
 from ..base import Engine
@@ -51,7 +51,7 @@ def _results(engine: Engine, put: Callable[[Any], Array]) -> list[Array]:
     for activation, p, std in layers:
         first, last = (put(a[:, :p]), put(unit[:p] / 35)), (put(a.T[:p] / p), put([1, 2]))
         inputs = Gaussian(put(means[:, 1:3]), put([[std, std / 9]]), put([[[1, 0.5], [0.5, 1]]]))
-        results += engine.network(activation, first, last, inputs, p == 5)
+        results += engine.network(HiddenLayer(activation, first, last), inputs, p == 5, False)
     for activation, p in ((kinked, 35), (NAMED["tanh"], 5)):
         results += engine.moments(activation, put(means[:, :p]), put(sigmas[:, :p, :p]), True)
     correlations = [np.where(np.eye(5), 1, rho) for rho in (0.9, -0.3, 1.1)]

@@ -107,6 +107,11 @@ class TorchLibrary(Library):
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         return torch.from_numpy(np.array(x, np.float64)).to(dtype).contiguous().to(device)
 
+    def host_float64(self) -> Array:
+        # torch.compile cannot trace what we do with NumPy's arrays.
+        compiling = torch.compiler.is_compiling()
+        return torch.empty(0, dtype=torch.float64, device="cpu") if compiling else np.empty(0)
+
     def to_numpy(self, x: Array) -> Array:
         return (x.float() if x.dtype == torch.bfloat16 else x).numpy(force=True)
 
@@ -153,7 +158,7 @@ class TorchLibrary(Library):
             raise no_fused_kernel(NO_DERIVATIVE)
         return core(points)
 
-    def _run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
+    def run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
         engine = self.engine(points, kernel)
         if isinstance(engine, CpuEngine) and any(map(differentiated, points.arrays())):
             return self._run_differentiated(engine, task, points, kernel)
@@ -163,11 +168,11 @@ class TorchLibrary(Library):
         if task.stepwise:
             points = points.converted(self.detach)
         if not torch.compiler.is_compiling():
-            return self._run_eagerly(task, points, kernel)
+            return self.run_eagerly(task, points, kernel)
         if isinstance(task, ForwardPass):  # a few plain steps, which the compiler can fuse
             return run_block(_TRACEABLE, task, points)
         if under_func_derivative():  # which an operator cannot serve, so the graph breaks here
-            return torch.compiler.disable(TorchLibrary._run_eagerly)(self, task, points, kernel)
+            return torch.compiler.disable(TorchLibrary.run_eagerly)(self, task, points, kernel)
         texts = task_text(task), layout_text(points), kernel
         return tuple(torch.ops.rectigauss.compute(*texts, points.arrays()))
 

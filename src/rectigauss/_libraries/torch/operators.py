@@ -20,7 +20,8 @@ from .library import library_on
 def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Arrays:
     library = library_on(arrays[0])
     with library.scope(arrays[0]):
-        return library.run(read_task(task), read_points(layout, arrays), kernel)
+        # The compiler too runs an operator, if all its arrays are constants.
+        return library.run_eagerly(read_task(task), read_points(layout, arrays), kernel)
 
 
 def _refuse_forward_mode() -> None:

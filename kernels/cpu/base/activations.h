@@ -5,8 +5,8 @@
 // `change` takes those of one unit, as scalars, with interleaved vectors X of steps.
 #pragma once
 
-#include "../base/elementary.h"
-#include "../base/workspace.h"
+#include "elementary.h"
+#include "workspace.h"
 
 #include "../../units.h"
 

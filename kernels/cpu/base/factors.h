@@ -1,7 +1,7 @@
 // Factors of small matrices: Cholesky's with pivots, and Householder's reflections.
 #pragma once
 
-#include "../base/linear_algebra.h"
+#include "linear_algebra.h"
 
 #include "../../normal.h"
 
@@ -34,33 +34,42 @@ inline bool normalise(double* x, size_t count) {
 // grows with the rank. See _core/sampling/covariance.py.
 class Cholesky {
  public:
-  // `cov` is contiguous. What is left of a variance counts as noise if it is under `floor`.
-  void set(const double* cov, size_t size, double floor) {
-    rows.reshape(size, size);
+  // cov(i, j) is an entry. What is left of a variance counts as noise if it is under `floor`. It
+  // takes at most `most` rows, and returns whether they leave only such noise.
+  template <class Entry>
+  bool set(Entry cov, size_t size, double floor, size_t most) {
+    rows.reshape(smaller(size, most), size);
     work_.reshape(3, size, kZeros);
     double *const sd = work_[0], *const inverse = work_[1], *const left = work_[2];
     for (size_t j = 0; j < size; ++j) {
-      sd[j] = root(at_least(cov[j * size + j], 0.0));
+      sd[j] = root(at_least(cov(j, j), 0.0));
       if (sd[j] > 0 && sd[j] < __builtin_inf()) inverse[j] = 1 / sd[j], left[j] = 1;
     }
-    for (rank = 0; rank < size; ++rank) {
+    for (rank = 0;; ++rank) {
       size_t pivot = 0;
       double noise = floor;
       for (size_t j = 0; j < size; ++j) {
         pivot = left[j] > left[pivot] ? j : pivot, noise = at_least(noise, -left[j]);
       }
       const double largest = left[pivot], scale = 1 / root(largest);
-      if (!(largest > noise)) break;
+      if (!(largest > noise)) return noise == floor;
+      if (rank == smaller(size, most)) return false;
       double* const row = rows[rank];
       multiply<double>(1, size, rank, {rows[0] + pivot, 0, rows.stride}, rows[0], rows.stride, row,
                        0);
       for (size_t j = 0; j < size; ++j) {
-        const double entry = cov[pivot * size + j] * inverse[j] * inverse[pivot] - row[j];
+        const double entry = cov(pivot, j) * inverse[j] * inverse[pivot] - row[j];
         row[j] = entry == entry ? scale * at_most(at_least(entry, -largest), largest) : 0;
       }
       row[pivot] = root(largest);
       for (size_t j = 0; j < size; ++j) left[j] -= row[j] * row[j];
+      left[pivot] = 0;
     }
+  }
+
+  // Of a contiguous matrix.
+  void set(const double* cov, size_t size, double floor) {
+    set([=](size_t i, size_t j) { return cov[i * size + j]; }, size, floor, size);
   }
 
   double sd(size_t j) const { return work_[0][j]; }

@@ -1,0 +1,118 @@
+// Where the uncertainty of a smooth layer has few dimensions, the residual covariance of the
+// outputs is S S^T, and S takes no pairs of units: its cost is linear in p. It comes from
+// multinomial.h, or for wide units in one dimension from trapezoid.h.
+//
+// Each point takes whichever of these and the pairs should cost least. That depends on its own
+// uncertainty and on the model, and on nothing else.
+#pragma once
+
+#include "multinomial.h"
+#include "trapezoid.h"
+
+namespace RG_TARGET {
+
+template <class T>
+class FewInputs {
+  using V = Vector<T>;
+
+ public:
+  explicit FewInputs(const rg::NetworkJob<T>& job)
+      : job_(job), mixture_(mixture_of(job.activation)), trapezoid_(mixture_) {}
+
+  // Whether to take this route with that uncertainty.
+  bool choose(const Spread<T>& spread, const SmoothUnits<T>& smooth) {
+    if (planned_ && spread.shared) return chosen_;
+    planned_ = true;
+    return chosen_ = plan(spread, smooth);
+  }
+
+  // Describes the units, and sets S.
+  void evaluate(SmoothUnits<T>& smooth, const UnitRows<T>& units, const Matrix<T>& bt) {
+    smooth.describe(units, !wide_);
+    if (wide_) {
+      trapezoid_.sum(smooth.mu, units.sd, directions_.rows[0], bt, job_.p, job_.q, rows_);
+    } else {
+      count_ = multinomial_.sum(smooth, units, bt, job_.q, rows_);
+    }
+    V faults{};
+    for (size_t j = 0; j < job_.p; j += kWidth<T>) faults += poison(load(units.slope + j));
+    fault_ = lane_sum(faults);
+  }
+
+  // Of two outputs.
+  RG_FN T residual(size_t x, size_t y) const { return dot(rows_[x], rows_[y], count_) + fault_; }
+
+ private:
+  static constexpr double kMostEntries = 1 << 22;  // of S
+
+  bool plan(const Spread<T>& spread, const SmoothUnits<T>& smooth) {
+    if (!directions_.find(job_, spread, most_dimensions(spread))) return false;
+    const size_t k = directions_.rank();
+    V variances{}, faults{};
+    for (size_t j = 0; j < job_.p; j += kWidth<T>) {
+      variances = at_least(variances, load(spread.variance[0] + j));
+      faults += poison(load(spread.variance[0] + j));
+    }
+    if (lane_sum(faults) != 0) return false;
+    const T widest = lane_max(variances);
+    wide_ = k == 1 && root(double(widest)) > wide_sd();
+    const int degree = wide_ ? 0 : smooth.longest(widest) + 1;
+    const double count =
+        wide_ ? trapezoid_.plan(root(double(widest))) : Multinomial<T>::count(k, degree);
+    if (count * double(job_.q) > kMostEntries) return false;
+    if (!(wide_ ? trapezoid_pays(spread, count) : series_pays(spread, k, degree))) return false;
+    directions_.project(job_, spread);
+    if (!wide_) multinomial_.prepare(directions_, degree, job_.p);
+    count_ = size_t(count + 0.5);
+    rows_.reshape(job_.q, count_ + kWidth<T>);
+    return true;
+  }
+
+  // Up to this sigma the series converges at |rho| = 1, well within its most terms.
+  double wide_sd() const { return mixture_.logistic ? 2.4 * mixture_.width : 1.6; }
+
+  size_t most_dimensions(const Spread<T>& spread) const {
+    size_t k = 1;
+    while (k < job_.m && series_pays(spread, k + 1, kChunkTerms + 1)) ++k;
+    return k;
+  }
+
+  // The costs are guesses in cycles, for one point.
+
+  double outputs_cost(double count) const {
+    return double(job_.q * job_.q) / 2 * (count - 3 * double(job_.p)) / kWidth<T>;
+  }
+
+  bool series_pays(const Spread<T>& spread, size_t k, int degree) const {
+    const double m = double(job_.m), p = double(job_.p), q = double(job_.q);
+    const double pair = spread.shared && q == 1 ? 0.5 * degree + 4 : degree + 8 + (m + q) / 2;
+    const double cost = q * Multinomial<T>::cost(k, degree, job_.p) +
+                        outputs_cost(Multinomial<T>::count(k, degree));
+    return degree <= mixture_.most_terms() && cost < pair * p * p / 2 / kWidth<T> &&
+           Multinomial<T>::is_accurate(k, degree);
+  }
+
+  bool trapezoid_pays(const Spread<T>& spread, double nodes) const {
+    const double p = double(job_.p), q = double(job_.q);
+    // Pairs of very wide units take the closed form, which is a sum over pairs of nodes.
+    double closed = 0;
+    for (size_t j = 0; j < job_.p; ++j) closed += spread.variance[0][j] > 3 * wide_sd() * wide_sd();
+    const double coarse = mixture_.nodes(true), terms = mixture_.most_terms();
+    const double pairs =
+        120 * coarse * coarse * closed * (closed + 1) / 2 + terms * p * (p / 4 + mixture_.nodes());
+    const double node = (mixture_.logistic ? 25 : 90) + q / 2;
+    return node * p * nodes / kWidth<T> + outputs_cost(nodes) < pairs / kWidth<T>;
+  }
+
+  const rg::NetworkJob<T>& job_;
+  const Mixture<T> mixture_;
+  Directions<T> directions_;
+  Multinomial<T> multinomial_;
+  Trapezoid<T> trapezoid_;
+  Matrix<T> rows_;  // S
+  size_t count_ = 0;
+  T fault_ = 0;
+  bool planned_ = false, chosen_ = false, wide_ = false;
+};
+
+}  // namespace RG_TARGET
