@@ -14,12 +14,13 @@ from workloads import Workload
 _CHECKED = 2  # points, against the portable core
 
 
-def _slowest(seed: int) -> tuple[Layers, Array, Array]:
-    """One input and units of sigma 5 to 6, so that no pair's series ends within the most terms."""
+def _wide_units(inputs: int, seed: int) -> tuple[Layers, Array, Array]:
+    """Units of sigma 5 to 6 with |rho| at or near 1, whose series do not end."""
     rng = np.random.default_rng(seed)
     weights = rng.choice([-1, 1], (1, 64)) * rng.uniform(1, 1.2, (1, 64))
+    weights = np.vstack([weights, 0.01 * rng.normal(size=(inputs - 1, 64))])
     layers = [(weights, 0.3 * rng.normal(size=64)), (rng.normal(size=(64, 1)) / 8, np.zeros(1))]
-    return layers, rng.normal(size=(64, 1)), np.full((64, 1, 1), 25.0)
+    return layers, rng.normal(size=(64, inputs)), np.tile(25 * np.eye(inputs), (64, 1, 1))
 
 
 @pytest.fixture
@@ -45,7 +46,8 @@ def test_activation(
     timed(workload, activation, *arrays)
 
 
-def test_slowest_case(
-    timed: Callable[..., None], activation: str, pytestconfig: pytest.Config
+@pytest.mark.parametrize(("case", "inputs"), [("one wide input", 1), ("the slowest case", 2)])
+def test_wide_units(
+    timed: Callable[..., None], activation: str, pytestconfig: pytest.Config, case: str, inputs: int
 ) -> None:
-    timed("the slowest case", activation, *_slowest(pytestconfig.option.seed))
+    timed(case, activation, *_wide_units(inputs, pytestconfig.option.seed))

@@ -9,6 +9,8 @@
 #include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
+#include <cstdlib>
+
 #include "api.h"
 
 namespace nb = nanobind;
@@ -18,8 +20,8 @@ namespace {
 using std::size_t;
 using Shape = std::initializer_list<size_t>;
 using Tolerance = std::array<double, 3>;
-// The instruction set, the most threads to use, and whether this thread receives signals.
-using Settings = std::tuple<std::string, int, bool>;
+// The most threads to use, and whether this thread receives signals.
+using Settings = std::tuple<int, bool>;
 
 template <class T>
 using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
@@ -45,11 +47,17 @@ const auto kTargets = [] {
   return targets;
 }();
 
-const rg::Target& target_of(const Settings& settings) {
-  for (const auto& [name, target] : kTargets) {
-    if (name == std::get<0>(settings)) return *target;
+// The best of them, unless RECTIGAUSS_ISA names another.
+const std::pair<std::string, const rg::Target*>& chosen() {
+  const char* const wanted = std::getenv("RECTIGAUSS_ISA");
+  if (!wanted || !*wanted) return kTargets.front();
+  std::string known;
+  for (const auto& target : kTargets) {
+    if (target.first == wanted) return target;
+    known += (known.empty() ? "" : ", ") + target.first;
   }
-  throw nb::value_error("this processor does not have that instruction set");
+  throw nb::value_error(
+      ("RECTIGAUSS_ISA is '" + std::string(wanted) + "'; this processor has " + known).c_str());
 }
 
 bool interrupted() {
@@ -59,7 +67,7 @@ bool interrupted() {
 
 template <class Job>
 void run(void (*kernel)(const Job&, rg::Team&), const Job& job, const Settings& settings) {
-  const auto& [name, threads, signals] = settings;
+  const auto& [threads, signals] = settings;
   if (!job.n) return;
   {
     nb::gil_scoped_release unlock;
@@ -73,9 +81,9 @@ template <class T, class Job>
 void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
          const Settings& settings) {
   if constexpr (sizeof(T) == 4) {
-    run(target_of(settings).float32.*member, job, settings);
+    run(chosen().second->float32.*member, job, settings);
   } else {
-    run(target_of(settings).float64.*member, job, settings);
+    run(chosen().second->float64.*member, job, settings);
   }
 }
 
@@ -90,6 +98,9 @@ auto data(const Array& array, Shape shape, size_t first_axis = 0) {
   bool fits = array.ndim() == first_axis + shape.size();
   for (size_t size : shape) fits = fits && array.shape(first_axis++) == size;
   if (!fits) throw nb::value_error("an array has the wrong shape for the kernel");
+  if (reinterpret_cast<std::uintptr_t>(array.data()) % array.itemsize() && array.size()) {
+    throw nb::buffer_error("an array is not aligned");
+  }
   return array.data();
 }
 
@@ -190,7 +201,7 @@ void between(Settings settings, Activation<double> function, Side left, Side rig
   rg::BetweenJob job{n, k, p, q, activation<double>(function), side(left), side(right)};
   job.b = data(b, {p, q});
   job.result = data(result, {n, job.left.count, q, job.right.count, q});
-  run(target_of(settings).between, job, settings);
+  run(chosen().second->between, job, settings);
 }
 
 // Where a gradient goes, if it is wanted. It has the size of its argument.
@@ -307,23 +318,24 @@ void estimate(Settings settings, std::vector<Function> activations,
   if (job.stopping.level > 0) {
     job.low = result({n, q}), job.high = result({n, q}), job.interval_error = result({n, q});
   }
-  run(target_of(settings).estimate, job, settings);
+  run(chosen().second->estimate, job, settings);
 }
 
-// No array is converted: a converted result would be written to a copy.
+// An input that is not contiguous is copied. A result never is, as the copy would be lost.
 template <class T>
 void define(nb::module_ module) {
-  const auto x = nb::arg().noconvert();
-  const auto or_none = nb::arg().noconvert().none();
-  module.def("moments", moments<T>, x, x, x, x, x, x, x, x);
-  module.def("network", network<T>, x, x, x, x, x, or_none);
-  module.def("moments_gradient", moments_gradient<T>, x, x, x, x, x, x, x);
-  module.def("network_gradient", network_gradient<T>, x, x, x, x, x, x, x, or_none);
-  module.def("validity", validity<T>, x, x, x, x, x);
-  module.def("elementwise", elementwise<T>, x, x, x, x);
+  const auto in = nb::arg();
+  const auto out = nb::arg().noconvert(), function = out;
+  const auto sound = nb::arg().noconvert().none();
+  module.def("moments", moments<T>, in, function, in, in, in, out, out, out);
+  module.def("network", network<T>, in, function, in, in, out, sound);
+  module.def("moments_gradient", moments_gradient<T>, in, function, in, in, in, in, out);
+  module.def("network_gradient", network_gradient<T>, in, function, in, in, in, in, out, sound);
+  module.def("validity", validity<T>, in, in, in, in, out);
+  module.def("elementwise", elementwise<T>, in, in, out, in);
   if constexpr (sizeof(T) == 8) {
-    module.def("between", between, x, x, x, x, x, x);
-    module.def("estimate", estimate, x, x, x, x, x, x, x, x);
+    module.def("between", between, in, function, in, in, in, out);
+    module.def("estimate", estimate, in, in, in, in, in, in, in, out);
   }
 }
 
@@ -333,6 +345,7 @@ NB_MODULE(_native, module) {
   nb::list names;
   for (const auto& target : kTargets) names.append(target.first);
   module.attr("instruction_sets") = nb::tuple(names);
+  module.def("instruction_set", [] { return chosen().first; });
   module.attr("compiler") = __VERSION__;
   define<float>(module.def_submodule("float32"));
   define<double>(module.def_submodule("float64"));

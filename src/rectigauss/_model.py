@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -67,6 +67,25 @@ def _layers(layers: Iterable[Any]) -> tuple[Affine, ...]:
     return tuple(results)
 
 
+class _Structure(NamedTuple):
+    """What follows from the activations alone. It holds no weights, which may change in place."""
+
+    nonlinear: tuple[Function, ...]
+    exact: bool  # whether they all have exact moments
+    groups: tuple[tuple[int, ...], ...]  # the layers before, between and after them
+
+
+def _structure(activations: Sequence[Choice]) -> _Structure:
+    nonlinear, groups = [], [[0]]
+    for n, activation in enumerate(activations):
+        if not is_linear(function := definition(activation)):
+            nonlinear.append(function)
+            groups.append([])
+        groups[-1].append(n + 1)
+    exact = all([isinstance(function, Activation) for function in nonlinear])  # noqa: C419
+    return _Structure(tuple(nonlinear), exact, tuple(map(tuple, groups)))
+
+
 class MLP:
     """A dense network: affine layers `x @ weights + bias`, with an activation between each two.
 
@@ -103,7 +122,7 @@ class MLP:
                 "one for each hidden layer"
             )
         self._activation = tuple(activation)
-        _functions(self)  # refuses an unknown one
+        self._structure = _structure(self._activation)
         self._names = None if input_names is None else tuple(map(str, input_names))
         m = widths(self)[0]
         if self._names is not None and not len(self._names) == len(set(self._names)) == m:
@@ -171,6 +190,7 @@ def _unflatten(static: Any, layers: Any) -> MLP:
     model = object.__new__(MLP)
     model._layers = tuple(layers)
     model._activation, model._names = static
+    model._structure = _structure(model._activation)
     return model
 
 
@@ -197,22 +217,20 @@ def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any, **shared: An
             f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
             f"from a file or a fitted model{advice}"
         )
-    return uncertain_points(model.layers, model.input_names, mean, cov, std, corr, **shared)
-
-
-def _functions(model: MLP) -> list[Function]:
-    return [definition(activation) for activation in model.activation]
+    return uncertain_points(model._layers, model._names, mean, cov, std, corr, **shared)
 
 
 def nonlinear_functions(model: MLP) -> tuple[Function, ...]:
     """The activations that are not linear, in order."""
-    return tuple([function for function in _functions(model) if not is_linear(function)])
+    return model._structure.nonlinear
 
 
 def exact_activations(model: MLP) -> tuple[Activation, ...]:
     """The same, or an error if one of them has no exact moments."""
-    functions = [exact_definition(activation) for activation in model.activation]
-    return tuple([function for function in functions if not is_linear(function)])
+    if not model._structure.exact:
+        for activation in model.activation:
+            exact_definition(activation)
+    return cast("tuple[Activation, ...]", model._structure.nonlinear)
 
 
 def why_inexact(model: MLP) -> str | None:
@@ -225,9 +243,4 @@ def why_inexact(model: MLP) -> str | None:
 
 def working_layers(model: MLP, inputs: Inputs, precise: int = 1) -> tuple[list[Affine], Arrays]:
     """The affine maps around the nonlinear activations, and any remainders of the first few."""
-    groups = [[model.layers[0]]]
-    for pair, function in zip(model.layers[1:], _functions(model), strict=True):
-        if not is_linear(function):
-            groups.append([])
-        groups[-1].append(pair)
-    return weights.working(groups, inputs, precise)
+    return weights.working(model._layers, model._structure.groups, inputs, precise)

@@ -48,7 +48,7 @@ def run_model(
 def _can_mend(batch: Batch, check: bool) -> bool:
     """Whether the call is in float32, and may look at its results."""
     library, like = batch.library, batch.inputs.like
-    narrow = like.dtype == library.xp.float32 and not library.traced(like)
+    narrow = library.is_float32(like) and not library.traced(like)
     return narrow and batch.size > 0 and (check or library.on_host(like))
 
 

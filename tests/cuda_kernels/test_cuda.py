@@ -75,6 +75,16 @@ def test_six_launches_and_one_wait(device, fused, cupy, rng, function, activatio
             assert_allclose(found.get(), expected, rtol=1e-11, atol=1e-13)
 
 
+def test_sound_points_in_float32_cost_no_more_launches_or_waits(device, fused, cupy, rng):
+    model, mean = truth.network(rng, 6, 70, 2), rng.normal(size=(3, 6))
+    counts = []
+    for dtype in ("float64", "float32"):
+        with device.recording() as events:
+            rg.propagate(model, cupy.asarray(mean.astype(dtype)), std=0.3)
+        counts.append([tally(events)[kind] for kind in ("launch", "wait")])
+    assert counts[0] == counts[1]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "points", "limit"),

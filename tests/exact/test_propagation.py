@@ -195,3 +195,20 @@ def test_monte_carlo_keeps_the_library_and_isolates_nan(library):
     assert_array_equal(library.get(out.mean), [[np.nan], [2]])
     with pytest.raises(ValueError, match="draws is 1; expected at least 2"):
         rg.monte_carlo(rg.MLP([([2.0], 0)]), mean, std=0.0, draws=1)
+
+
+@pytest.mark.parametrize("activation", ["relu", "tanh", ["identity", "relu"]])
+def test_arrays_that_change_in_place_are_read_again(host, rng, dtype, activation):
+    sizes = (2, 3, 12, 1) if isinstance(activation, list) else (2, 12, 1)
+    model = truth.network(rng, *sizes, activation=activation)
+    mean, cov = rng.normal(size=2).astype(dtype), np.eye(2, dtype=dtype)
+    for x in (mean, cov, *(x for layer in model.layers for x in layer)):
+        before = host.propagate(model, mean, cov)
+        x *= 1.5
+        fresh = rg.MLP([(a.copy(), c.copy()) for a, c in model.layers], activation)
+        after = host.propagate(model, mean, cov)
+        assert after.mean != before.mean
+        assert after == host.propagate(fresh, mean.copy(), cov.copy())
+    cov[0, 0] = -1
+    with pytest.raises(ValueError, match="negative"):
+        host.propagate(model, mean, cov)

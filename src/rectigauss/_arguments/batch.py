@@ -53,10 +53,6 @@ def _broadcast(shapes: Sequence[Shape]) -> Shape | None:
     return common
 
 
-def _reshaped(xp: Any, x: Array, shape: Shape) -> Array:
-    return x if tuple(x.shape) == shape else xp.reshape(x, shape)
-
-
 class Verdict(NamedTuple):
     """Whether each point of one argument is valid, and how to say what is wrong with one."""
 
@@ -83,7 +79,7 @@ class Batch:
     def reserve(self, shapes: Sequence[Shape]) -> None:
         """Refuses results that cannot fit, before any work is done."""
         like = self.inputs.like
-        itemsize = 4 if like.dtype == self.library.xp.float32 else 8
+        itemsize = 4 if self.library.is_float32(like) else 8
         needed = self.size * sum(map(math.prod, shapes)) * itemsize
         if self.library.on_host(like) and needed > _memory():
             largest = (*self.shape, *max(shapes, key=math.prod))
@@ -119,6 +115,8 @@ class Batch:
     def distinct(self, name: str) -> Array:
         """The argument, less the repeats along any leading axis that the caller broadcast."""
         x = self.arrays[name]
+        if self.size == 1:
+            return x
         strides = (self.library.strides(x) or ())[: x.ndim - self.ranks[name]]
         if 0 not in strides or 0 in x.shape:
             return x
@@ -129,7 +127,9 @@ class Batch:
         x = self.distinct(name)
         cut = x.ndim - self.ranks[name]
         lead = tuple(x.shape[:cut])
-        return _reshaped(self.library.xp, x, (math.prod(lead), *x.shape[cut:])), lead
+        return x if cut == 1 else self.library.xp.reshape(
+            x, (math.prod(lead), *x.shape[cut:])
+        ), lead
 
     def _per_point(self, name: str, share: bool = True) -> PerPoint:
         xp, (rows, lead) = self.library.xp, self._rows(name)
@@ -157,13 +157,16 @@ class Batch:
         arguments = [None if name is None else self._per_point(name) for name in names]
         if self.size != 1 and all(x is None or x.shared for x in arguments):
             arguments[0] = self._per_point(str(names[0]), share=False)
-        arguments += [None if x is None else PerPoint(x) for x in remainders]
+        for x in remainders:
+            arguments.append(None if x is None else PerPoint(x))
         points = Points(tuple(arguments), tuple(layers))
         if progress:
             results = self._run_with_bar(task, points, kernel)
         else:
             results = library.run(task, points, kernel)
-        return tuple([_reshaped(xp, x, (*self.shape, *x.shape[1:])) for x in results])
+        if len(self.shape) == 1:
+            return tuple(results)
+        return tuple([xp.reshape(x, (*self.shape, *x.shape[1:])) for x in results])
 
     def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
         if any(map(self.library.traced, points.arrays())):
@@ -181,9 +184,14 @@ class Batch:
 
     def judge(self, names: Sequence[str], kernel: str) -> list[Array]:
         """Whether each distinct point of these forms of uncertainty is valid."""
-        rows, leads = zip(*map(self._rows, names), strict=True)
-        flags = self.library.judge(dict(zip(names, rows, strict=True)), kernel)
-        return [_reshaped(self.library.xp, x, lead) for x, lead in zip(flags, leads, strict=True)]
+        forms, leads = {}, []
+        for name in names:
+            forms[name], lead = self._rows(name)
+            leads.append(lead)
+        flags = self.library.judge(forms, kernel)
+        for n, lead in enumerate(leads):
+            flags[n] = flags[n] if len(lead) == 1 else self.library.xp.reshape(flags[n], lead)
+        return flags
 
     def settle(self, verdicts: Sequence[Verdict]) -> Array | None:
         """Raises for the first invalid point. Under tracing, returns which points are valid."""

@@ -73,10 +73,12 @@ def is_a(x: Any, module: str, *kinds: str) -> bool:
 
 def is_plain(x: Any) -> bool:
     """Whether x is nothing but numbers. torch.compile can trace this for such an x."""
-    if x is None or is_a(x, "torch", "Tensor", "SymInt", "SymFloat") or type(x) in (int, float):
-        return True
     if type(x) is np.ndarray:
-        return _compiling() or (x.dtype.names is None and x.dtype != object)
+        return (
+            _compiling() or x.dtype.kind in "fiub" or (x.dtype.names is None and x.dtype != object)
+        )
+    if x is None or type(x) in (int, float) or is_a(x, "torch", "Tensor", "SymInt", "SymFloat"):
+        return True
     if type(x) in (list, tuple):
         return python_numbers(x) is not None or all(map(is_plain, x))
     if isinstance(x, (np.ndarray, np.generic)):

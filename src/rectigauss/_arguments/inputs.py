@@ -14,6 +14,7 @@ from .._libraries.base import Library
 from .._libraries.numpy import NUMPY
 
 _REAL = (numbers.Real, decimal.Decimal)
+_WORKING = (np.dtype(np.float64), np.dtype(np.float32))
 _EXPECTED = "expected real numbers: float64, float32, half precision or integers"
 
 
@@ -90,7 +91,10 @@ class Inputs(NamedTuple):
 
     def adopt(self, x: Array) -> Array:
         """An array of any library, moved to the library, device and dtype of the inputs."""
-        library, owner, like = self.library, library_of(x) or NUMPY, self.like
+        library, _, like = self
+        if library is NUMPY and type(x) is np.ndarray and x.dtype is like.dtype:
+            return x
+        owner = library_of(x) or NUMPY
         if owner.name == library.name:
             return library.cast(x, like.dtype, library.device(like))
         return library.from_numpy(owner.to_numpy(x), like.dtype, library.device(like))
@@ -126,8 +130,18 @@ def _dtype(library: Library, device: Any, kinds: set[str]) -> Any:
     return library.xp.float64 if wide and library.has_float64(device) else library.xp.float32
 
 
+def _is_settled(arrays: Iterable[Any], like: Any, weights: Sequence[Array]) -> bool:
+    """Whether all are NumPy's and the arrays have one working dtype, so that none need change."""
+    for x in arrays:
+        if type(x) is not np.ndarray or x.dtype is not like.dtype:
+            return False
+    return like.dtype in _WORKING and set(map(type, weights)) <= {np.ndarray}
+
+
 def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Inputs:
     """Arrays set the dtype, with integers as float64 where there is one. Numbers follow them."""
+    if _is_settled(arguments.values(), like := next(iter(arguments.values())), weights):
+        return Inputs(NUMPY, dict(arguments), like)
     owners = {name: library_of(x) for name, x in arguments.items()}
     library = _library(owners.values(), weights)
     if library.lazy:

@@ -212,7 +212,7 @@ def _converted(argument: str, x: Carrier, first: str, points: Carrier | None) ->
 
 def aligned(arguments: Mapping[str, Any], names: Sequence[str] | None = None) -> dict[str, Any]:
     """The arguments as bare numbers. `names` are those of the model's inputs, if it has any."""
-    if all([is_plain(x) for x in arguments.values()]):  # noqa: C419 - torch.compile needs the list
+    if all(map(is_plain, arguments.values())):
         return dict(arguments)
     first, inputs, found = next(iter(arguments)), InputOrder(names), dict[str, Carrier]()
     for argument, given in arguments.items():

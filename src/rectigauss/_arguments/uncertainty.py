@@ -21,7 +21,7 @@ def model_inputs(
     arguments: dict[str, Any], layers: Sequence[Affine], names: Sequence[str] | None
 ) -> Inputs:
     """The arrays for a model with these layers, or none, and names. The first holds the points."""
-    inputs = gather(aligned(arguments, names), [x for layer in layers for x in layer])
+    inputs = gather(aligned(arguments, names), sum(layers, ()))
     x = inputs.like
     if not layers and (x.ndim < 1 or x.shape[-1] < 1):
         raise ValueError(
@@ -51,14 +51,14 @@ def uncertain_points(
     The keywords are those of `joint`, for the error that points share.
     """
     if (cov is None) == (std is None):
-        given = "neither" if cov is None else "both"
         raise ValueError(
-            f"the uncertainty is either cov, or std with an optional corr; got {given}"
+            "the uncertainty is either cov, or std with an optional corr; got "
+            + ("neither" if cov is None else "both")
         )
     if cov is not None and corr is not None:
         raise ValueError("corr goes with std; cov already holds the correlations")
-    forms = dict(cov=cov, std=std, corr=corr, **shared)
-    forms = {name: x for name, x in forms.items() if x is not None}
+    given = ("cov", cov), ("std", std), ("corr", corr), *shared.items()
+    forms = {name: x for name, x in given if x is not None}
     inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
     m = arrays["mean"].shape[-1]
@@ -94,17 +94,18 @@ def _settle_constants(batch: Batch) -> None:
 
 def argument_names(batch: Batch) -> list[str | None]:
     """Those of the mean, the scale and the matrix, with None for one that is absent."""
-    matrix = next((name for name in ("cov", "corr") if name in batch.arrays), None)
-    return ["mean", "std" if "std" in batch.arrays else None, matrix]
+    given = batch.arrays
+    matrix = "cov" if "cov" in given else "corr" if "corr" in given else None
+    return ["mean", "std" if "std" in given else None, matrix]
 
 
 def verdicts(batch: Batch, kernel: str) -> list[Verdict]:
     """On each distinct std and matrix, once. Nothing waits for them yet."""
     if batch.size == 0:
         return []
-    names = [name for name in argument_names(batch)[1:] if name is not None]
-    flags = zip(names, batch.judge(names, kernel), strict=True)
-    return [Verdict(name, valid, _EXPLANATIONS[name]) for name, valid in flags]
+    names = [name for name in _EXPLANATIONS if name in batch.arrays]
+    flags = batch.judge(names, kernel)
+    return [Verdict(name, flags[n], _EXPLANATIONS[name]) for n, name in enumerate(names)]
 
 
 def validate(batch: Batch, kernel: str) -> Array | None:

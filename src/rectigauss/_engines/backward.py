@@ -34,7 +34,7 @@ def gradients(
     size = max(1, _COPIED_ENTRIES // task.footprint(points.layers, points.like).passed)
     for start in range(0, len(cotangents[0]), size):
         block = points.part(start, start + size)
-        arguments = tuple(None if x is None else x.gathered(engine.ops) for x in block.arguments)
+        arguments = block.gathered(engine.ops)
         by = tuple(x[start : start + size] for x in cotangents)
         found = engine.gradient(task, points.layers, arguments, by, flags)
         for total, part, x in itertools.zip_longest(sinks, block.arguments, found):

@@ -6,6 +6,7 @@ import importlib
 import os
 import threading
 from collections.abc import Sequence
+from math import inf
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from .portable import PortableEngine
 from .tasks import HiddenMoments, Propagation, Task
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
+_LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
 
 
 def thread_count() -> int:
@@ -33,8 +35,11 @@ def thread_count() -> int:
     return min(cpus, int(wanted)) if wanted.isdecimal() and int(wanted) else cpus
 
 
-def _contiguous(x: Array | None) -> Array | None:
-    return x if x is None or (x.flags.c_contiguous and x.flags.aligned) else x.copy()
+def _aligned(x: Any) -> Any:
+    """With a copy of each array that does not start at a multiple of its item's size."""
+    if type(x) in (tuple, list):
+        return type(x)(map(_aligned, x))
+    return x.copy() if isinstance(x, np.ndarray) and not x.flags.aligned else x
 
 
 def _whole(layer: Affine, remainder: Array | None) -> Array:
@@ -43,11 +48,10 @@ def _whole(layer: Affine, remainder: Array | None) -> Array:
     return whole if remainder is None else whole + remainder[0]
 
 
-def _arrays(layer: HiddenLayer, inputs: Gaussian) -> tuple[Arrays, Arrays]:
+def _weights(layer: HiddenLayer, inputs: Gaussian) -> Arrays:
     """As the kernels take them. A float32 first layer also comes in float64."""
     wide = _whole(layer.first, inputs.remainder) if inputs.mean.itemsize == 4 else None
-    weights = (*layer.first, wide, *layer.last)
-    return tuple(map(_contiguous, weights)), tuple(map(_contiguous, inputs[:3]))
+    return *layer.first, wide, *layer.last
 
 
 def _widened(layer: HiddenLayer, inputs: Gaussian, rows: Array) -> tuple[HiddenLayer, Gaussian]:
@@ -91,21 +95,27 @@ class CpuEngine(Engine):
 
     def instruction_set(self) -> str:
         """The best that this processor has, unless RECTIGAUSS_ISA names another."""
-        known = self.native.instruction_sets
-        name = os.environ.get("RECTIGAUSS_ISA") or known[0]
-        if name not in known:
-            raise ValueError(f"RECTIGAUSS_ISA is {name!r}; this processor has {', '.join(known)}")
-        return name
+        return self.native.instruction_set()
 
-    def launch(self, kernel: str, dtype: Any, arguments: Sequence[Any]) -> None:
-        """Runs a function of kernels/cpu/module.cpp, which writes its results into `arguments`."""
-        signals = threading.current_thread() is threading.main_thread()
-        kernels = self.native.float32 if dtype.itemsize == 4 else self.native.float64
-        getattr(kernels, kernel)((self.instruction_set(), thread_count(), signals), *arguments)
+    def launch(self, kernel: str, dtype: Any, arguments: Sequence[Any], work: float = inf) -> None:
+        """Runs a function of kernels/cpu/module.cpp, which writes its results into `arguments`.
+
+        `work` counts the multiplications, if they may be too few for a second thread.
+        """
+        settings = 1, False
+        if work > _LITTLE_WORK:
+            settings = thread_count(), threading.current_thread() is threading.main_thread()
+        function = getattr(
+            self.native.float32 if dtype.itemsize == 4 else self.native.float64, kernel
+        )
+        try:
+            function(settings, *arguments)
+        except BufferError:
+            function(settings, *_aligned(arguments))
 
     def _map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
         result = np.empty(n, vectors[0].dtype)
-        self.launch("elementwise", result.dtype, (function, result, [*map(_contiguous, vectors)]))
+        self.launch("elementwise", result.dtype, (function, result, vectors))
         return result
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
@@ -125,8 +135,8 @@ class CpuEngine(Engine):
 
     def valid_input(self, matrices: Array) -> Array:
         valid, slack = np.empty(len(matrices), bool), validity.eigenvalue_slack(matrices.shape[1])
-        arguments = _contiguous(matrices), validity.INPUT, slack, valid
-        self.launch("validity", matrices.dtype, arguments)
+        arguments = matrices, validity.INPUT, slack, valid
+        self.launch("validity", matrices.dtype, arguments, matrices.size * matrices.shape[1])
         return valid
 
     def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
@@ -138,8 +148,8 @@ class CpuEngine(Engine):
         tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
         arguments = (
             _described(activation, dtype),
-            _contiguous(mu),
-            _contiguous(sigma),
+            mu,
+            sigma,
             tolerance,
             *results,
         )
@@ -149,34 +159,48 @@ class CpuEngine(Engine):
     def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
         """Computes a point that is not sound again in float64, so that all are."""
         narrow = inputs.mean.itemsize == 4
-        *results, sound = self._network(layer, inputs, budget, narrow)
-        if narrow and not sound.all():
+        if isinstance(layer.activation, FUSED_ACTIVATIONS):
+            results = self._fused_network(layer, inputs, budget)
+        else:
+            results = self._core.network(layer, inputs, budget, narrow)
+        if not narrow:
+            return results
+        if not (sound := results[-1]).all():
             rows = np.flatnonzero(~sound)
             mended = self.network(*_widened(layer, inputs, rows), budget, False)
-            for x, better in zip(results, mended, strict=True):
+            for x, better in zip(results, (*mended, True), strict=True):
                 x[rows] = better
-            sound[rows] = True
-        return (*results, sound) if judged else tuple(results)
+        return results if judged else results[:-1]
 
-    def _network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, narrow: bool) -> Arrays:
-        """The results, and for float32 whether each point is sound, or else None."""
-        if not isinstance(layer.activation, FUSED_ACTIVATIONS):
-            return *self._core.network(layer, inputs, budget, narrow), *[None] * (not narrow)
-        n, dtype = max([len(x) for x in inputs if x is not None]), inputs.mean.dtype
-        m, q = len(layer.first[0]), len(layer.last[1])
-        shapes = [(n, m, q), (n, m, q), (n, q)] if budget else [(n, q), (n, q, q)]
-        results = [np.empty(shape, dtype) for shape in shapes]
-        sound, function = np.empty(n, bool) if narrow else None, _described(layer.activation, dtype)
-        self.launch("network", dtype, (function, *_arrays(layer, inputs), results, sound))
-        return *results, sound
+    def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool) -> Arrays:
+        """In float32, whether each point is sound follows the results."""
+        (n, m), q, dtype = inputs.mean.shape, len(layer.last[1]), inputs.mean.dtype
+        for x in inputs[1:3]:
+            n = n if x is None or len(x) == 1 else len(x)
+        if budget:
+            results = (
+                np.empty((n, m, q), dtype),
+                np.empty((n, m, q), dtype),
+                np.empty((n, q), dtype),
+            )
+        else:
+            results = np.empty((n, q), dtype), np.empty((n, q, q), dtype)
+        sound = np.empty(n, bool) if dtype.itemsize == 4 else None
+        function = _described(layer.activation, dtype)
+        self.launch(
+            "network",
+            dtype,
+            (function, _weights(layer, inputs), inputs[:3], results, sound),
+            n * (m + len(layer.first[1]) + q) ** 3,
+        )
+        return results if sound is None else (*results, sound)
 
     def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return super().between(activation, left, right, b)
         groups, q = max(map(len, left + right)), b.shape[1]
         result = np.empty((groups, left.mu.shape[1], q, right.mu.shape[1], q))
-        sides = (tuple(map(_contiguous, side)) for side in (left, right))
-        arguments = _described(activation, b.dtype), *sides, _contiguous(b), result
+        arguments = _described(activation, b.dtype), left, right, b, result
         self.launch("between", b.dtype, arguments)
         return result
 
@@ -196,7 +220,7 @@ class CpuEngine(Engine):
         """By each argument of a block and then by each weight, where it is wanted."""
         if isinstance(task, HiddenMoments):
             found, dtype = _room(arguments, wanted), cotangents[0].dtype
-            given = map(_contiguous, (*arguments, *cotangents))
+            given = *arguments, *cotangents
             self.launch(
                 "moments_gradient", dtype, (_described(task.activation, dtype), *given, found)
             )
@@ -212,7 +236,7 @@ class CpuEngine(Engine):
         assert isinstance(layer.activation, FUSED_ACTIVATIONS)
         found, dtype = _room((*inputs[:3], *layer.first, *layer.last), wanted), inputs.mean.dtype
         sound = np.empty(len(cotangents[0]), bool) if dtype.itemsize == 4 else None
-        given = *_arrays(layer, inputs), *map(_contiguous, cotangents), found, sound
+        given = _weights(layer, inputs), inputs[:3], *cotangents, found, sound
         self.launch("network_gradient", dtype, (_described(layer.activation, dtype), *given))
         if sound is None or sound.all():
             return found

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from .._core.exact.layer import Affine
-from .._core.ops import Array, Ops
+from .._core.ops import Array, Arrays, Ops
 
 
 class PerPoint(NamedTuple):
@@ -52,8 +52,10 @@ class Points(NamedTuple):
     def size(self) -> int:
         """The number of points. It is 1 if every argument is shared."""
         for argument in self.arguments:
-            if argument is not None and not argument.shared:
-                return (argument.rows if argument.lookup is None else argument.lookup).shape[0]
+            if argument is not None:
+                rows, lookup = argument
+                if lookup is not None or rows.shape[0] != 1:
+                    return (rows if lookup is None else lookup).shape[0]
         return 1
 
     @property
@@ -64,6 +66,13 @@ class Points(NamedTuple):
     def part(self, start: int, stop: int) -> "Points":
         parts = (None if x is None else x.part(start, stop) for x in self.arguments)
         return Points(tuple(parts), self.layers)
+
+    def gathered(self, ops: Ops) -> Arrays:
+        """Each argument with a row for each point, or one for all."""
+        arrays = []
+        for x in self.arguments:
+            arrays.append(x and (x.rows if x.lookup is None else x.gathered(ops)))
+        return tuple(arrays)
 
     def arrays(self) -> list[Array]:
         """Every array: the rows and any lookup of each argument, then the weights and biases."""

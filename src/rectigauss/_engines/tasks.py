@@ -89,6 +89,9 @@ class Check(Task):
         return (valid,)
 
 
+CHECKS = {form: Check(form) for form in ("std", "cov", "corr")}
+
+
 @dataclass(frozen=True)
 class HiddenMoments(Task):
     """gamma and Gamma from (mu, sigma)."""
@@ -111,6 +114,11 @@ class HiddenMoments(Task):
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         mu, sigma = arguments
         return engine.moments(self.activation, mu, sigma, self.check)
+
+
+def _identity(engine: Engine, size: int, like: Array) -> Affine:
+    eye = engine.ops.eye(size, like)
+    return eye, engine.ops.xp.zeros_like(eye[0, :])
 
 
 @dataclass(frozen=True)
@@ -140,22 +148,20 @@ class Propagation(Task):
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         inputs, activations = Gaussian(*arguments), self.activations
-
-        def identity(size: int) -> Affine:
-            eye = engine.ops.eye(size, inputs.mean)
-            return eye, engine.ops.xp.zeros_like(eye[0, :])
-
         if not activations:
             # An affine model is a hidden layer that changes nothing, on the narrower side. In
             # float32 the weights come first, since only the first layer keeps a large offset.
             (m, q), activations = widths(layers), (NAMED["identity"],)
             leading = q <= m or inputs.mean.dtype == engine.ops.xp.float32
-            layers = [layers[0], identity(q)] if leading else [identity(m), layers[0]]
+            same = _identity(engine, q if leading else m, inputs.mean)
+            layers = [layers[0], same] if leading else [same, layers[0]]
         layer = HiddenLayer(activations[0], layers[0], layers[1])
         results = engine.network(layer, inputs, self.budget, self.judged)
-        for activation, last in zip(activations[1:], layers[2:], strict=True):
+        for n in range(1, len(activations)):
             mean, cov, *sound = results
-            layer = HiddenLayer(activation, identity(last[0].shape[0]), last)
+            layer = HiddenLayer(
+                activations[n], _identity(engine, mean.shape[1], mean), layers[n + 1]
+            )
             results = engine.network(layer, Gaussian(mean, None, cov), False, self.judged)
             results = (*results[:2], results[2] & sound[0]) if sound else results
         return results

@@ -11,7 +11,7 @@ from .._core.ops import Array, Arrays, Ops
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
-from .._engines.tasks import Check, Task
+from .._engines.tasks import CHECKS, Task
 
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
@@ -39,6 +39,10 @@ class Library(Ops):
         if not xp.isdtype(dtype, "real floating") or (bits := xp.finfo(dtype).bits) > 64:
             return "other"
         return {64: "float64", 32: "float32"}.get(bits, "half")
+
+    def is_float32(self, x: Array) -> bool:
+        """Of an array that is either that or float64."""
+        return x.dtype == self.xp.float32
 
     def is_number(self, x: Any) -> bool:
         """Whether x is one plain real number, which follows the arrays beside it."""
@@ -109,7 +113,7 @@ class Library(Ops):
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
         """Whether each row of each form of uncertainty is valid."""
         return [
-            self.run(Check(form), Points((PerPoint(self.detach(rows)),)), kernel)[0]
+            self.run(CHECKS[form], Points((PerPoint(self.detach(rows)),)), kernel)[0]
             for form, rows in forms.items()
         ]
 
@@ -139,8 +143,6 @@ class Library(Ops):
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The same, on an engine that takes this library's arrays."""
-        if points.size == 1:
-            return run_block(engine, task, points)
         size = block_size(engine, task, points)
         return self.loop(lambda block: run_block(engine, task, block), points, size)
 
@@ -180,5 +182,4 @@ def block_size(engine: Engine, task: Task, points: Points) -> int:
 
 
 def run_block(engine: Engine, task: Task, block: Points) -> Arrays:
-    arguments = [None if x is None else x.gathered(engine.ops) for x in block.arguments]
-    return task.compute(engine, block.layers, tuple(arguments))
+    return task.compute(engine, block.layers, block.gathered(engine.ops))

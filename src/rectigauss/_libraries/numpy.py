@@ -1,7 +1,7 @@
 """NumPy, whose arrays the CPU kernels take."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 from .._core.ops import Array, Arrays
 from .._engines import cpu
 from .._engines.base import Engine
-from .._engines.points import Points
+from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
-from .._engines.tasks import Task
+from .._engines.tasks import CHECKS, Task
 from .base import Library, block_size, run_block
 
 _CACHED = 2**15  # entries of each of three arrays
 _MOST_THREADS = 2  # more would mostly wait for the GIL
+_NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
@@ -32,6 +33,9 @@ class NumpyLibrary(Library):
         if dtype.kind in "iub":
             return "integer"
         return _KINDS.get(dtype.char) or ("half" if dtype.name == "bfloat16" else "other")
+
+    def is_float32(self, x: Array) -> bool:
+        return x.itemsize == 4
 
     def has_float64(self, device: Any) -> bool:
         return True
@@ -108,12 +112,27 @@ class NumpyLibrary(Library):
             return super().definite(matrices)
         return np.ones(len(matrices), bool)
 
+    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+        engine, flags = self.engine(_NO_POINTS, kernel), []
+        for form, rows in forms.items():
+            if len(rows) == 1:  # which needs no blocks
+                flags += CHECKS[form].compute(engine, (), (rows,))
+            else:
+                flags += self.run_on(engine, CHECKS[form], Points((PerPoint(rows),)))
+        return flags
+
+    def all_true(self, flags: Sequence[Array]) -> bool:
+        return b"\0" not in b"".join(map(np.ndarray.tobytes, map(np.asarray, flags)))
+
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
+        if points.size == 1 and not task.stepwise:
+            return run_block(engine, task, points)
+        if not isinstance(engine, PortableEngine):
+            return super().run_on(engine, task, points)
         threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
-        core = isinstance(engine, PortableEngine)
-        size = block_size(engine, task, points) if core else n
-        if n <= size and not (core and task.stepwise):
+        size = block_size(engine, task, points)
+        if n <= size and not task.stepwise:
             return super().run_on(engine, task, points)
         # Once glibc has freed this much at once, it stops returning each block's pages to the
         # system, only to fault them in again for the next. These are never touched.
