@@ -38,12 +38,15 @@ def test_width(measure: Measure, pytestconfig: pytest.Config, units: int) -> Non
     _ours(measure, "tanh with two inputs", f"{units} units", given)
 
 
-def test_against_cubature(measure: Measure, pytestconfig: pytest.Config) -> None:
+@pytest.mark.parametrize("ours", [False, True])
+def test_against_cubature(measure: Measure, pytestconfig: pytest.Config, ours: bool) -> None:
     """The rule need only reach 1e-6 at the median point, and is told its order."""
     pytest.importorskip("jax")
     import rivals
 
     given, case = _problem(100, 0.01, pytestconfig.option.seed), "2-100-1 at 1 %"
+    if ours:
+        return _ours(measure, case, "rectigauss", given)
     std = rg.propagate(given.model, given.points, std=given.std).std
 
     def error(found: np.ndarray) -> float:
@@ -52,4 +55,3 @@ def test_against_cubature(measure: Measure, pytestconfig: pytest.Config) -> None
     rules = ((order, rivals.gauss_hermite(given, order)) for order in itertools.count(2))
     order, rule = next((order, rule) for order, rule in rules if error(rule()) <= 1e-6)
     measure(case, f"Gauss-Hermite, order {order}", rule, error, 1e-6)
-    _ours(measure, case, "rectigauss", given)

@@ -20,7 +20,7 @@ def kernel(request, monkeypatch):
 
 
 def through_gamma(model, mean, cov):
-    """The covariance of the outputs from the full Gamma, which always takes pairs, and its scale."""
+    """Cov Y from the full Gamma, which always takes pairs, and the scale of its limit."""
     (a, c), (b, _) = model.layers
     sigma = a.T @ cov @ a
     gamma = rg.activation_moments(mean @ a + c, sigma, model.activation[0]).cov

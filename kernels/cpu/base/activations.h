@@ -284,10 +284,14 @@ struct GeluUnit {
     constexpr T kShort = sizeof(T) == 8 ? 0.08 : 0.6;
     const X middle = bounded(x + T(0.5) * step), m = middle * middle, t = step * step;
     const auto is_long = t * at_least(m, splat<X>(1)) > kShort * kShort;
+    const auto long_mass = [&]() RG_INLINE { return side * (cdf(side * (x + step)) - tail); };
+    if (!any_lane(t * at_least(m, splat<X>(1)) <= kShort * kShort)) {
+      return gate * step + (x + step) * long_mass();
+    }
     const X sixth = (((m - T(15)) * m + T(45)) * m - T(15)) * T(1.0 / 322560);
     const X fourth = ((m - T(6)) * m + T(3)) * T(1.0 / 1920), second = (m - T(1)) * T(1.0 / 24);
     X mass = step * density(middle) * (T(1) + t * (second + t * (fourth + t * sixth)));
-    if (any_lane(is_long)) mass = pick(is_long, side * (cdf(side * (x + step)) - tail), mass);
+    if (any_lane(is_long)) mass = pick(is_long, long_mass(), mass);
     return gate * step + (x + step) * mass;
   }
 };

@@ -152,11 +152,14 @@ struct Schedule {
   // Calls task(point, runner).
   template <class Task>
   void each_point(Task task) const {
-    const size_t chunk = 1 + size_t(2e4 * double(points) / (cost + 1));
+    // The cost may be far less than was guessed, and threads should not write side by side.
+    const size_t chunk = larger(1 + size_t(2e4 * double(points) / (cost + 1)),
+                                smaller(32, points / (16 * size_t(states))));
     const Runner outer{team, 0, states};
     outer.each(pieces(points, chunk), cost, [&](size_t index, int worker) {
       const Runner inner = together ? everyone() : Runner{team, worker, 1};
       for (size_t point = index * chunk; point < smaller(points, (index + 1) * chunk); ++point) {
+        if (cost > 2e4 * double(points) && team.stopped(worker)) return;
         task(point, inner);
       }
     });

@@ -28,7 +28,7 @@ class FewInputs {
 
   // Describes the units, and sets S.
   void evaluate(SmoothUnits<T>& smooth, const UnitRows<T>& units, const Matrix<T>& bt) {
-    smooth.describe(units, !wide_);
+    smooth.describe(units, wide_ ? smooth.kNoSeries : smooth.kSeries);
     if (wide_) {
       trapezoid_.sum(smooth.mu, units.sd, directions_.rows[0], bt, job_.p, job_.q, rows_);
     } else {
@@ -46,8 +46,6 @@ class FewInputs {
   static constexpr double kMostEntries = 1 << 22;  // of S
 
   bool plan(const Spread<T>& spread, const SmoothUnits<T>& smooth) {
-    if (!directions_.find(job_, spread, most_dimensions(spread))) return false;
-    const size_t k = directions_.rank();
     V variances{}, faults{};
     for (size_t j = 0; j < job_.p; j += kWidth<T>) {
       variances = at_least(variances, load(spread.variance[0] + j));
@@ -55,8 +53,15 @@ class FewInputs {
     }
     if (lane_sum(faults) != 0) return false;
     const T widest = lane_max(variances);
-    wide_ = k == 1 && root(double(widest)) > wide_sd();
-    const int degree = wide_ ? 0 : smooth.longest(widest) + 1;
+    const bool wide = root(double(widest)) > wide_sd();
+    // The shortest series shows at no cost that most small layers are better off with pairs.
+    if (!wide && !series_pays(spread, 1, kChunkTerms + 1)) return false;
+    const int degree = wide && job_.m == 1 ? 0 : smooth.longest(widest) + 1;
+    size_t most = wide;
+    while (most < job_.m && series_pays(spread, most + 1, degree)) ++most;
+    if (!most || !directions_.find(job_, spread, most)) return false;
+    const size_t k = directions_.rank();
+    wide_ = wide && k == 1;
     const double count =
         wide_ ? trapezoid_.plan(root(double(widest))) : Multinomial<T>::count(k, degree);
     if (count * double(job_.q) > kMostEntries) return false;
@@ -71,12 +76,6 @@ class FewInputs {
   // Up to this sigma the series converges at |rho| = 1, well within its most terms.
   double wide_sd() const { return mixture_.logistic ? 2.4 * mixture_.width : 1.6; }
 
-  size_t most_dimensions(const Spread<T>& spread) const {
-    size_t k = 1;
-    while (k < job_.m && series_pays(spread, k + 1, kChunkTerms + 1)) ++k;
-    return k;
-  }
-
   // The costs are guesses in cycles, for one point.
 
   double outputs_cost(double count) const {
@@ -86,7 +85,7 @@ class FewInputs {
   bool series_pays(const Spread<T>& spread, size_t k, int degree) const {
     const double m = double(job_.m), p = double(job_.p), q = double(job_.q);
     const double pair = spread.shared && q == 1 ? 0.5 * degree + 4 : degree + 8 + (m + q) / 2;
-    const double cost = q * Multinomial<T>::cost(k, degree, job_.p) +
+    const double cost = (spread.shared ? 100 : 1000) + q * Multinomial<T>::cost(k, degree, job_.p) +
                         outputs_cost(Multinomial<T>::count(k, degree));
     return degree <= mixture_.most_terms() && cost < pair * p * p / 2 / kWidth<T> &&
            Multinomial<T>::is_accurate(k, degree);
@@ -98,9 +97,9 @@ class FewInputs {
     double closed = 0;
     for (size_t j = 0; j < job_.p; ++j) closed += spread.variance[0][j] > 3 * wide_sd() * wide_sd();
     const double coarse = mixture_.nodes(true), terms = mixture_.most_terms();
-    const double pairs =
-        120 * coarse * coarse * closed * (closed + 1) / 2 + terms * p * (p / 4 + mixture_.nodes());
-    const double node = (mixture_.logistic ? 25 : 90) + q / 2;
+    const double pairs = (400 + 120 * coarse * coarse) * closed * (closed + 1) / 2 +
+                         terms * p * (p / 4 + mixture_.nodes());
+    const double node = (mixture_.logistic ? 25 : 45) + q / 2;
     return node * p * nodes / kWidth<T> + outputs_cost(nodes) < pairs / kWidth<T>;
   }
 

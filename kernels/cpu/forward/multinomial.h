@@ -57,11 +57,7 @@ class Multinomial {
     for (size_t y = 0; y < q; ++y) length = needed(smooth, units, bt[y], length);
     degree_ = length + 1;
     for (size_t y = 0; y < q; ++y) {
-      for (size_t j = 0, stride = terms_.stride; j < size_; j += kWidth<T>) {
-        const V weight = load(bt[y] + j) * load(units.sd + j);
-        T* const column = terms_[0] + j;
-        for (int n = 0; n < length; ++n) store(column + n * stride, weight * term(smooth, j, n));
-      }
+      weigh(smooth, units.sd, bt[y], length);
       next_ = target[y];
       if (length) walk(0, 0, 1, powers_[0]);
       store(next_, V{});
@@ -74,6 +70,20 @@ class Multinomial {
     return n < smooth.length(j) ? load(smooth.terms(j) + n * kGroup<T>) : V{};
   }
 
+  // Sets terms_.
+  RG_FN void weigh(const SmoothUnits<T>& smooth, const T* sd, const T* beta, int length) const {
+    const size_t stride = terms_.stride, size = size_;
+    T* const rows = terms_[0];
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      const V weight = load(beta + j) * load(sd + j);
+      const T* const source = smooth.terms(j);
+      const int own = smooth.length(j);
+      for (int n = 0; n < length; ++n) {
+        store(rows + n * stride + j, n < own ? weight * load(source + n * kGroup<T>) : V{});
+      }
+    }
+  }
+
   // How many terms matter to one output, or `least` if that is more. All the squares of one degree
   // add at most (sum |beta c_n|)^2, which is judged against sum (beta c_1)^2. The first few stay,
   // for the digits of the nonlinear part.
@@ -81,14 +91,15 @@ class Multinomial {
              int least) const {
     const auto weight = [&](size_t j) { return load(beta + j) * load(units.sd + j); };
     size_t longest = 0;
+    for (size_t j = 0; j < size_; j += kGroup<T>) longest = larger(longest, smooth.length(j));
+    int length = int(smaller(longest, most_));
+    if (length <= kChunkTerms) return length;
     V linear{};
     for (size_t j = 0; j < size_; j += kWidth<T>) {
-      longest = larger(longest, smooth.length(j));
       linear += (weight(j) * load(units.slope + j)) * (weight(j) * load(units.slope + j));
     }
-    int length = int(smaller(longest, most_));
     double allowed = double(Tables<T>::smooth_error) * lane_sum(linear);
-    for (; length > least && length > 3; --length) {
+    for (; length > least && length > kChunkTerms; --length) {
       V sum{};
       for (size_t j = 0; j < size_; j += kWidth<T>) {
         sum += magnitude(weight(j) * term(smooth, j, length - 1));
@@ -120,25 +131,30 @@ class Multinomial {
   }
 
   void finish(int used, double factor, const T* product) {
-    const int last = degree_ - used;
-    for (int first = used < 2 ? 2 - used : 0; first <= last; first += kRun) {
-      const T *powers[kRun], *terms[kRun];
-      for (int n = 0; n < kRun; ++n) {
-        const size_t power = smaller(first + n, last);
-        powers[n] = powers_[power], terms[n] = terms_[used + power - 2];
+    for (int first = used < 2 ? 2 - used : 0; used + first <= degree_; first += kRun) {
+      add_run<kRun>(used, first, factor, product);
+    }
+  }
+
+  // For up to `Count` powers of the last dimension, from `first` on.
+  template <int Count>
+  RG_FN void add_run(int used, int first, double& factor, const T* product) {
+    if constexpr (Count > 1) {
+      if (used + first + Count > degree_ + 1)
+        return add_run<Count - 1>(used, first, factor, product);
+    }
+    const T *const powers = powers_[first], *const terms = terms_[used + first - 2];
+    V sums[Count] = {};
+    for (size_t j = 0, stride = terms_.stride; j < size_; j += kWidth<T>) {
+      const V common = load(product + j);
+      for (int n = 0; n < Count; ++n) {
+        sums[n] += common * load(powers + n * stride + j) * load(terms + n * stride + j);
       }
-      V sums[kRun] = {};
-      for (size_t j = 0; j < size_; j += kWidth<T>) {
-        const V common = load(product + j);
-        for (int n = 0; n < kRun; ++n) sums[n] += common * load(powers[n] + j) * load(terms[n] + j);
-      }
+    }
 #pragma GCC unroll 4
-      for (int n = 0; n < kRun; ++n) {
-        const int power = first + n;
-        if (power > last) break;
-        if (power) factor *= roots_[used + power] * inverse_roots_[power];
-        *next_++ = T(factor * lane_sum(sums[n]));
-      }
+    for (int n = 0; n < Count; ++n) {
+      if (first + n) factor *= roots_[used + first + n] * inverse_roots_[first + n];
+      *next_++ = T(factor * lane_sum(sums[n]));
     }
   }
 

@@ -22,7 +22,7 @@ template <class T>
 class NarrowSteps {
   using V = Vector<T>;
   using Table = Tables<T>;
-  static constexpr int kSideBySide = 2;  // vectors of units, whose chains hide each other's latency
+  static constexpr int kSideBySide = 3;  // vectors of units, whose chains hide each other's latency
   using X = Interleaved<V, kSideBySide>;
 
  public:
@@ -80,7 +80,7 @@ class NarrowSteps {
       const X centre = mixture_.base + pick(x.mu > T(0), mixture_.height - tail, tail);
       for (int n = 0; n < kSideBySide && (!n || places[n] > places[n - 1]); ++n) {
         const Inputs<V> own{x.mu[n], x.variance[n], x.sd[n], x.fault[n]};
-        Sums sums{terms(places[n]), length_of(lane_max(own.sd))};
+        Sums sums{terms(places[n]), tier_ ? length_of(lane_max(own.sd)) : Table::narrow_lengths(0)};
         for (int lane = 0; Apart && lane < kWidth<T>; ++lane) {
           sums.lengths[lane] = T(length_of(own.sd[lane]));
         }
@@ -149,6 +149,7 @@ class NarrowSteps {
     X sinc = splat<X>(T(1)), cosh = sinc;  // sinh(y) / y and cosh(y), at half a step of a
 #pragma GCC unroll 6
     for (int n = 12; n > 0; n -= 2) {
+      if (n > 8 && tier_ < Table::narrow_starts_size) continue;  // where y is under 1 / 8
       sinc = T(1) + square * T(1.0 / (n * (n + 1))) * sinc;
       cosh = T(1) + square * T(1.0 / (n * (n - 1))) * cosh;
     }

@@ -110,9 +110,7 @@ class NetworkPoint {
 
   void set_inputs(size_t point) {
     set_means(item(job_.input, point));
-    for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
-      store(units_.variance + j, load(spread_.variance[0] + j));
-    }
+    std::memcpy(units_.variance, spread_.variance[0], padded<T>(job_.p) * sizeof(T));
   }
 
   void choose_units() {
@@ -171,8 +169,14 @@ class NetworkPoint {
     runner.each(pieces(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
       const size_t top = 16 * index, rows = smaller(16, q - top);
       for (size_t y = top; y < top + rows; ++y) weigh(y, units_.slope);
-      multiply<T>(rows, m, p, {scratch_[top], scratch_.stride, 1}, weights_.at[0],
-                  weights_.at.stride, jacobian_[top], jacobian_.stride);
+      if (m * q <= kWidth<T>) {  // the product would be one long chain of sums
+        for (size_t n = 0; n < m * q; ++n) {
+          jacobian_[n / m][n % m] = dot(scratch_[n / m], weights_.a[n % m], p);
+        }
+      } else {
+        multiply<T>(rows, m, p, {scratch_[top], scratch_.stride, 1}, weights_.at[0],
+                    weights_.at.stride, jacobian_[top], jacobian_.stride);
+      }
       for (size_t y = top; y < top + rows; ++y) {
         for (size_t k = 0; k < m && job_.sensitivity; ++k) {
           job_.sensitivity[(point * m + k) * q + y] = jacobian_[y][k];
@@ -187,8 +191,10 @@ class NetworkPoint {
 
   // Sets a row of scratch_ to that of B^T times a value for each unit.
   void weigh(size_t y, const T* values) {
-    for (size_t j = 0; j < job_.p; j += kWidth<T>) {
-      store(scratch_[y] + j, load(weights_.bt[y] + j) * load(values + j));
+    T* const target = scratch_[y];
+    const T* const beta = weights_.bt[y];
+    for (size_t j = 0, p = job_.p; j < p; j += kWidth<T>) {
+      store(target + j, load(beta + j) * load(values + j));
     }
   }
 
@@ -202,7 +208,7 @@ class NetworkPoint {
     };
     const auto nonnegative = [](T value) { return value < 0 ? 0 : value; };
     for (size_t y = 0; y < q; ++y) {
-      weigh(y, units_.residual);
+      if (paired_) weigh(y, units_.residual);
       rest_ = nonnegative(nonlinear(y, y));
       linear_ = nonnegative(dot(jacobian_[y], right[y], m));
       const T variance = linear_ + rest_;

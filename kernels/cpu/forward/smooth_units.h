@@ -52,14 +52,19 @@ class SmoothUnits {
   // A guess at the nanoseconds that `describe` takes for each unit.
   static double unit_cost(const rg::Activation<T>& f) { return f.logistic ? 300 : 30; }
 
-  // Without `series`, a unit gets its mean and its slope, and a residual of 0.
-  void describe(const UnitRows<T>& units, bool series = true) {
+  // How much to work out beyond the mean and the slope of a unit.
+  enum Detail { kNoSeries, kSeries, kPairs };
+
+  void describe(const UnitRows<T>& units, Detail detail = kPairs) {
+    const bool series = detail != kNoSeries;
     V widest{};
     for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
       const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
       widest = at_least(widest, x.variance);
     }
-    if (series && !finer_ && narrow_.choose(lane_max(widest))) return describe_narrow(units);
+    if (series && !finer_ && narrow_.choose(lane_max(widest))) {
+      return detail == kPairs ? describe_narrow<true>(units) : describe_narrow<false>(units);
+    }
     thresholds_[0] = T(__builtin_inf());
     if (series) {
       each_threshold(lane_max(widest), [&](int chunk, T value) { thresholds_[chunk] = value; });
@@ -220,16 +225,20 @@ class SmoothUnits {
     store(reach + j, limit);
   }
 
+  template <bool Pairs>
   __attribute__((noinline)) void describe_narrow(const UnitRows<T>& units) {
     int lengths[kVectors];
     narrow_.template describe<false>(
         units, padded<T>(units.count), [&](size_t j) { return terms(j); },
         [&](size_t j, const Inputs<V>& x, int length) RG_INLINE {
-          record(j, x, splat<V>(T(1) / Table::tiny));
+          if (Pairs) record(j, x, splat<V>(T(1) / Table::tiny));
           const size_t v = j / kWidth<T> % kVectors;
           lengths[v] = length;
           V left[kVectors] = {};
-          if (v + 1 == kVectors) finish_group<kStep>(units, j - v * kWidth<T>, lengths, left);
+          if (v + 1 < kVectors) return;
+          const size_t start = j - v * kWidth<T>;
+          const int longest = pad_group(start, lengths);
+          if (Pairs) set_remainders<kStep>(units, start, longest, left);
         });
   }
 
@@ -240,21 +249,29 @@ class SmoothUnits {
     for (int v = 0; v < kVectors; ++v) {
       lengths[v] = describe_vector<S, Count>(units, start + v * kWidth<T>, left[v]);
     }
-    finish_group<S>(units, start, lengths, left);
+    set_remainders<S>(units, start, pad_group(start, lengths), left);
   }
 
-  // Pads the series of each vector to the longest, and sets the remainders from what they omit.
-  template <int S>
-  RG_FN void finish_group(const UnitRows<T>& units, size_t start, const int* lengths, V* left) {
-    V gain[kVectors];
+  // Pads the series of each vector of a group to the longest, and returns that length.
+  RG_FN int pad_group(size_t start, const int* lengths) {
     int longest = 0;
+    for (int v = 0; v < kVectors; ++v) longest = lengths[v] > longest ? lengths[v] : longest;
     for (int v = 0; v < kVectors; ++v) {
-      longest = lengths[v] > longest ? lengths[v] : longest;
+      T* const first = terms(start + v * kWidth<T>);
+      for (int term = lengths[v]; term < longest; ++term) store(first + term * kGroup<T>, V{});
+    }
+    return lengths_[0][start / kGroup<T>] = longest;
+  }
+
+  // `left` bounds what the series of each vector omits.
+  template <int S>
+  RG_FN void set_remainders(const UnitRows<T>& units, size_t start, int longest, V* left) {
+    V gain[kVectors];
+    for (int v = 0; v < kVectors; ++v) {
       left[v] *= left[v];
       // A step's scale is sigma only up to 1.
       gain[v] = at_least(S == kStep ? load(units.sd + start + v * kWidth<T>) : V{}, splat<V>(T(1)));
     }
-    lengths_[0][start / kGroup<T>] = longest;
     T* const bounds = remainders_[start / kGroup<T>];
     for (int n = longest;; n -= kChunkTerms) {
       V largest{};
@@ -263,9 +280,7 @@ class SmoothUnits {
       if (n == 0) return;
       for (int term = n - kChunkTerms; term < n; ++term) {
         for (int v = 0; v < kVectors; ++v) {
-          T* const place = terms(start + v * kWidth<T>) + term * kGroup<T>;
-          if (term >= lengths[v]) store(place, V{});
-          const V scaled = gain[v] * load(place);
+          const V scaled = gain[v] * load(terms(start + v * kWidth<T>) + term * kGroup<T>);
           left[v] += scaled * scaled;
         }
       }

@@ -177,6 +177,7 @@ class CpuEngine(Engine):
         (n, m), q, dtype = inputs.mean.shape, len(layer.last[1]), inputs.mean.dtype
         for x in inputs[1:3]:
             n = n if x is None or len(x) == 1 else len(x)
+        results: Arrays
         if budget:
             results = (
                 np.empty((n, m, q), dtype),

@@ -113,7 +113,7 @@ class NumpyLibrary(Library):
         return np.ones(len(matrices), bool)
 
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
-        engine, flags = self.engine(_NO_POINTS, kernel), []
+        engine, flags = self.engine(_NO_POINTS, kernel), list[Array]()
         for form, rows in forms.items():
             if len(rows) == 1:  # which needs no blocks
                 flags += CHECKS[form].compute(engine, (), (rows,))
