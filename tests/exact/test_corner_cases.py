@@ -224,7 +224,10 @@ def layouts(x, folder):
     unaligned = np.frombuffer(b"\0" + x.tobytes(), x.dtype, offset=1).reshape(x.shape)
     strided, backwards = np.repeat(x, 2, axis=-1)[..., ::2], x[::-1].copy()[::-1]
     swapped = x.astype(x.dtype.newbyteorder())
-    return strided, backwards, np.asfortranarray(x), frozen, np.load(path, "r"), swapped, unaligned
+    record = np.zeros(x.shape, [("flag", "u1"), ("value", x.dtype)])
+    record["value"] = x
+    usual = strided, backwards, np.asfortranarray(x), frozen, np.load(path, "r")
+    return *usual, swapped, unaligned, record["value"]
 
 
 @pytest.mark.parametrize("n", [3, 70])

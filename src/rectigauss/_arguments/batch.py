@@ -127,9 +127,9 @@ class Batch:
         x = self.distinct(name)
         cut = x.ndim - self.ranks[name]
         lead = tuple(x.shape[:cut])
-        return x if cut == 1 else self.library.xp.reshape(
-            x, (math.prod(lead), *x.shape[cut:])
-        ), lead
+        if cut != 1:
+            x = self.library.xp.reshape(x, (math.prod(lead), *x.shape[cut:]))
+        return x, lead
 
     def _per_point(self, name: str, share: bool = True) -> PerPoint:
         xp, (rows, lead) = self.library.xp, self._rows(name)

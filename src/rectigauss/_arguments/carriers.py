@@ -74,9 +74,7 @@ def is_a(x: Any, module: str, *kinds: str) -> bool:
 def is_plain(x: Any) -> bool:
     """Whether x is nothing but numbers. torch.compile can trace this for such an x."""
     if type(x) is np.ndarray:
-        return (
-            _compiling() or x.dtype.kind in "fiub" or (x.dtype.names is None and x.dtype != object)
-        )
+        return _compiling() or (x.dtype.names is None and x.dtype.kind != "O")
     if x is None or type(x) in (int, float) or is_a(x, "torch", "Tensor", "SymInt", "SymFloat"):
         return True
     if type(x) in (list, tuple):

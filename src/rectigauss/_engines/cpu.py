@@ -36,9 +36,9 @@ def thread_count() -> int:
 
 
 def _aligned(x: Any) -> Any:
-    """With a copy of each array that does not start at a multiple of its item's size."""
-    if type(x) in (tuple, list):
-        return type(x)(map(_aligned, x))
+    """With a copy of each array whose entries do not lie at multiples of their size."""
+    if isinstance(x, tuple | list):
+        return tuple(map(_aligned, x))
     return x.copy() if isinstance(x, np.ndarray) and not x.flags.aligned else x
 
 
@@ -110,7 +110,7 @@ class CpuEngine(Engine):
         )
         try:
             function(settings, *arguments)
-        except BufferError:
+        except (BufferError, TypeError):  # the second is for the strides of a packed record
             function(settings, *_aligned(arguments))
 
     def _map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
@@ -146,13 +146,7 @@ class CpuEngine(Engine):
         covs = [x for x in self._buffers if x.shape == (n, p, p)] or [np.empty((n, p, p), dtype)]
         results = np.empty((n, p), dtype), covs[0], np.empty(n, bool)
         tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
-        arguments = (
-            _described(activation, dtype),
-            mu,
-            sigma,
-            tolerance,
-            *results,
-        )
+        arguments = _described(activation, dtype), mu, sigma, tolerance, *results
         self.launch("moments", dtype, arguments)
         return results if check else results[:2]
 
