@@ -51,6 +51,7 @@ def _detectors(pytestconfig):
     yield
     if pytestconfig.option.simulate:
         device = simulator.install()
+        device.streams.check_deliveries()
         faults, device.faults = device.faults, []
         assert not faults
 

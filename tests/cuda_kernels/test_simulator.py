@@ -86,3 +86,94 @@ def test_cudas_own_functions_agree_with_numpy(cupy, rng, dtype, name):
     x = (10 ** rng.uniform(-8, 1.5, 200)).astype(dtype)
     found = getattr(cupy, name)(cupy.asarray(x)).get()
     assert_allclose(found, getattr(np, name)(x.astype(float)), rtol=3 * np.finfo(dtype).eps)
+
+
+# Streams
+
+
+def drained(device):
+    """The kinds of fault so far."""
+    device.streams.check_deliveries()
+    faults, device.faults = device.faults, []
+    return {fault.partition(" in ")[0] for fault in faults}
+
+
+@pytest.mark.parametrize("order", ["none", "event", "wait", "blocking"])
+@pytest.mark.parametrize("second", ["reads", "writes"])
+def test_work_on_another_stream(device, cupy, order, second):
+    x = cupy.zeros(8)
+    cupy.cuda.Device().synchronize()
+    y = x.fill(1) if second == "reads" else x + 1
+    stream = cupy.cuda.Stream(non_blocking=order != "blocking")
+    if order == "event":
+        stream.wait_event(cupy.cuda.Stream.null.record())
+    if order == "wait":
+        cupy.cuda.Stream.null.synchronize()
+    with stream:
+        y = x + 1 if second == "reads" else x.fill(1)
+    stream.synchronize()
+    del y
+    assert drained(device) == ({"no order between streams"} if order == "none" else set())
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_a_copy_to_the_host_arrives_with_the_wait(device, cupy, waits):
+    pinned = np.ndarray(4, float, cupy.cuda.alloc_pinned_memory(32))
+    cupy.ones(4).get(out=pinned, blocking=False)
+    if waits:
+        cupy.cuda.Stream.null.synchronize()
+    assert_array_equal(pinned, waits)
+    assert drained(device) == (set() if waits else {"no wait for a copy to the host"})
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_memory_that_is_freed_too_soon(device, cupy, waits):
+    x = cupy.ones(4)
+    cupy.cuda.Device().synchronize()
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        x + 1
+    if waits:
+        stream.synchronize()
+    del x
+    assert drained(device) == (set() if waits else {"memory freed while another stream uses it"})
+
+
+def test_the_memory_and_the_stream_of_another_device(device, cupy):
+    kernel = cupy.RawKernel(KERNEL.format("y[t] = 1;"), "trial")
+    y, stream = cupy.empty(64), cupy.cuda.Stream()
+    with cupy.cuda.Device(1):
+        kernel((1,), (64,), (0, y.data.ptr, np.int32(0)))
+        cupy.cuda.Device().synchronize()
+        assert drained(device) == {"the memory of another device"}
+        own = cupy.empty(64)
+        cupy.cuda.runtime.memsetAsync(own.data.ptr, 0, 8, stream.ptr)
+    stream.synchronize()
+    assert drained(device) == {"the stream of another device"}
+
+
+@pytest.mark.parametrize(
+    ("mistake", "fault"),
+    [
+        (None, None),
+        ("wait", "a wait during capture"),
+        ("stream", "work outside the captured stream"),
+        ("free", "access out of bounds"),
+    ],
+)
+def test_capture(device, cupy, mistake, fault):
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        x, offset = cupy.zeros(4), cupy.ones(4)
+        stream.begin_capture()
+        y = 2 * x + offset
+        if mistake == "wait":
+            stream.synchronize()
+        if mistake == "stream":
+            with cupy.cuda.Stream(non_blocking=True):
+                cupy.ones(1) + 1
+        graph = stream.end_capture()
+        if mistake == "free":
+            del offset
+        x.fill(3)
+        graph.launch()
+        assert mistake or (y.get() == 7).all()
+    assert drained(device) == {fault} - {None}

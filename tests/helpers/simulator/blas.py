@@ -40,6 +40,13 @@ def _multiply(
     device: Device, dtype: np.dtype[Any], sizes: Any, operands: list[_Operand], tf32: bool = False
 ) -> None:
     """CuPy's `matmul` asks for nothing but C = A B."""
+    work = functools.partial(_products, device, dtype, sizes, operands, tf32)
+    device.submit(device.current_stream(), "a product", work)
+
+
+def _products(
+    device: Device, dtype: np.dtype[Any], sizes: Any, operands: list[_Operand], tf32: bool
+) -> dict[int, int]:
     (m, n, k), (a, b, c) = sizes, operands
     for number, address in enumerate(c.addresses):
         factors = a.matrix(number, m, k, dtype), b.matrix(number, k, n, dtype)
@@ -51,6 +58,7 @@ def _multiply(
     slots = len(c.addresses) * m * n * k
     fp64_slots = slots * (dtype == np.float64)
     device.note(Event("product", counts=Counts(slots, fp64_slots, fp64_slots)))
+    return device.uses(a.addresses[:1] + b.addresses[:1], c.addresses[:1])
 
 
 def _single(device: Device, *arguments: int) -> None:

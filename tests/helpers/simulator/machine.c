@@ -1,7 +1,7 @@
 // Runs a kernel: one block at a time, one warp at a time, each thread until it has to wait.
 //
-// Device memory is one arena, in which no address is used twice. Two shadows of it say which bytes
-// are allocated and written, and who last touched each word.
+// Device memory is one arena, in which no address is used twice. Shadows of it say which bytes are
+// allocated and written, who last touched each word, and to which allocation each page belongs.
 
 #include "machine.h"
 
@@ -30,6 +30,17 @@ u8* shared_memory;
 int counting;
 s64 faults[KINDS_OF_FAULT], counts[3];  // the counts are the fields of device.Counts
 
+// The allocations that the last launch reached: the first page of each times 4, plus how it was
+// used, as in streams.py.
+u64 reached[1 << 16];
+int reached_count;
+
+typedef struct {
+  u32 first;  // page of its allocation
+  u32 place;  // for a first page, 1 more than its place in `reached`, or 0
+} Page;
+
+static Page* pages;
 static u8 *arena, *bytes;
 static Word* words;
 static size_t used, shared_bytes;
@@ -52,8 +63,17 @@ void* allocate(size_t size) {
   if (size > ARENA_BYTES - PAGE - start) return NULL;
   used = start + whole_pages(size);
   memset(bytes + start, UNWRITTEN, size);
+  for (size_t page = start / PAGE; page < used / PAGE; ++page) pages[page].first = start / PAGE;
   return arena + start;
 }
+
+// The start of the allocation in which an address lies, or null for one of the host.
+void* allocation_of(const u8* place) {
+  const size_t offset = place - arena;
+  return offset < ARENA_BYTES ? arena + (size_t)pages[offset / PAGE].first * PAGE : NULL;
+}
+
+void* page_address(u64 page) { return arena + page * PAGE; }
 
 void release(u8* start, size_t size) {
   size = whole_pages(size);
@@ -78,7 +98,8 @@ int mark_written(u8* target, const u8* source, size_t size) {
 int start_machine(void) {
   arena = reserve(ARENA_BYTES), bytes = reserve(ARENA_BYTES);
   words = reserve(ARENA_BYTES / 4 * sizeof(Word));
-  return arena && bytes && words && (shared_memory = allocate(SHARED_BYTES));
+  pages = reserve(ARENA_BYTES / PAGE * sizeof(Page));
+  return arena && bytes && words && pages && (shared_memory = allocate(SHARED_BYTES));
 }
 
 // Detectors
@@ -102,6 +123,13 @@ static void detect_race(Word* word, Access access, int shared) {
   }
 }
 
+static void note_use(size_t offset, Access access) {
+  const u32 first = pages[offset / PAGE].first;
+  if (!pages[first].place)
+    reached[reached_count++] = 4ull * first, pages[first].place = reached_count;
+  reached[pages[first].place - 1] |= access == READ ? 1 : 2;
+}
+
 void* reach(Space space, u64 address, int size, Access access) {
   static _Alignas(32) u8 nowhere[32];
   u8* const place = space == SHARED ? shared_memory + (u32)address : (u8*)address;
@@ -118,6 +146,7 @@ void* reach(Space space, u64 address, int size, Access access) {
   const int inside = shared ? in_shared + size <= shared_bytes && space != GLOBAL
                             : state[0] && state[size - 1] && space != SHARED;
   if (!aligned || !inside) return ++faults[OUT_OF_BOUNDS], nowhere;
+  if (!shared) note_use(offset, access);
   if (access == WRITE) {
     memset(state, WRITTEN, size);
   } else {
@@ -247,6 +276,7 @@ static void unravel(u64 number, const u32* size, u32* index) {
 // `sizes` holds those of the grid and then of a block. Returns whether a device could launch them.
 int launch(const Kernel* given, const u32* sizes, size_t more_shared, void** values, int reverse) {
   const u64 blocks = (u64)sizes[0] * sizes[1] * sizes[2], count = sizes[3] * sizes[4] * sizes[5];
+  while (reached_count) pages[reached[--reached_count] / 4].place = 0;
   kernel = given, arguments = values, shared_bytes = kernel->shared_bytes + more_shared;
   if (!blocks || !count || count > MOST_THREADS || shared_bytes > SHARED_BYTES) return 0;
   memcpy(grid_size, sizes, sizeof grid_size);

@@ -7,7 +7,6 @@ So the wrappers' entries are replaced first, and the rest of CuPy is imported un
 import ctypes
 import functools
 import importlib
-import itertools
 import os
 import sys
 import traceback
@@ -15,7 +14,7 @@ from collections.abc import Callable
 from typing import Any
 
 from . import blas, solvers
-from .device import Device, Event
+from .device import Device
 from .translation import CACHE
 
 Functions = dict[str, Callable[..., Any]]
@@ -32,36 +31,22 @@ _C_TYPES = {
 
 
 def _nothing(*arguments: Any) -> None:
-    """Work is done as soon as it is asked for, so streams and events have none to do."""
+    """For a call that changes nothing which the simulator models."""
 
 
 def _runtime(device: Device) -> Functions:
-    handles, pinned = itertools.count(16), {}
-
-    def allocate_pinned(size: int, flags: int) -> int:
-        memory = ctypes.create_string_buffer(size)
-        pinned[ctypes.addressof(memory)] = memory
-        return ctypes.addressof(memory)
-
-    def wait(*arguments: Any) -> None:
-        device.note(Event("wait"))
+    streams = device.streams
 
     def copy_and_wait(target: int, source: int, size: int, kind: int) -> None:
-        device.copy(target, source, size)
-        wait()
+        device.copy(target, source, size, 0)
+        device.wait(0)
 
     def copy_across(target: int, _: int, source: int, __: int, size: int, stream: int = 0) -> None:
-        device.copy(target, source, size)
+        device.copy(target, source, size, stream, across=True)
 
-    created = "streamCreate streamCreateWithFlags streamCreateWithPriority eventCreateWithFlags"
-    idle = (
-        "_ensure_context _deviceEnsurePeerAccess streamDestroy streamWaitEvent streamQuery "
-        "eventDestroy eventQuery eventRecord"
-    )
+    idle = "_ensure_context _deviceEnsurePeerAccess streamQuery eventDestroy eventQuery graphDestroy"
     return {
-        **dict.fromkeys(created.split(), lambda *_: next(handles)),
         **dict.fromkeys(idle.split(), _nothing),
-        **dict.fromkeys(("deviceSynchronize", "streamSynchronize", "eventSynchronize"), wait),
         **dict.fromkeys(("driverGetVersion", "runtimeGetVersion"), lambda: 13000),
         **dict.fromkeys(("memcpyPeer", "memcpyPeerAsync"), copy_across),
         "getDeviceCount": lambda: 2,
@@ -69,17 +54,32 @@ def _runtime(device: Device) -> Functions:
         "setDevice": functools.partial(setattr, device, "current"),
         "deviceGetAttribute": lambda attribute, number: _ATTRIBUTES.get(attribute, 0),
         "deviceCanAccessPeer": lambda number, peer: 0,
-        "streamIsCapturing": lambda stream: 0,
+        "deviceSynchronize": device.wait,
+        "streamCreate": streams.create,
+        "streamCreateWithFlags": streams.create,
+        "streamCreateWithPriority": lambda flags, priority: streams.create(flags),
+        "streamDestroy": streams.destroy,
+        "streamSynchronize": device.wait,
+        "streamWaitEvent": lambda stream, event, *_: streams.follow(stream, event),
+        "eventCreateWithFlags": streams.create_event,
+        "eventRecord": streams.record,
+        "eventSynchronize": lambda event: device.wait(event=event),
+        "streamIsCapturing": streams.is_capturing,
+        "streamBeginCapture": lambda stream, *_: streams.begin_capture(stream),
+        "streamEndCapture": streams.end_capture,
+        "graphInstantiate": lambda graph: graph,
+        "graphLaunch": streams.replay,
+        "graphExecDestroy": streams.destroy_graph,
         "pointerGetMemoryType": lambda address: 0,
         "memGetInfo": lambda: (device.free_bytes, device.total_bytes),
         "malloc": device.allocate,
         "free": device.release,
-        "hostAlloc": allocate_pinned,
-        "freeHost": pinned.pop,
+        "hostAlloc": device.allocate_pinned,
+        "freeHost": device.release_pinned,
         "memcpy": copy_and_wait,
-        "memcpyAsync": lambda target, source, size, kind, stream: device.copy(target, source, size),
+        "memcpyAsync": lambda target, source, size, _, on: device.copy(target, source, size, on),
         "memset": device.fill,
-        "memsetAsync": lambda address, value, size, stream: device.fill(address, value, size),
+        "memsetAsync": device.fill,
     }
 
 
@@ -112,9 +112,9 @@ def _replace(module: Any, name: str, function: Callable[..., Any]) -> None:
     api.PyCapsule_GetName.restype = ctypes.c_char_p
     result, _, parameters = api.PyCapsule_GetName(capsule).decode().rstrip(")").partition("(")
     kinds = [
-        ctypes.c_void_p if "struct" in kind else _C_TYPES[kind.strip()]
+        _C_TYPES[kind.strip()]
         for kind in parameters.split(",")
-        if "skip_dispatch" not in kind and kind != "void"
+        if "skip_dispatch" not in kind and "struct" not in kind and kind != "void"
     ]
     callback = ctypes.CFUNCTYPE(_C_TYPES[result.strip()], *kinds)(call)
     api.Py_IncRef(ctypes.py_object(callback))  # arrays are still freed while Python shuts down
@@ -140,6 +140,7 @@ def install() -> Device:
     vars(libraries)["cublas"] = sys.modules[cublas.__name__] = cublas
     cupy = importlib.import_module("cupy")
     solvers.replace(cupy)
+    device.current_stream = lambda: cupy.cuda.get_current_stream().ptr
     # Without the pool each array is an allocation of its own, whose bounds the detector knows.
     cupy.cuda.set_allocator(None)
     return device
