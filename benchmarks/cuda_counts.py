@@ -1,6 +1,7 @@
 """Counts what one `propagate` asks of a GPU, on the simulator, and the least time that would take.
 
     python benchmarks/cuda_counts.py [--workload NAME] [--seed N] [--activation NAME]
+    python benchmarks/cuda_counts.py --estimate POINTS [--estimate POINTS] [--uncertainty PART]
 
 The times are a model and no measurement. Each is the longer of two: the FP64 issue slots at the
 card's peak rate, and the inputs and results, moved once at its peak bandwidth.
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 import pytest
 
+import deep
 import rectigauss as rg
 import workloads
 
@@ -57,13 +59,38 @@ def _cells(device: simulator.Device, workload: workloads.Workload, activation: s
     ]
 
 
+def _estimate_cells(device: simulator.Device, given: deep.Problem) -> list[str]:
+    """In float32, which the simulator runs sooner."""
+    cupy = sys.modules["cupy"]
+    points, std = (cupy.asarray(x, "float32") for x in given[1:])
+    rg.propagate(rg.MLP(given.model.layers[:1]), points[:1], std=0, kernel="fused")  # the first use
+    with device.recording(instructions=False) as events:
+        out = rg.estimate(given.model, points, std=std)
+    expected = rg.estimate(given.model, points.get(), std=std.get())
+    error = abs(out.std.get() / expected.std - 1).max()
+    if device.faults or not error < 1e-2:
+        sys.exit(f"the std is off by {error:.1e}, with the faults {device.faults}")
+    kinds = collections.Counter(event.kind for event in events)
+    return [f"{x:,}" for x in (len(points), kinds["launch"] + kinds["product"], kinds["wait"])]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--workload", choices=workloads.NAMES, action="append", help="repeatable")
     parser.add_argument("--activation", default="relu")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--networks", type=Path, default=Path("../shared/networks"))
+    parser.add_argument("--estimate", type=int, action="append", help="so many points of globalemu")
+    parser.add_argument("--uncertainty", type=float, default=0.01, help="for --estimate")
     options, device = parser.parse_args(), simulator.install()
+    if options.estimate:
+        print("Counts from a simulator.\n\n| Points | Launches | Waits |\n|--:|--:|--:|")
+        for n in options.estimate:
+            given = deep.problem(
+                options.networks, "globalemu", options.uncertainty, n, options.seed
+            )
+            print(f"| {' | '.join(_estimate_cells(device, given))} |", flush=True)
+        return
     headings = [*_HEADINGS, *(f"{card.name}, at least" for card in CARDS)]
     print("Counts from a simulator, in float64. The times are a model: nothing ran on a GPU.\n")
     print(f"| Workload | {' | '.join(headings)} |\n|---|{'--:|' * len(headings)}")

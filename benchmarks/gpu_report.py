@@ -4,6 +4,8 @@ python benchmarks/gpu_report.py [--output gpu-report.md] [--workload NAME]
 """
 
 import argparse
+import itertools
+import os
 import subprocess
 import sys
 import tempfile
@@ -16,7 +18,8 @@ import cupy
 cupy.show_config()
 print(cupy.arange(3).sum(), "is the sum of 0, 1 and 2 on the device")"""
 _PYTEST = "-m", "pytest", "-q", "--tb=short"
-_BENCHMARKS = "test_baseline or test_propagate or beside or gamma or bvn or one_point or activation"
+_OF_A_BRIDGE = "test_propagate or beside or test_one_point or estimate_on_a_device"
+_BENCHMARKS = f"{_OF_A_BRIDGE} or test_baseline or gamma or bvn or activation"
 
 
 def _steps(workloads: list[str], results: Path) -> Iterator[tuple[str, list[str]]]:
@@ -24,10 +27,14 @@ def _steps(workloads: list[str], results: Path) -> Iterator[tuple[str, list[str]
     yield "Device", ["-c", _DESCRIBE]
     yield "Installation", ["-m", "rectigauss", "info"]
     yield "Tests", [*_PYTEST, "-m", "gpu or nvrtc", "tests"]
-    for dtype in ("float64", "float32"):
-        options = ["--backend=cupy", f"--dtype={dtype}", f"--results={results / dtype}"]
-        options += [f"--workload={name}" for name in workloads]
-        yield f"Benchmarks in {dtype}", [*_PYTEST, "benchmarks", "-k", _BENCHMARKS, *options]
+    for backend, dtype in itertools.product(("cupy", "torch", "jax"), ("float64", "float32")):
+        options = [f"--backend={backend}", "--device=cuda", f"--dtype={dtype}"]
+        options += [
+            f"--results={results / backend / dtype}",
+            *(f"--workload={x}" for x in workloads),
+        ]
+        chosen = _BENCHMARKS if backend == "cupy" else _OF_A_BRIDGE
+        yield f"{backend} in {dtype}", [*_PYTEST, "benchmarks", "-k", chosen, *options]
 
 
 def write_report(steps: Iterable[tuple[str, list[str]]], output: Path) -> list[str]:
@@ -40,6 +47,8 @@ def write_report(steps: Iterable[tuple[str, list[str]]], output: Path) -> list[s
             run = subprocess.run(
                 [sys.executable, *arguments],
                 cwd=ROOT,
+                # JAX would take most of the memory from the other two libraries.
+                env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false", **os.environ},
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
                 text=True,

@@ -13,6 +13,7 @@ import deep
 import rectigauss as rg
 import rivals
 from conftest import Measure
+from devices import Device
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 kernels = pytest.mark.parametrize("kernel", ["portable", "fused"])
@@ -84,3 +85,16 @@ def test_many_inputs(note: Callable[[str], None]) -> None:
     ratio = np.var(ours, axis=0).mean() / np.var(plain, axis=0).mean()
     assert abs(np.mean(ours, 0) - np.mean(plain, 0)).max() < np.std(plain, 0).max()
     note(f"Width 256, depth 8: the mean's squared error is {ratio:.2f} times plain Sobol points'.")
+
+
+@pytest.mark.parametrize("count", [64, 4096])
+def test_estimate_on_a_device(measure: Measure, device: Device, folder: Path, count: int) -> None:
+    """On the chosen backend. The call has waited for its device when it returns."""
+    model, points, std = deep.problem(folder, "globalemu", 0.01, count, 0)
+    expected = rg.estimate(model, points[:64], std=std).std
+    call = functools.partial(rg.estimate, model, device.put(points), std=device.put(std))
+
+    def error(out: rg.Estimate) -> float:
+        return abs(device.get(out.std)[:64] / expected - 1).max()
+
+    measure(f"{count} points of globalemu", f"estimate on {device.backend}", call, error, 1e-2)

@@ -58,7 +58,8 @@ def _mended(
     """With each point that is not sound computed again in float64, on the host if need be."""
     library, doubtful = batch.library, ~batch.library.to_numpy(sound).reshape(-1)
     wide = batch.in_float64().chosen(np.flatnonzero(doubtful))
-    places = wide.indices(np.maximum(np.cumsum(doubtful) - 1, 0) % wide.size)
+    numbers = np.maximum(np.cumsum(doubtful) - 1, 0) % wide.size
+    places = wide.library.indices(numbers, wide.inputs.like)
     mended = []
     for x, few in zip(results, run_model(task, model, wide, kernel, False, False), strict=True):
         xp = wide.library.xp

@@ -87,6 +87,19 @@ def test_it_lowers_for_cuda_with_full_precision_and_no_callback(jax, rng):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
+def test_with_the_cuda_kernels_it_lowers_to_one_callback(jax, rng, monkeypatch):
+    monkeypatch.setattr(need("rectigauss._libraries.jax.cuda"), "obstacle", lambda *_: None)
+    function = partial(rg.propagate, truth.network(rng, 3, 41, 2), std=1.0, check=False)
+    for each in (function, jax.vmap(function)):
+        traced = jax.jit(each).trace(np.zeros((5, 4, 3)))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert text.count("xla_buffer_python_gpu_callback") == 1
+        assert "dot_general" not in text
+        assert "cmd_buffer" not in text
+        assert "gpu_callback" not in traced.lower(lowering_platforms=("rocm",)).as_text()
+    jax.clear_caches()
+
+
 def test_the_cuda_lowering_has_no_loop_over_terms(jax, rng):
     for p in (12, 60):  # a list of pairs, and a tile
         function = jax.jit(partial(rg.propagate, truth.network(rng, 3, p, 2), std=1.0))

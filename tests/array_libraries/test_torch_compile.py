@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import types
 
 import numpy as np
 import pytest
@@ -68,6 +69,18 @@ def test_every_function_and_its_gradient_compiles_whole(torch, rng, dynamic):
     )
     for x, y in zip(found, expected, strict=True):
         assert_allclose(x.detach(), y.detach(), rtol=1e-11, atol=1e-13)
+
+
+def test_the_operators_keep_out_of_cuda_graphs(torch):
+    for operator in (torch.ops.rectigauss.compute, torch.ops.rectigauss.gradient):
+        assert torch.Tag.cudagraph_unsafe in operator.default.tags
+
+
+def test_rocm_is_not_cuda(torch, monkeypatch):
+    cuda, device = need("rectigauss._libraries.torch.cuda"), torch.device("cuda")
+    assert cuda.is_cuda(device)
+    monkeypatch.setattr(torch.version, "hip", "7.0")
+    assert cuda.engine_for([types.SimpleNamespace(device=device)]).endswith("tensors on ROCm")
 
 
 def test_vmap_over_points_and_over_models(torch, rng, calls):

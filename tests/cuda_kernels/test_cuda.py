@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import libraries
 import rectigauss as rg
 import truth
-from rectigauss import _libraries
 from rectigauss._engines.cuda import module, workspace
+from rectigauss._libraries import cupy as adapter
 
 pytestmark = pytest.mark.gpu
 
@@ -32,8 +32,8 @@ def fresh(cupy, monkeypatch):
     """CuPy's adapter as it is before its first use."""
     from array_api_compat import cupy as xp
 
-    library = _libraries._cupy_library.__wrapped__(xp)
-    monkeypatch.setattr(_libraries, "_cupy_library", lambda xp: library)
+    library = adapter.cupy_library.__wrapped__(xp)
+    monkeypatch.setattr(adapter, "cupy_library", lambda xp: library)
 
 
 def tally(events):
@@ -233,6 +233,36 @@ def test_strided_weights_and_inputs(cupy, rng, dtype, p):
     assert_allclose(plain.cov.get(), call(*arrays).cov, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("kernel", ["fused", "portable"])
+def test_turned_weights_on_another_device_and_streams_of_their_own(cupy, rng, kernel):
+    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(2, 3))
+    with cupy.cuda.Stream(non_blocking=True):
+        turned = rg.MLP([(cupy.asarray(a.T.copy()).T, cupy.asarray(c)) for a, c in model.layers])
+        with cupy.cuda.Device(1), cupy.cuda.Stream(non_blocking=True):
+            found = rg.propagate(turned, cupy.asarray(mean), std=0.3, kernel=kernel).cov.get()
+        del turned
+    assert_allclose(found, rg.propagate(model, mean, std=0.3).cov, rtol=1e-12)
+
+
+@pytest.mark.parametrize(("activation", "p"), [("relu", 7), (rg.LeakyReLU(0.2), 40), ("tanh", 7)])
+@pytest.mark.parametrize("std", [0.3, [0.1, 0.2, 0.3]])
+def test_a_warm_call_can_be_captured(fused, cupy, rng, dtype, activation, p, std):
+    layers, points = truth.network(rng, 3, p, 2).layers, rng.normal(size=(2, 4, 3)).astype(dtype)
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        model = rg.MLP([[cupy.asarray(x, dtype) for x in pair] for pair in layers], activation)
+        mean = cupy.asarray(points[0])
+        stream.begin_capture()
+        try:
+            out = rg.propagate(model, mean, std=std, check=False)
+        finally:
+            graph = stream.end_capture()
+        for x in points:
+            mean.set(x)
+            graph.launch()
+            expected = rg.propagate(rg.MLP(layers, activation), x, std=std)
+            assert_allclose(out.cov.get(), expected.cov, atol=1e-6)
+
+
 def test_the_callers_stream(cupy, rng):
     mu, sigma = rng.normal(size=(4, 100)), truth.covariances(rng, 100)
     with cupy.cuda.Stream(non_blocking=True) as stream:
@@ -308,6 +338,16 @@ def test_the_first_use_is_short(device, fresh, cupy, dtype):
     assert len(set(launched)) == len(module.kernel_names("float"))
     assert tally(events)["module"] <= 1
     assert not tally(events)["product"]
+
+
+def test_a_first_use_under_capture_is_refused_and_forgotten(fresh, cupy):
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        x = cupy.ones(1)
+        stream.begin_capture()
+        with pytest.raises(RuntimeError, match="make one call .* before the capture"):
+            rg.owens_t(x, x)
+        stream.end_capture()
+        assert_allclose(rg.owens_t(0, x, kernel="fused").get(), 0.125)
 
 
 def assert_falls_back(cupy, message):

@@ -28,4 +28,5 @@ def test_each_run_is_a_net_of_its_own():
 def test_draws_are_the_same_however_they_are_asked_for():
     sobol = Sobol(HOST, 3, (5,))
     pieces = [sobol.uniform(*ends) for ends in [(0, 1), (1, 2), (2, 4), (4, 6), (6, 8), (8, 13)]]
+    assert_array_equal(sobol.uniform(3, 70), sobol.uniform(0, 70)[..., 3:])
     assert_array_equal(np.concatenate(pieces, -1), sobol.uniform(0, 13))

@@ -15,6 +15,8 @@ import truth
 from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
 from rectigauss._core.sampling import quantiles
+from rectigauss._core.sampling.rounds import Sampler
+from rectigauss._libraries.numpy import NumpyLibrary
 
 KINDS = [
     ["relu"] * 3,
@@ -106,6 +108,8 @@ def test_every_library(name, monkeypatch, dtype):
     given = dict(std=std.astype(dtype), coverage=0.9)
     out = library.estimate(model, points.astype(dtype), **given)
     on_kernel = library.kernel == "fused" and "cupy" not in name
+    if "cupy" in name:  # a device takes longer rounds, and so does NumPy if it seems to be one
+        monkeypatch.setattr(NumpyLibrary, "room", lambda *_: 1)
     expected = rg.estimate(
         model, points, std=std, coverage=0.9, kernel="fused" if on_kernel else "portable"
     )
@@ -114,6 +118,25 @@ def test_every_library(name, monkeypatch, dtype):
     assert_array_equal(out.draws, expected.draws)
     for x, y in zip(out, expected, strict=True):
         assert_allclose(x, y, atol=1e-11 if dtype == np.float64 else 2e-5)
+
+
+@pytest.mark.gpu
+def test_a_device_takes_all_points_at_once_and_waits_once_a_round(device, cupy, monkeypatch, rng):
+    rounds, one_round = [], Sampler._round
+    monkeypatch.setattr(
+        Sampler,
+        "_round",
+        lambda *given: (rounds.append(len(given[1].places)), one_round(*given))[1],
+    )
+    model, others = truth.network(rng, 1, 1, 1, 1, activation="tanh"), set()
+    for n, draws in ((1, 256), (300, 256), (2, 4096)):
+        points, _ = cupy.zeros((n, 1)), rg.owens_t(cupy.ones(1), 1)
+        rounds.clear()
+        with device.recording(instructions=False) as events:
+            rg.estimate(model, points, std=0.01, min_draws=draws)
+        assert rounds == [n] * (1 if draws == 256 else 3)
+        others.add(sum(event.kind == "wait" for event in events) - len(rounds))
+    assert len(others) == 1
 
 
 def rare_event():

@@ -98,14 +98,9 @@ class Batch:
         arrays = {name: wide.adopt(x) for name, x in self.arrays.items()}
         return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
 
-    def indices(self, numbers: Array) -> Array:
-        """NumPy's integers, as this library's on the device of the batch."""
-        library, like = self.library, self.inputs.like
-        return library.from_numpy(numbers, library.arange(0, like).dtype, library.device(like))
-
     def chosen(self, numbers: Array) -> "Batch":
         """These points along one axis. They count through the leading axes, in a NumPy array."""
-        library, index, arrays = self.library, self.indices(numbers), {}
+        library, index, arrays = self.library, self.library.indices(numbers, self.inputs.like), {}
         for name in self.arrays:
             x = self._per_point(name)
             own = index if x.lookup is None else library.xp.take(x.lookup, index)

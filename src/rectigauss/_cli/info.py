@@ -5,12 +5,17 @@ import importlib.util
 import itertools
 from collections.abc import Iterator
 from importlib import metadata
+from typing import Any
+
+import numpy as np
 
 from .. import __version__
 from .._engines import cpu
+from .._libraries.bridge import borrowed_cupy
 from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact, widths
 from .._predictors import Predictor
+from .._special import owens_t
 from . import output
 from .model import loaded
 
@@ -22,6 +27,38 @@ def _version(module: str) -> str:
         for distribution in metadata.distributions(name=name):
             return distribution.version
     return "installed"
+
+
+def _cuda_array(module: str) -> Any:
+    library, ones = importlib.import_module(module), np.ones(1, np.float32)
+    if module == "jax":
+        return library.device_put(ones, library.local_devices(backend="cuda")[0])
+    return library.asarray(ones, **({"device": "cuda"} if module == "torch" else {}))
+
+
+def _on_cuda(module: str) -> str:
+    """What a small call does there."""
+    if isinstance(library := borrowed_cupy(), str):
+        return f"portable, since {library}"
+    try:
+        library.cupy.cuda.runtime.getDeviceCount()
+        x = _cuda_array(module)
+    except Exception as error:  # each library has its own kind
+        return f"no device ({str(error).strip().splitlines()[0]})"
+    try:
+        owens_t(x, x, kernel="fused")
+    except (ValueError, RuntimeError) as error:
+        return f"portable, since {str(error).rpartition('was asked for, but ')[2]}"
+    return "fused"
+
+
+def _engines(module: str) -> Iterator[str]:
+    if module == "dask":
+        yield "as the library of its blocks"
+    if module in ("numpy", "jax", "torch"):
+        yield f"on the CPU: {'portable' if isinstance(cpu_engine(), str) else 'fused'}"
+    if module in ("jax", "torch", "cupy"):
+        yield f"on CUDA: {_on_cuda(module)}"
 
 
 def _installation() -> Iterator[str]:
@@ -37,6 +74,8 @@ def _installation() -> Iterator[str]:
     yield "backends:"
     for module in ("numpy", "jax", "torch", "cupy", "dask"):
         yield f"  {module}: {_version(module)}"
+        if importlib.util.find_spec(module) is not None:
+            yield from (f"    {line}" for line in _engines(module))
 
 
 def _description(model: Predictor) -> Iterator[str]:

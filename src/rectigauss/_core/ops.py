@@ -42,6 +42,10 @@ class Ops:
         """Entries of the arrays that are to stay in a cache together."""
         return min(self.block, 2**20)
 
+    def room(self, like: Array) -> int:
+        """On a device, the entries that each of a few dozen arrays may have. On a host, 0."""
+        return 0
+
     def using(self, kernels: Mapping[str, Callable[..., Array]]) -> Self:
         """A copy in which these functions give the values of the rules that they are named for."""
         other = copy.copy(self)
@@ -71,6 +75,10 @@ class Ops:
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         """A NumPy array or a plain number as an array of this library."""
         return self.xp.asarray(x, dtype=dtype, device=device)
+
+    def indices(self, numbers: Array, like: Array) -> Array:
+        """NumPy's integers, as this library's on the device of `like`."""
+        return self.xp.asarray(numbers, device=self.device(like))
 
     def to_numpy(self, x: Array) -> Array:
         """The values of x on the host. It waits for a device."""
@@ -115,6 +123,10 @@ class Ops:
         shape = list(x.shape)
         shape[axis] = index.shape[axis]
         return self.xp.take_along_axis(x, self.xp.broadcast_to(index, tuple(shape)), axis=axis)
+
+    def rows(self, x: Array, index: Array) -> Array:
+        """Those along the first axis that `index` names, which has no negative entry."""
+        return self.xp.take(x, index, axis=0)
 
     def sign(self, negative: Array, like: Array) -> Array:
         """-1 where `negative` holds and 1 elsewhere, with no derivative."""

@@ -15,3 +15,10 @@ def mapped(function: Callable[..., Array], first: Tree, *others: Tree) -> Tree:
     branches: Any = zip(first, *others, strict=True)
     kind: Any = type(first)
     return getattr(kind, "_make", kind)(mapped(function, *branch) for branch in branches)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """Its arrays, in order."""
+    found: list[Any] = []
+    mapped(found.append, tree)
+    return found

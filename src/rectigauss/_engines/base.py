@@ -1,9 +1,10 @@
 """What every engine offers."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from .._core.activations.base import Activation
+from .._core.exact import validity
 from .._core.exact.between import Side, between
 from .._core.exact.layer import Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
@@ -17,8 +18,8 @@ class Footprint(NamedTuple):
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
     units: int = 1  # of the widest hidden layer
     activations: tuple[Activation, ...] = ()
-    most_points: int | None = None  # of a block, for a task whose steps depend on values
-    whole: bool = True  # whether the CPU kernels take a block in one step, however large
+    most_points: int | None = None  # of a block on a host, where the steps depend on values
+    whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take
 
 
 class Engine(ABC):
@@ -31,6 +32,19 @@ class Engine(ABC):
     @abstractmethod
     def block_size(self, footprint: Footprint, points: Points) -> int:
         """The most of these points to hand over at once."""
+
+    def writing_to(self, buffers: Arrays) -> Self:
+        """An engine that may write results straight into those buffers that have their shapes."""
+        return self
+
+    def check(self, form: str, x: Array) -> Array:
+        """Whether each row of one form of uncertainty is valid: "std", "cov" or "corr"."""
+        if form == "std":
+            return ~self.ops.xp.any(validity.negative(x), axis=-1)
+        valid = self.valid_input(x)
+        if form == "corr":
+            valid = valid & ~self.ops.xp.any(validity.off_unit(self.ops.diagonal(x)), axis=-1)
+        return valid
 
     @abstractmethod
     def valid_input(self, matrices: Array) -> Array:

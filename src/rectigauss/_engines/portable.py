@@ -15,7 +15,8 @@ class PortableEngine(Engine):
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
         if footprint.most_points:
-            return footprint.most_points
+            room = self.ops.room(points.like) if footprint.whole else 0
+            return max(footprint.most_points, room // footprint.entries)
         cost = max((activation.cost for activation in footprint.activations), default=1)
         tile = cost * core.tiling(self.ops, footprint.units)[1] ** 2
         return max(1, self.ops.block // max(tile, footprint.entries // 32))

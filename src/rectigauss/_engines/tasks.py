@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
-from .._core.exact import offsets, validity
+from .._core.exact import offsets
 from .._core.exact.layer import Affine, Gaussian, HiddenLayer, widths
 from .._core.ops import Array, Arrays
 from .._core.special import bivariate, owen
@@ -80,16 +80,7 @@ class Check(Task):
         return Footprint(entries=8 * entries, passed=entries)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        (x,), ops = arguments, engine.ops
-        if self.form == "std":
-            return (~ops.xp.any(validity.negative(x), axis=-1),)
-        valid = engine.valid_input(x)
-        if self.form == "corr":
-            valid = valid & ~ops.xp.any(validity.off_unit(ops.diagonal(x)), axis=-1)
-        return (valid,)
-
-
-CHECKS = {form: Check(form) for form in ("std", "cov", "corr")}
+        return (engine.check(self.form, arguments[0]),)
 
 
 @dataclass(frozen=True)

@@ -15,13 +15,6 @@ from .numpy import NUMPY
 
 
 @functools.cache
-def _cupy_library(xp: Any) -> Library:
-    from .cupy import CupyLibrary
-
-    return CupyLibrary(importlib.import_module("cupy"), xp)
-
-
-@functools.cache
 def _generic_library(xp: Any) -> Library:
     return Library(xp, xp.__name__)
 
@@ -41,7 +34,9 @@ def library_of(x: Array) -> Library | None:
 
         return JAX
     if compat.is_cupy_array(x):
-        return _cupy_library(compat.array_namespace(x))
+        from .cupy import cupy_library
+
+        return cupy_library(compat.array_namespace(x))
     if compat.is_dask_array(x):
         from .dask import DASK
 

@@ -11,11 +11,12 @@ from .._core.ops import Array, Arrays, Ops
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
-from .._engines.tasks import CHECKS, Task
+from .._engines.tasks import Check, Task
 
+MOST_FILLED = 256  # entries of plain numbers that a call under capture may hold in one argument
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
-    "one hidden layer and of `activation_moments`"
+    "one hidden layer and of `activation_moments`, on the CPU"
 )
 
 
@@ -113,7 +114,7 @@ class Library(Ops):
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
         """Whether each row of each form of uncertainty is valid."""
         return [
-            self.run(CHECKS[form], Points((PerPoint(self.detach(rows)),)), kernel)[0]
+            self.run(Check(form), Points((PerPoint(self.detach(rows)),)), kernel)[0]
             for form, rows in forms.items()
         ]
 
@@ -171,6 +172,18 @@ class Library(Ops):
     def concatenate(self, pieces: Iterator[Arrays]) -> Arrays:
         """`join` for arrays that must not be written."""
         return tuple(self.xp.concat(parts, axis=0) for parts in zip(*pieces, strict=True))
+
+
+def filled(target: Array, x: Array, fill: Callable[[Array, Any], Any]) -> Array:
+    """Sets each entry by a launch, since a CUDA graph cannot hold an upload of what may be gone."""
+    for index in np.ndindex(x.shape):
+        fill(target[(*index, ...)], x[index].item())
+    return target
+
+
+def device_room(free_bytes: int) -> int:
+    """`Ops.room` on a device. It is a power of 2, so that it seldom changes between calls."""
+    return 1 << min(28, max(1, free_bytes // 256).bit_length() - 1)
 
 
 def no_fused_kernel(reason: str) -> ValueError:

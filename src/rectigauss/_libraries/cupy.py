@@ -1,6 +1,8 @@
 """CuPy: the CUDA driver once it has proved itself on the device, and else the portable core."""
 
 import contextlib
+import functools
+import importlib
 import threading
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +14,7 @@ from .._core.ops import Array, Arrays
 from .._engines import cuda
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
-from .base import Library
+from .base import MOST_FILLED, Library, device_room, filled
 from .numpy import NUMPY
 
 _OLDEST = 14
@@ -44,7 +46,7 @@ class CupyLibrary(Library):
             _SETTLE_CONSTANTS,
             "rectigauss_settle_constants",
         )
-        self._found: dict[tuple[int, Any], Engine | str] = {}
+        self._found: dict[tuple[int, Any], cuda.CudaEngine | str] = {}
         self._warned: set[tuple[int, Any]] = set()
         self._lock = threading.Lock()
 
@@ -52,16 +54,30 @@ class CupyLibrary(Library):
     def block(self) -> int:  # type: ignore[override]
         return max(1, min(2**22, cuda.free_bytes(self.cupy) // 4096))
 
+    def room(self, like: Array) -> int:
+        return device_room(cuda.free_bytes(self.cupy))
+
     def has_float64(self, device: Any) -> bool:
         return True
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        if x.device != device:
+            # CuPy orders this copy neither after the work that makes its source, nor before the
+            # release of that source.
+            with x.device:
+                source = self.cupy.asarray(x, order="C")
+                self.wait(source)
+            with device:
+                self.wait(x := source.copy())
         with device:
-            return (x if x.device == device else x.copy()).astype(dtype, copy=False)
+            return x.astype(dtype, copy=False)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         x = np.asarray(x, dtype)
-        with device:  # CuPy would launch a kernel to fill an array without axes
+        with device:
+            if x.size <= MOST_FILLED and self.cupy.cuda.get_current_stream().is_capturing():
+                return filled(self.cupy.empty(x.shape, dtype), x, self.cupy.ndarray.fill)
+            # CuPy would launch a kernel to fill an array without axes.
             return self.cupy.asarray(x if x.ndim else x[None]).reshape(x.shape)
 
     def to_numpy(self, x: Array) -> Array:
@@ -110,7 +126,7 @@ class CupyLibrary(Library):
         self.wait(flags[0])
         return all(x.all() for x in copies)
 
-    def settle_constants(self, std: Array, corr: Array) -> Arrays | None:
+    def settle_constants(self, std: Array, corr: Array) -> Arrays:
         cupy, diagonal = self.cupy, self.diagonal(corr)
         std, own = cupy.broadcast_arrays(std, diagonal)
         _, row, column = cupy.broadcast_arrays(corr, diagonal[..., :, None], diagonal[..., None, :])
@@ -119,17 +135,27 @@ class CupyLibrary(Library):
         self._settle_constants(std, own, corr, row, column, *sizes, *results, size=max(sizes[:2]))
         return results
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
-        like = points.like
-        key = self.device(like).id, like.dtype
+    def proved(self, device: int, dtype: Any) -> cuda.CudaEngine | str:
+        """The engine, or the reason why there is none. The first use tries it."""
         with self._lock:
-            if key not in self._found:
-                self._found[key] = cuda.load(self.cupy, self, NUMPY, like)
-        found = self._found[key]
-        if isinstance(found, str):
+            if (device, dtype) not in self._found:
+                with self.cupy.cuda.Device(device):
+                    if self.cupy.cuda.get_current_stream().is_capturing():
+                        raise RuntimeError(cuda.FIRST_USE)
+                    self._found[device, dtype] = cuda.load(self.cupy, self, NUMPY, dtype)
+            return self._found[device, dtype]
+
+    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+        key = self.device(points.like).id, points.like.dtype
+        if isinstance(found := self.proved(*key), str):
             if required:
                 raise RuntimeError(found)
             if key not in self._warned:
                 self._warned.add(key)
                 warnings.warn(f"{found}; using the portable core", RuntimeWarning, stacklevel=2)
         return found
+
+
+@functools.cache
+def cupy_library(xp: Any) -> CupyLibrary:
+    return CupyLibrary(importlib.import_module("cupy"), xp)

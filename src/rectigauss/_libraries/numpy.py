@@ -12,7 +12,7 @@ from .._engines import cpu
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
-from .._engines.tasks import CHECKS, Task
+from .._engines.tasks import Check, Task
 from .base import Library, block_size, run_block
 
 _CACHED = 2**15  # entries of each of three arrays
@@ -116,9 +116,9 @@ class NumpyLibrary(Library):
         engine, flags = self.engine(_NO_POINTS, kernel), list[Array]()
         for form, rows in forms.items():
             if len(rows) == 1:  # which needs no blocks
-                flags += CHECKS[form].compute(engine, (), (rows,))
+                flags.append(engine.check(form, rows))
             else:
-                flags += self.run_on(engine, CHECKS[form], Points((PerPoint(rows),)))
+                flags += self.run_on(engine, Check(form), Points((PerPoint(rows),)))
         return flags
 
     def all_true(self, flags: Sequence[Array]) -> bool:

@@ -15,7 +15,8 @@
 It does not model SASS, time, or the error of the hardware's approximate instructions.
 """
 
+from . import tensors
 from .device import Counts, Device, Event
 from .runtime import install
 
-__all__ = ["Counts", "Device", "Event", "install"]
+__all__ = ["Counts", "Device", "Event", "install", "tensors"]

@@ -56,10 +56,9 @@ class Device:
         self._records: list[list[Event]] = []
         self._lock = threading.RLock()
         self._sizes: dict[int, int] = {}
-        self._modules: dict[int, ctypes.CDLL] = {}
-        self._argument_sizes: dict[str, list[int]] = {}  # of each kernel
+        self._modules: dict[int, tuple[ctypes.CDLL, dict[str, list[int]]]] = {}
         self._pinned: dict[int, ctypes.Array[ctypes.c_char]] = {}
-        self._names: dict[int, str] = {}  # of the kernels, by their addresses
+        self._kernels: dict[int, tuple[str, list[int]]] = {}  # a name, and the sizes of arguments
         machine = self._machine = translation.load_machine()
         pointer, size = ctypes.c_void_p, ctypes.c_size_t
         machine.allocate.argtypes, machine.allocate.restype = [size], pointer
@@ -77,13 +76,15 @@ class Device:
         self._counting = ctypes.c_int.in_dll(machine, "counting")
 
     @contextlib.contextmanager
-    def recording(self) -> Iterator[list[Event]]:
-        """What happens meanwhile. Instructions are counted only then."""
+    def recording(self, instructions: bool = True) -> Iterator[list[Event]]:
+        """What happens meanwhile. Instructions are counted only then, if they are wanted."""
         self._records.append([])
+        self._counting.value = instructions
         try:
             yield self._records[-1]
         finally:
             self._records.pop()
+            self._counting.value = False
 
     def note(self, event: Event) -> None:
         for record in self._records:
@@ -134,7 +135,7 @@ class Device:
             self.streams.wait(stream, event)
 
     def copy(self, target: int, source: int, size: int, stream: int, across: bool = False) -> None:
-        """Pinned memory holds zeros until the host has waited. A copy to other host memory waits."""
+        """Pinned memory holds zeros until the host has waited. Other copies to the host wait."""
         to_host = not self.holds(target)
         pinned = to_host and any(0 <= target - at < len(x) for at, x in self._pinned.items())
 
@@ -166,21 +167,20 @@ class Device:
         """Returns a handle, which is never 0."""
         self.note(Event("module"))
         module = translation.load_module(ptx)
-        self._argument_sizes |= _argument_sizes(ptx)
-        self._modules[id(module)] = module
+        self._modules[id(module)] = module, _argument_sizes(ptx)
         return id(module)
 
     def find(self, module: int, name: str) -> int:
-        kernel = ctypes.c_char.in_dll(self._modules[module], f"kernel_{c_name(name)}")
-        self._names[ctypes.addressof(kernel)] = name
+        library, sizes = self._modules[module]
+        kernel = ctypes.c_char.in_dll(library, f"kernel_{c_name(name)}")
+        self._kernels[ctypes.addressof(kernel)] = name, sizes[name]
         return ctypes.addressof(kernel)
 
     def launch(
         self, kernel: int, sizes: Sequence[int], shared_bytes: int, stream: int, arguments: int
     ) -> None:
         """`sizes` holds the three of the grid, and then those of a block."""
-        name, packed = self._names[kernel], (ctypes.c_uint32 * 6)(*sizes)
-        lengths = self._argument_sizes[name]
+        (name, lengths), packed = self._kernels[kernel], (ctypes.c_uint32 * 6)(*sizes)
         places = (ctypes.c_void_p * len(lengths)).from_address(arguments)
         # Copies, since a graph runs the kernel later.
         values = [
@@ -191,7 +191,6 @@ class Device:
         def work() -> dict[int, int]:
             table = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
             self._faults[:], self._counts[:] = [0] * len(FAULTS), [*Counts()]
-            self._counting.value = bool(self._records)
             if not self._machine.launch(kernel, packed, shared_bytes, table, self.reverse):
                 self.faults.append(f"impossible launch of {name}")
             found = (f"{x} in {name}" for x, n in zip(FAULTS, self._faults, strict=True) if n)

@@ -44,7 +44,9 @@ def _runtime(device: Device) -> Functions:
     def copy_across(target: int, _: int, source: int, __: int, size: int, stream: int = 0) -> None:
         device.copy(target, source, size, stream, across=True)
 
-    idle = "_ensure_context _deviceEnsurePeerAccess streamQuery eventDestroy eventQuery graphDestroy"
+    idle = (
+        "_ensure_context _deviceEnsurePeerAccess streamQuery eventDestroy eventQuery graphDestroy"
+    )
     return {
         **dict.fromkeys(idle.split(), _nothing),
         **dict.fromkeys(("driverGetVersion", "runtimeGetVersion"), lambda: 13000),

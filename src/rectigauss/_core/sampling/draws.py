@@ -46,11 +46,10 @@ class Sobol:
         return replace(self, seed=(*self.seed, 1))
 
     def uniform(self, start: int, stop: int) -> Array:
-        """Draws `start` to `stop` of each run, (dimension, runs, count), strictly inside (0, 1).
-
-        `start` is a multiple of a power of 2 that is at least the count.
-        """
+        """Draws `start` to `stop` of each run, (dimension, runs, count), strictly inside (0, 1)."""
         xp, (directions, points) = self.host.xp, self.scrambled()
+        if start < (middle := start + (start & -start)) < stop:  # where a higher bit changes
+            return xp.concat([self.uniform(start, middle), self.uniform(middle, stop)], axis=-1)
         for bit in range(start.bit_length()):
             if start >> bit & 1:
                 points = points ^ directions[..., bit : bit + 1]

@@ -34,9 +34,9 @@ class Integrand(ABC):
     entries = 2**19  # of the draws, or of the outputs at those draws, to hand over at once
     partial = False  # whether a draw at which y is not finite may be left out
 
-    def piece_size(self, width: int) -> int:
+    def piece_size(self, width: int, room: int = 0) -> int:
         """The draws of each run to hand over at once, at so many entries each: a power of 2."""
-        return 1 << max(0, (self.entries // RUNS // width).bit_length() - 1)
+        return 1 << max(0, (max(self.entries, room) // RUNS // width).bit_length() - 1)
 
     @abstractmethod
     def outputs(self, ops: Ops, state: Any, z: Array) -> Arrays:

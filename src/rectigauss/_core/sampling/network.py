@@ -87,7 +87,7 @@ class Network(Integrand):
         n, g = state.spread.shape[0], state.control
         width = max(*widths(self.layers)[1:], g.kinks.shape[1], g.curves.shape[1] // 2)
         at = functools.partial(ops.compiled(_at, ops, self.functions), self.layers)
-        return in_tiles(ops, at, state, z, n, max(256, ops.cached // width))
+        return in_tiles(ops, at, state, z, n, max(256, max(ops.cached, ops.room(z)) // width))
 
     def control_cov(self, ops: Ops, state: State) -> Array:
         return state.control_cov

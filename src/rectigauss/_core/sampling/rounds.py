@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..ops import Array, Arrays, Ops
-from ..trees import Tree, mapped
+from ..trees import Tree, leaves, mapped
 from . import covariance, importance, quantiles, sums
 from .distribution import WideNormal
 from .draws import RUNS, Sobol
@@ -78,10 +78,12 @@ class Sampler:
         return mean, covariance.semidefinite(ops, cov, variance), *rest
 
     def _round(self, group: _Group, parts: list[tuple[Array, Arrays]]) -> list[_Group]:
-        """Doubles the draws. The results of points that stop go to `parts`, and the rest go on."""
+        """Adds draws. The results of points that stop go to `parts`, and the rest go on."""
         ops, stopping, rows = self.ops, self.stopping, group.rows
         most = stopping.max_draws // RUNS - group.spent
-        stop, total = min(max(_FIRST, 2 * group.drawn), most), RUNS * group.drawn
+        # On a device an early round costs its launches, however few its draws.
+        growth = 4 if group.drawn < _UNFOCUSED and ops.room(rows.known.forward) else 2
+        stop, total = min(max(_FIRST, growth * group.drawn), most), RUNS * group.drawn
         for z, weights in self._pieces(rows, group.drawn, stop):
             total += z.shape[-1]
             rows = self._with_draws(rows, z, weights, total)
@@ -101,7 +103,9 @@ class Sampler:
     def _pieces(self, rows: _Rows, start: int, stop: int) -> Iterator[Arrays]:
         """z and its weights for draws `start` to `stop` of each run, as many at a time as fit."""
         ops, like, (n, q, k) = self.ops, rows.known.forward, rows.known.linear.shape
-        size = self.integrand.piece_size(max(n * q, (k + 1) * (n if rows.focus else 1)))
+        size = self.integrand.piece_size(
+            max(n * q, (k + 1) * (n if rows.focus else 1)), ops.room(like)
+        )
         draws = self.draws.for_a_focus() if rows.focus else self.draws
         for first in range(start, stop, size):
             arrays = weighted_draws(draws, self.distribution, first, min(stop, first + size))
@@ -159,7 +163,8 @@ class Sampler:
         return self._indexed(tree, host.concat([index, padding]))
 
     def _indexed(self, tree: Tree, index: Array) -> Tree:
-        return self.ops.compiled(_indexed, self.ops)(tree, index)
+        like = leaves(tree)[0]
+        return self.ops.compiled(_indexed, self.ops)(tree, self.ops.indices(index, like))
 
     def _chosen(self, group: _Group, which: Array) -> list[_Group]:
         """The group of these points, if there are any."""
@@ -184,9 +189,7 @@ def result_shapes(q: int, coverage: float | None) -> list[tuple[int, ...]]:
 
 
 def _indexed(ops: Ops, tree: Tree, index: Array) -> Tree:
-    return mapped(
-        lambda x: ops.xp.take(x, ops.xp.asarray(index, device=ops.device(x)), axis=0), tree
-    )
+    return mapped(lambda x: ops.rows(x, index), tree)
 
 
 def _added(

@@ -2,6 +2,17 @@
 
 from .engine import CudaEngine
 from .memory import free_bytes
-from .trial import load
+from .scratch import obstacle, scratch_bytes
+from .trial import FIRST_USE, Run, bridge_fault, guarded, load
 
-__all__ = ["CudaEngine", "free_bytes", "load"]
+__all__ = [
+    "FIRST_USE",
+    "CudaEngine",
+    "Run",
+    "bridge_fault",
+    "free_bytes",
+    "guarded",
+    "load",
+    "obstacle",
+    "scratch_bytes",
+]

@@ -1,7 +1,8 @@
 """The engine on the CUDA kernels."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 from ..._core.activations.base import Activation
 from ..._core.exact import validity
@@ -23,6 +24,12 @@ class CudaEngine(Engine):
         self.ops = with_fused_rules(cupy_ops, self._driver.map_elements)
         self._core = PortableEngine(self.ops)
 
+    def writing_to(self, buffers: Arrays) -> Self:
+        other = copy.copy(self)
+        other._driver = copy.copy(self._driver)
+        other._driver.buffers = buffers
+        return other
+
     def block_size(self, footprint: Footprint, points: Points) -> int:
         fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)
         if footprint.most_points or not fused:
@@ -33,7 +40,7 @@ class CudaEngine(Engine):
         return points.size if in_place else max(1, budget(self._cupy) // (32 * footprint.passed))
 
     def judge(self, forms: Mapping[str, Array]) -> list[Array]:
-        """What `Check` says of "std" and of "cov" or "corr", in one launch."""
+        """What `check` says of "std" and of "cov" or "corr", in one launch."""
         size = next(iter(forms.values())).shape[1]
         rules = MatrixRules(
             validity.INPUT,
@@ -43,6 +50,9 @@ class CudaEngine(Engine):
         matrices = forms.get("cov", forms.get("corr"))
         of_std, of_matrices = self._driver.validity(forms.get("std"), matrices, rules)
         return [of_std if form == "std" else of_matrices for form in forms]
+
+    def check(self, form: str, x: Array) -> Array:
+        return self.judge({form: x})[0]
 
     def valid_input(self, matrices: Array) -> Array:
         return self.judge({"cov": matrices})[0]

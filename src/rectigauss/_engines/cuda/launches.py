@@ -38,12 +38,33 @@ def _count(x: Array | None) -> int:
     return 0 if x is None else x.shape[0]
 
 
+def network_arrays(
+    m: int, p: int, q: int, scale: bool, matrix: bool
+) -> tuple[dict[str, Shape], dict[str, Shape]]:
+    """The shapes of what a point needs for Sigma, which points may share, and of the rest."""
+    spread: dict[str, Shape] = {"variance": (p,)}
+    own: dict[str, Shape] = {"sloped": (q, p), "z": (segments(p) * q, p), "jacobian": (q, m)}
+    if scale:
+        spread["left"] = m, p
+    if matrix:
+        spread["right"], own["spread_jacobian"] = (m, p), (q, m)
+    return spread, own
+
+
 class Driver:
     def __init__(self, cupy: Any, dtype: Any) -> None:
         self._cupy, self._dtype, self._module = cupy, dtype, Module(cupy, dtype)
+        self.buffers: Arrays = ()  # for the results, where they have those shapes
 
     def _empty(self, *shape: int) -> Array:
         return self._cupy.empty(shape, self._dtype)
+
+    def _results(self, shapes: list[Shape], given: Array) -> Arrays:
+        """The buffers cannot take them while they hold what is `given`, from an earlier layer."""
+        buffers = self.buffers[: len(shapes)]
+        if [x.shape for x in buffers] == shapes and address(buffers[0]) != address(given):
+            return buffers
+        return tuple(self._empty(*shape) for shape in shapes)
 
     def network(
         self,
@@ -56,12 +77,7 @@ class Driver:
     ) -> Arrays:
         (a, c), (b, d) = ((weights[None], bias[None]) for weights, bias in (first, last))
         (_, m, p), q, n = a.shape, b.shape[-1], max(map(_count, inputs))
-        spread: dict[str, Shape] = {"variance": (p,)}
-        own = {"sloped": (q, p), "z": (segments(p) * q, p), "jacobian": (q, m)}
-        if inputs.scale is not None:
-            spread["left"] = m, p
-        if inputs.matrix is not None:
-            spread["right"], own["spread_jacobian"] = (m, p), (q, m)
+        spread, own = network_arrays(m, p, q, inputs.scale is not None, inputs.matrix is not None)
         shared = n > 1 and max(_count(inputs.scale), _count(inputs.matrix)) == 1
         shapes = own if shared else own | spread
         room = Workspace(self._cupy, self._dtype, activation, n, p, shapes, compacted=True)
@@ -71,7 +87,7 @@ class Driver:
         fixed = views(left, arrays.get("right", left), arrays["variance"], arrays["sloped"])
         fixed += views(arrays["z"], jacobian, arrays.get("spread_jacobian", jacobian))
         sizes = [(m, q), (m, q), (q,)] if is_budget else [(q,), (q, q)]
-        results = tuple(self._empty(n, *size) for size in sizes)
+        results = self._results([(n, *size) for size in sizes], inputs.mean)
         targets = (None, None, *results) if is_budget else (*results, None, None, None)
         sound = self._cupy.empty(n, bool) if judged else None
 
@@ -91,7 +107,7 @@ class Driver:
 
     def moments(self, activation: PiecewiseLinear | Smooth, mu: Array, sigma: Array) -> Arrays:
         n, p = max(mu.shape[0], sigma.shape[0]), mu.shape[1]
-        results = self._empty(n, p), self._empty(n, p, p)
+        results = self._results([(n, p), (n, p, p)], mu)
         room = Workspace(self._cupy, self._dtype, activation, n, p, {}, compacted=False)
         for points in room.chunks():
             count = points.stop - points.start

@@ -2,13 +2,21 @@
 
 from typing import Any
 
-_LEAST_UNDER_OTHER_ALLOCATORS = 2**30
+_LEAST_WHERE_UNKNOWN = 2**30
 
 
 def free_bytes(cupy: Any) -> int:
-    pool, (free, _) = cupy.get_default_memory_pool(), cupy.cuda.runtime.memGetInfo()
+    pool = cupy.get_default_memory_pool()
+    capturing = cupy.cuda.get_current_stream().is_capturing()  # then the device may not be asked
+    free = _LEAST_WHERE_UNKNOWN if capturing else cupy.cuda.runtime.memGetInfo()[0]
     if cupy.cuda.get_allocator() != pool.malloc:
         # The pools of RMM and PyTorch keep what they have taken, so the device looks full.
-        return max(free, _LEAST_UNDER_OTHER_ALLOCATORS)
+        return max(free, _LEAST_WHERE_UNKNOWN)
     free += pool.free_bytes()
     return min(free, limit - pool.used_bytes()) if (limit := pool.get_limit()) else free
+
+
+def usable_bytes(cupy: Any) -> int:
+    """For a workspace: most of a buffer that was set aside for it, or half of what is free."""
+    largest_gap = getattr(cupy.cuda.get_allocator(), "largest_gap", None)
+    return largest_gap() * 7 // 8 if largest_gap else free_bytes(cupy) // 2

@@ -7,19 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.activations.base import Activation
 from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.activations.smooth import Smooth
 from ..._core.ops import Array
-from .memory import free_bytes
+from .memory import usable_bytes
 from .module import THREADS, Fields, address
 
 _SIDE = 32  # kSide
 _SPREAD_COLUMNS = 64  # kSpreadColumns
 _MOST_SEGMENTS = 16
+_MOST_KNOTS = 2
 _COMMON_PLANES, _HINGE_PLANES, _HINGE_TERMS = 4, 24, 39  # kOwnPlanes, and Kinks' kPlanes and kTerms
 _SMOOTH_PLANES = 4 + 512 + 129  # Smooth's kSeries, its terms, and their remainders
 _MOST_BYTES = 2**31  # which also keeps every place within an int
 _BLOCKS_A_MULTIPROCESSOR = 4
+_MOST_MULTIPROCESSORS = 256
 
 
 class Stage(enum.IntFlag):
@@ -31,7 +34,7 @@ class Stage(enum.IntFlag):
 
 def budget(cupy: Any) -> int:
     """The bytes that a workspace may take."""
-    return min(_MOST_BYTES, free_bytes(cupy) // 2)
+    return min(_MOST_BYTES, usable_bytes(cupy))
 
 
 def resident_blocks(cupy: Any) -> int:
@@ -45,6 +48,23 @@ def _group(p: int) -> int:
     """The most points for a block. A thread takes a unit, and then two rows and two columns."""
     couples = math.ceil(p / 2)
     return THREADS // max(p, couples * (couples + 1) // 2) if p <= _SIDE else 1
+
+
+def most_slots(n: int, p: int) -> int:
+    """How many of n points a workspace may hold, on any device."""
+    resident = _BLOCKS_A_MULTIPROCESSOR * _MOST_MULTIPROCESSORS * _group(p)
+    return min(n + _group(p), resident) if p <= _SIDE else n
+
+
+def _planes(activation: Activation) -> int:
+    if isinstance(activation, PiecewiseLinear):
+        return _COMMON_PLANES + len(activation.knots) * _HINGE_PLANES
+    return _COMMON_PLANES + _SMOOTH_PLANES
+
+
+def entries_a_point(activation: Activation, p: int, own: Mapping[str, tuple[int, ...]]) -> int:
+    rounded = len(activation.knots) * _HINGE_TERMS if isinstance(activation, PiecewiseLinear) else 0
+    return p * (_planes(activation) + rounded) + sum(map(math.prod, own.values()))
 
 
 class Workspace:
@@ -64,16 +84,15 @@ class Workspace:
         compacted: bool,
     ) -> None:
         self._n, self._p, self._small = n, p, p <= _SIDE
+        table = np.zeros((_MOST_KNOTS, 4), dtype)
         if isinstance(activation, PiecewiseLinear):
             self.family, knots = "Kinks", len(activation.hinges)
-            self._table = cupy.asarray(np.array(activation.hinges, dtype))
-            self._activation: Fields = [address(self._table), knots, 0, 0, 0.0, 0.0, 0.0]
-            planes = _COMMON_PLANES + knots * _HINGE_PLANES
+            table[:knots], mixture = activation.hinges, [0, 0, 0.0, 0.0, 0.0]
         else:
-            self.family, knots, planes = "Smooth", 0, _COMMON_PLANES + _SMOOTH_PLANES
-            shape, logistic, *numbers = activation.mixture
-            self._activation = [0, 0, int(shape), int(logistic), *map(float, numbers)]
-        entries = p * (planes + knots * _HINGE_TERMS) + sum(map(math.prod, own.values()))
+            self.family, knots, (shape, logistic, *numbers) = "Smooth", 0, activation.mixture
+            mixture = [int(shape), int(logistic), *map(float, numbers)]
+        self._activation: Fields = [*table.ravel().view(np.int64).tolist(), knots, *mixture]
+        planes, entries = _planes(activation), entries_a_point(activation, p, own)
         affordable = max(1, budget(cupy) // (entries * dtype.itemsize))
         self._group = min(n, affordable, _group(p))
         groups = min(math.ceil(n / self._group), resident_blocks(cupy) if self._small else n)

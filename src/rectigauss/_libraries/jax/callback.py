@@ -13,39 +13,47 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from ..._core.ops import Array, Arrays
 from ..._engines.backward import gradients
+from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import PerPoint, Points
 from ..._engines.tasks import Task
+from ..base import Library, block_size
 from ..numpy import NUMPY
 
 _COPIED_ENTRIES = 2**22  # of the results, which may be copied to JAX a block at a time
 
 
-def _flattened(points: Points, batch: tuple[int, ...]) -> Points:
+def _flattened(library: Library, points: Points, batch: tuple[int, ...]) -> Points:
     """With the axes of vmap made points, for weights that do not vary along them."""
     first = (0,) * (len(batch) - 1)
     return Points(
-        tuple(x and x.folded(NUMPY, batch) for x in points.arguments),
+        tuple(x and x.folded(library, batch) for x in points.arguments),
         tuple((a[first], c[first]) for a, c in points.layers),
     )
 
 
-def _fill(
-    engine: CpuEngine, task: Task, points: Points, depth: int, results: Sequence[Array]
+def fill(
+    library: Library,
+    engine: Engine,
+    task: Task,
+    points: Points,
+    depth: int,
+    results: Sequence[Array],
 ) -> None:
     """`depth` counts the axes that vmap has put before those of every array."""
     batch = results[0].shape[: depth + 1]
     if any(size > 1 for layer in points.layers for x in layer for size in x.shape[:depth]):
         for n in range(batch[0]):  # one model at a time
             one = points.with_arrays(x[n % len(x)] for x in points.arrays())
-            _fill(engine, task, one, depth - 1, [x[n] for x in results])
+            fill(library, engine, task, one, depth - 1, [x[n] for x in results])
         return
-    points = _flattened(points, batch)
+    points = _flattened(library, points, batch)
     results = [x.reshape(-1, *x.shape[len(batch) :]) for x in results]
     size = max(1, _COPIED_ENTRIES // sum(x[0].size for x in results))
+    size = size if library is NUMPY else block_size(engine, task, points)
     for start in range(0, math.prod(batch), size):
         buffers = tuple(x[start : start + size] for x in results)
-        block = NUMPY.run_on(engine.writing_to(buffers), task, points.part(start, start + size))
+        block = library.run_on(engine.writing_to(buffers), task, points.part(start, start + size))
         for buffer, x in zip(buffers, block, strict=True):
             buffer[...] = x  # which costs nothing if x is that buffer
 
@@ -56,10 +64,10 @@ def _callback(
     points, results = points.converted(np.asarray), [np.asarray(x) for x in results]
     if results[0].size:
         with NUMPY.scope(points.like):
-            _fill(engine, task, points, points.like.ndim - rank, results)
+            fill(NUMPY, engine, task, points, points.like.ndim - rank, results)
 
 
-def _call(callback: Callable[..., None], types: Sequence[Any], *arguments: Any) -> Arrays:
+def call(callback: Callable[..., None], types: Sequence[Any], *arguments: Any) -> Arrays:
     results = buffer_callback(callback, types, vmap_method="expand_dims")(*arguments)
     return varying_like(results, jax.tree.leaves(arguments))
 
@@ -77,11 +85,16 @@ def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
     )
 
 
+def result_types(task: Task, points: Points, batch: tuple[int, ...] = ()) -> list[Any]:
+    like, lead = points.like, (*batch, points.size)
+    shapes = task.shapes(points.layers, like)
+    types = [jax.ShapeDtypeStruct((*lead, *shape), like.dtype) for shape in shapes]
+    return types + [jax.ShapeDtypeStruct(lead, bool)] * task.flagged
+
+
 def on_host(engine: CpuEngine, task: Task, points: Points) -> Arrays:
-    like, n = points.like, points.size
-    types = [jax.ShapeDtypeStruct((n, *s), like.dtype) for s in task.shapes(points.layers, like)]
-    types += [jax.ShapeDtypeStruct((n,), bool)] * task.flagged
-    return _call(functools.partial(_callback, engine, task, like.ndim), types, points)
+    callback = functools.partial(_callback, engine, task, points.like.ndim)
+    return call(callback, result_types(task, points), points)
 
 
 def _add_gradients(
@@ -107,7 +120,7 @@ def _add_gradients(
             one, by, into = ([x[n % len(x)] for x in xs] for xs in (arrays, cotangents, results))
             _add_gradients(engine, task, points.with_arrays(one), tuple(by), wanted, into)
         return
-    flat = _flattened(whole, batch)
+    flat = _flattened(NUMPY, whole, batch)
     flags = points.with_arrays(wanted)
     # Folding may have given an argument a lookup.
     flags = flags._replace(
@@ -143,4 +156,4 @@ def gradients_on_host(
     types = [
         jax.ShapeDtypeStruct(x.shape, x.dtype) for x in itertools.compress(points.arrays(), wanted)
     ]
-    return _call(callback, types, points, cotangents)
+    return call(callback, types, points, cotangents)

@@ -1,4 +1,4 @@
-"""A primitive that leaves the choice between the CPU kernel and the core until it is known.
+"""A primitive that leaves the choice between the kernels and the core until it is known.
 
 Tracing does not tell whether a program will be differentiated, exported, partitioned or compiled
 for a GPU. So the primitive carries both as functions of its arrays, and each of its rules takes
@@ -20,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 
 from ..._core.ops import Array, Arrays
 from ..base import NO_DERIVATIVE, no_fused_kernel
+from . import cuda
 
 PARTITIONED = "the fused kernel cannot take a sharded JAX array, except inside jax.shard_map"
 
@@ -28,19 +29,36 @@ PARTITIONED = "the fused kernel cannot take a sharded JAX array, except inside j
 Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 
+class Cuda(NamedTuple):
+    obstacle: Callable[[], str | None]
+    run: Callable[
+        [Arrays, int], Arrays
+    ]  # takes the arrays, and a number of axes as `Backward` does
+
+
 class Routes(NamedTuple):
-    """Two functions with the same results."""
+    """Functions with the same results: the CPU kernel, the core, and perhaps the CUDA kernels."""
 
     kernel: Callable[..., Arrays]
     core: Callable[..., Arrays]
     required: bool  # whether it is an error to take the core
     backward: Backward | None = None  # that of the kernel
+    cuda: Cuda | None = None
+    missing: str | None = None  # why there is no CPU kernel, which then only gives the types
 
     def taken(self, obstacle: str | None) -> Callable[..., Arrays]:
         """The kernel, unless there is a reason against it."""
         if obstacle and self.required:
             raise no_fused_kernel(obstacle)
         return self.core if obstacle else self.kernel
+
+    def placed(self, platforms: Sequence[str], devices: int) -> Callable[..., Arrays]:
+        """The one for these devices."""
+        if (own := self.cuda) is None or set(platforms) != {cuda.PLATFORM}:
+            return self.taken(placement(platforms, devices) or self.missing)
+        if reason := PARTITIONED if devices > 1 else own.obstacle():
+            return self.taken(f"there is no fused kernel for these JAX arrays on cuda: {reason}")
+        return lambda *arrays: own.run(arrays, 0)
 
 
 _PRIMITIVE, _TANGENT = Primitive("rectigauss"), Primitive("rectigauss_tangent")
@@ -61,8 +79,12 @@ def placement(platforms: Sequence[str], devices: int) -> str | None:
 @_PRIMITIVE.def_impl
 def _without_jit(*arrays: Array, routes: Routes) -> Arrays:
     devices = {device for x in arrays if isinstance(x, jax.Array) for device in x.devices()}
-    platforms = [device.platform for device in devices] or [jax.default_backend()]
-    return routes.taken(placement(platforms, len(devices)))(*arrays)
+    # Both CUDA and ROCm are "gpu" to a device.
+    platforms = [
+        cuda.PLATFORM if device in cuda.devices() else device.platform
+        for device in devices or jax.devices()[:1]
+    ]
+    return routes.placed(platforms, len(devices))(*arrays)
 
 
 @_PRIMITIVE.def_abstract_eval
@@ -78,29 +100,41 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
         )
     else:
         devices = axes.num_devices
-    obstacle = placement(module.platforms, devices)
     if module.lowering_parameters.for_export:
-        obstacle = "an exported JAX program cannot call the fused kernel"
-    return mlir.lower_fun(routes.taken(obstacle), multiple_results=True)(context, *values)
+        function = routes.taken("an exported JAX program cannot call the fused kernel")
+    else:
+        function = routes.placed(module.platforms, devices)
+    return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 
 def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
-    inner = routes.backward
+    inner, own = routes.backward, routes.cuda
 
-    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
-        assert inner is not None
-        moved = tuple(
+    def moved(arrays: Arrays, depth: int) -> Arrays:
+        return tuple(
             jnp.expand_dims(x, depth) if axis is None else jnp.moveaxis(x, depth + axis, depth)
             for x, axis in zip(arrays, axes, strict=True)
         )
-        found = inner(moved, cotangents, wanted, depth + 1)
+
+    def on_cuda(arrays: Arrays, depth: int) -> Arrays:
+        assert own is not None
+        return own.run(moved(arrays, depth), depth + 1)  # with one workspace for the whole batch
+
+    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
+        assert inner is not None
+        found = inner(moved(arrays, depth), cotangents, wanted, depth + 1)
         return tuple(
             jnp.squeeze(x, depth) if axis is None else jnp.moveaxis(x, depth, depth + axis)
             for x, axis in zip(found, itertools.compress(axes, wanted), strict=True)
         )
 
     kernel, core = (jax.vmap(f, in_axes=tuple(axes)) for f in (routes.kernel, routes.core))
-    return Routes(kernel, core, routes.required, inner and backward)
+    return routes._replace(
+        kernel=kernel,
+        core=core,
+        backward=inner and backward,
+        cuda=own and own._replace(run=on_cuda),
+    )
 
 
 def _batch(arrays: Arrays, axes: Sequence[int | None], routes: Routes) -> tuple[Arrays, list[int]]:

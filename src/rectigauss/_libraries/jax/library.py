@@ -1,4 +1,4 @@
-"""JAX: the CPU engine through a callback, or the core as one compiled loop over blocks."""
+"""JAX: a fused engine through a callback, or the core as one compiled loop over blocks."""
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -15,9 +15,9 @@ from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Task
-from ..base import Library, block_size, no_fused_kernel, run_block
+from ..base import Library, block_size, device_room, no_fused_kernel, run_block
 from ..numpy import NUMPY, cpu_engine
-from . import blocks, callback, choice
+from . import blocks, callback, choice, cuda
 
 
 class JaxLibrary(Library):
@@ -30,6 +30,12 @@ class JaxLibrary(Library):
     @property
     def block(self) -> int:  # type: ignore[override]
         return 2**16 if jax.default_backend() == "cpu" else 2**22
+
+    def room(self, like: Array) -> int:
+        device = next(iter(like.devices()))
+        if device.platform == "cpu" or not (memory := device.memory_stats()):
+            return 0
+        return device_room(memory.get("bytes_limit", 0) - memory.get("bytes_in_use", 0))
 
     def has_float64(self, device: Any) -> bool:
         return jax.config.jax_enable_x64
@@ -150,10 +156,12 @@ class JaxLibrary(Library):
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
         if task.stepwise:
             return self._run_stepwise(task, points, kernel)
-        engine, size = self.engine(points, kernel), block_size(_CORE, task, points)
-        if isinstance(engine, CpuEngine):
-            return _on_either(engine, kernel == "fused", task, size, points)
-        return _on_core(task, size, points)
+        found, size = self.fused_engine(points, False), block_size(_CORE, task, points)
+        if found == choice.PARTITIONED and kernel == "fused":
+            raise no_fused_kernel(choice.PARTITIONED)
+        if found == choice.PARTITIONED or kernel == "portable":
+            return _on_core(task, size, points)
+        return _on_either(found, kernel == "fused", task, size, points)
 
     def _run_stepwise(self, task: Task, points: Points, kernel: str) -> Arrays:
         """Eagerly, and where the CPU engine serves, on NumPy views, for which nothing compiles."""
@@ -196,9 +204,9 @@ def _on_core(task: Task, size: int, points: Points) -> Arrays:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def _on_either(engine: CpuEngine, required: bool, task: Task, size: int, points: Points) -> Arrays:
-    """On the CPU engine wherever that turns out to serve, and else on the core."""
-    arrays, layout = jax.tree.flatten(points)
+def _on_either(engine: Any, required: bool, task: Task, size: int, points: Points) -> Arrays:
+    """On a kernel wherever one turns out to serve. `engine` is the CPU's, or why there is none."""
+    (arrays, layout), missing = jax.tree.flatten(points), isinstance(engine, str)
 
     def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
         return callback.gradients_on_host(
@@ -209,7 +217,12 @@ def _on_either(engine: CpuEngine, required: bool, task: Task, size: int, points:
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
         core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
         required=required,
-        backward=backward if engine.has_gradient(task) else None,
+        backward=backward if not missing and engine.has_gradient(task) else None,
+        cuda=choice.Cuda(
+            functools.partial(cuda.obstacle, task, points.like.dtype),
+            lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth),
+        ),
+        missing=engine if missing else None,
     )
     # Transposed, this sums the gradients of what the devices of a shard_map share.
     return choice.choose_later(routes, callback.varying_like(arrays, arrays))

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,25 @@ from array_api_compat import array_namespace
 
 from ..._core.ops import Array, Arrays, Rule
 from ..._core.special import bivariate
+from ..._engines import cuda as cuda_engine
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
-from ..._engines.points import Points
+from ..._engines.points import PerPoint, Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import ForwardPass, Task
-from ..base import NO_DERIVATIVE, Library, block_size, no_fused_kernel, run_block
+from ..base import (
+    MOST_FILLED,
+    NO_DERIVATIVE,
+    Library,
+    block_size,
+    device_room,
+    filled,
+    no_fused_kernel,
+    run_block,
+)
+from ..cupy import CupyLibrary
 from ..numpy import NUMPY, cpu_engine
+from . import cuda
 from .derivatives import (
     AppliedRule,
     Recomputed,
@@ -66,6 +78,12 @@ class TorchLibrary(Library):
     def has_float64(self, device: Any) -> bool:
         return _has_float64(device)
 
+    def room(self, like: Array) -> int:
+        if like.device.type != "cuda":
+            return 0 if self.adaptive else self.block
+        cached = torch.cuda.memory_reserved(like.device) - torch.cuda.memory_allocated(like.device)
+        return device_room(torch.cuda.mem_get_info(like.device)[0] + cached)
+
     def follows(self, x: Array) -> bool:
         return x.ndim == 0 and x.device.type == "cpu"
 
@@ -105,7 +123,18 @@ class TorchLibrary(Library):
         return x.to(device=device, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        return torch.from_numpy(np.array(x, np.float64)).to(dtype).contiguous().to(device)
+        x, on_cuda = np.array(x, np.float64), not self.adaptive and cuda.is_cuda(device)
+        eager = on_cuda and not torch.compiler.is_compiling()
+        if eager and x.size <= MOST_FILLED and cuda.is_capturing(device):
+            return filled(torch.empty(x.shape, dtype=dtype, device=device), x, torch.Tensor.fill_)
+        # CUDA has taken its own copy of memory that is not pinned when this returns.
+        return torch.from_numpy(x).to(dtype).contiguous().to(device, non_blocking=eager)
+
+    def indices(self, numbers: Array, like: Array) -> Array:
+        return torch.from_numpy(numbers).to(like.device, non_blocking=cuda.is_cuda(like.device))
+
+    def rows(self, x: Array, index: Array) -> Array:
+        return x.index_select(0, index)
 
     def host_float64(self) -> Array:
         # torch.compile cannot trace what we do with NumPy's arrays.
@@ -119,7 +148,7 @@ class TorchLibrary(Library):
         return None if torch.compiler.is_compiling() or differentiated(x) else x.stride()
 
     def on_host(self, x: Array) -> bool:
-        return x.device.type == "cpu" and not torch.compiler.is_compiling()
+        return self.adaptive and not torch.compiler.is_compiling()
 
     def traced(self, x: Array) -> bool:
         return torch.compiler.is_compiling() or transformed(x) or x.is_meta
@@ -138,9 +167,33 @@ class TorchLibrary(Library):
         return torch.linalg.cholesky_ex(matrices).info == 0
 
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
-        if points.like.device.type != "cpu":
-            return f"there is no fused kernel for PyTorch tensors on {points.like.device}"
-        return cpu_engine()
+        return cpu_engine() if self.adaptive else cuda.engine_for(points.arrays())
+
+    # The checks on CUDA are CuPy's, which take fewer launches than PyTorch's operations.
+
+    def _can_lend(self, tensors: Sequence[Array]) -> bool:
+        return not (self.adaptive or any(map(self.traced, tensors)))
+
+    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+        if self._can_lend(rows := list(forms.values())):
+            engine = self.engine(Points(tuple(map(PerPoint, rows))), kernel)
+            if isinstance(engine, cuda_engine.CudaEngine):
+                return list(
+                    cuda.call(lambda _, *x: engine.judge(dict(zip(forms, x, strict=True))), rows)
+                )
+        return super().judge(forms, kernel)
+
+    def all_true(self, flags: Sequence[Array]) -> bool:
+        if self._can_lend(flags) and cuda.is_ready(flags):
+            with cuda.lent(flags) as (library, views):
+                return library.all_true(views)
+        return super().all_true(flags)
+
+    def settle_constants(self, std: Array, corr: Array) -> Arrays | None:
+        given = std, corr
+        if self._can_lend(given) and cuda.is_ready(given) and not any(map(differentiated, given)):
+            return cuda.call(CupyLibrary.settle_constants, given)
+        return super().settle_constants(std, corr)
 
     def _run_differentiated(
         self, engine: CpuEngine, task: Task, points: Points, kernel: str
@@ -162,6 +215,13 @@ class TorchLibrary(Library):
         engine = self.engine(points, kernel)
         if isinstance(engine, CpuEngine) and any(map(differentiated, points.arrays())):
             return self._run_differentiated(engine, task, points, kernel)
+        if isinstance(engine, cuda_engine.CudaEngine):
+            derivative = any(map(differentiated, points.arrays()))
+            if not (obstacle := NO_DERIVATIVE if derivative else cuda_engine.obstacle(task)):
+                return cuda.run(engine, task, points)
+            if kernel == "fused":
+                raise no_fused_kernel(obstacle)
+            engine = PortableEngine(self)
         return self.run_on(engine, task, points)
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:

@@ -16,6 +16,9 @@ from ..._core.ops import Arrays
 from .encoding import layout_text, read_points, read_task
 from .library import library_on
 
+# The engine is picked when an operator runs, and the core and a first use wait for the device.
+_TAGS = (torch.Tag.cudagraph_unsafe,)
+
 
 def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Arrays:
     library = library_on(arrays[0])
@@ -32,7 +35,7 @@ def _refuse_forward_mode() -> None:
         )
 
 
-@torch.library.custom_op("rectigauss::compute", mutates_args=())
+@torch.library.custom_op("rectigauss::compute", mutates_args=(), tags=_TAGS)
 def _compute(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[Tensor]:
     _refuse_forward_mode()
     return [x.contiguous() for x in _run(task, layout, kernel, [x.detach() for x in arrays])]
@@ -72,7 +75,7 @@ def _(
     return results, [0] * len(results)
 
 
-@torch.library.custom_op("rectigauss::gradient", mutates_args=())
+@torch.library.custom_op("rectigauss::gradient", mutates_args=(), tags=_TAGS)
 def _gradient(
     task: str,
     layout: str,

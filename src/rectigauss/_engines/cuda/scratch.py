@@ -1,0 +1,44 @@
+"""Which tasks the kernels take whole, and the memory that those need beside their results."""
+
+import math
+
+from ..._core.activations.catalogue import NAMED
+from ..._core.exact.layer import widths
+from ..._core.ops import Array
+from ..fused import FUSED_ACTIVATIONS
+from ..tasks import Check, Elementwise, HiddenMoments, Layers, Propagation, Task
+from .launches import network_arrays
+from .workspace import entries_a_point, most_slots
+
+_MOST_BYTES = 2**29  # beyond one point's
+_SMALL_ARRAYS = 2**16  # bytes, and for each point:
+_A_POINT = 64
+
+
+def obstacle(task: Task) -> str | None:
+    """Why a task needs the core, on cuBLAS and cuSOLVER, which CuPy may not have."""
+    if isinstance(task, Propagation | HiddenMoments):
+        activations = task.activations if isinstance(task, Propagation) else (task.activation,)
+        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in activations)
+        return None if fused else "the CUDA kernels do not take Heaviside whole"
+    return None if isinstance(task, Check | Elementwise) else "this call has no CUDA kernel"
+
+
+def scratch_bytes(task: Task, layers: Layers, like: Array, n: int) -> int:
+    """Enough for n points, in rounds if they are very many."""
+    size, entries, slots = like.shape[-1], 0, n
+    if isinstance(task, HiddenMoments):
+        entries, slots = entries_a_point(task.activation, size, {}), most_slots(n, size)
+    elif isinstance(task, Check):
+        entries, slots = 2 * size * (size + 3) * (task.form != "std"), n + 256 // size
+    elif isinstance(task, Propagation):
+        (m, *hidden, q), deep = widths(layers), len(task.activations) != 1
+        # Beyond one hidden layer, no side of a layer is longer than the longest of all.
+        m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
+        spread, own = network_arrays(m, p, q, scale=True, matrix=True)
+        each = (
+            entries_a_point(f, p, spread | own) for f in task.activations or (NAMED["identity"],)
+        )
+        entries, slots = max(each) + deep * 4 * p * p, n if deep else most_slots(n, p)
+    one = entries * like.dtype.itemsize
+    return _SMALL_ARRAYS + _A_POINT * n + math.ceil(1.25 * (one + min(one * slots, _MOST_BYTES)))

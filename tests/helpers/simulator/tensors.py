@@ -1,0 +1,105 @@
+"""Makes PyTorch's and JAX's arrays on the CPU pass for arrays of the simulated device.
+
+Neither library has a CUDA build here, so their own operations run on the host. What stands in is
+only what the bridges ask of them: where an array lies, the stream, and fresh memory. An array that
+lies outside the device is copied there, by work on the library's stream, as its maker would be.
+"""
+
+import ctypes
+import types
+import weakref
+from typing import Any
+
+import numpy as np
+
+from .device import Device
+
+
+def _memory(device: Device, size: int, stream: int) -> Any:
+    """Bytes of the device, from the pool of a stream, for as long as anything holds them."""
+    address = device.allocate(max(size, 1), stream)
+    memory = (ctypes.c_char * max(size, 1)).from_address(address)
+    weakref.finalize(memory, device.release, address).atexit = False
+    return memory
+
+
+def _upload(device: Device, source: int, size: int, stream: int) -> Any:
+    memory = _memory(device, size, stream)
+    device.copy(ctypes.addressof(memory), source, size, stream)
+    return memory
+
+
+class Torch:
+    """`stream` is PyTorch's current one, which CuPy knows nothing of."""
+
+    def __init__(self, device: Device, patch: Any) -> None:
+        import torch
+
+        from rectigauss._libraries.torch import cuda, library
+
+        self._torch, self._device, self.stream = torch, device, device.streams.create(1)
+        view = cuda._view
+        patch.setattr(library, "HOST", library.DEVICE)
+        patch.setattr(cuda, "is_cuda", lambda place: place.type == "cpu")
+        patch.setattr(cuda, "is_capturing", lambda _: device.streams.is_capturing(self.stream))
+        patch.setattr(cuda, "_view", lambda loan, x: view(loan, self.moved(x)))
+        patch.setattr(
+            cuda, "_bytes", lambda size, _: self._bytes(_memory(device, size, self.stream))
+        )
+        patch.setattr(torch.cuda, "current_stream", self._current_stream)
+        patch.setattr(torch.accelerator, "synchronize", lambda _: device.wait())
+
+    def _current_stream(self, _: Any) -> Any:
+        return types.SimpleNamespace(cuda_stream=self.stream)
+
+    def _bytes(self, memory: Any) -> Any:
+        return self._torch.frombuffer(memory, dtype=self._torch.uint8)
+
+    def moved(self, x: Any) -> Any:
+        """With the same strides, in the device's memory."""
+        if self._device.holds((storage := x.untyped_storage()).data_ptr()):
+            return x
+        copy = self._bytes(_upload(self._device, storage.data_ptr(), storage.nbytes(), self.stream))
+        layout = x.storage_offset(), x.shape, x.stride()
+        return self._torch.empty(0, dtype=x.dtype).set_(copy.untyped_storage(), *layout)
+
+    def put(self, x: Any) -> Any:
+        return self.moved(self._torch.tensor(x.copy()))
+
+    def get(self, x: Any) -> Any:
+        """Reads x as PyTorch would, on its stream."""
+        uses = self._device.uses([x.untyped_storage().data_ptr()], [])
+        self._device.submit(self.stream, "PyTorch's next operation", lambda: uses)
+        return x.detach().numpy().copy()
+
+
+class Jax:
+    """XLA makes the arguments of a callback on `stream`, and there reads and frees its results."""
+
+    def __init__(self, device: Device, patch: Any) -> None:
+        from rectigauss._libraries.jax import cuda
+
+        self._device, self._callback, self.stream = device, cuda._callback, device.streams.create(1)
+        patch.setattr(cuda, "PLATFORM", "cpu")
+        patch.setattr(cuda, "_callback", self._on_device)
+
+    def _buffer(self, x: Any, memory: Any) -> Any:
+        """What a buffer of XLA has on CUDA."""
+        return types.SimpleNamespace(
+            shape=x.shape,
+            dtype=x.dtype,
+            memory=memory,
+            __cuda_array_interface__={"data": (ctypes.addressof(memory), False)},
+            __dlpack_device__=lambda: (2, 0),
+        )
+
+    def _on_device(self, task: Any, depth: int, _: Any, buffers: list[Any], points: Any) -> None:
+        device, stream = self._device, self.stream
+        results = [np.asarray(x) for x in buffers]
+        targets = [self._buffer(x, _memory(device, x.nbytes, stream)) for x in results]
+        points = points.converted(np.asarray).converted(
+            lambda x: self._buffer(x, _upload(device, x.ctypes.data, x.nbytes, stream))
+        )
+        self._callback(task, depth, types.SimpleNamespace(stream=stream), targets, points)
+        for x, target in zip(results[:-1], targets, strict=False):
+            device.copy(x.ctypes.data, ctypes.addressof(target.memory), x.nbytes, stream)
