@@ -29,7 +29,7 @@ struct Layer {
 // A table of hinges, or else the fields of a `Mixture`.
 template <class T>
 struct Activation {
-  T hinges[8];  // of up to two knots. They come with the launch, so nothing is uploaded
+  T hinges[32];  // of up to eight knots. They come with the launch, so nothing is uploaded
   Index knots, shape, logistic;
   double width, height, base;
 };

@@ -340,6 +340,17 @@ def test_shard_map(jax, rng):
     assert_close(jax, jax.compiled(mapped)(mean), function(mean))
 
 
+def test_a_program_on_the_second_device(device, cupy, jax, rng):
+    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    function = jax.compiled(functools.partial(rg.propagate, model, std=0.5))
+    jax.get(function(mean).cov)
+    with cupy.cuda.Device(1):
+        jax.number, jax.stream = 1, device.streams.create(1)
+    with device.recording() as events:
+        assert_close(jax, function(mean), rg.propagate(model, mean, std=0.5))
+    assert {(event.device, event.stream) for event in launches(events)} == {(1, jax.stream)}
+
+
 def test_a_batch_beyond_the_scratch_goes_in_rounds(device, jax, rng, monkeypatch):
     model, mean = truth.network(rng, 3, 70, 2, activation="gelu"), rng.normal(size=(5, 3))
     function = functools.partial(rg.propagate, model, std=0.1, check=False)

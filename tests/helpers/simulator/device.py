@@ -134,7 +134,7 @@ class Device:
         with self._lock:
             self.streams.wait(stream, event)
 
-    def copy(self, target: int, source: int, size: int, stream: int, across: bool = False) -> None:
+    def copy(self, target: int, source: int, size: int, stream: int) -> None:
         """Pinned memory holds zeros until the host has waited. Other copies to the host wait."""
         to_host = not self.holds(target)
         pinned = to_host and any(0 <= target - at < len(x) for at, x in self._pinned.items())
@@ -151,7 +151,7 @@ class Device:
                 self.faults.append("uninitialised read in a copy to the host")
             return self.uses([source], [target])
 
-        self.submit(stream, "a copy", work, across)
+        self.submit(stream, "a copy", work, across=True)
         if to_host and not pinned:
             self.streams.wait(stream)
 

@@ -42,7 +42,7 @@ def _runtime(device: Device) -> Functions:
         device.wait(0)
 
     def copy_across(target: int, _: int, source: int, __: int, size: int, stream: int = 0) -> None:
-        device.copy(target, source, size, stream, across=True)
+        device.copy(target, source, size, stream)
 
     idle = (
         "_ensure_context _deviceEnsurePeerAccess streamQuery eventDestroy eventQuery graphDestroy"

@@ -80,6 +80,7 @@ class Jax:
         from rectigauss._libraries.jax import cuda
 
         self._device, self._callback, self.stream = device, cuda._callback, device.streams.create(1)
+        self.number = 0  # of the device that runs the program
         patch.setattr(cuda, "PLATFORM", "cpu")
         patch.setattr(cuda, "_callback", self._on_device)
 
@@ -90,16 +91,19 @@ class Jax:
             dtype=x.dtype,
             memory=memory,
             __cuda_array_interface__={"data": (ctypes.addressof(memory), False)},
-            __dlpack_device__=lambda: (2, 0),
+            __dlpack_device__=lambda: (2, self.number),
         )
 
     def _on_device(self, task: Any, depth: int, _: Any, buffers: list[Any], points: Any) -> None:
         device, stream = self._device, self.stream
-        results = [np.asarray(x) for x in buffers]
+        results, device.current = [np.asarray(x) for x in buffers], self.number
         targets = [self._buffer(x, _memory(device, x.nbytes, stream)) for x in results]
         points = points.converted(np.asarray).converted(
             lambda x: self._buffer(x, _upload(device, x.ctypes.data, x.nbytes, stream))
         )
+        device.current = 0  # the bridge must choose for itself
         self._callback(task, depth, types.SimpleNamespace(stream=stream), targets, points)
+        device.current = self.number
         for x, target in zip(results[:-1], targets, strict=False):
             device.copy(x.ctypes.data, ctypes.addressof(target.memory), x.nbytes, stream)
+        device.current = 0

@@ -17,7 +17,7 @@ from .module import THREADS, Fields, address
 _SIDE = 32  # kSide
 _SPREAD_COLUMNS = 64  # kSpreadColumns
 _MOST_SEGMENTS = 16
-_MOST_KNOTS = 2
+_MOST_KNOTS = 8
 _COMMON_PLANES, _HINGE_PLANES, _HINGE_TERMS = 4, 24, 39  # kOwnPlanes, and Kinks' kPlanes and kTerms
 _SMOOTH_PLANES = 4 + 512 + 129  # Smooth's kSeries, its terms, and their remainders
 _MOST_BYTES = 2**31  # which also keeps every place within an int
