@@ -328,6 +328,13 @@ def test_vmap_over_points_and_models_takes_one_workspace(device, jax, rng, p):
     assert collections.Counter(event.kind for event in events)["launch"] <= 2 * 4
 
 
+def test_with_jit_turned_off(jax, rng):
+    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    with jax.module.disable_jit():
+        found = rg.propagate(model, jax.put(mean), std=0.5, kernel="fused")
+    assert_close(jax, found, rg.propagate(model, mean, std=0.5))
+
+
 def test_shard_map(jax, rng):
     model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(8, 3))
     sharding = jax.module.sharding

@@ -16,6 +16,7 @@ from .._engines import cuda
 from .cupy import CupyLibrary, cupy_library
 from .numpy import NUMPY
 
+_LEGACY_STREAM = 1  # the default stream by name, since CuPy may be set to take 0 for another
 _INSTALL = (
     'CuPy is not installed: pip install "rectigauss[cupy]" for CUDA 13, '
     'or "rectigauss[cupy-cuda12]" for CUDA 12'
@@ -37,7 +38,7 @@ class _Stream(NamedTuple):
     pointer: int
 
     def __cuda_stream__(self) -> tuple[int, int]:
-        return 0, self.pointer
+        return 0, self.pointer or _LEGACY_STREAM
 
 
 class Loan:

@@ -11,8 +11,8 @@ from .launches import network_arrays
 from .workspace import entries_a_point, most_slots
 
 _MOST_BYTES = 2**29  # beyond one point's
-_SMALL_ARRAYS = 2**16  # bytes, and for each point:
-_A_POINT = 64
+_SMALL_ARRAYS = 2**16
+_A_POINT = 24  # bytes, for its flags, its lookups or its one elementwise result
 
 
 def obstacle(task: Task) -> str | None:
