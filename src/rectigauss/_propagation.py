@@ -9,8 +9,10 @@ import numpy as np
 
 from ._arguments.batch import Batch, blockwise, check_kernel
 from ._arguments.uncertainty import argument_names, verdicts
+from ._core.exact.layer import Affine
 from ._core.ops import Array, Arrays
 from ._engines.tasks import Propagation, Task
+from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
 from ._results import Budget, Moments
 
@@ -31,7 +33,7 @@ def run_model(
         precise = 2 if isinstance(task, Propagation) and len(task.activations) == 1 else 1
         layers, remainders = working_layers(model, batch.inputs, precise)
         arguments = argument_names(batch), kernel, layers, remainders, progress
-        if not (isinstance(task, Propagation) and _can_mend(batch, check)):
+        if not (isinstance(task, Propagation) and _must_mend(batch, layers, kernel, check)):
             valid = batch.settle(pending)
             return batch.voided(batch.run(task, *arguments), valid)
         if library.on_host(like):  # a device is waited for only once, below
@@ -45,11 +47,15 @@ def run_model(
         return _mended(task, model, batch, kernel, results, sound)
 
 
-def _can_mend(batch: Batch, check: bool) -> bool:
-    """Whether the call is in float32, and may look at its results."""
+def _must_mend(batch: Batch, layers: Sequence[Affine], kernel: str, check: bool) -> bool:
+    """Whether a call in float32 may look at its results, and its engine may not mend them."""
     library, like = batch.library, batch.inputs.like
-    narrow = library.is_float32(like) and not library.traced(like)
-    return narrow and batch.size > 0 and (check or library.on_host(like))
+    if not library.is_float32(like) or library.traced(like) or batch.size == 0:
+        return False
+    fused = kernel != "portable" and not isinstance(cpu_engine(), str)
+    if fused and library.takes_cpu_kernel([*batch.arrays.values(), *sum(layers, ())]):
+        return False
+    return check or library.on_host(like)
 
 
 def _mended(

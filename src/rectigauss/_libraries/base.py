@@ -99,6 +99,10 @@ class Library(Ops):
         """The fastest engine for these arrays, or the reason why there is none but the core."""
         return f"there is no fused kernel for {self.name} arrays"
 
+    def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
+        """Whether these arrays are sure to reach the CPU engine, where there is one."""
+        return False
+
     def engine(self, points: Points, kernel: str) -> Engine:
         """The engine for the caller's choice of kernel."""
         if kernel != "portable":

@@ -150,6 +150,9 @@ class NumpyLibrary(Library):
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
+        return True
+
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         return cpu_engine()
 

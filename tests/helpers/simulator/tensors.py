@@ -77,11 +77,12 @@ class Jax:
     """XLA makes the arguments of a callback on `stream`, and there reads and frees its results."""
 
     def __init__(self, device: Device, patch: Any) -> None:
-        from rectigauss._libraries.jax import cuda
+        from rectigauss._libraries.jax import cuda, library
 
         self._device, self._callback, self.stream = device, cuda._callback, device.streams.create(1)
         self.number = 0  # of the device that runs the program
         patch.setattr(cuda, "PLATFORM", "cpu")
+        patch.setattr(library.JaxLibrary, "takes_cpu_kernel", lambda *_: False)
         patch.setattr(cuda, "_callback", self._on_device)
 
     def _buffer(self, x: Any, memory: Any) -> Any:

@@ -145,6 +145,9 @@ class JaxLibrary(Library):
     def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
         return self.concatenate(pieces)
 
+    def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
+        return all(self.on_host(x) and len(x.devices()) == 1 for x in arrays)
+
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         meshes = [jax.typeof(x).sharding.mesh for x in points.arrays()]
         if any(mesh.shape[name] > 1 for mesh in meshes for name in mesh.auto_axes) or any(

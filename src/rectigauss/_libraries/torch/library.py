@@ -166,6 +166,9 @@ class TorchLibrary(Library):
     def definite(self, matrices: Array) -> Array:
         return torch.linalg.cholesky_ex(matrices).info == 0
 
+    def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
+        return self.adaptive and not any(map(differentiated, arrays))
+
     def fused_engine(self, points: Points, required: bool) -> Engine | str:
         return cpu_engine() if self.adaptive else cuda.engine_for(points.arrays())
 
