@@ -42,7 +42,7 @@ def _aligned(x: Any) -> Any:
     return x.copy() if isinstance(x, np.ndarray) and not x.flags.aligned else x
 
 
-def _whole(layer: Affine, remainder: Array | None) -> Array:
+def whole_layer(layer: Affine, remainder: Array | None) -> Array:
     """Float32 weights over their bias, in float64 and with the digits that they lost."""
     whole = np.concatenate((layer[0], layer[1][None]), dtype=np.float64)
     return whole if remainder is None else whole + remainder[0]
@@ -50,13 +50,16 @@ def _whole(layer: Affine, remainder: Array | None) -> Array:
 
 def _weights(layer: HiddenLayer, inputs: Gaussian) -> Arrays:
     """As the kernels take them. A float32 first layer also comes in float64."""
-    wide = _whole(layer.first, inputs.remainder) if inputs.mean.itemsize == 4 else None
+    wide = whole_layer(layer.first, inputs.remainder) if inputs.mean.itemsize == 4 else None
     return *layer.first, wide, *layer.last
 
 
 def _widened(layer: HiddenLayer, inputs: Gaussian, rows: Array) -> tuple[HiddenLayer, Gaussian]:
     """These points of a float32 block, in float64."""
-    first, last = _whole(layer.first, inputs.remainder), _whole(layer.last, inputs.last_remainder)
+    first, last = (
+        whole_layer(layer.first, inputs.remainder),
+        whole_layer(layer.last, inputs.last_remainder),
+    )
     mean, scale, matrix = (
         None if x is None else (x[rows] if len(x) > 1 else x).astype(np.float64) for x in inputs[:3]
     )

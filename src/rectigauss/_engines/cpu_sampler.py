@@ -16,7 +16,7 @@ from .._core.ops import Array, Arrays
 from .._core.sampling.draws import Sobol
 from .._core.sampling.rounds import LOST, result_shapes
 from .._core.sampling.stopping import Stopping
-from .cpu import CpuEngine
+from .cpu import CpuEngine, whole_layer
 from .host import HOST
 
 # In the order of `Kind` in kernels/cpu/api.h.
@@ -59,9 +59,7 @@ def _rule(stopping: Stopping) -> tuple[Any, ...]:
 
 
 def _wide(x: Array | None) -> Array:
-    if x is None or (x.dtype == np.float64 and x.flags.c_contiguous and x.flags.aligned):
-        return x
-    return x.astype(np.float64, order="C")
+    return None if x is None else x.astype(np.float64, copy=False)
 
 
 def estimate(
@@ -75,7 +73,7 @@ def estimate(
     """The results of the sampler, in the order of `result_shapes` and the dtype of the inputs."""
     weights, limits = [(_wide(a), _wide(c)) for a, c in layers], np.finfo(inputs.mean.dtype)
     if inputs.remainder is not None:
-        whole = np.vstack(weights[0]) + inputs.remainder[0]
+        whole = whole_layer(layers[0], inputs.remainder)
         weights[0] = whole[:-1], whole[-1]
     n, q = max(len(x) for x in inputs if x is not None), len(weights[-1][1])
     results = [np.empty((n, *shape)) for shape in result_shapes(q, stopping.coverage)]

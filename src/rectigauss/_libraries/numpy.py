@@ -122,6 +122,7 @@ class NumpyLibrary(Library):
         return flags
 
     def all_true(self, flags: Sequence[Array]) -> bool:
+        # A false flag is a byte of 0. For a few flags this takes a fraction of the time of `all`.
         return b"\0" not in b"".join(map(np.ndarray.tobytes, map(np.asarray, flags)))
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:

@@ -31,9 +31,7 @@ Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 class Cuda(NamedTuple):
     obstacle: Callable[[], str | None]
-    run: Callable[
-        [Arrays, int], Arrays
-    ]  # takes the arrays, and a number of axes as `Backward` does
+    run: Callable[[Arrays, int], Arrays]  # of the arrays, and their axes as in `Backward`
 
 
 class Routes(NamedTuple):
