@@ -187,7 +187,10 @@ def test_the_operator_that_saved_programs_name_keeps_its_meaning(torch, rng):
         torch.ops.rectigauss.compute("divine", "r", "auto", [torch.ones(1)])
 
 
-@pytest.mark.parametrize("points", ["float32", "float64", "bfloat16"])
+@pytest.mark.parametrize(
+    "points",
+    ["float32", *(pytest.param(x, marks=pytest.mark.slow) for x in ("float64", "bfloat16"))],
+)
 @pytest.mark.parametrize("weights", ["float64", "float32", "list", "tensor", "double tensor"])
 def test_points_and_weights_of_every_usual_kind(torch, rng, points, weights):
     convert = {

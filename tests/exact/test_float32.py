@@ -136,6 +136,7 @@ def test_the_cpu_kernel_mends_under_jit_and_grad():
         assert_allclose(x, wanted, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_device_without_float64_is_mended_on_the_host():
     jax = libraries.need("jax")
     with jax.enable_x64(False):
