@@ -14,6 +14,7 @@ import hypothesis
 import numpy as np
 import pytest
 
+import echo
 import libraries
 import rectigauss as rg
 import simulator
@@ -126,3 +127,9 @@ def calls(monkeypatch):
 def write(tmp_path):
     """Saves an ONNX graph."""
     return libraries.need("sources").graph_writer(tmp_path)
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch, capsys):
+    """Runs the command on a table."""
+    return echo.reader(tmp_path, monkeypatch, capsys)

@@ -2,6 +2,7 @@
 
 from ._activations import ELU, LeakyReLU
 from ._estimation import estimate
+from ._frames import to_frame
 from ._joint import joint
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
@@ -33,6 +34,7 @@ __all__ = [
     "propagate",
     "relu_moments",
     "sobol_indices",
+    "to_frame",
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.

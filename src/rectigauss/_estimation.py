@@ -6,12 +6,13 @@ from typing import Any
 
 from ._arguments.batch import Batch
 from ._arguments.frames import Frame
+from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
 from ._core.sampling.rounds import result_shapes
 from ._engines.estimation import FunctionEstimation, NetworkEstimation
 from ._engines.tasks import Propagation, Shape
 from ._model import MLP, exact_activations, nonlinear_functions
-from ._predictors import distributions_for, points_for
+from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import Estimate
 from ._sampled_call import SampledCall, exact_results, stopping_for
@@ -41,6 +42,7 @@ class _Estimation(SampledCall):
         return exact_results(batch, mean, cov, sampled)
 
 
+@explaining_keywords
 def estimate(
     model: MLP | Callable[[Any], Any],
     mean: Any,
@@ -92,4 +94,4 @@ def estimate(
     stopping = stopping_for(tolerance, coverage, min_draws, max_draws)
     names = distributions_for(model, distribution, mean, batch, frame)
     call = _Estimation(model, stopping, seed, kernel, check, names)
-    return Estimate(*call.results(batch, frame, progress))
+    return Estimate(*call.results(batch, frame, progress))._named(input_names(model))

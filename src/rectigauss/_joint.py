@@ -10,6 +10,7 @@ from ._arguments.batch import Batch
 from ._arguments.frames import Frame
 from ._arguments.functions import on_host
 from ._arguments.groups import checked_weights, group_size, grouped, validate_shared
+from ._arguments.keywords import explaining_keywords
 from ._arguments.progress import progress_bar
 from ._arguments.uncertainty import argument_names
 from ._core.ops import Array, Arrays
@@ -17,7 +18,7 @@ from ._core.sampling.rounds import result_shapes
 from ._engines.joint import ExactJoint, SampledJoint
 from ._engines.tasks import Shape
 from ._model import MLP, exact_activations, working_layers
-from ._predictors import input_names, numbers_of, points_for, rows_for
+from ._predictors import input_names, input_order, numbers_of, points_for, rows_for
 from ._results import Estimate
 from ._sampled_call import SampledCall, exact_results, stopping_for
 
@@ -38,11 +39,11 @@ class _Joint(SampledCall):
     name, items = "joint", "groups"
 
     @property
-    def _combinations(self) -> int:
+    def combinations(self) -> int:
         return self.n if self.weights is None else len(self.weights)
 
     def shapes(self, m: int, q: int) -> list[Shape]:
-        return result_shapes(self._combinations * q, self.stopping.coverage)
+        return result_shapes(self.combinations * q, self.stopping.coverage)
 
     def of_items(self, batch: Batch) -> Batch:
         return grouped(batch)
@@ -76,7 +77,7 @@ class _Joint(SampledCall):
             )
             groups.reserve(self.shapes(0, layers[-1][0].shape[1]))
             with progress_bar(batch.size, progress) as advance:
-                task = ExactJoint(exact_activations(model), self._combinations, advance)
+                task = ExactJoint(exact_activations(model), self.combinations, advance)
                 mean, cov = groups.run(task, _arguments(groups), self.kernel, layers)
             return batch.inputs.adopt(mean), batch.inputs.adopt(cov)
 
@@ -86,13 +87,14 @@ class _Joint(SampledCall):
         rows, groups = rows_for(self.model, like, host, frame, None), grouped(host, self.weights)
         groups.reserve(self.shapes(rows.inputs, rows.outputs))
         with progress_bar(batch.size, progress) as advance:
-            task = SampledJoint(self.stopping, self.seed, rows, self._combinations, advance)
+            task = SampledJoint(self.stopping, self.seed, rows, self.combinations, advance)
             results = groups.run(
                 task, [*_arguments(groups), "numbers" if frame else None], "portable"
             )
         return tuple(batch.library.beside(x, like) for x in results)
 
 
+@explaining_keywords
 def joint(
     model: MLP | Callable[[Any], Any],
     mean: Any,
@@ -142,6 +144,8 @@ def joint(
     batch, frame = points_for(model, mean, cov, std, corr, shared=shared, shared_corr=shared_corr)
     stopping, n = stopping_for(tolerance, coverage, min_draws, max_draws), group_size(batch)
     if weights is not None:
-        weights = checked_weights(weights, numbers_of(mean, frame), input_names(model), n)
+        weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
     call = _Joint(model, stopping, seed, kernel, check, n, weights)
-    return Estimate(*call.results(batch, frame, progress))
+    result = Estimate(*call.results(batch, frame, progress))._named(input_names(model))
+    result._sums, result._weighted = call.combinations, weights is not None
+    return result

@@ -10,6 +10,8 @@ from ._arguments.distributions import check_distributions, distribution_names
 from ._arguments.frames import Frame
 from ._arguments.functions import RowFunction, function_points
 from ._arguments.inputs import gather
+from ._arguments.labels import InputOrder
+from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
 from ._core.ops import Array
 from ._core.sampling.axes import Axes
@@ -58,6 +60,11 @@ def input_names(model: Predictor) -> tuple[str, ...] | None:
     return model.input_names if isinstance(model, MLP) else None
 
 
+def input_order(model: Predictor) -> InputOrder:
+    unused = unused_inputs(model.layers) if isinstance(model, MLP) else ()
+    return InputOrder(input_names(model), unused)
+
+
 def numbers_of(mean: Any, frame: Frame | None) -> Any:
     return frame.numbers if frame else mean
 
@@ -67,7 +74,7 @@ def distributions_for(
 ) -> tuple[str, ...] | None:
     """The name of each input's distribution, or None if all are normal."""
     m = batch.inputs.like.shape[-1]
-    names = distribution_names(given, numbers_of(mean, frame), input_names(model), m)
+    names = distribution_names(given, numbers_of(mean, frame), input_order(model), m)
     return None if names.count("normal") == m else names
 
 

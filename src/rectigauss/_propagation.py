@@ -1,17 +1,18 @@
 """The moments of a network's output, and the budget of its variance."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ._arguments.batch import Batch, blockwise, check_kernel
+from ._arguments.keywords import explaining_keywords
 from ._arguments.uncertainty import argument_names, verdicts
 from ._core.exact.layer import Affine
 from ._core.ops import Array, Arrays
 from ._engines.tasks import Propagation, Task
+from ._libraries.caller import warn
 from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
 from ._results import Budget, Moments
@@ -76,6 +77,7 @@ def _mended(
     return tuple(mended)
 
 
+@explaining_keywords
 def propagate(
     model: MLP,
     mean: Any,
@@ -122,13 +124,18 @@ def propagate(
             "sample plainly with rectigauss.monte_carlo"
         )
     if not batch.library.lazy:
-        return Moments(*run_model(task, model, batch, kernel, check, progress))
+        return Moments(*run_model(task, model, batch, kernel, check, progress))._named(
+            model.input_names
+        )
     if progress:
-        warnings.warn("progress has no effect on lazy arrays; use Dask's own bar", stacklevel=2)
+        warn("progress has no effect on lazy arrays; use Dask's own bar")
     call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
-    return Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))
+    return Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))._named(
+        model.input_names
+    )
 
 
+@explaining_keywords
 def budget(
     model: MLP,
     mean: Any,
@@ -158,6 +165,10 @@ def budget(
             "rectigauss.sobol_indices, which gives each input's part of the variance for any model"
         )
     if not batch.library.lazy:
-        return Budget(*run_model(task, model, batch, kernel, check, progress=False))
+        return Budget(*run_model(task, model, batch, kernel, check, progress=False))._named(
+            model.input_names
+        )
     call = blockwise(budget, model, kernel=kernel, check=check)
-    return Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))
+    return Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))._named(
+        model.input_names
+    )

@@ -1,17 +1,33 @@
 """The named tuples that the public functions return."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+from ._arguments.carriers import compiling
 from ._core.ops import Array
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
 
 
-class Moments(NamedTuple):
-    """A mean, (..., q), and a covariance, (..., q, q)."""
+class _Remembering:
+    """What `to_frame` must know of the call. It is no field, so callers unpack what they did."""
 
+    _inputs: tuple[str, ...] | None = None  # the model's names, whose order need not be the points'
+    _sums = 0  # for `joint`, how many share a group's numbers
+    _weighted = False  # whether those are weighted sums, and not the points themselves
+
+    def _named(self, names: tuple[str, ...] | None) -> Self:
+        if names is not None and not compiling():
+            self._inputs = names
+        return self
+
+
+class _Moments(NamedTuple):
     mean: Array
     cov: Array
+
+
+class Moments(_Remembering, _Moments):
+    """A mean, (..., q), and a covariance, (..., q, q)."""
 
     @property
     def var(self) -> Array:
@@ -45,7 +61,19 @@ def _correlations(cov: Array) -> Array:
         return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
 
 
-class Estimate(NamedTuple):
+class _Estimate(NamedTuple):
+    mean: Array
+    cov: Array
+    mean_error: Array
+    std_error: Array
+    draws: Array
+    converged: Array
+    low: Array | None = None
+    high: Array | None = None
+    interval_error: Array | None = None
+
+
+class Estimate(_Remembering, _Estimate):
     """Moments that may have been sampled, with their standard errors.
 
     Attributes:
@@ -59,16 +87,6 @@ class Estimate(NamedTuple):
         high: (..., q). Its upper end.
         interval_error: (..., q). The larger of the standard errors of the two ends.
     """
-
-    mean: Array
-    cov: Array
-    mean_error: Array
-    std_error: Array
-    draws: Array
-    converged: Array
-    low: Array | None = None
-    high: Array | None = None
-    interval_error: Array | None = None
 
     @property
     def var(self) -> Array:
@@ -86,7 +104,13 @@ class Estimate(NamedTuple):
         return Moments(self.mean, self.cov).corr
 
 
-class Budget(NamedTuple):
+class _Budget(NamedTuple):
+    sensitivity: Array
+    contribution: Array
+    nonlinear: Array
+
+
+class Budget(_Remembering, _Budget):
     """Where the variance of each output comes from.
 
     `contribution`, summed over the inputs, and `nonlinear` add up to the variance.
@@ -98,12 +122,17 @@ class Budget(NamedTuple):
         nonlinear: (..., q). The variance that no linear model of the inputs explains.
     """
 
-    sensitivity: Array
-    contribution: Array
-    nonlinear: Array
+
+class _SobolIndices(NamedTuple):
+    first_order: Array
+    total_order: Array
+    first_order_error: Array
+    total_order_error: Array
+    draws: Array
+    converged: Array
 
 
-class SobolIndices(NamedTuple):
+class SobolIndices(_Remembering, _SobolIndices):
     """Parts of each output's variance, from 0 to 1. They are NaN where that variance is 0.
 
     Attributes:
@@ -116,10 +145,3 @@ class SobolIndices(NamedTuple):
             more for each uncertain input.
         converged: (...). Whether all errors of a point are within the tolerance.
     """
-
-    first_order: Array
-    total_order: Array
-    first_order_error: Array
-    total_order_error: Array
-    draws: Array
-    converged: Array

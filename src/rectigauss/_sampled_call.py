@@ -1,6 +1,5 @@
 """What `estimate`, `joint` and `sobol_indices` share: each is exact or sampled to a tolerance."""
 
-import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -19,6 +18,7 @@ from ._core.sampling.stopping import Status, Stopping
 from ._engines.estimation import FunctionEstimation
 from ._engines.tasks import Shape
 from ._libraries import library_of
+from ._libraries.caller import warn
 from ._model import MLP, why_inexact
 from ._predictors import Predictor, lazy_outputs, points_for, rows_for
 
@@ -98,9 +98,7 @@ class SampledCall(ABC):
         library, like = batch.library, batch.inputs.like
         if library.lazy:
             if progress:
-                warnings.warn(
-                    "progress has no effect on lazy arrays; use Dask's own bar", stacklevel=3
-                )
+                warn("progress has no effect on lazy arrays; use Dask's own bar")
             shapes = self.shapes(like.shape[-1], lazy_outputs(self.model, batch, frame))
             results = self.of_items(batch).defer(blockwise(self._block), shapes)
         else:
@@ -157,7 +155,7 @@ class SampledCall(ABC):
             )
             warning = NotConverged(". ".join(lines))
             warning.causes = causes
-            warnings.warn(warning, stacklevel=4)
+            warn(warning)
         return results
 
 

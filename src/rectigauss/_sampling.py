@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,6 +10,7 @@ import numpy as np
 from ._arguments.batch import Batch
 from ._arguments.frames import Frame
 from ._arguments.functions import on_host
+from ._arguments.keywords import explaining_keywords
 from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
 from ._core.activations.base import Function
@@ -20,12 +20,14 @@ from ._core.ops import Array
 from ._core.sampling import roots
 from ._core.sampling.axes import Axes
 from ._core.sampling.function import Rows, rows_at_once
+from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model import MLP, nonlinear_functions, widths
 from ._predictors import (
     Predictor,
     distributions_for,
     host_layers,
+    input_names,
     lazy_outputs,
     points_for,
     rows_for,
@@ -129,7 +131,7 @@ def _warn(lost: Array, rounded: int) -> None:
             "as happens in float32, so their covariance may be far off"
         )
     if lines:
-        warnings.warn(". ".join(lines), RuntimeWarning, stacklevel=6)
+        warn(". ".join(lines), RuntimeWarning)
 
 
 def _in_blocks(host: Batch, size: int) -> Iterator[tuple[Array, _Inputs]]:
@@ -210,6 +212,7 @@ def _block(model: Predictor, options: _Options, numbers: Array, **arrays: Array)
     return _monte_carlo(model, options, *points_for(model, **arrays), numbers)
 
 
+@explaining_keywords
 def monte_carlo(
     model: MLP | Callable[[Any], Any],
     mean: Any,
@@ -235,4 +238,6 @@ def monte_carlo(
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     batch, frame = points_for(model, mean, cov, std, corr)
     names = distributions_for(model, distribution, mean, batch, frame)
-    return _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)
+    return _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)._named(
+        input_names(model)
+    )

@@ -7,12 +7,13 @@ from typing import Any
 from ._arguments.batch import Batch
 from ._arguments.distributions import check_uncorrelated
 from ._arguments.frames import Frame
+from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
 from ._core.sampling.indices import result_shapes
 from ._engines.sensitivity import ExactIndices, SampledIndices
 from ._engines.tasks import Shape
 from ._model import MLP, exact_activations
-from ._predictors import distributions_for, points_for
+from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import SobolIndices
 from ._sampled_call import SampledCall, stopping_for
@@ -43,6 +44,7 @@ class _Indices(SampledCall):
             return tuple(map(batch.inputs.adopt, results))
 
 
+@explaining_keywords
 def sobol_indices(
     model: MLP | Callable[[Any], Any],
     mean: Any,
@@ -74,4 +76,4 @@ def sobol_indices(
     stopping = stopping_for(tolerance, None, min_draws, max_draws)
     names = distributions_for(model, distribution, mean, batch, frame)
     call = _Indices(model, stopping, seed, kernel, check, names)
-    return SobolIndices(*call.results(batch, frame, progress))
+    return SobolIndices(*call.results(batch, frame, progress))._named(input_names(model))

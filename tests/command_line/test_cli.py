@@ -26,8 +26,10 @@ COMMAND = [sys.executable, "-m", "rectigauss"]
 
 def save_model(name, *sizes, **fields):
     weights, biases = np.empty((2, len(sizes) - 1), object)
-    for n, (a, c) in enumerate(truth.network(np.random.default_rng(0), *sizes).layers):
+    model, x = truth.network(np.random.default_rng(0), *sizes), np.ones((1, sizes[0]))
+    for n, (a, c) in enumerate(model.layers):
         weights[n], biases[n] = a.T, c
+    fields |= dict(CheckX=x, CheckY=model(x))
     savemat(
         name,
         dict(

@@ -1,65 +1,18 @@
 """Tables as they come from the field. The models return their inputs, to show what was read."""
 
-import csv
 import io
+import re
+import shlex
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.io import savemat
 
 import rectigauss as rg
-from libraries import need
-from rectigauss import _cli
-
-N, U = "named.mat", "unnamed.mat"
-
-
-def save_echo(name, m, names=None, weights=None):
-    layers, biases = np.empty((2, 1), object)
-    layers[0] = np.eye(m) if weights is None else weights
-    biases[0] = np.zeros(len(layers[0]))
-    fields = {"PredictorNames": np.array(names, object)} if names else {}
-    savemat(
-        name,
-        dict(
-            LayerWeights=layers, LayerBiases=biases, Activations="none", Mu=[], Sigma=[], **fields
-        ),
-    )
-
-
-@pytest.fixture
-def read(tmp_path, monkeypatch, capsys):
-    """Gives the means that were read, or the error. The rest is in `std`, `rows` and `err`."""
-    monkeypatch.chdir(tmp_path)
-    save_echo(N, 2, ["T", "p"])
-    save_echo(U, 2)
-
-    def command(model, content, options="--std 0", matrix=None, fails=False, name="points"):
-        if content is not None:
-            Path(name).write_bytes(content.encode() if isinstance(content, str) else content)
-        if matrix is not None:
-            Path("matrix").write_text(matrix, "utf-8")
-        options = options.split() if isinstance(options, str) else options
-        status = _cli.main(["propagate", model, name, *options])
-        out, command.err = capsys.readouterr()
-        assert status == fails, command.err
-        if fails:
-            assert (out, command.err.count("\n")) == ("", 1)
-            return command.err
-        command.rows = list(csv.DictReader(io.StringIO(out)))
-        mean, command.std = (
-            [[float(row[key]) for key in row if key.endswith(end)] for row in command.rows]
-            for end in ("_mean", "_std")
-        )
-        return mean
-
-    return command
-
+from echo import N, U, save_echo
 
 ONE, TWO = [[1.5, 2.5]], [[1, 2], [3, 4]]
 LOGGER = "Logger 7\nStamp\tRH\tT\tp\tWind speed\n2024-03-05 08:00\t40\t1.5\t2.5\t3\n"
@@ -99,6 +52,13 @@ READ = [
     (N, "T,p\n1,2\n3,4", TWO, "row 3 is the last line and has no end"),
     (N, "T,p\n1,2\n,\n3,4\n", TWO, "row 3 skipped, since all cells are empty"),
     (N, "T,u_T,p,u_p\n1,9,2,9\n", TWO[:1], "the u_NAME columns are not used"),
+    (N, "p (kPa),T [K]\n2.5,1.5\n", ONE, ""),
+    (N, "p (kPa) T (K)\n2.5 1.5\n", ONE, ""),
+    (N, "# p(kPa) T(K)\n2.5 1.5\n", ONE, "the comment in row 1 is taken as the header"),
+    (N, "T (max),T,p\n9,1.5,2.5\n", ONE, ""),
+    (N, "#L T p s\n1 2 0.1\n3 4 0.1\n", TWO, "the prefix '#L' of row 1"),
+    (N, "id,T,p\nname,float,float\na,1.5,2.5\n", ONE, "row 2 skipped as units"),
+    (U, ",,a,,b\n,,1.5,,2.5\n", ONE, "from columns 3 (a), 5 (b)"),
 ]
 
 
@@ -142,7 +102,7 @@ def test_options_in_place_of_guesses(read, model, content, options, points, note
         (N, "T,p\nK,1\n1,2\n", "", "row 2, column 1 (T)", "--header 1 --skip 2"),
         (N, "T,p\n0,1,2\n", "", "the row has 3 cells", "--header 0 --skip 1"),
         (U, "a,b\nx,y\n1,2\n", "", "row 2, column 1", "--header 1"),
-        (N, "T (K),p (Pa)\n1,2\n", "", "no column 'T', 'p'", "--columns"),
+        (N, "T/K,p/Pa\n1,2\n", "", "no column 'T', 'p'", "--columns"),
         (U, "a;b\n0,1,2\n", "--header 1", "has 1 cells, and row 2 has 3", "--header 0 --skip 1"),
         (U, "run,7,8\nx\nID,a,b,c\nu,1,2,0\nv,1,2,0\n", "--columns 2,3", "row 1", "--header 3"),
         (U, "1:2\n1:2\n", "", "holds no number", "--delimiter"),
@@ -175,6 +135,11 @@ def test_an_error_advises_an_option_that_helps(read, model, content, options, me
         ("T,p\n1,2\n", "--std 0 --columns 2,3", "the table has 2 columns"),
         ("T,p\n1,2\n", "--std 0 --header 9", "row 9 is empty"),
         ("T,p\n1,2\n", "--std 0 --sheet a", "no .xlsx workbook"),
+        ("T (K),T (°C),p\n1,2,3\n", "--std 0", "columns 1 and 2 of the header are both 'T'"),
+        ("T;p\n1,5;-9,99\n", "--std 0 --missing=-9,99", "--missing -9,99 is ambiguous"),
+        (b"CDF\1\0\0\0\0", "--std 0", "it is netCDF; with xarray"),
+        (b"\x89HDF\r\n\x1a\n", "--std 0", "netCDF-4 or other HDF5; with xarray"),
+        (b"\xd0\xcf\x11\xe0\xa1", "--std 0", "an .xls workbook"),
     ],
 )
 def test_what_is_refused(read, content, options, message):
@@ -198,6 +163,81 @@ def test_what_is_refused(read, content, options, message):
 def test_uncertainties_in_the_table(read, model, content):
     assert read(model, content, "") == [[1, 2]]
     assert_allclose(read.std, [[0.1, 0.2]], rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("T,p,u_T,u_p\nK,kPa,mK,%\n1,2,3,4\n", "column 3 (u_T) is in mK, and column 1 (T) is in K"),
+        ("T,p,u_T,u_p\nK,kPa,K,%\n1,2,3,4\n", "column 4 (u_p) is in %, and column 2 (p) is in kPa"),
+        ("T,p,u_T,u_p\n[K],-,[K],[%]\n1,2,3,4\n", "column 4 (u_p) is in [%]"),
+        ("T,p,u_T,u_p\nkelvin,,millikelvin,\n1,2,3,4\n", "is in millikelvin"),
+        ("# T p u_T u_p\n# K MPa K mPa\n1 2 3 4\n", "is in mPa"),
+        ("T (K),p (Pa),T_std (mK),p_std (Pa)\n1,2,3,4\n", "is in mK"),
+        ("T,p,u(T) [%],u(p)\n1,2,3,4\n", "is in %, and column 1 (T) has no unit"),
+    ],
+)
+@pytest.mark.parametrize("model", [N, U])
+def test_uncertainties_in_another_unit(read, model, content, message):
+    options = "--header 1" * (model == U and content.count("\n") > 2)
+    assert message in read(model, content, options, fails=True)
+    assert "--skip" not in read(model, content, "", fails=True)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "T,p,u_T,u_p\n°C,hPa,K,mbar\n1,2,3,4\n",
+        "T,p,u_T,u_p\nK,%RH,± K,%\n1,2,3,4\n",
+        "T,p,u_T,u_p\nK,Pa,,1 sigma\n1,2,3,4\n",
+        "T,p,T_std,p_std\nK,Pa,K,Pa\nAvg,Avg,Std,Std\n1,2,3,4\n",
+        "T [K],p [Pa],u_T [K],u_p\n1,2,3,4\n",
+    ],
+)
+def test_uncertainties_in_the_same_unit(read, content):
+    assert (read(N, content, ""), read.std) == ([[1, 2]], [[3, 4]])
+
+
+PREAMBLE = "Run 12 of sample 7\n3 0 0 1\n3 (F8.3,2E12.4)\n1 2 0.1\n3 4 0.1\n"
+
+
+@pytest.mark.parametrize(
+    ("model", "content", "options", "advice"),
+    [
+        (N, "T,p\n1,2\n3,4\n\nT: in degC\np: in kPa\n", "", "--last 3"),
+        (N, "T,p\n1,2\n3,4\nT: in degC\n", "--missing nan", "--last 3"),
+        (N, "T p s\n1 2 0.1\n3 4 0.1\n5\n", "", "--last 3"),
+        (N, "id,T,p\na,1,2\nb,3,4\nStatistics\nmin,1,2\nmax,3,4\n", "", "--last 3"),
+        (U, PREAMBLE, "--columns 1,2", "--header 0 --skip 3"),
+        (U, PREAMBLE + "END OF RUN 12 OK\n", "--columns 1,2", "--header 0 --skip 3 --last 5"),
+        (N, '"Export 1.1"\n"  p    flag    T"\n2,0,1\n4,0,3\n', "", "--header 2"),
+        (U, '"Export 1.1"\n"  T    p    flag"\n1,2,0\n3,4,0\n', "--columns T,p", "--header 2"),
+        (N, "p~T\n2~1\n4~3\n", "", "--delimiter '~'"),
+    ],
+)
+def test_advice_works_at_once(read, model, content, options, advice):
+    assert read(model, content, f"--std 0 {options}", fails=True).endswith(f"pass {advice}\n")
+    assert read(model, content, shlex.split(f"--std 0 {options} {advice}")) == TWO
+
+
+def test_no_advice_gives_up_the_data(read):
+    rows = "1,2\n" * 9
+    for content in (f"T,p\n{rows}3\n{rows}", f"T,p\n1,2\n3,x\n{rows}", f"T,q\n{rows}"):
+        assert not re.search("--(skip|last|header)", read(N, content, fails=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,T,p\nA,offline,offline\nB,1,2\n",
+        "id,T,p\nA,warming,stuck\nB,1,2\n",
+        "T,p\nwarming,warming\n1,2\n",
+        "id,T,p\n-,K,kPa\nA,offline,offline\nB,1,2\n",
+        "MM DD T p\n06 05 MM 3\n06 06 1 2\n",
+    ],
+)
+def test_a_first_row_of_words_may_be_a_gap(read, content):
+    assert_array_equal(read(N, content, "--std 0 --missing nan"), [[np.nan] * 2, [1, 2]])
 
 
 def test_gaps(read):
@@ -264,26 +304,6 @@ def test_names_as_skl2onnx_writes_them(read):
     save_echo("exported.mat", 2, ["T__K_", "p_abs"])
     assert read("exported.mat", "p-abs,T (K),T (K)_std,p-abs_std\n2,1,3,4\n", "") == [[1, 2]]
     assert read.std == [[3, 4]]
-
-
-def test_workbooks(read):
-    book = need("openpyxl").Workbook()
-    for row in [["Bench 7"], [], ["p", "T", "remark"], ["kPa", "K"], [0.1 + 0.2, 1e-30, "a,\nb"]]:
-        book.active.append(row)
-    book.active.append([2, "1.5"])
-    for row in [["T", "p"], [1, 2], ["=A2", "=B2"]]:
-        (book["more"] if "more" in book else book.create_sheet("more")).append(row)
-    book.save("book.xlsx")
-    same = dict(content=None, name="book.xlsx")
-    found = read(N, options="--std 0 --keep remark", **same)
-    assert_allclose(found, [[1e-30, 0.3], [1.5, 2]], rtol=1e-15)
-    assert [row["remark"] for row in read.rows] == ["a, b", ""]
-    assert "of the sheets Sheet, more, 'Sheet' is read" in read.err
-    assert "row 4 skipped as units" in read.err
-    for sheet, message in [("more", "A3, saved without its result"), ("x", "it has Sheet, more")]:
-        assert message in read(N, options=f"--std 0 --sheet {sheet}", fails=True, **same)
-    damaged = Path("book.xlsx").read_bytes().replace(b"sheet1.xml", b"sheet9.xml", 1)
-    assert "damaged workbook" in read(N, damaged, fails=True)
 
 
 def test_standard_input(read, monkeypatch):

@@ -203,6 +203,7 @@ def by_columns(x, second=lambda z: np.maximum(z, 0)):
     return (W[2, :1] @ second(W[1] @ np.maximum(W[0] @ x.T + B[0], 0) + B[1]) + B[2, :1]).T
 
 
+@pytest.mark.filterwarnings("ignore:.*none of MATLAB's predictions")
 @pytest.mark.parametrize("compressed", [False, True])
 def test_matlab(tmp_path, compressed):
     def load(variables):
@@ -352,6 +353,7 @@ def whole(request, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:.*none of MATLAB's predictions")
 def test_truncated_files(whole):
     content = whole.read_bytes()
     assert isinstance(rg.load(whole), rg.MLP)

@@ -16,6 +16,8 @@ from .inputs import plain_array, python_numbers
 # Gives the columns to keep, in order, from the labels of all. None keeps them as they are.
 Choose: TypeAlias = Callable[[list[str]], list[int] | None]
 _FRAMES = ("pandas", "polars", "pyarrow", "dask", "dask_expr", "modin", "cudf")
+# The attributes of the CF conventions that change a number, with the value at which they do not.
+_ENCODINGS = dict(_FillValue=np.nan, missing_value=np.nan, scale_factor=1, add_offset=0)
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,12 @@ class Carrier:
             held = np.take(held, positions, axis)
         return Carrier(np.take(self.values, positions, axis), tuple(axes), held)
 
+    def repeated(self, like: "Carrier") -> "Carrier":
+        """One number, for each entry of the other."""
+        held = None if self.units is None else self.units.reshape([1] * like.values.ndim)
+        dtype = np.result_type(self.values.item(), like.values)
+        return Carrier(np.full(like.values.shape, self.values, dtype), like.axes, held)
+
     def transposed(self, order: Sequence[int | None]) -> "Carrier":
         """None puts in an axis of length 1."""
         own, new = (
@@ -74,7 +82,7 @@ def is_a(x: Any, module: str, *kinds: str) -> bool:
 def is_plain(x: Any) -> bool:
     """Whether x is nothing but numbers. torch.compile can trace this for such an x."""
     if type(x) is np.ndarray:
-        return _compiling() or (x.dtype.names is None and x.dtype.kind != "O")
+        return compiling() or (x.dtype.names is None and x.dtype.kind != "O")
     if x is None or type(x) in (int, float) or is_a(x, "torch", "Tensor", "SymInt", "SymFloat"):
         return True
     if type(x) in (list, tuple):
@@ -86,7 +94,7 @@ def is_plain(x: Any) -> bool:
     return units.unit_of(x) is None and library_of(x) is not None
 
 
-def _compiling() -> bool:
+def compiling() -> bool:
     return (torch := sys.modules.get("torch")) is not None and torch.compiler.is_compiling()
 
 
@@ -126,6 +134,8 @@ def _columns(
     if not chosen:
         raise ValueError(f"{name} has no columns")
     parts = [unwrap(f"column {labels[n]!r} of {name}", column(n)) for n in chosen]
+    like = max(parts, key=lambda x: x.values.ndim)
+    parts = [x if x.values.ndim else x.repeated(like) for x in parts]
     return stacked(name, parts, Axis([labels[n] for n in chosen]), last=True)
 
 
@@ -195,6 +205,12 @@ def _frame(name: str, table: Any, choose: Choose | None, matrix: bool) -> Carrie
 
 
 def _xarray(name: str, x: Any) -> Carrier:
+    for key, neutral in _ENCODINGS.items():
+        if any(str(y) != str(neutral) and y != neutral for y in np.ravel(x.attrs.get(key, ()))):
+            raise ValueError(
+                f"{name} still has {key} in its attributes, so its numbers are as they were "
+                "stored. Decode its dataset first, with xarray.decode_cf"
+            )
     inner = unwrap(name, x.data if units.unit_of(x.data) is not None else x.to_numpy())
     if inner.units is None and isinstance(stated := x.attrs.get("units"), str):
         inner = replace(inner, units=np.full([1] * x.ndim, stated, object))

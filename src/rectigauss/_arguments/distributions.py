@@ -8,9 +8,9 @@ import numpy as np
 from .._core.ops import Array
 from .._core.sampling.axes import NAMES
 from .batch import Batch
-from .carriers import Axis, texts
+from .carriers import Axis, is_plain, texts
 from .faults import InvalidUncertainty
-from .labels import InputOrder
+from .labels import InputOrder, axes_of_points
 from .names import Index, few
 from .uncertainty import argument_names
 
@@ -39,13 +39,12 @@ def by_input(option: str, given: Any, inputs: Sequence[str] | None, m: int) -> t
     return tuple(names.get(n, "normal") for n in range(m))
 
 
-def distribution_names(
-    given: Any, mean: Any, inputs: Sequence[str] | None, m: int
-) -> tuple[str, ...]:
-    """One for each input. `mean` is as the caller gave it, and `inputs` are the model's names."""
+def distribution_names(given: Any, mean: Any, order: InputOrder, m: int) -> tuple[str, ...]:
+    """One for each input. `mean` is as the caller gave it."""
     if isinstance(given, str) or not np.iterable(given):
         return (known_name("distribution", given),) * m
-    order = InputOrder.of(mean, inputs)
+    if not is_plain(mean):
+        axes_of_points(mean, order)  # which learns the names of the columns
     if isinstance(given, Mapping) or (hasattr(given, "keys") and not Axis(given.keys()).counted):
         return by_input("distribution", given, order.names, m)
     if isinstance(given, set | frozenset):

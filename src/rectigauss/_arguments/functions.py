@@ -44,8 +44,8 @@ def function_points(
             f"model is a {type(f).__name__}; expected an MLP, which rectigauss.load makes from a "
             f"file or a fitted model, or a function of rows: {advice}"
         )
-    frame = frame_of(mean)
-    mean = frame.numbers if frame else mean
+    if frame := frame_of(mean):
+        mean, std = frame.numbers, frame.numbers if std is mean else std
     return uncertain_points((), None, mean, cov, std, corr, **shared), frame
 
 

@@ -1,6 +1,5 @@
 """The arguments of `joint`: points in groups, and the weights that combine them."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from . import faults
 from .batch import Batch, Verdict
 from .carriers import is_plain
 from .inputs import Inputs, plain_array
-from .labels import RANKS, along_points
+from .labels import RANKS, InputOrder, along_points
 
 
 def group_size(batch: Batch) -> int:
@@ -24,7 +23,7 @@ def group_size(batch: Batch) -> int:
     return batch.shape[-1]
 
 
-def checked_weights(weights: Any, mean: Any, inputs: Sequence[str] | None, n: int) -> Array:
+def checked_weights(weights: Any, mean: Any, inputs: InputOrder, n: int) -> Array:
     """(r, n) on the host. They follow the points, as a model's weights do, and set no dtype."""
     if not is_plain(weights):
         weights = along_points("weights", weights, mean, inputs)

@@ -65,6 +65,7 @@ def plain_array(name: str, x: Any) -> Array:
     try:
         if python_numbers(x) is not None:  # torch.compile can trace this, and nothing below
             return np.asarray(x, dtype=np.float64)
+        x = np.asanyarray(x) if hasattr(x, "__array__") else x  # which may turn out to have a mask
         array = np.asarray(_unmasked(x) if _has_mask(x) else x)
         if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
             array = array.astype(np.float64)  # decimals, and integers beyond 64 bits

@@ -3,8 +3,6 @@
 Whatever an argument carries is honoured, or is an error. The first argument holds the points.
 """
 
-import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,15 +11,17 @@ import numpy as np
 
 from .._core.ops import Array
 from .._libraries import library_of
+from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
-from . import rows, units
+from . import affixes, rows, units
 from .carriers import Axis, Carrier, is_plain, stacked, texts, unwrap
-from .names import Index, derived, few, order_matters
+from .names import Index, few, order_matters
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
 RANKS |= dict(shared=1, shared_corr=2, distribution=1)
 _POWERS = dict(std=1, shared=1, cov=2, sigma=2)  # of the units of the points
+_ONLY = "pass only the columns that hold the standard deviations"
 
 
 def _positions(argument: str, what: str, index: Index, names: Sequence[str]) -> list[int]:
@@ -40,52 +40,65 @@ def _positions(argument: str, what: str, index: Index, names: Sequence[str]) -> 
 class InputOrder:
     """The order of the inputs: the model's, or else that of the first argument with labels."""
 
-    def __init__(self, names: Sequence[str] | None) -> None:
+    def __init__(self, names: Sequence[str] | None, unused: Sequence[int] = ()) -> None:
         self.stated, self.names = names is not None, None if names is None else list(names)
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
+        self.unused = set(unused)
+        self.spare: dict[str, str] = {}  # the arguments with more columns, and any rivals in those
 
-    @classmethod
-    def of(cls, mean: Any, names: Sequence[str] | None) -> "InputOrder":
-        inputs = cls(names)
-        if not is_plain(mean):
-            _points("mean", mean, inputs)
-        return inputs
+    def _standing_in(self, items: Sequence[Any]) -> list[Any]:
+        """An unused input reads the column of a used one, so its own may be text, or absent."""
+        used = next(x for n, x in enumerate(items) if n not in self.unused)
+        return [used if n in self.unused else x for n, x in enumerate(items)]
 
     def of_points(self, argument: str, labels: list[str]) -> list[int] | None:
         if not self.stated:
             self.names = self.names or labels
             self.spellings = [self.names]
-            return None
-        positions = _positions(argument, "column", Index(labels), self.spellings[0])
+            if len(labels) <= len(self.unused) or not self.unused:
+                return None
+            self.spellings.append(self._standing_in(self.names))
+            return self._standing_in(range(len(labels)))
+        positions = _positions(
+            argument, "column", Index(labels), self._standing_in(self.spellings[0])
+        )
         self.spellings[1:] = [[labels[n] for n in positions]]
-        if positions != sorted(positions):
-            self.reordered = list(np.argsort(positions))
+        used = [n for n in range(len(positions)) if n not in self.unused]
+        if (moved := sorted(used, key=positions.__getitem__)) != used:
+            places = dict(zip(used, moved, strict=True))
+            self.reordered = [places.get(n, n) for n in range(len(positions))]
         return positions
 
     def of_uncertainty(
         self, argument: str, labels: list[str], what: str = "column"
     ) -> list[int] | None:
-        index, counted = Index(labels), Axis(labels).counted
+        index, counted, spreads = Index(labels), Axis(labels).counted, _POWERS.get(argument) == 1
+        if spreads and not self.stated and Axis(self.names).counted:
+            affixes.check_alone(argument, labels)
         if self.names is None:
             self.spellings = [] if counted else [labels]
             self.names = None if counted else labels
             return None
         if labels == self.names:
             return None
-        for names in self.spellings:
+        if len(labels) > len(self.names):
+            self.spare[argument] = ""
+        spellings = [*self.spellings, self._standing_in(self.names)]
+        for names in spellings:
             if index.has_all(names):
-                if argument == "std" and index.has_all(f"{name}_std" for name in names):
-                    raise ValueError(
-                        f"std has both {names[0]!r} and '{names[0]}_std'; pass only the columns "
-                        "that hold the standard deviations"
-                    )
+                if spreads and (rivals := affixes.rivals([*names, *self.names], index)):
+                    self.spare[argument] = rivals
+                    if index.has_all(f"{name}_std" for name in names):
+                        raise ValueError(f"{argument} has {rivals}; {_ONLY}")
                 return _positions(argument, what, index, names)
         if not self.stated and (counted or Axis(self.names).counted):
             return None
-        for names in self.spellings:
-            if len(ways := derived(names, index)) == 1:
-                return _positions(argument, what, index, ways[0])
+        for names in spellings:
+            if spreads and (taken := affixes.standard(argument, names, index)):
+                return _positions(argument, what, index, taken)
+            if not spreads and len(ways := affixes.affixes(names, index)) == 1:
+                return _positions(argument, what, index, ways[0].labels)
         if len(labels) == 1 == len(self.names) and not self.stated:
             return None
         return _positions(argument, what, index, self.names)
@@ -98,19 +111,10 @@ class InputOrder:
             return
         values = unwrap(argument, library.to_numpy(given)).values
         if order_matters(values, self.reordered, RANKS[argument]):
-            warnings.warn(
+            warn(
                 f"the columns of {first} were reordered to the model's {few(self.names or ())}; "
-                f"{argument} has no labels, so it is read in the model's order too",
-                stacklevel=_frames_within(),
+                f"{argument} has no labels, so it is read in the model's order too"
             )
-
-
-def _frames_within() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("rectigauss."):
-        frame, level = frame.f_back, level + 1
-    return level
 
 
 def _has_names(axis: Axis, last: Axis, names: Sequence[str]) -> bool:
@@ -178,6 +182,11 @@ def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier 
             return x if positions is None else x.take(positions, -2).take(positions, -1)
         return x
 
+    if rank == 2 and isinstance(given, Mapping) and any(isinstance(x, tuple) for x in given):
+        raise TypeError(
+            f"{argument} is a dictionary of pairs; expected the whole matrix, in the order of the "
+            "inputs or with labels, as in pandas.DataFrame([[1, 0.5], [0.5, 1]], names, names)"
+        )
     if (
         rank == 1
         and points is not None
@@ -210,11 +219,38 @@ def _converted(argument: str, x: Carrier, first: str, points: Carrier | None) ->
     return replace(x, values=(x.values * factors).astype(dtype))
 
 
-def aligned(arguments: Mapping[str, Any], names: Sequence[str] | None = None) -> dict[str, Any]:
+def _repeated_column(x: Carrier, points: Carrier, one_table: bool) -> str:
+    """The label of a column that is the same in both, by more than chance."""
+    if not x.axes or x.axes[-1].labels is None or x.values.shape != points.values.shape:
+        return ""
+    own, theirs = (np.moveaxis(y.values, -1, 0) for y in (x, points))
+    equal = [n for n, y in enumerate(own) if np.array_equal(y, theirs[n], equal_nan=True)]
+    # One number, such as 1, may well be both a mean and its std.
+    distinct = np.count_nonzero(np.unique(np.nan_to_num(own[equal])))
+    by_chance = 0 if one_table and len(equal) == len(own) else 1
+    return repr(x.axes[-1].labels[equal[0]]) if distinct > by_chance else ""
+
+
+def _check_taken_once(name: str, x: Carrier, points: Carrier, one_table: bool, rivals: str) -> None:
+    """`one_table` says that x came from more than its columns, or from the very points."""
+    repeated = _repeated_column(x, points, one_table)
+    fault = f"{name} has {rivals or f'the same column {repeated} as the points'}"
+    if repeated and one_table:
+        raise ValueError(f"{fault}; {_ONLY}")
+    if repeated:
+        warn(f"{fault}, which is an uncertainty of 100 %. If that is meant, write '100%'")
+    elif rivals:
+        warn(f"{fault}, and the first is taken; {_ONLY}")
+
+
+def aligned(
+    arguments: Mapping[str, Any], names: Sequence[str] | None = None, unused: Sequence[int] = ()
+) -> dict[str, Any]:
     """The arguments as bare numbers. `names` are those of the model's inputs, if it has any."""
     if all(map(is_plain, arguments.values())):
         return dict(arguments)
-    first, inputs, found = next(iter(arguments)), InputOrder(names), dict[str, Carrier]()
+    first, found = next(iter(arguments)), dict[str, Carrier]()
+    inputs = InputOrder(names, unused)
     for argument, given in arguments.items():
         points = found.get(first)
         if is_plain(given):
@@ -232,15 +268,25 @@ def aligned(arguments: Mapping[str, Any], names: Sequence[str] | None = None) ->
             if not x.axes or x.axes[-1].labels is None:
                 inputs.warn_of_unlabelled(first, argument, x.values)
             found[argument] = _converted(argument, x, first, points)
+    found = rows.matched(found, RANKS)
+    for name in (x for x in found if _POWERS.get(x) == 1 and first in found):
+        one_table = arguments[name] is arguments[first] or name in inputs.spare
+        _check_taken_once(name, found[name], found[first], one_table, inputs.spare.get(name, ""))
     # One number becomes a scalar, which follows the dtype of the arrays beside it.
-    return {**arguments, **{name: x.values[()] for name, x in rows.matched(found, RANKS).items()}}
+    return {**arguments, **{name: x.values[()] for name, x in found.items()}}
 
 
-def along_points(argument: str, given: Any, mean: Any, names: Sequence[str] | None) -> Array:
+def axes_of_points(mean: Any, inputs: InputOrder) -> tuple[tuple[int, ...], tuple[Axis, ...]]:
+    """The shape and the axes that a result has before its own."""
+    x = _points("mean", mean, inputs)
+    return x.values.shape[:-1], x.axes[:-1]
+
+
+def along_points(argument: str, given: Any, mean: Any, inputs: InputOrder) -> Array:
     """Pure numbers, with one for each point of a group along their last axis."""
     x = unwrap(argument, given)
     if x.units is not None:
         x = replace(x, values=x.values * units.factors(argument, x.units, "mean", ()))
     if is_plain(mean) or not x.axes:
         return x.values
-    return rows.last_along(argument, x, _points("mean", mean, InputOrder(names)).axes[-2]).values
+    return rows.last_along(argument, x, axes_of_points(mean, inputs)[1][-1]).values

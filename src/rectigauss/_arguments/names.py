@@ -1,7 +1,6 @@
 """Finding names among labels, in time that is linear in their number."""
 
 import collections
-import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -25,12 +24,23 @@ def exported(name: str) -> str:
     return re.sub(r"^(?=\d)|[^\w+]", "_", name)
 
 
+def without_unit(label: str) -> tuple[str, str]:
+    """The name and the unit of "T (K)" or "T[K]". The unit may be empty."""
+    found = re.fullmatch(r"(.+?) *(?:\(([^()]*)\)|\[([^\[\]]*)\])", label)
+    return (found[1], (found[2] or found[3] or "").strip()) if found else (label, "")
+
+
 class Index:
     """Where each label stands. A name is sought as it is, and then in each other spelling."""
 
-    def __init__(self, labels: Sequence[str], any_case: bool = False) -> None:
-        same: Callable[[str], str] = folded if any_case else str
-        spellings = (str, str), (same, same), (lambda label: same(exported(label)), same)
+    def __init__(self, labels: Sequence[str], in_header: bool = False) -> None:
+        """`in_header` of a table, a name may have another letter case, and a unit in brackets."""
+        same: Callable[[str], str] = folded if in_header else str
+        spellings: list[tuple[Callable[[str], str], Callable[[str], str]]] = [(str, str)]
+        spellings += [(same, same), (lambda label: same(exported(label)), same)]
+        if in_header:
+            uncertainties = {f"u({label})" for label in labels}
+            spellings += [(lambda x: same(x if x in uncertainties else without_unit(x)[0]), same)]
         self.labels, self._tables = labels, []
         for of_label, of_name in spellings:
             table = collections.defaultdict(list)
@@ -46,30 +56,6 @@ class Index:
 
     def has_any(self, names: Iterable[str]) -> bool:
         return any(map(self.find, names))
-
-
-def _stems(names: Sequence[str]) -> list[str]:
-    """Less the start and the end that all share, as T and p are of T_mean and p_mean."""
-    for _ in range(2):
-        shared = sum(
-            1 for _ in itertools.takewhile(lambda x: len(set(x)) == 1, zip(*names, strict=False))
-        )
-        names = [name[shared:][::-1] for name in names]
-    return list(names)
-
-
-def derived(names: Sequence[str], index: Index) -> list[list[str]]:
-    """Each way in which the labels repeat all names with one affix, as in T_std and u(T)."""
-    for stems in (names, _stems(names)):
-        longest, found = max(stems, key=len), []
-        for label in index.labels if longest else ():
-            for at in re.finditer(f"(?={re.escape(longest)})", label):
-                before, after = label[: at.start()], label[at.start() + len(longest) :]
-                if index.has_all(before + stem + after for stem in stems):
-                    found.append([before + stem + after for stem in stems])
-        if found:
-            return found
-    return []
 
 
 def order_matters(x: Array, order: Sequence[int], rank: int) -> bool:

@@ -4,8 +4,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .affixes import affixes
 from .carriers import Axis, Carrier, texts
-from .names import Index, derived, few
+from .names import Index, few
 
 
 def by_dimension(argument: str, x: Carrier, rank: int, points: Carrier, their_rank: int) -> Carrier:
@@ -62,7 +63,7 @@ def is_one_for_each_row(
     counted, m = Axis(std.index).counted, points.values.shape[1]
     index = Index(texts(std.index))
     for_inputs = any(
-        index.has_all(names) or (not counted and derived(names, index)) for names in spellings
+        index.has_all(names) or (not counted and affixes(names, index)) for names in spellings
     )
     if for_inputs and Axis(spellings[0]).counted and len(std) != m:
         return True

@@ -5,10 +5,12 @@ from typing import Any
 
 from .._core.exact.layer import Affine
 from .._core.ops import Array
-from . import faults
+from .._libraries.numpy import NUMPY
+from . import faults, percentages
 from .batch import Batch, Verdict
 from .inputs import Inputs, gather
 from .labels import RANKS, aligned
+from .unused import unused_inputs, without_gaps, without_text
 
 _EXPLANATIONS: dict[str, Callable[[Array], str]] = {
     "std": faults.explain_std,
@@ -21,7 +23,16 @@ def model_inputs(
     arguments: dict[str, Any], layers: Sequence[Affine], names: Sequence[str] | None
 ) -> Inputs:
     """The arrays for a model with these layers, or none, and names. The first holds the points."""
-    inputs = gather(aligned(arguments, names), sum(layers, ()))
+    first = next(iter(arguments))
+    if unused := unused_inputs(layers):
+        arguments = arguments | {first: without_text(arguments[first], unused, len(layers[0][0]))}
+    inputs = gather(aligned(arguments, names, unused), sum(layers, ()))
+    if unused and inputs.library is NUMPY:
+        arrays = {
+            name: without_gaps(x, RANKS[name], unused, len(layers[0][0]), "corr" in name)
+            for name, x in inputs.arrays.items()
+        }
+        inputs = Inputs(NUMPY, arrays, arrays[first])
     x = inputs.like
     if not layers and (x.ndim < 1 or x.shape[-1] < 1):
         raise ValueError(
@@ -31,8 +42,7 @@ def model_inputs(
     if layers and (x.ndim < 1 or x.shape[-1] != layers[0][0].shape[0]):
         m = layers[0][0].shape[0]
         raise ValueError(
-            f"{next(iter(arguments))} has shape {tuple(x.shape)}; expected (..., {m}), "
-            f"as the model has {m} inputs"
+            f"{first} has shape {tuple(x.shape)}; expected (..., {m}), as the model has {m} inputs"
         )
     return inputs
 
@@ -59,6 +69,10 @@ def uncertain_points(
         raise ValueError("corr goes with std; cov already holds the correlations")
     given = ("cov", cov), ("std", std), ("corr", corr), *shared.items()
     forms = {name: x for name, x in given if x is not None}
+    relative = {}
+    for name in ("std", "shared"):
+        if name in forms and percentages.has_percentage(forms[name]):
+            forms[name], relative[name] = percentages.parts(name, forms[name])
     inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
     m = arrays["mean"].shape[-1]
@@ -79,6 +93,12 @@ def uncertain_points(
                     f"{name} has shape {tuple(x.shape)}; expected one number or (..., {m}), {why}"
                 )
             arrays[name] = inputs.library.xp.broadcast_to(x, (*x.shape[:-1], m))
+    for name, part in relative.items():
+        part = model_inputs({"mean": mean, name: part}, layers, names).arrays[name]
+        with inputs.library.scope(x := arrays["mean"]):
+            both = arrays[name], inputs.adopt(part), abs(x) if name == "std" else x
+            absolute, part, x = inputs.library.xp.broadcast_arrays(*both)
+            arrays[name] = absolute + part * x
     batch = Batch(inputs, RANKS)
     if corr is not None and not inputs.library.lazy:
         _settle_constants(batch)

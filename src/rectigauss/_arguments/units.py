@@ -18,7 +18,8 @@ def unit_of(x: Any) -> Any:
     if _is_pint(x):
         return x.units
     if not isinstance(x, np.ndarray):
-        return None
+        images = sys.modules.get("astropy.nddata")
+        return x.unit if images and isinstance(x, images.NDData) else None
     return getattr(x, "unit", None) if not hasattr(x, "units") else str(x.units)
 
 

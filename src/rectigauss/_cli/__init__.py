@@ -28,6 +28,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading POINTS, where the file leaves it open").add_argument
     add("--header", metavar="N", type=_count, help="the row of the header, from 1; 0 for none")
     add("--skip", metavar="N", type=_count, help="the rows to pass over at the top")
+    add("--last", metavar="N", type=_count, help="the last row of data, above a footer")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="one character, tab or space")
     add(
         "--columns",
@@ -36,7 +37,13 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
         help="the inputs in the model's order, by name or number: T,p or 3,2 or 2-9",
     )
     add("--decimal", choices=".,", metavar="MARK", help="'.' or ',', for all tables")
-    add("--missing", choices=["nan"], type=str.lower, help="NaN for a row that lacks a value")
+    add(
+        "--missing",
+        metavar="CODES",
+        action="append",
+        default=[],
+        help="NaN for a row that lacks a value: nan, or also codes, as in --missing=-9999,-999",
+    )
     add("--sheet", metavar="NAME", help="of a workbook; default: the first")
 
 
@@ -69,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         "points",
         metavar="POINTS",
         type=Path,
-        help="text, .xlsx or .npy, a row a point; - for stdin",
+        help="text, .xlsx, .npy or Parquet, perhaps in a .gz, a row a point; - for stdin",
     )
     add("--std", help="one number, one for each input in the model's order (0.1,0.2), or 2%%")
     add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
@@ -96,7 +103,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
     add("--budget", action="store_true", help="add each input's part of the variance, and the rest")
     add("--sobol", action="store_true", help="add each input's first-order and total Sobol index")
-    add("-o", "--output", metavar="FILE", type=Path, help="CSV, or .npz with the full covariance")
+    add("--outputs", metavar="NAMES", help="the names of the outputs, in place of y0,y1")
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        type=lambda text: None if text == "-" else Path(text),
+        help="CSV, .parquet, or .npz with the full covariance; default: - for stdout",
+    )
+    add("--plot", metavar="FILE", type=Path, help="draw the results: .png, .pdf or .svg")
     _add_table_options(run)
 
     show = commands.add_parser(

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._arguments.names import Index, few
+from .._arguments.names import Index, few, without_unit
 from .._tables.table import Table
 
 
@@ -21,7 +21,7 @@ class Names(Index):
     """Those of a header, in another letter case if need be."""
 
     def __init__(self, header: Sequence[str] | None) -> None:
-        super().__init__(header or [], any_case=True)
+        super().__init__(header or [], in_header=True)
 
     def column(self, name: str) -> int | None:
         if len(found := self.find(name)) > 1:
@@ -76,11 +76,10 @@ def _stated(table: Table, names: Names, items: Sequence[str], m: int | None) -> 
                 raise ValueError(f"--columns has {item}, but the table has {table.width} columns")
             inputs += numbers
         elif table.header:
-            inputs += names.require([item], "; if that is not the header, pass --header N")
+            inputs += names.require([item])
         else:
             raise ValueError(
-                f"it has no header with {item!r}; give --columns as numbers from 1 to "
-                f"{table.width}, or pass --header N"
+                f"it has no header with {item!r}; give --columns as numbers from 1 to {table.width}"
             )
     if m and len(inputs) != m:
         raise ValueError(f"--columns gives {len(inputs)} columns for the model's {m} inputs")
@@ -92,8 +91,9 @@ def _stated(table: Table, names: Names, items: Sequence[str], m: int | None) -> 
 def _by_position(table: Table, m: int | None, taken: set[int], kept: dict[str, int]) -> list[int]:
     header = table.header or []
     # An identifier must not stand in for a missing input, so a kept column is never one.
-    taken = taken | set(kept.values()) | ({0} if header[:1] == [""] else set())  # pandas' index
+    taken = taken | set(kept.values()) | table.index
     inputs = [column for column in range(table.width) if column not in taken]
+    inputs = inputs if len(inputs) == m else [n for n in inputs if n not in table.blank]
     if inputs and m in (None, len(inputs)):
         return inputs
     if m is None:
@@ -101,18 +101,25 @@ def _by_position(table: Table, m: int | None, taken: set[int], kept: dict[str, i
     if len(inputs) > m:
         advice = "; name the other columns with --keep, or the inputs with --columns"
     elif table.width < m:
-        advice = "; if its cells are split otherwise, pass --delimiter"
+        advice = ""
     else:
         advice = ", not counting --keep" * bool(kept) + "; name the inputs with --columns"
     shown = f" ({few(header[n] for n in inputs)})" if header else ""
     raise ValueError(f"it has {len(inputs)} columns{shown} for the model's {m} inputs{advice}")
 
 
-def _spread_columns(names: Names, pattern: str) -> dict[int, int]:
-    """For each column that has one, that of its uncertainty. U_T would be an expanded one."""
-    found = {n: names.column(pattern.format(name)) for n, name in enumerate(names.labels) if name}
-    start = pattern.partition("{")[0]
-    return {n: k for n, k in found.items() if k is not None and names.labels[k].startswith(start)}
+def _spread_columns(names: Names, pattern: str, bare: bool) -> dict[int, int]:
+    """For each column that has one, that of its uncertainty. U_T would be an expanded one.
+
+    With `bare`, the pattern may go round a name without its unit, as in u_T beside "T (K)".
+    """
+    found: dict[int, int] = {}
+    for n, label in enumerate(names.labels):
+        for name in filter(None, (label, without_unit(label)[0] * bare)):
+            k = names.column(pattern.format(name))
+            if k is not None and names.labels[k].startswith(pattern.partition("{")[0]):
+                found.setdefault(n, k)
+    return found
 
 
 def choose(
@@ -128,15 +135,13 @@ def choose(
     `has_uncertainty` says that an option gives it. Then u_x may well be a velocity.
     """
     names, notes = Names(table.header), []
-    kept, found = (
-        _kept(table, names, keep),
-        {pattern: _spread_columns(names, pattern) for pattern in ("{}_std", "u_{}", "u({})")},
-    )
+    kept = _kept(table, names, keep)
+    found = {x: _spread_columns(names, x, not has_uncertainty) for x in ("{}_std", "u_{}", "u({})")}
     patterns = ["{}_std"] if has_uncertainty else list(found)
     if stated:
         inputs = _stated(table, names, stated, m)
     elif table.header and model_names:
-        advice = "; to take other columns, pass --columns, and for another header, --header N"
+        advice = "; to take other columns, pass --columns"
         inputs = names.require(model_names, advice)
     else:
         taken = next((found[pattern] for pattern in patterns if found[pattern]), {})
@@ -159,10 +164,10 @@ def choose(
     if chosen is None:
         paired = table.holds_uncertainties(inputs)
         return Columns(inputs, inputs * paired, kept, "cells such as 1.0 ± 0.1", notes)
-    spreads = names.require([chosen.format(names.labels[n]) for n in inputs])
-    for n, k in zip(inputs, spreads, strict=True):
-        if found[chosen].get(n) != k:
-            raise ValueError(
-                f"column {table.column(k)} may be an expanded uncertainty, unlike the rest"
-            )
+    if lacking := [without_unit(names.labels[n])[0] for n in inputs if n not in found[chosen]]:
+        other = names.require(list(map(chosen.format, lacking)))[0]
+        raise ValueError(
+            f"column {table.column(other)} may be an expanded uncertainty, unlike the rest"
+        )
+    spreads = [found[chosen][n] for n in inputs]
     return Columns(inputs, spreads, kept, f"{chosen.format('NAME')} columns", notes)

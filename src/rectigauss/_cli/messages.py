@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +17,11 @@ def on_terminal() -> bool:
 def say(kind: str, message: str) -> None:
     if sys.stderr is not None:  # print would fall back on standard output
         with contextlib.suppress(OSError):
-            print(f"rectigauss: {kind}:", " ".join(message.splitlines()), file=sys.stderr)
+            print(
+                f"rectigauss: {kind}:",
+                " ".join(map(str.strip, message.splitlines())),
+                file=sys.stderr,
+            )
 
 
 def note(message: str) -> None:
@@ -25,6 +30,14 @@ def note(message: str) -> None:
         say("note", message)
     else:
         _held.append(message)
+
+
+@contextlib.contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: note(str(message))
+        yield
 
 
 def release_notes(wanted: bool) -> None:

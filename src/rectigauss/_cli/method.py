@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments.functions import RowFunction
+from .._columns import INDICES, OF_EACH_INPUT
 from .._core.ops import Array
 from .._core.sampling.draws import RUNS
 from .._core.sampling.stopping import Status
@@ -21,7 +22,6 @@ from .._predictors import Predictor
 from .._propagation import budget, propagate
 from .._sampled_call import NotConverged
 from .._sensitivity import sobol_indices
-from .output import INDICES, OF_EACH_INPUT
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
 _ENTRIES = 2**21  # of the covariances of one block
@@ -75,9 +75,9 @@ class Method:
             raise ValueError(
                 f"--min-draws is {arguments.min_draws}, and --max-draws only {arguments.max_draws}"
             )
-        self._coverage = None
+        self.coverage = None
         if coverage is not None:
-            self._coverage = _fraction("--coverage", coverage, "0.95 or 95%")
+            self.coverage = _fraction("--coverage", coverage, "0.95 or 95%")
         self._options = dict(
             tolerance=_fraction("--tolerance", arguments.tolerance, "0.001 or 0.1%"),
             min_draws=arguments.min_draws,
@@ -108,11 +108,11 @@ class Method:
 
     @property
     def _sampled(self) -> bool:
-        return bool(self.reason or self._coverage)
+        return bool(self.reason or self.coverage)
 
     @property
     def fields(self) -> list[str]:
-        asked, interval = self._arguments, ["low", "high", "interval_error"] * bool(self._coverage)
+        asked, interval = self._arguments, ["low", "high", "interval_error"] * bool(self.coverage)
         return [
             *("mean", "cov", *["prediction"] * asked.prediction),
             *("contribution", "nonlinear") * asked.budget,
@@ -140,7 +140,7 @@ class Method:
         if isinstance(model := self.model, MLP) and not self._sampled:
             found = propagate(model, **arrays, check=False, approximate=self._approximate)._asdict()
         else:
-            found = self._to_tolerance(estimate, **arrays, coverage=self._coverage)
+            found = self._to_tolerance(estimate, **arrays, coverage=self.coverage)
         if self._arguments.sobol:
             indices = self._to_tolerance(sobol_indices, **arrays)
             found |= indices | {"converged": indices["converged"] & found.get("converged", True)}

@@ -10,14 +10,13 @@ from .. import _tables as tables
 from .._activations import definition
 from .._arguments.names import few, folded
 from .._core.ops import Array
-from .._folding.signal import Unsupported
 from .._libraries.numpy import NUMPY
 from .._model import MLP, widths
 from .._predictors import Predictor
 from .._readers import files_of, load
-from .._readers.advice import function_line
+from .._readers.advice import CALL, function_line
 from . import script
-from .columns import Names
+from .columns import Names, listed
 from .messages import about, note
 
 _PAIRS = ({"mean", "std"}, {"min", "max"})
@@ -50,7 +49,7 @@ def loaded(arguments: argparse.Namespace) -> Predictor:
             variable=arguments.variable,
         )
     except ValueError as error:
-        if not isinstance(error.__cause__, Unsupported):
+        if not str(error).endswith(CALL):
             raise
         raise ValueError(
             f"{error.__cause__}. To sample it as a function, give file.py:f as MODEL, with this in "
@@ -107,7 +106,9 @@ def scaled(model: Predictor, arguments: argparse.Namespace) -> tuple[Predictor, 
             model = model.scaled(inputs=pair)
     if path := arguments.output_scaling:
         with about(path):
-            model = model.scaled(outputs=_scaling(path, q, None, decimal)[0])
+            outputs = tuple(listed([arguments.outputs])) if arguments.outputs else ()
+            pair = _scaling(path, q, outputs if len(outputs) == q else None, decimal)[0]
+            model = model.scaled(outputs=pair)
     return model, names
 
 

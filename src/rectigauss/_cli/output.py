@@ -1,4 +1,4 @@
-"""Results as CSV or as `.npz`, a block at a time, in a file that appears only when whole."""
+"""Results as CSV, Parquet or `.npz`, a block at a time, in a file that appears only when whole."""
 
 import contextlib
 import csv
@@ -16,18 +16,16 @@ from typing import IO, Any
 
 import numpy as np
 
+from .._columns import columns
 from .._core.ops import Array
+from .._libraries.extras import require
 from .._tables.cells import is_number
 from .messages import note, writing
 
 # For each block, the arrays by their names, and the cells of the kept columns.
-Results = Iterable[tuple[dict[str, Array], list[list[str]]]]
-_OF_A_POINT = ("converged",)  # and not of each output
-INDICES = ("first_order", "total_order", "first_order_error", "total_order_error")
-OF_EACH_INPUT = ("contribution", *INDICES)
-_OTHER_FORMATS = (
-    ".xlsx .xlsm .xls .ods .npy .mat .parquet .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
-)
+Results = Iterable[tuple[dict[str, Array], list[Any]]]
+_OTHER_FORMATS = ".xlsx .xlsm .xls .ods .npy .mat .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
+_ROW_GROUP = 2**20  # cells
 
 
 class Spool:
@@ -52,6 +50,16 @@ class Spool:
         return (pickle.load(self.file) for _ in range(self.count))
 
 
+def format_of(path: Path | None) -> str:
+    suffix = path.suffix.lower() if path else ""
+    if suffix in (".parquet", ".pq"):
+        require("pyarrow.parquet", "parquet", "writing Parquet")
+        return "parquet"
+    if suffix in _OTHER_FORMATS.split():
+        note(f"{path} holds CSV, whatever its name; the only other formats are .parquet and .npz")
+    return "npz" if suffix == ".npz" else "csv"
+
+
 def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
     if path is None:
         if sys.stdout is None:
@@ -65,8 +73,6 @@ def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
         same := next((x for x in inputs if x.exists() and x.samefile(path)), None)
     ):
         raise ValueError(f"{path}: the output would replace the input {same}")
-    if path.suffix.lower() in _OTHER_FORMATS.split():
-        note(f"{path} holds CSV, whatever its name; the only other format is .npz")
 
 
 @contextlib.contextmanager
@@ -95,41 +101,60 @@ def target(path: Path | None) -> Iterator[IO[bytes]]:
             yield file
 
 
-def _as_text(cell: str) -> str:
+def as_texts(column: Any) -> list[str]:
+    """A kept column. One of Parquet has a type of its own."""
+    if isinstance(column, list):
+        return column
+    return ["" if x is None else str(x) for x in column.to_pylist()]
+
+
+def _defused(cell: str) -> str:
     """An apostrophe stops a spreadsheet from running the cell as a formula."""
     return "'" + cell if cell.startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
 
 
-def column_names(fields: Sequence[str], q: int, inputs: Sequence[str]) -> list[str]:
-    """Those of a CSV file, for the arrays of these names."""
-    special = {field: [f"{field}_{name}" for name in inputs] for field in OF_EACH_INPUT}
-    special["cov"] = ["std"]
-    each = [x for name in fields if name not in _OF_A_POINT for x in special.get(name, [name])]
-    last = [name for name in fields if name in _OF_A_POINT]
-    return [f"y{n}_{name}" for n in range(q) for name in each] + last
-
-
-def write_csv(
-    file: IO[bytes], results: Results, titles: Sequence[str], fields: Sequence[str]
-) -> None:
+def write_csv(file: IO[bytes], results: Results, titles: Sequence[str]) -> None:
     def write(rows: Iterable[Iterable[Any]]) -> None:
         text = io.StringIO()
         # A float gets its shortest exact form.
         csv.writer(text, lineterminator="\n").writerows(rows)
         file.write(text.getvalue().encode())
 
-    write([map(_as_text, titles)])
+    write([map(_defused, titles)])
     for arrays, labels in results:
-        arrays = {**arrays, "cov": np.sqrt(np.linalg.diagonal(arrays["cov"]))}
-        count, q = arrays["mean"].shape
-        each = [arrays[name].reshape(count, -1, q) for name in fields if name not in _OF_A_POINT]
-        values = np.concatenate(each, axis=1).mT.reshape(count, -1).T.tolist()
-        values += [arrays[name].astype(int).tolist() for name in fields if name in _OF_A_POINT]
-        write(zip(*(map(_as_text, column) for column in labels), *values, strict=True))
+        values = [(x.astype(int) if x.dtype == bool else x).tolist() for x in columns(arrays)]
+        write(zip(*(map(_defused, as_texts(x)) for x in labels), *values, strict=True))
+
+
+def write_parquet(file: IO[bytes], results: Results, titles: Sequence[str]) -> None:
+    import pyarrow as arrow
+    from pyarrow import parquet
+
+    def groups() -> Iterator[list[Any]]:
+        waiting, rows = [], 0
+        for arrays, labels in results:
+            waiting.append(arrow.record_batch([*labels, *columns(arrays)], names=titles))
+            if (rows := rows + len(arrays["mean"])) * len(titles) >= _ROW_GROUP:
+                yield waiting
+                waiting, rows = [], 0
+        yield from filter(None, [waiting])
+
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for table in map(arrow.Table.from_batches, groups()):
+            kept = [x.name for x in table.schema if not arrow.types.is_floating(x.type)]
+            writer = writer or stack.enter_context(
+                parquet.ParquetWriter(file, table.schema, use_dictionary=kept)
+            )
+            writer.write_table(table)
 
 
 def write_npz(
-    file: IO[bytes], results: Results, kept: Sequence[str], fields: Sequence[str]
+    file: IO[bytes],
+    results: Results,
+    kept: Sequence[str],
+    fields: Sequence[str],
+    outputs: Sequence[str] | None,
 ) -> None:
     with contextlib.ExitStack() as stack:
         names, count = [*fields, *kept], 0
@@ -138,7 +163,7 @@ def write_npz(
         shapes: dict[str, tuple[int, ...]] = {}
         for arrays, labels in results:
             count += len(arrays["mean"])
-            given = [*(arrays[name] for name in fields), *map(np.asarray, labels)]
+            given = [*(arrays[name] for name in fields), *(np.asarray(as_texts(x)) for x in labels)]
             for name, spool, array in zip(names, spools, given, strict=True):
                 spool.append(array)
                 dtypes[name] = np.promote_types(dtypes.get(name, array.dtype), array.dtype)
@@ -151,3 +176,6 @@ def write_npz(
                 np.lib.format.write_array_header_1_0(member, header)
                 for array in spool:
                     member.write(array.astype(dtype).tobytes())
+        if outputs:
+            with archive.open("outputs.npy", "w") as member:
+                np.save(member, outputs)

@@ -65,7 +65,7 @@ def _flush() -> None:
 def status_of(command: Callable[[], None]) -> int:
     status = 1
     try:
-        with _unwinding_on_signals(), _whole_writes():
+        with _unwinding_on_signals(), _whole_writes(), messages.warnings_as_notes():
             command()
         status = 0
     except KeyboardInterrupt:

@@ -2,23 +2,25 @@
 
 import argparse
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from .. import _columns
 from .. import _tables as tables
 from .._arguments.names import folded
 from .._core.ops import Array
 from .._core.sampling.stopping import Status
 from .._libraries.extras import require
-from .._model import MLP, widths
-from .._predictors import Predictor, input_names
-from . import columns, distributions, output
-from .columns import Columns
+from .._predictors import input_names
+from . import distributions, output, plot
+from .columns import Columns, listed
 from .messages import about, note, on_terminal
 from .method import Method
 from .model import Saturation, loaded, scaled, sources
+from .points import Points
+from .summary import Summary
 from .uncertainty import Uncertainty, check_beside_decimal_commas, parse_std
 
 
@@ -66,27 +68,6 @@ def _results(
             advance(len(part))
 
 
-def _open_points(
-    stack: contextlib.ExitStack, arguments: argparse.Namespace, model: Predictor
-) -> tuple[tables.Table, Columns]:
-    m = widths(model)[0] if isinstance(model, MLP) else None
-    known, stated = input_names(model), columns.listed(arguments.columns)
-    options = tables.Options(
-        least=m or sum(len(columns.numbers_in(x)) or 1 for x in stated) or 1,
-        names=[x for x in stated if not columns.numbers_in(x)] or known or (),
-        decimal=arguments.decimal,
-        delimiter=arguments.delimiter,
-        header=arguments.header,
-        skip=arguments.skip,
-        sheet=arguments.sheet,
-        missing=arguments.missing is not None,
-        adjustable=True,
-    )
-    table = stack.enter_context(tables.opened(arguments.points, options))
-    by_option = arguments.std is not None or arguments.cov is not None
-    return table, columns.choose(table, m, known, stated, arguments.keep, by_option)
-
-
 def _read_points(
     table: tables.Table, chosen: Columns, blocks: output.Spool, saturation: Saturation
 ) -> int:
@@ -112,44 +93,66 @@ def _first_point(blocks: output.Spool, m: int) -> Array:
     return next(rows, np.ones(m))
 
 
-def _input_names(m: int, *spellings: Sequence[str] | None) -> Sequence[str]:
-    """As the columns of a budget have them."""
-    usable = (x for x in spellings if x and len(set(x) - {""}) == m)
-    return next(usable, [f"x{n}" for n in range(m)])
-
-
-def run(arguments: argparse.Namespace) -> None:
-    (model, scaled_names), path = scaled(loaded(arguments), arguments), arguments.output
-    method, known = Method(model, arguments), input_names(model)
+def _check_files(arguments: argparse.Namespace) -> None:
     scalings = arguments.input_scaling, arguments.output_scaling
     given = list(filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings)))
     if given.count(tables.STANDARD_INPUT) > 1:
         raise ValueError("only one table can come from standard input")
-    output.check_target(path, [*sources(arguments.model), *given])
-    npz = path is not None and path.suffix.lower() == ".npz"
+    for path in (arguments.output, *filter(None, [arguments.plot])):
+        output.check_target(path, [*sources(arguments.model), *given])
+    if (
+        arguments.plot
+        and arguments.output
+        and arguments.plot.resolve() == arguments.output.resolve()
+    ):
+        raise ValueError(f"{arguments.plot}: the plot would replace the output")
+
+
+def _report_shortfall(method: Method, arguments: argparse.Namespace, count: int) -> None:
+    if method.unconverged:
+        note(
+            f"{method.unconverged} of {count} rows did not reach --tolerance "
+            f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
+            "converged = 0"
+        )
+    for text in (text for cause, text in method.causes.items() if cause != Status.SLOW):
+        note(f"some rows {text}")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    model, scaled_names = scaled(loaded(arguments), arguments)
+    method, known = Method(model, arguments), input_names(model)
+    _check_files(arguments)
+    kind, plot_kind = (
+        output.format_of(arguments.output),
+        arguments.plot and plot.format_of(arguments.plot),
+    )
 
     with contextlib.ExitStack() as stack:
-        with about(arguments.points):
-            table, chosen = _open_points(stack, arguments, model)
+        points = Points(stack, arguments, model)
+        table, chosen = points.table, points.chosen
         names, kept = table.header and [table.header[n] for n in chosen.inputs], [*chosen.kept]
         m = len(chosen.inputs)
         std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
         _check_same_order(scaled_names, names, arguments)
         uncertainty = Uncertainty(arguments, std, known, chosen, names)
-        inputs = _input_names(m, known, names)
+        inputs = _columns.input_names(m, known, names)
         method.distribute(distribution := distributions.parsed(arguments.distribution, inputs))
         blocks, saturation = output.Spool(stack), Saturation(model)
-        with about(arguments.points):
+        with points.advising():
             count = _read_points(table, chosen, blocks, saturation)
-        points = (values for values, _ in blocks)
-        distributions.check(distribution, arguments.sobol, points, uncertainty, inputs)
+        rows = (values for values, _ in blocks)
+        distributions.check(distribution, arguments.sobol, rows, uncertainty, inputs)
         q = method.outputs(_first_point(blocks, m))
-        titles = output.column_names(method.fields, q, inputs)
+        stated = None if arguments.outputs is None else listed([arguments.outputs])
+        outputs = _columns.names_of("--outputs", stated, q, "y")
+        titles = _columns.titles(method.fields, outputs, inputs)
         with about(arguments.points):
-            if clash := set(kept) & set(method.fields if npz else titles):
+            taken = [*method.fields, *["outputs"] * bool(stated)] if kind == "npz" else titles
+            if clash := set(kept) & set(taken):
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
         if table.decimal_comma:
-            check_beside_decimal_commas(arguments.std)
+            check_beside_decimal_commas(arguments)
         for message in table.notes + chosen.notes:
             note(f"{arguments.points}: {message}")
         saturation.report()
@@ -158,17 +161,16 @@ def run(arguments: argparse.Namespace) -> None:
                 f"{method.reason}, so there is no exact answer; "
                 "the results are estimates, with their standard errors"
             )
-        with output.target(path) as file, _bar("propagating", count) as advance:
+        summary = Summary(count, q) if plot_kind else None
+        with output.target(arguments.output) as file, _bar("propagating", count) as advance:
             results = _results(method, blocks, uncertainty, advance, m, q)
-            if npz:
-                output.write_npz(file, results, kept, method.fields)
+            results = summary.watching(results) if summary else results
+            if kind == "npz":
+                output.write_npz(file, results, kept, method.fields, stated)
             else:
-                output.write_csv(file, results, [*kept, *titles], method.fields)
-        if method.unconverged:
-            note(
-                f"{method.unconverged} of {count} rows did not reach --tolerance "
-                f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
-                "converged = 0"
-            )
-        for text in (text for cause, text in method.causes.items() if cause != Status.SLOW):
-            note(f"some rows {text}")
+                write = output.write_parquet if kind == "parquet" else output.write_csv
+                write(file, results, [*kept, *titles])
+        if summary:
+            with output.target(arguments.plot) as file:
+                plot.Plot(summary, outputs, inputs, kept, method.coverage).save(file, plot_kind)
+        _report_shortfall(method, arguments, count)

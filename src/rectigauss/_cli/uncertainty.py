@@ -1,13 +1,13 @@
 """The uncertainty of the points, from the options or from their table."""
 
 import argparse
-import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._arguments.names import few, order_matters
+from .._arguments.percentages import ambiguous, amounts
 from .._core.ops import Array
 from . import matrix
 from .columns import Columns
@@ -22,42 +22,25 @@ def _may_be_decimals(text: str) -> bool:
     )
 
 
-def _ambiguous(text: str) -> ValueError:
-    return ValueError(
-        f"--std {text} is ambiguous; write decimals with a point, or separate with ';'"
-    )
-
-
 def parse_std(text: str, m: int, decimal: str | None) -> Array:
     """The absolute and the relative part of each input's standard deviation, (2, m)."""
     if decimal == "," and _may_be_decimals(text):
-        raise _ambiguous(text)
-    items = re.split(r"\s*[,;]\s*|\s+(?!%)", text.strip())
-    if len(items) not in (1, m):
+        raise ambiguous("--std", text)
+    if len(items := amounts("--std", text)) not in (1, m):
         raise ValueError(
             f"--std has {len(items)} values; expected 1, or {m} as the model has {m} inputs "
             "(write decimals with a point)"
         )
-    parts = np.zeros((2, len(items)))
-    for n, item in enumerate(items):
-        relative = item.endswith("%")
-        try:
-            value = float(item.removesuffix("%"))
-        except ValueError:
-            raise ValueError(f"--std: {item!r} is neither a number nor a percentage") from None
-        if not 0 <= value < math.inf:
-            raise ValueError(f"--std: {item!r} is negative or not finite")
-        parts[int(relative), n] = value / 100 if relative else value
-    if len(items) == 2 and re.fullmatch(r"\d+,(0\d+|\d+%)", text.strip()):
-        raise _ambiguous(text)
-    return parts * np.ones(m)
+    return np.array(items).T * np.ones(m)
 
 
-def check_beside_decimal_commas(text: str | None) -> None:
-    """For --std, once the table has turned out to have decimal commas."""
-    if text is not None and _may_be_decimals(text):
+def check_beside_decimal_commas(arguments: argparse.Namespace) -> None:
+    """For the options with numbers, once the table has turned out to have decimal commas."""
+    for codes in (x for x in arguments.missing if re.search(r"\d,\d", x)):
+        raise ambiguous("--missing", codes)
+    if (text := arguments.std) is not None and _may_be_decimals(text):
         if text.strip().startswith("0,"):
-            raise _ambiguous(text)
+            raise ambiguous("--std", text)
         note(f"the table has decimal commas, but those of --std {text} separate the inputs")
 
 

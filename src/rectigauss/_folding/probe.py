@@ -36,6 +36,10 @@ def values(signal: Signal, x: Array) -> Array:
     return x
 
 
+def softmax(z: Array) -> Array:
+    return np.exp(z - np.logaddexp.reduce(z, axis=1, keepdims=True))
+
+
 def points(signal: Signal) -> Array:
     """(groups, rows, m): about where the first layer's units are 0, and then about 0 itself."""
     (a, c), rng = signal.layers()[0][0], np.random.default_rng(0)

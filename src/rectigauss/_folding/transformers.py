@@ -11,6 +11,8 @@ from .signal import Signal, Unsupported, at, joined, unsupported
 
 # Takes a step, a signal and whether to invert it.
 Apply: TypeAlias = Callable[[Any, Signal, bool], Signal]
+_SEARCHES = ("GridSearchCV", "RandomizedSearchCV")
+_INNER = dict.fromkeys(_SEARCHES, "best_estimator_") | dict(TransformedTargetRegressor="regressor_")
 
 
 def name_of(estimator: Any) -> str:
@@ -23,6 +25,8 @@ def name_of(estimator: Any) -> str:
 
 def first_step(estimator: Any) -> Any:
     """The step that first saw the data. A pipeline that starts with "passthrough" does not say."""
+    if inner := _INNER.get(name_of(estimator)):
+        return first_step(getattr(estimator, inner))
     if name_of(estimator) != "Pipeline":
         return estimator
     steps = (first_step(s) for _, s in estimator.steps if name_of(s) != "passthrough")
@@ -94,7 +98,7 @@ def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None
         for _, part in reversed(step.steps) if inverse else step.steps:
             x = apply(part, x, inverse)
         return x
-    if name in ("GridSearchCV", "RandomizedSearchCV"):
+    if name in _SEARCHES:
         return apply(step.best_estimator_, x, inverse)
     with at(name):
         if name in ("StandardScaler", "RobustScaler", "MinMaxScaler", "MaxAbsScaler"):
@@ -108,7 +112,19 @@ def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None
             return _function(step, x, inverse)
         if name == "ColumnTransformer" and not inverse:
             return _by_columns(step, x, apply)
+        if type(step).__module__.startswith("sklearn.feature_selection.") and not inverse:
+            return x.rearranged(lambda y: y[:, step.get_support()])
         raise unsupported()
+
+
+def _count_inputs(step: Any) -> int:
+    """Releases before 0.23 did not store their number."""
+    if hasattr(step, "n_features_in_"):
+        return int(step.n_features_in_)
+    for name in ("coefs_", "scale_", "mean_", "center_", "components_", "variances_", "scores_"):
+        if (x := getattr(step, name, None)) is not None:
+            return len(x[0]) if name == "coefs_" else np.shape(x)[-1]
+    raise unsupported(name_of(step))
 
 
 def fitted_input(estimator: Any) -> tuple[Signal, list[str] | None]:
@@ -116,10 +132,8 @@ def fitted_input(estimator: Any) -> tuple[Signal, list[str] | None]:
     from sklearn.utils.validation import check_is_fitted
 
     check_is_fitted(estimator)
-    if not hasattr(first := first_step(estimator), "n_features_in_"):
-        raise unsupported(name_of(first))
-    names = getattr(first, "feature_names_in_", None)
-    return Signal.input((1, first.n_features_in_)), None if names is None else list(names)
+    names = getattr(first := first_step(estimator), "feature_names_in_", None)
+    return Signal.input((1, _count_inputs(first))), None if names is None else list(names)
 
 
 def as_table(x: np.ndarray, names: list[str] | None) -> Any:

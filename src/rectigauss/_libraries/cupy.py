@@ -4,7 +4,6 @@ import contextlib
 import functools
 import importlib
 import threading
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,6 +14,7 @@ from .._engines import cuda
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .base import MOST_FILLED, Library, device_room, filled
+from .caller import warn
 from .numpy import NUMPY
 
 _OLDEST = 14
@@ -152,7 +152,7 @@ class CupyLibrary(Library):
                 raise RuntimeError(found)
             if key not in self._warned:
                 self._warned.add(key)
-                warnings.warn(f"{found}; using the portable core", RuntimeWarning, stacklevel=2)
+                warn(f"{found}; using the portable core", RuntimeWarning)
         return found
 
 

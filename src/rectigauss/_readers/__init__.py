@@ -10,6 +10,7 @@ from .._activations import Choice
 from .._folding import probe
 from .._folding.limits import check_bytes
 from .._folding.signal import Unsupported, at
+from .._libraries.caller import warn
 from .._model import MLP
 from . import advice, checkpoints, formats, onnx
 from .request import Request
@@ -28,13 +29,18 @@ def _read_file(path: Path, request: Request) -> MLP:
 
 
 def _read_object(source: Any, request: Request) -> MLP:
+    entries = advice.entries_of(source)
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
     with at(f"cannot load this {type(source).__name__}"):
         if isinstance(source, MLP):
             request.expect_architecture()
             return source
         if isinstance(source, Mapping) and checkpoints.tensors_of(source):
-            return checkpoints.read_mapping(source, request)
+            try:
+                return checkpoints.read_mapping(source, request)
+            except ValueError:
+                if not entries:
+                    raise
         if "sklearn" in libraries:
             from . import sklearn
 
@@ -43,6 +49,8 @@ def _read_object(source: Any, request: Request) -> MLP:
             from . import torch
 
             return torch.read(source, request)
+    if entries:
+        raise TypeError(f"cannot load a {type(source).__name__} as a whole. {entries}")
     raise TypeError(
         f"cannot load a {type(source).__name__}; expected a fitted scikit-learn estimator, a "
         "PyTorch module, a state_dict, or the path of a file (save a Keras or ONNX model first)"
@@ -80,11 +88,13 @@ def load(
     """
     if not isinstance(variable, str | None):
         raise TypeError(f"variable is {variable!r}; expected a dotted path, such as 'results.net'")
-    request = Request(logits, activation, variable)
+    request = Request(logits, activation, variable, [])
     try:
         with probe.unobserved():  # MLP refuses weights that are not finite
-            if isinstance(source, str | os.PathLike):
-                return _read_file(Path(source), request)
-            return _read_object(source, request)
+            is_path = isinstance(source, str | os.PathLike)
+            model = _read_file(Path(source), request) if is_path else _read_object(source, request)
     except Unsupported as error:
-        raise ValueError(f"{error}{advice.as_function(source)}") from error
+        raise ValueError(f"{error}{advice.way_on(source, error, request)}") from error
+    for doubt in request.doubts:
+        warn(f"{source}: {doubt}")
+    return model

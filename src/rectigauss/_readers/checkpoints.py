@@ -51,11 +51,14 @@ def _plain(name: str, x: Any) -> Array:
         or getattr(x, "is_sparse", False)
     ):
         raise ValueError(f"{name} is a meta, quantised or sparse tensor; expected plain values")
-    return library.to_numpy(x)
+    weights.refuse_codes(name, (x := library.to_numpy(x)).dtype)
+    return x
 
 
-def _state_dict(tensors: Mapping[tuple[str, ...], Any], request: Request) -> dict[str, Any]:
-    """The tensors that should all be weights, by their dotted names."""
+def _state_dict(
+    tensors: Mapping[tuple[str, ...], Any], request: Request
+) -> tuple[str, dict[str, Any]]:
+    """A path, and under it the tensors that should all be weights, by their dotted names."""
     dotted = {".".join(path): x for path, x in tensors.items()}
     holder = request.variable
     if holder is None:
@@ -73,13 +76,13 @@ def _state_dict(tensors: Mapping[tuple[str, ...], Any], request: Request) -> dic
             f"scaling, see MLP.scaled. To read the weights alone, pass variable={holder!r} "
             "(--variable)"
         )
-    return chosen
+    return start, chosen
 
 
 def read_mapping(source: Any, request: Request) -> MLP:
-    found = _state_dict(tensors_of(source), request)
+    start, found = _state_dict(tensors_of(source), request)
     check_shape("the weights", [sum(math.prod(x.shape) for x in found.values())])
-    return weights.read({name: _plain(name, x) for name, x in found.items()}, request)
+    return weights.read({name: _plain(name, x) for name, x in found.items()}, request, start)
 
 
 def check_archive(path: Path) -> None:

@@ -31,9 +31,10 @@ def activated(x: Signal, activation: Choice) -> Signal:
 
 
 class Request(NamedTuple):
-    logits: bool = False
-    activation: Choice | Sequence[Choice] | None = None
-    variable: str | None = None
+    logits: bool
+    activation: Choice | Sequence[Choice] | None
+    variable: str | None
+    doubts: list[str]  # a reader adds what the caller must be warned of
 
     def expect_architecture(self, one_network: bool = True) -> None:
         """Refuses the options that the source has no use for, so that none is silently ignored."""

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._core.ops import Array
 from .._folding import probe
 from .._folding.signal import Signal, at, unsupported
 from .._folding.transformers import as_table, fitted_input, name_of, transformed
@@ -31,10 +30,6 @@ def _apply(step: Any, x: Signal, inverse: bool = False) -> Signal:
     return transformed(step, x, inverse, _apply)
 
 
-def _softmax(z: Array) -> Array:
-    return np.exp(z - np.logaddexp.reduce(z, axis=1, keepdims=True))
-
-
 def _probe(estimator: Any, output: Signal, names: list[str] | None) -> None:
     if not (points := probe.points(output)).size:
         return
@@ -46,7 +41,7 @@ def _probe(estimator: Any, output: Signal, names: list[str] | None) -> None:
     expected = np.asarray(expected.toarray() if hasattr(expected, "toarray") else expected, float)
     if method == "predict_proba" and output.shape[1] == 1:
         expected = expected[:, -1]
-    probe.compare(output, points, expected, _softmax if output.ending else np.asarray)
+    probe.compare(output, points, expected, probe.softmax if output.ending else np.asarray)
 
 
 def read(estimator: Any, request: Request) -> MLP:

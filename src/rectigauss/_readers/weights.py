@@ -9,17 +9,18 @@ import numpy as np
 
 from .._arguments.names import few
 from .._core.ops import Array
-from .._folding.signal import Signal, Unsupported, at, real
+from .._folding.signal import Signal, Unsupported, at, real, unsupported
 from .._model import MLP
 from .request import Request, activated
 
 # The last word of a name says what the tensor is. The rest of the name says whose it is.
 _NAME = re.compile(
-    r"(?P<before>|.*[./_]|.*\d)"
+    r"(?P<before>.*\.||.*[./_]|.*\d)"
     r"(?:(?P<matrix>weights?|kernel|coefs?|w)|(?P<bias>bias(?:es)?|intercepts?|b))"
     r"(?P<after>(?:[\d_].*|in|out|hidden|input|output)?)",
     re.IGNORECASE,
 )
+_HEAD = re.compile(r"head|(^|[._])(out|output|mu|mean|log_?(std|var))[._\d]", re.IGNORECASE)
 _MOST_STEPS = 20_000  # of the search for an order
 _BY_HAND = "pass the layers in order to rectigauss.MLP"
 
@@ -32,6 +33,18 @@ class Dense(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.name} ({' x '.join(map(str, self.matrix.shape))})"
+
+
+class LeftOver(Unsupported):
+    """Some tensors belong to no layer. They may be a scaler's."""
+
+    names: list[str]
+
+
+def refuse_codes(name: str, dtype: np.dtype) -> None:
+    """Not for MAT files, which store any whole numbers in as few bits as they can."""
+    if dtype.kind in "iu" and dtype.itemsize == 1:
+        raise unsupported(f"{name}, which holds the {dtype} codes of a quantised layer,")
 
 
 def is_matrix(name: str) -> bool:
@@ -48,7 +61,8 @@ def _by_position(tensors: Mapping[str, Array]) -> dict[str, Array]:
     return named
 
 
-def layers_of(tensors: Mapping[str, Array]) -> list[Dense]:
+def layers_of(tensors: Mapping[str, Array], flat: bool = False) -> list[Dense]:
+    """`flat` says that the source has these very names at its top level."""
     if all(re.fullmatch(r"(arr_)?\d+", name) for name in tensors):
         tensors = _by_position(tensors)
     parts: dict[str, dict[str, str]] = {}
@@ -69,12 +83,15 @@ def layers_of(tensors: Mapping[str, Array]) -> list[Dense]:
                 known = False if by_torch else True if by_keras else None
                 layers.append(Dense(name, real(tensors[name]), bias, known))
             used |= set(own.values())
-    if left := [f"{name} {np.shape(x)}" for name, x in tensors.items() if name not in used]:
-        raise Unsupported(
-            f"these tensors are no weights or biases of a dense layer, and would be left over: "
-            f"{few(left)}. Save the whole model, as ONNX for one, or {_BY_HAND}. For scaling, "
-            "see MLP.scaled"
+    if left := [name for name in tensors if name not in used]:
+        shown = few(f"{name} {np.shape(tensors[name])}" for name in left)
+        error = LeftOver(
+            "these tensors are no weights or biases of a dense layer, and would be left over: "
+            f"{shown}. Save the whole model, as ONNX for one, or {_BY_HAND}. For scaling, see "
+            "MLP.scaled"
         )
+        error.names = left * flat
+        raise error
     return layers
 
 
@@ -124,16 +141,42 @@ def _chains(runs: Sequence[Sequence[Dense]]) -> list[list[Dense]]:
     raise ValueError(f"the order of its {total} layers could not be settled; {_BY_HAND}")
 
 
-def ordered(layers: Sequence[Dense], in_order: bool = False) -> list[Dense]:
+def _modules(layers: Sequence[Dense], under: str) -> str:
+    """Advice, if the layers are those of several modules that may each be a network."""
+    for depth in range(1, min(x.name.count(".") for x in layers)):
+        sizes = collections.Counter(under + ".".join(x.name.split(".")[:depth]) for x in layers)
+        if len(sizes) > 1 and max(sizes.values()) > 1:
+            return (
+                f". If it holds several modules, pick one with variable= (--variable): {few(sizes)}"
+            )
+    return ""
+
+
+def _branches(layers: Sequence[Dense]) -> list[Dense]:
+    """Layers that take the same width, and that no layer follows or whose names say so."""
+    taken = {len(x.matrix) for x in layers}
+    ends = collections.defaultdict(list)
+    for run in _runs(layers):
+        for x in run:
+            if x.matrix.shape[1] not in taken or (x is run[-1] and _HEAD.search(x.name)):
+                ends[len(x.matrix)].append(x)
+    return max(ends.values(), key=len, default=[])
+
+
+def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") -> list[Dense]:
     """As inputs x outputs, from first to last. With `in_order`, the format has stated the order."""
     ways = list(_oriented(layers))
     chains = [x for way in ways for x in _chains([way] if in_order else _runs(way))]
     if not chains and not in_order:  # the numbers in the names are no order, then
         chains = [x for way in ways for x in _chains([[layer] for layer in way])]
-    if len(chains) == 1:
+    heads = _branches(ways[0]) if ways else []
+    # A head may happen to give as many values as the model takes, and so pass for its first layer.
+    if len(chains) == 1 and not (heads[1:] and any(x is chains[0][0] for x in heads)):
         return chains[0]
-    listed = few(map(str, layers))
-    if not chains:
+    listed = few(map(str, layers)) + _modules(layers, under)
+    if heads[1:]:
+        listed += f". The branches {few(x.name for x in heads)} may be heads on one hidden layer"
+    if not chains or heads[1:]:
         raise Unsupported(f"its layers do not form one chain: {listed}")
     same = [x.name for x in chains[0]] == [x.name for x in chains[1]]
     what = "whether its matrices are inputs x outputs" if same else "the order of its layers"
@@ -169,7 +212,8 @@ def model(chain: Sequence[Dense], request: Request, centre: Array = 0.0) -> MLP:
     return request.model(x)
 
 
-def read(tensors: Mapping[str, Array], request: Request) -> MLP:
-    if not (layers := layers_of(tensors)):
+def read(tensors: Mapping[str, Array], request: Request, under: str = "") -> MLP:
+    """`under` is the path in the source that all names lack, with its last dot."""
+    if not (layers := layers_of(tensors, flat=not under)):
         raise ValueError("it holds no weights")
-    return model(ordered(layers), request)
+    return model(ordered(layers, under=under), request)

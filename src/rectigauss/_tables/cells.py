@@ -11,14 +11,10 @@ _FACTORED = re.compile(r"\((.*)\)([eEdD][+-]?\d+)?")
 _DAMAGED = re.compile(r"[-+]?[.,]?\d[\d.,]*(?:[^\d.,\s][\d.,]*)?")
 _ABSENT = re.compile(
     r"[-+]?(nan|inf|infinity)|#?n[./]?[ad]\.?|null|none|missing|#.*[!?#]|[-–—*?.]+"
-    r"|err(or)?|over(load|flow|range)?|ovf|invalid|fail(ed)?",
+    r"|err(or)?|over(load|flow|range)?|ovf|invalid|fail(ed)?|fault|bad|off(line)?|no ?data",
     re.I,
 )
 _TIME = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2}")
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[-%]|.*[°/^²³].*|deg ?[CF]?|min|rpm|ppm|psi|atm|rad"
-    r"|[pnuµμmchkMG]?([mgsAKVWNJCFlLΩ]|Pa|Hz|Nm|[Oo]hm|bar|mol|[AW]?h)"
-)
 
 
 def plain(cell: str) -> str:
@@ -59,7 +55,3 @@ def is_failed(cell: str) -> bool:
 
 def is_time(cell: str) -> bool:
     return bool(_TIME.match(cell))
-
-
-def is_common_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell))

@@ -12,8 +12,8 @@ from typing import IO, TypeAlias
 import numpy as np
 
 from .._core.ops import Array
-from . import text
-from .cells import SPREADSHEET_ERROR, is_absent, is_value, with_uncertainty
+from . import codes, text
+from .cells import SPREADSHEET_ERROR, is_absent, is_number, is_value, with_uncertainty
 from .header import cells_needed
 from .layout import find_layout
 from .numbers import BadCell, Numbers
@@ -27,11 +27,20 @@ Row: TypeAlias = tuple[int, list[str]]  # the number of its first line, and its 
 class TextTable(Table):
     def __init__(self, file: IO[bytes], options: Options) -> None:
         self.file, self.encoding = file, text.encoding_of(file)
-        with contextlib.closing(text.lines(file, self.encoding)) as lines:
+        with contextlib.closing(text.lines(file, self.encoding, options.last)) as lines:
             self.layout = find_layout(lines, options)
         header = self.layout.header
         super().__init__(options, self.layout.width, header.cells if header else None)
         self.notes += self.layout.notes
+        self.unit_rows += self.layout.units
+        self.blank = self.layout.blank
+        with contextlib.closing(text.lines(file, self.encoding, self.layout.skip + 20)) as lines:
+            above = (
+                x
+                for x in enumerate(lines, 1)
+                if x[0] <= self.layout.skip or text.PLAIN_COMMENT.match(x[1])
+            )
+            self.declared = codes.declared(dict(itertools.islice(above, 1000)))
         self._first = 0  # the first row of data, once it is known
         self._words = re.findall(r"[^\s,;]+", " ".join(self.header or ()))
 
@@ -73,7 +82,7 @@ class TextTable(Table):
                     )
                 yield line
 
-        with contextlib.closing(text.lines(self.file, self.encoding)) as source:
+        with contextlib.closing(text.lines(self.file, self.encoding, self.options.last)) as source:
             try:
                 for cells in text.rows(lines(source), self.layout.delimiter):
                     if (
@@ -103,51 +112,43 @@ class TextTable(Table):
                         continue
                 self._first = self._first or number
                 if len(cells) != width:
-                    if len(cells) < needed or "".join(cells[width:]).strip():
+                    beyond = bool("".join(cells[width:]).strip())
+                    if len(cells) < needed or (
+                        beyond and not (self.options.aligned and self.header)
+                    ):
                         raise self._wrong_length(number, cells)
+                    if beyond:
+                        remarks.add("read without the cells to the right of the header", number)
                     cells += [""] * (width - len(cells))
                 yield number, cells
 
-    def _to_start_below(self, number: int) -> str:
-        """The options that pass over this row."""
-        likely, header = self.layout.likely_header(), self.layout.header
-        if likely and likely >= number and not (header and header.named):
-            return f"--header {likely}"
-        return f"--header {header.row if header else 0} --skip {number}"
-
     def _wrong_length(self, number: int, cells: Sequence[str]) -> ValueError:
-        advice, header = "if it is a remark, begin it with '# '", self.layout.header
-        below = self._to_start_below(number) if number == self._first else ""
-        if "--skip" in below and header and sum(map(is_value, cells)) >= self.options.least:
-            advice = f"to leave the header aside, pass --header 0 --skip {number - 1} and --columns"
-        elif below:
-            advice = f"if it is no row of data, pass {below}"
-        elif any(map(is_value, cells)):
-            advice = "mend the row, or if the cells are split otherwise, pass --delimiter"
+        advice = "if it is a remark, begin it with '# '" * (not any(map(is_value, cells)))
         return ValueError(
             f"{self.place(number, min(len(cells), self.width))}: the row has {len(cells)} cells, "
-            f"and the table has {self.width} columns{self.options.advice(advice)}"
+            f"and the table has {self.width} columns{advice and self.options.advice(advice)}"
         )
 
+    def _repeats_header(self, cells: Sequence[str], column: int) -> bool:
+        """A code for a missing value may be a name too, as MM is. Then its row has numbers."""
+        names = {cell.strip() for cell in cells} & set(self.header or ()) - {""}
+        return cells[column].strip() in names and (len(names) > 1 or not any(map(is_value, cells)))
+
     def _bad_cell(self, row: Row, column: int, fault: str) -> ValueError:
-        (number, cells), advice = row, ""
-        if is_absent(cells[column]):
-            advice = "to get NaN for such rows, pass --missing nan"
-            if number == self._first and not any(map(is_value, cells)):
-                advice += f", and if the row is no data, {self._to_start_below(number)}"
-        elif re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cells[column].strip()):
-            advice = "save the table without thousands separators"
-        elif cells[column].strip() in (self.header or ()):
-            advice = (
-                f"if this row is the header, pass --header {number}; if it repeats it, delete it"
-            )
-        elif number == self._first and not with_uncertainty(cells[column]):
-            advice = (
-                "if the column is no input, name the inputs with --columns, and if the row is no "
-                f"data, pass {self._to_start_below(number)}"
-            )
-        advice = advice and self.options.advice(advice)
-        return ValueError(f"{self.place(number, column)}: {fault}{advice}")
+        (number, cells), advice = row, []
+        if is_absent(cell := cells[column].strip()):
+            advice.append("to get NaN for such rows, pass --missing nan")
+        elif re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cell):
+            advice.append("save the table without thousands separators")
+        elif self._repeats_header(cells, column):
+            advice.append("if this row repeats the header, delete it")
+        elif not with_uncertainty(cell):
+            if number == self._first:
+                advice.append("if the column is no input, name the inputs with --columns")
+            if not any(map(str.isdigit, cell)):
+                advice.append("if it stands for a missing value, pass --missing nan")
+        ways = "".join(map(self.options.advice, advice))
+        return ValueError(f"{self.place(number, column)}: {fault}{ways}")
 
     def _values(
         self, numbers: Numbers, block: Sequence[Row], columns: Sequence[int], paired: bool
@@ -159,12 +160,17 @@ class TextTable(Table):
         def place(n: int) -> str:
             return self.place(block[n // count][0], columns[n % count])
 
+        names = set(self.header or ())
+        if words := {code for code in self.options.codes if not is_number(code)}:
+            cells = ["" if cell.strip() in words else cell for cell in cells]
         try:
             parts = numbers.parse_pairs(cells, place) if paired else [numbers.parse(cells, place)]
-            names = set(self.header or ()) - {""}
-            for n in np.flatnonzero(np.isnan(parts[0])):
+            for n in np.flatnonzero(np.isnan(parts[0])).tolist():
                 # A second header is no gap: the columns beneath it may be others.
-                if cells[n].strip() in names or (self.options.ragged and cells[n].strip()):
+                repeats = cells[n].strip() in names and self._repeats_header(
+                    block[n // count][1], columns[n % count]
+                )
+                if repeats or (self.options.ragged and cells[n].strip()):
                     raise BadCell(n, f"{cells[n][:60]!r} is not a number")
         except BadCell as error:
             n, fault = error.args
@@ -176,9 +182,9 @@ class TextTable(Table):
             top = itertools.islice(rows, min(100, self.rows_at_once))
             return any(with_uncertainty(cells[n]) for _, cells in top for n in columns)
 
-    def blocks(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int] = ()
-    ) -> Iterator[Block]:
+    def _read(
+        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+    ) -> Iterator[tuple[Sequence[int], Block]]:
         options, remarks, guessed = self.options, Remarks(), False
         numbers = Numbers(self.layout.delimiter, options.decimal, options.missing or options.ragged)
         paired = list(spreads) == list(numeric)
@@ -186,12 +192,11 @@ class TextTable(Table):
         take = functools.partial(itertools.islice, self._rows(columns, remarks), self.rows_at_once)
         while block := list(take()):
             values = self._values(numbers, block, columns, paired)
-            self.check_spreads(values, [number for number, _ in block], spreads)
             if options.adjustable:
                 remarks.see(block, values[:, : len(numeric)])
             labels = [[cells[column].strip() for _, cells in block] for column in kept]
             guessed |= self.encoding == "cp1252" and not all("".join(x).isascii() for x in labels)
-            yield Block(values, labels)
+            yield [number for number, _ in block], Block(values, labels)
         numbers.finish()
         self.decimal_comma = "," in numbers.first
         self.notes += remarks.notes() + ["not UTF-8, so read as Windows-1252"] * guessed

@@ -1,6 +1,5 @@
 """A header that is known by its names or by its row, and the rows that belong to it."""
 
-import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
@@ -10,6 +9,7 @@ from .._arguments.names import Index
 from . import text
 from .cells import is_absent, is_failed, is_time, is_value
 from .sample import Sample
+from .units import is_common_unit
 
 _PREFIX = re.compile(r'[^,;\t"]{1,30}?[:=]\s*|(columns?|cols|fields|names|variables)[\s,;]+', re.I)
 _ROWS_TRIED = 20
@@ -33,6 +33,8 @@ def has_row_labels(sample: Sample, cells: Sequence[str], row: int, delimiter: st
     """Whether this row has a label before those of the header, as R writes them."""
     own, line = sample.split(row, delimiter), sample.lines[row]
     quoted = line.startswith('"') and line.count('"') < 2 * len(own)
+    if sample.options.aligned:
+        return False
     return len(text.trimmed(own)) == len(cells) + 1 and (quoted or not is_value(own[0]))
 
 
@@ -40,32 +42,44 @@ def fits(sample: Sample, header: Header, row: int) -> bool:
     """Whether a row has the shape of data under this header."""
     cells = sample.split(row, header.delimiter)
     short = len(cells) < cells_needed(header.cells) and not sample.options.ragged
-    if short or any(cells[len(header.cells) :]):
+    if short or (any(cells[len(header.cells) :]) and not sample.options.aligned):
         return False
     return any(is_value(cells[n]) for n in header.named or range(len(cells)) if n < len(cells))
 
 
-def _spellings(line: str, names: Sequence[str]) -> Iterator[tuple[str, bool]]:
+def _spellings(line: str, names: Sequence[str], stated: bool) -> Iterator[tuple[str, bool]]:
     """The line less whatever may stand before its names, and whether that is more than a mark."""
     mark = text.COMMENT.match(line)
     bare = line[mark.end() if mark else 0 :].lstrip()
     yield from ((x, False) for x in dict.fromkeys([text.uncommented(line), line, bare]))
     if prefix := _PREFIX.match(bare):
         yield bare[prefix.end() :], True
-    elif mark and bare.rstrip().endswith(tuple(names)):  # so it is not the last that is too many
+    # The first word is one too many if it is a key, as in "#L", or if the last is a name.
+    elif mark and (re.match(r"#[A-Z]\s", line) or bare.rstrip().endswith(tuple(names))):
         yield re.sub(r"^[^\s,;]+[\s,;]+", "", bare), True
+    if stated and (quoted := re.fullmatch(r'"([^"]*)"[,;]*\s*', line)):
+        yield quoted[1], False
+
+
+def _cells(line: str, delimiter: str) -> Iterator[list[str]]:
+    yield text.trimmed(text.split(line, delimiter))
+    if delimiter == " " and (joined := re.sub(r"(?<=\w)\s+(?=[(\[])", "", line)) != line:
+        yield text.split(joined, delimiter)  # a name, and then its unit
 
 
 def _readings(sample: Sample, row: int, names: Sequence[str]) -> Iterator[Header]:
     """Each way to split a line into cells that hold the names, the plainest first."""
     line, below = sample.lines[row], sample.below(row)
-    for (rest, prefixed), own in itertools.product(
-        _spellings(line, names), dict.fromkeys([*sample.delimiters, *text.DELIMITERS])
-    ):
-        cells = text.trimmed(text.split(rest, own))
+    ways = (
+        (rest, prefixed, own, cells)
+        for rest, prefixed in _spellings(line, names, row == sample.options.header)
+        for own in dict.fromkeys([*sample.delimiters, *text.DELIMITERS])
+        for cells in _cells(rest, own)
+    )
+    for rest, prefixed, own, cells in ways:
         if not cells or (own == " " and text.COMMENT.fullmatch(cells[0])):
             continue
-        if len(cells) < len(names) or not (index := Index(cells, any_case=True)).has_all(names):
+        if len(cells) < len(names) or not (index := Index(cells, in_header=True)).has_all(names):
             continue
         named = [index.find(name)[0] for name in names]
         for delimiter in sample.delimiters if names else [sample.delimiter]:
@@ -127,27 +141,45 @@ def in_row(sample: Sample, row: int) -> Header:
         width = len(text.trimmed(sample.split(n, header.delimiter)))
         if width != len(header.cells):
             raise ValueError(
-                f"the header in row {row} has {len(header.cells)} cells, and row {n} has {width}; "
-                f"to leave it aside, pass --header 0 --skip {row}"
+                f"row {row}, the header, has {len(header.cells)} cells, and row {n} has {width}"
             )
     return header
 
 
-def _is_units(cells: Sequence[str], named: Sequence[int]) -> bool:
+def _is_words(cells: Sequence[str], named: Sequence[int], codes: Sequence[str]) -> bool:
     """Words under the header, and not a row of data in which the values are missing."""
     if any(is_value(cell) or is_time(cell) for cell in cells):
         return False
     own = [cells[n] for n in named if n < len(cells) and cells[n]]
-    words = [cell for cell in own or cells[1:] or cells if not is_absent(cell)]
+    words = [cell for cell in own or cells[1:] or cells if not (is_absent(cell) or cell in codes)]
     return not all(is_failed(cell) and not cell[-1].isalpha() for cell in words)
 
 
+def _is_gap(cells: Sequence[str], data: Sequence[str]) -> bool:
+    """Whether words are those of a point without values: one word for all, or beside a label."""
+    pairs = list(zip(cells, data, strict=False))
+    words = [cell for cell, below in pairs if is_value(below)]
+    labelled = any(below and not is_value(below) and not is_absent(cell) for cell, below in pairs)
+    return not any(map(is_common_unit, words)) and (labelled or len(set(words)) == 1 < len(words))
+
+
 def unit_rows(sample: Sample, header: Header) -> list[int]:
-    rows = sample.below(header.row)[:-1][:_UNIT_ROWS]
-    # A quoted cell that runs on over lines belongs to data.
-    rows = list(itertools.takewhile(lambda n: sample.lines[n].count('"') % 2 == 0, rows))
-    return list(
-        itertools.takewhile(
-            lambda n: _is_units(sample.split(n, header.delimiter), header.named), rows
-        )
-    )
+    options, below, rows = sample.options, sample.below(header.row), list[int]()
+    for n in below[:-1][:_UNIT_ROWS]:
+        cells = sample.split(n, header.delimiter)
+        # A quoted cell that runs on over lines belongs to data.
+        if sample.lines[n].count('"') % 2 or not _is_words(cells, header.named, options.codes):
+            break
+        rows.append(n)
+    data = sample.split(below[-1], header.delimiter) if rows else []
+    gaps = options.missing and all(_is_gap(sample.split(n, header.delimiter), data) for n in rows)
+    return [] if gaps else rows
+
+
+def words_under(sample: Sample, header: Header, units: Sequence[int]) -> list[list[str]]:
+    """The rows of units, and a comment just under the header that has its width."""
+    width, rows = len(header.cells), [sample.split(n, header.delimiter) for n in units]
+    if (n := header.row + 1) in sample.comments:
+        cells = text.trimmed(text.split(text.uncommented(sample.lines[n]), header.delimiter))
+        rows += [cells] * (len(cells) == width and any(map(is_common_unit, cells)))
+    return [cells + [""] * (width - len(cells)) for cells in rows]

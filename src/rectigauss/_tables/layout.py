@@ -1,16 +1,17 @@
 """Where the header and the data of a text table begin. docs/command-line.md has the rules."""
 
 import collections
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from .._arguments.names import Index
 from . import header as headers
 from . import text
-from .cells import is_common_unit, is_failed, is_time, is_value
+from .cells import is_failed, is_time, is_value
 from .header import Header
 from .options import Options
 from .sample import Sample, count_values
+from .units import is_common_unit
 
 
 class Layout(NamedTuple):
@@ -19,13 +20,23 @@ class Layout(NamedTuple):
     width: int
     skip: int  # lines before the first row of data
     notes: list[str]
-    likely_header: Callable[[], int | None]
+    units: list[list[str]]  # the rows of words under the header
+    blank: set[int]  # the columns that are empty as far as the sample goes
 
 
 def _title(sample: Sample, end: int) -> list[str]:
     rows = [n for n in sample.lines if n < end]
     fate = "skipped as a comment" if sample.comments.issuperset(rows) else "taken as a title"
     return [f"{text.span(rows[0], rows[-1])} {fate}"] if rows else []
+
+
+def _blank(sample: Sample, delimiter: str, width: int, skip: int) -> set[int]:
+    blank = set(range(width))
+    for row in sample.below(skip):
+        if not blank:
+            break
+        blank -= {n for n, cell in enumerate(sample.split(row, delimiter)) if cell}
+    return blank
 
 
 def _under(sample: Sample, header: Header, units: Sequence[int]) -> Layout:
@@ -44,7 +55,10 @@ def _under(sample: Sample, header: Header, units: Sequence[int]) -> Layout:
         notes.append(f"the comment in row {header.row} is taken as the header")
     notes += [f"row {n} skipped as units: {sample.lines[n].strip()[:60]!r}" for n in units]
     skip = max([header.row, options.skip or 0, *units])
-    return Layout(header.delimiter, header, len(header.cells), skip, notes, sample.likely_header)
+    width, words = len(header.cells), headers.words_under(sample, header, units)
+    blank = _blank(sample, header.delimiter, width, skip)
+    blank -= {n for n, cell in enumerate(header.cells) if cell}
+    return Layout(header.delimiter, header, width, skip, notes, words, blank)
 
 
 class _Guess:
@@ -58,10 +72,9 @@ class _Guess:
         }
         self.counts = {n: count_values(self.table[n]) for n in sample.below(0)}
         if not any(self.counts.values()):
-            advice = self.options.advice("if its cells are split otherwise, pass --delimiter")
             for n in [n for n in self.counts if n > min(self.counts) or self._has_digit(n)][:1]:
                 line = sample.lines[n].strip()[:60]
-                raise ValueError(f"row {n}, column 1: {line!r} holds no number{advice}")
+                raise ValueError(f"row {n}, column 1: {line!r} holds no number")
             raise ValueError("it has no rows of numbers")
         enough = min(self.options.least, max(self.counts.values()))
         self.full = [n for n, count in self.counts.items() if count >= enough]
@@ -75,11 +88,14 @@ class _Guess:
         cells, data = self.table[n], self.table[self.full[-1]]
         if cells == ["", *map(str, range(self.width - 1))]:  # pandas' names, beside its index
             return self.width > 1
-        if len(cells) < self.width - 1 or count_values(cells):
+        # In a workbook, what stands to the right of the numbers may be remarks.
+        numeric = max(k for k, cell in enumerate(data, 1) if is_value(cell))
+        least = min(self.width - 1, numeric) if self.options.aligned else self.width - 1
+        if len(cells) < least or count_values(cells):
             return False
         if n in self.sample.comments and (
             len(cells) != self.width
-            or (self.options.names and not Index(cells, any_case=True).has_any(self.options.names))
+            or (self.options.names and not Index(cells, in_header=True).has_any(self.options.names))
         ):
             return False
         pairs = list(zip(cells, data, strict=False))
@@ -111,10 +127,8 @@ class _Guess:
         if sentence or above in self.sample.comments:
             return [last]
         column = next(n for n, cell in enumerate(table[last]) if cell)
-        likely = self.sample.likely_header() or above
         raise ValueError(
             f"row {last}, column {column + 1}: {table[last][column][:60]!r} is not a number"
-            + self.options.advice(f"name the row of the header, perhaps with --header {likely}")
         )
 
     def _like_data(self, n: int) -> bool:
@@ -137,7 +151,8 @@ class _Guess:
         if options.missing:  # an empty cell at the end of a row may be a gap
             width = max(len(self.table[n]) for n in self.counts if n >= start)
         skip = start - 1 if notes or sample.stated else options.skip or 0
-        return Layout(self.delimiter, None, width, skip, notes, sample.likely_header)
+        blank = _blank(sample, self.delimiter, width, skip)
+        return Layout(self.delimiter, None, width, skip, notes, [], blank)
 
 
 def find_layout(source: Iterator[str], options: Options) -> Layout:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.ops import Array
 from .options import Options
-from .table import Block, Table
+from .table import Block, TypedTable
 
 
 def _mapped(path: Path, least: int) -> Array:
@@ -24,29 +24,18 @@ def _mapped(path: Path, least: int) -> Array:
     return array
 
 
-class NpyTable(Table):
+class NpyTable(TypedTable):
     def __init__(self, path: Path, options: Options) -> None:
-        self.path, (self.count, width) = path, _mapped(path, options.least).shape
-        super().__init__(options, width)
-        if options.header or options.delimiter:
-            raise ValueError("a .npy file has no header and no delimiter")
-        if options.skip:
-            self.notes.append("--skip is not used for a .npy file")
+        self.path, (self.count, width) = path, _mapped(path, options.least)[: options.last].shape
+        super().__init__(".npy", options, width, None)
 
-    def blocks(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int] = ()
-    ) -> Iterator[Block]:
-        size, columns = self.rows_at_once, [*numeric, *spreads]
-        for start in range(0, self.count, size):
+    def _read(
+        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+    ) -> Iterator[tuple[Sequence[int], Block]]:
+        for start in range(0, self.count, self.rows_at_once):
+            end = min(start + self.rows_at_once, self.count)
             # Mapped anew for each block, so that the pages that were read are given back.
-            part = np.array(_mapped(self.path, self.options.least)[start : start + size])
-            values = part[:, columns].astype(np.float64)
-            wrong = ~np.isfinite(values)
-            for i, j in np.argwhere(wrong)[: not self.options.missing]:
-                raise ValueError(
-                    f"{self.place(start + i + 1, columns[j])}: {values[i, j]} is not a finite "
-                    "number" + self.options.advice("to get NaN for such rows, pass --missing nan")
-                )
-            values[wrong] = np.nan
-            self.check_spreads(values, range(start + 1, start + size + 1), spreads)
-            yield Block(values, [list(map(str, part[:, column].tolist())) for column in kept])
+            part = np.array(_mapped(self.path, self.options.least)[start:end])
+            labels = [list(map(str, part[:, column].tolist())) for column in kept]
+            values = part[:, [*numeric, *spreads]].astype(np.float64)
+            yield range(start + 1, end + 1), Block(values, labels)

@@ -13,9 +13,12 @@ class Options(NamedTuple):
     delimiter: str | None = None
     header: int | None = None  # its row, or 0 if there is none
     skip: int | None = None
+    last: int | None = None  # the last row of data
     sheet: str | None = None
     missing: bool = False  # whether a cell without a value is NaN
+    codes: Sequence[str] = ()  # numbers and words that also stand for no value
     ragged: bool = False  # whether a row may end early, as in a triangular matrix
+    aligned: bool = False  # whether no cell can have slipped into another column, as in a workbook
     adjustable: bool = False  # whether the user has options for this table that advice can name
 
     def advice(self, text: str) -> str:

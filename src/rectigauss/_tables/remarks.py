@@ -52,5 +52,8 @@ class Remarks:
             notes.append(f"row{'s' * (count > 1)} {rows}{more} {fate}")
         for row in self._totals():
             which = f"the last row, {row}," if row == self._last[-1][0] else f"row {row}"
-            notes.append(f"{which} looks like a total or a mean, but is read as a point")
+            notes.append(
+                f"{which} looks like a total or a mean, but is read as a point; to end before it, "
+                f"pass --last {row - 1}"
+            )
         return notes

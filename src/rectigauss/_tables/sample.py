@@ -2,9 +2,7 @@
 
 import collections
 import functools
-import itertools
 import re
-import statistics
 from collections.abc import Iterator, Sequence
 
 from . import text
@@ -80,17 +78,3 @@ class Sample:
             return late, whole, -others, early, headed
 
         return max(self.delimiters, key=score)
-
-    def likely_header(self) -> int | None:
-        """For advice alone: the top of the last run of words that is as wide as the last rows."""
-        table = {n: text.trimmed(self.split(n, self.delimiter)) for n in self.below(0)}
-        width = statistics.median_low([len(cells) for cells in table.values()][-5:] or [0])
-        rows = list(table)[-2::-1]
-
-        def is_words(n: int) -> bool:
-            return len(table[n]) >= width - 1 > 0 and not any(map(is_value, table[n]))
-
-        run = list(
-            itertools.takewhile(is_words, itertools.dropwhile(lambda n: not is_words(n), rows))
-        )
-        return run[-1] if run else None

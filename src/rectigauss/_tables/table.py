@@ -2,19 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arguments.names import without_unit
 from .._core.ops import Array
+from . import codes, units
 from .options import Options
 
 _CELLS = 2**17  # in one block
 
 
+class WrongValues(ValueError):
+    """The layout was found, so no other is to be tried."""
+
+
 class Block(NamedTuple):
     values: Array  # (rows, numeric columns)
-    labels: list[list[str]]  # the cells of each column that is kept as text
+    labels: list[Any]  # for each column that is kept, a list of text or an Arrow array
 
 
 class Table(ABC):
@@ -24,9 +30,18 @@ class Table(ABC):
         self.options, self.width, self.header = options, width, header
         self.notes: list[str] = []
         self.decimal_comma = False
+        self.unit_rows: list[Sequence[str]] = []  # the words that stand under the header
+        self.index = {0} if header and header[0] == "" else set()  # the columns of pandas' index
+        self.blank: set[int] = set()  # the columns that seem to be empty
+        self.declared: dict[float, str] = {}  # the codes for a missing value that the file names
         self.rows_at_once = max(1, _CELLS // max(1, width))
 
     @abstractmethod
+    def _read(
+        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+    ) -> Iterator[tuple[Sequence[int], Block]]:
+        """Each block as the file has it, after the numbers of its rows."""
+
     def blocks(
         self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int] = ()
     ) -> Iterator[Block]:
@@ -34,6 +49,15 @@ class Table(ABC):
 
         Those are the numeric columns themselves where a cell holds both.
         """
+        columns, watch = [*numeric, *spreads], codes.Watch(self.declared)
+        for value, spread in zip(numeric, spreads, strict=False):
+            self._check_units(value, spread)
+        for rows, block in self._read(numeric, kept, spreads):
+            self._check_values(block.values, rows, columns, len(numeric))
+            if self.options.adjustable:
+                watch.see(block.values)
+            yield block
+        self.notes += watch.notes(lambda n: self.column(columns[n]))
 
     def holds_uncertainties(self, columns: Sequence[int]) -> bool:
         """Whether cells at the top of these columns are written as 1.0 ± 0.1."""
@@ -49,8 +73,47 @@ class Table(ABC):
     def place(self, row: int, column: int) -> str:
         return f"row {row}, column {self.column(column)}"
 
-    def check_spreads(self, values: Array, rows: Sequence[int], spreads: Sequence[int]) -> None:
-        own = values[:, values.shape[1] - len(spreads) :]
-        for i, j in np.argwhere(own < 0)[:1]:
-            place = self.place(rows[i], spreads[j])
-            raise ValueError(f"{place}: {own[i, j]} is a negative standard deviation")
+    def _check_units(self, value: int, spread: int) -> None:
+        if not self.header:
+            return
+        of_value, of_spread = (without_unit(self.header[n]) for n in (value, spread))
+        pairs = [(of_value[1], of_spread[1])] * (of_spread[1] != of_value[0])  # not so in u(T)
+        pairs += [(row[value], row[spread]) for row in self.unit_rows]
+        for own, other in (pair for pair in pairs if units.differ(*pair)):
+            raise WrongValues(
+                f"column {self.column(spread)} is in {other}, and column {self.column(value)} "
+                f"{f'is in {own}' if own else 'has no unit'}. Units are not converted: give each "
+                "standard deviation in the unit of its value"
+            )
+
+    def _check_values(
+        self, values: Array, rows: Sequence[int], columns: Sequence[int], m: int
+    ) -> None:
+        """Makes NaN of what is missing. The columns after the first m are standard deviations."""
+        wrong, options = ~np.isfinite(values), self.options
+        if wrong.any() and not (options.missing or options.ragged):
+            i, j = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"{self.place(rows[i], columns[j])}: {values[i, j]} is not a finite number"
+                + options.advice("to get NaN for such rows, pass --missing nan")
+            )
+        for code in codes.numbers_among(options.codes):
+            wrong |= codes.matching(values, code)
+        values[wrong] = np.nan
+        for i, j in np.argwhere(values[:, m:] < 0)[:1]:
+            raise WrongValues(
+                f"{self.place(rows[i], columns[m + j])}: {(x := values[i, m + j])} is a negative "
+                "standard deviation"
+                + options.advice(f"if it is a code for a missing one, pass --missing={x}")
+            )
+
+
+class TypedTable(Table):
+    """One whose format states its layout."""
+
+    def __init__(self, kind: str, options: Options, width: int, header: list[str] | None) -> None:
+        super().__init__(options, width, header)
+        if options.header or options.delimiter:
+            raise ValueError(f"a {kind} file has no header row and no delimiter")
+        if options.skip:
+            self.notes.append(f"--skip is not used for a {kind} file")

@@ -29,8 +29,6 @@ def encoding_of(file: IO[bytes]) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1")):
-        raise ValueError("it is an archive, or a workbook other than .xlsx; save the table as CSV")
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -45,12 +43,12 @@ def encoding_of(file: IO[bytes]) -> str:
     return "utf-8"
 
 
-def lines(file: IO[bytes], encoding: str) -> Generator[str, None, None]:
+def lines(file: IO[bytes], encoding: str, last: int | None = None) -> Generator[str, None, None]:
     """With any kind of line end. An undecodable byte becomes U+FFFD, which no number holds."""
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, errors="replace", newline=None)
     try:
-        for number in itertools.count(1):
+        for number in itertools.islice(itertools.count(1), last):
             if not (line := text.readline(_LONGEST_LINE)):
                 return
             if len(line) == _LONGEST_LINE:

@@ -46,8 +46,9 @@ def _check_built_in(kind: str, config: Config) -> None:
         raise unsupported("a class of this name that is not Keras's own")
     dtype = config.get("dtype")
     dtype = dtype["config"].get("name") if isinstance(dtype, dict) else dtype
-    if kind != "InputLayer" and isinstance(dtype, str) and "float" not in dtype:
-        raise unsupported(f"a layer that computes in {dtype}")
+    if isinstance(dtype, str) and "float" not in dtype:
+        what = "an input that is rounded to" if kind == "InputLayer" else "a layer that computes in"
+        raise unsupported(f"{what} {dtype}")
 
 
 def _activate(x: Signal, activation: Any) -> Signal:

@@ -16,18 +16,17 @@ from ..text import decoded
 from . import deep, generated, shallow, statistics, values
 from .values import Fields, class_of, fields_of
 
-_STRUCT = (
-    "s.LayerWeights = Mdl.LayerWeights; s.LayerBiases = Mdl.LayerBiases; "
-    "s.Activations = Mdl.Activations; s.Mu = Mdl.Mu; s.Sigma = Mdl.Sigma; "
-    "save('model.mat', '-struct', 's', '-v7')"
-)
+_STRUCT = statistics.TO_STRUCT + statistics.SAVE
 _SESSION = (
     "This is a session of Regression Learner or Classification Learner. Open it there, choose "
-    "Export Model, and then run: Mdl = trainedModel.RegressionNeuralNetwork; "
+    "Export Model, and then run, with ClassificationNeuralNetwork for a classifier: "
+    f"Mdl = trainedModel.RegressionNeuralNetwork; {statistics.TO_STRUCT}"
+    "if isfield(trainedModel, 'PCACoefficients'), "
+    f"s.PCACoefficients = trainedModel.PCACoefficients; end; {statistics.SAVE}"
 )
 # For a pattern of classes, the lines that save such an object in a form that can be read.
 _ADVICE = {
-    r"mlearnapp\..*": _SESSION + _STRUCT,
+    r"mlearnapp\..*": _SESSION,
     r".*(Regression|Classification)NeuralNetwork": f"In MATLAB, save a plain struct: {_STRUCT}",
     r"network": "In MATLAB, write it as a function: genFunction(net, 'model.m')",
     "|".join(deep.CLASSES): "In MATLAB, export it: exportONNXNetwork(net, 'model.onnx')",
@@ -74,7 +73,9 @@ def _found(variables: Fields) -> tuple[dict[str, Any], dict[str, Any], dict[str,
         seen.add(id(x))
         fields = fields_of(x) or {}
         if "PCACoefficients" in fields:
-            raise Unsupported(f"{path} applies a PCA before its network, and this reader does not")
+            raise Unsupported(
+                f"{path or 'it'} applies a PCA before its network, and this reader does not"
+            )
         if _is_network(x):
             networks[path] = x
         elif values.is_unread(x):
@@ -103,7 +104,7 @@ def _read(x: Any, request: Request, failure: Exception | None) -> MLP:
     if "layerConnect" in fields:
         return request.model(shallow.output(fields))
     try:
-        return statistics.read_fitted(fields, request)
+        return statistics.read_fitted(fields, request, is_object=bool(class_of(x)))
     except ValueError as error:
         if not str(error).endswith("is missing"):
             raise
@@ -118,7 +119,8 @@ def read_file(path: Path, request: Request) -> MLP:
         with at(name) if name and name != "None" else contextlib.nullcontext():
             return _read(network, request, failure)
     if plain:
-        return weights.read(_matrices(fields_of(request.chosen(plain)[1]) or {}), request)
+        name, struct = request.chosen(plain)
+        return weights.read(_matrices(fields_of(struct) or {}), request, name and f"{name}.")
     if unread and isinstance(failure, ImportError):
         raise failure
     held = few(

@@ -3,12 +3,31 @@
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..._core.ops import Array
+from ..._folding import probe
 from ..._folding.signal import Signal, Unsupported, at, real, unsupported
 from ..._model import MLP
 from .. import weights
 from ..request import Request, activated
 from .values import Fields, cells, fields_of, is_empty, numbers, parts_of, strings
+
+# MATLAB that puts into a struct all that decides what `Mdl` predicts, and some predictions.
+TO_STRUCT = (
+    "s = struct(); s.LayerWeights = Mdl.LayerWeights; s.LayerBiases = Mdl.LayerBiases; "
+    "s.Activations = Mdl.Activations; s.OutputLayerActivation = Mdl.OutputLayerActivation; "
+    "s.Mu = Mdl.Mu; s.Sigma = Mdl.Sigma; s.CategoricalPredictors = Mdl.CategoricalPredictors; "
+    "for p = {'ResponseTransform', 'ScoreTransform'}, "
+    "if isprop(Mdl, p{1}), s.(p{1}) = char(Mdl.(p{1})); end; end; "
+    "for p = {'ResponseMeans', 'ResponseStandardDeviations'}, "
+    "if isprop(Mdl, p{1}), s.(p{1}) = Mdl.(p{1}); end; end; "
+    "s.CheckX = randn(8, numel(Mdl.PredictorNames)); "
+    "if ~isempty(Mdl.Mu), s.CheckX = Mdl.Mu + Mdl.Sigma .* s.CheckX; end; "
+    "if isprop(Mdl, 'ClassNames'), [~, s.CheckY] = predict(Mdl, s.CheckX); "
+    "else, s.CheckY = predict(Mdl, s.CheckX); end; "
+)
+SAVE = "save('model.mat', '-struct', 's', '-v7')"
 
 
 def _each(fields: Fields, name: str) -> list[Array]:
@@ -87,7 +106,27 @@ def _output(x: Signal, chain: Sequence[weights.Dense], names: Sequence[str], key
     return x
 
 
-def read_fitted(fields: Fields, request: Request) -> MLP:
+def _compare(fields: Fields, output: Signal) -> None:
+    """With MATLAB's own predictions, which may have been made in single precision."""
+    x, expected = numbers(fields, "CheckX"), numbers(fields, "CheckY")
+    if x.shape[1:] != (len(output.layers()[0][0][0]),) or not len(x):
+        raise ValueError(f"CheckX has the shape {x.shape}; expected rows of the model's inputs")
+    found = probe.values(output, x)
+    found = probe.softmax(found) if output.ending else found
+    if expected.shape != found.shape:
+        raise ValueError(f"CheckY has the shape {expected.shape}; expected {found.shape}")
+    allowed = (
+        1e-4 * np.ptp(found, axis=0) + 1e-5 * abs(found).max(axis=0) + 1e-6 * bool(output.ending)
+    )
+    for i, j in np.argwhere(~(abs(found - expected) <= allowed))[:1]:
+        raise Unsupported(
+            f"MATLAB predicted {expected[i, j]:.6g} for row {i + 1} of CheckX, and what was saved "
+            f"gives {found[i, j]:.6g}. So the model does something more, such as scaling its "
+            "response, and this reader does not apply it"
+        )
+
+
+def read_fitted(fields: Fields, request: Request, is_object: bool) -> MLP:
     for part in ("DataSummary", "NeuralNetworkImpl"):
         fields = {**(fields_of(fields.get(part)) or {}), **fields}
     _check_plain(fields)
@@ -103,7 +142,16 @@ def read_fitted(fields: Fields, request: Request) -> MLP:
         and getattr(fields["PredictorNames"], "dtype", x.offset.dtype).kind not in "fiu"
     )
     names = strings(fields, "PredictorNames") if named else None
-    return request.model(_output(x, chain, activations, "Activations"), names or None)
+    model = request.model(output := _output(x, chain, activations, "Activations"), names or None)
+    if fields.keys() & {"CheckX", "CheckY"}:
+        _compare(fields, output)
+    elif not is_object:
+        request.doubts.append(
+            "this struct holds none of MATLAB's predictions, so it may have lost a transform or a "
+            "scaling of the response, or the output's activation. Compare a prediction of your "
+            f"own, or save it again in MATLAB: {TO_STRUCT}{SAVE}"
+        )
+    return model
 
 
 def read_cells(fields: Fields, request: Request) -> MLP:

@@ -1,0 +1,72 @@
+"""A table of the same kind as the points, with the labels of their rows."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._core.ops import Array
+from .._libraries.extras import require
+from .carriers import Axis, eager_frame, is_a, is_plain, texts
+from .frames import frame_of
+from .labels import InputOrder, axes_of_points
+
+
+def computed(points: Any) -> Any:
+    """A lazy frame, once and for all."""
+    if hasattr(points, "npartitions") and hasattr(points, "index"):
+        return points.compute()
+    table = None if is_a(points, "pandas", "DataFrame") else eager_frame(points)
+    return points if table is None else table.to_native()
+
+
+def spellings(points: Any, order: InputOrder) -> list[Sequence[str] | None]:
+    """What the inputs may be called, once `rows_of` has seen the points."""
+    if (frame := frame_of(points)) is None:
+        return [None if Axis(order.names).counted else order.names]
+    tables = (x if hasattr(x, "columns") else x.to_frame().T for x in (points, frame.numbers))
+    labels = (texts(getattr(x, "column_names", None) or x.columns) for x in tables)
+    return [x for x in labels if not Axis(x).counted]
+
+
+def rows_of(points: Any, order: InputOrder) -> tuple[tuple[int, ...], tuple[Axis, ...]]:
+    """The shape of the points without their inputs, and the labels along each of those axes."""
+    if is_a(points, "pandas", "DataFrame"):
+        return (len(points),), (Axis(points.index),)
+    if is_a(points, "pandas", "Series"):
+        return (), ()
+    if (table := eager_frame(points)) is not None:
+        return (len(table),), (Axis(),)
+    if is_plain(points) and hasattr(points, "shape"):
+        return tuple(points.shape[:-1]), (Axis(),) * (points.ndim - 1)
+    return axes_of_points(points, order)
+
+
+def _dataset(points: Any, columns: Mapping[str, Array], axes: Sequence[Axis]) -> Any:
+    dims = [f"dim_{n}" if x.name is None else x.name for n, x in enumerate(axes)]
+    coords = {name: x for name, x in points.coords.items() if set(x.dims) <= set(dims)}
+    variables = {title: (dims, x) for title, x in columns.items()}
+    return sys.modules["xarray"].Dataset(variables, points.coords.to_dataset()[list(coords)].coords)
+
+
+def _index(pandas: Any, points: Any, shape: Sequence[int], axes: Sequence[Axis]) -> Any:
+    if not shape:
+        return [points.name if is_a(points, "pandas", "Series") and points.name is not None else 0]
+    levels = [
+        pandas.RangeIndex(size, name=axis.name) if axis.labels is None else axis.labels
+        for size, axis in zip(shape, axes, strict=True)
+    ]
+    return pandas.MultiIndex.from_product(levels) if levels[1:] else levels[0]
+
+
+def like(
+    points: Any, columns: Mapping[str, Array], shape: Sequence[int], axes: Sequence[Axis]
+) -> Any:
+    """The columns are flat, and have an entry for each place in `shape`."""
+    if is_a(points, "xarray", "DataArray", "Dataset"):
+        return _dataset(points, {title: x.reshape(shape) for title, x in columns.items()}, axes)
+    if not is_a(points, "pandas", "DataFrame") and (table := eager_frame(points)) is not None:
+        import narwhals
+
+        return narwhals.from_dict(columns, backend=table.implementation).to_native()
+    pandas = require("pandas", "pandas", "a table of results for arrays")
+    return pandas.DataFrame(columns, _index(pandas, points, shape, axes))

@@ -1,0 +1,97 @@
+"""The table POINTS: opening it, and if that fails, finding options that would help."""
+
+import argparse
+import contextlib
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .. import _tables as tables
+from .._model import MLP, widths
+from .._predictors import Predictor, input_names
+from . import columns
+from .columns import Columns
+from .messages import about
+
+_MOST_TRIALS = 24
+
+
+def missing_codes(texts: Sequence[str]) -> list[str]:
+    return [code.strip() for text in texts for code in re.split("[,;]", text) if code.strip()]
+
+
+class Points:
+    def __init__(
+        self, stack: contextlib.ExitStack, arguments: argparse.Namespace, model: Predictor
+    ) -> None:
+        self._arguments, self._known = arguments, input_names(model)
+        self._m = widths(model)[0] if isinstance(model, MLP) else None
+        self._stated = stated = columns.listed(arguments.columns)
+        self._options = tables.Options(
+            least=self._m or sum(len(columns.numbers_in(x)) or 1 for x in stated) or 1,
+            names=[x for x in stated if not columns.numbers_in(x)] or self._known or (),
+            decimal=arguments.decimal,
+            delimiter=arguments.delimiter,
+            header=arguments.header,
+            skip=arguments.skip,
+            last=arguments.last,
+            sheet=arguments.sheet,
+            missing=bool(arguments.missing),
+            codes=missing_codes(arguments.missing),
+            adjustable=True,
+        )
+        with about(arguments.points):
+            self._path = tables.plain_file(arguments.points, stack)
+        with self.advising():
+            self.table = stack.enter_context(tables.opened(self._path, self._options))
+            self.chosen = self._choose(self.table, stated)
+
+    def _choose(self, table: tables.Table, stated: Sequence[str]) -> Columns:
+        arguments = self._arguments
+        by_option = arguments.std is not None or arguments.cov is not None
+        return columns.choose(table, self._m, self._known, stated, arguments.keep, by_option)
+
+    def _tried(self, changes: dict[str, Any], fault: int | None) -> str:
+        """The options in words. Raises unless the whole table can be read with them."""
+        words = " ".join(f"--{name} {shlex.quote(str(x))}" for name, x in changes.items())
+        options = self._options._replace(**changes)
+        with tables.opened(self._path, options) as table:
+            spare = table.width > options.least and not (table.header and self._known)
+            try:
+                chosen = self._choose(table, self._stated)
+            except ValueError:
+                if self._stated or not (spare and fault):
+                    raise
+                # Which they are is the user's to say. Labels tend to come first.
+                chosen = self._choose(table, [f"{table.width - options.least + 1}-{table.width}"])
+                words += ", and name the inputs with --columns"
+            if not sum(len(x.values) for x in table.blocks(chosen.inputs, [], chosen.spreads)):
+                raise ValueError("it has no rows of numbers")
+        return words
+
+    def _advice(self, error: ValueError) -> list[str]:
+        if isinstance(error, tables.WrongValues) or "pass --skip" in str(error):
+            return []
+        fault = int(row[1]) if (row := re.match(r"row (\d+)", str(error))) else None
+        notes, candidates = tables.other_readings(self._path, self._options, fault)
+        for changes in candidates[:_MOST_TRIALS]:
+            try:
+                words = self._tried(changes, fault)
+            except tables.WrongValues as other:  # which a further option must not hide
+                return [*notes, f"and {other}"]
+            except ValueError:
+                continue
+            leaves_out = changes.keys() & {"skip", "last"}
+            aim = "if the rows that this leaves out are no data" if leaves_out else "to read it"
+            return [*notes, f"{aim}, pass {words}"]
+        return notes
+
+    @contextlib.contextmanager
+    def advising(self) -> Iterator[None]:
+        """Names the file in an error, and adds options for its layout that have been tried."""
+        with about(self._arguments.points):
+            try:
+                yield
+            except ValueError as error:
+                raise ValueError("; ".join([str(error), *self._advice(error)])) from error

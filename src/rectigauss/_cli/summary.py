@@ -1,0 +1,64 @@
+"""What --plot keeps of the results. Rows are gathered in bins, so memory stays bounded."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.ops import Array
+from .output import Results, as_texts
+
+_MOST_BINS = 400
+
+
+class Summary:
+    """For each bin of rows and each output, the least and the largest of each quantity."""
+
+    def __init__(self, count: int, q: int) -> None:
+        self.count, self.bins = count, min(count, _MOST_BINS)
+        self.least, self.largest = (
+            {x: np.full((self.bins, q), np.nan) for x in ("mean", "std", "low", "high")}
+            for _ in range(2)
+        )
+        self.labels: dict[int, str] = {}  # the first kept cell of each bin
+        self._sums: dict[str, Array] = {}
+        self._counts: dict[str, Array] = {}
+
+    def _add_parts(self, name: str, parts: Array) -> None:
+        known = np.isfinite(parts).all(axis=1, keepdims=True)
+        self._sums[name] = self._sums.get(name, 0) + np.where(known, parts, 0).sum(axis=0)
+        self._counts[name] = self._counts.get(name, 0) + known.sum(axis=0)
+
+    @np.errstate(all="ignore")
+    def _add(self, start: int, arrays: Mapping[str, Array], labels: Sequence[Any]) -> None:
+        mean, std = arrays["mean"], np.sqrt(var := np.linalg.diagonal(arrays["cov"]))
+        bins = (start + np.arange(len(mean))) * self.bins // self.count
+        own, firsts = np.unique(bins, return_index=True)
+        given = {"std": std, "low": mean - std, "high": mean + std, **arrays}
+        for name in self.least:
+            x = np.where(np.isfinite(given[name]), given[name], np.nan)
+            for extreme, kept in ((np.fmin, self.least[name]), (np.fmax, self.largest[name])):
+                kept[own] = extreme(kept[own], extreme.reduceat(x, firsts))
+        for n, first in zip(own, firsts, strict=True) if labels else ():
+            self.labels.setdefault(int(n), as_texts(labels[0][first : first + 1])[0])
+        if "contribution" in arrays:
+            parts = np.concatenate([arrays["contribution"], arrays["nonlinear"][:, None]], axis=1)
+            self._add_parts("budget", parts / var[:, None])
+        for name in arrays.keys() & {"first_order", "total_order"}:
+            self._add_parts(name, arrays[name])
+
+    def watching(self, results: Results) -> Results:
+        start = 0
+        for arrays, labels in results:
+            self._add(start, arrays, labels)
+            start += len(arrays["mean"])
+            yield arrays, labels
+
+    @np.errstate(all="ignore")
+    def shares(self) -> Iterator[tuple[str, list[Array]]]:
+        """The title of each chart of the inputs, and its series (inputs, outputs) in per cent."""
+        means = {name: 100 * x / self._counts[name] for name, x in self._sums.items()}
+        if "budget" in means:
+            yield "budget", [means["budget"]]
+        if "first_order" in means:
+            yield "Sobol indices", [means["total_order"], means["first_order"]]

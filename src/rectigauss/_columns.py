@@ -1,0 +1,57 @@
+"""Results as named columns, for `to_frame` and for the command line."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._arguments.carriers import texts
+from ._arguments.names import few
+from ._core.ops import Array
+
+INDICES = ("first_order", "total_order", "first_order_error", "total_order_error")
+OF_EACH_INPUT = ("contribution", *INDICES)
+# All that has columns, in their order. "cov" gives the column "std".
+FIELDS = (
+    *("mean", "cov", "prediction", "contribution", "nonlinear", "mean_error", "std_error"),
+    *("low", "high", "interval_error", *INDICES, "converged"),
+)
+
+
+def names_of(option: str, given: str | Iterable[Any] | None, count: int, letter: str) -> list[str]:
+    """Those of the inputs or of the outputs. Without any, they are numbered after the letter."""
+    if given is None:
+        return [f"{letter}{n}" for n in range(count)]
+    names = texts([given] if isinstance(given, str) else list(given))
+    if not len(names) == len(set(names) - {""}) == count:
+        raise ValueError(f"{option} is {few(map(repr, names))}; expected {count} different names")
+    return names
+
+
+def input_names(m: int, *spellings: Sequence[str] | None) -> list[str]:
+    """The first of these that can tell the m inputs apart."""
+    usable = (x for x in spellings if x and len(x) == len(set(x) - {""}) == m)
+    return names_of("inputs", next(usable, None), m, "x")
+
+
+def titles(fields: Sequence[str], outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+    special = {field: [f"{field}_{name}" for name in inputs] for field in OF_EACH_INPUT}
+    special |= dict(cov=["std"], converged=[])
+    each = [x for field in fields for x in special.get(field, [field])]
+    found = [f"{output}_{x}" for output in outputs for x in each]
+    if len(set(found)) < len(found):
+        twice = next(x for x in found if found.count(x) > 1)
+        raise ValueError(f"with these names, two columns would be called {twice!r}")
+    return found + ["converged"] * ("converged" in fields)
+
+
+def columns(arrays: Mapping[str, Array]) -> list[Array]:
+    """In the order of `titles`. The first axis of each array counts the rows."""
+    each = [
+        np.sqrt(np.linalg.diagonal(x)) if field == "cov" else x
+        for field, x in arrays.items()
+        if field != "converged"
+    ]
+    table = np.concatenate([x if x.ndim == 3 else x[:, None] for x in each], axis=1)
+    found = [column for output in np.ascontiguousarray(table.T) for column in output]
+    return found + [x for field, x in arrays.items() if field == "converged"]

@@ -1,0 +1,70 @@
+"""Other options with which a text table that was refused might be read. They are only guesses."""
+
+import collections
+import contextlib
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+from typing import IO, Any, TypeAlias
+
+from . import text
+from .options import Options
+from .sample import Sample, count_values
+
+Changes: TypeAlias = dict[str, Any]  # of `Options`
+Rows: TypeAlias = Mapping[int, list[str]]
+_GIVEN_UP = 5  # the most rows that look like data, and may yet be a preamble or a footer
+_HEADERS, _TAIL = 6, 1000  # how many rows above the data, and at the end, are looked at
+
+
+def _edges(rows: Rows, width: int, least: int) -> list[int]:
+    """Where the data may begin, in the order of the rows: at the first that has their shape, or
+    after a row of another shape that soon follows it."""
+    edges, count, broken = [], 0, True
+    for n, cells in rows.items():
+        if len(cells) == width and count_values(cells) >= least:
+            edges += [n] * broken
+            count, broken = count + 1, False
+            if count > _GIVEN_UP:
+                break
+        else:
+            broken |= len(cells) != width or not count_values(cells)
+    return edges[:1] + edges[1:][-1:]
+
+
+def _tops(sample: Sample, start: int, fault: int | None) -> Iterator[Changes]:
+    above = [n for n in sample.lines if n < start]
+    words = [n for n in above if not count_values(sample.split(n, sample.delimiter))][-_HEADERS:]
+    yield from (dict(header=n) for n in words)
+    yield from (dict(header=n, skip=start - 1) for n in words if n < above[-1])
+    if above and fault:  # a header that merely lacks the names must not be passed over
+        yield dict(header=0, skip=start - 1)
+
+
+def candidates(file: IO[bytes], options: Options, fault: int | None) -> Iterator[Changes]:
+    """The smallest change comes first. `fault` is the row that the error names, if any."""
+    encoding, bare = text.encoding_of(file), options._replace(header=None, skip=None)
+    with contextlib.closing(text.lines(file, encoding, options.last)) as lines:
+        sample = Sample(lines, bare)
+    head = {n: text.trimmed(sample.split(n, sample.delimiter)) for n in sample.below(0)}
+    widths = [len(cells) for cells in head.values() if count_values(cells) >= options.least]
+    if not widths:
+        marks = re.findall(r'(?<=\d) *([^\w\s.+"-]) *(?=[-+\d])', "".join(sample.lines.values()))
+        marks = [] if options.delimiter else marks
+        yield from (dict(delimiter=x) for x, _ in collections.Counter(marks).most_common(2))
+        return
+    width = collections.Counter(reversed(widths)).most_common(1)[0][0]
+    with contextlib.closing(text.lines(file, encoding, options.last)) as lines:
+        filled = (x for x in enumerate(lines, 1) if x[1].strip() and not text.COMMENT.match(x[1]))
+        last = reversed(collections.deque(filled, _TAIL))
+    tail = {n: text.trimmed(text.split(line, sample.delimiter)) for n, line in last}
+    starts, ends = (_edges(rows, width, options.least) for rows in (head, tail))
+    if fault and max(starts) < fault < min(ends, default=0):
+        return
+    tops = [
+        {},
+        *(top for start in starts if (fault or 0) <= start for top in _tops(sample, start, fault)),
+    ]
+    bottoms = [{}, *(dict(last=end) for end in ends if end < max(tail))]
+    for top, bottom in list(itertools.product(tops, bottoms))[1:]:
+        yield top | bottom

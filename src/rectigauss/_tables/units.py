@@ -1,0 +1,37 @@
+"""Units in a table. They are text, so they are never converted, only seen to differ."""
+
+import re
+
+from .._arguments.affixes import says_uncertainty, words_of
+
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[-%‰]|.*[°/^²³].*|deg ?[CF]?|min|rpm|pp[mb]|psi|atm|rad|mb|pct|dB"
+    r"|[pnuµμmchkMG]?([mgsAKVWNJCFlLΩ]|Pa|Hz|Nm|[Oo]hm|bar|mol|[AW]?h)"
+    r"|(?i:(milli|kilo)?(kelvin|pascal|volt|watt|met(re|er))s?|celsius|percent|degrees?|counts)"
+)
+# The spellings of one unit of differences, in each pattern.
+_SAME = "K|[°º]?C|deg_?C|℃|(?i:kelvin|celsius)", "hPa|mbar|mb", "%(RH|rh)?|pct|percent"
+_RELATIVE = re.compile(r"%|‰|pct|percent|ppm|ppb|rel(ative|\.)?", re.I)
+
+
+def is_common_unit(cell: str) -> bool:
+    return bool(_UNIT.fullmatch(cell))
+
+
+def _bare(unit: str) -> str:
+    """Less brackets, spaces, and what says that it is that of an uncertainty."""
+    unit = re.sub(r"±|\+/-|\b1 ?(σ|sigma|sd)|\bk ?= ?1\b|\b(std|sd|sigma)\b", "", unit)
+    unit = re.sub(r"[][(),\s]", "", unit).replace("µ", "u").replace("μ", "u").strip("-")
+    return next((same for same in _SAME if re.fullmatch(same, unit)), unit)
+
+
+def differ(of_value: str, of_spread: str) -> bool:
+    """Whether the words under or beside two names say that the columns have different units."""
+    value, spread = _bare(of_value), _bare(of_spread)
+    if value == spread or not spread:
+        return False
+    if not value:
+        return bool(_RELATIVE.fullmatch(of_spread.strip("[]() ")))
+    if is_common_unit(of_spread) or _RELATIVE.match(of_spread) or spread.endswith(value):
+        return True
+    return is_common_unit(of_value) and not says_uncertainty(words_of(of_spread))

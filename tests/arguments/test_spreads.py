@@ -1,0 +1,155 @@
+"""What is taken for a standard deviation, and what is not."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import rectigauss as rg
+from libraries import need
+
+ECHO = rg.MLP([(np.eye(2), [0, 0])], input_names=["T", "p"])
+POINTS = pd.DataFrame({"T": [300.0, 310], "p": [100.0, -90]})
+STD = np.array([[0.1, 0.2], [0.3, 0.4]])
+
+
+def spreads(pattern):
+    return pd.DataFrame(STD, columns=[pattern.format(name) for name in POINTS])
+
+
+@pytest.mark.parametrize("pattern", ["u_{}", "u({})", "{}_err", "{}_unc", "{}_var", "sigma{}"])
+def test_one_table_as_mean_and_std(pattern):
+    frame = POINTS.abs().join(spreads(pattern))
+    for table in (frame, frame.to_xarray(), frame.iloc[0], frame.iloc[:, :3]):
+        for std in (table, table.copy()):
+            with pytest.raises(ValueError, match="pass only the columns that hold the standard"):
+                rg.propagate(ECHO, table, std=std)
+    with pytest.raises(ValueError, match="shared has .* pass only the columns"):
+        rg.joint(ECHO, frame, shared=frame)
+
+
+def test_any_column_taken_twice():
+    frame = POINTS.abs().assign(site="a", Fehler=0.1)
+    for model, mean, std in [
+        (ECHO, frame, frame.copy()),
+        (ECHO, bare := POINTS.abs(), bare),
+        (lambda x: x["T"], frame, frame),
+    ]:
+        with pytest.raises(ValueError, match="std has the same column 'T' as the points"):
+            rg.estimate(model, mean, std=std)
+    with pytest.warns(UserWarning, match="same column 'p' .* 100 %"):
+        rg.propagate(ECHO, bare, std={"T": 0.1, "p": bare.p})
+    for same in (dict(T=1, p=1), dict(T=0, p=0)):
+        assert_array_equal(rg.propagate(ECHO, same, std=dict(same)).std, list(same.values()))
+    flagged = POINTS.assign(T_qc=1, p_qc=0)
+    assert_allclose(rg.propagate(ECHO, flagged, std=0.02 * abs(flagged)).std, 0.02 * abs(POINTS))
+
+
+@pytest.mark.parametrize(
+    ("patterns", "why"),
+    [
+        ("{}_var var({}) {}Variance {}_VAR u²({})", "a variance"),
+        ("{}_ivar {}_weight {}_inv_var", "an inverse variance"),
+        ("U_{} U({}) U95_{} {}_2sigma {}_ci {}_fwhm {}_u_k2", "an expanded uncertainty"),
+        ("{}_unc_pct {}_rel_err u_{}[%] {}_cv u_r({})", "a relative uncertainty"),
+        ("{}_qc {}_flag {}_max n_{}", "no uncertainty"),
+    ],
+)
+def test_columns_that_hold_something_else(patterns, why):
+    for pattern in patterns.split():
+        with pytest.raises(ValueError, match=f"by its name the column .* holds {why}"):
+            rg.propagate(ECHO, POINTS, std=spreads(pattern))
+        both = spreads(pattern).join(spreads("{}_std"))
+        assert_allclose(rg.propagate(ECHO, POINTS, std=both).std, STD)
+
+
+STANDARD = """{}_std {}_STD {}_sd {}_stdev {}StdDev {}_sigma σ_{} u_{} u({}) u_c({}) d{} Δ{} e_{}
+    {}_err {}_error {}_unc {}_uncertainty {}_se {}_1sigma u_ran_{} {}_noise {}_std_obs"""
+
+
+@pytest.mark.parametrize("pattern", STANDARD.split())
+def test_affixes_that_mean_a_standard_deviation(pattern):
+    assert_allclose(rg.propagate(ECHO, POINTS, std=spreads(pattern)).std, STD)
+
+
+def test_names_that_have_such_words_themselves():
+    names = ["U_rel_mean", "var_rel_mean"]
+    std = pd.DataFrame(STD, columns=["U_rel_sd", "var_rel_sd"])
+    out = rg.propagate(rg.MLP(ECHO.layers), POINTS.set_axis(names, axis=1), std=std)
+    assert_allclose(out.std, STD)
+
+
+def test_what_is_taken_with_a_warning():
+    parts = spreads("u_ran_{}").join(spreads("u_sys_{}"))
+    for model, mean, std, message in [
+        (ECHO, POINTS, spreads("{}_Fehler"), "their names do not say"),
+        (ECHO, POINTS, parts.iloc[:, :3], "leaves out u_sys_T.*joint"),
+        (rg.MLP(ECHO.layers), POINTS.to_numpy(), spreads("{}_var"), "read as standard deviations"),
+    ]:
+        with pytest.warns(UserWarning, match=message) as caught:
+            assert_allclose(rg.propagate(model, mean, std=std).std, STD)
+        assert caught[0].filename == __file__
+    with pytest.raises(ValueError, match="both 'u_ran_T' and 'u_sys_T'.*joint"):
+        rg.propagate(ECHO, POINTS, std=parts)
+
+
+def test_numbers_and_percentages_beside_columns():
+    expected = np.c_[[0.1, 0.1], 0.02 * abs(POINTS.p)]
+    for std in [
+        {"T": 0.1, "p": 0.02 * abs(POINTS.p)[::-1]},
+        {"p": "2%", "T": 0.1},
+        {"p": "2 %", "T": pd.Series([0.1, 0.1])},
+        [0.1, "2%"],
+        "0.1,2%",
+    ]:
+        assert_allclose(rg.propagate(ECHO, POINTS, std=std).std, expected)
+    gain = rg.joint(ECHO, POINTS, shared="1%", weights=[1, 1])
+    assert_allclose(gain.std, 0.01 * abs(POINTS.sum()))
+    for std, message in [("2,5%", "ambiguous"), ("-1%", "negative"), ("K%", "neither a number")]:
+        with pytest.raises(ValueError, match=message):
+            rg.propagate(ECHO, POINTS, std=std)
+
+
+def test_a_percentage_in_every_library(library):
+    out = library.propagate(ECHO, POINTS.to_numpy(), std="2%")
+    assert_allclose(out.std, 0.02 * abs(POINTS), rtol=1e-14)
+
+
+def test_images_with_a_mask_or_a_unit():
+    images, units = need("astropy.nddata"), need("astropy.units")
+    mask, values = np.array([[0, 1], [0, 0]], bool), POINTS.to_numpy()
+    for points in [
+        images.CCDData(values, unit="V", mask=mask),
+        images.NDDataArray(values, mask=mask),
+        [images.NDDataArray(row, mask=own) for row, own in zip(values, mask, strict=True)],
+    ]:
+        assert np.isnan(rg.propagate(ECHO, points, std=1).mean[:, 1]).tolist() == [True, False]
+    out = rg.propagate(ECHO, images.CCDData(values, unit="V"), std=5 * units.mV)
+    assert_allclose(out.std, 0.005)
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value", "scale_factor", "add_offset"])
+def test_xarray_that_is_not_decoded(key):
+    data = POINTS.to_xarray()
+    data["p"].attrs[key] = -90.0
+    for points in (data, data.to_dataarray("input").assign_attrs({key: np.int16(5)})):
+        with pytest.raises(ValueError, match=f"{key} in its attributes.*decode_cf"):
+            ECHO(points)
+    decoded = need("xarray").decode_cf(data)
+    assert_array_equal(ECHO(decoded)[0], decoded.to_dataarray()[:, 0])
+    data["p"].attrs = dict(_FillValue=np.float32("nan"), scale_factor=1.0)
+    assert_array_equal(ECHO(data), POINTS)
+
+
+def test_errors_that_name_the_argument_and_the_way():
+    with pytest.raises(TypeError, match="corr is a dictionary of pairs; expected the whole matrix"):
+        rg.propagate(ECHO, POINTS, std=1, corr={("T", "p"): 0.5})
+    for function, keyword, way in [
+        (rg.propagate, "coverage", "rectigauss.estimate"),
+        (rg.budget, "distribution", "rectigauss.estimate"),
+        (rg.estimate, "shared", "rectigauss.joint"),
+        (rg.estimate, "draws", "rectigauss.monte_carlo"),
+        (rg.sobol_indices, "sigma", "its arguments are model, mean, cov, std"),
+    ]:
+        with pytest.raises(TypeError, match=f"has no argument '{keyword}'; .*{way}"):
+            function(ECHO, POINTS, std=1, **{keyword: 0.95})
