@@ -28,14 +28,21 @@ def test_docstrings(name):
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if ">>>" in x.read_text("utf-8")], ids=lambda x: x.name
 )
-def test_pages(page):
+def test_pages(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
     run_examples(page.read_text("utf-8").replace("```", "\n"), page.name)
 
 
 def test_links():
     for page in PAGES:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text("utf-8")
+        ):
+            target = page.parent / name if name else page
+            assert target.exists(), f"{page.name} links to {name}"
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+            assert anchor in [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in titles]
 
 
 def script(name, *arguments):
@@ -50,6 +57,12 @@ def test_the_first_command():
     for mean, std, sampled_mean, sampled_std in (map(float, row) for row in rows):
         assert abs(mean - sampled_mean) < 0.02 * std
         assert abs(std - sampled_std) < 0.02 * std
+
+
+@pytest.mark.slow
+def test_the_readmes_picture(tmp_path):
+    script("docs/examples/kink.py", tmp_path / "kink.png")
+    assert (tmp_path / "kink.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("data", ["battery", "diabetes"])

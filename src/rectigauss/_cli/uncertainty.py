@@ -54,7 +54,8 @@ def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
     if not given:
         raise ValueError(
             "no uncertainty was given: pass --std or --cov, "
-            f"or add NAME_std or u_NAME columns to {arguments.points}"
+            f"or add NAME_std or u_NAME columns to {arguments.points} (U_NAME would be an "
+            "expanded uncertainty, and is not taken)"
         )
     if len(given) > 1:
         raise ValueError(f"the uncertainty was given twice, by {' and by '.join(given)}; use one")
