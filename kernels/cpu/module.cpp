@@ -9,9 +9,11 @@
 #include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
+#include <algorithm>
 #include <cstdlib>
+#include <utility>
 
-#include "api.h"
+#include "targets.h"
 
 namespace nb = nanobind;
 
@@ -32,29 +34,19 @@ using Mixture = std::tuple<int, bool, double, double, double>;
 template <class T>
 using Activation = std::variant<In<T>, Mixture>;
 
-// What this processor can run, best first.
 const auto kTargets = [] {
-  std::vector<std::pair<std::string, const rg::Target*>> targets;
-#ifdef RG_HAS_X86_TARGETS
-  __builtin_cpu_init();
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
-    targets.emplace_back("avx512", &rg::avx512);
-  }
-  if (avx2) targets.emplace_back("avx2", &rg::avx2);
-#endif
-  targets.emplace_back("simd128", &rg::portable);
-  return targets;
+  rg::NamedTarget found[3];
+  return std::vector<rg::NamedTarget>(found, found + rg::usable_targets(found));
 }();
 
 // The best of them, unless RECTIGAUSS_ISA names another.
-const std::pair<std::string, const rg::Target*>& chosen() {
+const rg::NamedTarget& chosen() {
   const char* const wanted = std::getenv("RECTIGAUSS_ISA");
   if (!wanted || !*wanted) return kTargets.front();
   std::string known;
   for (const auto& target : kTargets) {
-    if (target.first == wanted) return target;
-    known += (known.empty() ? "" : ", ") + target.first;
+    if (std::string(target.name) == wanted) return target;
+    known += (known.empty() ? "" : ", ") + std::string(target.name);
   }
   throw nb::value_error(
       ("RECTIGAUSS_ISA is '" + std::string(wanted) + "'; this processor has " + known).c_str());
@@ -81,9 +73,9 @@ template <class T, class Job>
 void run(void (*rg::Kernels<T>::*member)(const Job&, rg::Team&), const Job& job,
          const Settings& settings) {
   if constexpr (sizeof(T) == 4) {
-    run(chosen().second->float32.*member, job, settings);
+    run(chosen().target->float32.*member, job, settings);
   } else {
-    run(chosen().second->float64.*member, job, settings);
+    run(chosen().target->float64.*member, job, settings);
   }
 }
 
@@ -201,7 +193,7 @@ void between(Settings settings, Activation<double> function, Side left, Side rig
   rg::BetweenJob job{n, k, p, q, activation<double>(function), side(left), side(right)};
   job.b = data(b, {p, q});
   job.result = data(result, {n, job.left.count, q, job.right.count, q});
-  run(chosen().second->between, job, settings);
+  run(chosen().target->between, job, settings);
 }
 
 // Where a gradient goes, if it is wanted. It has the size of its argument.
@@ -318,7 +310,7 @@ void estimate(Settings settings, std::vector<Function> activations,
   if (job.stopping.level > 0) {
     job.low = result({n, q}), job.high = result({n, q}), job.interval_error = result({n, q});
   }
-  run(chosen().second->estimate, job, settings);
+  run(chosen().target->estimate, job, settings);
 }
 
 // An input that is not contiguous is copied. A result never is, as the copy would be lost.
@@ -343,9 +335,9 @@ void define(nb::module_ module) {
 
 NB_MODULE(_native, module) {
   nb::list names;
-  for (const auto& target : kTargets) names.append(target.first);
+  for (const auto& target : kTargets) names.append(target.name);
   module.attr("instruction_sets") = nb::tuple(names);
-  module.def("instruction_set", [] { return chosen().first; });
+  module.def("instruction_set", [] { return chosen().name; });
   module.attr("compiler") = __VERSION__;
   define<float>(module.def_submodule("float32"));
   define<double>(module.def_submodule("float64"));

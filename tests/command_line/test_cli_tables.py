@@ -212,7 +212,7 @@ PREAMBLE = "Run 12 of sample 7\n3 0 0 1\n3 (F8.3,2E12.4)\n1 2 0.1\n3 4 0.1\n"
         (U, PREAMBLE + "END OF RUN 12 OK\n", "--columns 1,2", "--header 0 --skip 3 --last 5"),
         (N, '"Export 1.1"\n"  p    flag    T"\n2,0,1\n4,0,3\n', "", "--header 2"),
         (U, '"Export 1.1"\n"  T    p    flag"\n1,2,0\n3,4,0\n', "--columns T,p", "--header 2"),
-        (N, "p~T\n2~1\n4~3\n", "", "--delimiter '~'"),
+        (N, "p~T\n2~1\n4~3\n", "", '--delimiter "~"'),
     ],
 )
 def test_advice_works_at_once(read, model, content, options, advice):

@@ -101,7 +101,7 @@ def test_the_table_on_another_sheet(read):
     for first in ([], [["About"], ["Logged in the north lab"]], [["gain", "offset"], [5, 6]]):
         error = read(N, content := book(first, change=add), fails=True)
         assert "of the sheets Sheet, Empty, Run 1, 'Sheet' is read" in error
-        assert error.endswith("pass --sheet 'Run 1'\n")
+        assert error.endswith('pass --sheet "Run 1"\n')
         assert read(N, content, ["--std", "0", "--sheet", "Run 1"]) == TWO
 
 

@@ -13,6 +13,7 @@ from .._core.exact.layer import Affine
 from .._core.ops import Array, Arrays
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Shape, Task
+from .._libraries import notice
 from .._libraries.numpy import NUMPY
 from .faults import InvalidUncertainty
 from .inputs import Inputs, aligned_blocks
@@ -155,6 +156,8 @@ class Batch:
         for x in remainders:
             arguments.append(None if x is None else PerPoint(x))
         points = Points(tuple(arguments), tuple(layers))
+        if kernel == "auto":
+            notice.if_slow(library, task, points)
         if progress:
             results = self._run_with_bar(task, points, kernel)
         else:

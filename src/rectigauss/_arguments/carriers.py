@@ -76,7 +76,9 @@ def texts(labels: Sequence[Any]) -> list[str]:
 
 def is_a(x: Any, module: str, *kinds: str) -> bool:
     library = sys.modules.get(module)
-    return library is not None and isinstance(x, tuple(getattr(library, kind) for kind in kinds))
+    return library is not None and isinstance(
+        x, tuple(getattr(library, kind, ()) for kind in kinds)
+    )
 
 
 def is_plain(x: Any) -> bool:
@@ -95,7 +97,8 @@ def is_plain(x: Any) -> bool:
 
 
 def compiling() -> bool:
-    return (torch := sys.modules.get("torch")) is not None and torch.compiler.is_compiling()
+    compiler = getattr(sys.modules.get("torch"), "compiler", None)  # an old PyTorch has none
+    return compiler is not None and hasattr(compiler, "is_compiling") and compiler.is_compiling()
 
 
 def stacked(name: str, parts: Sequence[Carrier], outer: Axis, last: bool) -> Carrier:

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+WINDOWS = sys.platform == "win32"
 _held: list[str] = []
 
 
@@ -68,9 +69,11 @@ def about(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
-    """Names what could not be written, unless the error already names something."""
+    """Names what could not be written, unless the error does. None is standard output."""
     try:
         yield
     except OSError as error:
-        error.filename = error.filename or f"cannot write {name}"
+        if WINDOWS and name is None and error.errno == errno.EINVAL:  # its word for a closed pipe
+            raise BrokenPipeError from error
+        error.filename = error.filename or f"cannot write {name or 'standard output'}"
         raise

@@ -20,11 +20,13 @@ from .._columns import columns
 from .._core.ops import Array
 from .._libraries.extras import require
 from .._tables.cells import is_number
+from . import messages
 from .messages import note, writing
 
 # For each block, the arrays by their names, and the cells of the kept columns.
 Results = Iterable[tuple[dict[str, Array], list[Any]]]
 _OTHER_FORMATS = ".xlsx .xlsm .xls .ods .npy .mat .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
+_LOCKED = "it cannot be replaced, as it is read-only or another program has it open"
 _ROW_GROUP = 2**20  # cells
 
 
@@ -67,17 +69,22 @@ def check_target(path: Path | None, inputs: Iterable[Path]) -> None:
         return
     if path.is_dir():
         raise ValueError(f"{path}: the output is a folder")
-    if not path.resolve().parent.is_dir():
+    if not (path.exists() or path.resolve().parent.is_dir()):
         raise ValueError(f"{path}: the folder for the output does not exist")
     if path.is_file() and (
         same := next((x for x in inputs if x.exists() and x.samefile(path)), None)
     ):
         raise ValueError(f"{path}: the output would replace the input {same}")
+    if messages.WINDOWS and path.is_file():
+        try:
+            path.open("r+b").close()
+        except PermissionError as error:
+            raise ValueError(f"{path}: {_LOCKED}") from error
 
 
 @contextlib.contextmanager
 def _replacing(path: Path) -> Iterator[IO[bytes]]:
-    draft = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    draft = path.with_name(f".{path.name[:100]}.{(token := secrets.token_hex(4))}.part")
     try:
         with draft.open("xb") as file:
             if path.exists():
@@ -85,14 +92,18 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        try:
+            draft.replace(path)
+        except PermissionError as error:  # the work is done, so it is not thrown away
+            kept = draft.rename(path.with_stem(f"{path.stem[:100]}.{token}"))
+            raise ValueError(f"{path}: {_LOCKED}. The results are in {kept.name}") from error
     finally:
         draft.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
 def target(path: Path | None) -> Iterator[IO[bytes]]:
-    with writing(path or "standard output"):
+    with writing(path):
         if path is None:
             yield sys.stdout.buffer
             return

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import re
-import shlex
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,6 +14,11 @@ from .columns import Columns
 from .messages import about
 
 _MOST_TRIALS = 24
+
+
+def _quoted(text: str) -> str:
+    """In the one kind of quotes that cmd.exe has, as all other shells do."""
+    return text if re.fullmatch(r"[\w:.-]+", text) else f'"{text}"'
 
 
 def missing_codes(texts: Sequence[str]) -> list[str]:
@@ -54,7 +58,7 @@ class Points:
 
     def _tried(self, changes: dict[str, Any], fault: int | None) -> str:
         """The options in words. Raises unless the whole table can be read with them."""
-        words = " ".join(f"--{name} {shlex.quote(str(x))}" for name, x in changes.items())
+        words = " ".join(f"--{name} {_quoted(str(x))}" for name, x in changes.items())
         options = self._options._replace(**changes)
         with tables.opened(self._path, options) as table:
             spare = table.width > options.least and not (table.header and self._known)

@@ -11,6 +11,8 @@ from typing import IO, NoReturn
 
 from . import messages
 
+_REQUESTS = "SIGTERM", "SIGHUP", "SIGBREAK"  # the last is Ctrl-Break, on Windows
+
 
 def _stop(number: int, frame: object) -> NoReturn:
     raise SystemExit(128 + number)
@@ -20,9 +22,7 @@ def _stop(number: int, frame: object) -> NoReturn:
 def _unwinding_on_signals() -> Iterator[None]:
     """Turns a request to end into an exception, so that unfinished files are removed."""
     with contextlib.ExitStack() as stack:
-        names = (
-            ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
-        )
+        names = _REQUESTS if threading.current_thread() is threading.main_thread() else ()
         for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
             if signal.getsignal(number) == signal.SIG_DFL:  # and not ignored, as under nohup
                 stack.callback(signal.signal, number, signal.signal(number, _stop))
@@ -46,6 +46,9 @@ def _whole_writes() -> Iterator[None]:
         if isinstance(getattr(old := sys.stdout, "buffer", None), io.RawIOBase):
             buffered = open(old.fileno(), "w", -1, old.encoding, old.errors, closefd=False)  # noqa: SIM115
             stack.enter_context(contextlib.redirect_stdout(stack.enter_context(buffered)))
+        if isinstance(stream := sys.stdout, io.TextIOWrapper):  # a code page lacks many letters
+            stack.callback(stream.reconfigure, errors=stream.errors)
+            stream.reconfigure(errors="backslashreplace")
         stack.callback(_flush_or_abandon, sys.stdout)
         try:
             yield
@@ -57,7 +60,7 @@ def _whole_writes() -> Iterator[None]:
 
 
 def _flush() -> None:
-    with messages.writing("standard output"):
+    with messages.writing(None):
         if sys.stdout is not None:
             sys.stdout.flush()
 

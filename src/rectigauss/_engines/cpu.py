@@ -4,6 +4,7 @@ import copy
 import functools
 import importlib
 import os
+import sys
 import threading
 from collections.abc import Sequence
 from math import inf
@@ -26,6 +27,11 @@ from .tasks import HiddenMoments, Propagation, Task
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 _LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
+_COMPILERS = dict(
+    linux="GCC or Clang and Python's headers",
+    darwin="Apple's compiler, with xcode-select --install,",
+    win32="Visual Studio's Build Tools with their C++ Clang tools, or MinGW-w64,",
+)
 
 
 def thread_count() -> int:
@@ -252,7 +258,9 @@ def load(numpy_ops: Ops) -> CpuEngine | str:
     try:
         return CpuEngine(importlib.import_module("rectigauss._native"), numpy_ops)
     except ImportError as error:
+        compiler = _COMPILERS.get(sys.platform, _COMPILERS["linux"])
         return (
-            f"the fused CPU kernel is not available ({error}); "
-            "install rectigauss again on a machine with GCC or Clang and Python's headers"
+            f"the fused CPU kernel is not available ({error}); install a wheel of rectigauss, or "
+            f"install {compiler} and then rectigauss again, "
+            "with pip's options --force-reinstall --no-deps --no-cache-dir"
         )

@@ -25,7 +25,7 @@ def library_of(x: Array) -> Library | None:
         return NUMPY
     if isinstance(x, float | int | list | tuple | np.generic):
         return None
-    if (torch := sys.modules.get("torch")) and isinstance(x, torch.Tensor):
+    if (torch := sys.modules.get("torch")) and isinstance(x, getattr(torch, "Tensor", ())):
         from .torch import library_on
 
         return library_on(x)

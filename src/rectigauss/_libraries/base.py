@@ -99,6 +99,10 @@ class Library(Ops):
         """The fastest engine for these arrays, or the reason why there is none but the core."""
         return f"there is no fused kernel for {self.name} arrays"
 
+    def computes_on_cpu(self, like: Array) -> bool:
+        """Whether a call on such arrays would gain from the CPU engine."""
+        return False
+
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         """Whether these arrays are sure to reach the CPU engine, where there is one."""
         return False

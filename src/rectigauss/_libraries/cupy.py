@@ -13,11 +13,10 @@ from .._core.ops import Array, Arrays
 from .._engines import cuda
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
+from . import versions
 from .base import MOST_FILLED, Library, device_room, filled
 from .caller import warn
 from .numpy import NUMPY
-
-_OLDEST = 14
 
 # `Library.settle_constants` in one launch. `own`, `row` and `column` broadcast the diagonal.
 _SETTLE_CONSTANTS = """
@@ -32,11 +31,7 @@ class CupyLibrary(Library):
     tile = 256
 
     def __init__(self, cupy: Any, xp: Any) -> None:
-        if int(cupy.__version__.partition(".")[0]) < _OLDEST:
-            raise ImportError(
-                f"rectigauss needs CuPy {_OLDEST} or later, and this is CuPy {cupy.__version__}. "
-                "Upgrade the package that you have, as in: pip install --upgrade cupy-cuda12x"
-            )
+        versions.check(cupy, "cupy")
         super().__init__(xp)
         self.cupy = cupy
         self._settle_constants = cupy.ElementwiseKernel(

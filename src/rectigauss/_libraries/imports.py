@@ -1,5 +1,10 @@
-"""Acts on an array library without importing it: at once if it is loaded, else when it is."""
+"""Acts on an array library without importing it: at once if it is loaded, else when it is.
 
+The caller may have no use for that library, so a failure must break neither its import nor ours.
+Whatever needs the action meets the cause again when one of the library's arrays turns up.
+"""
+
+import contextlib
 import importlib.util
 import sys
 from collections.abc import Callable
@@ -7,6 +12,11 @@ from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
+
+
+def _try(action: Callable[[Any], object], argument: Any) -> None:
+    with contextlib.suppress(Exception):
+        action(argument)
 
 
 class _AfterImport(MetaPathFinder):
@@ -26,21 +36,24 @@ class _AfterImport(MetaPathFinder):
         if spec is None or spec.loader is None:
             return None
         loader: Any = spec.loader
+        if isinstance(loader, type) or not hasattr(loader, "exec_module"):
+            return None  # it serves other modules too, or is of an old kind
         execute = loader.exec_module
 
         def exec_module(module: ModuleType) -> None:
             del loader.exec_module
             execute(module)
-            sys.meta_path.remove(self)
-            self.action(module)
+            _try(self.action, module)
+            _try(sys.meta_path.remove, self)
 
-        loader.exec_module = exec_module
+        with contextlib.suppress(AttributeError):
+            loader.exec_module = exec_module
         return spec
 
 
 def when_imported(name: str, action: Callable[[Any], object]) -> None:
     """Calls `action(module)` once the top-level module of this name has been imported."""
     if sys.modules.get(name):
-        action(importlib.import_module(name))
+        _try(lambda _: action(importlib.import_module(name)), None)
     else:
         sys.meta_path.insert(0, _AfterImport(name, action))

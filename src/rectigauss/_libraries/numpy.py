@@ -151,6 +151,9 @@ class NumpyLibrary(Library):
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def computes_on_cpu(self, like: Array) -> bool:
+        return True
+
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return True
 

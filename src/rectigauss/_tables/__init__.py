@@ -43,7 +43,9 @@ _OTHERS = {
 
 
 def _copied(source: IO[bytes] | gzip.GzipFile, stack: contextlib.ExitStack) -> Path:
-    path = Path(stack.enter_context(tempfile.TemporaryDirectory()), "table")
+    # Windows cannot remove a file that is mapped, as one may be while an error is on its way.
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    path = Path(stack.enter_context(folder), "table")
     with path.open("wb") as copy:
         shutil.copyfileobj(source, copy)
     return path

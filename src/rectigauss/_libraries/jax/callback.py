@@ -76,13 +76,12 @@ def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
     """Inside shard_map, marks the arrays as differing between devices wherever another does."""
 
     def axes(x: Array) -> set[Any]:
-        return set(jax.typeof(x).manual_axis_type.varying)
+        kind = jax.typeof(x)  # whose names for this changed in JAX 0.10
+        return set(kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma)
 
     varying = set().union(*map(axes, others))
-    return tuple(
-        lax.pcast(x, tuple(missing), to="varying") if (missing := varying - axes(x)) else x
-        for x in arrays
-    )
+    vary = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+    return tuple(vary(x, tuple(missing)) if (missing := varying - axes(x)) else x for x in arrays)
 
 
 def result_types(task: Task, points: Points, batch: tuple[int, ...] = ()) -> list[Any]:

@@ -98,7 +98,8 @@ def on_device(task: Task, points: Points, depth: int) -> Arrays:
 
 def _trial(device: Any, task: Task, points: Points) -> Arrays:
     def on_host() -> Arrays:
-        with jax.enable_x64(points.like.dtype == np.float64):
+        precision = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # before 0.8
+        with precision(points.like.dtype == np.float64):
             function = jax.jit(functools.partial(on_device, task, depth=0))
             return tuple(map(np.asarray, function(jax.device_put(points, device))))
 

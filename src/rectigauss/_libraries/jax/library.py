@@ -145,6 +145,9 @@ class JaxLibrary(Library):
     def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
         return self.concatenate(pieces)
 
+    def computes_on_cpu(self, like: Array) -> bool:
+        return jax.default_backend() == "cpu"
+
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return all(self.on_host(x) and len(x.devices()) == 1 for x in arrays)
 

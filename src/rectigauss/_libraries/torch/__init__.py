@@ -1,6 +1,12 @@
 """PyTorch."""
 
-from . import operators
-from .library import DEVICE, HOST, library_on
+import torch
+
+from .. import versions
+
+versions.check(torch, "torch")
+
+from . import operators  # noqa: E402
+from .library import DEVICE, HOST, library_on  # noqa: E402
 
 __all__ = ["DEVICE", "HOST", "library_on", "operators"]

@@ -166,6 +166,9 @@ class TorchLibrary(Library):
     def definite(self, matrices: Array) -> Array:
         return torch.linalg.cholesky_ex(matrices).info == 0
 
+    def computes_on_cpu(self, like: Array) -> bool:
+        return self.on_host(like)
+
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return self.adaptive and not any(map(differentiated, arrays))
 

@@ -17,7 +17,15 @@ from .encoding import layout_text, read_points, read_task
 from .library import library_on
 
 # The engine is picked when an operator runs, and the core and a first use wait for the device.
-_TAGS = (torch.Tag.cudagraph_unsafe,)
+# PyTorch has had a tag for that since 2.8.
+_TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+_TEXTS = "str task, str layout, str kernel"
+
+
+def _operator(name: str, arguments: str) -> Any:
+    """With its schema written out, since PyTorch 2.6 cannot infer one from `list`."""
+    schema = f"({_TEXTS}, Tensor[] arrays{arguments}) -> Tensor[]"
+    return torch.library.custom_op(f"rectigauss::{name}", mutates_args=(), schema=schema, **_TAGS)
 
 
 def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Arrays:
@@ -35,7 +43,7 @@ def _refuse_forward_mode() -> None:
         )
 
 
-@torch.library.custom_op("rectigauss::compute", mutates_args=(), tags=_TAGS)
+@_operator("compute", "")
 def _compute(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[Tensor]:
     _refuse_forward_mode()
     return [x.contiguous() for x in _run(task, layout, kernel, [x.detach() for x in arrays])]
@@ -75,7 +83,7 @@ def _(
     return results, [0] * len(results)
 
 
-@torch.library.custom_op("rectigauss::gradient", mutates_args=(), tags=_TAGS)
+@_operator("gradient", ", bool[] wanted, Tensor[] cotangents")
 def _gradient(
     task: str,
     layout: str,

@@ -1,0 +1,49 @@
+# The CPU kernels without Python, as the library `kernels`. The tests cross-compile it too.
+
+include(CheckCXXCompilerFlag)
+include(CheckCXXSymbolExists)
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(cpu "${CMAKE_CURRENT_LIST_DIR}/cpu")
+find_package(Threads REQUIRED)
+
+add_library(kernels INTERFACE)
+target_sources(kernels INTERFACE ${cpu}/base/team.cpp ${cpu}/sampler/quantiles.cpp)
+target_link_libraries(kernels INTERFACE Threads::Threads)
+if(MINGW)  # whose own DLLs Python would not find
+  target_link_options(kernels INTERFACE -static)
+endif()
+if(NOT MSVC)
+  set_source_files_properties(${cpu}/sampler/quantiles.cpp PROPERTIES COMPILE_OPTIONS -O2)
+endif()
+
+function(add_instruction_set name)
+  add_library(${name} OBJECT ${cpu}/target.cpp)
+  target_compile_definitions(${name} PRIVATE RG_TARGET=rg_${name} RG_KERNELS=${name})
+  set(options -fno-math-errno -ffp-contract=fast ${ARGN})
+  if(MSVC)  # clang-cl, which takes Clang's options behind a prefix
+    list(TRANSFORM options PREPEND /clang:)
+    list(APPEND options /bigobj /Zc:twoPhase $<$<CONFIG:Release>:/clang:-O3>)
+  elseif(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+    # GCC would otherwise move each chain of steps back together, undoing their interleaving.
+    list(APPEND options -fno-tree-ter)
+  endif()
+  target_compile_options(${name} PRIVATE ${options})
+  target_sources(kernels INTERFACE $<TARGET_OBJECTS:${name}>)
+endfunction()
+
+add_instruction_set(portable)
+check_cxx_symbol_exists(__x86_64__ "" IS_X86_64)
+if(IS_X86_64 AND WIN32 AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
+  # GCC aligns the stack of Windows to 16 bytes, and spills wider vectors to it with aligned moves
+  # (its bug 54412). From binutils 2.38 the assembler can make all such moves unaligned.
+  set(unaligned -Wa,-muse-unaligned-vector-move)
+  check_cxx_compiler_flag(${unaligned} HAS_UNALIGNED_MOVES)
+endif()
+if(IS_X86_64 AND (HAS_UNALIGNED_MOVES OR NOT unaligned))
+  add_instruction_set(avx2 -DRG_AVX2 -mavx2 -mfma ${unaligned})
+  add_instruction_set(avx512 -DRG_AVX512 -mavx512f -mavx512dq -mfma ${unaligned})
+  target_compile_definitions(kernels INTERFACE RG_HAS_X86_TARGETS)
+endif()
