@@ -19,6 +19,8 @@ import libraries
 import rectigauss as rg
 import simulator
 
+pytest_plugins = ["selection"]
+
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,

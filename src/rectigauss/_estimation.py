@@ -14,7 +14,7 @@ from ._engines.tasks import Propagation, Shape
 from ._model import MLP, exact_activations, nonlinear_functions
 from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
-from ._results import Estimate
+from ._results import Estimate, remember
 from ._sampled_call import SampledCall, exact_results, stopping_for
 
 
@@ -94,4 +94,4 @@ def estimate(
     stopping = stopping_for(tolerance, coverage, min_draws, max_draws)
     names = distributions_for(model, distribution, mean, batch, frame)
     call = _Estimation(model, stopping, seed, kernel, check, names)
-    return Estimate(*call.results(batch, frame, progress))._named(input_names(model))
+    return remember(Estimate(*call.results(batch, frame, progress)), input_names(model))

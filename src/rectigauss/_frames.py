@@ -74,16 +74,16 @@ def to_frame(
     far         5.0       1.0
     """
     arrays, points = _arrays(result), tables.computed(points)
-    if result._sums:
-        arrays = _row_for_each_sum(arrays, result._sums)
+    if sums := (known := vars(result)).get("sums"):
+        arrays = _row_for_each_sum(arrays, sums)
     field, first = next(iter(arrays.items()))
     m = first.shape[-2] if field in _columns.OF_EACH_INPUT else 0
     shape, q = first.shape[: -1 - bool(m)], first.shape[-1]
 
-    order, axes = InputOrder(result._inputs), (Axis(),) * len(shape)
+    order, axes = InputOrder(known.get("input_names")), (Axis(),) * len(shape)
     if points is not None:
         found, axes = tables.rows_of(points, order)
-        if result._weighted:
+        if known.get("weighted"):
             found, axes = (*found[:-1], shape[-1]), (*axes[:-1], Axis(name="sum"))
         if found != shape:
             raise ValueError(
@@ -94,7 +94,7 @@ def to_frame(
         names = _columns.names_of("inputs", inputs, m, "x") if m else []
     else:
         own = tables.spellings(points, order) if m and points is not None else ()
-        names = _columns.input_names(m, result._inputs, *own)
+        names = _columns.input_names(m, known.get("input_names"), *own)
     titles = _columns.titles(list(arrays), _columns.names_of("outputs", outputs, q, "y"), names)
     flat = {x: y.reshape(math.prod(shape), *y.shape[len(shape) :]) for x, y in arrays.items()}
     columns = dict(zip(titles, _columns.columns(flat), strict=True))

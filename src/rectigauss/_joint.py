@@ -19,7 +19,7 @@ from ._engines.joint import ExactJoint, SampledJoint
 from ._engines.tasks import Shape
 from ._model import MLP, exact_activations, working_layers
 from ._predictors import input_names, input_order, numbers_of, points_for, rows_for
-from ._results import Estimate
+from ._results import Estimate, remember
 from ._sampled_call import SampledCall, exact_results, stopping_for
 
 _MOST_PAIRS = 2**31  # of units in one group, beyond which its combinations are sampled
@@ -146,6 +146,7 @@ def joint(
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
     call = _Joint(model, stopping, seed, kernel, check, n, weights)
-    result = Estimate(*call.results(batch, frame, progress))._named(input_names(model))
-    result._sums, result._weighted = call.combinations, weights is not None
-    return result
+    result = Estimate(*call.results(batch, frame, progress))
+    return remember(
+        result, input_names(model), sums=call.combinations, weighted=weights is not None
+    )

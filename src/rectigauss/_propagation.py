@@ -15,7 +15,7 @@ from ._engines.tasks import Propagation, Task
 from ._libraries.caller import warn
 from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
-from ._results import Budget, Moments
+from ._results import Budget, Moments, remember
 
 _NO_EXACT_ANSWER = (
     "the model has {} nonlinear layers, so there is no exact answer: what enters the second is "
@@ -124,14 +124,14 @@ def propagate(
             "sample plainly with rectigauss.monte_carlo"
         )
     if not batch.library.lazy:
-        return Moments(*run_model(task, model, batch, kernel, check, progress))._named(
-            model.input_names
+        return remember(
+            Moments(*run_model(task, model, batch, kernel, check, progress)), model.input_names
         )
     if progress:
         warn("progress has no effect on lazy arrays; use Dask's own bar")
     call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
-    return Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))._named(
-        model.input_names
+    return remember(
+        Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like))), model.input_names
     )
 
 
@@ -165,10 +165,10 @@ def budget(
             "rectigauss.sobol_indices, which gives each input's part of the variance for any model"
         )
     if not batch.library.lazy:
-        return Budget(*run_model(task, model, batch, kernel, check, progress=False))._named(
-            model.input_names
+        return remember(
+            Budget(*run_model(task, model, batch, kernel, check, progress=False)), model.input_names
         )
     call = blockwise(budget, model, kernel=kernel, check=check)
-    return Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like)))._named(
-        model.input_names
+    return remember(
+        Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like))), model.input_names
     )

@@ -1,33 +1,37 @@
 """The named tuples that the public functions return."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, TypeVar, cast
 
 from ._arguments.carriers import compiling
 from ._core.ops import Array
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
 
-
-class _Remembering:
-    """What `to_frame` must know of the call. It is no field, so callers unpack what they did."""
-
-    _inputs: tuple[str, ...] | None = None  # the model's names, whose order need not be the points'
-    _sums = 0  # for `joint`, how many share a group's numbers
-    _weighted = False  # whether those are weighted sums, and not the points themselves
-
-    def _named(self, names: tuple[str, ...] | None) -> Self:
-        if names is not None and not compiling():
-            self._inputs = names
-        return self
+_Result = TypeVar("_Result", bound=tuple)
 
 
-class _Moments(NamedTuple):
+def _remembering(kind: type[_Result]) -> type[_Result]:
+    """The named tuple with room for attributes. To PyTorch 2.6, a subclass would be none."""
+    namespace = {name: x for name, x in vars(kind).items() if name != "__slots__"}
+    return cast("type[_Result]", type(kind.__name__, (tuple,), namespace))
+
+
+def remember(result: _Result, input_names: tuple[str, ...] | None, **more: Any) -> _Result:
+    """Keeps what `to_frame` must know of the call. It is no field, so callers unpack what they did.
+
+    The model's order of the inputs need not be that of the points' columns.
+    """
+    if (input_names or more) and not compiling():
+        vars(result).update(input_names=input_names, **more)
+    return result
+
+
+@_remembering
+class Moments(NamedTuple):
+    """A mean, (..., q), and a covariance, (..., q, q)."""
+
     mean: Array
     cov: Array
-
-
-class Moments(_Remembering, _Moments):
-    """A mean, (..., q), and a covariance, (..., q, q)."""
 
     @property
     def var(self) -> Array:
@@ -61,19 +65,8 @@ def _correlations(cov: Array) -> Array:
         return xp.where(bound > 0, xp.where(identity > 0, 1.0, corr), xp.nan)
 
 
-class _Estimate(NamedTuple):
-    mean: Array
-    cov: Array
-    mean_error: Array
-    std_error: Array
-    draws: Array
-    converged: Array
-    low: Array | None = None
-    high: Array | None = None
-    interval_error: Array | None = None
-
-
-class Estimate(_Remembering, _Estimate):
+@_remembering
+class Estimate(NamedTuple):
     """Moments that may have been sampled, with their standard errors.
 
     Attributes:
@@ -87,6 +80,16 @@ class Estimate(_Remembering, _Estimate):
         high: (..., q). Its upper end.
         interval_error: (..., q). The larger of the standard errors of the two ends.
     """
+
+    mean: Array
+    cov: Array
+    mean_error: Array
+    std_error: Array
+    draws: Array
+    converged: Array
+    low: Array | None = None
+    high: Array | None = None
+    interval_error: Array | None = None
 
     @property
     def var(self) -> Array:
@@ -104,13 +107,8 @@ class Estimate(_Remembering, _Estimate):
         return Moments(self.mean, self.cov).corr
 
 
-class _Budget(NamedTuple):
-    sensitivity: Array
-    contribution: Array
-    nonlinear: Array
-
-
-class Budget(_Remembering, _Budget):
+@_remembering
+class Budget(NamedTuple):
     """Where the variance of each output comes from.
 
     `contribution`, summed over the inputs, and `nonlinear` add up to the variance.
@@ -122,17 +120,13 @@ class Budget(_Remembering, _Budget):
         nonlinear: (..., q). The variance that no linear model of the inputs explains.
     """
 
-
-class _SobolIndices(NamedTuple):
-    first_order: Array
-    total_order: Array
-    first_order_error: Array
-    total_order_error: Array
-    draws: Array
-    converged: Array
+    sensitivity: Array
+    contribution: Array
+    nonlinear: Array
 
 
-class SobolIndices(_Remembering, _SobolIndices):
+@_remembering
+class SobolIndices(NamedTuple):
     """Parts of each output's variance, from 0 to 1. They are NaN where that variance is 0.
 
     Attributes:
@@ -145,3 +139,10 @@ class SobolIndices(_Remembering, _SobolIndices):
             more for each uncertain input.
         converged: (...). Whether all errors of a point are within the tolerance.
     """
+
+    first_order: Array
+    total_order: Array
+    first_order_error: Array
+    total_order_error: Array
+    draws: Array
+    converged: Array

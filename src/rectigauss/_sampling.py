@@ -32,7 +32,7 @@ from ._predictors import (
     points_for,
     rows_for,
 )
-from ._results import Moments
+from ._results import Moments, remember
 
 _BLOCK = 2**17  # entries in a working array of a network
 _NEGLIGIBLE = 1e-6  # a share of the draws that may be left out, as at estimate's own tolerance
@@ -238,6 +238,7 @@ def monte_carlo(
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     batch, frame = points_for(model, mean, cov, std, corr)
     names = distributions_for(model, distribution, mean, batch, frame)
-    return _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)._named(
-        input_names(model)
+    return remember(
+        _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None),
+        input_names(model),
     )

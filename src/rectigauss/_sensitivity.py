@@ -15,7 +15,7 @@ from ._engines.tasks import Shape
 from ._model import MLP, exact_activations
 from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
-from ._results import SobolIndices
+from ._results import SobolIndices, remember
 from ._sampled_call import SampledCall, stopping_for
 
 INDEPENDENT = (
@@ -76,4 +76,4 @@ def sobol_indices(
     stopping = stopping_for(tolerance, None, min_draws, max_draws)
     names = distributions_for(model, distribution, mean, batch, frame)
     call = _Indices(model, stopping, seed, kernel, check, names)
-    return SobolIndices(*call.results(batch, frame, progress))._named(input_names(model))
+    return remember(SobolIndices(*call.results(batch, frame, progress)), input_names(model))

@@ -85,7 +85,9 @@ def test_mingw(tmp_path, under_wine):
     # A misaligned spill crashes only by chance, and this processor may have no AVX-512.
     code = output(tool("x86_64-w64-mingw32-objdump"), "-d", tmp_path / "driver.exe")
     assert re.search(r"vmovup[sd] .*%zmm", code)
-    assert not re.search(r"vmov(ap[sd]|dqa\d*) .*%[yz]mm.*\(|vmov(ap[sd]|dqa\d*) .*\(.*%[yz]mm", code)
+    assert not re.search(
+        r"vmov(ap[sd]|dqa\d*) .*%[yz]mm.*\(|vmov(ap[sd]|dqa\d*) .*\(.*%[yz]mm", code
+    )
 
 
 def test_clang_cl(tmp_path, under_wine):
@@ -104,7 +106,9 @@ def test_clang_cl(tmp_path, under_wine):
     flags = " ".join([*flags.split(), *(f"/imsvc{x}" for x in (NATIVE / "msvc", *headers))])
     (later := tmp_path / "flags.cmake").write_text(f'set(CMAKE_CXX_FLAGS "{flags}")')
     # MinGW's import library leaves out the functions that it has its own versions of.
-    (more := tmp_path / "more.def").write_text("LIBRARY ucrtbase.dll\nEXPORTS ceil exp ldexp pow sqrt")
+    (more := tmp_path / "more.def").write_text(
+        "LIBRARY ucrtbase.dll\nEXPORTS ceil exp ldexp pow sqrt"
+    )
     output(tool("llvm-dlltool"), "-m", "i386:x86-64", "-d", more, "-l", more.with_suffix(".lib"))
     libraries = system / "libucrtbase.a", system / "libkernel32.a", own / "libgcc.a", "more.lib"
     build(

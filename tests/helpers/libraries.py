@@ -1,7 +1,7 @@
 """Each backend and kernel behind one face: NumPy arrays go in and come out."""
 
 import dataclasses
-import importlib
+import importlib.util
 import os
 import warnings
 from collections.abc import Callable
@@ -40,6 +40,8 @@ def need_fused():
 
 
 def need_gpu():
+    if not (importlib.util.find_spec("cupy") or os.environ.get("CI")):
+        pytest.skip("needs CuPy, with a GPU or our simulator of one")
     cupy = need("cupy")
     try:
         cupy.cuda.runtime.getDeviceCount()

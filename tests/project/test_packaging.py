@@ -11,16 +11,7 @@ import pytest
 from libraries import ROOT, missing, need_fused
 
 pytestmark = [pytest.mark.packaging, pytest.mark.slow]
-
-JOB = """
-import importlib.resources, math, rectigauss as rg
-from rectigauss._engines.cuda import module
-model = rg.MLP([([[1, -1]], [0, 0]), ([1, 1], 0)])
-out = rg.propagate(model, [[0.0]] * 1000, std=1, kernel="{}")
-assert abs(out.var - (1 - 2 / math.pi)).max() < 1e-14
-assert "__global__" in module.source()
-assert importlib.resources.files(rg).joinpath("py.typed").is_file()
-"""
+REQUIRED = "RECTIGAUSS_REQUIRE_KERNELS"
 
 
 def run(*command, folder, **environment):
@@ -42,12 +33,13 @@ def build(kind, folder):
 
 
 def install(source, folder, kernel, **environment):
-    """Runs the main job in a new environment, and returns what `rectigauss info` says there."""
+    """Runs the README's example in a new environment, and returns `rectigauss info` there."""
     venv.create(folder / "env")
-    python = folder / "env" / "bin" / "python"
+    python = folder / "env" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     pip = sys.executable, "-m", "pip", "--python", python
     run(*pip, "install", "--no-compile", source, folder=folder, **environment)
-    run(python, "-c", JOB.format(kernel), folder=folder)
+    job = ROOT / "tests/helpers/installed.py", ROOT / "README.md", kernel
+    run(python, "-P", *job, folder=folder, PATH=str(python.parent))  # and so with no compiler
     return run(python.with_name("rectigauss"), "info", folder=folder)
 
 
@@ -65,5 +57,13 @@ def test_with_the_fused_kernel(kind, tmp_path):
     assert "jax: not installed" in info
 
 
-def test_without_a_compiler(tmp_path):
-    assert "kernel: portable" in install(ROOT, tmp_path, "auto", CC="/absent/cc", CXX="/absent/c++")
+@pytest.mark.parametrize("lack", [dict(CC="/absent/cc", CXX="/absent/c++"), dict(PATH="", CXX="")])
+def test_without_a_compiler_or_any_other_tool(tmp_path, lack):
+    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **lack | {REQUIRED: "0"})
+
+
+def test_a_build_that_fails_halfway(tmp_path):
+    broken = {"CXXFLAGS": "-Dnamespace=broken -Wfatal-errors", REQUIRED: "0"}
+    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **broken)
+    with pytest.raises(AssertionError, match="error: .*broken"):
+        run(sys.executable, "-m", "pip", "wheel", ROOT, folder=tmp_path, **broken | {REQUIRED: "1"})

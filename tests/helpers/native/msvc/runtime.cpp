@@ -27,7 +27,9 @@ void* type_info_table __asm__("??_7type_info@@6B@");
 
 void* operator new(std::size_t size) { return std::malloc(size); }
 void* operator new[](std::size_t size) { return std::malloc(size); }
-void* operator new(std::size_t size, std::align_val_t to) { return _aligned_malloc(size, std::size_t(to)); }
+void* operator new(std::size_t size, std::align_val_t to) {
+  return _aligned_malloc(size, std::size_t(to));
+}
 void operator delete(void* memory) noexcept { std::free(memory); }
 void operator delete[](void* memory) noexcept { std::free(memory); }
 void operator delete(void* memory, std::align_val_t) noexcept { _aligned_free(memory); }
