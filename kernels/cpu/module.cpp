@@ -41,6 +41,7 @@ const auto kTargets = [] {
 
 // The best of them, unless RECTIGAUSS_ISA names another.
 const rg::NamedTarget& chosen() {
+  // A MinGW build for msvcrt.dll has its own copy of the environment, as it was at the start.
   const char* const wanted = std::getenv("RECTIGAUSS_ISA");
   if (!wanted || !*wanted) return kTargets.front();
   std::string known;

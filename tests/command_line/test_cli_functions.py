@@ -91,7 +91,9 @@ def test_the_cause_of_a_row_without_a_result_is_given(run):
 def test_errors(run, arguments, message):
     status, out, err = run(*arguments)
     assert (status, out) == (1, "")
-    assert message in err.splitlines()[-1]
+    assert message in err.splitlines()[-1].replace("\\", "/").replace(
+        "File not found", "No such file"
+    )
     assert Path("code/own.py").read_text() == SCRIPT
 
 

@@ -17,6 +17,8 @@ import truth
 from libraries import CPU_KERNELS, make, need_fused
 from rectigauss._engines import cpu
 
+POSIX = pytest.mark.skipif(os.name != "posix", reason="needs POSIX")
+
 
 @pytest.fixture(autouse=True)
 def _fused():
@@ -78,6 +80,7 @@ def test_affinity_and_omp_num_threads(monkeypatch):
         os.sched_setaffinity(0, allowed)
 
 
+@POSIX
 def test_an_unknown_instruction_set(monkeypatch):
     monkeypatch.setenv("RECTIGAUSS_ISA", "mmx")
     with pytest.raises(ValueError, match="'mmx'; this processor has .*simd128"):
@@ -118,6 +121,7 @@ def _forked():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")
+@POSIX
 def test_a_forked_child():
     expected = _forked()
     with multiprocessing.get_context("fork").Pool(1) as pool:
@@ -137,6 +141,7 @@ _ENDLESS = "estimate(rg.MLP(model.layers, 'selu'), {}, std=1, tolerance=1e-12, m
         (_ENDLESS, 1000, 10),
     ],
 )
+@POSIX
 def test_ctrl_c_stops_a_call_that_would_take_many_minutes(call, n, p):
     code = f"""
 import numpy as np, rectigauss as rg, signal, threading

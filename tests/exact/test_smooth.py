@@ -78,6 +78,7 @@ def test_the_table_on_the_default_kernel(dtype, name):
 
 
 @each_name
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
 def test_the_oracle_agrees_with_the_table(name):
     rows = smooth_truth.table(name)[::25]
     found, s = (

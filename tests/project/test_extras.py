@@ -41,6 +41,21 @@ def test_onnx(tmp_path):
     assert_allclose(rg.load(tmp_path / "model.onnx")(X), MODEL(X))
 
 
+def test_a_strict_array_library():
+    points = need("array_api_strict").asarray(X)
+    assert_allclose(np.from_dlpack(rg.propagate(MODEL, points, std=0).mean), MODEL(X))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_keras(tmp_path):
+    keras = need("keras")
+    layers = keras.layers.Dense(4, "relu"), keras.layers.Dense(2)
+    model = keras.Sequential([keras.Input([3]), *layers])
+    model.set_weights(list(ARRAYS.values()))
+    model.save(tmp_path / "model.keras")
+    assert_allclose(rg.load(tmp_path / "model.keras")(X), MODEL(X), atol=1e-5)
+
+
 def test_weights_in_hdf5_and_safetensors(tmp_path):
     with need("h5py").File(tmp_path / "a", "w") as file:
         file.update(ARRAYS)

@@ -14,7 +14,9 @@ def _mapped(path: Path, least: int) -> Array:
     try:
         array = np.load(path, mmap_mode="r")
     except Exception as error:  # NumPy's parser of the header raises many kinds
-        raise ValueError(f"it is not a whole .npy file of numbers ({error})") from error
+        # Windows calls it a lack of memory to map more than a file holds.
+        cause = None if getattr(error, "winerror", None) else error
+        raise ValueError(f"it is not a whole .npy file of numbers ({error})") from cause
     if array.dtype.kind not in "fiub":
         raise ValueError(f"it has dtype {array.dtype}; expected real numbers")
     if array.ndim > 2:

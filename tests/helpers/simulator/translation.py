@@ -3,8 +3,8 @@
 import collections
 import ctypes
 import functools
+import getpass
 import hashlib
-import os
 import re
 import subprocess
 import tempfile
@@ -15,7 +15,7 @@ from pathlib import Path
 from . import ptx
 from .instructions import Site, c_name, fp64_slots, statement
 
-CACHE = Path(tempfile.gettempdir(), f"rectigauss-simulator-{os.getuid()}")
+CACHE = Path(tempfile.gettempdir(), f"rectigauss-simulator-{getpass.getuser()}")
 _FOLDER = Path(__file__).parent
 _FLAGS = (
     "-march=native -ffp-contract=off -fno-math-errno -fno-strict-aliasing -fwrapv -shared -fPIC"
