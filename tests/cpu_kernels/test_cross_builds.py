@@ -17,6 +17,7 @@ from rectigauss._engines import cpu_sampler
 
 pytestmark = pytest.mark.slow
 NATIVE, MINGW = ROOT / "tests/helpers/native", "x86_64-w64-mingw32-g++-posix"
+QUICKLY = dict(CMAKE_CXX_FLAGS_RELEASE="-O1")  # GCC takes minutes at -O3
 
 
 def tool(name):
@@ -65,6 +66,7 @@ def test_arm(tmp_path, rng):
         CMAKE_SYSTEM_NAME="Linux",
         CMAKE_CXX_COMPILER=compiler,
         CMAKE_EXE_LINKER_FLAGS="-static",
+        **QUICKLY,
     )
     check(rng, ["simd128"], emulator, tmp_path / "driver")
 
@@ -80,7 +82,7 @@ def under_wine(tmp_path, rng):
 
 
 def test_mingw(tmp_path, under_wine):
-    build(tmp_path, CMAKE_SYSTEM_NAME="Windows", CMAKE_CXX_COMPILER=tool(MINGW))
+    build(tmp_path, CMAKE_SYSTEM_NAME="Windows", CMAKE_CXX_COMPILER=tool(MINGW), **QUICKLY)
     under_wine()
     # A misaligned spill crashes only by chance, and this processor may have no AVX-512.
     code = output(tool("x86_64-w64-mingw32-objdump"), "-d", tmp_path / "driver.exe")

@@ -1,8 +1,10 @@
 """A call on a batch of points: broadcasting, memory, progress, and the verdict of the checks."""
 
+import ctypes
 import functools
 import math
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -26,7 +28,10 @@ _PROGRESS_STEPS = 50
 def _memory() -> float:
     """Bytes of physical memory, or the limit of this control group if that is less."""
     limits = [math.inf]
-    if hasattr(os, "sysconf"):
+    if sys.platform == "win32":
+        status = (ctypes.c_uint64 * 8)(64)  # a MEMORYSTATUSEX: its size, then the memory
+        limits += [status[1]] if ctypes.windll.kernel32.GlobalMemoryStatusEx(status) else []
+    elif hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     group = Path("/sys/fs/cgroup/memory.max")
     if os.access(group, os.R_OK) and (text := group.read_text().strip()).isdecimal():
