@@ -87,6 +87,7 @@ def test_it_lowers_for_cuda_with_full_precision_and_no_callback(jax, rng):
     assert all("HIGHEST, HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_with_the_cuda_kernels_it_lowers_to_one_callback(jax, rng, monkeypatch):
     monkeypatch.setattr(need("rectigauss._libraries.jax.cuda"), "obstacle", lambda *_: None)
     function = partial(rg.propagate, truth.network(rng, 3, 41, 2), std=1.0, check=False)
@@ -100,6 +101,7 @@ def test_with_the_cuda_kernels_it_lowers_to_one_callback(jax, rng, monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.slow
 def test_the_cuda_lowering_has_no_loop_over_terms(jax, rng):
     for p in (12, 60):  # a list of pairs, and a tile
         function = jax.jit(partial(rg.propagate, truth.network(rng, 3, p, 2), std=1.0))
@@ -277,6 +279,7 @@ print("done")
     assert run(code, XLA_FLAGS=flags, JAX_PLATFORMS="cpu") == "done\n"
 
 
+@pytest.mark.slow
 def test_a_model_made_before_jax_is_imported_and_without_x64(jax):
     code = """
 import importlib.util, rectigauss as rg

@@ -83,6 +83,7 @@ def test_rocm_is_not_cuda(torch, monkeypatch):
     assert cuda.engine_for([types.SimpleNamespace(device=device)]).endswith("tensors on ROCm")
 
 
+@pytest.mark.slow
 def test_vmap_over_points_and_over_models(torch, rng, calls):
     shapes = (2, 3, 4), (5, 6, 3), (2, 1, 3)
     a, mean, std = (torch.tensor(rng.uniform(0.1, 1, shape)) for shape in shapes)
@@ -192,6 +193,7 @@ def test_the_operator_that_saved_programs_name_keeps_its_meaning(torch, rng):
     ["float32", *(pytest.param(x, marks=pytest.mark.slow) for x in ("float64", "bfloat16"))],
 )
 @pytest.mark.parametrize("weights", ["float64", "float32", "list", "tensor", "double tensor"])
+@pytest.mark.slow
 def test_points_and_weights_of_every_usual_kind(torch, rng, points, weights):
     convert = {
         "list": np.ndarray.tolist,

@@ -120,6 +120,7 @@ def test_the_names_of_the_outputs(read):
         (70, 30, "--budget", ["output", "y29", "budget: % of the variance"]),
     ],
 )
+@pytest.mark.slow
 def test_the_plot(read, rng, rows, q, options, texts):
     save_echo("model.mat", 2, ["T", "p"], rng.normal(size=(q, 2)))
     content = "id,T,p\n$0,,\n" + "".join(f"${n}_,{n},{n % 7}\n" for n in range(1, rows))

@@ -44,6 +44,7 @@ def shell(line, unbuffered=""):
         (f"rg {PROPAGATE} >&-", "standard output is closed"),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_write_is_one_line(line, message, unbuffered):
     done = shell(line, unbuffered)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1), done.stderr
@@ -51,6 +52,7 @@ def test_a_failed_write_is_one_line(line, message, unbuffered):
     assert not {path.name for path in Path().iterdir()} - {"model.npz", "points.csv", "out"}
 
 
+@pytest.mark.slow
 def test_streams_that_are_not_needed():
     assert shell(f"rg {PROPAGATE} -o out >&- <&-").returncode == 0
     for redirection in ("2>&-", "2>/dev/full"):

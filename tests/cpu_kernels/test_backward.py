@@ -198,6 +198,7 @@ def test_sums_have_the_same_bits_at_any_thread_count(monkeypatch, rng, dtype, na
 
 
 @pytest.mark.parametrize("library", ["jax", "torch"])
+@pytest.mark.slow
 def test_crossed_batches_in_several_blocks(monkeypatch, rng, calls, library):
     module, layers = need(library), truth.network(rng, 2, 5, 2).layers
     monkeypatch.setattr(backward, "_COPIED_ENTRIES", 20)

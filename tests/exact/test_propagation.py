@@ -20,6 +20,7 @@ def test_against_sampling(library, rng):
     truth.assert_within_sampling_error(*library.propagate(model, mean, cov), draws)
 
 
+@pytest.mark.slow
 def test_a_real_network_against_its_own_runtime(rng):
     path = shared("networks/addmo_skl2onnx_8_100_1.onnx")
     session, model = need("onnxruntime").InferenceSession(path), rg.load(path)

@@ -47,6 +47,7 @@ def test_a_strict_array_library():
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.slow
 def test_keras(tmp_path):
     keras = need("keras")
     layers = keras.layers.Dense(4, "relu"), keras.layers.Dense(2)

@@ -107,6 +107,7 @@ NODES = [
 ]
 
 
+@pytest.mark.slow
 def test_random_graphs_without_the_probe(rng, write, monkeypatch):
     monkeypatch.setattr(probe, "compare", lambda *_: None)
     loaded = 0

@@ -5,6 +5,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+HOLDERS = str, dict, list, tuple  # of text
+
 
 def ambiguous(name: str, text: str) -> ValueError:
     return ValueError(

@@ -71,8 +71,8 @@ def uncertain_points(
     forms = {name: x for name, x in given if x is not None}
     relative = {}
     for name in ("std", "shared"):
-        if name in forms and percentages.has_percentage(forms[name]):
-            forms[name], relative[name] = percentages.parts(name, forms[name])
+        if isinstance(x := forms.get(name), percentages.HOLDERS) and percentages.has_percentage(x):
+            forms[name], relative[name] = percentages.parts(name, x)
     inputs = model_inputs({"mean": mean, **forms}, layers, names)
     arrays = inputs.arrays
     m = arrays["mean"].shape[-1]

@@ -14,9 +14,9 @@ def unused_inputs(layers: Sequence[Affine]) -> list[int]:
     """Those whose weights are all 0, beside others that are used."""
     if not layers or type(a := layers[0][0]) is not np.ndarray or compiling():
         return []
-    if np.count_nonzero(first := a if a.ndim == 1 else a[:, 0]) == len(a):
+    if 0 not in (first := (a if a.ndim == 1 else a[:, 0]).tolist()):
         return []
-    unused = [int(n) for n in np.flatnonzero(first == 0) if not a[n].any()]
+    unused = [n for n, weight in enumerate(first) if weight == 0 and not a[n].any()]
     return unused if len(unused) < len(a) else []
 
 
