@@ -33,6 +33,7 @@ def test_any_column_taken_twice():
     for model, mean, std in [
         (ECHO, frame, frame.copy()),
         (ECHO, bare := POINTS.abs(), bare),
+        (ECHO, bare.iloc[:, :2], bare.iloc[:, :2]),
         (lambda x: x["T"], frame, frame),
     ]:
         with pytest.raises(ValueError, match="std has the same column 'T' as the points"):
@@ -77,6 +78,12 @@ def test_names_that_have_such_words_themselves():
     std = pd.DataFrame(STD, columns=["U_rel_sd", "var_rel_sd"])
     out = rg.propagate(rg.MLP(ECHO.layers), POINTS.set_axis(names, axis=1), std=std)
     assert_allclose(out.std, STD)
+
+
+@pytest.mark.parametrize(("name", "label"), [("t", "uncertainty"), ("r", "error"), ("a", "sigma")])
+def test_a_name_that_lies_within_a_word(name, label):
+    out = rg.propagate(rg.MLP([([1], 0)]), {name: [1.0]}, std={label: [0.5]})
+    assert_allclose(out.std, 0.5)
 
 
 def test_what_is_taken_with_a_warning():
@@ -144,6 +151,10 @@ def test_xarray_that_is_not_decoded(key):
 def test_errors_that_name_the_argument_and_the_way():
     with pytest.raises(TypeError, match="corr is a dictionary of pairs; expected the whole matrix"):
         rg.propagate(ECHO, POINTS, std=1, corr={("T", "p"): 0.5})
+    corr = pd.DataFrame([[1, 0.5], [0.5, 1]], ["p", "T"], ["p", "T"])
+    assert_allclose(rg.propagate(ECHO, POINTS, std=1, corr=corr.to_dict()).corr[0], corr)
+    with pytest.raises(ValueError, match="corr has no row 'T'"):
+        rg.propagate(ECHO, POINTS, std=1, corr=dict(T=dict(p=0.5), p=dict(p=1)))
     for function, keyword, way in [
         (rg.propagate, "coverage", "rectigauss.estimate"),
         (rg.budget, "distribution", "rectigauss.estimate"),

@@ -79,15 +79,19 @@ def _added(name: str, before: str, after: str) -> list[str]:
 def affixes(names: Sequence[str], index: Index) -> list[Affix]:
     """Each way in which the labels repeat all names with one affix."""
     for stems in (names, _stems(names)):
-        (longest, name), found = max(zip(stems, names, strict=True), key=lambda x: len(x[0])), []
+        longest, name = max(zip(stems, names, strict=True), key=lambda x: len(x[0]))
+        found: dict[tuple[str, ...], Affix] = {}
         for label in index.labels if longest else ():
             for at in re.finditer(f"(?={re.escape(longest)})", label):
                 before, after = label[: at.start()], label[at.start() + len(longest) :]
                 if index.has_all(before + stem + after for stem in stems):
                     labels = [before + stem + after for stem in stems]
-                    found.append(Affix(labels, _added(name, before, after)))
+                    # A short name may lie within a word by chance, as t does in "uncertainty".
+                    whole = _added(name, label, "")
+                    words = whole if says_uncertainty(whole) else _added(name, before, after)
+                    found.setdefault(tuple(labels), Affix(labels, words))
         if found:
-            return found
+            return list(found.values())
     return []
 
 

@@ -150,7 +150,7 @@ def _table(
     matrix: bool,
 ) -> Carrier:
     """In a matrix, a column of text holds the labels of the rows."""
-    heads = (np.asarray(column(n)[:1]).ravel().tolist() for n in range(len(labels) * matrix))
+    heads = (np.ravel(column(n))[:1].tolist() for n in range(len(labels) * matrix))
     at = next((n for n, head in enumerate(heads) if head and isinstance(head[0], str)), None)
     if at is None:
         return _columns(name, labels, column, choose)

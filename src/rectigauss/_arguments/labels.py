@@ -235,7 +235,7 @@ def _check_taken_once(name: str, x: Carrier, points: Carrier, one_table: bool, r
     """`one_table` says that x came from more than its columns, or from the very points."""
     repeated = _repeated_column(x, points, one_table)
     fault = f"{name} has {rivals or f'the same column {repeated} as the points'}"
-    if repeated and one_table:
+    if repeated and (one_table or np.may_share_memory(x.values, points.values)):
         raise ValueError(f"{fault}; {_ONLY}")
     if repeated:
         warn(f"{fault}, which is an uncertainty of 100 %. If that is meant, write '100%'")

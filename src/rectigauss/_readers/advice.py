@@ -83,10 +83,7 @@ def _scaling_lines(source: Any, error: BaseException | None, request: Request) -
     arrays = "dict(source)"
     if isinstance(source, str | os.PathLike):
         arrays = _ARRAYS[formats.reader_for(Path(source))].format(repr(os.fspath(source)))
-    names, activation = (
-        error.names,
-        "..." if request.activation is None else repr(request.activation),
-    )
+    names, activation = error.names, repr(request.activation) if request.activation else "..."
     return [
         f"arrays = {arrays}",
         f"weights = {{name: x for name, x in arrays.items() if name not in {names}}}",
