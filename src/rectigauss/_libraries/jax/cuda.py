@@ -98,8 +98,8 @@ def on_device(task: Task, points: Points, depth: int) -> Arrays:
 
 def _trial(device: Any, task: Task, points: Points) -> Arrays:
     def on_host() -> Arrays:
-        precision = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64  # before 0.8
-        with precision(points.like.dtype == np.float64):
+        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
+        with home.enable_x64(points.like.dtype == np.float64):
             function = jax.jit(functools.partial(on_device, task, depth=0))
             return tuple(map(np.asarray, function(jax.device_put(points, device))))
 
