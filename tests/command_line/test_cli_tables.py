@@ -82,6 +82,7 @@ def test_what_is_found_from_the_file(read, model, content, points, note):
         (N, 'a,"b,c"\n2.5,1.5\n', '--columns "b,c",a', ONE, ""),
         (N, "T,p\n0,1.5,2.5\n", "--header 0 --skip 1 --columns 2,3", ONE, "columns 2, 3"),
         (N, "p:T\n2.5:1.5\n", "--delimiter :", ONE, ""),
+        (N, "id,T,p\nBEGIN\na,1.5,2.5\n", "--missing nan", ONE, "row 2 skipped as units"),
         (U, "a 1\t1.5\t2.5\n", "--delimiter tab --keep 1", ONE, "columns 2, 3"),
     ],
 )

@@ -160,7 +160,9 @@ def _is_gap(cells: Sequence[str], data: Sequence[str]) -> bool:
     pairs = list(zip(cells, data, strict=False))
     words = [cell for cell, below in pairs if is_value(below)]
     labelled = any(below and not is_value(below) and not is_absent(cell) for cell, below in pairs)
-    return not any(map(is_common_unit, words)) and (labelled or len(set(words)) == 1 < len(words))
+    if not words or any(map(is_common_unit, words)):
+        return False
+    return labelled or len(set(words)) == 1 < len(words)
 
 
 def unit_rows(sample: Sample, header: Header) -> list[int]:
