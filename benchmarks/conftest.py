@@ -1,7 +1,7 @@
 """The options of the benchmark suite, and the one way in which it times a call."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import pytest
 
 import report
 import workloads
-from devices import Device
+from devices import Absent, Device
 
 RECORDS: list[report.Record] = []
 Measure = Callable[..., Any]
@@ -34,6 +34,18 @@ def pytest_generate_tests(metafunc: pytest.Metafunc) -> None:
     if "activation" in metafunc.fixturenames:
         names = ["relu", *(metafunc.config.option.activation or ["tanh", "gelu"])]
         metafunc.parametrize("activation", dict.fromkeys(names))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup() -> Iterator[None]:
+    """Skip a benchmark that lacks a library, a device or a file."""
+    try:
+        return (yield)
+    except Absent as absence:
+        pytest.skip(str(absence))
+
+
+pytest_runtest_call = pytest_runtest_setup
 
 
 @pytest.fixture(scope="session")

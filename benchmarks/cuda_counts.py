@@ -13,11 +13,10 @@ import sys
 from pathlib import Path
 from typing import NamedTuple
 
-import pytest
-
 import deep
 import rectigauss as rg
 import workloads
+from devices import Absent
 
 sys.path.append(str(Path(__file__).resolve().parent.parent / "tests/helpers"))
 
@@ -63,7 +62,7 @@ def _estimate_cells(device: simulator.Device, given: deep.Problem) -> list[str]:
     """In float32, which the simulator runs sooner."""
     cupy = sys.modules["cupy"]
     points, std = (cupy.asarray(x, "float32") for x in given[1:])
-    rg.propagate(rg.MLP(given.model.layers[:1]), points[:1], std=0, kernel="fused")  # the first use
+    rg.relu_moments(points[:1, :1], std[None, :1], kernel="fused")  # the first use
     with device.recording(instructions=False) as events:
         out = rg.estimate(given.model, points, std=std)
     expected = rg.estimate(given.model, points.get(), std=std.get())
@@ -97,7 +96,7 @@ def main() -> None:
     for name in options.workload or workloads.NAMES:
         try:
             workload = workloads.make(name, options.seed, options.networks)
-        except pytest.skip.Exception as absence:
+        except Absent as absence:
             print(f"| `{name}` | left out: {absence} |")
             continue
         print(

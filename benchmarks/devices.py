@@ -1,19 +1,30 @@
 """Puts arrays on the chosen backend and device, and makes calls wait for their results."""
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import pytest
+
+
+class Absent(Exception):
+    """This machine lacks a library, a device or a file that a benchmark needs."""
+
+
+def need(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise Absent(f"{module} is not installed ({error})") from error
 
 
 class Device:
-    """Skips, with the reason, if the machine has no such device."""
+    """One device of one array library. Raises `Absent` if the machine has no such device."""
 
     def __init__(self, backend: str, device: str | None, dtype: str) -> None:
         self.backend, self.dtype = backend, np.dtype(dtype)
         self.name = device or ("cuda" if backend == "cupy" else "cpu")
-        self.library: Any = pytest.importorskip(backend)
+        self.library: Any = need(backend)
         kind, _, number = self.name.partition(":")
         try:
             if backend == "jax":
@@ -24,9 +35,10 @@ class Device:
             elif backend == "torch":
                 self.library.zeros(1, device=self.name)
             elif (backend, kind) != ("numpy", "cpu"):
-                raise pytest.UsageError(f"{backend} does not run on {self.name}")
+                raise ValueError(f"{backend} does not run on {self.name}")
         except (RuntimeError, AssertionError) as error:
-            pytest.skip(f"{backend} has no device {self.name}: {str(error).splitlines()[0]}")
+            reason = str(error).splitlines()[0]
+            raise Absent(f"{backend} has no device {self.name}: {reason}") from error
 
     def put(self, x: Any) -> Any:
         x = np.asarray(x, self.dtype)

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 import numpy as np
-import pytest
 from scipy.special import ndtr
 
 import baseline
 import rectigauss as rg
 from baseline import Array, Layers
+from devices import Absent, need
 
 Workload = tuple[Layers, Array, Array]
 NAMES = [*baseline.WORKLOADS, "real"]
@@ -16,16 +16,22 @@ _REAL_POINTS = 2000
 _REFERENCE_PAIRS = 2**20
 
 
-def _real(folder: Path, seed: int) -> Workload:
-    """ADDMo's 8-100-1 regressor, at points spread as its scaler says, each known to 2 %."""
-    onnx, path = pytest.importorskip("onnx"), folder / "addmo_skl2onnx_8_100_1.onnx"
+def real_network(folder: Path, count: int, seed: int = 0) -> tuple[rg.MLP, Array]:
+    """Load ADDMo's 8-100-1 regressor, and draw points that are spread as its scaler says."""
+    path = folder / "addmo_skl2onnx_8_100_1.onnx"
     if not path.exists():
-        pytest.skip(f"{path} is absent; see --networks")
+        raise Absent(f"{path} is absent; see --networks")
+    onnx = need("onnx")
     graph = onnx.load(path).graph
     constants = {x.name: onnx.numpy_helper.to_array(x) for x in graph.initializer}
     centre, spread = (constants[node.input[1]] for node in graph.node[:2])
-    mean = centre + spread * np.random.default_rng(seed).normal(size=(_REAL_POINTS, 8))
-    layers = [(np.array(a, float), np.array(c, float)) for a, c in rg.load(path).layers]
+    return rg.load(path), centre + spread * np.random.default_rng(seed).normal(size=(count, 8))
+
+
+def _real(folder: Path, seed: int) -> Workload:
+    """Each input of the real network is known to 2 %."""
+    model, mean = real_network(folder, _REAL_POINTS, seed)
+    layers = [(np.array(a, float), np.array(c, float)) for a, c in model.layers]
     return layers, mean, (0.02 * mean[:, :, None]) ** 2 * np.eye(8)
 
 

@@ -106,10 +106,13 @@ RG_LARGE_FN V sum_node_pairs(const Mixture<T>& mixture, V mu_i, V variance_i, V 
   const V sd_i = root(variance_i), sd_j = root(variance_j);
   BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
   // Mirroring the second unit makes rho positive. It changes the sign of a step's residual alone.
+  RG_KEEP_LOOP
   for (int l = 0; l < count; ++l) right[l].set(mixture, l, sign * mu_j, variance_j, sd_j);
   V total{};
+  RG_KEEP_LOOP
   for (int k = 0; k < count; ++k) {
     left.set(mixture, k, mu_i, variance_i, sd_i);
+    RG_KEEP_LOOP
     for (int l = same ? k : 0; l < count; ++l) {
       const V node_gap = blurred_gap(left, right[l], gap);
       V value = blurred_residual<Steps>(left, right[l], node_gap);

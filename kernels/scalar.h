@@ -7,6 +7,9 @@
 #define RG_LARGE_FN RG_FN  // a call would spill registers
 #define RG_TABLE __constant__ const
 
+// Marks a loop with a large body. Unrolled, it would take NVRTC over a minute, and spill registers.
+#define RG_KEEP_LOOP _Pragma("unroll 1")
+
 namespace RG_TARGET {
 
 constexpr int kChains = 1;  // other warps hide the latency of a node

@@ -18,6 +18,7 @@ import echo
 import libraries
 import rectigauss as rg
 import simulator
+from rectigauss._libraries import notice
 
 pytest_plugins = ["selection"]
 
@@ -70,6 +71,12 @@ def device(pytestconfig):
     if not pytestconfig.option.simulate:
         pytest.skip("this needs --simulate")
     return simulator.install()
+
+
+@pytest.fixture
+def unsaid(monkeypatch):
+    """The warnings that come once in a process have not been given yet."""
+    monkeypatch.setattr(notice, "_said", set())
 
 
 @pytest.fixture(params=libraries.EVERY)

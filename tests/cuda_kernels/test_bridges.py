@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import re
 import sys
 import types
@@ -17,7 +18,7 @@ import truth
 from rectigauss import _cli
 from rectigauss._cli import info
 from rectigauss._engines.cuda import scratch
-from rectigauss._libraries import bridge
+from rectigauss._libraries import bridge, trials
 from rectigauss._libraries import cupy as adapter
 
 pytestmark = [
@@ -64,9 +65,9 @@ def place(request):
 
 
 @pytest.fixture
-def fresh(place, monkeypatch):
+def fresh(place, monkeypatch, unsaid):
     """The bridge as it is before its first use."""
-    monkeypatch.setattr(place.bridge, "_TRIALS", bridge.Trials())
+    monkeypatch.setattr(place.bridge, "_TRIALS", trials.Trials())
     bridge.borrowed_cupy.cache_clear()
     yield
     bridge.borrowed_cupy.cache_clear()
@@ -177,14 +178,22 @@ def test_what_the_kernels_do_not_take_goes_to_the_core(place, rng):
 
 def assert_on_the_core(place, reason):
     x = place.put(np.ones(1))
-    assert_allclose(place.get(rg.owens_t(0, x)), 0.125)
+    with pytest.warns(RuntimeWarning, match=f"(?s){reason}.*using the portable core") as caught:
+        assert_allclose(place.get(rg.owens_t(0, x)), 0.125)
+    assert [warning.filename for warning in caught] == [__file__]
+    rg.owens_t(place.put(np.ones(2, "float32")), 1)  # with no second warning
     with pytest.raises(ValueError, match=reason):
         rg.owens_t(0, x, kernel="fused")
 
 
 def test_without_cupy(place, fresh, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    assert_on_the_core(place, r'pip install "rectigauss\[cupy\]"')
+    assert_on_the_core(place, "pip install cupy-cuda13x .* or cupy-cuda12x")
+
+
+def test_the_core_by_choice_needs_no_warning(place, fresh, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert_allclose(place.get(rg.owens_t(0, place.put(np.ones(1)), kernel="portable")), 0.125)
 
 
 @pytest.mark.parametrize("fault", ["old", "driver", "stream"])
@@ -204,9 +213,11 @@ def test_with_a_cupy_that_is_broken(place, fresh, cupy, monkeypatch, fault):
 
 def test_the_trial_goes_through_the_bridge(place, fresh, monkeypatch):
     view = bridge.Loan.view
+    turns = itertools.cycle([True, False])
 
     def backwards(*arguments):
-        return x[::-1] if (x := view(*arguments)).shape == (35, 2) else x
+        x = view(*arguments)
+        return x[::-1] if x.shape == (70,) and next(turns) else x
 
     monkeypatch.setattr(bridge.Loan, "view", backwards)
     assert_on_the_core(place, "differs from the portable core")
@@ -277,6 +288,75 @@ def test_pytorchs_derivatives_come_from_the_core(torch, rng, compiled):
     assert_allclose(torch.get(x.grad)[:, 0].sum(), (total(mean + step) - total(mean - step)) / 2e-6)
     with pytest.raises(ValueError, match="no gradients"):
         total(x, "fused")
+
+
+@pytest.mark.parametrize("place", ["torch"], indirect=True)
+@pytest.mark.parametrize("context", ["grad", "jvp", "vmap", "constant", "inference", "autocast"])
+def test_a_first_use_inside_a_transform(place, fresh, rng, context):
+    module, model = place.module, truth.network(rng, 2, 3, 1)
+    points = rng.normal(size=(2, 2))
+    x, std = place.put(points), place.put(np.full((1, 2), 0.5))
+    expected = rg.propagate(model, points, std=0.5).var.sum()
+
+    def total(x, **options):
+        return rg.propagate(model, x, std=std, **options).var.sum()
+
+    def with_constant(scale):
+        return scale * total(x)
+
+    found = {
+        "grad": lambda: module.func.grad_and_value(total)(x)[1],
+        "jvp": lambda: module.func.jvp(total, (x,), (x.clone(),))[0],
+        "vmap": lambda: module.func.vmap(total)(x).sum(),
+        "constant": lambda: module.func.grad(with_constant)(place.put(np.ones(1))[0]),
+        "inference": lambda: module.inference_mode()(total)(x),
+        "autocast": lambda: module.autocast(x.device.type)(total)(x),
+    }[context]()
+    assert_allclose([found.item(), place.get(total(x, kernel="fused"))], expected)
+
+
+@pytest.mark.parametrize("place", ["torch"], indirect=True)
+def test_a_trial_is_outside_the_callers_modes(place, fresh):
+    seen = []
+
+    class Spy(place.module.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            seen.append(function)
+            return function(*arguments, **options or {})
+
+    x = place.put(np.ones(1))
+    counts = []
+    for _ in range(2):
+        with Spy():
+            rg.owens_t(x, x, kernel="fused")
+        counts.append(len(seen))
+        seen.clear()
+    assert counts[0] <= counts[1] + 2  # The first also asks where to try.
+
+
+def test_a_failure_that_may_pass_is_not_remembered(place, fresh, monkeypatch):
+    def fail(*_):
+        raise OSError("too many open files")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(bridge, "_Stream", fail)
+        assert_on_the_core(place, "too many open files")
+    assert_allclose(place.get(rg.owens_t(0, place.put(np.ones(1)), kernel="fused")), 0.125)
+
+
+def test_a_capture_takes_small_numpy_weights_and_refuses_large_ones(torch, rng, dtype):
+    small, large = (truth.network(rng, 8, p, 1) for p in (4, 100))
+    points = rng.normal(size=(2, 8)).astype(dtype)
+    moved = rg.MLP([(torch.put(a), torch.put(c)) for a, c in large.layers], large.activation)
+    call = functools.partial(rg.propagate, mean=torch.put(points), std=0.3, check=False)
+    call(moved)
+    with torch.module.cuda.graph(graph := torch.module.cuda.CUDAGraph()):
+        with pytest.raises(RuntimeError, match=r"shape \(8, 100\) is on the host.*rectigauss.MLP"):
+            call(large)
+        results = [call(small), call(moved)]
+    graph.replay()
+    for out, model in zip(results, (small, large), strict=True):
+        assert_close(torch, out, rg.propagate(model, points, std=0.3))
 
 
 @pytest.mark.parametrize("place", ["torch"], indirect=True)
@@ -356,6 +436,42 @@ def test_a_program_on_the_second_device(device, cupy, jax, rng):
     with device.recording() as events:
         assert_close(jax, function(mean), rg.propagate(model, mean, std=0.5))
     assert {(event.device, event.stream) for event in launches(events)} == {(1, jax.stream)}
+
+
+@pytest.fixture
+def second_of_two(device, cupy, place, fresh, monkeypatch):
+    """JAX sees two GPUs and runs its programs on the second. Yields what the simulator records."""
+    both = [types.SimpleNamespace(local_hardware_id=number) for number in (0, 1)]
+    monkeypatch.setattr(place.bridge, "devices", lambda: both)
+    with cupy.cuda.Device(1):
+        place.number, place.stream = 1, device.streams.create(1)
+    with device.recording(instructions=False) as events:
+        yield events
+
+
+@pytest.mark.parametrize("place", ["jax"], indirect=True)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_first_use_touches_only_the_device_of_the_call(place, second_of_two, rng, compiled):
+    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    function = functools.partial(rg.propagate, model, std=0.5, kernel="fused")
+    found = (place.compiled(function) if compiled else function)(place.put(mean))
+    assert_close(place, found, function(mean))
+    assert place.bridge._TRIALS.any_passed(1)
+    assert not place.bridge._TRIALS.any_passed(0)
+    assert {event.device for event in second_of_two if event.kind != "copy"} == {1}
+
+
+@pytest.mark.parametrize("place", ["jax"], indirect=True)
+def test_a_trial_that_fails_inside_a_program(place, second_of_two, monkeypatch):
+    monkeypatch.setattr(trials.cuda, "disagreement", lambda *_: "the kernel is wrong")
+    x = place.put(np.ones(1))
+    with pytest.raises(Exception, match="kernel='fused' was asked for, but the kernel is wrong"):
+        place.get(rg.bvn_cdf(x, x, 0, kernel="fused"))
+    with pytest.warns(RuntimeWarning, match="the kernel is wrong; using the host"):
+        assert_allclose(place.get(rg.owens_t(0, x)), 0.125)
+    second_of_two.clear()
+    assert_allclose(place.get(rg.owens_t(0, place.put(np.ones(2)))), 0.125)
+    assert not second_of_two  # A later program is compiled with the core.
 
 
 def test_a_batch_beyond_the_scratch_goes_in_rounds(device, jax, rng, monkeypatch):

@@ -4,6 +4,7 @@ The accuracy contract and the corner cases reach them through the fixtures in co
 """
 
 import collections
+import itertools
 
 import numpy as np
 import pytest
@@ -13,27 +14,18 @@ import libraries
 import rectigauss as rg
 import truth
 from rectigauss._engines.cuda import module, workspace
-from rectigauss._libraries import cupy as adapter
+from rectigauss._libraries import library_of
 
 pytestmark = pytest.mark.gpu
 
 
 @pytest.fixture
 def fused(cupy, monkeypatch):
-    """After the first use in each dtype."""
+    """After the first use of the kernels for a network, in each dtype."""
     library = libraries.make("cupy-fused", monkeypatch)
-    for dtype in ("float64", "float32"):
-        library.owens_t(np.ones(1, dtype), 1)
+    for dtype, activation in itertools.product(("float64", "float32"), ("relu", "tanh")):
+        library.propagate(rg.MLP([([[1]], [0]), ([1], 0)], activation), np.ones(1, dtype), std=1)
     return library
-
-
-@pytest.fixture
-def fresh(cupy, monkeypatch):
-    """CuPy's adapter as it is before its first use."""
-    from array_api_compat import cupy as xp
-
-    library = adapter.cupy_library.__wrapped__(xp)
-    monkeypatch.setattr(adapter, "cupy_library", lambda xp: library)
 
 
 def tally(events):
@@ -117,6 +109,7 @@ def test_only_the_checks_wait(device, fused, cupy, rng, monkeypatch, check, kern
     model = truth.network(rng, 3, 9, 2)
     arrays = rng.normal(size=(20, 3)), rng.uniform(size=(20, 3)), np.stack([np.eye(3)] * 20)
     mean, std, corr = map(cupy.asarray, arrays)
+    rg.bvn_cdf(rg.relu_moments(mean, corr).mean, std, 0.5)  # The first use waits too.
     with device.recording() as events:
         out = rg.propagate(model, mean, std=std, corr=corr, check=check, kernel=kernel)
         assert tally(events)["wait"] == check
@@ -263,6 +256,35 @@ def test_a_warm_call_can_be_captured(fused, cupy, rng, dtype, activation, p, std
             assert_allclose(out.cov.get(), expected.cov, atol=1e-6)
 
 
+def test_a_capture_takes_small_numpy_weights_and_refuses_large_ones(fused, cupy, rng, dtype):
+    small, large = (truth.network(rng, 8, p, 1) for p in (4, 100))
+    points = rng.normal(size=(2, 8)).astype(dtype)
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        mean = cupy.asarray(points)
+        # This is the line that the error gives.
+        moved = rg.MLP([(cupy.asarray(a), cupy.asarray(c)) for a, c in large.layers], "relu")
+        rg.propagate(moved, mean, std=0.3, check=False)
+        stream.begin_capture()
+        try:
+            with pytest.raises(
+                RuntimeError, match=r"shape \(8, 100\) is on the host.*rectigauss.MLP"
+            ):
+                rg.propagate(large, mean, std=0.3, check=False)
+            results = [rg.propagate(x, mean, std=0.3, check=False) for x in (small, moved)]
+        finally:
+            graph = stream.end_capture()
+        graph.launch()
+        for out, model in zip(results, (small, large), strict=True):
+            assert_allclose(out.cov.get(), rg.propagate(model, points, std=0.3).cov, rtol=1e-5)
+
+
+def test_more_matrices_than_cusolver_takes_at_once(cupy, rng):
+    matrices = truth.covariances(rng, 33_000, 2)
+    library = library_of(x := cupy.asarray(matrices))
+    assert_allclose(library.eigh(x)[0].get(), np.linalg.eigvalsh(matrices), atol=1e-13)
+    assert_allclose(library.svd(x)[1].get(), np.linalg.svdvals(matrices), atol=1e-13)
+
+
 def test_the_callers_stream(cupy, rng):
     mu, sigma = rng.normal(size=(4, 100)), truth.covariances(rng, 100)
     with cupy.cuda.Stream(non_blocking=True) as stream:
@@ -323,50 +345,3 @@ def test_tf32_changes_no_bit(device, cupy, rng, kernel):
         linalg.set_compute_type(np.float32, linalg.COMPUTE_TYPE_DEFAULT)
     assert (lowered != exact).any()
     assert_same_bits(found, expected)
-
-
-# The first use
-
-
-def test_the_first_use_is_short(device, fresh, cupy, dtype):
-    x = cupy.asarray(np.ones(1, dtype))
-    with device.recording() as events:
-        rg.owens_t(x, x, kernel="fused")
-    launched = [event.name for event in events if event.kind == "launch"]
-    assert len(launched) < 50
-    assert all("rg_cuda" in name for name in launched)
-    assert len(set(launched)) == len(module.kernel_names("float"))
-    assert tally(events)["module"] <= 1
-    assert not tally(events)["product"]
-
-
-def test_a_first_use_under_capture_is_refused_and_forgotten(fresh, cupy):
-    with cupy.cuda.Stream(non_blocking=True) as stream:
-        x = cupy.ones(1)
-        stream.begin_capture()
-        with pytest.raises(RuntimeError, match="make one call .* before the capture"):
-            rg.owens_t(x, x)
-        stream.end_capture()
-        assert_allclose(rg.owens_t(0, x, kernel="fused").get(), 0.125)
-
-
-def assert_falls_back(cupy, message):
-    x = cupy.asarray(np.ones(1))
-    with pytest.warns(RuntimeWarning, match=f"(?s){message}.*using the portable core"):
-        assert_allclose(rg.owens_t(0, x).get(), 0.125)
-    assert_allclose(rg.owens_t(0, x).get(), 0.125)  # with no second warning
-    with pytest.raises(RuntimeError, match=message):
-        rg.owens_t(0, x, kernel="fused")
-
-
-@pytest.mark.slow
-def test_a_kernel_that_differs_from_the_core(fresh, cupy, monkeypatch):
-    source, step = module.source(), "total += (Plain ? once : twice) * weight"
-    assert step in source
-    monkeypatch.setattr(module, "source", lambda: source.replace(step, f"{step} * T(1.000001)"))
-    assert_falls_back(cupy, "differs from the portable core")
-
-
-def test_a_kernel_that_does_not_compile(fresh, cupy, monkeypatch):
-    monkeypatch.setattr(module, "source", lambda: "#error no")
-    assert_falls_back(cupy, "failed to compile")

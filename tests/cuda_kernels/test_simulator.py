@@ -151,6 +151,20 @@ def test_the_memory_and_the_stream_of_another_device(device, cupy):
     assert drained(device) == {"the stream of another device"}
 
 
+def test_an_upload_that_a_graph_would_repeat(device, cupy):
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        x = cupy.zeros(4)
+        stream.begin_capture()
+        cupy.cuda.runtime.memcpyAsync(x.data.ptr, np.ones(4).ctypes.data, 32, 1, stream.ptr)
+        stream.end_capture()
+    assert drained(device) == {"an upload from memory that is not pinned"}
+
+
+def test_too_many_matrices_for_the_eigensolver(device, cupy):
+    with pytest.raises(RuntimeError, match="CUSOLVER_STATUS_INVALID_VALUE"):
+        cupy.linalg.eigh(cupy.asarray(np.ones((33_000, 1, 1))))
+
+
 @pytest.mark.parametrize(
     ("mistake", "fault"),
     [

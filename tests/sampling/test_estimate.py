@@ -16,6 +16,7 @@ from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
 from rectigauss._core.sampling import quantiles
 from rectigauss._core.sampling.rounds import Sampler
+from rectigauss._libraries import library_of
 from rectigauss._libraries.numpy import NumpyLibrary
 
 KINDS = [
@@ -130,13 +131,33 @@ def test_a_device_takes_all_points_at_once_and_waits_once_a_round(device, cupy, 
     )
     model, others = truth.network(rng, 1, 1, 1, 1, activation="tanh"), set()
     for n, draws in ((1, 256), (300, 256), (2, 4096)):
-        points, _ = cupy.zeros((n, 1)), rg.owens_t(cupy.ones(1), 1)
+        points = cupy.zeros((n, 1))
+        rg.relu_moments(points, [[1]])  # The first use of the kernels waits too.
         rounds.clear()
         with device.recording(instructions=False) as events:
             rg.estimate(model, points, std=0.01, min_draws=draws)
         assert rounds == [n] * (1 if draws == 256 else 3)
         others.add(sum(event.kind == "wait" for event in events) - len(rounds))
     assert len(others) == 1
+
+
+@pytest.mark.parametrize("name", ["numpy-portable", "strict", "torch-portable"])
+def test_no_factorisation_takes_more_matrices_than_a_gpu_can(name, monkeypatch, rng):
+    library = libraries.make(name, monkeypatch)
+    model = truth.network(rng, 4, 3, 3, 1, activation="tanh")
+    given = rng.normal(size=(7, 4)), 0.01 * truth.covariances(rng, 7, 4)
+    expected = library.estimate(model, *given)
+    linalg = library_of(library.put(given[0])).xp.linalg
+    counts = {"eigh": [], "svd": []}
+
+    def counted(own, seen):
+        return lambda x, **options: (seen.append(x.shape[0]), own(x, **options))[1]
+
+    for routine, seen in counts.items():
+        monkeypatch.setattr(linalg, routine, counted(getattr(linalg, routine), seen))
+    monkeypatch.setattr("rectigauss._core.ops.MOST_FACTORISED", 3)
+    assert_allclose(library.estimate(model, *given).cov, expected.cov, rtol=1e-9)
+    assert [max(seen) for seen in counts.values()] == [3, 3]
 
 
 def rare_event():

@@ -16,6 +16,7 @@
 #define RG_FN inline RG_INLINE
 #define RG_LARGE_FN __attribute__((noinline))
 #define RG_TABLE static constexpr
+#define RG_KEEP_LOOP  // Only NVRTC needs to be told not to unroll a large loop.
 
 // Two copies of one function might fuse different products, and so give different bits.
 #ifdef __clang__

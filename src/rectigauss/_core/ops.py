@@ -13,6 +13,9 @@ from .special.tables import FLOAT32, FLOAT64, Tables
 Array: TypeAlias = Any
 Arrays: TypeAlias = tuple[Array, ...]
 
+# cuSOLVER's batched eigensolver is reported to fail above about 32,000 matrices.
+MOST_FACTORISED = 2**14
+
 
 class Rule(NamedTuple):
     """An elementwise function, with its derivatives in closed form.
@@ -224,3 +227,21 @@ class Ops:
     def definite(self, matrices: Array) -> Array:
         """Whether each finite symmetric matrix is positive definite."""
         return self.xp.all(self.xp.linalg.eigvalsh(matrices) > 0, axis=-1)
+
+    def eigh(self, matrices: Array) -> Arrays:
+        """Return the rising eigenvalues and the eigenvectors of symmetric matrices (n, k, k)."""
+        return self._in_pieces(self.xp.linalg.eigh, matrices)
+
+    def svd(self, matrices: Array) -> Arrays:
+        """Return U, S and V^T of the reduced singular value decomposition of matrices (n, m, p)."""
+        return self._in_pieces(functools.partial(self.xp.linalg.svd, full_matrices=False), matrices)
+
+    def _in_pieces(self, factorise: Callable[[Array], Arrays], matrices: Array) -> Arrays:
+        count = matrices.shape[0]
+        if count <= MOST_FACTORISED:
+            return tuple(factorise(matrices))
+        pieces = [
+            factorise(matrices[start : min(count, start + MOST_FACTORISED), ...])
+            for start in range(0, count, MOST_FACTORISED)
+        ]
+        return tuple(self.xp.concat(parts, axis=0) for parts in zip(*pieces, strict=True))

@@ -13,7 +13,7 @@ from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
 from .._engines.tasks import Check, Task
 
-MOST_FILLED = 256  # entries of plain numbers that a call under capture may hold in one argument
+_MOST_FILLED = 256  # entries of one array from the host, in a call that a CUDA graph captures
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
     "one hidden layer and of `activation_moments`, on the CPU"
@@ -95,7 +95,7 @@ class Library(Ops):
 
     # Engines
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+    def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
         """The fastest engine for these arrays, or the reason why there is none but the core."""
         return f"there is no fused kernel for {self.name} arrays"
 
@@ -107,10 +107,10 @@ class Library(Ops):
         """Whether these arrays are sure to reach the CPU engine, where there is one."""
         return False
 
-    def engine(self, points: Points, kernel: str) -> Engine:
+    def engine(self, task: Task, points: Points, kernel: str) -> Engine:
         """The engine for the caller's choice of kernel."""
         if kernel != "portable":
-            found = self.fused_engine(points, required=kernel == "fused")
+            found = self.fused_engine(task, points, required=kernel == "fused")
             if not isinstance(found, str):
                 return found
             if kernel == "fused":
@@ -148,7 +148,7 @@ class Library(Ops):
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
         """The results of the task, for at least one point."""
-        return self.run_on(self.engine(points, kernel), task, points)
+        return self.run_on(self.engine(task, points, kernel), task, points)
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The same, on an engine that takes this library's arrays."""
@@ -183,7 +183,17 @@ class Library(Ops):
 
 
 def filled(target: Array, x: Array, fill: Callable[[Array, Any], Any]) -> Array:
-    """Sets each entry by a launch, since a CUDA graph cannot hold an upload of what may be gone."""
+    """Copy a small NumPy array to the device by one launch for each entry, for a CUDA graph.
+
+    A graph would record an upload by its source's address, and replay it when that is long gone.
+    """
+    if x.size > _MOST_FILLED:
+        raise RuntimeError(
+            f"an array of shape {x.shape} is on the host, and a CUDA graph cannot hold its upload. "
+            "Put the arguments and the model's weights on the device before the capture. For a "
+            "model: rectigauss.MLP([(put(a), put(c)) for a, c in model.layers], model.activation), "
+            "where put is cupy.asarray, or lambda x: torch.as_tensor(x, device='cuda')"
+        )
     for index in np.ndindex(x.shape):
         fill(target[(*index, ...)], x[index].item())
     return target

@@ -7,19 +7,18 @@ import contextlib
 import functools
 import importlib
 import importlib.util
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from .._core.ops import Array
-from .._engines import cuda
 from .cupy import CupyLibrary, cupy_library
-from .numpy import NUMPY
 
 _LEGACY_STREAM = 1  # the default stream by name, since CuPy may be set to take 0 for another
+# A CUDA build of PyTorch or JAX brings NVRTC and the headers. Our extras would bring a second
+# toolkit, whose versions may clash with those that it has pinned.
 _INSTALL = (
-    'CuPy is not installed: pip install "rectigauss[cupy]" for CUDA 13, '
-    'or "rectigauss[cupy-cuda12]" for CUDA 12'
+    "CuPy is not installed: pip install cupy-cuda13x if your PyTorch or JAX is built for CUDA 13, "
+    "or cupy-cuda12x for CUDA 12"
 )
 
 
@@ -78,40 +77,3 @@ class Loan:
 @functools.cache
 def _owned_memory(cuda: Any) -> type:
     return type("OwnedMemory", (cuda.UnownedMemory,), {})  # a subclass can hold an attribute
-
-
-class Trials:
-    """What the first use of one bridge has shown, on each device and in each dtype."""
-
-    def __init__(self) -> None:
-        self._found: dict[tuple[int, Any], cuda.CudaEngine | str] = {}
-        self._lock = threading.RLock()
-
-    def known(self, device: int, dtype: Any) -> cuda.CudaEngine | str | None:
-        return self._found.get((device, dtype))
-
-    def engine(
-        self,
-        device: int,
-        dtype: Any,
-        scope: Callable[[Loan], contextlib.AbstractContextManager[Any]],
-        run: Callable[[cuda.CudaEngine], cuda.Run],
-    ) -> cuda.CudaEngine | str:
-        """The engine, or the reason why there is none.
-
-        The kernels are tried within `scope`, and then through the whole bridge by `run`.
-        """
-        if isinstance(library := borrowed_cupy(), str):
-            return library
-
-        def attempt() -> cuda.CudaEngine | str:
-            with scope(Loan(library, device)):
-                found = library.proved(device, dtype)
-            if isinstance(found, str):
-                return found
-            return cuda.bridge_fault(run(found), NUMPY, dtype) or found
-
-        with self._lock:
-            if (device, dtype) not in self._found:
-                self._found[device, dtype] = cuda.guarded(attempt, f"CuPy on device {device}")
-            return self._found[device, dtype]

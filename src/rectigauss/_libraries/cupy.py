@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib
-import threading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,10 +12,10 @@ from .._core.ops import Array, Arrays
 from .._engines import cuda
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
-from . import versions
-from .base import MOST_FILLED, Library, device_room, filled
-from .caller import warn
-from .numpy import NUMPY
+from .._engines.tasks import Check, Task
+from . import notice, versions
+from .base import Library, device_room, filled
+from .trials import FIRST_USE, Trials
 
 # `Library.settle_constants` in one launch. `own`, `row` and `column` broadcast the diagonal.
 _SETTLE_CONSTANTS = """
@@ -41,9 +40,8 @@ class CupyLibrary(Library):
             _SETTLE_CONSTANTS,
             "rectigauss_settle_constants",
         )
-        self._found: dict[tuple[int, Any], cuda.CudaEngine | str] = {}
-        self._warned: set[tuple[int, Any]] = set()
-        self._lock = threading.Lock()
+        self._trials = Trials()
+        self._engines: dict[Any, cuda.CudaEngine] = {}
 
     @property
     def block(self) -> int:  # type: ignore[override]
@@ -70,7 +68,7 @@ class CupyLibrary(Library):
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         x = np.asarray(x, dtype)
         with device:
-            if x.size <= MOST_FILLED and self.cupy.cuda.get_current_stream().is_capturing():
+            if self.cupy.cuda.get_current_stream().is_capturing():
                 return filled(self.cupy.empty(x.shape, dtype), x, self.cupy.ndarray.fill)
             # CuPy would launch a kernel to fill an array without axes.
             return self.cupy.asarray(x if x.ndim else x[None]).reshape(x.shape)
@@ -106,7 +104,9 @@ class CupyLibrary(Library):
         return positive
 
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
-        engine = self.engine(Points(tuple(map(PerPoint, forms.values()))), kernel)
+        engine = self.engine(
+            Check(next(iter(forms))), Points(tuple(map(PerPoint, forms.values()))), kernel
+        )
         if isinstance(engine, cuda.CudaEngine):
             return engine.judge(forms)
         return super().judge(forms, kernel)
@@ -130,25 +130,39 @@ class CupyLibrary(Library):
         self._settle_constants(std, own, corr, row, column, *sizes, *results, size=max(sizes[:2]))
         return results
 
-    def proved(self, device: int, dtype: Any) -> cuda.CudaEngine | str:
-        """The engine, or the reason why there is none. The first use tries it."""
-        with self._lock:
-            if (device, dtype) not in self._found:
-                with self.cupy.cuda.Device(device):
-                    if self.cupy.cuda.get_current_stream().is_capturing():
-                        raise RuntimeError(cuda.FIRST_USE)
-                    self._found[device, dtype] = cuda.load(self.cupy, self, NUMPY, dtype)
-            return self._found[device, dtype]
+    def cuda_engine(self, dtype: Any) -> cuda.CudaEngine:
+        """Return the engine for a dtype, which serves every device. Its kernels may be untried."""
+        if dtype not in self._engines:
+            self._engines[dtype] = cuda.CudaEngine(self.cupy, self, dtype)
+        return self._engines[dtype]
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
-        key = self.device(points.like).id, points.like.dtype
-        if isinstance(found := self.proved(*key), str):
-            if required:
-                raise RuntimeError(found)
-            if key not in self._warned:
-                self._warned.add(key)
-                warn(f"{found}; using the portable core", RuntimeWarning)
-        return found
+    def trial_route(self, device: int) -> cuda.Route | None:
+        """Return a way to the kernels on the caller's stream, or None if that is being captured."""
+        cupy = self.cupy
+        stream = cupy.cuda.get_current_stream(device)
+        allocator = cupy.cuda.get_allocator()
+
+        def route(task: Task, points: Points) -> Arrays:
+            with cupy.cuda.Device(device), stream, cupy.cuda.using_allocator(allocator):
+                engine = self.cuda_engine(points.like.dtype)
+                results = self.run_on(engine, task, points.converted(cupy.asarray))
+                return tuple(map(cupy.asnumpy, results))
+
+        with cupy.cuda.Device(device):
+            return None if stream.is_capturing() else route
+
+    def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
+        device = self.device(points.like).id
+        dtype = points.like.dtype
+        fault = self._trials.fault(
+            self.cupy, device, dtype, cuda.kernels_for(task), lambda: self.trial_route(device)
+        )
+        if fault is None:
+            return self.cuda_engine(dtype)
+        if required or fault == FIRST_USE:
+            raise RuntimeError(fault)
+        notice.no_cuda_kernels(fault)
+        return fault
 
 
 @functools.cache

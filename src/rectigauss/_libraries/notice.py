@@ -1,4 +1,4 @@
-"""Says once that the CPU kernel is missing, since pip hides the warning of the build."""
+"""Warnings about the kernels that are given once in a process."""
 
 import threading
 
@@ -10,10 +10,38 @@ from .numpy import cpu_engine
 
 _LARGE = 2**20  # pairs of units or the like, which take the core some hundredths of a second
 _LEAST_FOR_A_POINT, _SAMPLING = 16, 64
-_unsaid = threading.Semaphore()
+_said: set[str] = set()  # the topics
+_lock = threading.Lock()
+
+
+def _warn_once(topic: str, message: str) -> None:
+    with _lock:
+        if topic in _said:
+            return
+        _said.add(topic)
+    warn(message, RuntimeWarning)
+
+
+def no_cuda_kernels(reason: str, substitute: str = "the portable core") -> None:
+    """Say that a call on a GPU goes without the CUDA kernels that exist for it."""
+    _warn_once(
+        "no CUDA kernels",
+        f"{reason}; using {substitute}, which gives the same results far more slowly. "
+        "To go on as it is without this notice, pass kernel='portable'",
+    )
+
+
+def untried_in_graph(kernel: str) -> None:
+    """Say that a kernel goes into a CUDA graph without its trial."""
+    _warn_once(
+        "untried in a graph",
+        f"the CUDA kernel {kernel!r} is captured in a graph before it has been compared with the "
+        "portable core on this device. Make the same call once before the capture",
+    )
 
 
 def if_slow(library: Library, task: Task, points: Points) -> None:
+    """Say at a large call that the CPU kernel is missing, since pip hides the build's warning."""
     if not (library.computes_on_cpu(points.like) and isinstance(reason := cpu_engine(), str)):
         return
     needs = task.footprint(points.layers, points.like)
@@ -22,9 +50,9 @@ def if_slow(library: Library, task: Task, points: Points) -> None:
     )
     # Under jax.export the number of points may be a symbol.
     large = isinstance(points.size, int) and points.size * each >= _LARGE
-    if large and _unsaid.acquire(blocking=False):
-        warn(
+    if large:
+        _warn_once(
+            "no CPU kernel",
             f"rectigauss gives the same results here, but 10 to 200 times more slowly than it "
             f"could, since {reason}. To go on as it is without this notice, pass kernel='portable'",
-            RuntimeWarning,
         )

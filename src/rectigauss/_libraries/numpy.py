@@ -17,6 +17,7 @@ from .base import Library, block_size, run_block
 
 _CACHED = 2**15  # entries of each of three arrays
 _MOST_THREADS = 2  # more would mostly wait for the GIL
+_ANY_CHECK = Check("std")  # The choice of an engine on the host needs neither of these two.
 _NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
@@ -113,7 +114,7 @@ class NumpyLibrary(Library):
         return np.ones(len(matrices), bool)
 
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
-        engine, flags = self.engine(_NO_POINTS, kernel), list[Array]()
+        engine, flags = self.engine(_ANY_CHECK, _NO_POINTS, kernel), list[Array]()
         for form, rows in forms.items():
             if len(rows) == 1:  # which needs no blocks
                 flags.append(engine.check(form, rows))
@@ -157,7 +158,7 @@ class NumpyLibrary(Library):
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return True
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+    def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
         return cpu_engine()
 
 

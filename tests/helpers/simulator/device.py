@@ -117,6 +117,9 @@ class Device:
     def holds(self, address: int) -> bool:
         return bool(self._machine.allocation_of(address))
 
+    def _is_pinned(self, address: int) -> bool:
+        return any(0 <= address - start < len(x) for start, x in self._pinned.items())
+
     def mark_written(self, address: int, size: int) -> None:
         self._machine.mark_written(address, None, size)
 
@@ -137,7 +140,14 @@ class Device:
     def copy(self, target: int, source: int, size: int, stream: int) -> None:
         """Pinned memory holds zeros until the host has waited. Other copies to the host wait."""
         to_host = not self.holds(target)
-        pinned = to_host and any(0 <= target - at < len(x) for at, x in self._pinned.items())
+        pinned = to_host and self._is_pinned(target)
+
+        if (
+            not self.holds(source)
+            and self.streams.is_capturing(stream)
+            and not self._is_pinned(source)
+        ):
+            self.faults.append("an upload from memory that is not pinned in a capture")
 
         def work() -> dict[int, int]:
             self.note(Event("copy", stream=stream))

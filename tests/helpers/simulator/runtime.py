@@ -7,6 +7,7 @@ So the wrappers' entries are replaced first, and the rest of CuPy is imported un
 import ctypes
 import functools
 import importlib
+import math
 import os
 import sys
 import traceback
@@ -26,6 +27,7 @@ _C_TYPES = {
     "unsigned int": ctypes.c_uint,
     "intptr_t": ctypes.c_ssize_t,
     "size_t": ctypes.c_size_t,
+    "float": ctypes.c_float,
     "PyObject *": ctypes.py_object,
 }
 
@@ -55,6 +57,7 @@ def _runtime(device: Device) -> Functions:
         "getDevice": lambda: device.current,
         "setDevice": functools.partial(setattr, device, "current"),
         "deviceGetAttribute": lambda attribute, number: _ATTRIBUTES.get(attribute, 0),
+        "getDeviceProperties": lambda number: {"name": b"a simulator"},
         "deviceCanAccessPeer": lambda number, peer: 0,
         "deviceSynchronize": device.wait,
         "streamCreate": streams.create,
@@ -66,6 +69,7 @@ def _runtime(device: Device) -> Functions:
         "eventCreateWithFlags": streams.create_event,
         "eventRecord": streams.record,
         "eventSynchronize": lambda event: device.wait(event=event),
+        "eventElapsedTime": lambda start, stop: math.nan,  # Time is not modelled.
         "streamIsCapturing": streams.is_capturing,
         "streamBeginCapture": lambda stream, *_: streams.begin_capture(stream),
         "streamEndCapture": streams.end_capture,

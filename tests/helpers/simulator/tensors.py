@@ -5,14 +5,16 @@ only what the bridges ask of them: where an array lies, the stream, and fresh me
 lies outside the device is copied there, by work on the library's stream, as its maker would be.
 """
 
+import contextlib
 import ctypes
 import types
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from .device import Device
+from .device import Device, Event
 
 
 def _memory(device: Device, size: int, stream: int) -> Any:
@@ -24,8 +26,18 @@ def _memory(device: Device, size: int, stream: int) -> Any:
 
 
 def _upload(device: Device, source: int, size: int, stream: int) -> Any:
+    """The values are taken now, as if the array had been made on the device. A graph keeps them."""
     memory = _memory(device, size, stream)
-    device.copy(ctypes.addressof(memory), source, size, stream)
+    address = ctypes.addressof(memory)
+    values = ctypes.string_at(source, size)
+
+    def work() -> dict[int, int]:
+        device.note(Event("copy", stream=stream))
+        ctypes.memmove(address, values, size)
+        device.mark_written(address, size)
+        return device.uses([], [address])
+
+    device.submit(stream, "a copy", work, across=True)
     return memory
 
 
@@ -48,6 +60,33 @@ class Torch:
         )
         patch.setattr(torch.cuda, "current_stream", self._current_stream)
         patch.setattr(torch.accelerator, "synchronize", lambda _: device.wait())
+        patch.setattr(torch.cuda, "synchronize", device.wait)
+        patch.setattr(torch.cuda, "Stream", lambda: device.streams.create(1))
+        patch.setattr(torch.cuda, "stream", self._on_stream)
+        patch.setattr(torch.cuda, "CUDAGraph", types.SimpleNamespace)
+        patch.setattr(torch.cuda, "graph", self._capturing)
+
+    @contextlib.contextmanager
+    def _on_stream(self, stream: int) -> Iterator[None]:
+        before = self.stream
+        self.stream = stream
+        try:
+            yield
+        finally:
+            self.stream = before
+
+    @contextlib.contextmanager
+    def _capturing(self, graph: Any) -> Iterator[None]:
+        """Stand in for `torch.cuda.graph`, which waits for the device and takes a new stream."""
+        streams = self._device.streams
+        graph.replay = lambda: streams.replay(graph.handle, self.stream)
+        self._device.wait()
+        with self._on_stream(streams.create(1)):
+            streams.begin_capture(self.stream)
+            try:
+                yield
+            finally:
+                graph.handle = streams.end_capture(self.stream)
 
     def _current_stream(self, _: Any) -> Any:
         return types.SimpleNamespace(cuda_stream=self.stream)
@@ -95,7 +134,9 @@ class Jax:
             __dlpack_device__=lambda: (2, self.number),
         )
 
-    def _on_device(self, task: Any, depth: int, _: Any, buffers: list[Any], points: Any) -> None:
+    def _on_device(
+        self, work: Any, task: Any, depth: int, _: Any, buffers: list[Any], points: Any
+    ) -> None:
         device, stream = self._device, self.stream
         results, device.current = [np.asarray(x) for x in buffers], self.number
         targets = [self._buffer(x, _memory(device, x.nbytes, stream)) for x in results]
@@ -103,7 +144,7 @@ class Jax:
             lambda x: self._buffer(x, _upload(device, x.ctypes.data, x.nbytes, stream))
         )
         device.current = 0  # the bridge must choose for itself
-        self._callback(task, depth, types.SimpleNamespace(stream=stream), targets, points)
+        self._callback(work, task, depth, types.SimpleNamespace(stream=stream), targets, points)
         device.current = self.number
         for x, target in zip(results[:-1], targets, strict=False):
             device.copy(x.ctypes.data, ctypes.addressof(target.memory), x.nbytes, stream)

@@ -52,7 +52,7 @@ class Points(NamedTuple):
 
 def _principal_roots(ops: Ops, corr: Array) -> Arrays:
     """The rank, and rows (n, m, m) of which that many make a root."""
-    xp, (values, vectors) = ops.xp, ops.xp.linalg.eigh(-corr)
+    xp, (values, vectors) = ops.xp, ops.eigh(-corr)
     values = xp.where(values < corr.shape[-1] * DOUBLE * values[:, :1], -values, 0.0)
     return xp.count_nonzero(values, axis=-1), xp.sqrt(values)[..., None] * vectors.mT
 

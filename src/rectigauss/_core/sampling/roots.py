@@ -11,7 +11,7 @@ from ..ops import Array, Ops
 def root(ops: Ops, matrix: Array) -> Array:
     """F with F^T F = matrix. It factorises the correlations, so that small variances survive."""
     xp, (sd, corr) = ops.xp, correlations(ops, matrix)
-    values, vectors = xp.linalg.eigh(corr)
+    values, vectors = ops.eigh(corr)
     # The square root would make 1e-8 of an eigenvalue that is only rounding.
     rounding = min(matrix.shape[-1] * float(xp.finfo(matrix.dtype).eps), 2.0**-20)
     values = xp.where(values < rounding * values[:, -1:], 0.0, values)
@@ -27,7 +27,7 @@ def first_spread(ops: Ops, weights: Array, inputs: Gaussian) -> Array:
         spread = ops.matmul(root(ops, inputs.matrix), spread)
     if weights.shape[0] > weights.shape[1]:
         size = xp.max(xp.abs(spread), axis=1, keepdims=True)
-        _, values, vectors = xp.linalg.svd(spread / ops.nonzero(size), full_matrices=False)
+        _, values, vectors = ops.svd(spread / ops.nonzero(size))
         spread = ops.matmul(vectors.mT * values[:, None, :], vectors) * size
     return spread.mT
 
@@ -39,5 +39,5 @@ def ordered_eigenvectors(ops: Ops, matrix: Array) -> tuple[Array, Array]:
     """
     xp, k = ops.xp, matrix.shape[-1]
     uneven = (xp.astype(ops.arange(k, matrix), matrix.dtype)[None, None, :] + 2.0) ** -0.5
-    values, vectors = xp.linalg.eigh(-matrix - 1e-3 / k * uneven * ops.eye(k, matrix)[None, ...])
+    values, vectors = ops.eigh(-matrix - 1e-3 / k * uneven * ops.eye(k, matrix)[None, ...])
     return -values, vectors * ops.sign(ops.matmul(uneven, vectors) < 0, matrix)

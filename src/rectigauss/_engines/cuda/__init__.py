@@ -1,18 +1,19 @@
 """The fused CUDA kernels, on CuPy arrays. They are handed the `cupy` module, and import none."""
 
+from .coverage import kernels_for, obstacle
 from .engine import CudaEngine
 from .memory import free_bytes
-from .scratch import obstacle, scratch_bytes
-from .trial import FIRST_USE, Run, bridge_fault, guarded, load
+from .module import compiler_fault
+from .scratch import scratch_bytes
+from .trial import Route, disagreement
 
 __all__ = [
-    "FIRST_USE",
     "CudaEngine",
-    "Run",
-    "bridge_fault",
+    "Route",
+    "compiler_fault",
+    "disagreement",
     "free_bytes",
-    "guarded",
-    "load",
+    "kernels_for",
     "obstacle",
     "scratch_bytes",
 ]

@@ -14,6 +14,17 @@ from ..fused import FUNCTIONS
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # kThreads
 _MOST_BLOCKS = 2**20  # the kernels stride over what is left
+_OLDEST_FOR_CUDA_12 = 50  # a compute capability, as in sm_50
+
+# A kernel for a layer is named by its job, and by the family of activations that it serves.
+KERNELS = (
+    "validity",
+    "network Kinks",
+    "network Smooth",
+    "moments Kinks",
+    "moments Smooth",
+    *FUNCTIONS,
+)
 
 # The fields of a struct, 8 bytes each: integers, addresses and doubles.
 Fields: TypeAlias = list[int | float]
@@ -30,19 +41,49 @@ def source() -> str:
         text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
         return re.sub(r'#include "(.+)"', lambda match: expand(path.parent / match[1]), text)
 
-    # An editable install has two roots.
-    roots = sys.modules["rectigauss"].__path__
-    paths = [Path(root, "_kernels", "cuda", "driver.cu") for root in roots]
-    return expand(next((path for path in paths if path.exists()), paths[0]))
+    return expand(_driver_path())
 
 
-def kernel_names(ctype: str) -> dict[str, str]:
-    """The name in C++ of each kernel."""
-    names = {"validity": f"rg_cuda::validity<{ctype}>"}
-    for job in ("network", "moments"):
-        for family in ("Kinks", "Smooth"):
-            names[f"{job} {family}"] = f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"
-    return names | {name: f"rg_cuda::map<{ctype}, {n}>" for n, name in enumerate(FUNCTIONS)}
+def _driver_path() -> Path:
+    """Find driver.cu in the installed package, or else in the checkout that the package is in."""
+    roots = sys.modules["rectigauss"].__path__  # An editable install has two.
+    folders = [Path(root, "_kernels") for root in roots]
+    folders.insert(1, Path(roots[0]).parent.parent / "kernels")
+    paths = [folder / "cuda" / "driver.cu" for folder in folders]
+    return next((path for path in paths if path.exists()), paths[0])
+
+
+def cpp_name(kernel: str, dtype: Any) -> str:
+    """Return the C++ name of one of `KERNELS`, with its template arguments."""
+    ctype = "float" if np.dtype(dtype) == np.float32 else "double"
+    if kernel in FUNCTIONS:
+        return f"rg_cuda::map<{ctype}, {FUNCTIONS.index(kernel)}>"
+    if kernel == "validity":
+        return f"rg_cuda::validity<{ctype}>"
+    job, family = kernel.split()
+    return f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"
+
+
+def compiler_fault(cupy: Any, device: int) -> str | None:
+    """Return the reason why NVRTC cannot compile for a device, if it cannot.
+
+    This only asks for the device's kind, so it takes none of its memory.
+    """
+    try:
+        capability = int(cupy.cuda.Device(device).compute_capability)
+        oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
+    except Exception as error:  # The driver and the loader of NVRTC have their own kinds.
+        return f"CuPy cannot compile for device {device} ({type(error).__name__}: {error})"
+    if capability >= oldest:
+        return None
+    release = ".".join(map(str, cupy.cuda.nvrtc.getVersion()))
+    fault = f"NVRTC {release} compiles for sm_{oldest} or later, and this GPU is sm_{capability}"
+    if capability < _OLDEST_FOR_CUDA_12:
+        return fault
+    return (
+        f"{fault}. CUDA 12 serves it, with a newer driver too: pip uninstall cupy-cuda13x, and "
+        'then pip install "rectigauss[cupy-cuda12]"'
+    )
 
 
 def address(x: Array | None) -> int:
@@ -64,14 +105,24 @@ def views(*arrays: Array | None) -> Fields:
 
 
 class Module:
-    """The kernels for one dtype. They run on the current device and stream."""
+    """The kernels for one dtype. They run on the current device and stream.
+
+    Each is compiled at its first launch, so a program waits only for those that it uses.
+    """
 
     def __init__(self, cupy: Any, dtype: Any) -> None:
-        names = kernel_names("float" if dtype == np.float32 else "double")
-        module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=[*names.values()])
-        self._kernels = {key: module.get_function(name) for key, name in names.items()}
+        self._cupy = cupy
+        self._dtype = dtype
+        self._compiled: dict[str, Any] = {}
+
+    def _function(self, kernel: str) -> Any:
+        if kernel not in self._compiled:
+            name = cpp_name(kernel, self._dtype)
+            module = self._cupy.RawModule(code=source(), options=OPTIONS, name_expressions=[name])
+            self._compiled[kernel] = module.get_function(name)
+        return self._compiled[kernel]
 
     def launch(self, kernel: str, blocks: int, job: Fields, *numbers: int) -> None:
         packed = b"".join(struct.pack("d" if isinstance(x, float) else "q", x) for x in job)
         arguments = np.frombuffer(packed, f"V{len(packed)}"), *map(np.int64, numbers)
-        self._kernels[kernel]((min(blocks, _MOST_BLOCKS),), (THREADS,), arguments)
+        self._function(kernel)((min(blocks, _MOST_BLOCKS),), (THREADS,), arguments)

@@ -1,27 +1,17 @@
-"""Which tasks the kernels take whole, and the memory that those need beside their results."""
+"""The memory that a task needs on the device beside its results, if the kernels take it whole."""
 
 import math
 
 from ..._core.activations.catalogue import NAMED
 from ..._core.exact.layer import widths
 from ..._core.ops import Array
-from ..fused import FUSED_ACTIVATIONS
-from ..tasks import Check, Elementwise, HiddenMoments, Layers, Propagation, Task
+from ..tasks import Check, HiddenMoments, Layers, Propagation, Task
 from .launches import network_arrays
 from .workspace import entries_a_point, most_slots
 
 _MOST_BYTES = 2**29  # beyond one point's
 _SMALL_ARRAYS = 2**16
 _A_POINT = 24  # bytes, for its flags, its lookups or its one elementwise result
-
-
-def obstacle(task: Task) -> str | None:
-    """Why a task needs the core, on cuBLAS and cuSOLVER, which CuPy may not have."""
-    if isinstance(task, Propagation | HiddenMoments):
-        activations = task.activations if isinstance(task, Propagation) else (task.activation,)
-        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in activations)
-        return None if fused else "the CUDA kernels do not take Heaviside whole"
-    return None if isinstance(task, Check | Elementwise) else "this call has no CUDA kernel"
 
 
 def scratch_bytes(task: Task, layers: Layers, like: Array, n: int) -> int:

@@ -44,6 +44,11 @@ def resident_blocks(cupy: Any) -> int:
     return _BLOCKS_A_MULTIPROCESSOR * runtime.deviceGetAttribute(attribute, runtime.getDevice())
 
 
+def family(activation: PiecewiseLinear | Smooth) -> str:
+    """Return the name of the C++ class that has the mathematics of this activation."""
+    return "Kinks" if isinstance(activation, PiecewiseLinear) else "Smooth"
+
+
 def _group(p: int) -> int:
     """The most points for a block. A thread takes a unit, and then two rows and two columns."""
     couples = math.ceil(p / 2)
@@ -84,12 +89,14 @@ class Workspace:
         compacted: bool,
     ) -> None:
         self._n, self._p, self._small = n, p, p <= _SIDE
+        self.family = family(activation)
         table = np.zeros((_MOST_KNOTS, 4), dtype)
         if isinstance(activation, PiecewiseLinear):
-            self.family, knots = "Kinks", len(activation.hinges)
+            knots = len(activation.hinges)
             table[:knots], mixture = activation.hinges, [0, 0, 0.0, 0.0, 0.0]
         else:
-            self.family, knots, (shape, logistic, *numbers) = "Smooth", 0, activation.mixture
+            knots = 0
+            shape, logistic, *numbers = activation.mixture
             mixture = [int(shape), int(logistic), *map(float, numbers)]
         self._activation: Fields = [*table.ravel().view(np.int64).tolist(), knots, *mixture]
         planes, entries = _planes(activation), entries_a_point(activation, p, own)

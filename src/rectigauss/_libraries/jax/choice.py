@@ -30,7 +30,7 @@ Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 
 class Cuda(NamedTuple):
-    obstacle: Callable[[], str | None]
+    obstacle: Callable[[Sequence[Any] | None], str | None]  # of the devices, if they are known
     run: Callable[[Arrays, int], Arrays]  # of the arrays, and their axes as in `Backward`
 
 
@@ -50,11 +50,13 @@ class Routes(NamedTuple):
             raise no_fused_kernel(obstacle)
         return self.core if obstacle else self.kernel
 
-    def placed(self, platforms: Sequence[str], devices: int) -> Callable[..., Arrays]:
-        """The one for these devices."""
+    def placed(
+        self, platforms: Sequence[str], devices: int, known: Sequence[Any] | None
+    ) -> Callable[..., Arrays]:
+        """Return the route for a batch on so many devices. `known` lists them, if JAX has told."""
         if (own := self.cuda) is None or set(platforms) != {cuda.PLATFORM}:
             return self.taken(placement(platforms, devices) or self.missing)
-        if reason := PARTITIONED if devices > 1 else own.obstacle():
+        if reason := PARTITIONED if devices > 1 else own.obstacle(known):
             return self.taken(f"there is no fused kernel for these JAX arrays on cuda: {reason}")
         return lambda *arrays: own.run(arrays, 0)
 
@@ -82,7 +84,7 @@ def _without_jit(*arrays: Array, routes: Routes) -> Arrays:
         cuda.PLATFORM if device in cuda.devices() else device.platform
         for device in devices or jax.devices()[:1]
     ]
-    return routes.placed(platforms, len(devices))(*arrays)
+    return routes.placed(platforms, len(devices), list(devices) or None)(*arrays)
 
 
 @_PRIMITIVE.def_abstract_eval
@@ -96,12 +98,14 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
         devices = max(
             [size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes] or [1]
         )
+        known = axes.mesh.local_devices if isinstance(axes.mesh, jax.sharding.Mesh) else None
     else:
         devices = axes.num_devices
+        known = None
     if module.lowering_parameters.for_export:
         function = routes.taken("an exported JAX program cannot call the fused kernel")
     else:
-        function = routes.placed(module.platforms, devices)
+        function = routes.placed(module.platforms, devices, known)
     return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
 

@@ -1,13 +1,16 @@
 """A task on the CUDA engine, from inside a JAX program: on XLA's buffers and on its stream.
 
 XLA holds most of the device's memory, so the workspace is one more result, which is thrown away.
+
+JAX takes most of a device's memory as soon as an array is put there, so a kernel is tried on the
+device of the call and on no other. That happens when the program is lowered, if the device is known
+by then. Under a plain `jit` with several GPUs it is not, and the program's first run tries them.
 """
 
-import contextlib
 import functools
 import math
 import weakref
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +20,12 @@ from ..._core.ops import Array, Arrays
 from ..._engines import cuda
 from ..._engines.points import Points
 from ..._engines.tasks import Task
-from ..bridge import Loan, Trials, borrowed_cupy
+from .. import notice
+from ..base import no_fused_kernel
+from ..bridge import Loan, borrowed_cupy
+from ..cupy import CupyLibrary
+from ..numpy import NUMPY
+from ..trials import Trials
 from . import callback
 
 PLATFORM = "cuda"
@@ -74,52 +82,106 @@ def _view(loan: Loan, buffer: Any) -> Array:
     return loan.view(loan.pointer(address, size, buffer), buffer.shape, dtype)
 
 
-def _callback(task: Task, depth: int, context: Any, buffers: list[Any], points: Points) -> None:
+# What a callback does with CuPy's views of its arguments and results, on XLA's stream. It also
+# takes the number of axes that vmap has put before those of every array.
+_Work = Callable[[CupyLibrary, Task, Points, int, list[Array]], None]
+
+
+def _callback(
+    work: _Work, task: Task, depth: int, context: Any, buffers: list[Any], points: Points
+) -> None:
     (device, stream), library = _place(context, buffers[-1]), borrowed_cupy()
     assert not isinstance(library, str)
     view = functools.partial(_view, loan := Loan(library, device))
     (*results, scratch), points = map(view, buffers), points.converted(view)
     with loan.working(stream, _Scratch(loan, scratch)):
-        if isinstance(engine := library.proved(device, points.like.dtype), str):
-            raise RuntimeError(engine)  # on a device that was not there to be tried
         if results[0].size:
-            callback.fill(library, engine, task, points, depth, results)
+            work(library, task, points, depth, results)
 
 
-def on_device(task: Task, points: Points, depth: int) -> Arrays:
-    """`depth` counts the axes that vmap has put before those of every array."""
+def _launch(
+    library: CupyLibrary, task: Task, points: Points, depth: int, results: list[Array]
+) -> None:
+    callback.fill(library, library.cuda_engine(points.like.dtype), task, points, depth, results)
+
+
+def _try_and_launch(
+    required: bool,
+    library: CupyLibrary,
+    task: Task,
+    points: Points,
+    depth: int,
+    results: list[Array],
+) -> None:
+    """Launch the kernels, after a trial of those that this device has not run yet."""
+    device = points.like.device.id
+    make_route = functools.partial(library.trial_route, device)
+    kernels = cuda.kernels_for(task)
+    fault = _TRIALS.fault(library.cupy, device, points.like.dtype, kernels, make_route)
+    if fault is None:
+        return _launch(library, task, points, depth, results)
+    if required:
+        raise no_fused_kernel(fault)
+    # The program was compiled without the core, so only the host can stand in.
+    notice.no_cuda_kernels(fault, substitute="the host")
+    points = points.converted(library.to_numpy)
+    on_host = [np.empty(x.shape, x.dtype) for x in results]
+    with NUMPY.scope(points.like):
+        callback.fill(NUMPY, NUMPY.engine(task, points, "auto"), task, points, depth, on_host)
+    for result, values in zip(results, on_host, strict=True):
+        result.set(values)
+
+
+def _call(work: _Work, task: Task, depth: int, points: Points) -> Arrays:
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in points.arrays()))
     one = points.converted(lambda x: jax.ShapeDtypeStruct(x.shape[depth:], x.dtype))
     types = callback.result_types(task, one, batch)
     size = cuda.scratch_bytes(task, one.layers, one.like, math.prod(batch) * one.size)
     types.append(jax.ShapeDtypeStruct((size,), np.uint8))
-    return callback.call(functools.partial(_callback, task, depth), types, points)[:-1]
+    return callback.call(functools.partial(_callback, work, task, depth), types, points)[:-1]
 
 
-def _trial(device: Any, task: Task, points: Points) -> Arrays:
-    def on_host() -> Arrays:
+def on_device(task: Task, points: Points, depth: int, required: bool) -> Arrays:
+    """Run a task on the kernels. vmap has put `depth` axes before those of every array."""
+    return _call(functools.partial(_try_and_launch, required), task, depth, points)
+
+
+def _trial_route(device: Any) -> cuda.Route:
+    def route(task: Task, points: Points) -> Arrays:
         home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
         with home.enable_x64(points.like.dtype == np.float64):
-            function = jax.jit(functools.partial(on_device, task, depth=0))
+            function = jax.jit(functools.partial(_call, _launch, task, 0))
             return tuple(map(np.asarray, function(jax.device_put(points, device))))
 
-    # This is called while another program is lowered. A new thread has none of its contexts.
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(on_host).result()
+    return route
 
 
-def obstacle(task: Task, dtype: Any) -> str | None:
-    """What keeps the CUDA kernels from the task, if anything. Their first use tries them."""
-    if isinstance(library := borrowed_cupy(), str):
-        return library
+def obstacle(task: Task, dtype: Any, required: bool, known: Sequence[Any] | None) -> str | None:
+    """Return what keeps the CUDA kernels from a task, if anything.
+
+    `known` lists the devices that the program will run on, if JAX has told. If the task has kernels
+    that cannot be used, and they are not `required`, a warning says so.
+    """
     if not devices():
         return "JAX has no CUDA device on which to try the kernels"
     if reason := cuda.obstacle(task):
         return reason
-    # A program does not know yet on which device it will run.
-    for device in devices():
-        number, run = device.local_hardware_id, functools.partial(_trial, device)
-        found = _TRIALS.engine(number, dtype, lambda _: contextlib.nullcontext(), lambda _: run)  # noqa: B023
-        if isinstance(found, str):
-            return found
+    fault = _fault(cuda.kernels_for(task), dtype, devices() if len(devices()) == 1 else known)
+    if fault and not required:
+        notice.no_cuda_kernels(fault)
+    return fault
+
+
+def _fault(kernels: Sequence[str], dtype: Any, known: Sequence[Any] | None) -> str | None:
+    if isinstance(library := borrowed_cupy(), str):
+        return library
+    for device in known or devices():
+        number = device.local_hardware_id
+        if known:
+            make_route = functools.partial(_trial_route, device)
+            fault = _TRIALS.fault(library.cupy, number, dtype, kernels, make_route)
+        else:
+            fault = _TRIALS.known_fault(library.cupy, number, dtype, kernels)
+        if fault:
+            return fault
     return None

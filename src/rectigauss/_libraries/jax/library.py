@@ -151,7 +151,7 @@ class JaxLibrary(Library):
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return all(self.on_host(x) and len(x.devices()) == 1 for x in arrays)
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
+    def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
         meshes = [jax.typeof(x).sharding.mesh for x in points.arrays()]
         if any(mesh.shape[name] > 1 for mesh in meshes for name in mesh.auto_axes) or any(
             mesh.explicit_axes for mesh in meshes
@@ -162,7 +162,7 @@ class JaxLibrary(Library):
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
         if task.stepwise:
             return self._run_stepwise(task, points, kernel)
-        found, size = self.fused_engine(points, False), block_size(_CORE, task, points)
+        found, size = self.fused_engine(task, points, False), block_size(_CORE, task, points)
         if found == choice.PARTITIONED and kernel == "fused":
             raise no_fused_kernel(choice.PARTITIONED)
         if found == choice.PARTITIONED or kernel == "portable":
@@ -171,7 +171,7 @@ class JaxLibrary(Library):
 
     def _run_stepwise(self, task: Task, points: Points, kernel: str) -> Arrays:
         """Eagerly, and where the CPU engine serves, on NumPy views, for which nothing compiles."""
-        engine, devices = self.engine(points, kernel), points.like.devices()
+        engine, devices = self.engine(task, points, kernel), points.like.devices()
         if isinstance(engine, CpuEngine):
             obstacle = choice.placement([device.platform for device in devices], len(devices))
             if not obstacle:
@@ -225,8 +225,8 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
         required=required,
         backward=backward if not missing and engine.has_gradient(task) else None,
         cuda=choice.Cuda(
-            functools.partial(cuda.obstacle, task, points.like.dtype),
-            lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth),
+            functools.partial(cuda.obstacle, task, points.like.dtype, required),
+            lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth, required),
         ),
         missing=engine if missing else None,
     )

@@ -9,16 +9,22 @@ import numpy as np
 import torch
 
 from ..._core.ops import Array, Arrays
-from ..._engines.cuda import FIRST_USE, CudaEngine, Run
+from ..._engines import cuda as cuda_engine
+from ..._engines.base import Engine
 from ..._engines.points import Points
 from ..._engines.tasks import Task
-from ..bridge import Loan, Trials, borrowed_cupy
+from .. import notice
+from ..base import NO_DERIVATIVE
+from ..bridge import Loan, borrowed_cupy
 from ..cupy import CupyLibrary
+from ..trials import Trials
+from .derivatives import differentiated
 
 _NAMES = "float32", "float64", "int64", "bool"
 _TO_NUMPY = {getattr(torch, name): np.dtype(name) for name in _NAMES}
 _FROM_NUMPY = {dtype: own for own, dtype in _TO_NUMPY.items()}
 _TRIALS = Trials()
+_ONLY_PLAIN = "the CUDA kernels take only plain tensors, and no subclass"
 
 
 def is_cuda(device: torch.device) -> bool:
@@ -62,7 +68,9 @@ def lent(tensors: Sequence[Array]) -> Iterator[tuple[CupyLibrary, list[Array]]]:
     """CuPy's adapter and its views of the tensors, on a device that has an engine."""
     library, device = borrowed_cupy(), tensors[0].device
     assert not isinstance(library, str)
-    with _working(device, loan := Loan(library, device.index or 0)):
+    loan = Loan(library, device.index or 0)
+    # Inside a transform of torch.func, even a view of a constant would be a wrapper with no memory.
+    with torch._C._DisableFuncTorch(), _working(device, loan):
         yield library, [_view(loan, x) for x in tensors]
 
 
@@ -72,47 +80,58 @@ def call(function: Callable[..., Sequence[Array]], tensors: Sequence[Array]) -> 
         return tuple(map(_tensor, function(library, *views)))
 
 
-def run(engine: CudaEngine, task: Task, points: Points) -> Arrays:
+def run(engine: cuda_engine.CudaEngine, task: Task, points: Points) -> Arrays:
     def compute(library: CupyLibrary, *views: Array) -> Arrays:
         return library.run_on(engine, task, points.with_arrays(views))
 
     return call(compute, points.arrays())
 
 
-def _trial(device: torch.device, engine: CudaEngine) -> Run:
-    def on_host(task: Task, points: Points) -> Arrays:
+def _trial_route(device: torch.device, engine: cuda_engine.CudaEngine) -> cuda_engine.Route | None:
+    def route(task: Task, points: Points) -> Arrays:
         results = run(engine, task, points.converted(lambda x: torch.from_numpy(x).to(device)))
         return tuple(x.numpy(force=True) for x in results)
 
-    return on_host
+    return None if is_capturing(device) else route
 
 
-def _obstacle(tensors: Sequence[Array]) -> str | None:
+def _are_plain(tensors: Sequence[Array]) -> bool:
+    return {*map(type, tensors)} <= {torch.Tensor, torch.nn.Parameter}
+
+
+def is_ready(tensors: Sequence[Array]) -> bool:
+    """Return whether the tensors can be lent, on a device where an earlier call has done so."""
+    device = tensors[0].device
+    return is_cuda(device) and _are_plain(tensors) and _TRIALS.any_passed(device.index or 0)
+
+
+def engine_for(task: Task, tensors: Sequence[Array], required: bool) -> Engine | str:
+    """Return the engine for the first tensor's device and dtype, or the reason why there is none.
+
+    If the call has kernels that cannot be used, and they are not `required`, a warning says so.
+    """
     device = tensors[0].device
     if not is_cuda(device):
         kind = "ROCm" if device.type == "cuda" else device
         return f"there is no fused kernel for PyTorch tensors on {kind}"
-    if torch.compiler.is_compiling() or {*map(type, tensors)} - {torch.Tensor, torch.nn.Parameter}:
-        return "the CUDA kernels take only plain tensors"
-    return None
-
-
-def is_ready(tensors: Sequence[Array]) -> bool:
-    """Whether an earlier call has found an engine on their device."""
-    found = (_TRIALS.known(tensors[0].device.index or 0, dtype) for dtype in _FROM_NUMPY)
-    return not _obstacle(tensors) and any(isinstance(x, CudaEngine) for x in found)
-
-
-def engine_for(tensors: Sequence[Array]) -> CudaEngine | str:
-    """For the device and the dtype of the first, or the reason why there is none."""
-    if obstacle := _obstacle(tensors):
+    if torch.compiler.is_compiling():
+        return _ONLY_PLAIN
+    if any(map(differentiated, tensors)):
+        return NO_DERIVATIVE
+    if obstacle := cuda_engine.obstacle(task):
         return obstacle
+    found = _tried_engine(task, tensors) if _are_plain(tensors) else _ONLY_PLAIN
+    if isinstance(found, str) and not required:
+        notice.no_cuda_kernels(found)
+    return found
+
+
+def _tried_engine(task: Task, tensors: Sequence[Array]) -> Engine | str:
+    if isinstance(library := borrowed_cupy(), str):
+        return library
     device = tensors[0].device
-    key = device.index or 0, _TO_NUMPY[tensors[0].dtype]
-    if found := _TRIALS.known(*key):
-        return found
-    if is_capturing(device):
-        return FIRST_USE
-    return _TRIALS.engine(
-        *key, functools.partial(_working, device), functools.partial(_trial, device)
-    )
+    dtype = _TO_NUMPY[tensors[0].dtype]
+    engine = library.cuda_engine(dtype)
+    kernels = cuda_engine.kernels_for(task)
+    make_route = functools.partial(_trial_route, device, engine)
+    return _TRIALS.fault(library.cupy, device.index or 0, dtype, kernels, make_route) or engine

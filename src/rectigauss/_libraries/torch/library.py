@@ -17,9 +17,8 @@ from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import PerPoint, Points
 from ..._engines.portable import PortableEngine
-from ..._engines.tasks import ForwardPass, Task
+from ..._engines.tasks import Check, ForwardPass, Task
 from ..base import (
-    MOST_FILLED,
     NO_DERIVATIVE,
     Library,
     block_size,
@@ -52,6 +51,10 @@ def _has_float64(device: torch.device | None) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+def _is_eager_on_cuda(device: torch.device) -> bool:
+    return cuda.is_cuda(device) and not torch.compiler.is_compiling()
 
 
 def _autocasts(device_type: str) -> bool:
@@ -120,12 +123,20 @@ class TorchLibrary(Library):
         return total
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        is_upload = x.device.type == "cpu" and x.device != device
+        if is_upload and _is_eager_on_cuda(device) and cuda.is_capturing(device):
+            if differentiated(x):
+                raise RuntimeError(
+                    "a tensor that requires a gradient is on the host, and a CUDA graph cannot "
+                    "hold its upload. Move it to the device before the capture"
+                )
+            return self.from_numpy(self.to_numpy(x), dtype, device)
         return x.to(device=device, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        x, on_cuda = np.array(x, np.float64), not self.adaptive and cuda.is_cuda(device)
-        eager = on_cuda and not torch.compiler.is_compiling()
-        if eager and x.size <= MOST_FILLED and cuda.is_capturing(device):
+        x = np.array(x, np.float64)
+        eager = not self.adaptive and _is_eager_on_cuda(device)
+        if eager and cuda.is_capturing(device):
             return filled(torch.empty(x.shape, dtype=dtype, device=device), x, torch.Tensor.fill_)
         # CUDA has taken its own copy of memory that is not pinned when this returns.
         return torch.from_numpy(x).to(dtype).contiguous().to(device, non_blocking=eager)
@@ -172,8 +183,8 @@ class TorchLibrary(Library):
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return self.adaptive and not any(map(differentiated, arrays))
 
-    def fused_engine(self, points: Points, required: bool) -> Engine | str:
-        return cpu_engine() if self.adaptive else cuda.engine_for(points.arrays())
+    def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
+        return cpu_engine() if self.adaptive else cuda.engine_for(task, points.arrays(), required)
 
     # The checks on CUDA are CuPy's, which take fewer launches than PyTorch's operations.
 
@@ -182,7 +193,9 @@ class TorchLibrary(Library):
 
     def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
         if self._can_lend(rows := list(forms.values())):
-            engine = self.engine(Points(tuple(map(PerPoint, rows))), kernel)
+            with torch.no_grad():  # A check has no derivative that could keep it from the kernel.
+                points = Points(tuple(map(PerPoint, rows)))
+                engine = self.engine(Check(next(iter(forms))), points, kernel)
             if isinstance(engine, cuda_engine.CudaEngine):
                 return list(
                     cuda.call(lambda _, *x: engine.judge(dict(zip(forms, x, strict=True))), rows)
@@ -218,16 +231,11 @@ class TorchLibrary(Library):
         return core(points)
 
     def run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
-        engine = self.engine(points, kernel)
+        engine = self.engine(task, points, kernel)
         if isinstance(engine, CpuEngine) and any(map(differentiated, points.arrays())):
             return self._run_differentiated(engine, task, points, kernel)
         if isinstance(engine, cuda_engine.CudaEngine):
-            derivative = any(map(differentiated, points.arrays()))
-            if not (obstacle := NO_DERIVATIVE if derivative else cuda_engine.obstacle(task)):
-                return cuda.run(engine, task, points)
-            if kernel == "fused":
-                raise no_fused_kernel(obstacle)
-            engine = PortableEngine(self)
+            return cuda.run(engine, task, points)
         return self.run_on(engine, task, points)
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
