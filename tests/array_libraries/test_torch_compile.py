@@ -80,7 +80,9 @@ def test_rocm_is_not_cuda(torch, monkeypatch):
     cuda, device = need("rectigauss._libraries.torch.cuda"), torch.device("cuda")
     assert cuda.is_cuda(device)
     monkeypatch.setattr(torch.version, "hip", "7.0")
-    assert cuda.engine_for([types.SimpleNamespace(device=device)]).endswith("tensors on ROCm")
+    assert cuda.engine_for(None, [types.SimpleNamespace(device=device)], required=False).endswith(
+        "tensors on ROCm"
+    )
 
 
 @pytest.mark.slow

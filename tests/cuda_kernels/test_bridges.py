@@ -424,7 +424,7 @@ def test_shard_map(jax, rng):
     )
     function = functools.partial(rg.propagate, model, std=0.5, kernel="fused")
     mapped = jax.module.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows)
-    assert_close(jax, jax.compiled(mapped)(mean), function(mean))
+    assert_close(jax, jax.compiled(mapped)(mean), rg.propagate(model, mean, std=0.5))
 
 
 def test_a_program_on_the_second_device(device, cupy, jax, rng):
@@ -455,7 +455,7 @@ def test_the_first_use_touches_only_the_device_of_the_call(place, second_of_two,
     model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
     function = functools.partial(rg.propagate, model, std=0.5, kernel="fused")
     found = (place.compiled(function) if compiled else function)(place.put(mean))
-    assert_close(place, found, function(mean))
+    assert_close(place, found, rg.propagate(model, mean, std=0.5))
     assert place.bridge._TRIALS.any_passed(1)
     assert not place.bridge._TRIALS.any_passed(0)
     assert {event.device for event in second_of_two if event.kind != "copy"} == {1}

@@ -92,9 +92,7 @@ def test_no_kernel_runs_without_its_trial(cupy, tried, compiled, activation):
 
 
 @pytest.mark.parametrize("kernel", module.KERNELS)
-def test_each_trial_launches_its_kernel_alone_and_sees_a_small_error(
-    fresh, compiled, dtype, kernel
-):
+def test_each_trial_has_one_kernel_and_sees_a_small_error(fresh, compiled, dtype, kernel):
     route = fresh.trial_route(0)
 
     def spoiled(task, points):

@@ -58,7 +58,9 @@ def _is_eager_on_cuda(device: torch.device) -> bool:
 
 
 def _autocasts(device_type: str) -> bool:
-    return torch.amp.is_autocast_available(device_type) and torch.is_autocast_enabled(device_type)
+    # PyTorch 2.11 cannot trace the question whether a device has autocast, so we seldom ask it.
+    available = device_type in ("cpu", "cuda") or torch.amp.is_autocast_available(device_type)
+    return available and torch.is_autocast_enabled(device_type)
 
 
 def _refuse_autocast(device_type: str, gradient: Array) -> None:
