@@ -4,16 +4,8 @@ project(rectigauss LANGUAGES NONE)
 option(RECTIGAUSS_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
 
 # If anything here fails, pyproject.toml has the package built again without the CPU kernels.
-if(CMAKE_HOST_WIN32 AND NOT CMAKE_CXX_COMPILER AND NOT DEFINED ENV{CXX})
-  # Microsoft's own compiler lacks the vector extensions. clang-cl needs its headers, though.
-  file(GLOB studios "$ENV{ProgramFiles}/Microsoft Visual Studio/*/*/VC"
-       "$ENV{SystemDrive}/Program Files (x86)/Microsoft Visual Studio/*/*/VC")
-  if(studios OR DEFINED ENV{INCLUDE})
-    list(TRANSFORM studios APPEND /Tools/Llvm/x64/bin)
-    find_program(compiler clang-cl PATHS ${studios} "$ENV{ProgramFiles}/LLVM/bin")
-  endif()
-  find_program(compiler NAMES g++ clang++ REQUIRED)
-  set(CMAKE_CXX_COMPILER "${compiler}")
+if(CMAKE_HOST_WIN32)
+  include(windows.cmake)
 endif()
 enable_language(CXX)
 if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang" OR CMAKE_CXX_COMPILER_VERSION VERSION_LESS 10)

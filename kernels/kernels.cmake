@@ -15,7 +15,11 @@ target_link_libraries(kernels INTERFACE Threads::Threads)
 if(MINGW)  # whose own DLLs Python would not find
   target_link_options(kernels INTERFACE -static)
 endif()
-if(NOT MSVC)
+if(MSVC)
+  # From Visual Studio 17.10 a mutex, which std::async uses, is laid out in a way that an older
+  # msvcp140.dll crashes on. Another package may have loaded such a DLL into the same Python.
+  add_compile_definitions(_DISABLE_CONSTEXPR_MUTEX_CONSTRUCTOR)
+else()
   set_source_files_properties(${cpu}/sampler/quantiles.cpp PROPERTIES COMPILE_OPTIONS -O2)
 endif()
 

@@ -92,9 +92,17 @@ def test_mingw(tmp_path, under_wine):
     )
 
 
-def test_clang_cl(tmp_path, under_wine):
-    """For Microsoft's ABI. native/msvc says what stands in for Microsoft's own library."""
-    (compiler := tmp_path / "clang-cl").symlink_to(tool("clang"))
+def test_clang_cl(tmp_path, under_wine, monkeypatch):
+    """For Microsoft's ABI. native/msvc says what stands in for Microsoft's own library.
+
+    The tools lie where Visual Studio has them, and the build must find them there. It has no mt.
+    """
+    folder = tmp_path / "Microsoft Visual Studio/2022/BuildTools/VC/Tools/Llvm/x64/bin"
+    folder.mkdir(parents=True)
+    for name in ("clang-cl", "lld-link", "llvm-lib", "llvm-rc"):
+        (folder / name).symlink_to(tool(name.removesuffix("-cl")))
+    monkeypatch.setenv("ProgramFiles", str(tmp_path))
+    monkeypatch.delenv("CXX", raising=False)
     own, system = (
         Path(output(tool(MINGW), f"-print-file-name={name}").strip()).resolve().parent
         for name in ("libstdc++.a", "libucrtbase.a")
@@ -106,7 +114,10 @@ def test_clang_cl(tmp_path, under_wine):
     )
     # CMake must see _MSC_VER to know the compiler, so the flags come later, from a file.
     flags = " ".join([*flags.split(), *(f"/imsvc{x}" for x in (NATIVE / "msvc", *headers))])
-    (later := tmp_path / "flags.cmake").write_text(f'set(CMAKE_CXX_FLAGS "{flags}")')
+    (later := tmp_path / "flags.cmake").write_text(
+        f'set(CMAKE_CXX_FLAGS "{flags}")\n'
+        "add_link_options(/nodefaultlib /alternatename:__chkstk=___chkstk_ms)"
+    )
     # MinGW's import library leaves out the functions that it has its own versions of.
     (more := tmp_path / "more.def").write_text(
         "LIBRARY ucrtbase.dll\nEXPORTS ceil exp ldexp pow sqrt"
@@ -116,14 +127,16 @@ def test_clang_cl(tmp_path, under_wine):
     build(
         tmp_path,
         CMAKE_SYSTEM_NAME="Windows",
-        CMAKE_CXX_COMPILER=compiler,
-        CMAKE_LINKER=tool("lld-link"),
-        CMAKE_AR=tool("llvm-lib"),
-        CMAKE_RC_COMPILER=tool("llvm-rc"),
+        CMAKE_FIND_USE_SYSTEM_ENVIRONMENT_PATH="OFF",
+        CMAKE_FIND_USE_CMAKE_SYSTEM_PATH="OFF",
+        CMAKE_MAKE_PROGRAM=tool("make"),
+        CMAKE_MT="absent",
         CMAKE_TRY_COMPILE_TARGET_TYPE="STATIC_LIBRARY",
-        CMAKE_PROJECT_INCLUDE=later,
-        CMAKE_EXE_LINKER_FLAGS="/nodefaultlib /manifest:no /alternatename:__chkstk=___chkstk_ms",
+        MORE_SETTINGS=later,
         CMAKE_CXX_STANDARD_LIBRARIES=" ".join(map(str, libraries)),
         MORE_SOURCES=NATIVE / "msvc/runtime.cpp",
     )
+    cache = (tmp_path / "CMakeCache.txt").read_text()
+    for variable in ("CMAKE_RC_COMPILER", "CMAKE_LINKER", "CMAKE_AR"):
+        assert re.search(f"^{variable}:[A-Z]+={re.escape(str(folder))}", cache, re.M)
     under_wine()
