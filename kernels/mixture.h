@@ -182,9 +182,17 @@ RG_FN V unit_reach(V rest, int most) {
 // How many terms serve |rho| = size. By Cauchy and Schwarz, what is left after the term in rho^n is
 // at most |rho|^(n + 1) times the root of the product of the two units' remainders, which `left`
 // and `right` give for each chunk.
+//
+// Two saturated units are far smaller than the allowed error, yet they may be all that an output
+// has. So in double the series also goes on until it has six digits of its own size. In float,
+// rounding.h has such a point computed again in double.
 template <class T, class Left, class Right>
 RG_FN int pair_terms(T size, int most, Left left, Right right) {
-  constexpr T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
+  T allowed = Tables<T>::smooth_error * Tables<T>::smooth_error;
+  if (sizeof(T) == 8) {
+    const T relative = T(1e-12) * left(0) * right(0);
+    allowed = relative < allowed ? relative : allowed;
+  }
   static_assert(kChunkTerms == 4);
   const T fourth = (size * size) * (size * size), step = fourth * fourth;
   int chunks = 0;
