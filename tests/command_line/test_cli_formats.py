@@ -62,7 +62,8 @@ def test_parquet_of_each_type(read):
     ]:
         assert message in read(N, content, fails=True)
     content = parquet(arrow.table({x: [1] for x in units}, schema))
-    assert "(u_T) is in mK" in read(N, content, "", fails=True)
+    assert read(N, content, "") == [[1, 1]]
+    assert "(u_T) is in mK" in read.err
 
 
 def test_parquet_out_holds_what_csv_does(read, rng, monkeypatch):

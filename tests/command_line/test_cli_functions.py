@@ -101,3 +101,17 @@ def test_a_model_that_is_refused_points_here(run, write):
     status, _, err = run(str(write("y = Exp(x)")))
     assert status == 1
     assert "give file.py:f as MODEL, with this in file.py: f = lambda x, s=onnxruntime" in err
+
+
+def test_a_comma_that_may_be_a_decimal_mark_or_a_delimiter(run, capsys):
+    Path("line.csv").write_text("1,2\n")
+    command = ["propagate", "code/own.py:log", "line.csv", "--std", "0"]
+    for options, values in [([], [1.2]), (["--delimiter", ","], [1, 2])]:
+        assert _cli.main([*command, *options]) == 0
+        out, err = capsys.readouterr()
+        cells = zip(*(line.split(",") for line in out.splitlines()), strict=True)
+        means = [float(value) for name, value in cells if name.endswith("_mean")]
+        assert_allclose(means, np.log(values))
+        assert ("read as decimal marks; if they part cells, pass --delimiter ," in err) == (
+            not options
+        )

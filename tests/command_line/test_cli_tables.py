@@ -36,7 +36,8 @@ READ = [
     (N, "#Fields: p,T\n2.5,1.5\n", ONE, "the prefix '#Fields:' of row 1"),
     (N, "#L p T\n2.5 1.5\n", ONE, "the prefix '#L' of row 1"),
     (N, "T, p\n1.5\t2.5\n", ONE, "the header is split at ','"),
-    (N, '"T" "p"\n"1" 1.5 2.5\n', ONE, ""),
+    (N, '"T" "p"\n"1" 1.5 2.5\n', ONE, "column 1 is taken for row labels"),
+    (U, "a,b\nx,1.5,2.5\n", ONE, "column 1 is taken for row labels"),
     (N, "p|T\n2.5|1.5\n", ONE, ""),
     (N, "id,T,p\na,1,2\n# b,5,6\n", TWO[:1], "row 3 skipped as a comment"),
     (N, "id,T,p\n#7,1,2\n#8,3,4\n", TWO, "rows 2, 3 read as data"),
@@ -81,6 +82,7 @@ def test_what_is_found_from_the_file(read, model, content, points, note):
         (U, CAMPBELL, "--columns T,p", ONE, "units"),
         (N, 'a,"b,c"\n2.5,1.5\n', '--columns "b,c",a', ONE, ""),
         (N, "T,p\n0,1.5,2.5\n", "--header 0 --skip 1 --columns 2,3", ONE, "columns 2, 3"),
+        (N, "T;p\n1,5;2,5\n", "--missing=-9,99", ONE, "--missing -9,99 separate the codes"),
         (N, "p:T\n2.5:1.5\n", "--delimiter :", ONE, ""),
         (N, "id,T,p\nBEGIN\na,1.5,2.5\n", "--missing nan", ONE, "row 2 skipped as units"),
         (U, "a 1\t1.5\t2.5\n", "--delimiter tab --keep 1", ONE, "columns 2, 3"),
@@ -137,7 +139,11 @@ def test_an_error_advises_an_option_that_helps(read, model, content, options, me
         ("T,p\n1,2\n", "--std 0 --header 9", "row 9 is empty"),
         ("T,p\n1,2\n", "--std 0 --sheet a", "no .xlsx workbook"),
         ("T (K),T (°C),p\n1,2,3\n", "--std 0", "columns 1 and 2 of the header are both 'T'"),
-        ("T;p\n1,5;-9,99\n", "--std 0 --missing=-9,99", "--missing -9,99 is ambiguous"),
+        ("date,T,p\n2024-01-01,20.5,101.3,0\n", "--std 0", "if the last column has no name"),
+        ("T,p\n1,2\n", "--std 0.1,dp", "'dp' is neither a number, nor a percentage, nor a column"),
+        ("T,p,dp\n1,2,3\n", "--std dp", "--std has 1 values; expected 2"),
+        ("T,p\n1,2\n", "--std 0.1,T", "no input as its column"),
+        ("T,p,T_err,p_err,T_sd,p_sd\n1,2,3,4,5,6\n", "", "has NAME_err and NAME_sd columns"),
         (b"CDF\1\0\0\0\0", "--std 0", "it is netCDF; with xarray"),
         (b"\x89HDF\r\n\x1a\n", "--std 0", "netCDF-4 or other HDF5; with xarray"),
         (b"\xd0\xcf\x11\xe0\xa1", "--std 0", "an .xls workbook"),
@@ -159,6 +165,10 @@ def test_what_is_refused(read, content, options, message):
         "T,p\n0.0100(10)D2,0.2e1 ± 2e-1\n",
         "T,u_T,p,u_p\n1,0.1,2,0.2\n",
         "u(p),u(T),T,p\n0.2,0.1,1,2\n",
+        "T,T_err,p,p_err\n1,0.1,2,0.2\n",
+        "T,errT,p,errp\n1,0.1,2,0.2\n",
+        "T,p,sep,seT\n1,2,0.2,0.1\n",
+        "T,T SD,p,p SD\n1,0.1,2,0.2\n",
     ],
 )
 def test_uncertainties_in_the_table(read, model, content):
@@ -174,15 +184,26 @@ def test_uncertainties_in_the_table(read, model, content):
         ("T,p,u_T,u_p\n[K],-,[K],[%]\n1,2,3,4\n", "column 4 (u_p) is in [%]"),
         ("T,p,u_T,u_p\nkelvin,,millikelvin,\n1,2,3,4\n", "is in millikelvin"),
         ("# T p u_T u_p\n# K MPa K mPa\n1 2 3 4\n", "is in mPa"),
+    ],
+)
+@pytest.mark.parametrize("model", [N, U])
+def test_a_row_of_units_that_differ_gets_a_note(read, model, content, message):
+    assert read(model, content, "--header 1" * (model == U)) == [[1, 2]]
+    assert message in read.err
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
         ("T (K),p (Pa),T_std (mK),p_std (Pa)\n1,2,3,4\n", "is in mK"),
         ("T,p,u(T) [%],u(p)\n1,2,3,4\n", "is in %, and column 1 (T) has no unit"),
     ],
 )
 @pytest.mark.parametrize("model", [N, U])
 def test_uncertainties_in_another_unit(read, model, content, message):
-    options = "--header 1" * (model == U and content.count("\n") > 2)
-    assert message in read(model, content, options, fails=True)
-    assert "--skip" not in read(model, content, "", fails=True)
+    error = read(model, content, "", fails=True)
+    assert message in error
+    assert "--skip" not in error
 
 
 @pytest.mark.parametrize(
@@ -199,6 +220,38 @@ def test_uncertainties_in_the_same_unit(read, content):
     assert (read(N, content, ""), read.std) == ([[1, 2]], [[3, 4]])
 
 
+@pytest.mark.parametrize(
+    ("model", "content", "std"),
+    [
+        (N, "T,noise,p,drift\n1,0.1,2,0.2\n", "noise,drift"),
+        (U, "T,noise,p,drift\n1,0.1,2,0.2\n", "noise,drift"),
+        (U, "1,0.1,2,0.2\n", "column2,column4"),
+        (N, "p,T,noise\n2,1,0.1\n", "noise,0.2"),
+        (N, "p,T,T_std\n2,1,0.1\n", "T_std,10%"),
+        (N, "p,T,T_std\n2,1,9\n", "0.1,0.2"),
+    ],
+)
+def test_any_column_as_a_standard_deviation(read, model, content, std):
+    assert read(model, content, f"--std {std}") == [[1, 2]]
+    assert_allclose(read.std, [[0.1, 0.2]], rtol=1e-15)
+
+
+def test_the_advice_for_one_exact_input_works(read):
+    content = "T,T_std,p\n20.5,0.1,101.3\n21,0.3,101.2\n"
+    advice = read(N, content, "", fails=True).partition("is exact, pass ")[2]
+    assert read(N, content, shlex.split(advice)) == [[20.5, 101.3], [21, 101.2]]
+    assert_allclose(read.std, [[0.1, 0], [0.3, 0]], rtol=1e-15)
+
+
+def test_rows_of_words_among_the_data(read):
+    content = "T\tp\n1\t2\n2) Second step\n3\t4\nn/a\tn/a\n3) Third\tstep\n5\t6\n"
+    found = read(N, content, "--std 0 --skip-text --missing nan")
+    assert_array_equal(found, [*TWO, [np.nan] * 2, [5, 6]])
+    assert "rows 3, 6 skipped as text" in read.err
+    for content in ("T,p\n1,2\np,T\n4,3\n", "T,p\n1,2\n3,x\n5,6\n"):
+        assert "row 3" in read(N, content, "--std 0 --skip-text", fails=True)
+
+
 PREAMBLE = "Run 12 of sample 7\n3 0 0 1\n3 (F8.3,2E12.4)\n1 2 0.1\n3 4 0.1\n"
 
 
@@ -209,6 +262,7 @@ PREAMBLE = "Run 12 of sample 7\n3 0 0 1\n3 (F8.3,2E12.4)\n1 2 0.1\n3 4 0.1\n"
         (N, "T,p\n1,2\n3,4\nT: in degC\n", "--missing nan", "--last 3"),
         (N, "T p s\n1 2 0.1\n3 4 0.1\n5\n", "", "--last 3"),
         (N, "id,T,p\na,1,2\nb,3,4\nStatistics\nmin,1,2\nmax,3,4\n", "", "--last 3"),
+        (N, "T\tp\n1\t2\n2) Second step\n3\t4\n", "", "--skip-text"),
         (U, PREAMBLE, "--columns 1,2", "--header 0 --skip 3"),
         (U, PREAMBLE + "END OF RUN 12 OK\n", "--columns 1,2", "--header 0 --skip 3 --last 5"),
         (N, '"Export 1.1"\n"  p    flag    T"\n2,0,1\n4,0,3\n', "", "--header 2"),

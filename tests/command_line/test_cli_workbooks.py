@@ -86,8 +86,9 @@ def test_an_uncertainty_that_is_shown_as_a_percentage(read):
         rows = [["T", "p", "u_T", "u_p"], [1, 2, 0.5, 0.02]]
         return book(rows, change=lambda sheet: setattr(sheet["D2"], "number_format", style))
 
-    assert "column 4 (u_p) is in %" in read(N, content("0.0%"), "", fails=True)
-    assert read(N, content("0.00"), "") == [[1, 2]]
+    for style, noted in [("0.0%", True), ("0.00", False)]:
+        assert read(N, content(style), "") == [[1, 2]]
+        assert ("column 4 (u_p) is in %" in read.err) == noted
 
 
 def test_the_table_on_another_sheet(read):
@@ -103,6 +104,18 @@ def test_the_table_on_another_sheet(read):
         assert "of the sheets Sheet, Empty, Run 1, 'Sheet' is read" in error
         assert error.endswith('pass --sheet "Run 1"\n')
         assert read(N, content, ["--std", "0", "--sheet", "Run 1"]) == TWO
+
+
+@pytest.mark.parametrize("model", [N, U])
+@pytest.mark.parametrize("top", [[], [["T", "p"]]])
+@pytest.mark.parametrize("gap", [[5, None], ["n/a", 6], [5, "see notes"]])
+def test_a_gap_never_leads_to_another_sheet(read, model, top, gap):
+    def add(sheet):
+        other = sheet.parent.create_sheet("Calibration")
+        for row in [*top, [7, 8], [9, 10]]:
+            other.append(row)
+
+    assert "--sheet" not in read(model, book([*top, [1, 2], gap, [3, 4]], change=add), fails=True)
 
 
 def test_what_pandas_writes(read):

@@ -29,6 +29,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> None:
     add("--header", metavar="N", type=_count, help="the row of the header, from 1; 0 for none")
     add("--skip", metavar="N", type=_count, help="the rows to pass over at the top")
     add("--last", metavar="N", type=_count, help="the last row of data, above a footer")
+    add("--skip-text", action="store_true", help="pass over rows of words among the data")
     add("--delimiter", metavar="CHAR", type=_delimiter, help="one character, tab or space")
     add(
         "--columns",
@@ -78,7 +79,11 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         help="text, .xlsx, .npy or Parquet, perhaps in a .gz, a row a point; - for stdin",
     )
-    add("--std", help="one number, one for each input in the model's order (0.1,0.2), or 2%%")
+    add(
+        "--std",
+        help="one number or 2%%, or for each input in the model's order a number, a percentage or "
+        "a column: 0.1,2%%,p_err",
+    )
     add("--corr", metavar="FILE", type=Path, help="the correlation matrix of the inputs")
     add("--cov", metavar="FILE", type=Path, help="the covariance matrix of the inputs")
     add(

@@ -2,16 +2,21 @@
 
 import csv
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from .._arguments.names import Index, few, without_unit
-from .._tables.table import Table
+from .._tables.table import Table, WrongValues
+
+_PATTERNS = "{}_std", "u_{}", "u({})"  # of the name of a column of standard deviations
+# These are taken only where nothing else gives the uncertainty.
+_WORDS = "err", "error", "sd", "se", "stdev", "sigma", "unc"
+_FORMS = "{{}}_{}", "{{}} {}", "{{}}{}", "{}_{{}}", "{}{{}}"
 
 
 class Columns(NamedTuple):
     inputs: list[int]
-    spreads: list[int]  # the column of each input's standard deviation, or none at all
+    spreads: dict[int, int]  # the column of an input's standard deviation, by the input's place
     kept: dict[str, int]  # by their names in the output
     source: str  # what the spreads are, in words
     notes: list[str]
@@ -122,6 +127,42 @@ def _spread_columns(names: Names, pattern: str, bare: bool) -> dict[int, int]:
     return found
 
 
+def _named_in_std(table: Table, names: Names, name: str) -> int:
+    """Find a column by its name, or as column3 by its number."""
+    number = re.fullmatch(r"column([1-9]\d*)", name)
+    if number and not names.find(name) and int(number[1]) <= table.width:
+        return int(number[1]) - 1
+    if (column := names.column(name)) is None:
+        raise WrongValues(f"--std: {name!r} is neither a number, nor a percentage, nor a column")
+    return column
+
+
+def _by_other_names(table: Table, names: Names) -> dict[str, dict[int, int]]:
+    """Find columns such as T_err or errT, by the pattern of their names."""
+    text = " ".join(table.header or ()).casefold()
+    patterns = (form.format(word) for word in _WORDS if word in text for form in _FORMS)
+    found: dict[str, dict[int, int]] = {}
+    for pattern in patterns:
+        # Two patterns may find the same columns, since a space matches an underscore.
+        if (columns := _spread_columns(names, pattern, bare=True)) not in ({}, *found.values()):
+            found[pattern] = columns
+    return found
+
+
+def _spreads_of(
+    table: Table, names: Names, inputs: list[int], pattern: str, found: dict[int, int]
+) -> dict[int, int]:
+    """Return the column of each input's standard deviation, or say which input has none."""
+    if lacking := [without_unit(names.labels[n])[0] for n in inputs if n not in found]:
+        items = ",".join(names.labels[found[n]] if n in found else "0" for n in inputs)
+        advice = f'; if such an input is exact, pass --std "{items}"'
+        other = names.require(list(map(pattern.format, lacking)), advice)[0]
+        raise ValueError(
+            f"column {table.column(other)} may be an expanded uncertainty, unlike the rest"
+        )
+    return {place: found[n] for place, n in enumerate(inputs)}
+
+
 def choose(
     table: Table,
     m: int | None,
@@ -129,23 +170,27 @@ def choose(
     stated: Sequence[str],
     keep: Sequence[str],
     has_uncertainty: bool,
+    in_std: Mapping[int, str],
 ) -> Columns:
     """m is None for a function, which takes as many inputs as there are.
 
-    `has_uncertainty` says that an option gives it. Then u_x may well be a velocity.
+    `has_uncertainty` says that an option gives it. Then u_x may well be a velocity. `in_std` holds
+    the columns that --std names, by the places of their inputs.
     """
     names, notes = Names(table.header), []
     kept = _kept(table, names, keep)
-    found = {x: _spread_columns(names, x, not has_uncertainty) for x in ("{}_std", "u_{}", "u({})")}
+    named = {place: _named_in_std(table, names, name) for place, name in in_std.items()}
+    found = {x: _spread_columns(names, x, not has_uncertainty) for x in _PATTERNS}
     patterns = ["{}_std"] if has_uncertainty else list(found)
+    others = {} if has_uncertainty else _by_other_names(table, names)
     if stated:
         inputs = _stated(table, names, stated, m)
     elif table.header and model_names:
         advice = "; to take other columns, pass --columns"
         inputs = names.require(model_names, advice)
     else:
-        taken = next((found[pattern] for pattern in patterns if found[pattern]), {})
-        inputs = _by_position(table, m, set(taken.values()), kept)
+        taken = next(filter(None, [*map(found.get, patterns), *others.values()]), {})
+        inputs = _by_position(table, m, {*taken.values(), *named.values()}, kept)
     if any(map(numbers_in, stated)) or not (stated or (table.header and model_names)):
         unused = model_names and not stated
         notes.append(
@@ -154,20 +199,28 @@ def choose(
             + few(map(table.column, inputs))
         )
     used = set(inputs)
+    if named:
+        if max(named) >= len(inputs) or used & set(named.values()):
+            raise ValueError("--std needs one item for each input, and no input as its column")
+        pairs = (f"{table.column(k)} for {table.column(inputs[n])}" for n, k in named.items())
+        return Columns(inputs, named, kept, "--std", [*notes, f"--std takes column {few(pairs)}"])
     present = [x for x in found if any(n in used and k not in used for n, k in found[x].items())]
-    chosen = next((pattern for pattern in present if pattern in patterns), None)
+    # Columns for only some of the inputs yield to an option.
+    usable = [x for x in present if x in patterns and (not has_uncertainty or used <= {*found[x]})]
     notes += [
         f"the {pattern.format('NAME')} columns are not used; the uncertainty is given otherwise"
         for pattern in present
-        if pattern != chosen
+        if pattern not in usable[:1]
     ]
-    if chosen is None:
+    if not usable:
         paired = table.holds_uncertainties(inputs)
-        return Columns(inputs, inputs * paired, kept, "cells such as 1.0 ± 0.1", notes)
-    if lacking := [without_unit(names.labels[n])[0] for n in inputs if n not in found[chosen]]:
-        other = names.require(list(map(chosen.format, lacking)))[0]
-        raise ValueError(
-            f"column {table.column(other)} may be an expanded uncertainty, unlike the rest"
-        )
-    spreads = [found[chosen][n] for n in inputs]
-    return Columns(inputs, spreads, kept, f"{chosen.format('NAME')} columns", notes)
+        usable = [x for x in others if used <= {*others[x]} and not paired]
+        if not usable:
+            spreads = dict(enumerate(inputs * paired))
+            return Columns(inputs, spreads, kept, "cells such as 1.0 ± 0.1", notes)
+        shown = " and ".join(pattern.format("NAME") for pattern in usable)
+        if usable[1:]:
+            raise ValueError(f"it has {shown} columns; name the standard deviations with --std")
+        notes.append(f"the {shown} columns are taken as standard deviations")
+    spreads = _spreads_of(table, names, inputs, usable[0], (found | others)[usable[0]])
+    return Columns(inputs, spreads, kept, f"{usable[0].format('NAME')} columns", notes)

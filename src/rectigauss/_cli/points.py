@@ -12,6 +12,7 @@ from .._predictors import Predictor, input_names
 from . import columns
 from .columns import Columns
 from .messages import about
+from .uncertainty import columns_in_std
 
 _MOST_TRIALS = 24
 
@@ -19,6 +20,10 @@ _MOST_TRIALS = 24
 def _quoted(text: str) -> str:
     """In the one kind of quotes that cmd.exe has, as all other shells do."""
     return text if re.fullmatch(r"[\w:.-]+", text) else f'"{text}"'
+
+
+def _option(name: str, value: Any) -> str:
+    return f"--{name.replace('_', '-')}" + ("" if value is True else f" {_quoted(str(value))}")
 
 
 def missing_codes(texts: Sequence[str]) -> list[str]:
@@ -41,6 +46,7 @@ class Points:
             skip=arguments.skip,
             last=arguments.last,
             sheet=arguments.sheet,
+            skip_text=arguments.skip_text,
             missing=bool(arguments.missing),
             codes=missing_codes(arguments.missing),
             adjustable=True,
@@ -50,17 +56,38 @@ class Points:
         with self.advising():
             self.table = stack.enter_context(tables.opened(self._path, self._options))
             self.chosen = self._choose(self.table, stated)
+        # A function does not say how many inputs it takes, so 1,2 may be one number or two.
+        self._open_width = self._m is None and not (
+            stated or arguments.delimiter or arguments.decimal
+        )
+
+    def notes(self) -> list[str]:
+        """List what the user should know of the reading, once the whole table has been read."""
+        notes = self.table.notes + self.chosen.notes
+        if self._open_width and self.table.decimal_comma and not self.table.header:
+            notes.append(
+                "its commas are read as decimal marks; if they part cells, pass --delimiter ,"
+            )
+        return notes
 
     def _choose(self, table: tables.Table, stated: Sequence[str]) -> Columns:
         arguments = self._arguments
         by_option = arguments.std is not None or arguments.cov is not None
-        return columns.choose(table, self._m, self._known, stated, arguments.keep, by_option)
+        named = columns_in_std(arguments.std)
+        chosen = columns.choose(
+            table, self._m, self._known, stated, arguments.keep, by_option, named
+        )
+        for place, spread in chosen.spreads.items():
+            table.check_units(chosen.inputs[place], spread)
+        return chosen
 
     def _tried(self, changes: dict[str, Any], fault: int | None) -> str:
         """The options in words. Raises unless the whole table can be read with them."""
-        words = " ".join(f"--{name} {_quoted(str(x))}" for name, x in changes.items())
+        words = " ".join(_option(name, x) for name, x in changes.items())
         options = self._options._replace(**changes)
         with tables.opened(self._path, options) as table:
+            if "sheet" in changes and self._known and not table.header:
+                raise ValueError("nothing shows that this sheet holds the model's inputs")
             spare = table.width > options.least and not (table.header and self._known)
             try:
                 chosen = self._choose(table, self._stated)
@@ -70,7 +97,8 @@ class Points:
                 # Which they are is the user's to say. Labels tend to come first.
                 chosen = self._choose(table, [f"{table.width - options.least + 1}-{table.width}"])
                 words += ", and name the inputs with --columns"
-            if not sum(len(x.values) for x in table.blocks(chosen.inputs, [], chosen.spreads)):
+            blocks = table.blocks(chosen.inputs, [], [*chosen.spreads.values()])
+            if not sum(len(block.values) for block in blocks):
                 raise ValueError("it has no rows of numbers")
         return words
 
@@ -86,7 +114,7 @@ class Points:
                 return [*notes, f"and {other}"]
             except ValueError:
                 continue
-            leaves_out = changes.keys() & {"skip", "last"}
+            leaves_out = changes.keys() & {"skip", "last", "skip_text"}
             aim = "if the rows that this leaves out are no data" if leaves_out else "to read it"
             return [*notes, f"{aim}, pass {words}"]
         return notes

@@ -74,7 +74,9 @@ def _read_points(
     """Moves the table into `blocks`, and returns the number of its rows."""
     count = gaps = 0
     with _bar("reading", None) as advance:
-        for block in table.blocks(chosen.inputs, list(chosen.kept.values()), chosen.spreads):
+        for block in table.blocks(
+            chosen.inputs, list(chosen.kept.values()), [*chosen.spreads.values()]
+        ):
             # Whichever value is missing, no result of that row is known.
             block.values[incomplete := np.isnan(block.values).any(axis=1)] = np.nan
             blocks.append(block)
@@ -153,7 +155,7 @@ def run(arguments: argparse.Namespace) -> None:
                 raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
         if table.decimal_comma:
             check_beside_decimal_commas(arguments)
-        for message in table.notes + chosen.notes:
+        for message in points.notes():
             note(f"{arguments.points}: {message}")
         saturation.report()
         if method.reason:

@@ -10,7 +10,7 @@ from .._arguments.names import few, order_matters
 from .._arguments.percentages import ambiguous, amounts
 from .._core.ops import Array
 from . import matrix
-from .columns import Columns
+from .columns import Columns, listed
 from .messages import about, note
 
 
@@ -22,14 +22,25 @@ def _may_be_decimals(text: str) -> bool:
     )
 
 
+def columns_in_std(text: str | None) -> dict[int, str]:
+    """Return the names of the columns in --std, by the places of their inputs."""
+    items = enumerate(listed([text or ""]))
+    return {n: x for n, x in items if not re.fullmatch(r"([-+.;%\s\d]|(?<=[\d.])[eE])*", x)}
+
+
 def parse_std(text: str, m: int, decimal: str | None) -> Array:
-    """The absolute and the relative part of each input's standard deviation, (2, m)."""
+    """Return the absolute and the relative part of each input's standard deviation, (2, m).
+
+    Both are 0 for an input whose standard deviation is in a column.
+    """
+    if named := columns_in_std(text):
+        text = ";".join("0" if n in named else x for n, x in enumerate(listed([text])))
     if decimal == "," and _may_be_decimals(text):
         raise ambiguous("--std", text)
-    if len(items := amounts("--std", text)) not in (1, m):
+    if len(items := amounts("--std", text)) not in ((m,) if named else (1, m)):
         raise ValueError(
-            f"--std has {len(items)} values; expected 1, or {m} as the model has {m} inputs "
-            "(write decimals with a point)"
+            f"--std has {len(items)} values; expected {'' if named else '1, or '}{m} as the model "
+            f"has {m} inputs (write decimals with a point)"
         )
     return np.array(items).T * np.ones(m)
 
@@ -37,7 +48,7 @@ def parse_std(text: str, m: int, decimal: str | None) -> Array:
 def check_beside_decimal_commas(arguments: argparse.Namespace) -> None:
     """For the options with numbers, once the table has turned out to have decimal commas."""
     for codes in (x for x in arguments.missing if re.search(r"\d,\d", x)):
-        raise ambiguous("--missing", codes)
+        note(f"the table has decimal commas, but those of --missing {codes} separate the codes")
     if (text := arguments.std) is not None and _may_be_decimals(text):
         if text.strip().startswith("0,"):
             raise ambiguous("--std", text)
@@ -45,15 +56,12 @@ def check_beside_decimal_commas(arguments: argparse.Namespace) -> None:
 
 
 def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
-    sources = {
-        "--std": arguments.std is not None,
-        "--cov": arguments.cov,
-        columns.source: columns.spreads,
-    }
+    sources = {"--std": arguments.std is not None, "--cov": arguments.cov}
+    sources.setdefault(columns.source, bool(columns.spreads))
     given = [name for name, present in sources.items() if present]
     if not given:
         raise ValueError(
-            "no uncertainty was given: pass --std or --cov, "
+            "no uncertainty was given: pass --std, with numbers or the names of columns, or --cov, "
             f"or add NAME_std or u_NAME columns to {arguments.points} (U_NAME would be an "
             "expanded uncertainty, and is not taken)"
         )
@@ -79,6 +87,7 @@ class Uncertainty:
         """`known` are the model's names of its inputs, and `names` those over them in the table."""
         _check_sources(arguments, columns)
         self._std, self._m, self._matrix = std, len(columns.inputs), {}
+        self._places = list(columns.spreads)
         unlabelled = {} if std is None else {"--std": (std, 1)}
         if path := arguments.cov or arguments.corr:
             key = "cov" if arguments.cov else "corr"
@@ -103,10 +112,14 @@ class Uncertainty:
                 )
 
     def __call__(self, values: Array) -> dict[str, Array]:
+        points, spreads = values[:, : self._m], values[:, self._m :]
         if self._std is not None:
             absolute, relative = self._std
-            std = absolute + relative * np.abs(values) if relative.any() else absolute
+            if not (relative.any() or self._places):
+                return {"std": absolute, **self._matrix}
+            std = absolute + relative * np.abs(points)
+            std[:, self._places] = spreads
             return {"std": std, **self._matrix}
-        if values.shape[1] > self._m:
-            return {"std": values[:, self._m :], **self._matrix}
+        if self._places:
+            return {"std": spreads, **self._matrix}
         return self._matrix

@@ -7,8 +7,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import IO, Any, TypeAlias
 
+from .._arguments.names import Index
 from . import text
 from .options import Options
+from .remarks import is_summary
 from .sample import Sample, count_values
 
 Changes: TypeAlias = dict[str, Any]  # of `Options`
@@ -41,6 +43,19 @@ def _tops(sample: Sample, start: int, fault: int | None) -> Iterator[Changes]:
         yield dict(header=0, skip=start - 1)
 
 
+def holds_points(file: IO[bytes], options: Options) -> bool:
+    """Return whether a table has the name of an input, or enough numbers under no other names."""
+    with contextlib.closing(text.lines(file, text.encoding_of(file), options.last)) as lines:
+        sample = Sample(lines, options._replace(header=None, skip=None))
+    rows = [sample.split(n, sample.delimiter) for n in sample.lines]
+    if any(Index(cells, in_header=True).has_any(options.names) for cells in rows[:_HEADERS]):
+        return True
+    full = [n for n, cells in enumerate(rows) if count_values(cells) >= options.least]
+    if full and full[0] and options.names:
+        return len(text.trimmed(rows[full[0] - 1])) < options.least  # That would be a header.
+    return bool(full)
+
+
 def candidates(file: IO[bytes], options: Options, fault: int | None) -> Iterator[Changes]:
     """The smallest change comes first. `fault` is the row that the error names, if any."""
     encoding, bare = text.encoding_of(file), options._replace(header=None, skip=None)
@@ -59,6 +74,9 @@ def candidates(file: IO[bytes], options: Options, fault: int | None) -> Iterator
         last = reversed(collections.deque(filled, _TAIL))
     tail = {n: text.trimmed(text.split(line, sample.delimiter)) for n, line in last}
     starts, ends = (_edges(rows, width, options.least) for rows in (head, tail))
+    among_data = fault and min(starts) < fault < max(ends, default=0)
+    if among_data and not any(map(is_summary, tail.values())):
+        yield dict(skip_text=True)
     if fault and max(starts) < fault < min(ends, default=0):
         return
     tops = [

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._core.ops import Array
 from . import codes, text
-from .cells import SPREADSHEET_ERROR, is_absent, is_number, is_value, with_uncertainty
+from .cells import SPREADSHEET_ERROR, is_absent, is_failed, is_number, is_value, with_uncertainty
 from .header import cells_needed
 from .layout import find_layout
 from .numbers import BadCell, Numbers
@@ -110,6 +110,10 @@ class TextTable(Table):
                     if not gaps:
                         remarks.add("skipped, since all cells are empty", number)
                         continue
+                if self.options.skip_text and self._is_text(cells, numeric):
+                    self._check_comment(" ".join(cells), number)
+                    remarks.add("skipped as text", number)
+                    continue
                 self._first = self._first or number
                 if len(cells) != width:
                     beyond = bool("".join(cells[width:]).strip())
@@ -122,8 +126,17 @@ class TextTable(Table):
                     cells += [""] * (width - len(cells))
                 yield number, cells
 
+    def _is_text(self, cells: Sequence[str], numeric: Sequence[int]) -> bool:
+        """Tell a row of words from a point. A row of marks for absent values is a point."""
+        own = [cells[n] for n in numeric if n < len(cells)]
+        return not any(map(is_value, own)) and (
+            len(cells) < self.width or not all(map(is_failed, own))
+        )
+
     def _wrong_length(self, number: int, cells: Sequence[str]) -> ValueError:
         advice = "if it is a remark, begin it with '# '" * (not any(map(is_value, cells)))
+        if len(cells) > self.width and self.header and number == self._first:
+            advice = advice or "if the last column has no name, give it one in the header"
         return ValueError(
             f"{self.place(number, min(len(cells), self.width))}: the row has {len(cells)} cells, "
             f"and the table has {self.width} columns{advice and self.options.advice(advice)}"

@@ -33,9 +33,24 @@ def has_row_labels(sample: Sample, cells: Sequence[str], row: int, delimiter: st
     """Whether this row has a label before those of the header, as R writes them."""
     own, line = sample.split(row, delimiter), sample.lines[row]
     quoted = line.startswith('"') and line.count('"') < 2 * len(own)
-    if sample.options.aligned:
+    if sample.options.aligned or len(text.trimmed(own)) != len(cells) + 1:
         return False
-    return len(text.trimmed(own)) == len(cells) + 1 and (quoted or not is_value(own[0]))
+    # A date under the name "date" is no label. The spare cell is then the last.
+    dated = re.search("(?i)date|time|year|month", cells[0]) and own[0][:1].isdigit()
+    if dated and not is_value(own[0]) and is_value(own[1]):
+        return False
+    return quoted or not is_value(own[0])
+
+
+def with_row_labels(header: Header) -> Header:
+    """Move every name one column to the right, and say so."""
+    note = (
+        "the rows have one cell more than the header, so column 1 is taken for row labels, as R "
+        f"writes them, and {header.cells[0]!r} for column 2. If it is the last column that has no "
+        "name, give it one"
+    )
+    named = [n + 1 for n in header.named]
+    return header._replace(cells=["", *header.cells], named=named, notes=[*header.notes, note])
 
 
 def fits(sample: Sample, header: Header, row: int) -> bool:
@@ -93,14 +108,14 @@ def _readings(sample: Sample, row: int, names: Sequence[str]) -> Iterator[Header
             header = Header(row, cells, delimiter, named, notes)
             yield header
             if below and has_row_labels(sample, cells, below[-1], delimiter):
-                yield header._replace(cells=["", *cells], named=[n + 1 for n in named])
+                yield with_row_labels(header)
 
 
 def _best(sample: Sample, readings: Sequence[Header], end: float) -> tuple[int, Header]:
     """The reading that most rows fit, down to the row `end`, and how many do."""
     rows = [n for n in sample.below(readings[0].row) if n < end][:_ROWS_TRIED]
     scored = [(sum(fits(sample, header, n) for n in rows), header) for header in readings]
-    return max(scored, key=lambda pair: (pair[0], not pair[1].notes))
+    return max(scored, key=lambda pair: (pair[0], -len(pair[1].notes)))
 
 
 def _letters(name: str) -> str:

@@ -141,10 +141,10 @@ class _Guess:
     def layout(self) -> Layout:
         sample, options = self.sample, self.options
         if options.header is None and (rows := self._header_rows()):
-            cells = self.table[rows[0]]
-            if headers.has_row_labels(sample, cells, self.full[-1], self.delimiter):
-                cells = ["", *cells]
-            return _under(sample, Header(rows[0], cells, self.delimiter, [], []), rows[1:])
+            header = Header(rows[0], self.table[rows[0]], self.delimiter, [], [])
+            if headers.has_row_labels(sample, header.cells, self.full[-1], self.delimiter):
+                header = headers.with_row_labels(header)
+            return _under(sample, header, rows[1:])
         stated = options.skip is not None or options.header is not None
         start = next(n for n in self.counts if stated or n == self.full[0] or self._like_data(n))
         notes, width = _title(sample, start), self.width

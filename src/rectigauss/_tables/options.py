@@ -15,6 +15,7 @@ class Options(NamedTuple):
     skip: int | None = None
     last: int | None = None  # the last row of data
     sheet: str | None = None
+    skip_text: bool = False  # whether a row with no number for any input is skipped
     missing: bool = False  # whether a cell without a value is NaN
     codes: Sequence[str] = ()  # numbers and words that also stand for no value
     ragged: bool = False  # whether a row may end early, as in a triangular matrix

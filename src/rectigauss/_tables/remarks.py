@@ -10,9 +10,15 @@ from .._core.ops import Array
 
 _SHOWN = 5
 _SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|mittelwert|median)\W*",
+    r"(grand |sub)?(totals?|totale|sum|summe|somme|gesamt|mean|average|avg|mittelwert|median"
+    r"|min(imum)?|max(imum)?)\W*",
     re.I,
 )
+
+
+def is_summary(cells: Sequence[str]) -> bool:
+    """Return whether a row calls itself a total, a mean or the like."""
+    return any(_SUMMARY.fullmatch(cell.strip()) for cell in cells)
 
 
 class Remarks:
@@ -38,7 +44,7 @@ class Remarks:
 
     @np.errstate(all="ignore")
     def _totals(self) -> list[int]:
-        rows = [n for n, cells in self._last if any(_SUMMARY.fullmatch(x.strip()) for x in cells)]
+        rows = [n for n, cells in self._last if is_summary(cells)]
         if rows or self._points < 3 or not np.all(self._final):
             return rows[: self._points - 1]
         summed = np.allclose(self._sum, 2 * self._final, rtol=1e-9, atol=0)

@@ -50,8 +50,6 @@ class Table(ABC):
         Those are the numeric columns themselves where a cell holds both.
         """
         columns, watch = [*numeric, *spreads], codes.Watch(self.declared)
-        for value, spread in zip(numeric, spreads, strict=False):
-            self._check_units(value, spread)
         for rows, block in self._read(numeric, kept, spreads):
             self._check_values(block.values, rows, columns, len(numeric))
             if self.options.adjustable:
@@ -73,18 +71,28 @@ class Table(ABC):
     def place(self, row: int, column: int) -> str:
         return f"row {row}, column {self.column(column)}"
 
-    def _check_units(self, value: int, spread: int) -> None:
+    def check_units(self, value: int, spread: int) -> None:
+        """Compare the units that the table states for a column and for its standard deviation."""
         if not self.header:
             return
-        of_value, of_spread = (without_unit(self.header[n]) for n in (value, spread))
-        pairs = [(of_value[1], of_spread[1])] * (of_spread[1] != of_value[0])  # not so in u(T)
-        pairs += [(row[value], row[spread]) for row in self.unit_rows]
-        for own, other in (pair for pair in pairs if units.differ(*pair)):
-            raise WrongValues(
+
+        def fault(own: str, other: str) -> str:
+            return (
                 f"column {self.column(spread)} is in {other}, and column {self.column(value)} "
-                f"{f'is in {own}' if own else 'has no unit'}. Units are not converted: give each "
-                "standard deviation in the unit of its value"
+                f"{f'is in {own}' if own else 'has no unit'}. Units are not converted"
             )
+
+        (name, own), (_, other) = (without_unit(self.header[n]) for n in (value, spread))
+        if other != name and units.differ(own, other):  # The brackets of u(T) hold no unit.
+            advice = "give each standard deviation in the unit of its value"
+            raise WrongValues(f"{fault(own, other)}: {advice}")
+        # Words under the header may well be two spellings of one unit.
+        pairs = [(row[value], row[spread]) for row in self.unit_rows]
+        self.notes += [
+            f"{fault(*pair)}, so the two are read as being in one"
+            for pair in pairs
+            if units.differ(*pair)
+        ]
 
     def _check_values(
         self, values: Array, rows: Sequence[int], columns: Sequence[int], m: int
