@@ -46,6 +46,7 @@ def _layers(layers: Iterable[Any]) -> tuple[Affine, ...]:
             )
         a = _parameter(f"the weights of layer {n}", pair[0])
         c = _parameter(f"the bias of layer {n}", pair[1])
+        c = c[0] if c.ndim == 2 and c.shape[0] == 1 else c  # A row broadcasts as a vector does.
         shape = tuple(a.shape)
         if a.ndim not in (1, 2) or 0 in shape:
             raise ValueError(
@@ -91,7 +92,8 @@ class MLP:
 
     Args:
         layers: Pairs (weights, bias) of shapes (inputs, outputs) and (outputs,), from any array
-            library. A vector of weights means one output. The arrays are kept, not copied.
+            library. A vector of weights means one output, and a bias may also be (1, outputs).
+            The arrays are kept, not copied.
         activation: One for all hidden layers, or a sequence with one for each. The
             choices are those of `activation_moments`, and these, which have no exact moments:
             "selu", "softsign", "gelu_tanh" and an `ELU`.
@@ -117,9 +119,14 @@ class MLP:
             definition(activation)
             activation = (activation,) * hidden
         if len(activation) != hidden:
+            q = widths(self)[-1]
+            advice = (
+                ". For an activation on the output, end with a layer that changes nothing: "
+                f"layers + [(np.eye({q}), np.zeros({q}))]"
+            )
             raise ValueError(
-                f"activation has {len(activation)} entries; expected {hidden}, "
-                "one for each hidden layer"
+                f"activation has {len(activation)} entries; expected {hidden}, one for each "
+                f"hidden layer{advice if len(activation) == hidden + 1 else ''}"
             )
         self._activation = tuple(activation)
         self._structure = _structure(self._activation)

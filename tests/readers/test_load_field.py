@@ -109,13 +109,18 @@ def test_keras_with_integers(tmp_path):
 
     (quantised := model("float32")).quantize("int8")
     quantised.save_weights(tmp_path / "a.weights.h5")
-    for name in ("a.weights.h5", "a.npz"):
-        np.savez(tmp_path / "a.npz", *quantised.get_weights())
-        with pytest.raises(ValueError, match="int8 codes of a quantised layer"):
-            rg.load(tmp_path / name, activation="relu")
+    with pytest.raises(ValueError, match="int8 codes of a quantised layer"):
+        rg.load(tmp_path / "a.weights.h5", activation="relu")
     model("int32").save(tmp_path / "a.keras")
-    with pytest.raises(ValueError, match="an input that is rounded to int32"):
+    with pytest.warns(UserWarning, match="rounds its input to int32, and the MLP does not"):
         rg.load(tmp_path / "a.keras")
+
+
+def test_whole_numbers_in_one_byte_may_be_real_weights(tmp_path):
+    np.savez(tmp_path / "a.npz", W0=np.int8([[1, -2]]), b0=[0.5, 0], W1=[[3.0], [1]], b1=[0.0])
+    with pytest.warns(UserWarning, match="W0 has the type int8.*codes of a quantised layer"):
+        model = rg.load(tmp_path / "a.npz", activation="relu")
+    assert model([2.0]) == 7.5
 
 
 def test_estimators_of_an_old_release():
@@ -212,9 +217,16 @@ def test_several_modules_in_one_state_dict():
         assert repr(model).startswith("<MLP 3-8-2,")
 
 
-@pytest.mark.parametrize("widths", [(1, 1), (2, 1), (3, 3), (3, 1)])
+@pytest.mark.parametrize("widths", [(1, 1), (2, 1), (3, 3)])
 def test_several_heads(widths):
     heads = {f"{name}_head": nn.Linear(8, n) for name, n in zip("ab", widths, strict=True)}
     state = nn.ModuleDict(dict(trunk=chain(3, 8, 8), **heads)).state_dict()
     with pytest.raises(ValueError, match="branches a_head.weight, b_head.weight.*as a function"):
+        rg.load(state, activation="relu")
+
+
+def test_heads_that_also_fit_as_one_chain():
+    heads = dict(a_head=nn.Linear(8, 3), b_head=nn.Linear(8, 1))
+    state = nn.ModuleDict(dict(trunk=chain(3, 8, 8), **heads)).state_dict()
+    with pytest.warns(UserWarning, match="one chain.*are heads on one hidden layer"):
         rg.load(state, activation="relu")

@@ -128,7 +128,7 @@ def test_a_users_class_is_not_taken_for_the_built_in_one(keras, tmp_path, suffix
 
     for layer in (LeakyReLU(), Dense(3)):
         path = saved(keras.Sequential([keras.Input((3,)), layer]), tmp_path / f"model{suffix}")
-        with pytest.raises(ValueError, match=f"{type(layer).__name__}.*cannot be represented"):
+        with pytest.raises(ValueError, match=f"{type(layer).__name__}.*is not read"):
             rg.load(path)
     keras.saving.get_custom_objects().clear()
 

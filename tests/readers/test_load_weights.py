@@ -230,3 +230,24 @@ def test_nnet_refusals(tmp_path):
         (path := tmp_path / "model.nnet").write_text(text)
         with pytest.raises(ValueError, match=message):
             rg.load(path)
+
+
+FIRST, SECOND = [[1.0, -2, 0.5], [3, 1, -1]], [[2.0], [1], [-1]]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        dict(W1=FIRST, b1=[0, 1, 2], W2=SECOND, b2=[0.5]),
+        dict(W1=FIRST, b1=[[0, 1, 2]], W2=SECOND, b2=[[0.5]]),
+        dict(weights=[FIRST, SECOND], biases=[[0, 1, 2], [0.5]]),
+        dict(weights=[np.array(FIRST), np.array(SECOND)], biases=[np.arange(3.0), np.ones(1) / 2]),
+        dict(W1=np.array(FIRST), b1=[0, 1, 2], W2=np.array(SECOND), b2=[0.5], losses=[3.0, 2, 1]),
+    ],
+)
+def test_a_dictionary_of_lists(source):
+    assert_allclose(rg.load(source, activation="relu")([1, 1]), 7)
+
+
+def test_biases_as_rows():
+    assert_allclose(rg.MLP([(FIRST, [[0, 1, 2]]), (SECOND, [[0.5]])])([1, 1]), 7)

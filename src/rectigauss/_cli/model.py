@@ -14,7 +14,7 @@ from .._libraries.numpy import NUMPY
 from .._model import MLP, widths
 from .._predictors import Predictor
 from .._readers import files_of, load
-from .._readers.advice import CALL, function_line
+from .._readers.advice import AS_FUNCTION, function_line
 from . import script
 from .columns import Names, listed
 from .messages import about, note
@@ -49,10 +49,10 @@ def loaded(arguments: argparse.Namespace) -> Predictor:
             variable=arguments.variable,
         )
     except ValueError as error:
-        if not str(error).endswith(CALL):
+        if AS_FUNCTION not in str(error):
             raise
         raise ValueError(
-            f"{error.__cause__}. To sample it as a function, give file.py:f as MODEL, with this in "
+            f"{error.__cause__}. {AS_FUNCTION}, give file.py:f as MODEL, with this in "
             f"file.py: {function_line(arguments.model)}"
         ) from error
 

@@ -27,7 +27,7 @@ _UFUNCS = dict(
 
 
 class Unsupported(ValueError):
-    """The model is whole, but no `MLP` can represent its architecture or its transforms."""
+    """The model is whole, but has an architecture or a transform that no reader takes."""
 
 
 @contextmanager
@@ -43,7 +43,7 @@ def at(place: str) -> Iterator[None]:
 
 def unsupported(what: str = "it") -> Unsupported:
     return Unsupported(
-        f"{what} cannot be represented exactly; rectigauss takes a chain of affine steps with "
+        f"{what} is not read; rectigauss reads a chain of dense layers and scalings with "
         "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU, GELU, ELU, SELU "
         "or softsign between them"
     )

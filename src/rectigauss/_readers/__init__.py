@@ -12,11 +12,13 @@ from .._folding.limits import check_bytes
 from .._folding.signal import Unsupported, at
 from .._libraries.caller import warn
 from .._model import MLP
-from . import advice, checkpoints, formats, onnx
+from . import advice, checkpoints, doubts, formats, onnx
 from .request import Request
 
 
 def _read_file(path: Path, request: Request) -> MLP:
+    if formats.is_tensorflow_checkpoint(path):
+        raise ValueError(f"cannot load {path}: {formats.CHECKPOINT}\n    {advice.CALL}")
     size = path.stat().st_size
     if path.is_dir() and not (path / "saved_model.pb").exists():
         message = f"a folder is not a model file; {formats.EXPECTED}"
@@ -73,7 +75,7 @@ def load(
 ) -> MLP:
     """A network from a file or from a fitted model, with its scalers folded into the weights.
 
-    No code from a file is run. Whatever an `MLP` cannot represent exactly raises ValueError,
+    No code from a file is run. Whatever is not read exactly into an `MLP` raises ValueError,
     with its name, and shows how `estimate` samples it as a function. If the model was trained on
     values that were scaled outside it, it still takes scaled values: see `MLP.scaled`.
 
@@ -88,13 +90,13 @@ def load(
     """
     if not isinstance(variable, str | None):
         raise TypeError(f"variable is {variable!r}; expected a dotted path, such as 'results.net'")
-    request = Request(logits, activation, variable, [])
+    request = Request(logits, activation, variable)
     try:
-        with probe.unobserved():  # MLP refuses weights that are not finite
+        with probe.unobserved(), doubts.collected() as messages:
             is_path = isinstance(source, str | os.PathLike)
             model = _read_file(Path(source), request) if is_path else _read_object(source, request)
     except Unsupported as error:
         raise ValueError(f"{error}{advice.way_on(source, error, request)}") from error
-    for doubt in request.doubts:
-        warn(f"{source}: {doubt}")
+    for message in messages:
+        warn(f"{source}: {message}" if is_path else message)
     return model

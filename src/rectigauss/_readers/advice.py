@@ -1,5 +1,6 @@
 """The lines of Python that lead on from a source that `load` cannot take as it is."""
 
+import math
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +13,7 @@ from . import checkpoints, formats, keras, matlab, onnx
 from .request import Request
 from .weights import LeftOver
 
+AS_FUNCTION = "To sample it as a function"
 CALL = "rectigauss.estimate(f, mean, std=std)"
 # For each reader, the expression for the arrays of a file by their names.
 _ARRAYS: dict[formats.Reader, str] = {
@@ -27,38 +29,69 @@ _CENTRE, _SCALE = {"mean", "mu", "center", "centre"}, {"std", "sigma", "sd", "sc
 _OF_OUTPUTS = {"y", "out", "output", "outputs", "target", "targets"}
 
 
-def _of_file(path: Path) -> str:
+def _sample_shape(source: Any) -> Sequence[int | None]:
+    """Return the shape of one sample, with None for an axis of any length, or [] if unknown."""
+    if not isinstance(source, str | os.PathLike):
+        shape = getattr(source, "input_shape", None)  # Keras has this.
+        return shape[1:] if isinstance(shape, tuple) else []
+    reader = formats.reader_for(path := Path(source))
+    if reader is onnx.read:
+        return onnx.first_input(path).shape[1:]
+    return keras.sample_shape(path) if reader in (keras.read_archive, keras.read_hdf5) else []
+
+
+def _of_file(path: Path, samples: str) -> str:
+    """`samples` is the expression for the rows x in the shape that the model takes."""
     reader, name = formats.reader_for(path), repr(os.fspath(path))
     if reader is onnx.read:
-        given, dtype = onnx.first_input(path)
-        return (
-            f"f = lambda x, s=onnxruntime.InferenceSession({name}): "
-            f"s.run(None, {{{given!r}: x.astype({dtype!r})}})[0]"
-        )
+        given = onnx.first_input(path)
+        run = f"s.run(None, {{{given.name!r}: {samples}.astype({given.dtype!r})}})[0]"
+        if given.shape[1:] and given.shape[0] == 1:  # It takes one sample at a time.
+            run = f"[{run}.ravel() for x in x[:, None]]"
+        return f"f = lambda x, s=onnxruntime.InferenceSession({name}): {run}"
     if reader in (keras.read_archive, keras.read_hdf5):
-        return f"f = keras.models.load_model({name}, compile=False).predict_on_batch"
+        model = f"keras.models.load_model({name}, compile=False)"
+        return f"f = lambda x, model={model}: model.predict_on_batch({samples})"
     return ""
 
 
-def _of_object(source: Any) -> str:
+def _of_object(source: Any, samples: str) -> str:
     if hasattr(source, "predict_on_batch"):
-        return "f = model.predict_on_batch"
+        return f"f = lambda x: model.predict_on_batch({samples})"
     if hasattr(source, "named_modules"):
-        return "f = lambda x: model(torch.as_tensor(x).to(next(model.parameters())))"
+        return f"f = lambda x: model(torch.as_tensor({samples}).to(next(model.parameters())))"
     methods = (x for x in ("predict_proba", "predict", "transform") if hasattr(source, x))
     return next((f"f = model.{x}" for x in methods), "f = model" * callable(source))
 
 
 def function_line(source: Any) -> str:
     """The line of Python that makes f of a file or an object."""
-    line = _of_file(Path(source)) if isinstance(source, str | os.PathLike) else _of_object(source)
+    shape = _sample_shape(source)
+    samples = f"x.reshape(len(x), {', '.join(str(x or -1) for x in shape)})" if shape[1:] else "x"
+    is_path = isinstance(source, str | os.PathLike)
+    line = _of_file(Path(source), samples) if is_path else _of_object(source, samples)
     return line or "f = lambda x: ...  # its own prediction, from rows (N, inputs) to (N, outputs)"
 
 
 def as_function(source: Any) -> str:
-    """The end of an error's message."""
-    lines = ". To sample it as a function, with stated errors:", function_line(source), CALL
-    return "\n    ".join(lines)
+    """The end of an error's message. A sample with several axes becomes one flat row."""
+    shape = _sample_shape(source)
+    line = function_line(source)
+    flat = ""
+    if shape[1:]:
+        size = math.prod(filter(None, shape))
+        flat = f"*mean.shape[:-{len(shape)}], -1" if None in shape else f"-1, {size}"
+    elif hasattr(source, "named_modules") and any(map(_takes_windows, source.modules())):
+        # PyTorch does not state the shape of a sample, so it is taken from `mean`.
+        line = _of_object(source, "x.reshape(len(x), *mean.shape[-2:])")
+        flat = "*mean.shape[:-2], -1"
+    call = f"rectigauss.estimate(f, mean.reshape({flat}), std=(std + 0 * mean).reshape({flat}))"
+    return "\n    ".join([f". {AS_FUNCTION}, with stated errors:", line, call if flat else CALL])
+
+
+def _takes_windows(module: Any) -> bool:
+    """Recognise a PyTorch layer that takes a sequence of vectors for each sample."""
+    return type(module).__name__ in ("RNN", "LSTM", "GRU", "Conv1d", "MultiheadAttention")
 
 
 def _scaling(names: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from .._arguments.inputs import python_numbers
 from .._arguments.names import few
 from .._core.ops import Array
 from .._folding.limits import check_bytes, check_shape
@@ -26,7 +27,12 @@ _SAFETENSORS = dict(F64="<f8", F32="<f4", F16="<f2", BF16="<u2")
 
 
 def tensors_of(source: Any) -> dict[tuple[str, ...], Any]:
-    """Each array in nested mappings and lists, by its path. An optimiser's state is left out."""
+    """Each array in nested mappings and lists, by its path. An optimiser's state is left out.
+
+    Lists of Python numbers count as arrays if there are no others, or if their names make them a
+    part of the same layer as one. Otherwise they are settings or a history.
+    """
+    lists: dict[tuple[str, ...], Array] = {}
     budget = iter(range(_MOST_ITEMS))
 
     def walk(x: Any, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
@@ -34,12 +40,29 @@ def tensors_of(source: Any) -> dict[tuple[str, ...], Any]:
             raise ValueError("it is nested too deeply, or has too many items")
         if library_of(x) is not None:
             yield path, x
+        elif path and (array := _listed(path[-1], x)) is not None:
+            lists[path] = array
         elif isinstance(x, Mapping | list | tuple):
             items = x if isinstance(x, Mapping) else dict(enumerate(x))
             for key, item in () if "param_groups" in items else items.items():
                 yield from walk(item, (*path, str(key)))
 
-    return dict(walk(source, ()))
+    if not (arrays := dict(walk(source, ()))):
+        return lists if any(weights.is_matrix(".".join(path)) for path in lists) else {}
+    layers = {weights.layer_of(".".join(path)) for path in arrays} - {None}
+    return arrays | {x: y for x, y in lists.items() if weights.layer_of(".".join(x)) in layers}
+
+
+def _listed(key: str, x: Any) -> Array | None:
+    """Return nested lists of numbers as an array, unless they hold one array for each layer."""
+    if not isinstance(x, list | tuple) or not python_numbers(x):
+        return None
+    try:
+        array = np.asarray(x, np.float64)
+    except ValueError:  # The lists differ in length.
+        return None
+    plural = key.lower().rstrip("_") in ("biases", "intercepts")
+    return array if array.ndim <= (1 if plural else 2) else None
 
 
 def _plain(name: str, x: Any) -> Array:
@@ -51,7 +74,7 @@ def _plain(name: str, x: Any) -> Array:
         or getattr(x, "is_sparse", False)
     ):
         raise ValueError(f"{name} is a meta, quantised or sparse tensor; expected plain values")
-    weights.refuse_codes(name, (x := library.to_numpy(x)).dtype)
+    weights.check_codes(name, (x := library.to_numpy(x)).dtype)
     return x
 
 

@@ -1,5 +1,6 @@
 """Which reader a file needs, judged by its content, or what to do about one that none can read."""
 
+import os
 import re
 import zipfile
 from collections.abc import Callable
@@ -20,6 +21,11 @@ EXPECTED = (
 SAVED_MODEL = (
     "it is a TensorFlow SavedModel, or a part of one. Convert it to ONNX: pip install tf2onnx, "
     "then python -m tf2onnx.convert --saved-model FOLDER --output model.onnx"
+)
+CHECKPOINT = (
+    "it is a TensorFlow checkpoint, or a part of one, which holds weights but no model. Build the "
+    "model as its author did, restore the checkpoint into it, and sample it as a function:\n"
+    "    model.load_weights(checkpoint); f = model.predict_on_batch"
 )
 _GRAPH = (
     "it is a frozen TensorFlow graph. Convert it to ONNX: pip install tf2onnx, then python -m "
@@ -42,7 +48,26 @@ _PICKLE = (
     "and pass the object: rectigauss.load(joblib.load(path)), or the same with pickle.load"
 )
 _PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib", ".sav"}
+_TABLE_END = (0xDB4775248B80FB57).to_bytes(8, "little")  # that of a checkpoint's index
 _OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"  # its magic number, pickled
+
+
+def is_tensorflow_checkpoint(path: Path) -> bool:
+    """Recognise one of a checkpoint's files, the prefix that names them all, or their folder."""
+    if path.is_dir() or path.name == "checkpoint":
+        state = (path if path.is_dir() else path.parent) / "checkpoint"
+        if state.is_file():
+            with state.open("rb") as file:
+                return file.read(21) == b"model_checkpoint_path"
+        return False
+    prefix = re.sub(r"\.(index|meta|data-\d{5}-of-\d{5})$", "", os.fspath(path))
+    if prefix == os.fspath(path) and path.exists():
+        return False
+    if not (index := Path(f"{prefix}.index")).is_file():
+        return path.suffix.startswith(".data-0") and path.is_file()
+    with index.open("rb") as file:
+        file.seek(max(0, index.stat().st_size - len(_TABLE_END)))
+        return file.read() == _TABLE_END
 
 
 def _in_archive(path: Path) -> Reader:

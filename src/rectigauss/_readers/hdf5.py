@@ -9,7 +9,7 @@ from .._core.ops import Array
 from .._folding.limits import check_bytes
 from .._folding.signal import real, unsupported
 from .._libraries.extras import require
-from .weights import refuse_codes
+from .weights import check_codes
 
 
 def text(value: Any) -> str:
@@ -60,7 +60,7 @@ class Hdf5:
         self.count(data := self.item(path))
         if data.dtype.kind == "V":
             raise unsupported(f"{path!r}, which is stored in bfloat16 or another opaque type,")
-        refuse_codes(path, data.dtype)
+        check_codes(path, data.dtype)
         return real(data[()])
 
 

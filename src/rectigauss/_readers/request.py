@@ -34,7 +34,6 @@ class Request(NamedTuple):
     logits: bool
     activation: Choice | Sequence[Choice] | None
     variable: str | None
-    doubts: list[str]  # a reader adds what the caller must be warned of
 
     def expect_architecture(self, one_network: bool = True) -> None:
         """Refuses the options that the source has no use for, so that none is silently ignored."""

@@ -11,13 +11,14 @@ from .._arguments.names import few
 from .._core.ops import Array
 from .._folding.signal import Signal, Unsupported, at, real, unsupported
 from .._model import MLP
+from . import doubts
 from .request import Request, activated
 
 # The last word of a name says what the tensor is. The rest of the name says whose it is.
 _NAME = re.compile(
     r"(?P<before>.*\.||.*[./_]|.*\d)"
     r"(?:(?P<matrix>weights?|kernel|coefs?|w)|(?P<bias>bias(?:es)?|intercepts?|b))"
-    r"(?P<after>(?:[\d_].*|in|out|hidden|input|output)?)",
+    r"(?P<after>(?:[\d_].*|\.\d+|in|out|hidden|input|output)?)",
     re.IGNORECASE,
 )
 _HEAD = re.compile(r"head|(^|[._])(out|output|mu|mean|log_?(std|var))[._\d]", re.IGNORECASE)
@@ -41,10 +42,22 @@ class LeftOver(Unsupported):
     names: list[str]
 
 
-def refuse_codes(name: str, dtype: np.dtype) -> None:
-    """Not for MAT files, which store any whole numbers in as few bits as they can."""
-    if dtype.kind in "iu" and dtype.itemsize == 1:
+def check_codes(name: str, dtype: np.dtype) -> None:
+    """Look for quantised weights. MAT files store any whole numbers so, and are not looked at."""
+    if dtype.kind not in "iu" or dtype.itemsize > 1:
+        return
+    if "/vars/" in name:  # Keras 3 has such a variable only in a quantised layer.
         raise unsupported(f"{name}, which holds the {dtype} codes of a quantised layer,")
+    doubts.add(
+        f"{name} has the type {dtype}, and its numbers are read as they are. If they are the codes "
+        "of a quantised layer, the model is wrong: save it before it is quantised"
+    )
+
+
+def layer_of(name: str) -> str | None:
+    """Return what the name of a matrix shares with that of its bias, or None for another name."""
+    match = _NAME.fullmatch(name.removesuffix(":0"))
+    return match and match["before"] + "*" + match["after"]
 
 
 def is_matrix(name: str) -> bool:
@@ -170,8 +183,14 @@ def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") ->
     if not chains and not in_order:  # the numbers in the names are no order, then
         chains = [x for way in ways for x in _chains([[layer] for layer in way])]
     heads = _branches(ways[0]) if ways else []
-    # A head may happen to give as many values as the model takes, and so pass for its first layer.
-    if len(chains) == 1 and not (heads[1:] and any(x is chains[0][0] for x in heads)):
+    if len(chains) == 1:
+        # A head may happen to give as many values as the model takes, and pass for its first layer.
+        if heads[1:] and any(x is chains[0][0] for x in heads):
+            doubts.add(
+                f"the layers are read as the one chain {few(x.name for x in chains[0])}. If "
+                f"{few(x.name for x in heads)} are heads on one hidden layer, the model is wrong: "
+                f"{_BY_HAND}"
+            )
         return chains[0]
     listed = few(map(str, layers)) + _modules(layers, under)
     if heads[1:]:

@@ -1,6 +1,7 @@
 """Keras `.keras`, `.h5` and `.weights.h5` files, read with h5py. No Keras code is imported."""
 
 import io
+import json
 import zipfile
 import zlib
 from pathlib import Path
@@ -26,6 +27,18 @@ def read_archive(path: Path, request: Request) -> MLP:
         raise ValueError(f"it is not a whole Keras archive ({error})") from error
     with hdf5.opened(io.BytesIO(weights), "keras") as file:
         return request.model(layers.output(config, stores.ByPosition(file)))
+
+
+def sample_shape(path: Path) -> list[int | None]:
+    """Return the shape of one sample of the model in a file, or [] if the file does not tell it."""
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                return layers.stated_shape(json.loads(archive.read("config.json")))
+        with hdf5.opened(path, "keras") as file:
+            return layers.stated_shape(json.loads(file.file.attrs["model_config"]))
+    except (ValueError, LookupError, TypeError):
+        return []
 
 
 def read_hdf5(path: Path, request: Request) -> MLP:

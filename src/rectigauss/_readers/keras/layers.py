@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.ops import Array
 from ..._folding.signal import Signal, Unsupported, at, normalised, real, unsupported
+from .. import doubts
 from .stores import ByPosition, Place, Store, Trail
 
 Config = dict[str, Any]
@@ -47,8 +48,9 @@ def _check_built_in(kind: str, config: Config) -> None:
     dtype = config.get("dtype")
     dtype = dtype["config"].get("name") if isinstance(dtype, dict) else dtype
     if isinstance(dtype, str) and "float" not in dtype:
-        what = "an input that is rounded to" if kind == "InputLayer" else "a layer that computes in"
-        raise unsupported(f"{what} {dtype}")
+        if kind != "InputLayer":
+            raise unsupported(f"a layer that computes in {dtype}")
+        doubts.add(f"the Keras model rounds its input to {dtype}, and the MLP does not")
 
 
 def _activate(x: Signal, activation: Any) -> Signal:
@@ -221,7 +223,8 @@ class _Replay:
         return self.store(trail, list(names))
 
 
-def _input_shape(model: Config) -> list[int]:
+def stated_shape(model: Config) -> list[int | None]:
+    """Return the shape of one sample, with None for an axis of any length."""
     first = _layers(model)[0]
     for source in (
         first["config"],
@@ -231,13 +234,11 @@ def _input_shape(model: Config) -> list[int]:
     ):
         for key in ("batch_shape", "batch_input_shape", "input_shape", "build_input_shape"):
             if isinstance(source, dict) and (shape := _value(source.get(key))):
-                if None in shape[1:]:
-                    raise Unsupported(f"its input has the shape {shape}, which is not fixed")
-                return [1, *shape[1:]]
+                return shape[1:]
     if _class(first) in _MODELS:
-        return _input_shape(first)
+        return stated_shape(first)
     if size := first["config"].get("input_dim"):
-        return [1, size]
+        return [size]
     raise ValueError("it was saved before it was built, so it has no input shape")
 
 
@@ -246,5 +247,7 @@ def output(text: str | bytes, store: Store) -> Signal:
         model = json.loads(text)
         if _class(model) not in _MODELS:
             raise unsupported(f"the custom model class {_class(model)}")
-        x = Signal.input(_input_shape(model))
+        if None in (shape := stated_shape(model)):
+            raise Unsupported(f"its input has the shape {[None, *shape]}, which is not fixed")
+        x = Signal.input([1, *filter(None, shape)])
     return _Replay(store)(x, model)

@@ -9,7 +9,7 @@ from ..._core.ops import Array
 from ..._folding import probe
 from ..._folding.signal import Signal, Unsupported, at, real, unsupported
 from ..._model import MLP
-from .. import weights
+from .. import doubts, weights
 from ..request import Request, activated
 from .values import Fields, cells, fields_of, is_empty, numbers, parts_of, strings
 
@@ -146,7 +146,7 @@ def read_fitted(fields: Fields, request: Request, is_object: bool) -> MLP:
     if fields.keys() & {"CheckX", "CheckY"}:
         _compare(fields, output)
     elif not is_object:
-        request.doubts.append(
+        doubts.add(
             "this struct holds none of MATLAB's predictions, so it may have lost a transform or a "
             "scaling of the response, or the output's activation. Compare a prediction of your "
             f"own, or save it again in MATLAB: {TO_STRUCT}{SAVE}"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..._folding.limits import check_bytes, check_shape
 from ..._folding.signal import at
@@ -23,15 +23,22 @@ def parse(onnx: Any, path: Path) -> Any:
     return model
 
 
-def first_input(path: Path) -> tuple[str, str]:
-    """Its name and its dtype."""
+class Input(NamedTuple):
+    name: str
+    dtype: str
+    shape: list[int | None]  # with None for an axis of any length
+
+
+def first_input(path: Path) -> Input:
     onnx = require("onnx", "onnx", "reading ONNX")
     graph = parse(onnx, path).graph
     constants, kinds = {x.name for x in graph.initializer}, onnx.TensorProto
     dtypes = {kinds.DOUBLE: "float64", kinds.FLOAT16: "float16"}
-    inputs = (x for x in graph.input if x.name not in constants)
-    found = ((x.name, dtypes.get(x.type.tensor_type.elem_type, "float32")) for x in inputs)
-    return next(found, ("input", "float32"))
+    for value in (x for x in graph.input if x.name not in constants):
+        tensor = value.type.tensor_type
+        shape = [axis.dim_value or None for axis in tensor.shape.dim]
+        return Input(value.name, dtypes.get(tensor.elem_type, "float32"), shape)
+    return Input("input", "float32", [])
 
 
 def tensors(graph: Any) -> Iterator[Any]:
