@@ -76,6 +76,8 @@ def _baseline(workload: _Workload, device: Device) -> None:
     """Its error is shown and not judged, since the paper's formula cancels in float32."""
     import jitted_baseline
 
+    # With x64 on, JAX's Owen's T computes in float64 whatever it is given, which would be unfair.
+    device.library.config.update("jax_enable_x64", device.dtype == np.float64)
     call = functools.partial(jitted_baseline.propagate, *workload.on(device))
     _, cov = call()
     error = workload.error(device.get(cov))

@@ -1,6 +1,7 @@
 """Exact means and covariances of dense networks with Gaussian inputs."""
 
 from ._activations import ELU, LeakyReLU
+from ._arguments.names import LabelWarning
 from ._estimation import estimate
 from ._frames import to_frame
 from ._joint import joint
@@ -20,6 +21,7 @@ __all__ = [
     "MLP",
     "Budget",
     "Estimate",
+    "LabelWarning",
     "LeakyReLU",
     "Moments",
     "SobolIndices",
@@ -38,5 +40,5 @@ __all__ = [
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.
-for _class in (ELU, MLP, Budget, Estimate, LeakyReLU, Moments, SobolIndices):
+for _class in (ELU, MLP, Budget, Estimate, LabelWarning, LeakyReLU, Moments, SobolIndices):
     _class.__module__ = __name__

@@ -11,8 +11,9 @@ from ._core.ops import Arrays
 from ._core.sampling.rounds import result_shapes
 from ._engines.estimation import FunctionEstimation, NetworkEstimation
 from ._engines.tasks import Propagation, Shape
+from ._libraries.caller import warn
 from ._model import MLP, exact_activations, nonlinear_functions
-from ._predictors import distributions_for, input_names, points_for
+from ._predictors import differentiable_arrays, distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import Estimate, remember
 from ._sampled_call import SampledCall, exact_results, stopping_for
@@ -26,6 +27,17 @@ class _Estimation(SampledCall):
 
     def shapes(self, m: int, q: int) -> list[Shape]:
         return result_shapes(q, self.stopping.coverage)
+
+    def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
+        """Exact moments keep their gradients. Sampled results have always come detached."""
+        exact = self.exact_model and not self.distributions
+        wanted = any(map(batch.library.wants_gradient, differentiable_arrays(self.model, batch)))
+        if wanted and (self.stopping.coverage or not exact):
+            warn(
+                "the sampled results of estimate carry no gradient, though its arguments require "
+                "one. If you need none, call it under torch.no_grad()"
+            )
+        return results
 
     def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         model, kernel, coverage = self.model, self.kernel, self.stopping.coverage

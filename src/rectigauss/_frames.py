@@ -10,10 +10,11 @@ from . import _columns
 from ._arguments import tables
 from ._arguments.carriers import Axis
 from ._arguments.labels import InputOrder
+from ._arguments.names import Index, few, warn_of_label
 from ._core.ops import Array
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
-from ._results import Budget, Estimate, Moments, SobolIndices
+from ._results import ORDERS_IN_USE, Budget, Estimate, Moments, SobolIndices
 
 Result = Moments | Estimate | Budget | SobolIndices
 
@@ -45,6 +46,21 @@ def _row_for_each_sum(arrays: dict[str, Array], r: int) -> dict[str, Array]:
     found["cov"] = np.einsum("...aiaj->...aij", blocks)
     found["converged"] = np.repeat(arrays["converged"][..., None], r, axis=-1)
     return {name: found[name] for name in arrays}
+
+
+def _check_order(names: list[str]) -> None:
+    """Look at the names that the points' columns give to a result that has lost its own."""
+    lost = (
+        "the result has lost the names of its inputs, as it does when it is rebuilt from its fields"
+    )
+    index = Index(names)
+    for order in filter(index.has_all, ORDERS_IN_USE.copy()):
+        if len(order) == len(names) and [names[index.find(x)[0]] for x in order] != names:
+            raise ValueError(
+                f"{lost}. The points have {few(names)}, and a model has had {few(order)}; pass "
+                "inputs=model.input_names"
+            )
+    warn_of_label(f"{lost}, so they are taken to be {few(names)}. To state them, pass inputs=")
 
 
 def to_frame(
@@ -95,6 +111,8 @@ def to_frame(
     else:
         own = tables.spellings(points, order) if m and points is not None else ()
         names = _columns.input_names(m, known.get("input_names"), *own)
+        if "input_names" not in known and m > 1 and names in own:
+            _check_order(names)
     titles = _columns.titles(list(arrays), _columns.names_of("outputs", outputs, q, "y"), names)
     flat = {x: y.reshape(math.prod(shape), *y.shape[len(shape) :]) for x, y in arrays.items()}
     columns = dict(zip(titles, _columns.columns(flat), strict=True))

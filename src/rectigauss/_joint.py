@@ -83,13 +83,16 @@ class _Joint(SampledCall):
 
     @np.errstate(all="ignore")
     def _sampled(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        self.warn_if_fused()
         like, host = batch.inputs.like, on_host(batch, frame)
         rows, groups = rows_for(self.model, like, host, frame, None), grouped(host, self.weights)
         groups.reserve(self.shapes(rows.inputs, rows.outputs))
         with progress_bar(batch.size, progress) as advance:
             task = SampledJoint(self.stopping, self.seed, rows, self.combinations, advance)
             results = groups.run(
-                task, [*_arguments(groups), "numbers" if frame else None], "portable"
+                task,
+                [*_arguments(groups), "numbers" if "numbers" in host.arrays else None],
+                "portable",
             )
         return tuple(batch.library.beside(x, like) for x in results)
 
@@ -143,10 +146,12 @@ def joint(
     std = 0.0 if cov is None and std is None and corr is None else std
     batch, frame = points_for(model, mean, cov, std, corr, shared=shared, shared_corr=shared_corr)
     stopping, n = stopping_for(tolerance, coverage, min_draws, max_draws), group_size(batch)
+    given_weights = weights
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
     call = _Joint(model, stopping, seed, kernel, check, n, weights)
-    result = Estimate(*call.results(batch, frame, progress))
+    results = call.results(batch, frame, progress)
+    result = Estimate(*batch.library.refusing_gradients("joint", results, [given_weights]))
     return remember(
         result, input_names(model), sums=call.combinations, weighted=weights is not None
     )

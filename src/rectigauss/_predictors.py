@@ -13,7 +13,7 @@ from ._arguments.inputs import gather
 from ._arguments.labels import InputOrder
 from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
-from ._core.ops import Array
+from ._core.ops import Array, Arrays
 from ._core.sampling.axes import Axes
 from ._core.sampling.function import DOUBLE, Rows
 from ._engines.portable import PortableEngine
@@ -54,6 +54,17 @@ def points_for(
     if isinstance(model, MLP):
         return batch_for(model, mean, cov, std, corr, **shared), None
     return function_points(model, mean, cov, std, corr, **shared)
+
+
+def differentiable_arrays(model: Predictor, batch: Batch) -> list[Array]:
+    """List the arrays of a call by which its caller may want a gradient."""
+    weights = sum(model.layers, ()) if isinstance(model, MLP) else ()
+    return [*batch.arrays.values(), *weights]
+
+
+def refusing_gradients(call: str, model: Predictor, batch: Batch, results: Arrays) -> Arrays:
+    """Return results that have no gradient in a form that raises if one is asked of them."""
+    return batch.library.refusing_gradients(call, results, differentiable_arrays(model, batch))
 
 
 def input_names(model: Predictor) -> tuple[str, ...] | None:
@@ -99,7 +110,7 @@ def lazy_outputs(model: Predictor, batch: Batch, frame: Frame | None) -> int:
     """The number of outputs. Only if a function refuses rows of ones is one point computed."""
     if isinstance(model, MLP):
         return widths(model)[-1]
-    if frame:
+    if frame and frame.size is not None:
         raise TypeError("the points are a frame and their uncertainty is lazy; compute it first")
     mean = batch.inputs.like
     ones = (library_of(mean._meta) or NUMPY).beside(np.ones(mean.shape[-1]), mean._meta)

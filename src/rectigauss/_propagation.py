@@ -16,6 +16,7 @@ from ._libraries.caller import warn
 from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
 from ._results import Budget, Moments, remember
+from ._underflow import warn_of_underflow
 
 _NO_EXACT_ANSWER = (
     "the model has {} nonlinear layers, so there is no exact answer: what enters the second is "
@@ -31,8 +32,7 @@ def run_model(
     with library.scope(like):
         batch.reserve(task.shapes(model.layers, like))
         pending = verdicts(batch, kernel) if check else []
-        precise = 2 if isinstance(task, Propagation) and len(task.activations) == 1 else 1
-        layers, remainders = working_layers(model, batch.inputs, precise)
+        layers, remainders = working_layers(model, batch.inputs, _precise_layers(task, model))
         arguments = argument_names(batch), kernel, layers, remainders, progress
         if not (isinstance(task, Propagation) and _must_mend(batch, layers, kernel, check)):
             valid = batch.settle(pending)
@@ -46,6 +46,19 @@ def run_model(
             return tuple(results)
         batch.settle(pending)
         return _mended(task, model, batch, kernel, results, sound)
+
+
+def _precise_layers(task: Task, model: MLP) -> int:
+    """Count the leading layers of which a task in float32 needs the digits that it drops."""
+    if not isinstance(task, Propagation):
+        return len(model.layers)
+    return 2 if len(task.activations) == 1 else 1
+
+
+def _may_look(batch: Batch, result: Array) -> bool:
+    """Return whether a result is in float32, and can be read without a wait for a device."""
+    library = batch.library
+    return library.is_float32(result) and library.on_host(result) and not library.traced(result)
 
 
 def _must_mend(batch: Batch, layers: Sequence[Affine], kernel: str, check: bool) -> bool:
@@ -124,9 +137,10 @@ def propagate(
             "sample plainly with rectigauss.monte_carlo"
         )
     if not batch.library.lazy:
-        return remember(
-            Moments(*run_model(task, model, batch, kernel, check, progress)), model.input_names
-        )
+        moments = Moments(*run_model(task, model, batch, kernel, check, progress))
+        if _may_look(batch, moments.cov):
+            warn_of_underflow(model, batch, batch.library.to_numpy(moments.cov).diagonal(0, -2, -1))
+        return remember(moments, model.input_names)
     if progress:
         warn("progress has no effect on lazy arrays; use Dask's own bar")
     call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
@@ -165,9 +179,11 @@ def budget(
             "rectigauss.sobol_indices, which gives each input's part of the variance for any model"
         )
     if not batch.library.lazy:
-        return remember(
-            Budget(*run_model(task, model, batch, kernel, check, progress=False)), model.input_names
-        )
+        parts = Budget(*run_model(task, model, batch, kernel, check, progress=False))
+        if _may_look(batch, parts.nonlinear):
+            linear, rest = map(batch.library.to_numpy, (parts.contribution, parts.nonlinear))
+            warn_of_underflow(model, batch, linear.sum(axis=-2) + rest)
+        return remember(parts, model.input_names)
     call = blockwise(budget, model, kernel=kernel, check=check)
     return remember(
         Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like))), model.input_names

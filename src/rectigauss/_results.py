@@ -1,5 +1,6 @@
 """The named tuples that the public functions return."""
 
+import functools
 from typing import Any, NamedTuple, TypeVar, cast
 
 from ._arguments.carriers import compiling
@@ -9,10 +10,24 @@ from ._libraries.numpy import NUMPY
 
 _Result = TypeVar("_Result", bound=tuple)
 
+# The names of each model that has given a result by input. A result that is rebuilt from its fields
+# loses its own names, and `to_frame` then looks here for a sign that it would mislabel them.
+ORDERS_IN_USE: set[tuple[str, ...]] = set()
+
 
 def _remembering(kind: type[_Result]) -> type[_Result]:
     """The named tuple with room for attributes. To PyTorch 2.6, a subclass would be none."""
     namespace = {name: x for name, x in vars(kind).items() if name != "__slots__"}
+    replace = namespace["_replace"]
+
+    @functools.wraps(replace)
+    def replace_fields(self: Any, /, **fields: Any) -> Any:
+        result = replace(self, **fields)
+        if not compiling():
+            vars(result).update(vars(self))
+        return result
+
+    namespace |= {name: replace_fields for name in ("_replace", "__replace__") if name in namespace}
     return cast("type[_Result]", type(kind.__name__, (tuple,), namespace))
 
 
@@ -21,8 +36,11 @@ def remember(result: _Result, input_names: tuple[str, ...] | None, **more: Any) 
 
     The model's order of the inputs need not be that of the points' columns.
     """
-    if (input_names or more) and not compiling():
+    has_inputs = isinstance(result, Budget | SobolIndices)
+    if (input_names or more or has_inputs) and not compiling():
         vars(result).update(input_names=input_names, **more)
+        if has_inputs and input_names:
+            ORDERS_IN_USE.add(input_names)
     return result
 
 

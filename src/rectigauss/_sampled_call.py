@@ -20,7 +20,8 @@ from ._engines.tasks import Shape
 from ._libraries import library_of
 from ._libraries.caller import warn
 from ._model import MLP, why_inexact
-from ._predictors import Predictor, lazy_outputs, points_for, rows_for
+from ._predictors import Predictor, lazy_outputs, points_for, refusing_gradients, rows_for
+from ._underflow import ADVICE, underflows
 
 
 class NotConverged(RuntimeWarning):
@@ -49,11 +50,14 @@ def _causes(stopping: Stopping, status: Array, lost: Array) -> dict[Status, str]
         f"as constant only after 16 / tolerance = {stopping.search:.0f} draws, so they have "
         "converged=False, and may have missed a rare event",
         Status.UNDEFINED: "have draws at which the function gives NaN or infinity, with a "
-        f"probability of {least if least == most else f'{least} to {most}'}. Their results are NaN",
+        f"probability of {least if least == most else f'{least} to {most}'}. Their results are NaN "
+        "for each such output",
         Status.ROUNDED: "have a spread that is near the rounding of the function or of its "
         "inputs, as happens in float32. They have converged=False: compute in float64, or take "
         "off a large offset",
         Status.OVERFLOWED: "have a variance that overflows. They have converged=False",
+        Status.UNDERFLOWED: "have a variance that underflows in float32, so it is 0 or has few "
+        f"digits. They have converged=False: {ADVICE}",
         Status.FAINT: "have an output that is constant to within rounding, so its indices are not "
         "known. They have converged=False, and state their errors",
     }
@@ -72,6 +76,7 @@ class SampledCall(ABC):
 
     name: ClassVar[str]
     items: ClassVar[str] = "points"  # what has a status
+    has_moments: ClassVar[bool] = True  # whether the first two results are a mean and a covariance
 
     def __post_init__(self) -> None:
         check_kernel(self.kernel)
@@ -106,12 +111,26 @@ class SampledCall(ABC):
             results = self._with_warning(batch, frame, progress)
         with library.scope(like):
             counts = library.as_integers(results[DRAWS]), results[STATUS] == float(Status.CONVERGED)
-        return *results[:DRAWS], *counts, *results[LOST + 1 :]
+        return self.guarding_gradients(batch, (*results[:DRAWS], *counts, *results[LOST + 1 :]))
+
+    def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
+        """See that no gradient which the arguments ask for is dropped without a word."""
+        return refusing_gradients(self.name, self.model, batch, results)
 
     def validate(self, batch: Batch) -> None:
         with batch.library.scope(batch.inputs.like):
             if self.check:
                 validate(batch, self.kernel)
+
+    def warn_if_fused(self) -> None:
+        """Tell a caller who has asked for a fused kernel that the portable sampler will draw."""
+        if self.kernel == "fused":
+            warn(
+                f"kernel='fused' was asked for, but this call of {self.name} has no fused kernel, "
+                "and the portable sampler draws for it. The fused one serves estimate of an MLP "
+                "with normal inputs. Leave out kernel=",
+                RuntimeWarning,
+            )
 
     def as_function(
         self,
@@ -122,12 +141,13 @@ class SampledCall(ABC):
         progress: bool,
     ) -> Arrays:
         """Samples the model on the host, a point at a time."""
+        self.warn_if_fused()
         like, host, names = batch.inputs.like, on_host(batch, frame), argument_names(batch)
         with np.errstate(all="ignore"):
             rows = rows_for(self.model, like, host, frame, distributions)
             task = kind(self.stopping, self.seed, rows, names[2] is not None, distributions)
             host.reserve(task.shapes((), like))
-            arguments = [*names, "numbers" if frame else None]
+            arguments = [*names, "numbers" if "numbers" in host.arrays else None]
             results = host.run(task, arguments, "portable", progress=progress)
         return tuple(batch.library.beside(x, like) for x in results)
 
@@ -144,9 +164,23 @@ class SampledCall(ABC):
     def _block(self, **arrays: Array) -> Arrays:
         return self._with_warning(points_for(self.model, **arrays)[0], None, progress=False)
 
+    def _marking_underflow(self, batch: Batch, results: Arrays) -> Arrays:
+        """Change the status of a network's points whose variances underflow in float32."""
+        library = batch.library
+        if not (
+            self.has_moments and isinstance(self.model, MLP) and library.is_float32(results[1])
+        ):
+            return results
+        with library.scope(results[1]):
+            flags = underflows(self.model, batch, library.to_numpy(library.diagonal(results[1])))
+        if flags is None:
+            return results
+        status = np.where(flags, Status.UNDERFLOWED, library.to_numpy(results[STATUS]))
+        return *results[:STATUS], library.beside(status, results[STATUS]), *results[STATUS + 1 :]
+
     def _with_warning(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         """There is one for all items that fall short."""
-        results = self.compute(batch, frame, progress)
+        results = self._marking_underflow(batch, self.compute(batch, frame, progress))
         status = batch.library.to_numpy(results[STATUS])
         if (status > Status.CONVERGED).any():
             causes = _causes(self.stopping, status, batch.library.to_numpy(results[LOST]))

@@ -30,6 +30,7 @@ from ._predictors import (
     input_names,
     lazy_outputs,
     points_for,
+    refusing_gradients,
     rows_for,
 )
 from ._results import Moments, remember
@@ -92,25 +93,33 @@ def _of_function(f: Rows, axes: Axes, x: _Inputs) -> _Outputs:
 def _sample(
     outputs: _Outputs, generators: Sequence[np.random.Generator], m: int, draws: int, size: int
 ) -> tuple[Moments, Array]:
-    """The moments, and the share of the draws that were not finite."""
+    """Return the moments, and the share of the draws at which each output was not finite."""
     (centre, at), (n, q) = outputs, outputs[0].shape
-    done, average, squares = np.zeros((n, 1, 1)), np.zeros((n, 1, q)), np.zeros((n, q, q))
+    average = np.zeros((n, 1, q))
+    squares = np.zeros((n, q, q))
+    lost = np.zeros((n, q))
     for start in range(0, draws, size):
         z = np.empty((n, min(size, draws - start), m))
         for generator, own in zip(generators, z, strict=True):
             generator.standard_normal(out=own)
-        y, count, kept = at(z), z.shape[1], None
+        y = at(z)
+        count = z.shape[1]
         if not np.isfinite(y.sum()):
-            kept = np.isfinite(y).all(axis=-1, keepdims=True)
-            y, count = np.where(kept, y, 0), kept.sum(axis=1, keepdims=True)
+            # Such a value becomes its output's mean, so that the draw still serves the others.
+            kept = np.isfinite(y)
+            lost += np.count_nonzero(~kept, axis=1)
+            total = start * average + y.sum(axis=1, keepdims=True, where=kept)
+            y = np.where(kept, y, total / np.maximum(start + kept.sum(axis=1, keepdims=True), 1))
         # Chan, Golub and LeVeque's update joins the centred sums of two samples.
-        middle = y.sum(axis=1, keepdims=True) / np.maximum(count, 1)
-        y, shift = y - middle if kept is None else kept * (y - middle), middle - average
-        share = count / np.maximum(done + count, 1)
-        squares += y.mT @ y + shift.mT * shift * (done * share)
-        average, done = average + shift * share, done + count
-    cov = (squares + squares.mT) / (2 * (done - 1))
-    return Moments(centre + average[:, 0], cov), 1 - done[:, 0, 0] / draws
+        middle = y.sum(axis=1, keepdims=True) / count
+        y = y - middle
+        shift = middle - average
+        share = count / (start + count)
+        squares += y.mT @ y + shift.mT * shift * (start * share)
+        average = average + shift * share
+    void = np.where(lost / draws < _NEGLIGIBLE, 0.0, np.nan)
+    cov = (squares + squares.mT) / (2 * (draws - 1)) + void[:, :, None] + void[:, None, :]
+    return Moments(centre + average[:, 0] + void, cov), lost / draws
 
 
 def _roots(matrices: Array) -> Array:
@@ -118,17 +127,23 @@ def _roots(matrices: Array) -> Array:
     return np.where(finite, roots.root(NUMPY, np.where(finite, matrices, 0.0)), np.nan)
 
 
-def _warn(lost: Array, rounded: int) -> None:
+def _warn(lost: Array, rounded: int, beyond_range: int) -> None:
     lost, size, lines = lost[lost >= _NEGLIGIBLE], lost.size, []
     if len(lost):
         lines.append(
             f"{len(lost)} of {size} points have draws at which the model gives NaN or infinity, "
-            f"with a probability of up to {lost.max():.2g}. Their results are NaN"
+            f"with a probability of up to {lost.max():.2g}. Their results are NaN for each such "
+            "output"
         )
     if rounded:
         lines.append(
             f"{rounded} of {size} points have a spread that is near the rounding of the function, "
             "as happens in float32, so their covariance may be far off"
+        )
+    if beyond_range:
+        lines.append(
+            f"{beyond_range} of {size} points have a variance that underflows or overflows in "
+            "float32: compute in float64, or in another unit of the output"
         )
     if lines:
         warn(". ".join(lines), RuntimeWarning)
@@ -184,10 +199,14 @@ def _run(
             keys = index if numbers is None else numbers.ravel()[index]
             seeds = (np.random.SeedSequence(seed, spawn_key=[int(key)]) for key in keys)
             found, share = _sample(outputs(x), [*map(np.random.default_rng, seeds)], m, draws, size)
-            lost[index], good = finite * share, finite & (share < _NEGLIGIBLE)
-            mean[index[good]], cov[index[good]] = found.mean[good], found.cov[good]
-            rounded += np.sum(good & _near_rounding(epsilon, x, found))
-    _warn(lost, rounded)
+            lost[index] = finite * share.max(axis=1)
+            mean[index[finite]] = found.mean[finite]
+            cov[index[finite]] = found.cov[finite]
+            rounded += np.sum(finite & _near_rounding(epsilon, x, found))
+    variance = np.linalg.diagonal(cov)
+    limits = np.finfo(np.float32)
+    beyond_range = ((variance > 0) & (variance < limits.tiny)) | (variance > limits.max)
+    _warn(lost, rounded, batch.library.is_float32(like) * beyond_range.any(axis=1).sum())
     arrays = mean.reshape(*batch.shape, q), cov.reshape(*batch.shape, q, q)
     return Moments(*(batch.library.beside(x, like) for x in arrays))
 
@@ -238,7 +257,6 @@ def monte_carlo(
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
     batch, frame = points_for(model, mean, cov, std, corr)
     names = distributions_for(model, distribution, mean, batch, frame)
-    return remember(
-        _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None),
-        input_names(model),
-    )
+    results = _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)
+    results = Moments(*refusing_gradients("monte_carlo", model, batch, results))
+    return remember(results, input_names(model))

@@ -28,6 +28,7 @@ class _Indices(SampledCall):
     distributions: tuple[str, ...] | None
 
     name = "sobol_indices"
+    has_moments = False
 
     def shapes(self, m: int, q: int) -> list[Shape]:
         return result_shapes(m, q)

@@ -22,10 +22,16 @@ def test_one_table_as_mean_and_std(pattern):
     frame = POINTS.abs().join(spreads(pattern))
     for table in (frame, frame.to_xarray(), frame.iloc[0], frame.iloc[:, :3]):
         for std in (table, table.copy()):
-            with pytest.raises(ValueError, match="pass only the columns that hold the standard"):
+            with pytest.warns(rg.LabelWarning, match="pass only the columns that hold the"):
                 rg.propagate(ECHO, table, std=std)
-    with pytest.raises(ValueError, match="shared has .* pass only the columns"):
+    with pytest.warns(rg.LabelWarning, match="shared has .* pass only the columns"):
         rg.joint(ECHO, frame, shared=frame)
+
+
+def test_the_inputs_beside_all_their_std_columns():
+    frame = POINTS.abs().join(spreads("{}_std"))
+    with pytest.raises(ValueError, match="both 'T' and 'T_std'; pass only the columns"):
+        rg.propagate(ECHO, frame, std=frame)
 
 
 def test_any_column_taken_twice():
@@ -36,8 +42,8 @@ def test_any_column_taken_twice():
         (ECHO, bare.iloc[:, :2], bare.iloc[:, :2]),
         (lambda x: x["T"], frame, frame),
     ]:
-        with pytest.raises(ValueError, match="std has the same column 'T' as the points"):
-            rg.estimate(model, mean, std=std)
+        with pytest.warns(rg.LabelWarning, match="std has the same column 'T' as the points"):
+            assert_allclose(rg.estimate(model, mean, std=std).std[:, 0], POINTS["T"])
     with pytest.warns(UserWarning, match="same column 'p' .* 100 %"):
         rg.propagate(ECHO, bare, std={"T": 0.1, "p": bare.p})
     for same in (dict(T=1, p=1), dict(T=0, p=0)):
@@ -49,19 +55,52 @@ def test_any_column_taken_twice():
 @pytest.mark.parametrize(
     ("patterns", "why"),
     [
-        ("{}_var var({}) {}Variance {}_VAR u²({})", "a variance"),
-        ("{}_ivar {}_weight {}_inv_var", "an inverse variance"),
-        ("U_{} U({}) U95_{} {}_2sigma {}_ci {}_fwhm {}_u_k2", "an expanded uncertainty"),
-        ("{}_unc_pct {}_rel_err u_{}[%] {}_cv u_r({})", "a relative uncertainty"),
-        ("{}_qc {}_flag {}_max n_{}", "no uncertainty"),
+        ("{}_var var({}) {}Variance {}_VAR u²({}) {}_ivar {}_inv_var", "a variance"),
+        ("U_{} U({}) U95_{} {}_2sigma {}_2se {}_ci {}_fwhm {}_tol", "an expanded uncertainty"),
+        ("{}_rel_err {}_rel {}_cv", "a relative uncertainty"),
+        ("{}_qc {}_flag {}_max n_{} {}_weight", "no uncertainty"),
     ],
 )
-def test_columns_that_hold_something_else(patterns, why):
+def test_a_word_that_means_something_else_only_warns(patterns, why):
     for pattern in patterns.split():
-        with pytest.raises(ValueError, match=f"by its name the column .* holds {why}"):
-            rg.propagate(ECHO, POINTS, std=spreads(pattern))
-        both = spreads(pattern).join(spreads("{}_std"))
+        with pytest.warns(rg.LabelWarning, match=f"by their names .* hold {why}") as caught:
+            assert_allclose(rg.propagate(ECHO, POINTS, std=spreads(pattern)).std, STD)
+        assert [x.filename for x in caught] == [__file__]
+        both = (9 * spreads(pattern)).join(spreads("{}_std"))
         assert_allclose(rg.propagate(ECHO, POINTS, std=both).std, STD)
+
+
+UNITS = """{}_unc_ppm; {}_std (%); {}_sd (‰); {}_err_pc; {}_err_r; {}_std (W/m2); {}_std_W;
+    {}_sd (wt%); {}_std (ug/m3); {}_std (m/s2); {}_std_2m; {}_std_ch3; {}_err_exp; {}_std [m/s²];
+    {}_VUT_REF_RANDUNC; {}_std_ugm3; {}_std_90m; {}_sd_U; {}_std (var); {}_std_N; {}_std_min;
+    {}_std_ch2_raw; {}_std (counts); {}_Fehler"""
+
+
+@pytest.mark.parametrize("pattern", [x.strip() for x in UNITS.split(";")])
+def test_a_unit_a_height_or_a_channel_never_warns(pattern):
+    assert_allclose(rg.propagate(ECHO, POINTS, std=spreads(pattern)).std, STD)
+
+
+@pytest.mark.parametrize("pattern", ["{}_unc_pct", "u_{}[%]", "{}_u_k2", "u_r({})"])
+def test_the_plainer_of_two_names_is_taken(pattern):
+    both = (9 * spreads(pattern)).join(spreads("{}_std"))
+    with pytest.warns(rg.LabelWarning, match="takes T_std, p_std, and leaves out"):
+        assert_allclose(rg.propagate(ECHO, POINTS, std=both).std, STD)
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        (["T (K)", "p (kPa)"], ["T_std (K)", "p_std (kPa)"]),
+        (["T [K]", "p [kPa]"], ["T_std", "p_std"]),
+        (["T_K", "p_kPa"], ["T_std_K", "p_std_kPa"]),
+        (["T_air_K", "p"], ["T_air_err_K", "p_err"]),
+    ],
+)
+def test_an_affix_before_the_unit(names, labels):
+    model = rg.MLP(ECHO.layers, input_names=names)
+    std = pd.DataFrame(STD, columns=labels).iloc[:, ::-1]
+    assert_allclose(rg.propagate(model, POINTS.set_axis(names, axis=1), std=std).std, STD)
 
 
 STANDARD = """{}_std {}_STD {}_sd {}_stdev {}StdDev {}_sigma σ_{} u_{} u({}) u_c({}) d{} Δ{} e_{}
@@ -89,11 +128,10 @@ def test_a_name_that_lies_within_a_word(name, label):
 def test_what_is_taken_with_a_warning():
     parts = spreads("u_ran_{}").join(spreads("u_sys_{}"))
     for model, mean, std, message in [
-        (ECHO, POINTS, spreads("{}_Fehler"), "their names do not say"),
         (ECHO, POINTS, parts.iloc[:, :3], "leaves out u_sys_T.*joint"),
         (rg.MLP(ECHO.layers), POINTS.to_numpy(), spreads("{}_var"), "read as standard deviations"),
     ]:
-        with pytest.warns(UserWarning, match=message) as caught:
+        with pytest.warns(rg.LabelWarning, match=message) as caught:
             assert_allclose(rg.propagate(model, mean, std=std).std, STD)
         assert caught[0].filename == __file__
     with pytest.raises(ValueError, match="both 'u_ran_T' and 'u_sys_T'.*joint"):
@@ -139,12 +177,14 @@ def test_images_with_a_mask_or_a_unit():
 def test_xarray_that_is_not_decoded(key):
     data = POINTS.to_xarray()
     data["p"].attrs[key] = -90.0
-    for points in (data, data.to_dataarray("input").assign_attrs({key: np.int16(5)})):
-        with pytest.raises(ValueError, match=f"{key} in its attributes.*decode_cf"):
-            ECHO(points)
+    for points in (data, data.to_dataarray("input").assign_attrs({key: np.int16(-90)})):
+        with pytest.warns(rg.LabelWarning, match=f"{key} in its attributes.*decode_cf"):
+            assert_array_equal(ECHO(points), POINTS)
     decoded = need("xarray").decode_cf(data)
     assert_array_equal(ECHO(decoded)[0], decoded.to_dataarray()[:, 0])
     data["p"].attrs = dict(_FillValue=np.float32("nan"), scale_factor=1.0)
+    assert_array_equal(ECHO(data), POINTS)
+    data["p"].attrs = dict(_FillValue=-999.0, missing_value=-9999)  # No value has these codes.
     assert_array_equal(ECHO(data), POINTS)
 
 

@@ -125,3 +125,24 @@ def test_what_does_not_fit():
     ]:
         with pytest.raises(kind, match=message):
             rg.to_frame(*arguments)
+
+
+@pytest.mark.parametrize("call", [rg.budget, rg.sobol_indices])
+def test_a_rebuilt_result_never_swaps_the_names(call):
+    model = rg.MLP([([10.0, 1.0], 0.0)], input_names=["flow", "head"])
+    points = pd.DataFrame({"head": [0.0], "flow": [0.0]})
+    result = call(model, points, std=1)
+    right = rg.to_frame(result, points)
+    assert right.filter(like="flow").iat[0, 0] > 50 * right.filter(like="head").iat[0, 0]
+    assert rg.to_frame(result._replace(), points).equals(right)
+    for rebuilt in (type(result)(*(x[:1] for x in result)), need("jax").device_get(result)):
+        with pytest.raises(ValueError, match="lost the names.*inputs=model.input_names"):
+            rg.to_frame(rebuilt, points)
+        assert rg.to_frame(rebuilt, points, inputs=model.input_names).equals(right)
+
+
+def test_a_rebuilt_result_says_which_names_it_takes():
+    points = pd.DataFrame({"left": [0.0], "right": [0.0]})
+    result = rg.budget(rg.MLP([([10.0, 1.0], 0.0)]), points, std=1)
+    with pytest.warns(rg.LabelWarning, match="taken to be left, right"):
+        assert rg.to_frame(rg.Budget(*result), points).equals(rg.to_frame(result, points))

@@ -94,4 +94,4 @@ def test_the_four_quadrants_add_up(engine, h, k, rho):
     quadrants = engine.bvn_cdf(s * h, t * k, s * t * rho)
     assert (quadrants >= 0).all()
     assert abs(quadrants.sum() - 1) < 2e-15
-    assert_allclose(engine.bvn_cdf(k, h, rho), quadrants[0], rtol=1e-12, atol=1e-300)
+    assert_allclose(engine.bvn_cdf(np.array(k), h, rho), quadrants[0], rtol=1e-12, atol=1e-300)

@@ -15,6 +15,11 @@ def line(*activations):
     return rg.MLP([([[1.0]], [0.0])] * (len(activations) + 1), activations)
 
 
+def joint_by_std(model, mean, std, **options):
+    """Call `joint` as the other samplers are called. All of the error is shared."""
+    return rg.joint(model, mean, shared=std, **options)
+
+
 def quadrature(model, mean, factor, steps=301):
     """The moments for the input mean + z @ factor, with two z, by the trapezoid rule."""
     z = np.linspace(-6.5, 6.5, steps)

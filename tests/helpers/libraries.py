@@ -59,12 +59,14 @@ class Library:
     get: Callable = np.asarray
 
     def __getattr__(self, name):
+        function = getattr(rg, name)
+
         def call(*arguments, **options):
             def put(x):
                 return self.put(x) if isinstance(x, np.ndarray) else x
 
             options = {key: put(x) for key, x in options.items()}
-            result = getattr(rg, name)(*map(put, arguments), kernel=self.kernel, **options)
+            result = function(*map(put, arguments), kernel=self.kernel, **options)
             if isinstance(result, tuple):
                 arrays = [x for x in result if x is not None]
                 kinds = {type(x) for x in arrays} - {np.bool}  # the `converged` of one point

@@ -139,6 +139,7 @@ def test_normal_by_name_changes_nothing(rng):
         assert_array_equal(out.cov, sample(deep(), mean, std=0.1).cov)
 
 
+@pytest.mark.filterwarnings("ignore:kernel='fused' was asked for")
 def test_a_network_is_sampled_in_float64_in_every_library(eager, rng):
     model = truth.network(rng, 2, 4, 1, activation="tanh").scaled(outputs=(1e3, 1e-3))
     out = eager.estimate(model, np.zeros(2, np.float32), std=0.125, distribution="rectangular")

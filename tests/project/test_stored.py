@@ -73,6 +73,30 @@ def test_an_exported_program_of_version_2():
         assert_allclose(found, wanted, rtol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("name", "kind", "field", "first", "shape"),
+    [
+        ("budget", rg.Budget, "nonlinear", 0.01624261286633039, (3, 2)),
+        ("joint", rg.Estimate, "cov", 0.01362047747280637, (6, 6)),
+        ("sobol", rg.SobolIndices, "total_order", 0.6258111262122348, (3, 2, 2)),
+    ],
+)
+def test_results_of_version_3(name, kind, field, first, shape):
+    result = stored(name, 3)
+    assert type(result) is kind
+    assert getattr(result, field).shape == shape
+    assert_allclose(getattr(result, field).flat[0], first, rtol=1e-14)
+    assert vars(pickle.loads(pickle.dumps(result))) == vars(result._replace()) == vars(result) != {}
+
+
+def test_results_of_version_3_keep_their_names_and_their_rows():
+    points = need("pandas").DataFrame(np.zeros((3, 2)), list("abc"), ["p", "T"])
+    budget, joint, sobol = (stored(name, 3) for name in ("budget", "joint", "sobol"))
+    assert_array_equal(rg.to_frame(budget, points).y1_contribution_T, budget.contribution[:, 0, 1])
+    assert_array_equal(rg.to_frame(sobol, points).y0_first_order_p, sobol.first_order[:, 1, 0])
+    assert_array_equal(rg.to_frame(joint, points).y1_std, joint.std[1::2])
+
+
 def test_pickles_hold_only_public_names(rng):
     layers = truth.network(rng, 2, 3, 1).layers
     model = rg.MLP(layers, rg.LeakyReLU(0.1), input_names=["a", "b"])

@@ -65,6 +65,7 @@ def test_the_checked_versions_are_the_declared_ones():
     [
         "rg.propagate(model, x, std=1)",
         "rg.estimate(rg.MLP(model.layers, 'selu'), x[:2000], std=1, tolerance=0.5)",
+        "rg.joint(model, x[:1100], shared=1, weights=np.ones(1100))",
         pytest.param(
             "import torch; rg.budget(model, torch.tensor(x), std=1)", marks=pytest.mark.slow
         ),

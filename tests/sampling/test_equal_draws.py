@@ -7,11 +7,11 @@ from scipy import stats
 
 import rectigauss as rg
 from estimate_truth import assert_honest, deep, line
-from libraries import shared
 from rectigauss._activations import definition
 from rectigauss._libraries.numpy import NUMPY
 
 unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
+pytestmark = pytest.mark.filterwarnings("ignore:kernel='fused' was asked for")  # for a function
 
 
 def step(p):
@@ -27,13 +27,14 @@ def far_from_the_mean(probability, ending, m=30):
 
 
 @unconverged
-def test_the_step_of_the_field(estimate):
-    data = np.load(shared("field/step_30.npz"))
-    model = rg.MLP(
-        [(data[f"W{n}"], data[f"b{n}"]) for n in range(4)], ["relu", "relu", "heaviside"]
-    )
+def test_a_step_that_ends_a_deep_network(estimate, rng):
+    """It has 30 inputs, and its threshold is passed by 1.1 % of a plain Monte Carlo sample."""
+    *hidden, (a, c) = (before := deep(activation="relu", sizes=(30, 32, 32, 1))).layers
+    x = rng.normal(size=30)
+    level = np.quantile(before(rng.normal(x, 0.1, (400_000, 30))), 1 - 0.011)
+    model = rg.MLP([*hidden, (a, c - level), ([1.0], 0)], ["relu", "relu", "heaviside"])
     for seed in range(4):
-        out = estimate(model, data["x"], std=0.1, seed=seed, max_draws=2**18)
+        out = estimate(model, x, std=0.1, seed=seed, max_draws=2**18)
         assert_allclose([out.mean.item(), out.std.item()], [0.011, 0.105], rtol=0.06)
 
 

@@ -384,7 +384,6 @@ def test_tracing_is_refused():
     ):
         with pytest.raises(TypeError, match="cannot be traced"):
             call()
-    assert not total(torch.zeros(2, requires_grad=True)).requires_grad
 
 
 def test_dask_stays_lazy(rng):
@@ -410,3 +409,15 @@ def test_progress_and_pickles(capsys, rng):
     assert b"rectigauss._" not in stored
     model, out = pickle.loads(stored)
     assert_allclose(rg.estimate(model, points, std=0.01).cov, out.cov, rtol=1e-8)
+
+
+def test_the_rounding_of_weights_to_float32_is_within_the_error(estimate, rng):
+    """The output is a small difference of large terms, as after training by Levenberg-Marquardt."""
+    first, (a, c), _ = deep(activation="tanh", sizes=(2, 7, 4, 1)).layers
+    twins = np.c_[a, a * (1 + 1e-3 * rng.normal(size=a.shape))], np.r_[c, c]
+    model = rg.MLP([first, twins, (np.repeat([1e3 / 3, -1e3 / 3], 4), 0)], "tanh")
+    x, std = rng.normal(size=(16, 2)).astype("f4"), 2.0**-10
+    out = estimate(model, x, std=std)
+    right = rg.estimate(model, x.astype(float), std=std, tolerance=1e-5)
+    allowed = 4 * out.mean_error + np.spacing(abs(out.mean)) + 1e-5 * right.std
+    assert (abs(out.mean - right.mean) <= allowed).all()

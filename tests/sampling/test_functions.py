@@ -284,7 +284,7 @@ def test_an_exception_comes_through_with_a_note(sample, write):
         sample(f, points, std=0.01)
     assert type(caught.value).__name__ == "InvalidArgument"
     (note,) = caught.value.__notes__
-    assert "37 rows at once, as a numpy.ndarray of shape (37, 3) and dtype float32" in note
+    assert "many rows at once, as a numpy.ndarray of shape (37, 3) and dtype float32" in note
     looped = eval(note.splitlines()[-1], {"np": np, "f": f})
     assert_allclose(sample(looped, points, std=0.01).std, 0.01, rtol=0.02)
 

@@ -1,56 +1,33 @@
-"""What a label such as T_std, u(T) or T_var says of its column, by what it adds to a name."""
+"""What a label such as T_std, u(T) or T_var says of its column, by what it adds to a name.
 
-import itertools
+Arithmetic keeps labels, so a label cannot prove what its column holds. It only helps to choose
+among several columns, and may cause a warning.
+"""
+
+import os
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .._libraries.caller import warn
-from .names import Index, few
+from .names import Index, few, warn_of_label, without_unit
 
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\x00-\x7f]|%")
-# The words for an uncertainty of any kind, and those that mean one only among uncertainties.
 _UNCERTAINTY = re.compile(
-    r"u[abc]?|sd|sem|std?(dev|err|error)?|sdev|stdv|stev|sig(ma)?s?|[σ±]|err(or)?s?"
-    r"|unc(ert(ainty|ainties)?)?|i?var(iance)?s?",
+    r"u[abc]?|sd|sem?|std?(dev|err|error)?|sdev|stdv|stev|sig(ma)?s?|[σ±δsed]|err(or)?s?|noise"
+    r"|\w*unc(ert(ainty|ainties)?)?|dev(iation)?|delta|rmse?|ran|rand(om)?|stat|sys(t(ematic)?)?",
     re.I,
 )
-_SHORT = re.compile(
-    r"[sedδ]|se|dev(iation)?|delta|noise|rmse?|ran|rand(om)?|stat|sys(t(ematic)?)?|shared|cal", re.I
-)
-# What other words mean, and how to get a standard deviation from that.
+# Whole words that plainly mean something else. None of them can be a unit, a height or a channel.
 _OTHER = {
-    "(?i:ivar|invvar|inv(erse)?|w|wt|wgt|weights?)": ("an inverse variance", "1 / its square root"),
-    "(?i:var(iance)?s?|cov|mse|sq(uared)?|²)": ("a variance", "its square root"),
-    "(?i:%|‰|pct|pc|perc(ent(age)?)?|ppm|r|rel(ative)?|rsd|cv|frac(tion(al)?)?)": (
-        "a relative uncertainty",
-        "it as a fraction, times abs(mean)",
-    ),
-    "U|2|3|9[059]|(?i:exp(anded)?|ci|fwhm|hwhm|tol(erance)?|mpe|halfwidth|iqr|mad)": (
-        "an expanded uncertainty or the width of an interval",
-        "it over its coverage factor",
+    r"(?i)(?<!std )(?<!sd )\b(i?var(iances?)?|invvar|mse)\b|^u ²": "a variance",
+    r"(?i)\b(rel|relative|rsd|cv)\b": "a relative uncertainty",
+    r"^U\b(?!.* )|^U 9\d|(?<!\w )\b[23] (?i:se|sd|σ|sigma)\b|\b(ci|CI|(?i:expanded|fwhm|tol))\b": (
+        "an expanded uncertainty or the width of an interval"
     ),
 }
-_NO_UNCERTAINTY = re.compile(
-    r"q[acf]?|dqf?|flags?|flg|quality|status|mask|valid|n|n?obs|num|count|cnt|id|units?|snr|raw"
-    r"|min|max|lo(w(er)?)?|hi(gh)?|upper|range|mean|avg|median|value|true|pred|ref|bias|offset",
-    re.I,
-)
-
-
-class Affix(NamedTuple):
-    labels: list[str]  # one for each name
-    words: list[str]  # those that they add
-
-    @property
-    def fault(self) -> str:
-        """Why these columns hold no standard deviations, if their labels say so."""
-        for pattern, (what, remedy) in _OTHER.items():
-            if any(re.fullmatch(pattern, word) for word in self.words):
-                return f"{what}. Pass {remedy}, under the input's own name"
-        if not says_uncertainty(self.words) and any(map(_NO_UNCERTAINTY.fullmatch, self.words)):
-            return "no uncertainty. Pass the columns that hold the standard deviations"
-        return ""
+_NO_UNCERTAINTY = re.compile(r"(?i)\b(qc|qa|flags?|mask|count|n|min|max|mean|median|weights?)\b")
+# These may be a unit or a factor. Such a column yields to one that is more plainly named.
+_UNCLEAR = re.compile(r"(?i)[239%‰²]|\b(pct|pc|percent|ppm|frac|r|exp|w|wt|cov|hi|lo|raw|ref)\b")
 
 
 def words_of(text: str) -> list[str]:
@@ -58,92 +35,106 @@ def words_of(text: str) -> list[str]:
 
 
 def says_uncertainty(words: Sequence[str]) -> bool:
-    return any(_UNCERTAINTY.fullmatch(word) or _SHORT.fullmatch(word) for word in words)
+    return any(map(_UNCERTAINTY.fullmatch, words))
 
 
-def _stems(names: Sequence[str]) -> list[str]:
-    """Less the start and the end that all share, as T and p are of T_mean and p_mean."""
-    for _ in range(2):
-        shared = sum(
-            1 for _ in itertools.takewhile(lambda x: len(set(x)) == 1, zip(*names, strict=False))
-        )
-        names = [name[shared:][::-1] for name in names]
-    return list(names)
+class Affix(NamedTuple):
+    labels: list[str]  # one for each name
+    words: list[str]  # those that the labels add, less a unit in brackets
+
+    @property
+    def other_meaning(self) -> str:
+        """Say what the labels plainly name, if that is no standard deviation."""
+        text = " ".join(self.words)
+        if not says_uncertainty(self.words) and _NO_UNCERTAINTY.search(text):
+            return "no uncertainty"
+        return next((what for pattern, what in _OTHER.items() if re.search(pattern, text)), "")
+
+    def doubts(self, name: str) -> tuple[bool, bool, bool]:
+        """Rank the labels of this first name. The plainest standard deviation comes first."""
+        unclear = _UNCLEAR.search(" ".join(words_of(self.labels[0].replace(name, " ", 1))))
+        return bool(self.other_meaning), bool(unclear), not says_uncertainty(self.words)
 
 
-def _added(name: str, before: str, after: str) -> list[str]:
+def _added(name: str, label: str, rest: str) -> list[str]:
+    """List the words that a label adds to a name. `rest` is the label with the name cut out."""
     own = words_of(name)
-    return [word for word in words_of(f"{before} {after}") if word not in own]
+    whole, around = (
+        [word for word in words_of(without_unit(text)[0]) if word not in own]
+        for text in (label, rest)
+    )
+    # A short name may lie within a word by chance, as t does in "uncertainty".
+    return whole if says_uncertainty(whole) else around
+
+
+def _around_stems(names: Sequence[str], stems: Sequence[str], index: Index) -> Iterator[Affix]:
+    longest, name = max(zip(stems, names, strict=True), key=lambda pair: len(pair[0]))
+    for label in index.labels if longest else ():
+        for at in re.finditer(f"(?={re.escape(longest)})", label):
+            before, after = label[: at.start()], label[at.start() + len(longest) :]
+            if index.has_all(before + stem + after for stem in stems):
+                labels = [before + stem + after for stem in stems]
+                yield Affix(labels, _added(name, label, f"{before} {after}"))
+
+
+def _within_names(names: Sequence[str], index: Index) -> Iterator[Affix]:
+    """Yield labels such as T_std (K), T_std_K or T_std, for a name that ends in its unit."""
+    for affix in sorted({x for label in index.labels for x in re.findall("[_ ][^\\W_]+", label)}):
+        labels: list[str] = []
+        for name in names if says_uncertainty([affix[1:]]) else ():
+            cuts = [found.start() for found in re.finditer(r" *[(\[]|_|$", name)]
+            spellings = [name[:cut] + affix + name[cut:] for cut in cuts]
+            labels += [x for x in [*spellings, without_unit(name)[0] + affix] if index.find(x)][:1]
+        if len(set(labels)) == len(names):
+            yield Affix(labels, [affix[1:]])
 
 
 def affixes(names: Sequence[str], index: Index) -> list[Affix]:
-    """Each way in which the labels repeat all names with one affix."""
-    for stems in (names, _stems(names)):
-        longest, name = max(zip(stems, names, strict=True), key=lambda x: len(x[0]))
-        found: dict[tuple[str, ...], Affix] = {}
-        for label in index.labels if longest else ():
-            for at in re.finditer(f"(?={re.escape(longest)})", label):
-                before, after = label[: at.start()], label[at.start() + len(longest) :]
-                if index.has_all(before + stem + after for stem in stems):
-                    labels = [before + stem + after for stem in stems]
-                    # A short name may lie within a word by chance, as t does in "uncertainty".
-                    whole = _added(name, label, "")
-                    words = whole if says_uncertainty(whole) else _added(name, before, after)
-                    found.setdefault(tuple(labels), Affix(labels, words))
-        if found:
-            return list(found.values())
-    return []
+    """List each way in which the labels repeat all names with one affix."""
+    stems = list(names)  # These lose the start and the end that all share, such as "_mean".
+    for _ in range(2):
+        shared = len(os.path.commonprefix(stems))  # noqa: RUF071 - These are no paths.
+        stems = [stem[shared:][::-1] for stem in stems]
+    searches = [_around_stems(names, x, index) for x in (names, stems)]
+    found = next(filter(None, map(list, [*searches, _within_names(names, index)])), [])
+    return list({tuple(affix.labels): affix for affix in reversed(found)}.values())[::-1]
 
 
-def _other_uncertainties(names: Sequence[str], labels: set[str]) -> Iterator[tuple[str, str]]:
-    """The labels that are an uncertainty of one name, each after that name."""
+def uncertainties_of(names: Sequence[str], labels: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """Yield each label that plainly is an uncertainty of one name, after that name."""
     known = set(names)
-    for label in sorted(labels - known):
-        cuts = sorted({0, len(label), *(n for x in _WORD.finditer(label) for n in x.span())})
-        for start, end in itertools.combinations(cuts[:16], 2):
-            if (name := label[start:end]) in known and any(
-                map(_UNCERTAINTY.fullmatch, _added(name, label[:start], label[end:]))
-            ):
+    for label in (label for label in labels if label not in known):
+        cuts = sorted({0, len(label), *(n for x in _WORD.finditer(label) for n in x.span())})[:16]
+        for name in (label[start:end] for start in cuts for end in cuts):
+            words = words_of(label.replace(name, " ", 1)) if name in known else []
+            if says_uncertainty([x for x in words if len(x) > 1 or x in "uσ"]) or "var" in words:
                 yield name, label
                 break
 
 
-def rivals(names: Sequence[str], index: Index) -> str:
-    """An uncertainty that the labels have beside the bare name of an input, in words."""
-    found = _other_uncertainties(names, set(index.labels))
-    return next((f"both {name!r} and {label!r}" for name, label in found), "")
-
-
-def check_alone(argument: str, labels: Sequence[str]) -> None:
-    """For standard deviations where the inputs have no names that their labels could add to."""
-    ends = [words_of(label)[1:][-1:] for label in labels]
-    if all(ends) and all(re.fullmatch("i?var(iance)?", end, re.I) for (end,) in ends):
-        warn(f"{argument} has the columns {few(labels)}, and is read as standard deviations")
+def warn_if_other(argument: str, affix: Affix) -> None:
+    if meaning := affix.other_meaning:
+        warn_of_label(
+            f"{argument} is read as standard deviations, though by their names its columns "
+            f"{few(affix.labels)} hold {meaning}. If you have converted them, all is well"
+        )
 
 
 def standard(argument: str, names: Sequence[str], index: Index) -> list[str] | None:
-    """The labels of the standard deviations of these names, if they all have one affix."""
-    if not (found := affixes(names, index)):
+    """Return the labels of the standard deviations of these names, if they all have one affix."""
+    if not (found := sorted(affixes(names, index), key=lambda x: x.doubts(names[0]))):
         return None
-    if not (sound := [x for x in found if not x.fault]):
-        raise ValueError(
-            f"{argument} takes standard deviations, and by its name the column "
-            f"{found[0].labels[0]!r} holds {found[0].fault}"
-        )
-    sound = [x for x in sound if says_uncertainty(x.words)] or sound
-    taken = sound[0].labels
-    rest = set(index.labels).difference(*(x.labels for x in found if x.fault), taken)
+    taken, *others = found
     way = (
         "Add independent parts in quadrature, and give a part that the points share to "
         "rectigauss.joint, as shared="
     )
-    if sound[1:]:
-        raise ValueError(f"{argument} has both {taken[0]!r} and {sound[1].labels[0]!r}. {way}")
-    if left := [label for _, label in _other_uncertainties(names, rest)]:
-        warn(f"{argument} takes the columns {few(taken)}, and leaves out {few(left)}. {way}")
-    if sound[0].words and not says_uncertainty(sound[0].words):
-        warn(
-            f"the columns {few(taken)} of {argument} are taken as standard deviations, which "
-            f"their names do not say. If they are, name them as in '{names[0]}_std'"
+    if others and others[0].doubts(names[0]) == taken.doubts(names[0]):
+        raise ValueError(
+            f"{argument} has both {taken.labels[0]!r} and {others[0].labels[0]!r}. {way}"
         )
-    return taken
+    warn_if_other(argument, taken)
+    settled = {label for x in found if x is taken or x.other_meaning for label in x.labels}
+    if left := [x for _, x in uncertainties_of(names, index.labels) if x not in settled]:
+        warn_of_label(f"{argument} takes {few(taken.labels)}, and leaves out {few(left)}. {way}")
+    return taken.labels

@@ -12,12 +12,11 @@ from .._core.ops import Array
 from .._libraries import library_of
 from . import units
 from .inputs import plain_array, python_numbers
+from .names import warn_of_label
 
 # Gives the columns to keep, in order, from the labels of all. None keeps them as they are.
 Choose: TypeAlias = Callable[[list[str]], list[int] | None]
 _FRAMES = ("pandas", "polars", "pyarrow", "dask", "dask_expr", "modin", "cudf")
-# The attributes of the CF conventions that change a number, with the value at which they do not.
-_ENCODINGS = dict(_FillValue=np.nan, missing_value=np.nan, scale_factor=1, add_offset=0)
 
 
 @dataclass(frozen=True)
@@ -180,12 +179,27 @@ def _pandas(name: str, x: Any, choose: Choose | None, matrix: bool) -> Carrier:
     return _table(name, list(x.columns), lambda n: x.iloc[:, n], choose, matrix)
 
 
+def is_dask_frame(x: Any) -> bool:
+    return hasattr(x, "npartitions") and hasattr(x, "index")
+
+
+def is_wrapped_frame(x: Any) -> bool:
+    """Return whether x has columns, but its class is from none of the usual libraries of frames.
+
+    That may be a subclass of their frames, or a wrapper such as Narwhals'.
+    """
+    usual = type(x).__module__.partition(".")[0] in (*_FRAMES, "astropy")
+    has_columns = hasattr(type(x), "columns") or "columns" in getattr(x, "__dict__", ())
+    return has_columns and not usual and not is_a(x, "pandas", "DataFrame")
+
+
 def eager_frame(x: Any) -> Any:
     """Narwhals' view of a frame of any library that it knows, or else None."""
-    if type(x).__module__.partition(".")[0] not in _FRAMES:
+    if type(x).__module__.partition(".")[0] not in _FRAMES and not is_wrapped_frame(x):
         return None
     import narwhals
 
+    x = narwhals.to_native(x, pass_through=True)
     if type(x).__name__ == "RecordBatch":
         x = sys.modules["pyarrow"].Table.from_batches([x])
     frame = narwhals.from_native(x, pass_through=True)
@@ -208,13 +222,17 @@ def _frame(name: str, table: Any, choose: Choose | None, matrix: bool) -> Carrie
 
 
 def _xarray(name: str, x: Any) -> Carrier:
-    for key, neutral in _ENCODINGS.items():
-        if any(str(y) != str(neutral) and y != neutral for y in np.ravel(x.attrs.get(key, ()))):
-            raise ValueError(
-                f"{name} still has {key} in its attributes, so its numbers are as they were "
-                "stored. Decode its dataset first, with xarray.decode_cf"
-            )
     inner = unwrap(name, x.data if units.unit_of(x.data) is not None else x.to_numpy())
+    # Arithmetic may keep the attributes of the CF conventions, so they prove nothing.
+    codes = [key for key in ("_FillValue", "missing_value") if key in x.attrs]
+    undecoded = [key for key in codes if np.isin(inner.values, x.attrs[key]).any()]
+    for key, neutral in (("scale_factor", 1), ("add_offset", 0)):
+        undecoded += [key] * bool(np.any(x.attrs.get(key, neutral) != neutral))
+    if undecoded:
+        warn_of_label(
+            f"{name} has {undecoded[0]} in its attributes, and is read as it is. If its numbers "
+            "are still as they were stored, decode its dataset first, with xarray.decode_cf"
+        )
     if inner.units is None and isinstance(stated := x.attrs.get("units"), str):
         inner = replace(inner, units=np.full([1] * x.ndim, stated, object))
     axes = (
@@ -235,8 +253,9 @@ def _array(name: str, x: Any) -> Carrier:
 
 def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False) -> Carrier:
     """`choose` is asked wherever x has columns, so that those it drops need not be numbers."""
-    if hasattr(x, "npartitions") and hasattr(x, "index"):  # a Dask frame or series
-        x = x.compute()
+    if is_wrapped_frame(x) and (table := eager_frame(x)) is not None:
+        x = table.to_native()  # A pandas frame inside has labels on its rows too.
+    x = x.compute() if is_dask_frame(x) else x
     if is_a(x, "pandas", "DataFrame", "Series"):
         return _pandas(name, x, choose, matrix)
     if is_a(x, "xarray", "DataArray"):
@@ -261,4 +280,6 @@ def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False
         return stacked(name, parts, Axis(titles if named else None), last=False)
     if (table := eager_frame(x)) is not None:
         return _frame(name, table, choose, matrix)
+    if is_wrapped_frame(x):
+        warn_of_label(f"{name} is a {type(x).__name__}, whose columns are read by position")
     return _array(name, x)

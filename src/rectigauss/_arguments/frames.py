@@ -1,30 +1,98 @@
-"""Points in a frame, for a function that takes a frame of the same kind."""
+"""Labelled points, and the forms in which a function can be given draws of them."""
 
 import sys
-from abc import ABC, abstractmethod
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.ops import Array
-from .carriers import Axis, eager_frame, is_a
+from .carriers import Axis, eager_frame, is_a, is_dask_frame, is_plain, is_wrapped_frame
+from .labels import InputOrder, read_points
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")  # in a column of objects
 
 
-class Frame(ABC):
-    """Its columns of numbers are the inputs. Any other column passes through."""
+class Form(NamedTuple):
+    """One way to hand draws to a function. The first form that the function takes is kept."""
 
-    numbers: Any  # those columns, as the caller's kind of object
-    size: int  # of its rows
+    # Its arguments are the draws (N, m), the row of the points that each draw belongs to, and the
+    # inputs that have no uncertainty.
+    make: Callable[[Array, Array, Collection[int]], Any]
+    warning: str = ""  # what the caller must know if this form is the one
 
-    @abstractmethod
-    def filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
-        """Rows `sources` of the frame, with `rows` as their inputs but for the `certain` ones."""
+
+PLAIN = Form(lambda rows, *_: rows)
+
+
+class Frame:
+    """Points with names or units. A function gets plain rows, or if it refuses those, the names."""
+
+    # The number of rows of a table whose other columns pass through to the function, or else None.
+    size: int | None = None
+
+    def __init__(self, points: Any) -> None:
+        self.numbers = points  # the inputs, as the caller's kind of object
+        carrier = read_points("mean", points, InputOrder(None))
+        self._labels = carrier.axes[-1] if carrier.axes else Axis()
+        units = np.array([None]) if carrier.units is None else carrier.units
+        held = units.reshape(-1, units.shape[-1])[0]
+        # xarray's own arithmetic ignores a unit that is only an attribute.
+        attribute = is_a(points, "xarray", "DataArray", "Dataset")
+        self._units = [None if attribute and isinstance(x, str) else x for x in held]
+
+    def _lost_units(self) -> str:
+        if all(unit is None for unit in self._units):
+            return ""
+        return (
+            "the function is given bare numbers, which are in these units: "
+            f"{', '.join(map(str, self._units[:12]))}. If it counts on the units, as the sine of "
+            "an angle in degrees or a sum of metres and centimetres does, attach or convert them "
+            "inside it. To say that it does not, pass the points without their units"
+        )
+
+    def _described(self, rows: Array, *_: Any) -> Any:
+        """Give the rows the names and the units of the points."""
+        units = [None if isinstance(x, str) else x for x in self._units]
+        if self._labels.counted:
+            if len(set(map(str, units))) > 1:
+                raise TypeError("one array cannot hold inputs in different units")
+            return rows if units[0] is None else _quantity(rows, units[0])
+        units = units * rows.shape[1] if len(units) == 1 else units
+        columns = {
+            label: rows[:, n] if unit is None else _quantity(rows[:, n], unit)
+            for n, (label, unit) in enumerate(zip(self._labels.labels, units, strict=True))
+        }
+        return _like(self.numbers, columns, self._labels)
+
+    def forms(self) -> list[Form]:
+        plain = PLAIN._replace(warning=self._lost_units())
+        if self._labels.counted and not plain.warning:
+            return [plain]
+        return [plain, Form(self._described)]
+
+
+def _quantity(values: Array, unit: Any) -> Any:
+    # pint refuses to multiply by a unit with an offset, such as degrees Celsius.
+    return unit._REGISTRY.Quantity(values, unit) if hasattr(unit, "_REGISTRY") else values * unit
+
+
+def _like(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
+    """Return the columns in the kind of container that the points came in."""
+    if is_a(points, "xarray", "DataArray", "Dataset"):
+        dataset = sys.modules["xarray"].Dataset({x: ("draw", y) for x, y in columns.items()})
+        is_array = is_a(points, "xarray", "DataArray")
+        return dataset.to_dataarray(inputs.name or "input").T if is_array else dataset
+    if is_a(points, "astropy.table", "Table", "Row"):
+        return sys.modules["astropy.table"].QTable(columns)
+    if isinstance(points, tuple) and hasattr(points, "_fields"):
+        return points._replace(**columns)  # type: ignore[attr-defined]
+    return columns
 
 
 class _Pandas(Frame):
+    """Its columns of numbers are the inputs. Any other column passes through."""
+
     def __init__(self, x: Any) -> None:
         self._pandas = pandas = sys.modules["pandas"]
         self._table = x.to_frame().T.infer_objects() if x.ndim == 1 else x
@@ -36,8 +104,10 @@ class _Pandas(Frame):
             or (column.dtype == object and types.infer_dtype(column) in _NUMBERS)
         ]
         self.numbers, self.size = x.take(self._inputs, axis=x.ndim - 1), len(self._table)
+        # pint-pandas keeps a unit in the dtype of a column.
+        self._units = [getattr(columns[n].dtype, "units", None) for n in self._inputs]
 
-    def filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
+    def _filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
         table, drawn = self._table, {n: i for i, n in enumerate(self._inputs) if i not in certain}
         if len(drawn) == table.shape[1]:
             return self._pandas.DataFrame(rows, columns=table.columns, copy=False)
@@ -47,32 +117,54 @@ class _Pandas(Frame):
         }
         return self._pandas.DataFrame(columns).set_axis(table.columns, axis=1)
 
+    def forms(self) -> list[Form]:
+        return [Form(self._filled, self._lost_units())]
+
 
 class _Narwhals(Frame):
-    def __init__(self, table: Any) -> None:
+    """The same for any other frame."""
+
+    def __init__(self, x: Any, table: Any) -> None:
+        self._given = x
         self._table = table
         self._inputs = [name for name, kind in table.schema.items() if kind.is_numeric()]
         self.numbers, self.size = table.select(self._inputs).to_native(), len(table)
 
-    def filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
+    def _filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
         import narwhals
 
         table, drawn = self._table, {x: i for i, x in enumerate(self._inputs) if i not in certain}
         columns = {
             name: np.ascontiguousarray(rows[:, drawn[name]])
             if name in drawn
+            else table[name][sources].to_numpy()
+            if table.implementation.is_pandas_like()
             else table[name][sources]
             for name in table.columns
         }
-        return narwhals.from_dict(columns, backend=table.implementation).to_native()
+        frame = narwhals.from_dict(columns, backend=table.implementation)
+        return frame if type(self._given).__module__.startswith("narwhals") else frame.to_native()
+
+    def forms(self) -> list[Form]:
+        warning = (
+            "the function does not take a frame, so it is given plain rows, in the order of the "
+            "points' columns. To say that this is meant, pass a plain array"
+        )
+        if is_wrapped_frame(self._given):
+            return [Form(self._filled), PLAIN._replace(warning=warning)]
+        return [Form(self._filled)]
 
 
-def frame_of(x: Any) -> Frame | None:
-    """A pandas Series with labels counts as a frame of one row."""
-    if hasattr(x, "npartitions") and hasattr(x, "index"):  # a Dask frame or series
-        x = x.compute()
+def table_of(x: Any) -> Frame | None:
+    """Return a frame of any library as a `Frame`. A labelled pandas Series is one of one row."""
+    x = x.compute() if is_dask_frame(x) else x
     if is_a(x, "pandas", "DataFrame") or (
         is_a(x, "pandas", "Series") and not Axis(x.index).counted
     ):
         return _Pandas(x)
-    return None if (table := eager_frame(x)) is None else _Narwhals(table)
+    return None if (table := eager_frame(x)) is None else _Narwhals(x, table)
+
+
+def frame_of(x: Any) -> Frame | None:
+    """Return the points as a `Frame`, or None if they are nothing but numbers."""
+    return None if is_plain(x) else table_of(x) or Frame(x)

@@ -16,8 +16,9 @@ from .._libraries import library_of
 from .._libraries.numpy import NUMPY
 from .batch import Batch
 from .carriers import is_plain, unwrap
-from .frames import Frame, frame_of
+from .frames import PLAIN, Frame, frame_of
 from .inputs import Inputs, checked_kind
+from .names import warn_of_label
 from .uncertainty import uncertain_points
 
 _EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
@@ -50,10 +51,10 @@ def function_points(
 
 
 def on_host(batch: Batch, frame: Frame | None) -> Batch:
-    """The batch in NumPy arrays. With a frame, "numbers" holds the row of each point."""
+    """The batch in NumPy arrays. With a table, "numbers" holds the row of each point."""
     arrays = {name: batch.library.to_numpy(batch.distinct(name)) for name in batch.arrays}
     arrays["mean"] = np.broadcast_to(arrays["mean"], (*batch.shape, arrays["mean"].shape[-1]))
-    if frame:
+    if frame and frame.size is not None:
         arrays["numbers"] = np.arange(frame.size).reshape(frame.numbers.shape[:-1])
     return Batch(Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "numbers": 0})
 
@@ -67,7 +68,9 @@ class RowFunction:
     """The function between NumPy arrays in float64, as the sampler calls it."""
 
     def __init__(self, f: Callable[[Any], Any], like: Array, frame: Frame | None = None) -> None:
-        self._f, self._like, self._frame = f, like, frame
+        self._f = f
+        self._like = like
+        self._forms = frame.forms() if frame else [PLAIN]
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
         self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE)
@@ -87,15 +90,31 @@ class RowFunction:
         if (size := max(2, self._library.padded_size(count))) > count:
             index = np.arange(size) % count
             rows, numbers = rows[index], None if numbers is None else numbers[index]
-        x = self._library.beside(rows, self._like)
-        x = self._frame.filled(x, numbers, self._certain) if self._frame else x
-        try:
-            with _without_gradients(), np.errstate(all="ignore"):
-                result = self._f(x)
-        except Exception as error:
-            error.add_note(_what_it_was_given(x, self._like.dtype))
-            raise
-        return self._read(result, size)[:count]
+        return self._read(self._in_some_form(rows, numbers), size)[:count]
+
+    def _in_some_form(self, rows: Array, numbers: Array | None) -> Any:
+        """Call the function. The first form of the rows that it takes is kept for later calls."""
+        failure: Exception | None = None
+        for form in self._forms:
+            # The function may change its argument before it fails.
+            x = self._library.beside(rows.copy() if self._forms[1:] else rows, self._like)
+            try:
+                x = form.make(x, numbers, self._certain)
+                with _without_gradients(), np.errstate(all="ignore"):
+                    result = self._f(x)
+            except Exception as error:
+                if failure is None:
+                    failure = error
+                    failure.add_note(_what_it_was_given(x, self._like))
+                else:
+                    failure.add_note(f"Given a {type(x).__name__} instead, it raised {error!r}")
+                continue
+            self._forms = [form._replace(warning="")]
+            if form.warning:
+                warn_of_label(form.warning)
+            return result
+        assert failure is not None
+        raise failure
 
     def _read(self, result: Any, count: int) -> Array:
         """(count, q), in memory of its own."""
@@ -103,7 +122,7 @@ class RowFunction:
         if not several and not (is_plain(result) and library_of(result)):
             result = unwrap(_RESULT, result).values
         if several or result.shape[:1] != (count,) or 0 in result.shape:
-            raise ValueError(_wrong_shape(result, count, self.inputs))
+            raise ValueError(_wrong_shape(result, count, self._like))
         library = library_of(result) or NUMPY
         kind = checked_kind(_RESULT, library, result)
         self.epsilon = max(self.epsilon, _EPSILONS.get(kind, 0.0))
@@ -129,7 +148,7 @@ class RowFunction:
         std = np.hypot(std, host.arrays["shared"]) if "shared" in host.arrays else std
         self._certain = set(np.flatnonzero(~std.any(axis=tuple(range(std.ndim - 1)))))
         if not len(usable := np.flatnonzero(np.isfinite(mean.sum(axis=-1) + std.sum(axis=-1)))):
-            self._frame = self._frame if host.size else None
+            self._forms = self._forms if host.size else [PLAIN, *self._forms[1:]]
             self.count_outputs(self._library.beside(np.ones(self.inputs), self._like))
             return
         chosen = usable[np.arange(_TRIED_ROWS) % _TRIED_POINTS * len(usable) // _TRIED_POINTS]
@@ -157,31 +176,49 @@ class RowFunction:
                 f"the function gave {first[_AGAIN[row], output]:.7g} for one row, and "
                 f"{second[row, output]:.7g} for the same row among other neighbours. So it is "
                 "random, or it mixes rows. If dropout or batch statistics are on, turn them off, "
-                "as model.eval() or training=False does. Pass any noise of its own as an input"
+                "as model.eval() or training=False does. Pass any noise of its own as an input. If "
+                "it solves all rows in one call of a solver, whose steps then depend on them all, "
+                "lower the solver's tolerance, as with rtol=1e-10 and atol=1e-12"
+                + _as_window(self._like, ". ", "")
             )
         if (gap > 2**12 * DOUBLE * size).any():
             self.epsilon = max(self.epsilon, EPSILON)
 
 
-def _what_it_was_given(x: Any, dtype: Any) -> str:
-    kind = f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
+def _as_window(points: Array, before: str, after: str) -> str:
+    """Advise on a sample with several axes, if the points may have been meant as one."""
+    if points.ndim < 2 or 1 in points.shape[-2:]:
+        return ""
+    steps, m = points.shape[-2:]
     return (
-        f"rectigauss gave the function {x.shape[0]} rows at once, as a {kind} of shape "
-        f"{tuple(x.shape)} and dtype {dtype}. The draws reach many standard deviations from the "
-        "mean, and where the function has no value it should return NaN. If it takes one row "
-        "only, as many ONNX exports do, loop over them:\n"
+        f"{before}mean has the shape {tuple(points.shape)}, so each of its rows of {m} counts as a "
+        f"point. If one sample is a whole window ({steps}, {m}), as for a recurrent model, pass "
+        f"mean.reshape(-1, {steps * m}) and lambda x: f(x.reshape(-1, {steps}, {m})), and flatten "
+        f"the uncertainty alike{after}"
+    )
+
+
+def _what_it_was_given(x: Any, points: Array) -> str:
+    kind = f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
+    shape = f" of shape {tuple(x.shape)}" if hasattr(x, "shape") else ""
+    return (
+        f"rectigauss gave the function many rows at once, as a {kind}{shape} and dtype "
+        f"{points.dtype}. {_as_window(points, '', '. ')}The draws reach many standard deviations "
+        "from the mean, and where the function has no value it should return NaN. If it takes one "
+        "row only, loop over them:\n"
         "    lambda x: np.concatenate([f(x[i : i + 1]) for i in range(len(x))])"
     )
 
 
-def _wrong_shape(result: Any, count: int, inputs: int) -> str:
+def _wrong_shape(result: Any, count: int, points: Array) -> str:
     if isinstance(result, list | tuple):
         given = f"a {type(result).__name__} of {len(result)}"
         advice = "Pick one array, as in session.run(...)[0], or join them with np.column_stack. "
     else:
         given, advice = f"the shape {tuple(result.shape)}", ""
     return (
-        f"the function was given {count} rows of shape ({count}, {inputs}) and returned {given}; "
-        f"expected ({count},) or ({count}, outputs). {advice}To vectorise a function of one "
-        f"point, write x[:, 0] for x[0] and sum over axis=1, or loop: {_LOOP}"
+        f"the function was given {count} rows of shape ({count}, {points.shape[-1]}) and returned "
+        f"{given}; expected ({count},) or ({count}, outputs). {advice}"
+        f"{_as_window(points, '', '. ')}To vectorise a function of one point, write x[:, 0] for "
+        f"x[0] and sum over axis=1, or loop: {_LOOP}"
     )

@@ -1,8 +1,10 @@
 """The arguments of a call, brought into one order and one set of units.
 
-Whatever an argument carries is honoured, or is an error. The first argument holds the points.
+Whatever an argument carries is honoured, or else the caller is told. The first argument holds
+the points.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -11,11 +13,10 @@ import numpy as np
 
 from .._core.ops import Array
 from .._libraries import library_of
-from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
 from . import affixes, rows, units
-from .carriers import Axis, Carrier, is_plain, stacked, texts, unwrap
-from .names import Index, few, order_matters
+from .carriers import Axis, Carrier, is_a, is_plain, is_wrapped_frame, stacked, texts, unwrap
+from .names import Index, few, order_matters, warn_of_label, without_unit
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
@@ -75,7 +76,10 @@ class InputOrder:
     ) -> list[int] | None:
         index, counted, spreads = Index(labels), Axis(labels).counted, _POWERS.get(argument) == 1
         if spreads and not self.stated and Axis(self.names).counted:
-            affixes.check_alone(argument, labels)
+            # The inputs have no names, so only the last word of a label can be an affix.
+            endings = {tuple(affixes.words_of(without_unit(x)[0])[1:][-1:]) for x in labels}
+            if endings <= {("var",), ("ivar",), ("variance",)}:
+                affixes.warn_if_other(argument, affixes.Affix(labels, ["var"]))
         if self.names is None:
             self.spellings = [] if counted else [labels]
             self.names = None if counted else labels
@@ -87,10 +91,11 @@ class InputOrder:
         spellings = [*self.spellings, self._standing_in(self.names)]
         for names in spellings:
             if index.has_all(names):
-                if spreads and (rivals := affixes.rivals([*names, *self.names], index)):
-                    self.spare[argument] = rivals
-                    if index.has_all(f"{name}_std" for name in names):
-                        raise ValueError(f"{argument} has {rivals}; {_ONLY}")
+                rivals = affixes.uncertainties_of([*names, *self.names], labels) if spreads else ()
+                for name, label in itertools.islice(rivals, 1):
+                    self.spare[argument] = f"both {name!r} and {label!r}"
+                    if index.has_all(f"{x}_std" for x in [*names, *self.names]):
+                        raise ValueError(f"{argument} has {self.spare[argument]}; {_ONLY}")
                 return _positions(argument, what, index, names)
         if not self.stated and (counted or Axis(self.names).counted):
             return None
@@ -111,7 +116,7 @@ class InputOrder:
             return
         values = unwrap(argument, library.to_numpy(given)).values
         if order_matters(values, self.reordered, RANKS[argument]):
-            warn(
+            warn_of_label(
                 f"the columns of {first} were reordered to the model's {few(self.names or ())}; "
                 f"{argument} has no labels, so it is read in the model's order too"
             )
@@ -122,7 +127,7 @@ def _has_names(axis: Axis, last: Axis, names: Sequence[str]) -> bool:
     return index.has_all(names) or (last.labels is None and index.has_any(names))
 
 
-def _points(argument: str, given: Any, inputs: InputOrder) -> Carrier:
+def read_points(argument: str, given: Any, inputs: InputOrder) -> Carrier:
     asked = []
 
     def choose(labels: list[str]) -> list[int] | None:
@@ -160,6 +165,11 @@ def _square(argument: str, x: Carrier, columns: list[str], positions: list[int] 
     return x.take(positions, -2)
 
 
+def _is_pair(item: tuple[Any, Any]) -> bool:
+    """Tell an entry such as ("T", "p"): 0.5 from a column under a label of two levels."""
+    return isinstance(item[0], tuple) and np.isscalar(item[1])
+
+
 def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier | None) -> Carrier:
     rank, asked = RANKS[argument], []
 
@@ -182,7 +192,7 @@ def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier 
             return x if positions is None else x.take(positions, -2).take(positions, -1)
         return x
 
-    if rank == 2 and isinstance(given, Mapping) and any(isinstance(x, tuple) for x in given):
+    if rank == 2 and isinstance(given, Mapping) and any(map(_is_pair, given.items())):
         raise TypeError(
             f"{argument} is a dictionary of pairs; expected the whole matrix, in the order of the "
             "inputs or with labels, as in pandas.DataFrame([[1, 0.5], [0.5, 1]], names, names)"
@@ -202,7 +212,9 @@ def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier 
     return one(given)
 
 
-def _converted(argument: str, x: Carrier, first: str, points: Carrier | None) -> Carrier:
+def _converted(
+    argument: str, x: Carrier, first: str, points: Carrier | None, given: Any
+) -> Carrier:
     if x.units is None:
         return x
     own = units.of_inputs(first, None if points is None else points.units)
@@ -212,7 +224,13 @@ def _converted(argument: str, x: Carrier, first: str, points: Carrier | None) ->
         for a, b in zip(x.units.shape[::-1], [len(own)] * len(targets), strict=False)
     ):
         return x  # its shape is refused later
-    factors = units.factors(argument, x.units, first, targets)
+    try:
+        factors = units.factors(argument, x.units, first, targets)
+    except ValueError as error:
+        if not is_a(given, "astropy.nddata", "NDData"):  # An image must have some unit.
+            raise
+        warn_of_label(f"the numbers are taken as they are, though {error}")
+        return x
     if (factors == 1).all():
         return x
     dtype = x.values.dtype if x.values.dtype == np.float32 else np.float64
@@ -233,14 +251,13 @@ def _repeated_column(x: Carrier, points: Carrier, one_table: bool) -> str:
 
 def _check_taken_once(name: str, x: Carrier, points: Carrier, one_table: bool, rivals: str) -> None:
     """`one_table` says that x came from more than its columns, or from the very points."""
-    repeated = _repeated_column(x, points, one_table)
-    fault = f"{name} has {rivals or f'the same column {repeated} as the points'}"
-    if repeated and (one_table or np.may_share_memory(x.values, points.values)):
-        raise ValueError(f"{fault}; {_ONLY}")
-    if repeated:
-        warn(f"{fault}, which is an uncertainty of 100 %. If that is meant, write '100%'")
-    elif rivals:
-        warn(f"{fault}, and the first is taken; {_ONLY}")
+    if rivals:
+        warn_of_label(f"{name} has {rivals}, and the first is taken; {_ONLY}")
+    elif repeated := _repeated_column(x, points, one_table):
+        warn_of_label(
+            f"{name} has the same column {repeated} as the points, which is read as an uncertainty "
+            f"of 100 %. If that is meant, write '100%', and otherwise {_ONLY}"
+        )
 
 
 def aligned(
@@ -249,6 +266,22 @@ def aligned(
     """The arguments as bare numbers. `names` are those of the model's inputs, if it has any."""
     if all(map(is_plain, arguments.values())):
         return dict(arguments)
+    try:
+        return _by_labels(arguments, names, unused)
+    except ValueError as error:
+        # Releases that did not know such a frame read it by position, and that must go on working.
+        wrapped = [name for name, x in arguments.items() if is_wrapped_frame(x)]
+        if not (wrapped and all(hasattr(arguments[name], "__array__") for name in wrapped)):
+            raise
+        plain = {name: np.asarray(arguments[name]) for name in wrapped}
+        found = _by_labels({**arguments, **plain}, names, unused)
+        warn_of_label(f"the columns of {few(wrapped)} are read by position, since {error}")
+        return found
+
+
+def _by_labels(
+    arguments: Mapping[str, Any], names: Sequence[str] | None, unused: Sequence[int]
+) -> dict[str, Any]:
     first, found = next(iter(arguments)), dict[str, Carrier]()
     inputs = InputOrder(names, unused)
     for argument, given in arguments.items():
@@ -259,15 +292,15 @@ def aligned(
         elif not RANKS[argument]:
             x = unwrap(argument, given)
             x = rows.by_dimension(argument, x, 0, next(iter(found.values()), x), 0)
-            found[argument] = _converted(argument, x, first, None)
+            found[argument] = _converted(argument, x, first, None, given)
         elif argument == first:
-            found[first] = _points(first, given, inputs)
+            found[first] = read_points(first, given, inputs)
             units.of_inputs(first, found[first].units)
         else:
             x = _uncertainty(argument, given, inputs, points)
             if not x.axes or x.axes[-1].labels is None:
                 inputs.warn_of_unlabelled(first, argument, x.values)
-            found[argument] = _converted(argument, x, first, points)
+            found[argument] = _converted(argument, x, first, points, given)
     found = rows.matched(found, RANKS)
     for name in (x for x in found if _POWERS.get(x) == 1 and first in found):
         one_table = arguments[name] is arguments[first] or name in inputs.spare
@@ -278,7 +311,7 @@ def aligned(
 
 def axes_of_points(mean: Any, inputs: InputOrder) -> tuple[tuple[int, ...], tuple[Axis, ...]]:
     """The shape and the axes that a result has before its own."""
-    x = _points("mean", mean, inputs)
+    x = read_points("mean", mean, inputs)
     return x.values.shape[:-1], x.axes[:-1]
 
 

@@ -8,6 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._core.ops import Array
+from .._libraries.caller import warn
+
+
+class LabelWarning(UserWarning):
+    """A name, a unit or an attribute of an argument suggests another reading than the one taken.
+
+    Arithmetic keeps labels, so they cannot prove what the numbers are. The message says how the
+    numbers were read. If that is right, filter this class.
+
+    >>> import warnings, rectigauss as rg
+    >>> model = rg.MLP([([2.0], 0.0)], input_names=["T"])
+    >>> with warnings.catch_warnings(action="ignore", category=rg.LabelWarning):
+    ...     rg.propagate(model, {"T": 300.0}, std={"T_var": 0.25**0.5}).std
+    array([1.])
+    """
+
+
+def warn_of_label(message: str) -> None:
+    warn(f"{message}. To silence this, filter rectigauss.LabelWarning", LabelWarning)
 
 
 def few(names: Iterable[Any], most: int = 12) -> str:

@@ -6,14 +6,14 @@ from typing import Any
 
 from .._core.ops import Array
 from .._libraries.extras import require
-from .carriers import Axis, eager_frame, is_a, is_plain, texts
-from .frames import frame_of
+from .carriers import Axis, eager_frame, is_a, is_dask_frame, is_plain, texts
+from .frames import table_of
 from .labels import InputOrder, axes_of_points
 
 
 def computed(points: Any) -> Any:
     """A lazy frame, once and for all."""
-    if hasattr(points, "npartitions") and hasattr(points, "index"):
+    if is_dask_frame(points):
         return points.compute()
     table = None if is_a(points, "pandas", "DataFrame") else eager_frame(points)
     return points if table is None else table.to_native()
@@ -21,7 +21,7 @@ def computed(points: Any) -> Any:
 
 def spellings(points: Any, order: InputOrder) -> list[Sequence[str] | None]:
     """What the inputs may be called, once `rows_of` has seen the points."""
-    if (frame := frame_of(points)) is None:
+    if (frame := table_of(points)) is None:
         return [None if Axis(order.names).counted else order.names]
     tables = (x if hasattr(x, "columns") else x.to_frame().T for x in (points, frame.numbers))
     labels = (texts(getattr(x, "column_names", None) or x.columns) for x in tables)

@@ -16,7 +16,7 @@ class Footprint(NamedTuple):
 
     entries: int  # of the largest array in the portable core, tiles aside
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
-    units: int = 1  # of the widest hidden layer
+    units: int = 1  # of the widest hidden layer, over all the points of a group
     activations: tuple[Activation, ...] = ()
     most_points: int | None = None  # of a block on a host, where the steps depend on values
     whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take

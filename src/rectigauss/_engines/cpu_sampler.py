@@ -66,15 +66,17 @@ def estimate(
     engine: CpuEngine,
     functions: Sequence[Function],
     layers: Sequence[Affine],
+    remainders: Arrays,
     inputs: Gaussian,
     stopping: Stopping,
     seed: int,
 ) -> Arrays:
     """The results of the sampler, in the order of `result_shapes` and the dtype of the inputs."""
-    weights, limits = [(_wide(a), _wide(c)) for a, c in layers], np.finfo(inputs.mean.dtype)
-    if inputs.remainder is not None:
-        whole = whole_layer(layers[0], inputs.remainder)
-        weights[0] = whole[:-1], whole[-1]
+    weights = [(_wide(a), _wide(c)) for a, c in layers]
+    for number, remainder in enumerate(remainders):
+        whole = whole_layer(layers[number], remainder)
+        weights[number] = whole[:-1], whole[-1]
+    limits = np.finfo(inputs.mean.dtype)
     n, q = max(len(x) for x in inputs if x is not None), len(weights[-1][1])
     results = [np.empty((n, *shape)) for shape in result_shapes(q, stopping.coverage)]
     results[LOST][:] = 0  # a network loses no draws, so the kernel has no such result

@@ -13,6 +13,7 @@ from .._core.exact.layer import Gaussian, widths
 from .._core.ops import Array, Arrays, Ops
 from .._core.sampling import function, network
 from .._core.sampling.axes import Axes
+from .._core.sampling.centres import centres
 from .._core.sampling.distribution import WideNormal, Widths, even_widths, turned_widths
 from .._core.sampling.draws import RUNS, Sobol
 from .._core.sampling.flatten import MOST_CURVES
@@ -20,10 +21,12 @@ from .._core.sampling.integrand import Integrand, Known
 from .._core.sampling.quadratic_control import MOST_PAIRED
 from .._core.sampling.rounds import Sampler, result_shapes
 from .._core.sampling.stopping import Stopping
+from .._core.trees import mapped
 from . import cpu_sampler
 from .base import Engine, Footprint
 from .cpu import CpuEngine
 from .host import HOST
+from .narrowing import narrowed
 from .tasks import Layers, Shape, Task
 
 
@@ -64,13 +67,27 @@ class NetworkEstimation(Estimation):
         return Footprint(entries, passed, most_points=max(1, min(256, 2**21 // entries)))
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        """The arguments end in the remainders of the layers, if those are in float32."""
+        inputs = Gaussian(*arguments[:3])
+        remainders = arguments[3:]
         if isinstance(engine, CpuEngine):
-            network_at = self.functions, layers, Gaussian(*arguments)
+            network_at = self.functions, layers, remainders, inputs
             return cpu_sampler.estimate(engine, *network_at, self.stopping, self.seed)
+        values = self._centres(engine.ops, layers, remainders, inputs.mean)
         prepare = engine.ops.compiled(_prepared, engine, self.functions)
         integrand = network.Network(self.functions, layers)
         stretch = turned_widths(min(layers[0][0].shape))
-        return self.sampled(engine.ops, integrand, stretch, *prepare(layers, Gaussian(*arguments)))
+        return self.sampled(engine.ops, integrand, stretch, *prepare(layers, inputs, values))
+
+    def _centres(self, ops: Ops, layers: Layers, remainders: Arrays, mean: Array) -> Arrays:
+        """Run the forward pass in float64, on the host if the device has none."""
+        device = ops.device(mean)
+        if ops.has_float64(device):
+            return ops.compiled(centres, ops, self.functions)(layers, remainders, mean)
+        on_host = mapped(ops.to_numpy, (tuple(layers), remainders, mean))
+        with np.errstate(all="ignore"):
+            values = centres(Ops(np), self.functions, *on_host)
+        return tuple(ops.from_numpy(x, mean.dtype, device) for x in values)
 
 
 @dataclass(frozen=True)
@@ -102,7 +119,10 @@ class FunctionEstimation(Estimation):
             parts.append(self.of_points(ops, points, axes))
         order = np.argsort(np.concatenate(places))
         results = (np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts, strict=True))
-        return tuple(x.astype(dtype, copy=False) for x in results)
+        return self.in_dtype(tuple(results), dtype)
+
+    def in_dtype(self, results: Arrays, dtype: Any) -> Arrays:
+        return narrowed(results, dtype)
 
     def of_points(self, ops: Ops, points: function.Points, axes: Axes) -> Arrays:
         integrand = function.Function(self.f, axes)
@@ -111,7 +131,11 @@ class FunctionEstimation(Estimation):
 
 
 def _prepared(
-    engine: Engine, functions: tuple[Function, ...], layers: Layers, inputs: Gaussian
+    engine: Engine,
+    functions: tuple[Function, ...],
+    layers: Layers,
+    inputs: Gaussian,
+    values: Arrays,
 ) -> tuple[network.State, Known]:
     relu_moments = functools.partial(engine.moments, RELU, check=False)
-    return network.Network(functions, layers).prepare(engine.ops, inputs, relu_moments)
+    return network.Network(functions, layers).prepare(engine.ops, inputs, values, relu_moments)

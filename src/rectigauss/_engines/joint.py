@@ -19,6 +19,7 @@ from .._core.sampling.stopping import Status
 from .._core.trees import mapped
 from .base import Engine, Footprint
 from .estimation import Estimation
+from .narrowing import narrowed
 from .tasks import Layers, Propagation, Shape, Task
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
@@ -51,7 +52,8 @@ class ExactJoint(Task):
         section, outputs = _section_length(layers, n), max(n, self.combinations) * sizes[-1]
         entries = max(section * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
         entries = max(entries, (section * max(sizes)) ** 2 // 4)
-        return Footprint(entries, most_points=max(1, _ENTRIES // entries), whole=False)
+        most = max(1, _ENTRIES // entries)
+        return Footprint(entries, units=n * max(sizes), most_points=most, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         ops, xp, groups = engine.ops, engine.ops.xp, Groups(*arguments)
@@ -208,6 +210,7 @@ class SampledJoint(Estimation):
 
         integrand = group.Group(ops, self.f, groups, numbers, self.seed, advance)
         found = self.sampled(ops, integrand, integrand.widths, None, integrand.known)
+        found = narrowed(found, dtype)
         advance(most)
         places = np.flatnonzero(np.repeat(known, self.f.outputs))
         for result, x in zip(results, found, strict=True):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from .._core.activations.base import Activation
 from .._core.exact.between import Side
@@ -41,7 +42,8 @@ class ExactIndices(Task):
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         m, *sizes = widths(layers)
         entries = max(m * max(m, *sizes), sizes[-1] ** 2)
-        return Footprint(entries, most_points=max(1, _ENTRIES // entries), whole=False)
+        most = max(1, _ENTRIES // entries)
+        return Footprint(entries, units=max(sizes), most_points=most, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         ops, xp, (mean, scale, matrix, *_) = engine.ops, engine.ops.xp, Gaussian(*arguments)
@@ -90,6 +92,9 @@ class ExactIndices(Task):
 class SampledIndices(FunctionEstimation):
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         return result_shapes(self.f.inputs, self.f.outputs)
+
+    def in_dtype(self, results: Arrays, dtype: Any) -> Arrays:
+        return tuple(x.astype(dtype, copy=False) for x in results)  # An index is within any range.
 
     def held(self, q: int) -> int:
         return super().held(q) + 8 * RUNS * q * (self.f.inputs + 2)

@@ -93,6 +93,14 @@ class Library(Ops):
         # Branch-free code computes values that it then discards. NumPy would warn about them.
         return np.errstate(all="ignore")
 
+    def wants_gradient(self, x: Any) -> bool:
+        """Return whether x is an array with known values by which a gradient may be asked for."""
+        return False
+
+    def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
+        """Return the results of a call that has no gradient, so that asking for one raises."""
+        return results
+
     # Engines
 
     def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:

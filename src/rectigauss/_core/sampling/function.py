@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol
 from ..exact.validity import EPSILON, correlations
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
-from . import quadratic_control, roots
+from . import quadratic_control, resolution, roots
 from .axes import Axes
 from .flatten import norm
 from .integrand import Integrand, Known, in_tiles
@@ -138,6 +138,9 @@ class Function(Integrand):
         y = xp.concat([self.at_values(ops, state, z)[0] for z in self._probes(ops)], axis=-1)
         changes = y[..., 1:] - y[..., :1]
         weights = self.control.fitted(ops, changes[..., 2:])
+        size = xp.min(xp.where(xp.isfinite(y), xp.abs(y), math.inf), axis=-1)
+        size = xp.where(size < math.inf, size, 0.0)
+        noise = self._noise(ops, state, size, xp.abs(changes))
         state, jacobian = state._replace(weights=weights), weights[..., :k]
         if self.axes.turned:
             u, v = quadratic_control.turn(ops, weights, k)
@@ -146,8 +149,7 @@ class Function(Integrand):
                 axes = xp.eye(k) - u @ v.mT
                 state = _state(ops, points._replace(root=axes.mT @ points.root))
                 state = state._replace(weights=quadratic_control.rotated(ops, weights, axes))
-        size = xp.min(xp.where(xp.isfinite(y), xp.abs(y), math.inf), axis=-1)
-        size, certain = xp.where(size < math.inf, size, 0.0), xp.all(points.scale == 0, axis=-1)
+        certain = xp.all(points.scale == 0, axis=-1)
         return state, Known(
             finite=xp.isfinite(points.mean[:, 0, 0]),
             forward=xp.zeros_like(size),
@@ -157,21 +159,49 @@ class Function(Integrand):
             constant=xp.broadcast_to(certain, size.shape),
             varied=xp.zeros(size.shape, dtype=xp.bool),
             flips=xp.zeros(len(size), dtype=xp.bool),
-            noise=self._noise(ops, points, size, xp.abs(changes)),
+            noise=noise,
         )
 
-    def _noise(self, ops: Ops, points: Points, size: Array, changes: Array) -> Noise:
-        """A function that gives float64 may round inside. It then ignores both nudges."""
-        xp, live = ops.xp, points.scale > 0
-        ratio = xp.max(xp.where(live, xp.abs(points.mean) / points.scale, 0.0), axis=-1)
+    def _noise(self, ops: Ops, state: State, size: Array, changes: Array) -> Noise:
+        """Size the function's rounding. `changes` are those at the nudges and on the stencil."""
+        xp, points = ops.xp, state.points
+        live = points.scale[:, 0] > 0
+        ratios = xp.where(live, xp.abs(points.mean[:, 0]) / points.scale[:, 0], 0.0)
+        ratio = xp.max(ratios, axis=-1, keepdims=True)
+        grain = xp.full(size.shape, self.f.epsilon)
+        blur = grain * ratio
+        if not self.f.trusted and self.f.epsilon < EPSILON:
+            step = self._least_step(ops, state, size, changes)
+            fine = resolution.is_fine(step, size)
+            # An output that never changes may be a constant, or may have lost all to rounding.
+            grain = xp.where(fine | (step == math.inf), EPSILON, grain)
+
+            def at(rows: Array, owners: Array) -> Array:
+                return self.f(rows, None if points.numbers is None else points.numbers[owners])
+
+            rounded = resolution.rounded_inputs(ops, at, points.mean[:, 0], ratios, size.shape)
+            blur = xp.maximum(blur, EPSILON * xp.where(fine, ratio, rounded))
+        # The std of a rounding error is about a quarter of the spacing.
+        quarter = 0.25 * xp.any(live, axis=-1, keepdims=True)
+        return Noise(quarter * grain, quarter * blur, size, xp.zeros_like(size))
+
+    def _least_step(self, ops: Ops, state: State, size: Array, changes: Array) -> Array:
+        """Return the least change of each output that ignores both nudges, and else NaN."""
+        xp = ops.xp
         reach = xp.max(changes, axis=-1)
-        visible = (_NUDGE * reach > 16 * DOUBLE * size) & (16 * DOUBLE * ratio < _NUDGE)
-        hidden = xp.all(changes[..., :2] == 0, axis=-1) & (visible | (reach == 0))
-        epsilon = xp.where(
-            hidden & (not self.f.trusted), max(EPSILON, self.f.epsilon), self.f.epsilon
-        )
-        epsilon = 0.25 * epsilon * xp.any(live, axis=-1)
-        return Noise(epsilon, epsilon * ratio, size, xp.zeros_like(size))
+        visible = _NUDGE * reach > 16 * DOUBLE * size  # or else float64 would ignore them too
+        stepped = xp.all(changes[..., :2] == 0, axis=-1) & (visible | (reach == 0))
+        if not xp.any(stepped):
+            return xp.full(size.shape, math.nan)
+        (y,) = self.outputs(ops, state, self._along_nudge(ops, (0.0, *resolution.LADDER)))
+        changes = xp.concat([changes, xp.abs(y[..., 1:] - y[..., :1])], axis=-1)
+        return xp.where(stepped, resolution.least_change(ops, changes), math.nan)
+
+    def _along_nudge(self, ops: Ops, moves: Sequence[float]) -> Array:
+        """Return z and its row of ones, for these moves along a direction that has every axis."""
+        xp = ops.xp
+        z = (xp.arange(self.axes.k)[:, None] + 2.0) ** -0.5 * xp.asarray(moves)
+        return xp.concat([z, xp.ones_like(z[:1])])[None]
 
     def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
         return self.at_values(ops, state, self.axes.standardised(ops, z))
@@ -212,9 +242,7 @@ class Function(Integrand):
     def _probes(self, ops: Ops) -> Iterator[Array]:
         """z and its row of ones, in pieces: at 0, a nudge to either side, and then the stencil."""
         xp, size = ops.xp, max(2, _MOST_ENTRIES // self.axes.k)
-        nudges = (xp.arange(self.axes.k)[:, None] + 2.0) ** -0.5 * xp.asarray(
-            [0.0, _NUDGE, -_NUDGE]
-        )
+        nudges = self._along_nudge(ops, (0.0, _NUDGE, -_NUDGE))[0, :-1]
         for start in range(0, self.control.stencil_size, size):
             z = self.control.stencil(ops, start, start + size)
             z = z if start else xp.concat([nudges, z], axis=1)

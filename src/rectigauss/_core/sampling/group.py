@@ -26,6 +26,16 @@ _KEPT_SECTIONS = 4  # of points. With more, the controls are fitted anew for eac
 _PAIRED_ANEW = 6  # so there they have pairs only up to so many axes
 
 
+def _weighted_sums(ops: Ops, weights: Array, x: Array) -> Array:
+    """Sum over the points. A value that is not finite spoils only the sums that weight it."""
+    xp = ops.xp
+    if xp.isfinite(xp.sum(sums := xp.tensordot(weights, x, 1))):
+        return sums
+    finite = xp.isfinite(x)
+    spoiled = xp.tensordot(1.0 * (weights != 0), 1.0 * ~finite, 1) > 0
+    return xp.where(spoiled, xp.nan, xp.tensordot(weights, xp.where(finite, x, 0.0), 1))
+
+
 class Group(Integrand):
     """One group of finite points. z holds the shared axes, and then any of each point in turn."""
 
@@ -148,7 +158,7 @@ class Group(Integrand):
                     if weights is None:
                         result[start : start + count, :, part] = x
                     else:
-                        result[..., part] += xp.tensordot(self._weights(start, count)[1], x, 1)
+                        result[..., part] += _weighted_sums(ops, self._weights(start, count)[1], x)
             self._advance(draws * count / self._n)
         return tuple(results.reshape(2, 1, -1, draws))
 

@@ -65,8 +65,9 @@ class IndexSampler:
             )
             values, errors, status = self._indices(rows, found)
             done = (status < Status.SEARCHING) | (stop == most)
+            status[done & found.undefined.any(axis=1)] = Status.UNDEFINED
             void = (found.moments.variance.value == 0) | ~found.varied
-            void |= xp.isin(status, (Status.UNDEFINED, Status.OVERFLOWED))[:, None]
+            void |= found.undefined | (status == Status.OVERFLOWED)[:, None]
             whole = xp.zeros((count, 4, *shapes[0]))  # an input with no axis has indices of 0
             whole[:, :, axes.inputs] = xp.concat([values, errors], axis=1)
             whole = xp.where(void[:, None, None], math.nan, whole).swapaxes(0, 1)
@@ -94,13 +95,20 @@ class IndexSampler:
         distribution = WideNormal(self.draws.host, even_widths(2 * self.integrand.axes.unbounded))
         z, weights = weighted_draws(self.draws, distribution, start, stop)
         x = self._outputs(rows.state, z)
-        x, lost = x.reshape(*x.shape[:-1], *weights.shape[2:]), None
+        lost = None
         if not xp.isfinite(xp.sum(x)):
-            defined = xp.all(xp.isfinite(x[:, 0]), axis=2)
-            kept = weights * xp.all(defined, axis=1, keepdims=True)
+            # An output loses a whole draw if any of the draw's evaluations is not finite.
+            finite = xp.isfinite(x[:, 0])
+            defined = xp.all(finite, axis=1)
+            stand_in = sums.filled(
+                ops, rows.totals, xp.where(defined, x[:, 0, 0], math.nan), defined
+            )
+            x[:, 0] = xp.where(defined[:, None], x[:, 0], stand_in[:, None])
             # `lost` stands for the probability that one evaluation is not finite.
-            share = xp.mean(~defined, axis=1, keepdims=True)
-            x, weights, lost = xp.where(kept[:, None, None] > 0, x, 0.0), kept, weights * share
+            lost = weights * xp.mean(~finite, axis=1).reshape(
+                *defined.shape[:2], *weights.shape[2:]
+            )
+        x = x.reshape(*x.shape[:-1], *weights.shape[2:])
         y, g = (xp.concat([x[:, n, 0], x[:, n, 1]], axis=-1) for n in range(2))
         halves = mapped(lambda w: 0.5 * xp.concat([w, w], axis=-1), (weights, lost))
         totals = sums.added(ops, rows.totals, y, g, *halves)
@@ -134,8 +142,9 @@ class IndexSampler:
         fit = sums.controlled(ops, y, g, known - guess * g_variance, mass, 1.0, most)
         rounding = 2 * xp.sqrt(ops.at_least(stated**2 - plain**2, 0.0) / variance)
         errors = fit.error / variance
-        slow = xp.any(errors > xp.maximum(rounding, self.stopping.tolerance), axis=(1, 2, 3))
-        slow &= xp.isin(found.status, (Status.CONVERGED, Status.ROUNDED, Status.SEARCHING))
+        beyond = errors > xp.maximum(rounding, self.stopping.tolerance)
+        slow = xp.any(beyond & ~found.undefined[:, None, None], axis=(1, 2, 3))
+        slow &= found.status != Status.OVERFLOWED
         return (
             ops.clip(guess + fit.value / variance, 0.0, 1.0),
             xp.hypot(errors, rounding),

@@ -32,7 +32,7 @@ class Integrand(ABC):
     """`state` is a tree of arrays with a row for each point, which its own `prepare` has made."""
 
     entries = 2**19  # of the draws, or of the outputs at those draws, to hand over at once
-    partial = False  # whether a draw at which y is not finite may be left out
+    partial = False  # whether an output may be NaN or infinite at some draws
 
     def piece_size(self, width: int, room: int = 0) -> int:
         """The draws of each run to hand over at once, at so many entries each: a power of 2."""

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..activations.base import Function
-from ..exact import offsets
 from ..exact.layer import Affine, Gaussian, widths
 from ..ops import Array, Arrays, Ops
 from ..trees import mapped
@@ -49,18 +48,18 @@ class Network(Integrand):
     layers: Sequence[Affine]
 
     def prepare(
-        self, ops: Ops, inputs: Gaussian, relu_moments: Callable[[Array, Array], Arrays]
+        self,
+        ops: Ops,
+        inputs: Gaussian,
+        values: Arrays,
+        relu_moments: Callable[[Array, Array], Arrays],
     ) -> tuple[State, Known]:
+        """Set up a block of points. `values` are those that centres.py gives for them."""
         xp, functions, layers = ops.xp, self.functions, self.layers
         arrays, finite = _finite(ops, inputs)
         inputs, n = Gaussian(*arrays), finite.shape[0]
-        x = offsets.entering(ops, inputs.mean, *layers[0], inputs.remainder)
-        entering = [xp.broadcast_to(x[..., None], (n, x.shape[1], 1))]
-        for f, (weights, bias) in zip(functions, layers[1:], strict=True):
-            entering.append(
-                ops.matmul(weights.mT, f.value(ops, entering[-1])) + bias[None, :, None]
-            )
-        (*centres, forward), reached = _finite(ops, tuple(entering))
+        values = tuple(xp.broadcast_to(x, (n, *x.shape[1:])) for x in values)
+        (*centres, forward), reached = _finite(ops, values)
         spread = roots.first_spread(ops, layers[0][0], inputs)
         spread = xp.broadcast_to(spread, (n, *spread.shape[1:]))
         g, gross = flatten.flatten(ops, functions, layers, tuple(centres), spread)

@@ -116,13 +116,13 @@ class Sampler:
             yield rows.focus.applied(ops, z, weights, widths) if rows.focus else (z, weights)
 
     def _outputs(self, rows: _Rows, z: Array, weights: Array) -> Arrays:
-        """y, g and their weights, and then the weights of any draws that are left out."""
+        """y, g and their weights, and then the weights of any values of y that were not finite."""
         xp, (y, g) = self.ops.xp, self.integrand.outputs(self.ops, rows.state, z)
         if not self.integrand.partial or xp.isfinite(xp.sum(y)):
             return y, g, weights, None
-        defined = xp.all(xp.isfinite(y), axis=1, keepdims=True)
-        kept = xp.where(xp.reshape(defined, (-1, *weights.shape[1:])), weights, 0.0)
-        return xp.where(defined, y, 0.0), g, kept, weights - kept
+        defined = xp.isfinite(y)
+        lost = xp.where(xp.reshape(defined, (*y.shape[:2], *weights.shape[2:])), 0.0, weights)
+        return sums.filled(self.ops, rows.totals, y, defined), g, weights, lost
 
     def _with_draws(self, rows: _Rows, z: Array, weights: Array, total: int) -> _Rows:
         ops, coverage = self.ops, self.stopping.coverage
@@ -139,9 +139,11 @@ class Sampler:
         variance = rows.known.control_variance
         equal_runs = sums.equal(ops, rows.totals, rows.known.rounding)[1]
         found = sums.moments(ops, rows.totals, variance, equal_runs)
+        defined = sums.lost_probability(ops, rows.totals)[0] < self.stopping.tolerance**2
         for z, weights in self._pieces(rows, 0, group.drawn):
             y, g, weights, _ = self._outputs(rows, z, weights)
-            shares = sums.influence(ops, y - rows.totals.shift[..., None], g, variance, found)
+            y = y - rows.totals.shift[..., None]
+            shares = sums.influence(ops, y, g, variance, found, defined)
             shares = shares * ops.xp.reshape(weights, (weights.shape[0], -1))
             seen = seen + importance.moments(ops, z, shares)
         rows = _Rows(rows.state, rows.known, importance.fitted(ops, seen))
@@ -214,7 +216,7 @@ def _results(
     ops: Ops, forward: Array, totals: sums.Sums, control_cov: Array, found: Findings, draws: float
 ) -> Arrays:
     xp, moments, status = ops.xp, found.moments, found.status
-    void = xp.where(status == float(Status.UNDEFINED), math.nan, xp.zeros_like(status))[:, None]
+    void = xp.where(found.undefined, math.nan, xp.zeros_like(forward))
     mean, variance, *rest = (
         x + void
         for x in (

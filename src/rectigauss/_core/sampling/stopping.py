@@ -23,11 +23,13 @@ class Status(IntEnum):
     SEARCHING = 5  # for an event that the draws may have missed
     SLOW = 6  # an error is beyond the tolerance
     FAINT = 7  # without draws: a variance is too small for its exact Sobol indices
+    UNDERFLOWED = 8  # after the draws: a variance is too small for the dtype of the result
 
 
 class Findings(NamedTuple):
     status: Array  # (n,), floating
-    lost: Array  # (n,): the probability of the draws that were left out
+    lost: Array  # (n,): the largest probability that an output is not finite
+    undefined: Array  # (n, q): whether that probability is too large for an output to have moments
     varied: Array  # (n, q): whether any two draws have differed
     moments: sums.Moments
     errors: Arrays  # of the mean and of the std
@@ -82,18 +84,22 @@ class Stopping:
             if known.noise:
                 error = xp.hypot(error, known.noise.of_output(ops, totals))
             interval = known.forward + low, known.forward + high, error
-        lost, doubt = (x[:, None] for x in sums.lost_probability(ops, totals))
+        lost, doubt = sums.lost_probability(ops, totals)
         clear = xp.abs(lost - tolerance**2) >= 5.0 * doubt
         clear = clear & ((lost < tolerance**2) | (draws >= _TO_STATE_A_LOSS))
         settled = last | clear | (doubt <= 0.05 * lost)
+        undefined = settled & (lost >= tolerance**2) & (lost > 0)
+        searching = searching | (~last & (draws < self.min_draws))
         status = xp.full_like(std[:, 0], float(Status.CONVERGED))
         for cause, outputs in (  # the last that any output has counts
             (Status.ROUNDED, rounded),
-            (Status.SEARCHING, searching | (~last & (draws < self.min_draws))),
-            (Status.SLOW, slow),
+            (Status.UNDEFINED, undefined),  # The other outputs go on until they are done.
+            (Status.SEARCHING, searching & ~undefined),
+            (Status.SLOW, slow & ~undefined),
             (Status.SEARCHING, ~settled),
-            (Status.OVERFLOWED, ~xp.isfinite(std)),
-            (Status.UNDEFINED, settled & (lost >= tolerance**2) & (lost > 0)),
+            (Status.OVERFLOWED, ~xp.isfinite(std) & ~undefined),
+            (Status.UNDEFINED, undefined & last),
         ):
             status = xp.where(xp.any(outputs, axis=-1), float(cause), status)
-        return Findings(status, lost[:, 0], known.varied | ~equal, found, errors, interval)
+        varied = known.varied | ~equal
+        return Findings(status, xp.max(lost, axis=-1), undefined, varied, found, errors, interval)

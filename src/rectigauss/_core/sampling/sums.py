@@ -18,7 +18,7 @@ class Sums(NamedTuple):
 
     shift: Array  # (n, q): near the mean of y, so that its variance is no small difference
     mass: Array  # (n, 1, runs), of the weights alone
-    lost: Array  # the same, of the draws that were left out
+    lost: Array  # (n, q, runs), of the weights of the draws at which an output was not finite
     y: Array  # (n, q, runs)
     g: Array
     yy: Array
@@ -34,10 +34,22 @@ def _centre(ops: Ops, y: Array, weights: Array) -> Array:
     return y[..., 0] + ops.xp.vecdot(y - y[..., :1], weights) / total
 
 
+def filled(ops: Ops, sums: Sums | None, y: Array, defined: Array) -> Array:
+    """Replace each value of y, (n, q, draws), that is not `defined` by one near its output's mean.
+
+    The draw then adds next to nothing to that output's moments, and still serves the others.
+    """
+    xp = ops.xp
+    if sums:
+        return xp.where(defined, y, sums.shift[..., None])
+    first = ops.pick(y, xp.argmax(defined, axis=-1, keepdims=True), -1)
+    return xp.where(defined, y, xp.where(xp.isfinite(first), first, 0.0))
+
+
 def added(
     ops: Ops, sums: Sums | None, y: Array, g: Array, weights: Array, lost: Array | None
 ) -> Sums:
-    """With more draws. `lost` holds the weights of any that are left out."""
+    """With more draws. `lost` holds the weights of any values that have been `filled`."""
     xp, flat, (n, _, runs, _) = ops.xp, (*y.shape[:2], -1), y.shape
     shift = sums.shift if sums else _centre(ops, y[..., 0], weights[..., 0])
     y = y - shift[..., None, None]
@@ -46,7 +58,7 @@ def added(
 
     def terms() -> Iterator[Array]:
         yield xp.zeros_like(mass) + mass
-        yield xp.zeros_like(mass) if lost is None else xp.sum(lost, axis=-1)
+        yield xp.zeros_like(y[..., 0]) if lost is None else xp.sum(lost, axis=-1)
         yield from (xp.vecdot(x, weights) for x in (y, g))
         yield from (xp.vecdot(weighted_y, y), xp.vecdot(weighted_g, g))
         yield xp.vecdot(xp.reshape(weighted_y, flat), xp.reshape(g, flat))
@@ -139,19 +151,24 @@ def unexplained(ops: Ops, sums: Sums) -> Array:
 
 
 def lost_probability(ops: Ops, sums: Sums) -> Arrays:
-    """That of the draws that were left out, (n,), and its standard error."""
-    shares = (sums.lost / (sums.lost + sums.mass))[:, 0, :]
+    """Return the probability that each output is not finite, (n, q), and its standard error."""
+    shares = sums.lost / sums.mass
     runs = shares.shape[-1]
     mean = ops.xp.sum(shares, axis=-1) / runs
-    gaps = shares - mean[:, None]
+    gaps = shares - mean[..., None]
     return mean, ops.xp.sqrt(ops.xp.vecdot(gaps, gaps) / (runs * (runs - 1)))
 
 
-def influence(ops: Ops, y: Array, g: Array, g_variance: Array, found: Moments) -> Array:
-    """How far each draw of y less the shift, (n, q, draws), moves the least certain results."""
+def influence(
+    ops: Ops, y: Array, g: Array, g_variance: Array, found: Moments, wanted: Array
+) -> Array:
+    """How far each draw of y less the shift, (n, q, draws), moves the least certain results.
+
+    Only the outputs that are `wanted`, (n, q), count.
+    """
     xp, (mean, variance) = ops.xp, mapped(lambda x: x[..., None], found)
     y, spread = y - mean.value, ops.nonzero(variance.value)
     of_mean = (y - mean.coefficient * g) * (mean.error / spread)
     square = y * y - variance.value - variance.coefficient * (g * g - g_variance[..., None])
     of_std = square / spread * (0.25 * variance.error / spread)
-    return xp.sqrt(xp.sum(of_mean * of_mean + of_std * of_std, axis=1))
+    return xp.sqrt(xp.sum(xp.where(wanted[..., None], of_mean**2 + of_std**2, 0.0), axis=1))

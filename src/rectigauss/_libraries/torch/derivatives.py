@@ -77,6 +77,24 @@ class Recomputed(torch.autograd.Function):
         return None, *(next(remaining) if needed else None for needed in wanted)
 
 
+class NoGradient(torch.autograd.Function):
+    """Ties a result to the tensors that it came from, and raises if a derivative reaches it."""
+
+    @staticmethod
+    def forward(ctx: Any, call: str, result: Array, *sources: Array) -> Array:
+        ctx.call = call
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *_: Array) -> None:
+        raise RuntimeError(
+            f"rectigauss.{ctx.call} has no gradient. To use its result as a constant, detach the "
+            "result or make the call under torch.no_grad(). rectigauss.propagate has gradients"
+        )
+
+    jvp = backward
+
+
 class AppliedRule(torch.autograd.Function):
     """A rule of the core, for every mode of differentiation."""
 

@@ -32,6 +32,7 @@ from ..numpy import NUMPY, cpu_engine
 from . import cuda
 from .derivatives import (
     AppliedRule,
+    NoGradient,
     Recomputed,
     beyond_backward,
     differentiated,
@@ -172,6 +173,16 @@ class TorchLibrary(Library):
 
     def detach(self, x: Array) -> Array:
         return x.detach()
+
+    def wants_gradient(self, x: Any) -> bool:
+        return isinstance(x, torch.Tensor) and differentiated(x)
+
+    def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
+        if not (wanted := list(filter(self.wants_gradient, sources))):
+            return results
+        return tuple(
+            NoGradient.apply(call, x, *wanted) if x.is_floating_point() else x for x in results
+        )
 
     def apply(self, rule: Rule, *arguments: Array) -> Array:
         return AppliedRule.apply(self, rule, *arguments)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..._core.ops import Arrays
+from .. import notice
 from .encoding import layout_text, read_points, read_task
 from .library import library_on
 
@@ -31,8 +32,12 @@ def _operator(name: str, arguments: str) -> Any:
 def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Arrays:
     library = library_on(arrays[0])
     with library.scope(arrays[0]):
+        work = read_task(task)
+        points = read_points(layout, arrays)
+        if kernel == "auto":
+            notice.if_slow(library, work, points)
         # The compiler too runs an operator, if all its arrays are constants.
-        return library.run_eagerly(read_task(task), read_points(layout, arrays), kernel)
+        return library.run_eagerly(work, points, kernel)
 
 
 def _refuse_forward_mode() -> None:
