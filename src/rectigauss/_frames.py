@@ -8,7 +8,7 @@ import numpy as np
 
 from . import _columns
 from ._arguments import tables
-from ._arguments.carriers import Axis
+from ._arguments.carriers import Axis, in_memory
 from ._arguments.labels import InputOrder
 from ._arguments.names import Index, few, warn_of_label
 from ._core.ops import Array
@@ -89,7 +89,7 @@ def to_frame(
     near        0.8       0.6
     far         5.0       1.0
     """
-    arrays, points = _arrays(result), tables.computed(points)
+    arrays, points = _arrays(result), in_memory(points)
     if sums := (known := vars(result)).get("sums"):
         arrays = _row_for_each_sum(arrays, sums)
     field, first = next(iter(arrays.items()))

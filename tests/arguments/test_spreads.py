@@ -88,6 +88,12 @@ def test_the_plainer_of_two_names_is_taken(pattern):
         assert_allclose(rg.propagate(ECHO, POINTS, std=both).std, STD)
 
 
+def test_a_digit_of_the_name_is_no_factor():
+    std = {"CO2_unc_ppm": [9.0], "CO2_std_2m": [0.5]}
+    with pytest.warns(rg.LabelWarning, match="takes CO2_std_2m"):
+        assert_allclose(rg.propagate(rg.MLP([([1], 0)]), {"CO2": [400.0]}, std=std).std, 0.5)
+
+
 @pytest.mark.parametrize(
     ("names", "labels"),
     [

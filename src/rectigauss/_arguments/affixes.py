@@ -52,7 +52,8 @@ class Affix(NamedTuple):
 
     def doubts(self, name: str) -> tuple[bool, bool, bool]:
         """Rank the labels of this first name. The plainest standard deviation comes first."""
-        unclear = _UNCLEAR.search(" ".join(words_of(self.labels[0].replace(name, " ", 1))))
+        added = words_of(self.labels[0].replace(name, " ", 1))
+        unclear = _UNCLEAR.search(" ".join(word for word in added if word not in words_of(name)))
         return bool(self.other_meaning), bool(unclear), not says_uncertainty(self.words)
 
 

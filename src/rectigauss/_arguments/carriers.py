@@ -179,10 +179,6 @@ def _pandas(name: str, x: Any, choose: Choose | None, matrix: bool) -> Carrier:
     return _table(name, list(x.columns), lambda n: x.iloc[:, n], choose, matrix)
 
 
-def is_dask_frame(x: Any) -> bool:
-    return hasattr(x, "npartitions") and hasattr(x, "index")
-
-
 def is_wrapped_frame(x: Any) -> bool:
     """Return whether x has columns, but its class is from none of the usual libraries of frames.
 
@@ -206,6 +202,14 @@ def eager_frame(x: Any) -> Any:
     if isinstance(frame, narwhals.LazyFrame):
         return frame.collect()
     return frame if isinstance(frame, narwhals.DataFrame) else None
+
+
+def in_memory(x: Any) -> Any:
+    """Return a lazy or a wrapped frame as an eager one of its library. Anything else stays."""
+    if hasattr(x, "npartitions") and hasattr(x, "index"):  # a Dask frame or series
+        return x.compute()
+    table = None if is_a(x, "pandas", "DataFrame") else eager_frame(x)
+    return x if table is None else table.to_native()
 
 
 def _frame(name: str, table: Any, choose: Choose | None, matrix: bool) -> Carrier:
@@ -253,9 +257,7 @@ def _array(name: str, x: Any) -> Carrier:
 
 def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False) -> Carrier:
     """`choose` is asked wherever x has columns, so that those it drops need not be numbers."""
-    if is_wrapped_frame(x) and (table := eager_frame(x)) is not None:
-        x = table.to_native()  # A pandas frame inside has labels on its rows too.
-    x = x.compute() if is_dask_frame(x) else x
+    x = in_memory(x)
     if is_a(x, "pandas", "DataFrame", "Series"):
         return _pandas(name, x, choose, matrix)
     if is_a(x, "xarray", "DataArray"):

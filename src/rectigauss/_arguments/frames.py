@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.ops import Array
-from .carriers import Axis, eager_frame, is_a, is_dask_frame, is_plain, is_wrapped_frame
+from .carriers import Axis, eager_frame, in_memory, is_a, is_plain, is_wrapped_frame
 from .labels import InputOrder, read_points
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")  # in a column of objects
@@ -157,7 +157,7 @@ class _Narwhals(Frame):
 
 def table_of(x: Any) -> Frame | None:
     """Return a frame of any library as a `Frame`. A labelled pandas Series is one of one row."""
-    x = x.compute() if is_dask_frame(x) else x
+    x = x if is_wrapped_frame(x) else in_memory(x)
     if is_a(x, "pandas", "DataFrame") or (
         is_a(x, "pandas", "Series") and not Axis(x.index).counted
     ):

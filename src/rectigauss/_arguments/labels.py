@@ -4,7 +4,6 @@ Whatever an argument carries is honoured, or else the caller is told. The first 
 the points.
 """
 
-import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -46,7 +45,7 @@ class InputOrder:
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
         self.unused = set(unused)
-        self.spare: dict[str, str] = {}  # the arguments with more columns, and any rivals in those
+        self.warned: set[str] = set()  # the arguments whose columns have had a warning
 
     def _standing_in(self, items: Sequence[Any]) -> list[Any]:
         """An unused input reads the column of a used one, so its own may be text, or absent."""
@@ -86,16 +85,16 @@ class InputOrder:
             return None
         if labels == self.names:
             return None
-        if len(labels) > len(self.names):
-            self.spare[argument] = ""
         spellings = [*self.spellings, self._standing_in(self.names)]
         for names in spellings:
             if index.has_all(names):
-                rivals = affixes.uncertainties_of([*names, *self.names], labels) if spreads else ()
-                for name, label in itertools.islice(rivals, 1):
-                    self.spare[argument] = f"both {name!r} and {label!r}"
-                    if index.has_all(f"{x}_std" for x in [*names, *self.names]):
-                        raise ValueError(f"{argument} has {self.spare[argument]}; {_ONLY}")
+                both = [*names, *self.names]
+                if spreads and (rivals := next(affixes.uncertainties_of(both, labels), None)):
+                    fault = f"{argument} has both {rivals[0]!r} and {rivals[1]!r}"
+                    if index.has_all(f"{name}_std" for name in both):
+                        raise ValueError(f"{fault}; {_ONLY}")
+                    warn_of_label(f"{fault}, and the first is taken; {_ONLY}")
+                    self.warned.add(argument)
                 return _positions(argument, what, index, names)
         if not self.stated and (counted or Axis(self.names).counted):
             return None
@@ -165,11 +164,6 @@ def _square(argument: str, x: Carrier, columns: list[str], positions: list[int] 
     return x.take(positions, -2)
 
 
-def _is_pair(item: tuple[Any, Any]) -> bool:
-    """Tell an entry such as ("T", "p"): 0.5 from a column under a label of two levels."""
-    return isinstance(item[0], tuple) and np.isscalar(item[1])
-
-
 def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier | None) -> Carrier:
     rank, asked = RANKS[argument], []
 
@@ -192,7 +186,8 @@ def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier 
             return x if positions is None else x.take(positions, -2).take(positions, -1)
         return x
 
-    if rank == 2 and isinstance(given, Mapping) and any(map(_is_pair, given.items())):
+    entries = given.items() if rank == 2 and isinstance(given, Mapping) else ()
+    if any(isinstance(key, tuple) and np.isscalar(value) for key, value in entries):
         raise TypeError(
             f"{argument} is a dictionary of pairs; expected the whole matrix, in the order of the "
             "inputs or with labels, as in pandas.DataFrame([[1, 0.5], [0.5, 1]], names, names)"
@@ -237,26 +232,17 @@ def _converted(
     return replace(x, values=(x.values * factors).astype(dtype))
 
 
-def _repeated_column(x: Carrier, points: Carrier, one_table: bool) -> str:
-    """The label of a column that is the same in both, by more than chance."""
+def _warn_if_repeated(name: str, x: Carrier, points: Carrier, same_object: bool) -> None:
+    """Warn of a labelled column that is the same in the points, by more than chance."""
     if not x.axes or x.axes[-1].labels is None or x.values.shape != points.values.shape:
-        return ""
+        return
     own, theirs = (np.moveaxis(y.values, -1, 0) for y in (x, points))
     equal = [n for n, y in enumerate(own) if np.array_equal(y, theirs[n], equal_nan=True)]
     # One number, such as 1, may well be both a mean and its std.
-    distinct = np.count_nonzero(np.unique(np.nan_to_num(own[equal])))
-    by_chance = 0 if one_table and len(equal) == len(own) else 1
-    return repr(x.axes[-1].labels[equal[0]]) if distinct > by_chance else ""
-
-
-def _check_taken_once(name: str, x: Carrier, points: Carrier, one_table: bool, rivals: str) -> None:
-    """`one_table` says that x came from more than its columns, or from the very points."""
-    if rivals:
-        warn_of_label(f"{name} has {rivals}, and the first is taken; {_ONLY}")
-    elif repeated := _repeated_column(x, points, one_table):
+    if np.count_nonzero(np.unique(np.nan_to_num(own[equal]))) > (0 if same_object else 1):
         warn_of_label(
-            f"{name} has the same column {repeated} as the points, which is read as an uncertainty "
-            f"of 100 %. If that is meant, write '100%', and otherwise {_ONLY}"
+            f"{name} has the same column {x.axes[-1].labels[equal[0]]!r} as the points, which is "
+            f"read as an uncertainty of 100 %. If that is meant, write '100%'; else {_ONLY}"
         )
 
 
@@ -302,9 +288,9 @@ def _by_labels(
                 inputs.warn_of_unlabelled(first, argument, x.values)
             found[argument] = _converted(argument, x, first, points, given)
     found = rows.matched(found, RANKS)
-    for name in (x for x in found if _POWERS.get(x) == 1 and first in found):
-        one_table = arguments[name] is arguments[first] or name in inputs.spare
-        _check_taken_once(name, found[name], found[first], one_table, inputs.spare.get(name, ""))
+    for name in found.keys() - inputs.warned:
+        if _POWERS.get(name) == 1 and first in found:
+            _warn_if_repeated(name, found[name], found[first], arguments[name] is arguments[first])
     # One number becomes a scalar, which follows the dtype of the arrays beside it.
     return {**arguments, **{name: x.values[()] for name, x in found.items()}}
 

@@ -6,17 +6,9 @@ from typing import Any
 
 from .._core.ops import Array
 from .._libraries.extras import require
-from .carriers import Axis, eager_frame, is_a, is_dask_frame, is_plain, texts
+from .carriers import Axis, eager_frame, is_a, is_plain, texts
 from .frames import table_of
 from .labels import InputOrder, axes_of_points
-
-
-def computed(points: Any) -> Any:
-    """A lazy frame, once and for all."""
-    if is_dask_frame(points):
-        return points.compute()
-    table = None if is_a(points, "pandas", "DataFrame") else eager_frame(points)
-    return points if table is None else table.to_native()
 
 
 def spellings(points: Any, order: InputOrder) -> list[Sequence[str] | None]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from . import workbook
-from .candidates import Changes, candidates, holds_points
+from .candidates import Changes, candidates
 from .delimited import TextTable
 from .npy import NpyTable
 from .options import Options
@@ -93,13 +93,10 @@ def other_readings(
     with contextlib.suppress(ValueError), path.open("rb") as file:
         if workbook.is_workbook(file):
             with workbook.exported(file, options) as sheet:
-                as_text = options._replace(delimiter=",")
-                found = list(candidates(sheet.text, as_text, row))
                 notes = workbook.which(sheet, options)
-                # If this sheet has points, another that reads well holds other data.
-                if notes and not holds_points(sheet.text, as_text):
-                    found += [dict(sheet=x) for x in sheet.titles if x != sheet.title]
-            return notes, found
+                others = [title for title in sheet.titles if notes and title != sheet.title]
+                as_text = options._replace(delimiter=",")
+                return notes, list(candidates(sheet.text, as_text, row, others))
         file.seek(0)
         if not file.read(16).startswith((_NPY, _PARQUET, *sum(_OTHERS, ()))):
             return [], list(candidates(file, options, row))

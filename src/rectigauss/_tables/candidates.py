@@ -4,7 +4,7 @@ import collections
 import contextlib
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any, TypeAlias
 
 from .._arguments.names import Index
@@ -43,10 +43,9 @@ def _tops(sample: Sample, start: int, fault: int | None) -> Iterator[Changes]:
         yield dict(header=0, skip=start - 1)
 
 
-def holds_points(file: IO[bytes], options: Options) -> bool:
+def _holds_points(sample: Sample) -> bool:
     """Return whether a table has the name of an input, or enough numbers under no other names."""
-    with contextlib.closing(text.lines(file, text.encoding_of(file), options.last)) as lines:
-        sample = Sample(lines, options._replace(header=None, skip=None))
+    options = sample.options
     rows = [sample.split(n, sample.delimiter) for n in sample.lines]
     if any(Index(cells, in_header=True).has_any(options.names) for cells in rows[:_HEADERS]):
         return True
@@ -56,11 +55,15 @@ def holds_points(file: IO[bytes], options: Options) -> bool:
     return bool(full)
 
 
-def candidates(file: IO[bytes], options: Options, fault: int | None) -> Iterator[Changes]:
+def candidates(
+    file: IO[bytes], options: Options, fault: int | None, sheets: Sequence[str] = ()
+) -> Iterator[Changes]:
     """The smallest change comes first. `fault` is the row that the error names, if any."""
     encoding, bare = text.encoding_of(file), options._replace(header=None, skip=None)
     with contextlib.closing(text.lines(file, encoding, options.last)) as lines:
         sample = Sample(lines, bare)
+    if sheets and not _holds_points(sample):  # Otherwise the other sheets hold other data.
+        yield from (dict(sheet=title) for title in sheets)
     head = {n: text.trimmed(sample.split(n, sample.delimiter)) for n in sample.below(0)}
     widths = [len(cells) for cells in head.values() if count_values(cells) >= options.least]
     if not widths:
