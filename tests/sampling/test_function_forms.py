@@ -49,11 +49,11 @@ def test_a_named_tuple_and_sobol_indices():
 @pytest.mark.parametrize("library", ["astropy", "pint"])
 def test_a_function_that_takes_bare_numbers_is_told_their_units(call, library):
     degree = unit(library, "deg")
-    with pytest.warns(rg.LabelWarning, match="bare numbers, which are in these units: deg") as said:
+    with pytest.warns(UserWarning, match="bare numbers, which are in these units: deg") as said:
         out = call(
             lambda x: np.sin(np.radians(x[:, 0])), np.array([[30.0]]) * degree, std=1 * degree
         )
-    assert len(said) == 1
+    assert [x.category for x in said] == [UserWarning]
     assert_allclose(out.mean, 0.49992, atol=5e-5)
     assert_allclose(out.std, 0.01511, rtol=3e-3)
 
@@ -66,7 +66,7 @@ def test_a_function_that_needs_the_units_gets_them(library):
     assert_allclose([out.mean.item(), out.std.item()], [0.49992, 0.01511], atol=1e-5)
     out = rg.estimate(lambda x: x["L"] + x["d"], {"L": 2 * m, "d": 30 * cm}, std=0.1 * cm)
     assert_allclose([out.mean.item(), out.std.item()], [2.3, 2**0.5 * 1e-3], rtol=1e-6)
-    with pytest.warns(rg.LabelWarning, match="in these units: m(eter)?, c"):
+    with pytest.warns(UserWarning, match="in these units: m(eter)?, c"):
         rg.estimate(lambda x: x[:, 0] + x[:, 1], [2 * m, 30 * cm], std=0.1 * cm)
 
 

@@ -13,12 +13,12 @@ from .._core.ops import Array
 from .._core.sampling.axes import Axes
 from .._core.sampling.function import DOUBLE
 from .._libraries import library_of
+from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
 from .batch import Batch
 from .carriers import is_plain, unwrap
 from .frames import PLAIN, Frame, frame_of
 from .inputs import Inputs, checked_kind
-from .names import warn_of_label
 from .uncertainty import uncertain_points
 
 _EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
@@ -111,7 +111,7 @@ class RowFunction:
                 continue
             self._forms = [form._replace(warning="")]
             if form.warning:
-                warn_of_label(form.warning)
+                warn(form.warning)  # A filter for the harmless LabelWarning must not hide this.
             return result
         assert failure is not None
         raise failure

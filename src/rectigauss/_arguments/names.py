@@ -12,7 +12,7 @@ from .._libraries.caller import warn
 
 
 class LabelWarning(UserWarning):
-    """A name, a unit or an attribute of an argument suggests another reading than the one taken.
+    """A name or an attribute of an argument suggests another reading than the one taken.
 
     Arithmetic keeps labels, so they cannot prove what the numbers are. The message says how the
     numbers were read. If that is right, filter this class.
