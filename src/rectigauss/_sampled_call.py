@@ -164,24 +164,24 @@ class SampledCall(ABC):
     def _block(self, **arrays: Array) -> Arrays:
         return self._with_warning(points_for(self.model, **arrays)[0], None, progress=False)
 
-    def _marking_underflow(self, batch: Batch, results: Arrays) -> Arrays:
-        """Change the status of a network's points whose variances underflow in float32."""
-        library = batch.library
-        if not (
-            self.has_moments and isinstance(self.model, MLP) and library.is_float32(results[1])
-        ):
-            return results
-        with library.scope(results[1]):
-            flags = underflows(self.model, batch, library.to_numpy(library.diagonal(results[1])))
-        if flags is None:
-            return results
-        status = np.where(flags, Status.UNDERFLOWED, library.to_numpy(results[STATUS]))
-        return *results[:STATUS], library.beside(status, results[STATUS]), *results[STATUS + 1 :]
+    def _status_on_host(self, batch: Batch, results: Arrays) -> Array:
+        """Fetch each item's status, and mark those of a network whose variances underflow."""
+        library, cov = batch.library, results[1]
+        if not (self.has_moments and isinstance(self.model, MLP) and library.is_float32(cov)):
+            return library.to_numpy(results[STATUS])
+        with library.scope(cov):  # One transfer serves both, so a device is waited for once.
+            parts = [results[STATUS][..., None], library.diagonal(cov)]
+            both = library.to_numpy(library.xp.concat(parts, axis=-1))
+        flags = underflows(self.model, batch, both[..., 1:])
+        return both[..., 0] if flags is None else np.where(flags, Status.UNDERFLOWED, both[..., 0])
 
     def _with_warning(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         """There is one for all items that fall short."""
-        results = self._marking_underflow(batch, self.compute(batch, frame, progress))
-        status = batch.library.to_numpy(results[STATUS])
+        results = self.compute(batch, frame, progress)
+        status = self._status_on_host(batch, results)
+        if (status == Status.UNDERFLOWED).any():
+            marked = batch.library.beside(status, results[STATUS])
+            results = *results[:STATUS], marked, *results[STATUS + 1 :]
         if (status > Status.CONVERGED).any():
             causes = _causes(self.stopping, status, batch.library.to_numpy(results[LOST]))
             lines = (
