@@ -39,8 +39,11 @@ def test_inputs_by_name_or_by_position(call, kind):
         assert_allclose([out.mean.item(), out.std.item()], [2.6, 0.01 * 5**0.5], rtol=3e-3)
 
 
-def test_a_named_tuple_and_sobol_indices():
-    point = collections.namedtuple("Point", "L d")(2.0, 0.3)
+@pytest.mark.parametrize(
+    "point",
+    [collections.namedtuple("Point", "L d")(2.0, 0.3), np.rec.array([(2.0, 0.3)], names="L,d")],
+)
+def test_inputs_as_attributes(point):
     out = rg.sobol_indices(lambda x: x.L + 2 * x.d, point, std=0.01)
     assert_allclose(out.first_order.ravel(), [0.2, 0.8], atol=1e-3)
 
@@ -68,6 +71,11 @@ def test_a_function_that_needs_the_units_gets_them(library):
     assert_allclose([out.mean.item(), out.std.item()], [2.3, 2**0.5 * 1e-3], rtol=1e-6)
     with pytest.warns(UserWarning, match="in these units: m(eter)?, c"):
         rg.estimate(lambda x: x[:, 0] + x[:, 1], [2 * m, 30 * cm], std=0.1 * cm)
+
+
+@pytest.mark.parametrize(("library", "name"), [("astropy", "one"), ("pint", "dimensionless")])
+def test_pure_numbers_lose_no_unit(library, name):
+    assert_allclose(rg.estimate(lambda x: 2 * x, np.ones(1) * unit(library, name), std=1).std, 2)
 
 
 def test_a_function_that_fails_on_every_form_shows_both_errors():

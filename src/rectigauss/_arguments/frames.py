@@ -42,7 +42,7 @@ class Frame:
         self._units = [None if attribute and isinstance(x, str) else x for x in held]
 
     def _lost_units(self) -> str:
-        if all(unit is None for unit in self._units):
+        if all(unit is None or str(unit) in ("", "dimensionless") for unit in self._units):
             return ""
         return (
             "the function is given bare numbers, which are in these units: "
@@ -85,6 +85,9 @@ def _like(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
         return dataset.to_dataarray(inputs.name or "input").T if is_array else dataset
     if is_a(points, "astropy.table", "Table", "Row"):
         return sys.modules["astropy.table"].QTable(columns)
+    if isinstance(points, np.recarray):
+        fields = [(name, column.dtype) for name, column in columns.items()]
+        return np.rec.fromarrays(list(columns.values()), fields)
     if isinstance(points, tuple) and hasattr(points, "_fields"):
         return points._replace(**columns)  # type: ignore[attr-defined]
     return columns
