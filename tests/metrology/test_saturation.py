@@ -17,9 +17,9 @@ TAILS = {
 CASES = [("sigmoid", -18), ("sigmoid", -12), ("tanh", -8), ("softplus", -18), ("silu", -20)]
 
 
-def true_std(activation, centre):
+def true_std(activation, centre, std=1):
     z, weights = np.polynomial.hermite_e.hermegauss(120)
-    return np.cov(TAILS[activation](centre + z), aweights=weights, ddof=0) ** 0.5
+    return np.cov(TAILS[activation](centre + std * z), aweights=weights, ddof=0) ** 0.5
 
 
 @pytest.mark.parametrize(("activation", "centre"), CASES)
@@ -29,8 +29,18 @@ def test_the_mean_of_points_that_share_their_whole_error(host, activation, centr
     assert_allclose(out.std, true_std(activation, centre), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("activation", "centre"), CASES)
-def test_the_mean_of_equal_units(engine, activation, centre):
+@pytest.mark.parametrize(
+    ("activation", "centre", "std", "rtol"),
+    [
+        *((*case, 1, 1e-6) for case in CASES),
+        # This far out, the manual promises three digits.
+        ("sigmoid", -35, 2.5, 1e-3),
+        ("tanh", -18, 1.25, 1e-3),
+        ("softplus", -22, 1, 1e-3),
+        ("silu", -25, 1, 1e-3),
+    ],
+)
+def test_the_mean_of_equal_units(engine, activation, centre, std, rtol):
     model = rg.MLP([(np.ones((1, 20)), np.full(20, centre)), (np.full(20, 0.05), 0.0)], activation)
-    out = engine.propagate(model, np.zeros(1), std=1)
-    assert_allclose(out.std, true_std(activation, centre), rtol=1e-6)
+    out = engine.propagate(model, np.zeros(1), std=std)
+    assert_allclose(out.std, true_std(activation, centre, std), rtol=rtol)
