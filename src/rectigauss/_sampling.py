@@ -20,6 +20,7 @@ from ._core.ops import Array
 from ._core.sampling import roots
 from ._core.sampling.axes import Axes
 from ._core.sampling.function import Rows, rows_at_once
+from ._engines.narrowing import overflowing, underflowing
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model import MLP, nonlinear_functions, widths
@@ -203,10 +204,8 @@ def _run(
             mean[index[finite]] = found.mean[finite]
             cov[index[finite]] = found.cov[finite]
             rounded += np.sum(finite & _near_rounding(epsilon, x, found))
-    variance = np.linalg.diagonal(cov)
-    limits = np.finfo(np.float32)
-    beyond_range = ((variance > 0) & (variance < limits.tiny)) | (variance > limits.max)
-    _warn(lost, rounded, batch.library.is_float32(like) * beyond_range.any(axis=1).sum())
+    beyond_range = np.count_nonzero(underflowing(cov) | overflowing(cov))
+    _warn(lost, rounded, int(beyond_range) if batch.library.is_float32(like) else 0)
     arrays = mean.reshape(*batch.shape, q), cov.reshape(*batch.shape, q, q)
     return Moments(*(batch.library.beside(x, like) for x in arrays))
 

@@ -40,14 +40,22 @@ def _in_slices(ops: Ops, x: Array, a: Array, c: Array, remainder: Array | None) 
     return total + small
 
 
+def in_float64(ops: Ops, a: Array, c: Array, remainder: Array | None) -> tuple[Array, Array]:
+    """Return the weights and the bias with the digits that their rounding to float32 dropped."""
+    xp = ops.xp
+    a, c = (xp.astype(y, xp.float64, copy=False) for y in (a, c))
+    if remainder is None:
+        return a, c
+    remainder = xp.astype(remainder, xp.float64)
+    return a + remainder[0, :-1, :], c + remainder[0, -1, :]
+
+
 def entering(ops: Ops, x: Array, a: Array, c: Array, remainder: Array | None) -> Array:
     """x a + c, for points (n, m)."""
     xp = ops.xp
     if x.dtype == xp.float32 and ops.has_float64(ops.device(x)):
-        x, a, c = (xp.astype(y, xp.float64) for y in (x, a, c))
-        if remainder is not None:
-            remainder = xp.astype(remainder, xp.float64)
-            a, c = a + remainder[0, :-1, :], c + remainder[0, -1, :]
+        x = xp.astype(x, xp.float64)
+        a, c = in_float64(ops, a, c, remainder)
         return xp.astype(ops.matmul(x, a) + c[None, :], xp.float32)
     plain = ops.matmul(x, a) + c[None, :]
     if x.dtype != xp.float32:

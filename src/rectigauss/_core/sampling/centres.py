@@ -4,17 +4,8 @@ from collections.abc import Sequence
 
 from ..activations.base import Function
 from ..exact.layer import Affine
+from ..exact.offsets import in_float64
 from ..ops import Array, Arrays, Ops
-
-
-def in_float64(ops: Ops, layer: Affine, remainder: Array | None) -> Affine:
-    """Return a layer with the digits that its rounding to float32 dropped: see exact/offsets.py."""
-    xp = ops.xp
-    weights, bias = (xp.astype(x, xp.float64, copy=False) for x in layer)
-    if remainder is None:
-        return weights, bias
-    remainder = xp.astype(remainder, xp.float64)
-    return weights + remainder[0, :-1, :], bias + remainder[0, -1, :]
 
 
 def centres(
@@ -33,7 +24,7 @@ def centres(
     x = xp.astype(mean, xp.float64, copy=False)
     values = []
     for n, layer in enumerate(layers):
-        weights, bias = in_float64(ops, layer, remainders[n] if remainders else None)
+        weights, bias = in_float64(ops, *layer, remainders[n] if remainders else None)
         x = ops.matmul(functions[n - 1].value(ops, x) if n else x, weights) + bias[None, :]
         values.append(xp.astype(x, mean.dtype, copy=False)[..., None])
     return tuple(values)
