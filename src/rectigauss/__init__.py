@@ -7,10 +7,10 @@ from ._frames import to_frame
 from ._joint import joint
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
+from ._monte_carlo import monte_carlo
 from ._propagation import budget, propagate
 from ._readers import load
 from ._results import Budget, Estimate, Moments, SobolIndices
-from ._sampling import monte_carlo
 from ._sensitivity import sobol_indices
 from ._special import bvn_cdf, owens_t
 

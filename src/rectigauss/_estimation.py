@@ -8,15 +8,15 @@ from ._arguments.batch import Batch
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
-from ._core.sampling.rounds import result_shapes
-from ._engines.estimation import FunctionEstimation, NetworkEstimation
 from ._engines.tasks import Propagation, Shape
 from ._libraries.caller import warn
 from ._model import MLP, exact_activations, nonlinear_functions
 from ._predictors import differentiable_arrays, distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import Estimate, remember
-from ._sampled_call import SampledCall, exact_results, stopping_for
+from ._sampler.call import SampledCall, exact_results, stopping_for
+from ._sampler.loop import result_shapes
+from ._sampler.tasks import FunctionEstimation, NetworkEstimation
 
 
 @dataclass(frozen=True)

@@ -14,13 +14,13 @@ from ._arguments.keywords import explaining_keywords
 from ._arguments.progress import progress_bar
 from ._arguments.uncertainty import argument_names
 from ._core.ops import Array, Arrays
-from ._core.sampling.rounds import result_shapes
 from ._engines.joint import ExactJoint, SampledJoint
 from ._engines.tasks import Shape
 from ._model import MLP, exact_activations, working_layers
 from ._predictors import input_names, input_order, numbers_of, points_for, rows_for
 from ._results import Estimate, remember
-from ._sampled_call import SampledCall, exact_results, stopping_for
+from ._sampler.call import SampledCall, exact_results, stopping_for
+from ._sampler.loop import result_shapes
 
 _MOST_PAIRS = 2**31  # of units in one group, beyond which its combinations are sampled
 

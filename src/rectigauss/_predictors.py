@@ -14,13 +14,13 @@ from ._arguments.labels import InputOrder
 from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
 from ._core.ops import Array, Arrays
-from ._core.sampling.axes import Axes
-from ._core.sampling.function import DOUBLE, Rows
 from ._engines.portable import PortableEngine
 from ._engines.tasks import ForwardPass
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
 from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
+from ._sampler.marginals import Axes
+from ._sampler.models.function import DOUBLE, Rows
 
 Predictor: TypeAlias = MLP | Callable[[Any], Any]
 _CACHED = 2**15  # entries of a layer's values

@@ -9,14 +9,14 @@ from ._arguments.distributions import check_uncorrelated
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
-from ._core.sampling.indices import result_shapes
 from ._engines.sensitivity import ExactIndices, SampledIndices
 from ._engines.tasks import Shape
 from ._model import MLP, exact_activations
 from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import SobolIndices, remember
-from ._sampled_call import SampledCall, stopping_for
+from ._sampler.call import SampledCall, stopping_for
+from ._sampler.statistics.indices import result_shapes
 
 INDEPENDENT = (
     "Sobol indices are defined only for independent inputs. A budget takes correlated ones"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import rectigauss as rg
 import truth
 from libraries import ROOT, missing, need_fused
-from rectigauss._engines import cpu_sampler
+from rectigauss._sampler import fused as cpu_sampler
 
 pytestmark = pytest.mark.slow
 NATIVE, MINGW = ROOT / "tests/helpers/native", "x86_64-w64-mingw32-g++-posix"

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy.stats import qmc
 
-from rectigauss._core.sampling.draws import BITS, RUNS, Sobol
-from rectigauss._engines.host import HOST
+from rectigauss._sampler.draws import BITS, RUNS, Sobol
+from rectigauss._sampler.host import HOST
 
 
 def test_the_directions_are_those_of_scipy():

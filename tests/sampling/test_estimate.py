@@ -14,10 +14,10 @@ import rectigauss as rg
 import truth
 from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
-from rectigauss._core.sampling import quantiles
-from rectigauss._core.sampling.rounds import Sampler
 from rectigauss._libraries import library_of
 from rectigauss._libraries.numpy import NumpyLibrary
+from rectigauss._sampler.loop import Sampler
+from rectigauss._sampler.statistics import interval as quantiles
 
 KINDS = [
     ["relu"] * 3,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.ops import Array
-from .._core.sampling.axes import NAMES
+from .._sampler.marginals import NAMES
 from .batch import Batch
 from .carriers import Axis, is_plain, texts
 from .faults import InvalidUncertainty

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._core.exact.validity import EPSILON
 from .._core.ops import Array
-from .._core.sampling.axes import Axes
-from .._core.sampling.function import DOUBLE
 from .._libraries import library_of
 from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
+from .._sampler.marginals import Axes
+from .._sampler.models.function import DOUBLE
 from .batch import Batch
 from .carriers import is_plain, unwrap
 from .frames import PLAIN, Frame, frame_of

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from .._core.sampling.axes import NAMES
+from .._sampler.marginals import NAMES
 from . import info, method, process, propagate
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

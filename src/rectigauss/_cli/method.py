@@ -11,8 +11,6 @@ import numpy as np
 from .._arguments.functions import RowFunction
 from .._columns import INDICES, OF_EACH_INPUT
 from .._core.ops import Array
-from .._core.sampling.draws import RUNS
-from .._core.sampling.stopping import Status
 from .._estimation import estimate
 from .._libraries import library_of
 from .._libraries.extras import require
@@ -20,7 +18,9 @@ from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
 from .._predictors import Predictor
 from .._propagation import budget, propagate
-from .._sampled_call import NotConverged
+from .._sampler.call import NotConverged
+from .._sampler.draws import RUNS
+from .._sampler.stopping import Status
 from .._sensitivity import sobol_indices
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")

@@ -11,9 +11,9 @@ from .. import _columns
 from .. import _tables as tables
 from .._arguments.names import folded
 from .._core.ops import Array
-from .._core.sampling.stopping import Status
 from .._libraries.extras import require
 from .._predictors import input_names
+from .._sampler.stopping import Status
 from . import distributions, output, plot
 from .columns import Columns, listed
 from .messages import about, note, on_terminal

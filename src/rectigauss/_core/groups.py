@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from . import roots
 from .exact.layer import part
 from .exact.validity import correlations
 from .ops import Array, Arrays, Ops
-from .sampling import roots
 
 
 class Groups(NamedTuple):

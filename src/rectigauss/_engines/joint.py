@@ -13,13 +13,14 @@ from .._core.exact.between import Side
 from .._core.exact.layer import widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
-from .._core.sampling import function, group
-from .._core.sampling.rounds import STATUS, result_shapes
-from .._core.sampling.stopping import Status
 from .._core.trees import mapped
+from .._sampler.loop import STATUS, result_shapes
+from .._sampler.models import function
+from .._sampler.models import weighted_sum as group
+from .._sampler.narrowing import narrowed
+from .._sampler.stopping import Status
+from .._sampler.tasks import Estimation
 from .base import Engine, Footprint
-from .estimation import Estimation
-from .narrowing import narrowed
 from .tasks import Layers, Propagation, Shape, Task
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not

@@ -8,14 +8,14 @@ from .._core.activations.base import Activation
 from .._core.exact.between import Side
 from .._core.exact.layer import Gaussian, widths
 from .._core.ops import Array, Arrays, Ops
-from .._core.sampling import function
-from .._core.sampling.axes import Axes
-from .._core.sampling.draws import RUNS, Sobol
-from .._core.sampling.indices import IndexSampler, result_shapes
-from .._core.sampling.stopping import Status
+from .._sampler.draws import RUNS, Sobol
+from .._sampler.host import HOST
+from .._sampler.marginals import Axes
+from .._sampler.models import function
+from .._sampler.statistics.indices import IndexSampler, result_shapes
+from .._sampler.stopping import Status
+from .._sampler.tasks import FunctionEstimation
 from .base import Engine, Footprint
-from .estimation import FunctionEstimation
-from .host import HOST
 from .tasks import Layers, Propagation, Shape, Task
 
 _ENTRIES = 2**20

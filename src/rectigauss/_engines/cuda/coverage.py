@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED, RELU
 from ..._core.activations.smooth import Smooth
-from ..estimation import NetworkEstimation
+from ..._sampler.tasks import NetworkEstimation
 from ..fused import FUSED_ACTIVATIONS
 from ..joint import ExactJoint
 from ..sensitivity import ExactIndices

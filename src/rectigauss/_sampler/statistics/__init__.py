@@ -1,0 +1,1 @@
+"""The statistics: what is estimated from the draws. base.py says what each must supply."""
