@@ -3,6 +3,7 @@
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/array.h>
+#include <nanobind/stl/map.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/tuple.h>
@@ -279,13 +280,13 @@ rg::Function function(const Function& given) {
       rg::Kind(kind), knots ? data(*hinges, {knots, 4}) : nullptr, int(knots), turn, alpha, gain};
 }
 
-// `results` holds those of rg::EstimateJob, with the last three only for an interval.
+// `results` holds those of rg::EstimateJob by name.
 void estimate(Settings settings, std::vector<Function> activations,
               std::vector<std::array<In<double>, 2>> weights, Gaussian<double> inputs,
               In<std::int32_t> scrambles, Stopping stopping, Limits limits,
-              std::vector<Out<double>> results) {
+              std::map<std::string, Out<double>> results) {
   const auto& [input, scale, matrix] = inputs;
-  const size_t n = extent(results.at(0), 0), m = extent(input, 1);
+  const size_t n = extent(results.at("mean"), 0), m = extent(input, 1);
   std::vector<rg::Function> functions;
   for (const Function& activation : activations) functions.push_back(function(activation));
   std::vector<rg::Affine> layers;
@@ -303,13 +304,17 @@ void estimate(Settings settings, std::vector<Function> activations,
   job.scrambles = data(scrambles, {2, job.dimensions, rg::kBits + 1, rg::kRuns});
   job.stopping = std::apply([](auto... fields) { return rg::Stopping{fields...}; }, stopping);
   job.epsilon = limits[0], job.largest = limits[1];
-  size_t next = 0;
-  const auto result = [&](Shape shape) { return data(results.at(next++), shape); };
-  job.mean = result({n, q}), job.cov = result({n, q, q});
-  job.mean_error = result({n, q}), job.std_error = result({n, q});
-  job.draws = result({n}), job.status = result({n});
+  const auto result = [&](const char* name, Shape shape) { return data(results.at(name), shape); };
+  job.mean = result("mean", {n, q});
+  job.cov = result("cov", {n, q, q});
+  job.mean_error = result("mean_error", {n, q});
+  job.std_error = result("std_error", {n, q});
+  job.draws = result("draws", {n});
+  job.status = result("status", {n});
   if (job.stopping.level > 0) {
-    job.low = result({n, q}), job.high = result({n, q}), job.interval_error = result({n, q});
+    job.low = result("low", {n, q});
+    job.high = result("high", {n, q});
+    job.interval_error = result("interval_error", {n, q});
   }
   run(chosen().target->estimate, job, settings);
 }

@@ -1,57 +1,56 @@
 """The moments of any network or function to a tolerance, with their standard errors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
 from ._arguments.batch import Batch
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
-from ._engines.tasks import Propagation, Shape
+from ._engines.tasks import Propagation
 from ._libraries.caller import warn
 from ._model import MLP, exact_activations, nonlinear_functions
 from ._predictors import differentiable_arrays, distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import Estimate, remember
-from ._sampler.call import SampledCall, exact_results, stopping_for
-from ._sampler.loop import result_shapes
-from ._sampler.tasks import FunctionEstimation, NetworkEstimation
+from ._sampler.call import SampledCall, exact_moments, plan_for
+from ._sampler.loop import Plan
+from ._sampler.models.function import FunctionModel
+from ._sampler.statistics.base import Results
+from ._sampler.statistics.moments import MeanAndCovariance
+from ._sampler.tasks import NetworkSampling
 
 
-@dataclass(frozen=True)
 class _Estimation(SampledCall):
-    distributions: tuple[str, ...] | None
-
     name = "estimate"
 
-    def shapes(self, m: int, q: int) -> list[Shape]:
-        return result_shapes(q, self.stopping.coverage)
+    def validate(self, batch: Batch) -> None:
+        """A network with normal inputs is checked as it runs, which saves a wait for a device."""
+        if self.distributions or not isinstance(self.model, MLP):
+            super().validate(batch)
 
     def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
         """Exact moments keep their gradients. Sampled results have always come detached."""
-        exact = self.exact_model and not self.distributions
         wanted = any(map(batch.library.wants_gradient, differentiable_arrays(self.model, batch)))
-        if wanted and (self.stopping.coverage or not exact):
+        if wanted and (self.plan.statistics[1:] or not self.exact_model):
             warn(
                 "the sampled results of estimate carry no gradient, though its arguments require "
                 "one. If you need none, call it under torch.no_grad()"
             )
         return results
 
-    def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        model, kernel, coverage = self.model, self.kernel, self.stopping.coverage
-        if self.distributions or not isinstance(model, MLP):
-            self.validate(batch)
-            return self.as_function(FunctionEstimation, self.distributions, batch, frame, progress)
-        task = NetworkEstimation(self.stopping, self.seed, nonlinear_functions(model))
-        if not self.exact_model:
-            return run_model(task, model, batch, kernel, self.check, progress)
-        exact = Propagation(exact_activations(model), budget=False)
-        mean, cov = run_model(exact, model, batch, kernel, self.check, progress and not coverage)
-        task = replace(task, stopping=replace(self.stopping, interval_only=True))
-        sampled = run_model(task, model, batch, kernel, False, progress) if coverage else None
-        return exact_results(batch, mean, cov, sampled)
+    def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
+        task = Propagation(exact_activations(model), budget=False)
+        return exact_moments(
+            batch, *run_model(task, model, batch, self.kernel, self.check, progress)
+        )
+
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        if self.distributions or not isinstance(self.model, MLP):
+            return self.as_function(FunctionModel, self.distributions, batch, frame, progress)
+        task = NetworkSampling(plan, nonlinear_functions(self.model))
+        check = self.check and not self.exact_model
+        return run_model(task, self.model, batch, self.kernel, check, progress)
 
 
 @explaining_keywords
@@ -103,7 +102,7 @@ def estimate(
     array([1.3])
     """
     batch, frame = points_for(model, mean, cov, std, corr)
-    stopping = stopping_for(tolerance, coverage, min_draws, max_draws)
+    plan = plan_for(MeanAndCovariance(), tolerance, coverage, min_draws, max_draws, seed)
     names = distributions_for(model, distribution, mean, batch, frame)
-    call = _Estimation(model, stopping, seed, kernel, check, names)
-    return remember(Estimate(*call.results(batch, frame, progress)), input_names(model))
+    call = _Estimation(model, plan, names, kernel, check)
+    return remember(Estimate(**call.results(batch, frame, progress)), input_names(model))

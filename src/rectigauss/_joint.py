@@ -1,7 +1,7 @@
 """The covariance between points that share an error, or the moments of their combinations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from ._arguments.keywords import explaining_keywords
 from ._arguments.progress import progress_bar
 from ._arguments.uncertainty import argument_names
 from ._core.ops import Array, Arrays
-from ._engines.joint import ExactJoint, SampledJoint
-from ._engines.tasks import Shape
+from ._engines.joint import ExactJoint
 from ._model import MLP, exact_activations, working_layers
 from ._predictors import input_names, input_order, numbers_of, points_for, rows_for
 from ._results import Estimate, remember
-from ._sampler.call import SampledCall, exact_results, stopping_for
-from ._sampler.loop import result_shapes
+from ._sampler.call import SampledCall, exact_moments, plan_for
+from ._sampler.loop import Plan
+from ._sampler.statistics.base import Results, Shapes
+from ._sampler.statistics.moments import MeanAndCovariance
+from ._sampler.tasks import GroupSampling
 
 _MOST_PAIRS = 2**31  # of units in one group, beyond which its combinations are sampled
 
@@ -36,14 +38,15 @@ class _Joint(SampledCall):
     n: int
     weights: Array | None
 
-    name, items = "joint", "groups"
+    name = "joint"
+    items = "groups"
 
     @property
     def combinations(self) -> int:
         return self.n if self.weights is None else len(self.weights)
 
-    def shapes(self, m: int, q: int) -> list[Shape]:
-        return result_shapes(self.combinations * q, self.stopping.coverage)
+    def shapes(self, m: int, q: int) -> Shapes:
+        return self.plan.shapes(m, self.combinations * q)
 
     def of_items(self, batch: Batch) -> Batch:
         return grouped(batch)
@@ -54,46 +57,34 @@ class _Joint(SampledCall):
             if self.check:
                 validate_shared(batch, self.kernel)
 
-    def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        self.validate(batch)
-        coverage = self.stopping.coverage
-        if not (moments := self._exact(batch, progress and not coverage)):
-            return self._sampled(batch, frame, progress)
-        interval = replace(self, stopping=replace(self.stopping, interval_only=True))
-        sampled = interval._sampled(batch, None, progress) if coverage else None
-        return exact_results(batch, *moments, sampled)
-
-    def _exact(self, batch: Batch, progress: bool) -> tuple[Array, Array] | None:
-        if not (model := self.exact_model):
-            return None
+    def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
         wide = batch.in_float64()
         with wide.library.scope(wide.inputs.like):
             layers, _ = working_layers(model, wide.inputs)
             units = self.n * layers[0][0].shape[1] * (len(layers) - 1)
             if self.weights is not None and units**2 > 2 * _MOST_PAIRS:
-                return None
+                return {}
             groups = grouped(
                 wide, None if self.weights is None else wide.inputs.adopt(self.weights)
             )
-            groups.reserve(self.shapes(0, layers[-1][0].shape[1]))
+            groups.reserve(list(self.shapes(0, layers[-1][0].shape[1]).values()))
             with progress_bar(batch.size, progress) as advance:
                 task = ExactJoint(exact_activations(model), self.combinations, advance)
                 mean, cov = groups.run(task, _arguments(groups), self.kernel, layers)
-            return batch.inputs.adopt(mean), batch.inputs.adopt(cov)
+            return exact_moments(batch, batch.inputs.adopt(mean), batch.inputs.adopt(cov))
 
     @np.errstate(all="ignore")
-    def _sampled(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         self.warn_if_fused()
-        like, host = batch.inputs.like, on_host(batch, frame)
-        rows, groups = rows_for(self.model, like, host, frame, None), grouped(host, self.weights)
-        groups.reserve(self.shapes(rows.inputs, rows.outputs))
+        like = batch.inputs.like
+        host = on_host(batch, frame)
+        f = rows_for(self.model, like, host, frame, self.distributions)
+        groups = grouped(host, self.weights)
+        arguments = [*_arguments(groups), "row_index" if "row_index" in host.arrays else None]
         with progress_bar(batch.size, progress) as advance:
-            task = SampledJoint(self.stopping, self.seed, rows, self.combinations, advance)
-            results = groups.run(
-                task,
-                [*_arguments(groups), "numbers" if "numbers" in host.arrays else None],
-                "portable",
-            )
+            task = GroupSampling(plan, f, self.distributions, self.combinations, advance)
+            groups.reserve(task.shapes((), like))
+            results = groups.run(task, arguments, "portable")
         return tuple(batch.library.beside(x, like) for x in results)
 
 
@@ -145,12 +136,13 @@ def joint(
         raise ValueError("shared is None; for points that share no error, pass 0 or use estimate")
     std = 0.0 if cov is None and std is None and corr is None else std
     batch, frame = points_for(model, mean, cov, std, corr, shared=shared, shared_corr=shared_corr)
-    stopping, n = stopping_for(tolerance, coverage, min_draws, max_draws), group_size(batch)
+    plan = plan_for(MeanAndCovariance(), tolerance, coverage, min_draws, max_draws, seed)
+    n = group_size(batch)
     given_weights = weights
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
-    call = _Joint(model, stopping, seed, kernel, check, n, weights)
-    results = call.results(batch, frame, progress)
+    call = _Joint(model, plan, None, kernel, check, n, weights)
+    results = tuple(x for x in Estimate(**call.results(batch, frame, progress)) if x is not None)
     result = Estimate(*batch.library.refusing_gradients("joint", results, [given_weights]))
     return remember(
         result, input_names(model), sums=call.combinations, weighted=weights is not None

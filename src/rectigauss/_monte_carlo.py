@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from ._arguments.functions import on_host
 from ._arguments.keywords import explaining_keywords
 from ._arguments.scalars import whole_number
 from ._arguments.uncertainty import argument_names, validate
-from ._core import roots
 from ._core.activations.base import Function
-from ._core.exact.layer import Affine
+from ._core.exact.layer import Affine, Gaussian
 from ._core.exact.validity import EPSILON
 from ._core.ops import Array
 from ._libraries.caller import warn
@@ -32,9 +31,10 @@ from ._predictors import (
     rows_for,
 )
 from ._results import Moments, remember
-from ._sampler.marginals import Axes
-from ._sampler.models.function import Rows, rows_at_once
-from ._sampler.narrowing import overflowing, underflowing
+from ._sampler.inputs import Inputs, with_all_components, with_marginals
+from ._sampler.marginals import Marginals
+from ._sampler.models.base import HostFunction, rows_at_once
+from ._sampler.status import overflowing, underflowing
 
 _BLOCK = 2**17  # entries in a working array of a network
 _NEGLIGIBLE = 1e-6  # a share of the draws that may be left out, as at estimate's own tolerance
@@ -47,55 +47,43 @@ class _Options(NamedTuple):
     distributions: tuple[str, ...] | None
 
 
-class _Inputs(NamedTuple):
-    """Of a few points. They are mean + scale * (z @ root)."""
+class _Outputs(NamedTuple):
+    """A `centre`, (n, q), and what takes z, (n, draws, m), to the outputs less that centre."""
 
-    mean: Array  # (n, 1, m)
-    scale: Array  # (n, 1, m)
-    root: Array | None  # (n or 1, m, m)
-    numbers: Array | None  # of their rows in a frame
-
-    @property
-    def std(self) -> Array:
-        return self.scale[:, 0] * (1 if self.root is None else np.linalg.norm(self.root, axis=1))
+    centre: Array
+    at: Callable[[Array], Array]
 
 
-# A centre (n, q), and what takes z, (n, draws, m), to the outputs less that centre.
-_Outputs: TypeAlias = tuple[Array, Callable[[Array], Array]]
-
-
-def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: _Inputs) -> _Outputs:
+def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: Inputs) -> _Outputs:
     """Draws travel as deviations from the forward pass, so a large mean costs no digits."""
-    centres, spread = [x.mean @ layers[0][0] + layers[0][1]], x.scale.mT * layers[0][0]
-    spread = spread if x.root is None else x.root @ spread
+    loading = x.loading_through(NUMPY, layers[0][0])
+    centres = [x.mean[:, None] @ layers[0][0] + layers[0][1]]
     for function, (a, c) in zip(functions, layers[1:], strict=True):
         centres.append(function.value(NUMPY, centres[-1]) @ a + c)
 
     def deviations(z: Array) -> Array:
-        y = z @ spread
+        y = z @ loading
         for function, centre, (a, _) in zip(functions, centres, layers[1:], strict=False):
             y = function.change(NUMPY, centre, y) @ a
         return y
 
-    return centres[-1][:, 0], deviations
+    return _Outputs(centres[-1][:, 0], deviations)
 
 
-def _of_function(f: Rows, axes: Axes, x: _Inputs) -> _Outputs:
+def _of_function(f: HostFunction, marginals: Marginals, x: Inputs) -> _Outputs:
     def values(z: Array) -> Array:
-        z = axes.standardised(NUMPY, z.mT).mT
-        rows = x.mean + x.scale * (z if x.root is None else z @ x.root)
-        axes.write_lognormal(NUMPY, rows, x.mean, x.std[:, None], z.mT)
-        numbers = None if x.numbers is None else np.repeat(x.numbers, z.shape[1])
-        return f(rows.reshape(-1, f.inputs), numbers).reshape(*z.shape[:2], -1)
+        u = marginals.values(NUMPY, np.dstack([z, np.ones_like(z[..., :1])]).mT)
+        row_index = None if x.row_index is None else np.repeat(x.row_index, z.shape[1])
+        return f(x.rows(NUMPY, u).reshape(-1, f.inputs), row_index).reshape(*z.shape[:2], -1)
 
-    return np.zeros((len(x.mean), f.outputs)), values
+    return _Outputs(np.zeros((len(x.mean), f.outputs)), values)
 
 
 def _sample(
     outputs: _Outputs, generators: Sequence[np.random.Generator], m: int, draws: int, size: int
 ) -> tuple[Moments, Array]:
     """Return the moments, and the share of the draws at which each output was not finite."""
-    (centre, at), (n, q) = outputs, outputs[0].shape
+    n, q = outputs.centre.shape
     average = np.zeros((n, 1, q))
     squares = np.zeros((n, q, q))
     lost = np.zeros((n, q))
@@ -103,7 +91,7 @@ def _sample(
         z = np.empty((n, min(size, draws - start), m))
         for generator, own in zip(generators, z, strict=True):
             generator.standard_normal(out=own)
-        y = at(z)
+        y = outputs.at(z)
         count = z.shape[1]
         if not np.isfinite(y.sum()):
             # Such a value becomes its output's mean, so that the draw still serves the others.
@@ -120,12 +108,7 @@ def _sample(
         average = average + shift * share
     void = np.where(lost / draws < _NEGLIGIBLE, 0.0, np.nan)
     cov = (squares + squares.mT) / (2 * (draws - 1)) + void[:, :, None] + void[:, None, :]
-    return Moments(centre + average[:, 0] + void, cov), lost / draws
-
-
-def _roots(matrices: Array) -> Array:
-    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
-    return np.where(finite, roots.root(NUMPY, np.where(finite, matrices, 0.0)), np.nan)
+    return Moments(outputs.centre + average[:, 0] + void, cov), lost / draws
 
 
 def _warn(lost: Array, rounded: int, beyond_range: int) -> None:
@@ -150,9 +133,11 @@ def _warn(lost: Array, rounded: int, beyond_range: int) -> None:
         warn(". ".join(lines), RuntimeWarning)
 
 
-def _in_blocks(host: Batch, size: int) -> Iterator[tuple[Array, _Inputs]]:
-    """The points, `size` at a time, and their places in the flattened batch."""
-    (_, std, matrix), shape, root = argument_names(host), host.shape or (1,), None
+def _in_blocks(host: Batch, names: Sequence[str], size: int) -> Iterator[tuple[Array, Inputs]]:
+    """Yield the points `size` at a time, each block after its places in the flattened batch."""
+    shape = host.shape or (1,)
+    _, scale, matrix = argument_names(host)
+    common = None  # the inputs of the first block, if all points share their matrix
 
     def of(name: str) -> Array:
         x = host.arrays[name]
@@ -161,18 +146,24 @@ def _in_blocks(host: Batch, size: int) -> Iterator[tuple[Array, _Inputs]]:
 
     for start in range(0, host.size, size):
         index = np.arange(start, min(host.size, start + size))
-        mean = of("mean")[:, None].astype(float)
-        if matrix and math.prod(host.arrays[matrix].shape[:-2]) > 1:
-            root = _roots(of(matrix).astype(float))
-        elif matrix and root is None:
-            root = _roots(of(matrix)[:1].astype(float))
-        scale = of(std)[:, None].astype(float) if std else np.ones_like(mean)
-        yield index, _Inputs(mean, scale, root, of("numbers") if "numbers" in host.arrays else None)
+        mean = of("mean").astype(float)
+        x = common or Inputs(mean, 1.0, None)
+        if matrix and not common:
+            shared = math.prod(host.arrays[matrix].shape[:-2]) == 1
+            x = with_all_components(
+                NUMPY, Gaussian(mean, None, of(matrix)[: 1 if shared else None].astype(float))
+            )
+            common = x if shared else None
+        x = x._replace(
+            mean=mean, std=x.std * (of(scale).astype(float) if scale else np.ones_like(mean))
+        )
+        row_index = of("row_index") if "row_index" in host.arrays else None
+        yield index, with_marginals(x, names, np.arange(mean.shape[1])[None], row_index)
 
 
-def _near_rounding(epsilon: float, x: _Inputs, found: Moments) -> Array:
+def _near_rounding(epsilon: float, x: Inputs, found: Moments) -> Array:
     """Whether an uncertain input, or an output in a narrow dtype, takes only a few values."""
-    inputs = (x.std > 0) & (x.std < 8 * epsilon * abs(x.mean[:, 0]))
+    inputs = (x.std > 0) & (x.std < 8 * epsilon * abs(x.mean))
     outputs = (found.std < 8 * epsilon * abs(found.mean)) & (epsilon >= EPSILON)
     return inputs.any(axis=1) | (outputs.any(axis=1) & x.std.any(axis=1))
 
@@ -181,22 +172,25 @@ def _run(
     model: Predictor, options: _Options, batch: Batch, frame: Frame | None, numbers: Array
 ) -> Moments:
     host, like = on_host(batch, frame), batch.inputs.like
-    (draws, seed, _, distributions), axes = options, Axes.of(options.distributions or ())
+    draws, seed, _, distributions = options
     if isinstance(model, MLP) and not distributions:
         outputs = functools.partial(_of_network, nonlinear_functions(model), host_layers(model))
         m, *_, q = sizes = widths(model)
         size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
     else:
         f = rows_for(model, like, host, frame, distributions)
-        outputs, epsilon = functools.partial(_of_function, f, axes), f.epsilon
+        outputs, epsilon = (
+            functools.partial(_of_function, f, Marginals(distributions or ())),
+            f.epsilon,
+        )
         m, q = f.inputs, f.outputs
         size = rows_at_once(max(m, q))
         points = max(1, size // max(draws, m, q))
     batch.reserve([(q,), (q, q)])
     mean, cov = np.full((batch.size, q), np.nan), np.full((batch.size, q, q), np.nan)
     lost, rounded = np.zeros(batch.size), 0
-    for index, x in _in_blocks(host, points):
-        if (finite := np.isfinite(x.mean[:, 0] + x.std).all(axis=1)).any():
+    for index, x in _in_blocks(host, distributions or ["normal"], points):
+        if (finite := np.isfinite(x.mean + x.std).all(axis=1)).any():
             keys = index if numbers is None else numbers.ravel()[index]
             seeds = (np.random.SeedSequence(seed, spawn_key=[int(key)]) for key in keys)
             found, share = _sample(outputs(x), [*map(np.random.default_rng, seeds)], m, draws, size)

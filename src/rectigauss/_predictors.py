@@ -13,14 +13,14 @@ from ._arguments.inputs import gather
 from ._arguments.labels import InputOrder
 from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
+from ._core.exact.validity import DOUBLE_EPSILON
 from ._core.ops import Array, Arrays
 from ._engines.portable import PortableEngine
 from ._engines.tasks import ForwardPass
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
 from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
-from ._sampler.marginals import Axes
-from ._sampler.models.function import DOUBLE, Rows
+from ._sampler.models.base import HostFunction
 
 Predictor: TypeAlias = MLP | Callable[[Any], Any]
 _CACHED = 2**15  # entries of a layer's values
@@ -34,7 +34,7 @@ def host_layers(model: MLP) -> list[Affine]:
 class NetworkRows:
     """A network as a function of rows, in float64 on the host whatever the points are."""
 
-    epsilon, trusted = DOUBLE, True
+    epsilon, trusted = DOUBLE_EPSILON, True
 
     def __init__(self, model: MLP) -> None:
         self.inputs, *_, self.outputs = sizes = widths(model)
@@ -95,14 +95,14 @@ def rows_for(
     host: Batch,
     frame: Frame | None,
     distributions: Sequence[str] | None,
-) -> Rows:
+) -> HostFunction:
     """The model as the sampler calls it, once it and the distributions are found fit for that."""
     if distributions:
         check_distributions(host, distributions)
     if isinstance(model, MLP):
         return NetworkRows(model)
     rows = RowFunction(model, like, frame)
-    rows.try_on(host, Axes.of(distributions or ()))
+    rows.try_on(host, distributions or ["normal"])
     return rows
 
 

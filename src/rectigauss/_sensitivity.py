@@ -1,7 +1,6 @@
 """Sobol indices: the part of an output's variance that each input causes."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 from ._arguments.batch import Batch
@@ -9,40 +8,45 @@ from ._arguments.distributions import check_uncorrelated
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._core.ops import Arrays
-from ._engines.sensitivity import ExactIndices, SampledIndices
-from ._engines.tasks import Shape
+from ._engines.sensitivity import ExactIndices
 from ._model import MLP, exact_activations
 from ._predictors import distributions_for, input_names, points_for
 from ._propagation import run_model
 from ._results import SobolIndices, remember
-from ._sampler.call import SampledCall, stopping_for
-from ._sampler.statistics.indices import result_shapes
+from ._sampler.call import SampledCall, plan_for
+from ._sampler.loop import Plan
+from ._sampler.models.pick_freeze import PickFreeze
+from ._sampler.statistics.base import Results
+from ._sampler.statistics.indices import Indices
+from ._sampler.status import Status
 
 INDEPENDENT = (
     "Sobol indices are defined only for independent inputs. A budget takes correlated ones"
 )
 
 
-@dataclass(frozen=True)
 class _Indices(SampledCall):
-    distributions: tuple[str, ...] | None
-
     name = "sobol_indices"
-    has_moments = False
 
-    def shapes(self, m: int, q: int) -> list[Shape]:
-        return result_shapes(m, q)
+    def validate(self, batch: Batch) -> None:
+        super().validate(batch)
+        check_uncorrelated(batch, [True] * batch.inputs.like.shape[-1], INDEPENDENT)
 
-    def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        self.validate(batch)
-        check_uncorrelated(batch, [True] * (m := batch.inputs.like.shape[-1]), INDEPENDENT)
-        if self.distributions or not (model := self.exact_model):
-            names = self.distributions or ("normal",) * m
-            return self.as_function(SampledIndices, names, batch, frame, progress)
-        task = ExactIndices(exact_activations(model), self.stopping.tolerance)
+    def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
+        task = ExactIndices(exact_activations(model))
         results = run_model(task, model, batch.in_float64(), self.kernel, False, progress)
+        xp = batch.library.xp
         with batch.library.scope(batch.inputs.like):
-            return tuple(map(batch.inputs.adopt, results))
+            first, total, error, status = map(batch.inputs.adopt, results)
+            faint = xp.any(error > self.plan.stopping.tolerance, axis=(-2, -1))
+            status = xp.where(faint, float(Status.FAINT), status)
+            errors = {"first_order_error": error, "total_order_error": 1.0 * error}
+            counts = {name: xp.zeros_like(status) for name in ("draws", "nonfinite")}
+        return {"first_order": first, "total_order": total, "status": status} | errors | counts
+
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        names = self.distributions or ("normal",) * batch.inputs.like.shape[-1]
+        return self.as_function(PickFreeze, names, batch, frame, progress)
 
 
 @explaining_keywords
@@ -74,7 +78,7 @@ def sobol_indices(
     array([0.8015, 0.1985])
     """
     batch, frame = points_for(model, mean, cov, std, corr)
-    stopping = stopping_for(tolerance, None, min_draws, max_draws)
+    plan = plan_for(Indices(), tolerance, None, min_draws, max_draws, seed)
     names = distributions_for(model, distribution, mean, batch, frame)
-    call = _Indices(model, stopping, seed, kernel, check, names)
-    return remember(SobolIndices(*call.results(batch, frame, progress)), input_names(model))
+    call = _Indices(model, plan, names, kernel, check)
+    return remember(SobolIndices(**call.results(batch, frame, progress)), input_names(model))

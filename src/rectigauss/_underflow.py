@@ -12,7 +12,6 @@ from ._libraries.numpy import NUMPY
 from ._model import MLP
 
 TINY = float(np.finfo(np.float32).tiny)
-ADVICE = "compute in float64, or in a smaller unit of the output"
 # Where the weights allow a larger std than this, one whose square underflows is under 1e-7 of that.
 # float32 then cannot tell it from 0 in any unit, as with a unit that is far below its kink.
 _SMALL_STD = 1e-12
@@ -51,6 +50,7 @@ def warn_of_underflow(model: MLP, batch: Batch, variance: Array) -> None:
     if (flags := underflows(model, batch, variance)) is not None:
         warn(
             f"{np.sum(flags)} of {np.size(flags)} points have a variance that underflows in "
-            f"float32, so it is 0 or has few digits: {ADVICE}",
+            "float32, so it is 0 or has few digits: compute in float64, or in a smaller unit of "
+            "the output",
             RuntimeWarning,
         )

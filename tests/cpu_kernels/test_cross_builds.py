@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import rectigauss as rg
 import truth
 from libraries import ROOT, missing, need_fused
-from rectigauss._sampler import fused as cpu_sampler
+from rectigauss._sampler import fused
 
 pytestmark = pytest.mark.slow
 NATIVE, MINGW = ROOT / "tests/helpers/native", "x86_64-w64-mingw32-g++-posix"
@@ -42,7 +42,7 @@ def check(rng, sets, *command, **options):
         mean, cov = rng.normal(size=(5, 2)), truth.covariances(rng, 5, 2)
         step = 1e-6 * rng.normal(size=a.shape)
         numbers = [5, 2, p, 2, *np.concatenate([a, c, *last, mean, cov], axis=None)]
-        numbers += cpu_sampler.scrambles(2, 0).ravel().tolist()
+        numbers += fused.scrambles(2, 0).ravel().tolist()
         text = output(*command, input=" ".join(map(str, numbers)), **options)
         lines = [line.split() for line in text.splitlines()]
         assert [x[:2] for x in lines] == [[x, name] for x in sets for name in ("relu", "tanh")]

@@ -13,14 +13,15 @@ LEVELS = {
     "_core": 0,
     "_engines": 1,
     "_libraries": 2,
-    "_arguments": 3,
-    "_readers": 5,
-    "_tables": 5,
-    "__init__": 6,
-    "_cli": 7,
-    "__main__": 8,
+    "_sampler": 3,
+    "_arguments": 4,
+    "_readers": 6,
+    "_tables": 6,
+    "__init__": 7,
+    "_cli": 8,
+    "__main__": 9,
 }
-PUBLIC_NAMES = 4
+PUBLIC_NAMES = 5
 ARRAY_LIBRARIES = {"numpy", "jax", "torch", "cupy", "dask"}
 
 
@@ -48,6 +49,12 @@ def folder(module):
     return [*module.split("."), "__init__"][1]
 
 
+def level(module):
+    """The sampler's call.py is the part that its public calls share, so it stands with them."""
+    is_public = module == "rectigauss._sampler.call"
+    return PUBLIC_NAMES if is_public else LEVELS.get(folder(module), PUBLIC_NAMES)
+
+
 def test_there_is_no_import_cycle():
     order = list(graphlib.TopologicalSorter(imports(SOURCE)).static_order())
     assert order.index("rectigauss._core.ops") < order.index("rectigauss._cli")
@@ -64,8 +71,7 @@ def test_a_cycle_through_a_function_would_be_seen(tmp_path):
 def test_imports_point_one_way():
     for module, targets in imports(SOURCE).items():
         for target in (name for name in targets if name.startswith("rectigauss")):
-            above, below = (LEVELS.get(folder(name), PUBLIC_NAMES) for name in (module, target))
-            assert above >= below, f"{module} imports {target}"
+            assert level(module) >= level(target), f"{module} imports {target}"
             assert {folder(module), folder(target)} != {"_readers", "_tables"}
 
 

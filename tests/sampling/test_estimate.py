@@ -16,8 +16,8 @@ from estimate_truth import assert_honest, deep, line, quadrature
 from libraries import need
 from rectigauss._libraries import library_of
 from rectigauss._libraries.numpy import NumpyLibrary
-from rectigauss._sampler.loop import Sampler
-from rectigauss._sampler.statistics import interval as quantiles
+from rectigauss._sampler.loop import Loop
+from rectigauss._sampler.statistics.interval import Interval
 
 KINDS = [
     ["relu"] * 3,
@@ -123,11 +123,11 @@ def test_every_library(name, monkeypatch, dtype):
 
 @pytest.mark.gpu
 def test_a_device_takes_all_points_at_once_and_waits_once_a_round(device, cupy, monkeypatch, rng):
-    rounds, one_round = [], Sampler._round
+    rounds, one_round = [], Loop._round
     monkeypatch.setattr(
-        Sampler,
+        Loop,
         "_round",
-        lambda *given: (rounds.append(len(given[1].places)), one_round(*given))[1],
+        lambda *given: (rounds.append(len(given[1].index)), one_round(*given))[1],
     )
     model, others = truth.network(rng, 1, 1, 1, 1, activation="tanh"), set()
     for n, draws in ((1, 256), (300, 256), (2, 4096)):
@@ -328,7 +328,7 @@ def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge(estimate):
 
 @unconverged
 def test_lumping_the_draws_changes_no_interval_and_bounds_their_number(monkeypatch):
-    model, thinned, sizes = deep(1, ["relu", "tanh", "relu6"]), quantiles.thinned, []
+    model, thinned, sizes = deep(1, ["relu", "tanh", "relu6"]), Interval.compacted, []
     model = rg.MLP([*model.layers[:-1], (np.eye(5), np.zeros(5))], model.activation)
     options = dict(std=1, coverage=0.9, tolerance=1e-7, max_draws=2**18, kernel="portable")
 
@@ -336,10 +336,10 @@ def test_lumping_the_draws_changes_no_interval_and_bounds_their_number(monkeypat
         sizes.append((sample := thinned(*arguments)).values.shape[-1])
         return sample
 
-    monkeypatch.setattr(quantiles, "thinned", counted)
+    monkeypatch.setattr(Interval, "compacted", counted)
     lumped = rg.estimate(model, [0, 0], **options)
     assert 0 < sizes[-1] < 2**14 / 16
-    monkeypatch.setattr(quantiles, "thinned", lambda ops, sample, *_: sample)
+    monkeypatch.setattr(Interval, "compacted", lambda self, ops, own, draws: own)
     assert_allclose(lumped[6:], rg.estimate(model, [0, 0], **options)[6:], atol=1e-14)
 
 

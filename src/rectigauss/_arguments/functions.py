@@ -3,18 +3,18 @@
 import contextlib
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.exact.validity import EPSILON
+from .._core.exact.validity import DOUBLE_EPSILON, EPSILON
 from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
-from .._sampler.marginals import Axes
-from .._sampler.models.function import DOUBLE
+from .._sampler.inputs import Inputs as SampledInputs
+from .._sampler.inputs import with_marginals
 from .batch import Batch
 from .carriers import is_plain, unwrap
 from .frames import PLAIN, Frame, frame_of
@@ -51,12 +51,12 @@ def function_points(
 
 
 def on_host(batch: Batch, frame: Frame | None) -> Batch:
-    """The batch in NumPy arrays. With a table, "numbers" holds the row of each point."""
+    """The batch in NumPy arrays. With a table, "row_index" holds the row of each point."""
     arrays = {name: batch.library.to_numpy(batch.distinct(name)) for name in batch.arrays}
     arrays["mean"] = np.broadcast_to(arrays["mean"], (*batch.shape, arrays["mean"].shape[-1]))
     if frame and frame.size is not None:
-        arrays["numbers"] = np.arange(frame.size).reshape(frame.numbers.shape[:-1])
-    return Batch(Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "numbers": 0})
+        arrays["row_index"] = np.arange(frame.size).reshape(frame.numbers.shape[:-1])
+    return Batch(Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "row_index": 0})
 
 
 def _without_gradients() -> contextlib.AbstractContextManager[Any]:
@@ -73,7 +73,7 @@ class RowFunction:
         self._forms = frame.forms() if frame else [PLAIN]
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
-        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE)
+        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE_EPSILON)
 
     def __call__(self, rows: Array, numbers: Array | None) -> Array:
         """It never sees a row that is not finite. Such a row gives NaN."""
@@ -141,7 +141,7 @@ class RowFunction:
         rows = np.tile(self._library.to_numpy(row), (_TRIED_ROWS, 1))
         return self._called(rows, np.zeros(_TRIED_ROWS, int)).shape[1]
 
-    def try_on(self, host: Batch, axes: Axes) -> None:
+    def try_on(self, host: Batch, distributions: Sequence[str]) -> None:
         """Finds the outputs, and refuses a function that gives one row two different results."""
         mean, std, shape = host.inputs.like, host.arrays.get("std"), host.shape or (1,)
         std = np.sqrt(np.linalg.diagonal(host.arrays["cov"])) if std is None else std
@@ -154,11 +154,13 @@ class RowFunction:
         chosen = usable[np.arange(_TRIED_ROWS) % _TRIED_POINTS * len(usable) // _TRIED_POINTS]
         at = np.unravel_index(chosen, shape)
         mean, std = (np.broadcast_to(x, (*shape, self.inputs))[at] for x in (mean, std))
-        numbers = np.broadcast_to(host.arrays.get("numbers", 0), shape)[at]
+        numbers = np.broadcast_to(host.arrays.get("row_index", 0), shape)[at]
         ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, self.inputs))
-        z = np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS]
-        rows = mean + std * z
-        axes.write_lognormal(NUMPY, rows[None], mean[None], std[None], z.T[None])
+        z = np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS, :, None]
+        inputs = with_marginals(
+            SampledInputs(mean, std, None), distributions, np.arange(self.inputs)[None], None
+        )
+        rows = inputs.rows(NUMPY, np.hstack([z, np.ones_like(z[:, :1])]))[:, 0]
         first, second = (self._called(rows[x], numbers[x]) for x in (range(_TRIED_ROWS), _AGAIN))
         self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
 
@@ -181,7 +183,7 @@ class RowFunction:
                 "lower the solver's tolerance, as with rtol=1e-10 and atol=1e-12"
                 + _as_window(self._like, ". ", "")
             )
-        if (gap > 2**12 * DOUBLE * size).any():
+        if (gap > 2**12 * DOUBLE_EPSILON * size).any():
             self.epsilon = max(self.epsilon, EPSILON)
 
 

@@ -18,9 +18,8 @@ from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
 from .._predictors import Predictor
 from .._propagation import budget, propagate
-from .._sampler.call import NotConverged
-from .._sampler.draws import RUNS
-from .._sampler.stopping import Status
+from .._sampler.sobol import REPLICATES
+from .._sampler.status import NotConverged, Status
 from .._sensitivity import sobol_indices
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
@@ -69,8 +68,10 @@ class Method:
             exact_activations(model)
             if coverage is not None:
                 raise ValueError("--approximate gives no interval; leave it out to use --coverage")
-        if arguments.max_draws < RUNS:
-            raise ValueError(f"--max-draws is {arguments.max_draws}; expected at least {RUNS}")
+        if arguments.max_draws < REPLICATES:
+            raise ValueError(
+                f"--max-draws is {arguments.max_draws}; expected at least {REPLICATES}"
+            )
         if (arguments.min_draws or 0) > arguments.max_draws:
             raise ValueError(
                 f"--min-draws is {arguments.min_draws}, and --max-draws only {arguments.max_draws}"

@@ -13,7 +13,7 @@ from .._arguments.names import folded
 from .._core.ops import Array
 from .._libraries.extras import require
 from .._predictors import input_names
-from .._sampler.stopping import Status
+from .._sampler.status import Status
 from . import distributions, output, plot
 from .columns import Columns, listed
 from .messages import about, note, on_terminal

@@ -121,6 +121,11 @@ class Ops:
         """x with 1 in place of 0, to divide by."""
         return self.xp.where(x == 0, 1.0, x)
 
+    def norm(self, x: Array) -> Array:
+        """Return the length along the last axis, which stays. No square can overflow."""
+        size = self.nonzero(self.xp.max(self.xp.abs(x), axis=-1, keepdims=True))
+        return size * self.xp.sqrt(self.xp.sum((x / size) ** 2, axis=-1, keepdims=True))
+
     def pick(self, x: Array, index: Array, axis: int) -> Array:
         """The entries along one axis that `index` names. Its other axes broadcast."""
         shape = list(x.shape)

@@ -3,9 +3,10 @@
 The draws that pass through them then change only by rounding too.
 """
 
-from .exact.layer import Gaussian
 from .exact.validity import correlations
-from .ops import Array, Ops
+from .ops import Array, Arrays, Ops
+
+_LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs more.
 
 
 def root(ops: Ops, matrix: Array) -> Array:
@@ -18,20 +19,6 @@ def root(ops: Ops, matrix: Array) -> Array:
     return ops.matmul(vectors * xp.sqrt(values)[:, None, :], vectors.mT) * sd[:, None, :]
 
 
-def first_spread(ops: Ops, weights: Array, inputs: Gaussian) -> Array:
-    """(n, p, k), which takes k = min(m, p) draws to the deviations of the first layer."""
-    xp, spread = ops.xp, weights[None, ...]
-    if inputs.scale is not None:
-        spread = inputs.scale[:, :, None] * spread
-    if inputs.matrix is not None:
-        spread = ops.matmul(root(ops, inputs.matrix), spread)
-    if weights.shape[0] > weights.shape[1]:
-        size = xp.max(xp.abs(spread), axis=1, keepdims=True)
-        _, values, vectors = ops.svd(spread / ops.nonzero(size))
-        spread = ops.matmul(vectors.mT * values[:, None, :], vectors) * size
-    return spread.mT
-
-
 def ordered_eigenvectors(ops: Ops, matrix: Array) -> tuple[Array, Array]:
     """Falling eigenvalues, nearly, and their vectors in columns, for matrices of size about 1.
 
@@ -41,3 +28,34 @@ def ordered_eigenvectors(ops: Ops, matrix: Array) -> tuple[Array, Array]:
     uneven = (xp.astype(ops.arange(k, matrix), matrix.dtype)[None, None, :] + 2.0) ** -0.5
     values, vectors = ops.eigh(-matrix - 1e-3 / k * uneven * ops.eye(k, matrix)[None, ...])
     return -values, vectors * ops.sign(ops.matmul(uneven, vectors) < 0, matrix)
+
+
+def _next_column(ops: Ops, cov: Array, inverse: Array, factor: Array, left: Array) -> Arrays:
+    """One step of Cholesky's method on the correlations, at the largest variance that is left."""
+    xp, pivot = ops.xp, ops.xp.argmax(left, axis=1, keepdims=True)
+    largest, noise = ops.pick(left, pivot, 1), -xp.min(left, axis=1, keepdims=True)
+    needed = largest > ops.at_least(noise, 8 * float(xp.finfo(cov.dtype).eps))
+    column = ops.pick(cov, pivot, 1).mT * inverse * ops.pick(inverse, pivot, 1)
+    column = column - ops.matmul(factor, ops.pick(factor, pivot, 1).mT)
+    column = xp.where(ops.arange(cov.shape[1], cov)[None, :, None] == pivot, largest, column)
+    column = ops.clip(column, -largest, largest) / xp.sqrt(largest)
+    column = xp.where(needed & xp.isfinite(column), column, 0.0)
+    return xp.concat([factor, column], axis=-1), left - column * column, xp.any(needed)
+
+
+def semidefinite(ops: Ops, cov: Array, variance: Array) -> Array:
+    """The symmetric matrix near `cov` that has these variances and no eigenvalue under 0.
+
+    The factor ends where what is left is noise, so its cost grows with the rank and not with q.
+    """
+    xp, q, sd = ops.xp, cov.shape[-1], ops.xp.sqrt(variance)[..., None]
+    if q == 1:
+        return variance[..., None]
+    factor, left = sd[..., :0], xp.astype(sd > 0, sd.dtype)
+    inverse = left / ops.nonzero(sd)
+    for step in range(1, q + 1):
+        factor, left, needed = ops.compiled(_next_column, ops)(cov, inverse, factor, left)
+        if step % _LOOK == 0 and not needed:
+            break
+    factor = factor * (sd / ops.nonzero(xp.sqrt(xp.vecdot(factor, factor)))[..., None])
+    return ops.mirrored(ops.matmul(factor, factor.mT))

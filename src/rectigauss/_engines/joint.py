@@ -1,11 +1,9 @@
-"""The tasks of `joint`. Their points are groups, and their arguments the arrays of `Groups`."""
+"""The exact task of `joint`. Its points are groups, and its arguments the arrays of `Groups`."""
 
 import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-
-import numpy as np
 
 from .._core.activations.base import Activation
 from .._core.exact import layer
@@ -14,12 +12,6 @@ from .._core.exact.layer import widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
 from .._core.trees import mapped
-from .._sampler.loop import STATUS, result_shapes
-from .._sampler.models import function
-from .._sampler.models import weighted_sum as group
-from .._sampler.narrowing import narrowed
-from .._sampler.stopping import Status
-from .._sampler.tasks import Estimation
 from .base import Engine, Footprint
 from .tasks import Layers, Propagation, Shape, Task
 
@@ -174,49 +166,3 @@ class _Sections:
 
 def _whole(ops: Ops, x: Array, lead: Shape) -> Array:
     return ops.xp.broadcast_to(x, (*lead, *x.shape[2:]))
-
-
-@dataclass(frozen=True)
-class SampledJoint(Estimation):
-    """The sampler's results, on NumPy arrays. A last argument numbers the points, or is None."""
-
-    f: function.Rows
-    combinations: int
-    advance: Advance
-
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return result_shapes(self.combinations * self.f.outputs, self.stopping.coverage)
-
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(1, most_points=1)
-
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        ops, groups, dtype = engine.ops, Groups(*arguments[:-1]), arguments[0].dtype
-        (usable,), (known,) = groups.finite(ops)
-        numbers = None if arguments[-1] is None else arguments[-1][0]
-        results = [np.full((1, *x), np.nan if x else 0, dtype) for x in self.shapes((), dtype)]
-        if not (known.any() and usable.any()):
-            self.advance(len(usable))
-            return tuple(results)
-        if not usable.all():
-            arrays = [x if x is None or x.shape[1] == 1 else x[:, usable] for x in groups[:4]]
-            weights = None if groups.weights is None else groups.weights[:, known][..., usable]
-            groups = Groups._make([*arrays, groups.shared_corr, weights])
-            numbers = None if numbers is None else numbers[usable]
-        most, drawn = self.stopping.max_draws, [0.0]
-
-        def advance(draws: float) -> None:  # how many the group will need is not known
-            drawn[0] += (part := min(draws / most, 1 - drawn[0]))
-            self.advance(part * len(usable))
-
-        integrand = group.Group(ops, self.f, groups, numbers, self.seed, advance)
-        found = self.sampled(ops, integrand, integrand.widths, None, integrand.known)
-        found = narrowed(found, dtype)
-        advance(most)
-        places = np.flatnonzero(np.repeat(known, self.f.outputs))
-        for result, x in zip(results, found, strict=True):
-            result[np.ix_(np.arange(1), *[places] * (x.ndim - 1))] = x
-        if not known.all():
-            status = results[STATUS]
-            status[status == Status.CONVERGED] = Status.NOT_FINITE
-        return tuple(results)

@@ -1,20 +1,12 @@
-"""The tasks of `sobol_indices`, for inputs that are not correlated."""
+"""The exact task of `sobol_indices`, for inputs that are not correlated."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from .._core.activations.base import Activation
 from .._core.exact.between import Side
 from .._core.exact.layer import Gaussian, widths
-from .._core.ops import Array, Arrays, Ops
-from .._sampler.draws import RUNS, Sobol
-from .._sampler.host import HOST
-from .._sampler.marginals import Axes
-from .._sampler.models import function
-from .._sampler.statistics.indices import IndexSampler, result_shapes
-from .._sampler.stopping import Status
-from .._sampler.tasks import FunctionEstimation
+from .._core.ops import Array, Arrays
 from .base import Engine, Footprint
 from .tasks import Layers, Propagation, Shape, Task
 
@@ -28,16 +20,16 @@ class ExactIndices(Task):
 
     Two evaluations that share input i alone have the covariance S_i Var Y. Those that share all
     other inputs have (1 - T_i) Var Y. The linear part of each is a sum of a budget's contributions.
+    The results are both kinds of index, their common error, and 1 for each point that is finite.
     """
 
     activations: tuple[Activation, ...]
-    tolerance: float
 
     stepwise = True
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         m, *_, q = widths(layers)
-        return result_shapes(m, q)
+        return [(m, q), (m, q), (m, q), ()]
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         m, *sizes = widths(layers)
@@ -63,12 +55,7 @@ class ExactIndices(Task):
         first, total, error = (ops.clip(x / variance, 0.0, 1.0) for x in (first, total, error))
         error = xp.where(error <= _EXACT, 0.0, error)
         finite = xp.all(xp.isfinite(xp.sum(linear, axis=1) + budget[2]), axis=-1)
-        status = xp.where(
-            xp.any(error > self.tolerance, axis=(1, 2)),
-            float(Status.FAINT),
-            xp.astype(finite, mean.dtype),
-        )
-        return first, total, error, 1.0 * error, xp.zeros_like(status), status, 0.0 * status
+        return first, total, error, xp.astype(finite, mean.dtype)
 
     def _residuals(self, engine: Engine, layers: Layers, mean: Array, scale: Array) -> Arrays:
         """Of evaluations that share each input alone, all but that one, and all."""
@@ -86,20 +73,3 @@ class ExactIndices(Task):
             xp.concat([sharing(xp.where(index == i, 0.0, factor)) for i in inputs], axis=1),
             sharing(factor),
         )
-
-
-@dataclass(frozen=True)
-class SampledIndices(FunctionEstimation):
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return result_shapes(self.f.inputs, self.f.outputs)
-
-    def in_dtype(self, results: Arrays, dtype: Any) -> Arrays:
-        return tuple(x.astype(dtype, copy=False) for x in results)  # An index is within any range.
-
-    def held(self, q: int) -> int:
-        return super().held(q) + 8 * RUNS * q * (self.f.inputs + 2)
-
-    def of_points(self, ops: Ops, points: function.Points, axes: Axes) -> Arrays:
-        integrand, draws = function.Function(self.f, axes), Sobol(HOST, 2 * axes.k, (self.seed,))
-        sampler = IndexSampler(ops, draws, integrand, self.stopping)
-        return sampler.run(*integrand.prepare(ops, points))

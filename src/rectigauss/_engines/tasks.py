@@ -26,6 +26,7 @@ class Task(ABC):
     """
 
     stepwise = False  # whether its steps depend on values, so that it has no trace or derivative
+    has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
     fewest_points = 1  # in one step of a progress bar
 
     @property

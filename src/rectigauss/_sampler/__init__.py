@@ -1,6 +1,16 @@
-"""The sampler behind `estimate`, in four parts that know little of each other.
+"""Every result that has no closed form comes from here, with its standard error.
 
-draws.py gives uniform numbers, distribution.py makes weighted values z of them, an integrand
-(integrand.py) gives the outputs at z, and stopping.py says when a point has drawn enough.
-rounds.py drives the four.
+One loop (loop.py) drives five parts, and any of them can be exchanged without the others:
+
+    inputs.py, marginals.py    Reduce every form of uncertainty to x = mean + u @ loading.
+    draws.py, importance.py    Give weighted draws of z, the normal scores of the components u.
+    models/                    Evaluate the outputs y at those draws, beside a control variate g.
+    statistics/                Estimate what the caller asked for, with its standard error.
+    stopping.py, probes.py     Say when a point has drawn enough.
+
+call.py chooses between the exact route, the fused kernel and this loop. tasks.py assembles the
+parts for one block of points.
+
+Throughout, n points have m inputs and q outputs each, and u has k components. The first axis of an
+array runs over the points, and the last over the draws.
 """

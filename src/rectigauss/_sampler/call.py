@@ -1,7 +1,10 @@
-"""What `estimate`, `joint` and `sobol_indices` share: each is exact or sampled to a tolerance."""
+"""What `estimate`, `joint` and `sobol_indices` share: the choice of a route, Dask, and the warning.
+
+A call takes the exact route where there is one. Whatever that leaves is sampled.
+"""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,115 +15,129 @@ from .._arguments.functions import on_host
 from .._arguments.scalars import fraction, whole_number
 from .._arguments.uncertainty import argument_names, validate
 from .._core.ops import Array, Arrays
-from .._engines.tasks import Shape
 from .._libraries import library_of
 from .._libraries.caller import warn
 from .._model import MLP, why_inexact
-from .._predictors import Predictor, lazy_outputs, points_for, refusing_gradients, rows_for
-from .._underflow import ADVICE, underflows
-from .draws import MOST_DRAWS, RUNS
-from .loop import DRAWS, LOST, STATUS
-from .stopping import Status, Stopping
-from .tasks import FunctionEstimation
+from .._predictors import (
+    Predictor,
+    differentiable_arrays,
+    lazy_outputs,
+    points_for,
+    refusing_gradients,
+    rows_for,
+)
+from .._underflow import underflows
+from .loop import Plan
+from .models.function import FunctionModel
+from .sobol import MAX_DRAWS, REPLICATES
+from .statistics.base import Results, Shapes, Statistic
+from .statistics.interval import Interval
+from .status import NotConverged, Status, explained
+from .stopping import Stopping
+from .tasks import FunctionSampling
 
 
-class NotConverged(RuntimeWarning):
-    """Some points have no result within the tolerance."""
-
-    causes: dict[Status, str]  # what is said of the points that have each status
-
-
-def stopping_for(tolerance: Any, coverage: Any, min_draws: Any, max_draws: Any) -> Stopping:
+def plan_for(
+    statistic: Statistic, tolerance: Any, coverage: Any, min_draws: Any, max_draws: Any, seed: Any
+) -> Plan:
+    """Check the caller's options. A `coverage` adds an interval to the call's own statistic."""
     tolerance = fraction("tolerance", tolerance, 0.001)
-    coverage = None if coverage is None else fraction("coverage", coverage, 0.95)
+    interval = () if coverage is None else (Interval(fraction("coverage", coverage, 0.95)),)
     least = 0 if min_draws is None else whole_number("min_draws", min_draws, 0)
-    if least > (most := whole_number("max_draws", max_draws, RUNS)):
+    if least > (most := whole_number("max_draws", max_draws, REPLICATES)):
         raise ValueError(f"min_draws is {least}, and max_draws only {most}; raise max_draws too")
-    return Stopping(tolerance, coverage, min(least, MOST_DRAWS), min(most, MOST_DRAWS))
-
-
-def _causes(stopping: Stopping, status: Array, lost: Array) -> dict[Status, str]:
-    reached, tolerance = f"reached max_draws={stopping.max_draws}", stopping.tolerance
-    lost = lost[status == Status.UNDEFINED]
-    least, most = (f"{x:.2g}" for x in (lost.min(initial=1), lost.max(initial=0)))
-    causes = {
-        Status.SLOW: f"{reached} before their errors were within tolerance={tolerance:g}. They "
-        "have converged=False, and state their errors like the others",
-        Status.SEARCHING: f"{reached} with an output that was the same in every draw. It counts "
-        f"as constant only after 16 / tolerance = {stopping.search:.0f} draws, so they have "
-        "converged=False, and may have missed a rare event",
-        Status.UNDEFINED: "have draws at which the function gives NaN or infinity, with a "
-        f"probability of {least if least == most else f'{least} to {most}'}. Their results are NaN "
-        "for each such output",
-        Status.ROUNDED: "have a spread that is near the rounding of the function or of its "
-        "inputs, as happens in float32. They have converged=False: compute in float64, or take "
-        "off a large offset",
-        Status.OVERFLOWED: "have a variance that overflows. They have converged=False",
-        Status.UNDERFLOWED: "have a variance that underflows in float32, so it is 0 or has few "
-        f"digits. They have converged=False: {ADVICE}",
-        Status.FAINT: "have an output that is constant to within rounding, so its indices are not "
-        "known. They have converged=False, and state their errors",
-    }
-    return {cause: text for cause, text in causes.items() if (status == cause).any()}
+    stopping = Stopping(tolerance, min(least, MAX_DRAWS), min(most, MAX_DRAWS))
+    return Plan((statistic, *interval), stopping, whole_number("seed", seed, 0))
 
 
 @dataclass(frozen=True)
 class SampledCall(ABC):
-    """The options of one call. It holds none of the points, so it can go to a Dask worker."""
+    """The options of one call. It holds none of the points, so it can go to a Dask worker.
+
+    Attributes:
+        distributions: The name of each input's distribution, or None if all are normal.
+        name: The public name of the call.
+        items: What has a status, as the warning calls it.
+    """
 
     model: Predictor
-    stopping: Stopping
-    seed: int
+    plan: Plan
+    distributions: tuple[str, ...] | None
     kernel: str
     check: bool
 
     name: ClassVar[str]
-    items: ClassVar[str] = "points"  # what has a status
-    has_moments: ClassVar[bool] = True  # whether the first two results are a mean and a covariance
+    items: ClassVar[str] = "points"
 
     def __post_init__(self) -> None:
         check_kernel(self.kernel)
-        object.__setattr__(self, "seed", whole_number("seed", self.seed, 0))
 
     @property
     def exact_model(self) -> MLP | None:
-        """The model, if it has an exact answer for normal inputs."""
-        return self.model if isinstance(self.model, MLP) and not why_inexact(self.model) else None
+        """The model, if it has an exact answer for these inputs."""
+        if isinstance(self.model, MLP) and not self.distributions and not why_inexact(self.model):
+            return self.model
+        return None
 
     @abstractmethod
-    def shapes(self, m: int, q: int) -> list[Shape]:
-        """Those of the results for one item."""
+    def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
+        """Return the call's own statistic exactly, or nothing if that would take too long."""
 
     @abstractmethod
-    def compute(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        """The results for points that are neither lazy nor traced."""
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        """Return the results in the order of `plan.shapes`."""
+
+    def shapes(self, m: int, q: int) -> Shapes:
+        return self.plan.shapes(m, q)
 
     def of_items(self, batch: Batch) -> Batch:
+        """Return the batch in which each point is one of the `items`."""
         return batch
-
-    def results(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        """Those of `compute`, with whole draws, `converged` for the status, and no loss."""
-        library, like = batch.library, batch.inputs.like
-        if library.lazy:
-            if progress:
-                warn("progress has no effect on lazy arrays; use Dask's own bar")
-            shapes = self.shapes(like.shape[-1], lazy_outputs(self.model, batch, frame))
-            results = self.of_items(batch).defer(blockwise(self._block), shapes)
-        else:
-            self._check_untraced(batch)
-            results = self._with_warning(batch, frame, progress)
-        with library.scope(like):
-            counts = library.as_integers(results[DRAWS]), results[STATUS] == float(Status.CONVERGED)
-        return self.guarding_gradients(batch, (*results[:DRAWS], *counts, *results[LOST + 1 :]))
-
-    def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
-        """See that no gradient which the arguments ask for is dropped without a word."""
-        return refusing_gradients(self.name, self.model, batch, results)
 
     def validate(self, batch: Batch) -> None:
         with batch.library.scope(batch.inputs.like):
             if self.check:
                 validate(batch, self.kernel)
+
+    def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
+        """See that no gradient which the arguments ask for is dropped without a word."""
+        return refusing_gradients(self.name, self.model, batch, results)
+
+    def results(self, batch: Batch, frame: Frame | None, progress: bool) -> Results:
+        """Return the fields of the public result."""
+        if batch.library.lazy:
+            if progress:
+                warn("progress has no effect on lazy arrays; use Dask's own bar")
+            shapes = self.shapes(
+                batch.inputs.like.shape[-1], lazy_outputs(self.model, batch, frame)
+            )
+            arrays = self.of_items(batch).defer(blockwise(self._of_block), list(shapes.values()))
+            found = dict(zip(shapes, arrays, strict=True))
+        else:
+            self._check_untraced(batch)
+            found = self._computed(batch, frame, progress)
+        del found["nonfinite"]
+        with batch.library.scope(batch.inputs.like):
+            found["draws"] = batch.library.as_integers(found["draws"])
+            found["converged"] = found.pop("status") == float(Status.CONVERGED)
+        return dict(zip(found, self.guarding_gradients(batch, tuple(found.values())), strict=True))
+
+    def _of_block(self, **arrays: Array) -> Arrays:
+        found = self._computed(points_for(self.model, **arrays)[0], None, progress=False)
+        return tuple(found[name] for name in self.shapes(0, 0))
+
+    def _computed(self, batch: Batch, frame: Frame | None, progress: bool) -> Results:
+        """Choose the route, for points that are neither lazy nor traced."""
+        self.validate(batch)
+        plan = self.plan
+        found: Results = {}
+        if model := self.exact_model:
+            found = self.exact(model, batch, progress and not plan.statistics[1:])
+        if found:
+            plan = replace(plan, statistics=plan.statistics[1:])
+        if plan.statistics:
+            found |= zip(plan.shapes(0, 0), self.sampled(plan, batch, frame, progress), strict=True)
+        return self._with_warning(batch, found)
 
     def warn_if_fused(self) -> None:
         """Tell a caller who has asked for a fused kernel that the portable sampler will draw."""
@@ -132,74 +149,71 @@ class SampledCall(ABC):
                 RuntimeWarning,
             )
 
+    @np.errstate(all="ignore")
     def as_function(
         self,
-        kind: type[FunctionEstimation],
-        distributions: tuple[str, ...] | None,
+        kind: type[FunctionModel],
+        names: tuple[str, ...] | None,
         batch: Batch,
         frame: Frame | None,
         progress: bool,
     ) -> Arrays:
-        """Samples the model on the host, a point at a time."""
+        """Sample the model in NumPy as a function of rows, with these distributions."""
         self.warn_if_fused()
-        like, host, names = batch.inputs.like, on_host(batch, frame), argument_names(batch)
-        with np.errstate(all="ignore"):
-            rows = rows_for(self.model, like, host, frame, distributions)
-            task = kind(self.stopping, self.seed, rows, names[2] is not None, distributions)
-            host.reserve(task.shapes((), like))
-            arguments = [*names, "numbers" if "numbers" in host.arrays else None]
-            results = host.run(task, arguments, "portable", progress=progress)
+        like = batch.inputs.like
+        host = on_host(batch, frame)
+        f = rows_for(self.model, like, host, frame, names)
+        task = FunctionSampling(
+            self.plan, f, names, bool({"cov", "corr"} & host.arrays.keys()), kind
+        )
+        host.reserve(task.shapes((), like))
+        arguments = [*argument_names(batch), "row_index" if "row_index" in host.arrays else None]
+        results = host.run(task, arguments, "portable", progress=progress)
         return tuple(batch.library.beside(x, like) for x in results)
 
     def _check_untraced(self, batch: Batch) -> None:
         # Under jax.jit even a constant is traced, once anything is done with it.
-        arrays, model = [*batch.arrays.values(), batch.inputs.like[..., :0] + 0], self.model
-        arrays += [x for layer in model.layers for x in layer] if isinstance(model, MLP) else []
+        arrays = [*differentiable_arrays(self.model, batch), batch.inputs.like[..., :0] + 0]
         if any((library := library_of(x)) and library.traced(x) for x in arrays):
             raise TypeError(
                 f"{self.name} looks at its results to decide how to go on, so it cannot be "
                 "traced: call it outside jit, vmap, grad, torch.compile and torch.func"
             )
 
-    def _block(self, **arrays: Array) -> Arrays:
-        return self._with_warning(points_for(self.model, **arrays)[0], None, progress=False)
-
-    def _status_on_host(self, batch: Batch, results: Arrays) -> Array:
-        """Fetch each item's status, and mark those of a network whose variances underflow."""
-        library, cov = batch.library, results[1]
-        if not (self.has_moments and isinstance(self.model, MLP) and library.is_float32(cov)):
-            return library.to_numpy(results[STATUS])
-        with library.scope(cov):  # One transfer serves both, so a device is waited for once.
-            parts = [results[STATUS][..., None], library.diagonal(cov)]
-            both = library.to_numpy(library.xp.concat(parts, axis=-1))
-        flags = underflows(self.model, batch, both[..., 1:])
-        return both[..., 0] if flags is None else np.where(flags, Status.UNDERFLOWED, both[..., 0])
-
-    def _with_warning(self, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        """There is one for all items that fall short."""
-        results = self.compute(batch, frame, progress)
-        status = self._status_on_host(batch, results)
-        if (status == Status.UNDERFLOWED).any():
-            marked = batch.library.beside(status, results[STATUS])
-            results = *results[:STATUS], marked, *results[STATUS + 1 :]
+    def _with_warning(self, batch: Batch, found: Results) -> Results:
+        """Mark the items whose variances underflow, and warn once for all that fall short."""
+        library = batch.library
+        if "cov" in found and isinstance(self.model, MLP) and library.is_float32(found["cov"]):
+            with library.scope(found["cov"]):  # One transfer serves both, so we wait only once.
+                parts = [found["status"][..., None], library.diagonal(found["cov"])]
+                both = library.to_numpy(library.xp.concat(parts, axis=-1))
+            status = both[..., 0]
+            if (flags := underflows(self.model, batch, both[..., 1:])) is not None:
+                status = np.where(flags, Status.UNDERFLOWED, status)
+                found["status"] = library.beside(status, found["status"])
+        else:
+            status = library.to_numpy(found["status"])
         if (status > Status.CONVERGED).any():
-            causes = _causes(self.stopping, status, batch.library.to_numpy(results[LOST]))
+            stopping = self.plan.stopping
+            nonfinite = library.to_numpy(found["nonfinite"])
+            causes = explained(status, nonfinite, stopping.tolerance, stopping.max_draws)
             lines = (
                 f"{np.sum(status == x)} of {status.size} {self.items} {causes[x]}" for x in causes
             )
             warning = NotConverged(". ".join(lines))
             warning.causes = causes
             warn(warning)
-        return results
+        return found
 
 
-def exact_results(batch: Batch, mean: Array, cov: Array, sampled: Arrays | None) -> Arrays:
-    """Those of the sampler for exact moments, with its draws and interval if there are any."""
+def exact_moments(batch: Batch, mean: Array, cov: Array) -> Results:
+    """Return exact moments as the sampler's results, with errors of 0 and no draws."""
     xp = batch.library.xp
     with batch.library.scope(mean):
         finite = xp.isfinite(mean) & xp.isfinite(batch.library.diagonal(cov))
-        errors = [xp.where(finite, xp.zeros_like(mean), xp.nan) for _ in range(2)]
-        if sampled:
-            return mean, cov, *errors, *sampled[DRAWS:]
         status = xp.astype(xp.all(finite, axis=-1), mean.dtype)
-        return mean, cov, *errors, xp.zeros_like(status), status, xp.zeros_like(status)
+        errors = {
+            x: xp.where(finite, xp.zeros_like(mean), xp.nan) for x in ("mean_error", "std_error")
+        }
+        counts = {x: xp.zeros_like(status) for x in ("draws", "nonfinite")}
+    return {"mean": mean, "cov": cov, "status": status} | errors | counts

@@ -1,70 +1,77 @@
-"""Uniform draws: scrambled Sobol points, in independent runs whose spread gives the errors."""
+"""Weighted draws of the standard normal vector z.
+
+The draws are wider than z itself, so that they reach rare events. Importance weights undo that.
+"""
 
 import functools
-from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
-from .._core.ops import Array, Arrays
+import numpy as np
 
-RUNS = 16
-BITS = 30
-MOST_DRAWS = RUNS << BITS
+from .._core.ops import Array
+from . import sobol
+from .sobol import REPLICATES
+
+Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
+_CACHED_ENTRIES = 2**18
 
 
-class Host(ABC):
-    """The arrays on which draws are made, so that every library and device gets the same ones."""
+def falling_widths(k: int) -> Widths:
+    """Return the widths for axes that are rotated so that the most important come first."""
+    return tuple(1 + 0.5 * k**-0.75 + rank**-2 for rank in range(1, k + 1))
 
-    xp: Any
 
-    @abstractmethod
-    def sobol_directions(self, dimension: int) -> Array:
-        """(dimension, BITS) integers: the points number 1, 2, 4 and so on, times 2^BITS."""
+def even_widths(unbounded: Sequence[bool]) -> Widths:
+    """Return one width for all unbounded components. A bounded one has no tail, and keeps 1."""
+    width = 1 + max(1, sum(unbounded)) ** -0.75
+    return tuple(width if has_tail else 1.0 for has_tail in unbounded)
 
-    @abstractmethod
-    def random_bits(self, seed: tuple[int, ...], shape: tuple[int, ...]) -> Array:
-        """Integers below 2^BITS."""
 
-    @abstractmethod
-    def normal_quantile(self, probability: Array) -> Array: ...
+class WeightedDraws(NamedTuple):
+    """Some draws of each replicate. An axis of points has length 1 where they share the draws.
+
+    Attributes:
+        z: (n, k + 1, replicates * count). Its last row is 1, so one product also adds a constant.
+        weights: (n, 1, replicates, count).
+    """
+
+    z: Array
+    weights: Array
 
 
 @dataclass(frozen=True)
-class Sobol:
-    """The same draws for the same dimension and seed, however they are asked for."""
+class Draws:
+    """An endless sequence of draws, which the widths and the seed fix."""
 
-    host: Host
-    dimension: int
+    widths: Widths
     seed: tuple[int, ...]
 
-    def scrambled(self) -> Arrays:
-        """Each run's directions, (dimension, runs, BITS), and first point, (dimension, runs, 1)."""
-        return _scrambled(self)
-
-    def for_a_focus(self) -> "Sobol":
-        """Independent draws, for a point that starts again."""
+    def restarted(self) -> "Draws":
+        """Return independent draws, for a point that starts again with a proposal."""
         return replace(self, seed=(*self.seed, 1))
 
-    def uniform(self, start: int, stop: int) -> Array:
-        """Draws `start` to `stop` of each run, (dimension, runs, count), strictly inside (0, 1)."""
-        xp, (directions, points) = self.host.xp, self.scrambled()
-        if start < (middle := start + (start & -start)) < stop:  # where a higher bit changes
-            return xp.concat([self.uniform(start, middle), self.uniform(middle, stop)], axis=-1)
-        for bit in range(start.bit_length()):
-            if start >> bit & 1:
-                points = points ^ directions[..., bit : bit + 1]
-        for bit in range((stop - start - 1).bit_length()):
-            points = xp.concat([points, points ^ directions[..., bit : bit + 1]], axis=-1)
-        return (xp.astype(points[..., : stop - start], xp.float64) + 0.5) * 2.0**-BITS
+    def scramble(self) -> sobol.Scramble:
+        return sobol.scrambled(len(self.widths), self.seed)
+
+    def between(self, start: int, stop: int) -> WeightedDraws:
+        """Return draws `start` to `stop` of each replicate, in NumPy.
+
+        The early ones are cached, since making them takes longer than most points do.
+        """
+        is_early = stop * REPLICATES * len(self.widths) <= _CACHED_ENTRIES
+        return (_cached if is_early else _made)(self, start, stop)
 
 
-@functools.lru_cache(4)
-def _scrambled(sobol: Sobol) -> Arrays:
-    """By Matousek's linear scramble and a digital shift."""
-    host, shape = sobol.host, (sobol.dimension, RUNS, BITS + 1)
-    plain = host.sobol_directions(sobol.dimension)[:, None, :]
-    random, directions = host.random_bits(sobol.seed, shape), host.xp.zeros_like(plain)
-    for bit in range(BITS):
-        column = random[..., bit : bit + 1] & ((1 << bit) - 1) | (1 << bit)
-        directions = directions ^ (plain >> bit & 1) * column
-    return directions, random[..., BITS:]
+def _made(draws: Draws, start: int, stop: int) -> WeightedDraws:
+    from scipy.special import ndtri
+
+    widths = np.asarray(draws.widths)[None, :, None]
+    normal = ndtri(sobol.uniform(draws.scramble(), start, stop)).reshape(1, widths.size, -1)
+    weights = np.exp(np.log(widths).sum() + 0.5 * (1 - widths.mT**2) @ (normal * normal))
+    z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
+    return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1))
+
+
+_cached = functools.lru_cache(32)(_made)

@@ -1,49 +1,77 @@
 """Importance sampling for a point that is slow to converge.
 
-Its error then comes mostly from a rare event. A Gaussian, the focus, is fitted to where the error
-of its draws arose, in the leading coordinates of z. Later draws are moved there and weighted.
+The error of such a point comes mostly from a rare event. We fit a Gaussian, the proposal, to the
+draws from which the error arose. Later draws come from that proposal, and are weighted for it.
 """
 
 from typing import NamedTuple
 
-from .._core.ops import Array, Arrays, Ops
+from .._core.ops import Array, Ops
 from .._core.roots import ordered_eigenvectors
+from .draws import WeightedDraws
+from .models.base import Sample
+from .stopping import Progress
 
-_LEADING = 4  # more would fit noise
-_STRETCH = 1.2  # of every variance
-
-
-class Focus(NamedTuple):
-    """The leading coordinates become shift + axes (widths * x), for standard normal x."""
-
-    shift: Array  # (n, r, 1)
-    axes: Array  # (n, r, r)
-    widths: Array  # (n, r, 1)
-
-    def applied(self, ops: Ops, z: Array, weights: Array, widths: Array) -> Arrays:
-        """Each point's draws and weights, from shared ones that have these widths, (1, k, 1)."""
-        xp, (n, r, _) = ops.xp, self.shift.shape
-        before, rest, widths = z[:, :r, :], z[:, r:, :], widths[:, :r, :]
-        moved = self.shift + ops.matmul(self.axes, (self.widths / widths) * before)
-        ratio = xp.exp(0.5 * xp.sum(before * before - moved * moved, axis=1, keepdims=True))
-        ratio = ratio * xp.prod(self.widths / widths, axis=1, keepdims=True)
-        z = xp.concat([moved, xp.broadcast_to(rest, (n, *rest.shape[1:]))], axis=1)
-        return z, weights * xp.reshape(ratio, (n, *weights.shape[1:]))
+LEADING = 4  # A proposal moves only so many axes of z. With more it would fit noise.
+_STRETCH = 1.2  # Every variance of a proposal is multiplied by this.
 
 
-def moments(ops: Ops, z: Array, shares: Array) -> Array:
-    """The sums of products of the leading coordinates and the row of ones, (n, r + 1, r + 1).
+class Proposal(NamedTuple):
+    """The r leading coordinates of z are shift + axes @ (widths * x), for standard normal x.
 
-    Each draw counts by its share in the error, (n, draws).
+    `shift` and `widths` are (n, r, 1), and `axes` is (n, r, r).
     """
-    z = ops.xp.concat([z[:, : min(_LEADING, z.shape[1] - 1), :], z[:, -1:, :]], axis=1)
-    return ops.matmul(shares[:, None, :] * z, z.mT)
+
+    shift: Array
+    axes: Array
+    widths: Array
+
+    def applied(self, ops: Ops, shared: WeightedDraws, shared_widths: Array) -> WeightedDraws:
+        """Turn draws that all points share, with widths (1, k, 1), into each point's own."""
+        xp = ops.xp
+        n, r, _ = self.shift.shape
+        before = shared.z[:, :r, :]
+        stretch = self.widths / shared_widths[:, :r, :]
+        moved = self.shift + ops.matmul(self.axes, stretch * before)
+        ratio = xp.exp(0.5 * xp.sum(before * before - moved * moved, axis=1, keepdims=True))
+        ratio = ratio * xp.prod(stretch, axis=1, keepdims=True)
+        others = xp.broadcast_to(shared.z[:, r:, :], (n, shared.z.shape[1] - r, moved.shape[2]))
+        weights = shared.weights * xp.reshape(ratio, (n, *shared.weights.shape[1:]))
+        return WeightedDraws(xp.concat([moved, others], axis=1), weights)
 
 
-def fitted(ops: Ops, moments: Array) -> Focus:
-    xp, moments = ops.xp, moments[:, :-1, :] / moments[:, -1:, -1:]
-    moments = xp.where(xp.isfinite(moments), moments, 0.0)
-    # Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
-    # input. So no weight is large, and no other event is lost from view.
-    values, axes = ordered_eigenvectors(ops, moments[..., :-1])
-    return Focus(moments[..., -1:], axes, xp.sqrt(_STRETCH * ops.at_least(values, 1.0))[..., None])
+def error_moments(ops: Ops, sample: Sample, progress: Progress) -> Array:
+    """Sum the products of z's leading coordinates and its row of ones, as (n, r + 1, r + 1).
+
+    Each draw counts by how far it moves the least certain of the means and the stds.
+    """
+    xp = ops.xp
+    mean = progress.fit.mean
+    variance = progress.fit.variance
+    shape = *mean.value.shape, -1
+    y = xp.reshape(sample.y, shape) - (progress.sums.shift + mean.value)[..., None]
+    g = xp.reshape(sample.g, shape)
+    scale = ops.nonzero(variance.value)[..., None]
+    on_mean = (y - mean.coefficient[..., None] * g) * (mean.error[..., None] / scale)
+    control_square = g * g - progress.setup.control_variance[..., None]
+    square = y * y - variance.value[..., None] - variance.coefficient[..., None] * control_square
+    on_std = square / scale * (0.25 * variance.error[..., None] / scale)
+    wanted = ~progress.often_nonfinite[..., None]
+    influence = xp.sqrt(xp.sum(xp.where(wanted, on_mean**2 + on_std**2, 0.0), axis=1))
+    influence = influence * xp.reshape(sample.weights, (sample.weights.shape[0], -1))
+    z = sample.z[:, : min(LEADING, sample.z.shape[1] - 1), :]
+    z = xp.concat([z, sample.z[:, -1:, :]], axis=1)
+    return ops.matmul(influence[:, None, :] * z, z.mT)
+
+
+def fitted(ops: Ops, moments: Array) -> Proposal:
+    """Return the proposal for the sum of `error_moments` over some draws.
+
+    Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
+    input. So no weight is large, and no other event is lost from view.
+    """
+    moments = moments[:, :-1, :] / moments[:, -1:, -1:]
+    moments = ops.xp.where(ops.xp.isfinite(moments), moments, 0.0)
+    variances, axes = ordered_eigenvectors(ops, moments[..., :-1])
+    widths = ops.xp.sqrt(_STRETCH * ops.at_least(variances, 1.0))
+    return Proposal(moments[..., -1:], axes, widths[..., None])

@@ -1,241 +1,247 @@
-"""The rounds of the sampler: each point doubles its draws until the rule for stopping is met."""
+"""The one loop. It doubles the draws, and retires each point when its statistics are satisfied."""
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from .._core.ops import Array, Arrays, Ops
+import numpy as np
+
+from .._core.ops import Array, Ops
 from .._core.trees import Tree, leaves, mapped
-from . import importance, sums
-from .distribution import WideNormal
-from .draws import RUNS, Sobol
-from .models.base import Integrand, Known
-from .statistics import covariance
-from .statistics import interval as quantiles
-from .stopping import Findings, Status, Stopping
+from . import importance
+from .draws import Draws
+from .models.base import Model, PointSetup, Sample
+from .sobol import REPLICATES
+from .statistics.base import Results, Shapes, Statistic
+from .status import Status
+from .stopping import Progress, Stopping
+from .sums import ReplicateSums, added, without_nonfinite
 
-DRAWS, STATUS, LOST = 4, 5, 6  # their places among the results
-_FIRST = 16  # draws of each run in the first round
-_UNFOCUSED = 256  # and before a slow point starts again, with a focus
-_CACHED_ENTRIES = 2**18
-
-
-class _Rows(NamedTuple):
-    """Arrays with a row for each point of a group, and any padding that a compiler wants."""
-
-    state: Any
-    known: Known
-    focus: importance.Focus | None = None
-    totals: sums.Sums | None = None
-    sample: quantiles.Sample | None = None
-
-
-class _Group(NamedTuple):
-    """Points that have had the same draws."""
-
-    places: Array  # on the host: where each stands in the block
-    rows: _Rows
-    drawn: int = 0  # by each run, since the last start
-    spent: int = 0  # and before it
-
-
-def _weighted(draws: Sobol, distribution: WideNormal, start: int, stop: int) -> Arrays:
-    return distribution.weighted(draws.uniform(start, stop))
-
-
-_first_weighted = functools.lru_cache(32)(_weighted)  # they take longer than most points do
-
-
-def weighted_draws(draws: Sobol, distribution: WideNormal, start: int, stop: int) -> Arrays:
-    """z and its weights on the host, for draws `start` to `stop` of each run."""
-    early = stop * RUNS * draws.dimension <= _CACHED_ENTRIES
-    return (_first_weighted if early else _weighted)(draws, distribution, start, stop)
+_BEFORE_PROPOSAL = 256  # A slow point starts again after so many draws of each replicate.
 
 
 @dataclass(frozen=True)
-class Sampler:
-    ops: Ops
-    draws: Sobol
-    distribution: WideNormal
-    integrand: Integrand
+class Plan:
+    """What to estimate, when to stop, and which draws to take."""
+
+    statistics: tuple[Statistic, ...]
     stopping: Stopping
+    seed: int
 
-    def run(self, state: Any, known: Known) -> Arrays:
-        """The results of a block of points, in the order of `result_shapes`."""
-        ops, host, (n, q) = self.ops, self.draws.host.xp, known.forward.shape
-        finite, parts = ops.to_numpy(known.finite), list[tuple[Array, Arrays]]()
-        groups = self._chosen(_Group(host.arange(n), _Rows(state, known)), finite)
-        while groups:
-            groups += self._round(groups.pop(), parts)
-        if not host.all(finite):
-            like, shapes = known.forward, result_shapes(q, self.stopping.coverage)
-            full = functools.partial(ops.xp.full, dtype=like.dtype, device=ops.device(like))
-            nothing = tuple(
-                full((1, *shape), math.nan if shape else 0.0) for shape in [(q,), *shapes]
-            )
-            parts.append((host.nonzero(~finite)[0], nothing))
-        mean, variance, cov, *rest = self._joined(parts, n)
-        return mean, covariance.semidefinite(ops, cov, variance), *rest
+    def shapes(self, m: int, q: int) -> Shapes:
+        """Return the shapes of the statistics' results, and of the three that the loop adds."""
+        shapes = {name: x for each in self.statistics for name, x in each.shapes(m, q).items()}
+        return shapes | {"draws": (), "status": (), "nonfinite": ()}
 
-    def _round(self, group: _Group, parts: list[tuple[Array, Arrays]]) -> list[_Group]:
-        """Adds draws. The results of points that stop go to `parts`, and the rest go on."""
-        ops, stopping, rows = self.ops, self.stopping, group.rows
-        most = stopping.max_draws // RUNS - group.spent
+    def entries(self, m: int, q: int) -> int:
+        """Return about how many numbers the loop holds for one point."""
+        own = sum(x.entries(m, q, self.stopping.max_draws) for x in self.statistics)
+        return own + 4 * REPLICATES * q
+
+
+class _PointArrays(NamedTuple):
+    """All that is held for some points, with a row for each and any padding that a compiler wants.
+
+    Attributes:
+        varied: As in `Progress`.
+        own_sums: Those of each statistic.
+    """
+
+    setup: PointSetup
+    varied: Array
+    own_sums: tuple[Any, ...]
+    sums: ReplicateSums | None = None
+    proposal: importance.Proposal | None = None
+
+
+class _Cohort(NamedTuple):
+    """Points that have had the same draws.
+
+    Attributes:
+        index: Where each point stands in the block, in NumPy.
+        drawn: The draws of each replicate that are in the sums.
+        discarded: Those that were made before the points started again.
+    """
+
+    index: Array
+    arrays: _PointArrays
+    drawn: int = 0
+    discarded: int = 0
+
+
+class _Retired(NamedTuple):
+    index: Array
+    results: Results
+
+
+@dataclass(frozen=True)
+class Loop:
+    """Samples a model for some statistics, on the arrays that `ops` works on."""
+
+    ops: Ops
+    model: Model
+    plan: Plan
+
+    def run(self, setup: PointSetup) -> Results:
+        """Return the results for a block of points. It is empty if none of them is finite."""
+        ops = self.ops
+        finite = ops.to_numpy(setup.finite)
+        arrays = _PointArrays(setup, ops.xp.zeros_like(setup.provably_constant), self._no_sums())
+        cohorts = self._selected(_Cohort(np.arange(len(finite)), arrays), finite)
+        retired: list[_Retired] = []
+        while cohorts:
+            cohorts += self._round(cohorts.pop(), retired)
+        results = self._in_order(retired, finite) if retired else {}
+        for statistic in self.plan.statistics if retired else ():
+            results = statistic.finished(ops, results)
+        return results
+
+    def _no_sums(self) -> tuple[None, ...]:
+        return (None,) * len(self.plan.statistics)
+
+    def _round(self, cohort: _Cohort, retired: list[_Retired]) -> list[_Cohort]:
+        """Add draws. Append the points that stop to `retired`, and return those that go on."""
+        ops = self.ops
+        statistics = self.plan.statistics
+        arrays = cohort.arrays
+        available = self.plan.stopping.max_draws // REPLICATES - cohort.discarded
         # On a device an early round costs its launches, however few its draws.
-        growth = 4 if group.drawn < _UNFOCUSED and ops.room(rows.known.forward) else 2
-        stop, total = min(max(_FIRST, growth * group.drawn), most), RUNS * group.drawn
-        for z, weights in self._pieces(rows, group.drawn, stop):
-            total += z.shape[-1]
-            rows = self._with_draws(rows, z, weights, total)
-        judge = ops.compiled(Stopping.findings, stopping, ops)
-        found = judge(rows.known, rows.totals, rows.sample, float(total), stop == most)
-        rows = rows._replace(known=rows.known._replace(varied=found.varied))
-        group, status = group._replace(rows=rows, drawn=stop), ops.to_numpy(found.status)
-        status = status[: len(group.places)]
-        going = (status >= Status.SEARCHING) & (stop < most)
+        growth = 4 if cohort.drawn < _BEFORE_PROPOSAL and ops.room(arrays.setup.centre) else 2
+        stop = min(max(growth * cohort.drawn, *(x.first_round for x in statistics)), available)
+        for start, end in self._pieces(arrays, cohort.drawn, stop):
+            arrays = self._with_sample(arrays, self._sample(arrays, start, end), REPLICATES * end)
+        judge = ops.compiled(_judged, ops, statistics, self.plan.stopping)
+        progress, status = judge(arrays, float(REPLICATES * stop), stop == available)
+        cohort = cohort._replace(arrays=arrays._replace(varied=progress.varied), drawn=stop)
+        on_host = ops.to_numpy(status)[: len(cohort.index)]
+        going = (on_host >= Status.SEARCHING) & (stop < available)
         if not going.all():
-            parts.append((group.places[~going], self._results(group, found, ~going)))
-        # An interval needs both tails of every output, so there the draws keep no focus.
-        late = not (rows.focus or stopping.coverage) and _UNFOCUSED <= stop <= most // 4
-        slow = going & (status == Status.SLOW) & late
-        return [*map(self._focused, self._chosen(group, slow)), *self._chosen(group, going & ~slow)]
+            chosen = self._rows((arrays.own_sums, progress, status), ~going)
+            retired.append(_Retired(cohort.index[~going], self._results(cohort, *chosen)))
+        may_restart = all(x.allows_proposal for x in statistics) and not arrays.proposal
+        may_restart = may_restart and _BEFORE_PROPOSAL <= stop <= available // 4
+        slow = going & (on_host == Status.SLOW) & may_restart
+        restarted = [
+            self._restarted(x, self._rows(progress, slow)) for x in self._selected(cohort, slow)
+        ]
+        return restarted + self._selected(cohort, going & ~slow)
 
-    def _pieces(self, rows: _Rows, start: int, stop: int) -> Iterator[Arrays]:
-        """z and its weights for draws `start` to `stop` of each run, as many at a time as fit."""
-        ops, like, (n, q, k) = self.ops, rows.known.forward, rows.known.linear.shape
-        size = self.integrand.piece_size(
-            max(n * q, (k + 1) * (n if rows.focus else 1)), ops.room(like)
+    def _pieces(self, arrays: _PointArrays, start: int, stop: int) -> list[tuple[int, int]]:
+        """Divide draws `start` to `stop` of each replicate into ranges that fit the memory."""
+        n, q = arrays.varied.shape
+        z_entries = (len(self.model.widths) + 1) * (n if arrays.proposal else 1)
+        entries = REPLICATES * max(z_entries, n * q * self.model.evaluations)
+        fitting = max(self.model.max_entries, self.ops.room(arrays.setup.centre)) // entries
+        size = 1 << max(0, fitting.bit_length() - 1)
+        return [(first, min(stop, first + size)) for first in range(start, stop, size)]
+
+    def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
+        ops = self.ops
+        like = arrays.setup.centre
+        upload = functools.partial(ops.from_numpy, dtype=like.dtype, device=ops.device(like))
+        source = Draws(self.model.widths, (self.plan.seed,))
+        draws = mapped(
+            upload, (source.restarted() if arrays.proposal else source).between(start, stop)
         )
-        draws = self.draws.for_a_focus() if rows.focus else self.draws
-        for first in range(start, stop, size):
-            arrays = weighted_draws(draws, self.distribution, first, min(stop, first + size))
-            z, weights, widths = (
-                ops.from_numpy(x, like.dtype, ops.device(like))
-                for x in (*arrays, self.distribution.widths)
+        if arrays.proposal:
+            draws = arrays.proposal.applied(
+                ops, draws, upload(np.reshape(source.widths, (1, -1, 1)))
             )
-            yield rows.focus.applied(ops, z, weights, widths) if rows.focus else (z, weights)
+        sample = self.model.sample(ops, arrays.setup.state, draws)
+        return (
+            without_nonfinite(ops, sample, arrays.sums) if self.model.may_be_nonfinite else sample
+        )
 
-    def _outputs(self, rows: _Rows, z: Array, weights: Array) -> Arrays:
-        """y, g and their weights, and then the weights of any values of y that were not finite."""
-        xp, (y, g) = self.ops.xp, self.integrand.outputs(self.ops, rows.state, z)
-        if not self.integrand.partial or xp.isfinite(xp.sum(y)):
-            return y, g, weights, None
-        defined = xp.isfinite(y)
-        lost = xp.where(xp.reshape(defined, (*y.shape[:2], *weights.shape[2:])), 0.0, weights)
-        return sums.filled(self.ops, rows.totals, y, defined), g, weights, lost
+    def _with_sample(self, arrays: _PointArrays, sample: Sample, draws: int) -> _PointArrays:
+        arrays = self.ops.compiled(_added, self.ops, self.plan.statistics)(arrays, sample)
+        pairs = zip(self.plan.statistics, arrays.own_sums, strict=True)
+        return arrays._replace(
+            own_sums=tuple(x.compacted(self.ops, own, draws) for x, own in pairs)
+        )
 
-    def _with_draws(self, rows: _Rows, z: Array, weights: Array, total: int) -> _Rows:
-        ops, coverage = self.ops, self.stopping.coverage
-        add, outputs = ops.compiled(_added, ops, coverage), self._outputs(rows, z, weights)
-        totals, sample = add(rows._replace(state=None), z, *outputs)
-        if coverage and sample.values.shape[-1] > 2 * total**0.5 + 64:
-            sample = quantiles.thinned(ops, sample, coverage, total)
-        return rows._replace(totals=totals, sample=sample)
+    def _restarted(self, cohort: _Cohort, progress: Progress) -> _Cohort:
+        """Return the cohort with no draws, and with a proposal that is fitted to those it had."""
+        samples = (
+            self._sample(cohort.arrays, *x) for x in self._pieces(cohort.arrays, 0, cohort.drawn)
+        )
+        moments = sum(importance.error_moments(self.ops, x, progress) for x in samples)
+        proposal = importance.fitted(self.ops, moments)
+        arrays = cohort.arrays._replace(own_sums=self._no_sums(), sums=None, proposal=proposal)
+        return _Cohort(cohort.index, arrays, discarded=cohort.drawn)
 
-    def _focused(self, group: _Group) -> _Group:
-        """The group with no draws, and with a focus that is fitted to those that it had."""
-        ops, rows, seen = self.ops, group.rows, 0.0
-        assert rows.totals is not None
-        variance = rows.known.control_variance
-        equal_runs = sums.equal(ops, rows.totals, rows.known.rounding)[1]
-        found = sums.moments(ops, rows.totals, variance, equal_runs)
-        defined = sums.lost_probability(ops, rows.totals)[0] < self.stopping.tolerance**2
-        for z, weights in self._pieces(rows, 0, group.drawn):
-            y, g, weights, _ = self._outputs(rows, z, weights)
-            y = y - rows.totals.shift[..., None]
-            shares = sums.influence(ops, y, g, variance, found, defined)
-            shares = shares * ops.xp.reshape(weights, (weights.shape[0], -1))
-            seen = seen + importance.moments(ops, z, shares)
-        rows = _Rows(rows.state, rows.known, importance.fitted(ops, seen))
-        return _Group(group.places, rows, spent=group.drawn)
+    def _results(
+        self, cohort: _Cohort, own_sums: Any, progress: Progress, status: Array
+    ) -> Results:
+        """Return the results of points that stop. An output that is often not finite gets NaN."""
+        xp = self.ops.xp
+        results: Results = {}
+        for statistic, own in zip(self.plan.statistics, own_sums, strict=True):
+            results |= statistic.results(self.ops, own, progress, self.model)
+        for x in results.values() if self.model.may_be_nonfinite else ():
+            np.moveaxis(x, -1, 1)[progress.often_nonfinite] = math.nan
+        results["draws"] = progress.draws[:, 0] + float(REPLICATES * cohort.discarded)
+        return results | {"status": status, "nonfinite": xp.max(progress.nonfinite, axis=-1)}
 
-    def _results(self, group: _Group, found: Findings, which: Array) -> Arrays:
-        ops, rows = self.ops, group.rows
-        control_cov = self.integrand.control_cov(ops, rows.state)
-        chosen = self._taken((rows.known.forward, rows.totals, control_cov, found), which)
-        return ops.compiled(_results, ops)(*chosen, float(RUNS * (group.spent + group.drawn)))
-
-    def _taken(self, tree: Tree, which: Array) -> Tree:
-        """The rows that these flags pick, and padding. A row that all points share stays."""
-        host = self.draws.host.xp
-        if host.all(which):
+    def _rows(self, tree: Tree, keep: Array) -> Tree:
+        """Keep the rows that are flagged in `keep`, and pad them as a compiler wants."""
+        if keep.all():
             return tree
-        index = host.nonzero(which)[0]
-        padding = host.full(self.ops.padded_size(len(index)) - len(index), index[0])
-        return self._indexed(tree, host.concat([index, padding]))
+        index = np.flatnonzero(keep)
+        return self._take(tree, np.resize(index, self.ops.padded_size(len(index))))
 
-    def _indexed(self, tree: Tree, index: Array) -> Tree:
-        like = leaves(tree)[0]
-        return self.ops.compiled(_indexed, self.ops)(tree, self.ops.indices(index, like))
+    def _take(self, tree: Tree, index: Array) -> Tree:
+        return self.ops.compiled(_taken, self.ops)(tree, self.ops.indices(index, leaves(tree)[0]))
 
-    def _chosen(self, group: _Group, which: Array) -> list[_Group]:
-        """The group of these points, if there are any."""
-        if not which.any():
+    def _selected(self, cohort: _Cohort, keep: Array) -> list[_Cohort]:
+        """Return the cohort of the points that are flagged in `keep`, if there are any."""
+        if not keep.any():
             return []
-        return [group._replace(places=group.places[which], rows=self._taken(group.rows, which))]
+        return [cohort._replace(index=cohort.index[keep], arrays=self._rows(cohort.arrays, keep))]
 
-    def _joined(self, parts: list[tuple[Array, Arrays]], n: int) -> Arrays:
-        if len(parts) == 1 and parts[0][1][0].shape[0] == n:
-            return parts[0][1]
-        xp, host, start = self.ops.xp, self.draws.host.xp, 0
-        order = host.zeros(n, dtype=host.int64)
-        for places, results in parts:  # the one row of NaN serves all of its places
-            order[places] = start + host.arange(len(places)) % results[0].shape[0]
-            start += results[0].shape[0]
-        return self._indexed(mapped(lambda *x: xp.concat(x), *(x for _, x in parts)), order)
+    def _in_order(self, retired: list[_Retired], finite: Array) -> Results:
+        """Join the results in the order of the block. A point that is not finite gets NaN."""
+        xp = self.ops.xp
+        parts = [x.results for x in retired]
+        if len(parts) == 1 and finite.all():
+            return parts[0]
+        parts.append(
+            mapped(lambda x: xp.full_like(x[:1, ...], math.nan if x.ndim > 1 else 0.0), parts[0])
+        )
+        starts = np.cumsum([0, *(x["status"].shape[0] for x in parts[:-1])])
+        order = np.full(len(finite), starts[-1])
+        for start, (index, _) in zip(starts, retired, strict=False):
+            order[index] = start + np.arange(len(index))
+        return self._take(mapped(lambda *x: xp.concat(x), *parts), order)
 
 
-def result_shapes(q: int, coverage: float | None) -> list[tuple[int, ...]]:
-    """For a point: mean, cov, two errors, draws, `Status`, lost probability, and any interval."""
-    return [(q,), (q, q), (q,), (q,), (), (), ()] + [(q,)] * (3 if coverage else 0)
-
-
-def _indexed(ops: Ops, tree: Tree, index: Array) -> Tree:
+def _taken(ops: Ops, tree: Tree, index: Array) -> Tree:
     return mapped(lambda x: ops.rows(x, index), tree)
 
 
 def _added(
+    ops: Ops, statistics: tuple[Statistic, ...], arrays: _PointArrays, sample: Sample
+) -> _PointArrays:
+    totals = added(ops, arrays.sums, sample)
+    pairs = zip(statistics, arrays.own_sums, strict=True)
+    own_sums = tuple(x.update(ops, own, sample, arrays.setup, totals) for x, own in pairs)
+    return arrays._replace(sums=totals, own_sums=own_sums)
+
+
+def _judged(
     ops: Ops,
-    coverage: float | None,
-    rows: _Rows,
-    z: Array,
-    y: Array,
-    g: Array,
-    weights: Array,
-    lost: Array | None,
-) -> tuple[sums.Sums, quantiles.Sample | None]:
-    xp, shape = ops.xp, (*rows.known.forward.shape, *weights.shape[2:])
-    y, g, sample = xp.reshape(y, shape), xp.reshape(g, shape), None
-    if coverage:
-        linear = xp.reshape(ops.matmul(rows.known.linear, z[:, :-1, :]), shape)
-        sample = quantiles.added(ops, rows.sample, y, linear, weights, coverage)
-    return sums.added(ops, rows.totals, y, g, weights, lost), sample
-
-
-def _results(
-    ops: Ops, forward: Array, totals: sums.Sums, control_cov: Array, found: Findings, draws: float
-) -> Arrays:
-    xp, moments, status = ops.xp, found.moments, found.status
-    void = xp.where(found.undefined, math.nan, xp.zeros_like(forward))
-    mean, variance, *rest = (
-        x + void
-        for x in (
-            forward + (totals.shift + moments.mean.value),
-            moments.variance.value,
-            *found.errors,
-            *found.interval,
-        )
+    statistics: tuple[Statistic, ...],
+    stopping: Stopping,
+    arrays: _PointArrays,
+    draws: float,
+    last: bool,
+) -> tuple[Progress, Array]:
+    """Return what the draws show, and the `Status` of each point."""
+    assert arrays.sums
+    progress = stopping.progress(ops, arrays.setup, arrays.sums, arrays.varied, draws, last)
+    pairs = zip(statistics, arrays.own_sums, strict=True)
+    wanted = functools.reduce(
+        ops.xp.maximum,
+        (x.status(ops, own, progress) for x, own in pairs),
     )
-    cov = covariance.controlled(ops, totals, control_cov, moments)
-    return (
-        mean,
-        variance,
-        cov,
-        *rest[:2],
-        xp.full_like(status, draws),
-        status,
-        found.lost,
-        *rest[2:],
-    )
+    return progress, stopping.status(ops, progress, wanted, last)

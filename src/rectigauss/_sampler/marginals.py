@@ -1,44 +1,40 @@
-"""The axes of z: which input each one moves, and the distribution that this input has.
+"""The distributions of the components u, each of which has a mean of 0 and a variance of 1.
 
-z itself is always drawn normal, so the weights, the focus and an interval's control serve every
-distribution. An axis that is not normal maps its z to a value of its own.
+The draws z are always normal, so that the weights, a proposal and the control of an interval serve
+every distribution. A component takes the value that has the same probability below it as its z.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from .._core.ops import Array, Ops
 from .._core.special.normal import lower_tails
 
 
 class _Bounded(NamedTuple):
-    """A symmetric distribution with variance 1."""
+    """A symmetric distribution. `above` inverts its upper tail, for probabilities up to 1/2."""
 
     kurtosis: float
-    quantile: Callable[[Any, Array], Array]  # from xp and the probability above it, up to 1/2
+    above: Callable[[Array], Array]
 
 
 _BOUNDED = {
-    "rectangular": _Bounded(1.8, lambda xp, tail: math.sqrt(3) * (1 - 2 * tail)),
-    "triangular": _Bounded(2.4, lambda xp, tail: math.sqrt(6) * (1 - xp.sqrt(2 * tail))),
-    "arcsine": _Bounded(1.5, lambda xp, tail: math.sqrt(2) * xp.cos(math.pi * tail)),
+    "rectangular": _Bounded(1.8, lambda tail: math.sqrt(3) * (1 - 2 * tail)),
+    "triangular": _Bounded(2.4, lambda tail: math.sqrt(6) * (1 - np.sqrt(2 * tail))),
+    "arcsine": _Bounded(1.5, lambda tail: math.sqrt(2) * np.cos(math.pi * tail)),
 }
 NAMES = ("normal", *_BOUNDED, "lognormal")
 
 
 @dataclass(frozen=True)
-class Axes:
-    names: tuple[str, ...]  # of the distribution along each axis
-    inputs: tuple[int, ...] | None = None  # the one that each axis stands for, if it does
-    turned: bool = False  # whether they are normal, and may be turned to where the outputs change
+class Marginals:
+    """The name of each component's distribution."""
 
-    @classmethod
-    def of(cls, names: Sequence[str], inputs: Sequence[int] | None = None) -> "Axes":
-        """An axis for each of these inputs, or for all. `names` are of all."""
-        inputs = range(len(names)) if inputs is None else inputs
-        return cls(tuple(names[n] for n in inputs), tuple(inputs))
+    names: tuple[str, ...]
 
     @property
     def k(self) -> int:
@@ -46,26 +42,21 @@ class Axes:
 
     @property
     def kurtoses(self) -> tuple[float, ...]:
-        """Of the standardised values. That of a lognormal input is its z."""
-        return tuple(_BOUNDED[x].kurtosis if x in _BOUNDED else 3.0 for x in self.names)
+        return tuple(_BOUNDED[name].kurtosis if name in _BOUNDED else 3.0 for name in self.names)
 
     @property
     def unbounded(self) -> tuple[bool, ...]:
         return tuple(name not in _BOUNDED for name in self.names)
 
-    def standardised(self, ops: Ops, z: Array) -> Array:
-        """Values with mean 0 and variance 1, from z (n, k or more, draws)."""
-        xp, values = ops.xp, z if all(self.unbounded) else ops.xp.asarray(z, copy=True)
-        for name in _BOUNDED.keys() & self.names:
-            own = [axis for axis, x in enumerate(self.names) if x == name]
-            tail = lower_tails(ops, z[:, own])[0]
-            values[:, own] = xp.copysign(_BOUNDED[name].quantile(xp, tail), z[:, own])
-        return values
+    def axes_of(self, name: str) -> list[int]:
+        return [axis for axis, own in enumerate(self.names) if own == name]
 
-    def write_lognormal(self, ops: Ops, rows: Array, mean: Array, std: Array, z: Array) -> None:
-        """Into `rows`, (n, draws, m), which hold mean + std * value for the other inputs."""
-        xp = ops.xp
-        for axis, n in enumerate(self.inputs or ()):
-            if self.names[axis] == "lognormal":
-                s = xp.sqrt(xp.log1p((std[..., n] / ops.nonzero(mean[..., n])) ** 2))
-                rows[..., n] = mean[..., n] * xp.exp(s * (z[:, axis] - 0.5 * s))
+    def values(self, ops: Ops, z: Array) -> Array:
+        """Return the components for z, (n, k or more, draws). Any later rows stay as they are."""
+        u = z if all(self.unbounded) else z.copy()
+        for name in _BOUNDED.keys() & self.names:
+            own = z[:, self.axes_of(name)]
+            u[:, self.axes_of(name)] = np.copysign(
+                _BOUNDED[name].above(lower_tails(ops, own)[0]), own
+            )
+        return u

@@ -1,106 +1,146 @@
 """The rule for stopping: what a point's draws show so far, and whether that is enough."""
 
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import NamedTuple
 
-from .._core.ops import Array, Arrays, Ops
-from . import sums
-from .models.base import Known
-from .statistics import interval as quantiles
+from .._core.ops import Array, Ops
+from .models.base import PointSetup
+from .status import Status
+from .sums import MomentFit, ReplicateSums, fit_moments, unexplained
 
-_INTERVAL_TOLERANCES = 10
-_TO_STATE_A_LOSS = 4096  # draws, so that the probability in the warning has a digit or two
-
-
-class Status(IntEnum):
-    """Of a point. From SEARCHING on it draws more, and keeps that status if the draws run out."""
-
-    NOT_FINITE = 0  # in its inputs
-    CONVERGED = 1
-    OVERFLOWED = 2
-    ROUNDED = 3  # the rounding of a function is beyond the tolerance
-    UNDEFINED = 4  # a function is not finite at too many draws
-    SEARCHING = 5  # for an event that the draws may have missed
-    SLOW = 6  # an error is beyond the tolerance
-    FAINT = 7  # without draws: a variance is too small for its exact Sobol indices
-    UNDERFLOWED = 8  # after the draws: a variance is too small for the dtype of the result
+_DRAWS_TO_STATE_A_LOSS = 4096  # The probability in the warning then has a digit or two.
 
 
-class Findings(NamedTuple):
-    status: Array  # (n,), floating
-    lost: Array  # (n,): the largest probability that an output is not finite
-    undefined: Array  # (n, q): whether that probability is too large for an output to have moments
-    varied: Array  # (n, q): whether any two draws have differed
-    moments: sums.Moments
-    errors: Arrays  # of the mean and of the std
-    interval: Arrays  # its ends and their error, or nothing
+class Progress(NamedTuple):
+    """What the draws show after a round. Each array is (n, q).
+
+    Attributes:
+        draws: How many draws are in the sums.
+        std: The estimate of each output's std.
+        mean_error, std_error: The standard errors, with any rounding of a function.
+        std_rounding: The part of `std_error` that comes from that rounding.
+        accurate: Whether both errors are within the tolerance, or as near as rounding allows.
+        rounded: Whether rounding keeps the errors beyond the tolerance.
+        varied: Whether any two draws have ever differed, even before the point started again.
+        constant: Whether the output has been shown not to vary.
+        searching: Whether the draws may so far have missed all that the output does.
+        nonfinite: The probability that the output is not finite.
+        often_nonfinite: Whether that probability is too large for the output to have moments.
+        nonfinite_known: Whether the draws have settled that question.
+    """
+
+    setup: PointSetup
+    sums: ReplicateSums
+    draws: Array
+    tolerance: Array
+    fit: MomentFit
+    std: Array
+    mean_error: Array
+    std_error: Array
+    std_rounding: Array
+    accurate: Array
+    rounded: Array
+    varied: Array
+    constant: Array
+    searching: Array
+    nonfinite: Array
+    often_nonfinite: Array
+    nonfinite_known: Array
+
+    def status(self, ops: Ops, accurate: Array) -> Array:
+        """Return each output's `Status`, given where a statistic of the moments is `accurate`."""
+        status = ops.xp.full_like(self.std, float(Status.CONVERGED))
+        status = ops.xp.where(self.searching, float(Status.SEARCHING), status)
+        return ops.xp.where(accurate, status, float(Status.SLOW))
 
 
 @dataclass(frozen=True)
 class Stopping:
+    """The caller's tolerance, and limits on the number of draws."""
+
     tolerance: float
-    coverage: float | None
     min_draws: int
     max_draws: int
-    interval_only: bool = False  # whether the moments are known, so that their errors do not count
 
     @property
-    def search(self) -> float:
+    def search_draws(self) -> float:
         """How many draws must be equal before an output that may vary counts as constant."""
         return 16 / self.tolerance
 
-    def findings(
+    def progress(
         self,
         ops: Ops,
-        known: Known,
-        totals: sums.Sums,
-        sample: quantiles.Sample | None,
+        setup: PointSetup,
+        sums: ReplicateSums,
+        varied: Array,
         draws: float,
         last: bool,
-    ) -> Findings:
-        xp, interval, tolerance = ops.xp, Arrays(), self.tolerance
-        equal, equal_runs = sums.equal(ops, totals, known.rounding)
-        found, always = (
-            sums.moments(ops, totals, known.control_variance, equal_runs),
-            equal | ~equal,
+    ) -> Progress:
+        """Judge the moments after so many draws. After the `last` round no more can follow."""
+        xp = ops.xp
+        fit = fit_moments(ops, sums, setup.control_variance, setup.equal_within)
+        std = xp.sqrt(fit.variance.value)
+        mean_error = fit.mean.error
+        variance_error = fit.variance.error
+        std_error = variance_error / ops.nonzero(std + xp.sqrt(fit.variance.value + variance_error))
+        never = xp.zeros_like(varied)
+        searched = never | (draws >= self.search_draws)
+        last = never | last
+        constant = fit.equal & ~varied & (setup.provably_constant | searched)
+        allowed = self.tolerance * std
+        std_rounding = xp.zeros_like(std)
+        rounded = never
+        if setup.rounding:
+            mean_rounding = setup.rounding.of_output(ops, sums.shift)
+            std_rounding = setup.rounding.of_std(ops, sums.shift, std, unexplained(ops, sums))
+            mean_error = xp.hypot(mean_error, mean_rounding)
+            std_error = xp.hypot(std_error, std_rounding)
+            worst = xp.maximum(mean_rounding, std_rounding)
+            rounded = (setup.rounding.of_inputs**2 > self.tolerance) | (
+                (worst > allowed) & ~constant
+            )
+            allowed = allowed + xp.where(rounded, 2.0 * worst, 0.0)
+        shares = sums.nonfinite_weight / sums.weight
+        nonfinite = xp.mean(shares, axis=-1)
+        doubt = xp.std(shares, axis=-1, correction=1) / shares.shape[-1] ** 0.5
+        rare = nonfinite < self.tolerance**2
+        clear = xp.abs(nonfinite - self.tolerance**2) >= 5.0 * doubt
+        clear = clear & (rare | (draws >= _DRAWS_TO_STATE_A_LOSS))
+        return Progress(
+            setup,
+            sums,
+            xp.full_like(std, draws),
+            xp.full_like(std, self.tolerance),
+            fit,
+            std,
+            mean_error,
+            std_error,
+            std_rounding,
+            accurate=fit.equal | (xp.maximum(mean_error, std_error) <= allowed),
+            rounded=rounded,
+            varied=varied | ~fit.equal,
+            constant=constant,
+            searching=(fit.equal & ~constant) | (setup.has_step[:, None] & ~searched & ~last),
+            nonfinite=nonfinite,
+            often_nonfinite=~rare & (nonfinite > 0),
+            nonfinite_known=last | clear | (doubt <= 0.05 * nonfinite),
         )
-        std, errors = xp.sqrt(found.variance.value), (found.mean.error, found.std_error(ops))
-        searched, last = always & (draws >= self.search), always & last
-        constant = equal & ~known.varied & (known.constant | searched)
-        allowed, rounded = tolerance * std, ~always
-        if known.noise:
-            errors, allowed, rounded = known.noise.included(ops, totals, errors, std, tolerance)
-            rounded = rounded & ~(constant & known.noise.resolved(tolerance))
-        slow = ~(equal | (xp.maximum(*errors) <= allowed))
-        searching = (equal & ~constant) | (known.flips[:, None] & ~searched & ~last)
-        if self.interval_only:
-            slow = searching = ~always
-        if self.coverage and sample:
-            low, high, error = quantiles.interval(ops, sample, totals.mass, self.coverage, draws)
-            error = xp.where(constant, xp.minimum(error, known.rounding), error)
-            least_std = ops.at_least(std - 3.0 * errors[1], 0.0)
-            good = error <= _INTERVAL_TOLERANCES * tolerance * least_std
-            slow = slow | ~(good | constant | rounded | searching)
-            if known.noise:
-                error = xp.hypot(error, known.noise.of_output(ops, totals))
-            interval = known.forward + low, known.forward + high, error
-        lost, doubt = sums.lost_probability(ops, totals)
-        clear = xp.abs(lost - tolerance**2) >= 5.0 * doubt
-        clear = clear & ((lost < tolerance**2) | (draws >= _TO_STATE_A_LOSS))
-        settled = last | clear | (doubt <= 0.05 * lost)
-        undefined = settled & (lost >= tolerance**2) & (lost > 0)
-        searching = searching | (~last & (draws < self.min_draws))
-        status = xp.full_like(std[:, 0], float(Status.CONVERGED))
-        for cause, outputs in (  # the last that any output has counts
-            (Status.ROUNDED, rounded),
+
+    def status(self, ops: Ops, progress: Progress, wanted: Array, last: bool) -> Array:
+        """Return each point's `Status`, from the largest that any statistic gave each output."""
+        xp = ops.xp
+        undefined = progress.often_nonfinite & progress.nonfinite_known
+        last = xp.zeros_like(undefined) | last
+        too_few = ~last & (progress.draws < self.min_draws)
+        status = xp.full_like(wanted[:, 0], float(Status.CONVERGED))
+        for cause, outputs in (  # Of the causes that any output has, the last in this list counts.
+            (Status.ROUNDED, progress.rounded),
             (Status.UNDEFINED, undefined),  # The other outputs go on until they are done.
-            (Status.SEARCHING, searching & ~undefined),
-            (Status.SLOW, slow & ~undefined),
-            (Status.SEARCHING, ~settled),
-            (Status.OVERFLOWED, ~xp.isfinite(std) & ~undefined),
+            (Status.SEARCHING, ((wanted == float(Status.SEARCHING)) | too_few) & ~undefined),
+            (Status.SLOW, (wanted == float(Status.SLOW)) & ~undefined),
+            (Status.SEARCHING, ~progress.nonfinite_known),
+            (Status.OVERFLOWED, ~xp.isfinite(progress.std) & ~undefined),
             (Status.UNDEFINED, undefined & last),
         ):
             status = xp.where(xp.any(outputs, axis=-1), float(cause), status)
-        varied = known.varied | ~equal
-        return Findings(status, xp.max(lost, axis=-1), undefined, varied, found, errors, interval)
+        return status

@@ -1,7 +1,8 @@
-"""The task of `estimate`."""
+"""The tasks that assemble a model, statistics and the loop for one block of points."""
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,132 +11,193 @@ import numpy as np
 from .._core.activations.base import Function
 from .._core.activations.catalogue import RELU
 from .._core.exact.layer import Gaussian, widths
+from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
 from .._core.trees import mapped
 from .._engines.base import Engine, Footprint
 from .._engines.cpu import CpuEngine
 from .._engines.tasks import Layers, Shape, Task
-from . import fused as cpu_sampler
-from .controls.flatten import MOST_CURVES
-from .controls.quadratic import MOST_PAIRED
-from .distribution import WideNormal, Widths, even_widths, turned_widths
-from .draws import RUNS, Sobol
-from .host import HOST
-from .loop import Sampler, result_shapes
-from .marginals import Axes
-from .models import function, network
-from .models.base import Integrand, Known
-from .models.centres import centres
-from .narrowing import narrowed
-from .stopping import Stopping
+from . import fused
+from .controls.flatten import MAX_CURVES
+from .controls.quadratic import MAX_PAIRED
+from .inputs import GroupInputs, partitioned
+from .loop import Loop, Plan
+from .models.base import HostFunction, PointSetup
+from .models.function import FunctionModel
+from .models.network import Centred, NetworkModel, centred
+from .models.weighted_sum import WeightedSum
+from .statistics.base import Results, Shapes
+from .status import Status, overflowing, underflowing
+
+_BLOCK_ENTRIES = 2**21
+
+
+def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, like: Array) -> Arrays:
+    """List the results in the order of `shapes`. If there are none, no point was finite."""
+    full = functools.partial(ops.xp.full, dtype=like.dtype, device=ops.device(like))
+    return tuple(
+        found[x] if found else full((n, *s), math.nan if s else 0.0) for x, s in shapes.items()
+    )
+
+
+def _narrowed(found: Results, dtype: Any) -> Results:
+    """Cast results in float64. A point whose variance does not fit has not converged."""
+    if "cov" in found and dtype == np.float32:
+        status = found["status"]
+        status[(status == Status.CONVERGED) & overflowing(found["cov"])] = Status.OVERFLOWED
+        status[(status == Status.CONVERGED) & underflowing(found["cov"])] = Status.UNDERFLOWED
+    return {name: x.astype(dtype, copy=False) for name, x in found.items()}
 
 
 @dataclass(frozen=True)
-class Estimation(Task):
-    """From the arrays of a `Gaussian`, the sampler's results."""
+class NetworkSampling(Task):
+    """Takes the arrays of a `Gaussian`, and then any remainders of layers in float32."""
 
-    stopping: Stopping
-    seed: int
-
-    stepwise = True
-
-    def sampled(
-        self, ops: Ops, integrand: Integrand, widths: Widths, state: Any, known: Known
-    ) -> Arrays:
-        draws, distribution = Sobol(HOST, len(widths), (self.seed,)), WideNormal(HOST, widths)
-        return Sampler(ops, draws, distribution, integrand, self.stopping).run(state, known)
-
-    def held(self, q: int) -> int:
-        """The entries that the sampler holds for one point."""
-        coverage, most = self.stopping.coverage, self.stopping.max_draws
-        return q * (2 * q + 4 * RUNS * (math.isqrt(most) + 32 if coverage else 1))
-
-
-@dataclass(frozen=True)
-class NetworkEstimation(Estimation):
+    plan: Plan
     functions: tuple[Function, ...]
 
+    stepwise = True
+    has_relu_control = True
+
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return result_shapes(widths(layers)[-1], self.stopping.coverage)
+        m, *_, q = widths(layers)
+        return list(self.plan.shapes(m, q).values())
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         m, *hidden, q = sizes = widths(layers)
-        units, k = sum(hidden), min(sizes[:2])
-        entries = max(m * max(m // 4, sizes[1]), 2 * units * max(k, q), self.held(q))
-        entries = max(entries, min(units, MOST_CURVES) ** 2)
-        passed = max(m * m, q * (q + 6))
-        return Footprint(entries, passed, most_points=max(1, min(256, 2**21 // entries)))
+        units = sum(hidden)
+        control = max(2 * units * max(min(sizes[:2]), q), min(units, MAX_CURVES) ** 2)
+        entries = max(m * max(m // 4, sizes[1]), control, self.plan.entries(m, q))
+        most = max(1, min(256, _BLOCK_ENTRIES // entries))
+        return Footprint(entries, passed=max(m * m, q * (q + 6)), most_points=most)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        """The arguments end in the remainders of the layers, if those are in float32."""
-        inputs = Gaussian(*arguments[:3])
-        remainders = arguments[3:]
+        mean, scale, matrix, *remainders = arguments
+        given = layers, tuple(remainders), Gaussian(mean, scale, matrix)
+        ops = engine.ops
         if isinstance(engine, CpuEngine):
-            network_at = self.functions, layers, remainders, inputs
-            return cpu_sampler.estimate(engine, *network_at, self.stopping, self.seed)
-        values = self._centres(engine.ops, layers, remainders, inputs.mean)
-        prepare = engine.ops.compiled(_prepared, engine, self.functions)
-        integrand = network.Network(self.functions, layers)
-        stretch = turned_widths(min(layers[0][0].shape))
-        return self.sampled(engine.ops, integrand, stretch, *prepare(layers, inputs, values))
+            found = fused.estimate(engine, self.plan, self.functions, *given)
+        else:
+            setup = ops.compiled(_prepared, engine, self.functions)(
+                layers, self._centred(ops, *given)
+            )
+            found = Loop(ops, NetworkModel(self.functions, layers), self.plan).run(setup)
+        n = max(x.shape[0] for x in (mean, scale, matrix) if x is not None)
+        return _filled(ops, found, self.plan.shapes(0, widths(layers)[-1]), n, mean)
 
-    def _centres(self, ops: Ops, layers: Layers, remainders: Arrays, mean: Array) -> Arrays:
-        """Run the forward pass in float64, on the host if the device has none."""
-        device = ops.device(mean)
+    def _centred(self, ops: Ops, layers: Layers, remainders: Arrays, given: Gaussian) -> Centred:
+        """This needs float64, so it runs on the host if the device has none."""
+        device = ops.device(given.mean)
         if ops.has_float64(device):
-            return ops.compiled(centres, ops, self.functions)(layers, remainders, mean)
-        on_host = mapped(ops.to_numpy, (tuple(layers), remainders, mean))
+            return ops.compiled(centred, ops, self.functions)(layers, remainders, given)
         with np.errstate(all="ignore"):
-            values = centres(Ops(np), self.functions, *on_host)
-        return tuple(ops.from_numpy(x, mean.dtype, device) for x in values)
-
-
-@dataclass(frozen=True)
-class FunctionEstimation(Estimation):
-    """On NumPy arrays. A last argument numbers the points, or is None."""
-
-    f: function.Rows
-    correlated: bool
-    distributions: tuple[str, ...] | None  # of the inputs, or None if their axes may be turned
-
-    fewest_points = 128  # since a call of the function may cost as much for one row as for many
-
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return result_shapes(self.f.outputs, self.stopping.coverage)
-
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        m, q, k = self.f.inputs, self.f.outputs, min(self.f.inputs, MOST_PAIRED)
-        entries = m * (m if self.correlated else k) + 2 * q * (k * k + 2 * m) + self.held(q)
-        return Footprint(entries, most_points=max(1, min(2048, 2**21 // entries)))
-
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        ops, (*inputs, numbers), dtype = engine.ops, arguments, arguments[0].dtype
-        mean, scale, matrix = (None if x is None else np.asarray(x, np.float64) for x in inputs)
-        places, parts = [], []
-        for index, points, axes in function.by_axes(
-            ops, mean, scale, matrix, numbers, self.distributions
-        ):
-            places.append(index)
-            parts.append(self.of_points(ops, points, axes))
-        order = np.argsort(np.concatenate(places))
-        results = (np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts, strict=True))
-        return self.in_dtype(tuple(results), dtype)
-
-    def in_dtype(self, results: Arrays, dtype: Any) -> Arrays:
-        return narrowed(results, dtype)
-
-    def of_points(self, ops: Ops, points: function.Points, axes: Axes) -> Arrays:
-        integrand = function.Function(self.f, axes)
-        stretch = turned_widths(axes.k) if axes.turned else even_widths(axes.unbounded)
-        return self.sampled(ops, integrand, stretch, *integrand.prepare(ops, points))
+            on_host = mapped(ops.to_numpy, (tuple(layers), remainders, given))
+            found = centred(Ops(np), self.functions, *on_host)
+        found = mapped(lambda x: ops.from_numpy(x, given.mean.dtype, device), found)
+        return found._replace(finite=found.finite > 0)
 
 
 def _prepared(
-    engine: Engine,
-    functions: tuple[Function, ...],
-    layers: Layers,
-    inputs: Gaussian,
-    values: Arrays,
-) -> tuple[network.State, Known]:
+    engine: Engine, functions: tuple[Function, ...], layers: Layers, network: Centred
+) -> PointSetup:
     relu_moments = functools.partial(engine.moments, RELU, check=False)
-    return network.Network(functions, layers).prepare(engine.ops, inputs, values, relu_moments)
+    return NetworkModel(functions, layers).prepare(engine.ops, network, relu_moments)
+
+
+@dataclass(frozen=True)
+class FunctionSampling(Task):
+    """Takes the NumPy arrays of a `Gaussian`, and then each point's row in a table or None.
+
+    Attributes:
+        distributions: A name for each input, or None if all are normal and may be rotated.
+        correlated: Whether the uncertainty has a matrix.
+    """
+
+    plan: Plan
+    f: HostFunction
+    distributions: tuple[str, ...] | None
+    correlated: bool
+    model: type[FunctionModel]
+
+    stepwise = True
+    fewest_points = 128  # A call of the function may cost as much for one row as for many.
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return list(self.plan.shapes(self.f.inputs, self.f.outputs).values())
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        m = self.f.inputs
+        k = min(m, MAX_PAIRED)
+        entries = m * (m if self.correlated else k) + 2 * self.f.outputs * (k * k + 2 * m)
+        entries += self.plan.entries(m, self.f.outputs)
+        return Footprint(entries, most_points=max(1, min(2048, _BLOCK_ENTRIES // entries)))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        *arrays, row_index = arguments
+        given = mapped(lambda x: np.asarray(x, np.float64), Gaussian(*arrays))
+        shapes = self.plan.shapes(self.f.inputs, self.f.outputs)
+        parts = {}
+        for index, inputs, marginals in partitioned(
+            engine.ops, given, row_index, self.distributions
+        ):
+            model = self.model(self.f, marginals, rotate=not self.distributions)
+            found = Loop(engine.ops, model, self.plan).run(model.prepare(engine.ops, inputs))
+            found = _narrowed(found, arrays[0].dtype)
+            parts[tuple(index)] = _filled(engine.ops, found, shapes, len(index), arrays[0])
+        order = np.argsort(sum(parts, ()))
+        return tuple(
+            np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts.values(), strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class GroupSampling(Task):
+    """Takes the NumPy arrays of `Groups` for one group, and then the points' rows or None.
+
+    `advance` takes how many more points are done, whole or not.
+    """
+
+    plan: Plan
+    f: HostFunction
+    distributions: tuple[str, ...] | None
+    sums: int
+    advance: Callable[[float], None]
+
+    stepwise = True
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return list(self.plan.shapes(0, self.sums * self.f.outputs).values())
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return Footprint(1, most_points=1)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        """Leave out the points that are not finite, and give NaN for the sums that weight them."""
+        ops = engine.ops
+        *arrays, row_index = arguments
+        group = Groups(*arrays)
+        (usable,), (known,) = group.finite(ops)
+        shapes = self.plan.shapes(0, self.sums * self.f.outputs)
+        done = 0.0
+
+        def advance(draws: float) -> None:  # How many the group will need is not known.
+            nonlocal done
+            step = min(draws / self.plan.stopping.max_draws, 1 - done)
+            done += step
+            self.advance(step * len(usable))
+
+        found: Results = {}
+        if known.any() and usable.any():
+            inputs = GroupInputs(ops, group, usable, row_index, self.distributions)
+            weights = None if group.weights is None else group.weights[0][np.ix_(known, usable)]
+            model = WeightedSum(self.f, inputs, weights, self.plan.seed, advance)
+            found = _narrowed(Loop(ops, model, self.plan).run(model.prepare(ops)), group.mean.dtype)
+        advance(math.inf)
+        if known.all():
+            return _filled(ops, found, shapes, 1, group.mean)
+        results = dict(zip(shapes, _filled(ops, {}, shapes, 1, group.mean), strict=True))
+        places = np.flatnonzero(known.repeat(self.f.outputs))
+        for name in found.keys() & shapes:
+            results[name][np.ix_([0], *[places] * len(shapes[name]))] = found[name]
+        results["status"][results["status"] == Status.CONVERGED] = Status.NOT_FINITE
+        return tuple(results.values())

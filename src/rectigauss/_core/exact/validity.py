@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ..ops import Array, Arrays, Ops
 from .layer import symmetrised
 
+DOUBLE_EPSILON = 2.0**-52
 EPSILON = 2.0**-23
 
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED, RELU
 from ..._core.activations.smooth import Smooth
-from ..._sampler.tasks import NetworkEstimation
 from ..fused import FUSED_ACTIVATIONS
 from ..joint import ExactJoint
 from ..sensitivity import ExactIndices
@@ -30,7 +29,7 @@ def kernels_for(task: Task) -> list[str]:
         return [task.function]
     if isinstance(task, HiddenMoments):
         return _layer_kernels("moments", [task.activation]) + ["validity"] * task.check
-    if isinstance(task, NetworkEstimation):  # Its control variate is a layer of ReLU units.
+    if task.has_relu_control:
         return _layer_kernels("moments", [RELU])
     if not isinstance(task, Propagation | ExactJoint | ExactIndices):
         return []

@@ -1,4 +1,4 @@
-"""A deep network flattened at a point, to the one hidden layer of flat_control.py.
+"""A deep network flattened at a point, to the one hidden layer of one_layer.py.
 
 One pass forward finds what each unit of each layer receives, to first order in z. One pass back
 finds beta, the slope of the outputs by that unit's result. The flat network equals the deep one
@@ -17,11 +17,12 @@ from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.exact.layer import Affine
 from ..._core.ops import Array, Arrays, Ops
 from ..._core.roots import ordered_eigenvectors
-from .one_layer import Control, Terms
+from ..models.bounds import REACH
+from .one_layer import OneLayer, Terms
 
-_FAR = 6.0  # |h| beyond which a kink is left out
-_MOST_KINKS, MOST_CURVES = 128, 512
-# The Gauss-Hermite rule, and the rows that take its four values to c_0, ..., c_3.
+_MAX_KINKS = 128
+MAX_CURVES = 512
+# These are the Gauss-Hermite nodes, and the rows that take a unit's values there to c_0, ..., c_3.
 _NODES = [sign * math.sqrt(3 + side * math.sqrt(6)) for side in (-1, 1) for sign in (-1, 1)]
 _HERMITE = [
     [1.5 / (z**3 - 3 * z) ** 2 * x for x in (1, z, (z * z - 1) / 2, z * (z * z - 3) / 6)]
@@ -29,105 +30,126 @@ _HERMITE = [
 ]
 
 
-class _Layer(NamedTuple):
-    """Values of single units, each (n, p, 1). `beta` of a term still lacks the pass back."""
+class _Units(NamedTuple):
+    """One layer's units, with arrays (n, p, 1). The `beta` of a term still lacks the pass back.
 
-    sd: Array
+    `shift` is how far the curvature of a unit, and of those before it, moves its result's mean.
+    """
+
+    std: Array
     slope: Array
-    shift: Array  # of the result's mean, by the curvature of this unit and of those before it
+    shift: Array
     kinks: list[Terms]
     curves: list[Terms]
 
 
-def norm(ops: Ops, x: Array) -> Array:
-    """Along the last axis, which stays. No square leaves the range of the dtype."""
-    size = ops.nonzero(ops.xp.max(ops.xp.abs(x), axis=-1, keepdims=True))
-    return size * ops.xp.sqrt(ops.xp.sum((x / size) ** 2, axis=-1, keepdims=True))
-
-
-def _kinked(ops: Ops, f: PiecewiseLinear, centre: Array, shift: Array, a: Array) -> _Layer:
-    xp, u, sd = ops.xp, centre + shift, norm(ops, a)
-    slope, kinks = xp.full_like(u, f.slopes[0]), []
+def _kinked(ops: Ops, f: PiecewiseLinear, centre: Array, shift: Array, loading: Array) -> _Units:
+    xp = ops.xp
+    mean = centre + shift
+    std = ops.norm(loading)
+    slope = xp.full_like(mean, f.slopes[0])
+    kinks = []
     for hinge in f.hinges:
-        above, distance = u > hinge.knot, xp.abs(u - hinge.knot)
-        slope, near = xp.where(above, hinge.right, slope), distance < _FAR * sd
-        h = xp.where(near, -distance / ops.nonzero(sd), 0.0)
-        jump = xp.where(near, (hinge.right - hinge.left) * sd, 0.0)
-        direction = ops.sign(above, u) * a / ops.nonzero(sd)
+        above = mean > hinge.knot
+        slope = xp.where(above, hinge.right, slope)
+        near = xp.abs(mean - hinge.knot) < REACH * std
+        h = xp.where(near, -xp.abs(mean - hinge.knot) / ops.nonzero(std), 0.0)
+        jump = xp.where(near, (hinge.right - hinge.left) * std, 0.0)
+        direction = ops.sign(above, mean) * loading / ops.nonzero(std)
         kinks.append(Terms(direction, jump.mT, h, xp.exp(-0.25 * h * h)))
-    return _Layer(sd, slope, slope * shift, kinks, [])
+    return _Units(std, slope, slope * shift, kinks, [])
 
 
-def _curved(ops: Ops, f: Function, centre: Array, shift: Array, a: Array) -> _Layer:
-    xp, sd = ops.xp, norm(ops, a)
+def _curved(ops: Ops, f: Function, centre: Array, shift: Array, loading: Array) -> _Units:
+    xp = ops.xp
+    std = ops.norm(loading)
     nodes, rule = (
-        xp.asarray(x, dtype=a.dtype, device=ops.device(a)) for x in ([[_NODES]], _HERMITE)
+        xp.asarray(x, dtype=std.dtype, device=ops.device(std)) for x in ([[_NODES]], _HERMITE)
     )
-    width = xp.where(sd > 0, sd, ops.tables(a).tiny)
+    width = xp.where(std > 0, std, ops.tables(std).tiny)
     c = ops.matmul(f.change(ops, centre + shift, width * nodes), rule)
     # On its jump, a step that receives nothing would have no finite slope.
-    slope = xp.where(sd > 0, c[..., 1:2], ops.clip(c[..., 1:2], -2.0 * width, 2.0 * width)) / width
-    c = xp.where(sd > 0, c, 0.0)
+    slope = xp.where(std > 0, c[..., 1:2], ops.clip(c[..., 1:2], -2.0 * width, 2.0 * width)) / width
+    c = xp.where(std > 0, c, 0.0)
     size = xp.abs(c[..., 2:3]) + 2.0 * xp.abs(c[..., 3:])
-    curves = Terms(a / width, xp.ones_like(sd).mT, c[..., 2:], size)
-    return _Layer(sd, slope, f.change(ops, centre, shift) + c[..., :1], [], [curves])
+    curves = Terms(loading / width, xp.ones_like(std).mT, c[..., 2:], size)
+    return _Units(std, slope, f.change(ops, centre, shift) + c[..., :1], [], [curves])
 
 
-def _importance(ops: Ops, terms: Terms, gross: Array) -> Array:
-    """(n, terms, 1): the largest share that each term has in any output."""
-    return terms.size * ops.xp.max(ops.xp.abs(terms.beta) / ops.nonzero(gross), axis=1)[..., None]
+def _importance(ops: Ops, terms: Terms, spread: Array) -> Array:
+    """Return the largest share that each term has in the spread of any output, (n, terms, 1)."""
+    return terms.size * ops.xp.max(ops.xp.abs(terms.beta) / ops.nonzero(spread), axis=1)[..., None]
 
 
-def _leading(ops: Ops, parts: Sequence[Terms], gross: Array, most: int) -> Terms:
-    """The most important terms of each point."""
-    xp, axes = ops.xp, Terms(1, 2, 1, 1)
+def _most_important(ops: Ops, parts: Sequence[Terms], spread: Array, limit: int) -> Terms:
+    """Join the terms, and keep up to `limit` of them for each point."""
+    xp = ops.xp
+    axes = Terms(directions=1, beta=2, shape=1, size=1)
     terms = Terms(*(xp.concat(x, axis=axis) for *x, axis in zip(*parts, axes, strict=True)))
-    importance = _importance(ops, terms, gross)[..., 0]
-    count = most if ops.traced(gross) else int(xp.max(xp.count_nonzero(importance > 0, axis=1)))
-    if min(count, most) >= importance.shape[1]:
+    importance = _importance(ops, terms, spread)[..., 0]
+    if not ops.traced(spread):
+        limit = min(limit, int(xp.max(xp.count_nonzero(importance > 0, axis=1))))
+    if limit >= importance.shape[1]:
         return terms
-    order = xp.argsort(-importance, axis=1, stable=True)[:, : min(count, most), None]
-    return Terms(
-        *(ops.pick(x, order if n == 1 else order.mT, n) for x, n in zip(terms, axes, strict=True))
+    order = xp.argsort(-importance, axis=1, stable=True)[:, :limit, None]
+    picked = (
+        ops.pick(x, order if n == 1 else order.mT, n) for x, n in zip(terms, axes, strict=True)
     )
+    return Terms(*picked)
+
+
+class Flattened(NamedTuple):
+    """`gross_spread`, (n, q, 1), is what the units add to an output before any of it cancels."""
+
+    control: OneLayer
+    gross_spread: Array
 
 
 def flatten(
-    ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], centres: Arrays, a: Array
-) -> tuple[Control, Array]:
-    """The control, and (n, q, 1): all that the units add to each output before any of it cancels.
-
-    `centres` holds what enters each activation at z = 0. `a` takes z to the first layer.
-    """
-    xp, passed, shift = ops.xp, [], ops.xp.zeros_like(a[..., :1])
+    ops: Ops,
+    functions: Sequence[Function],
+    layers: Sequence[Affine],
+    centres: Arrays,
+    loading: Array,
+) -> Flattened:
+    """Flatten a network. `centres` and `loading` are as in models/network.py."""
+    xp = ops.xp
+    shift = xp.zeros_like(loading[..., :1])
+    passed = []
     for f, centre, (weights, _) in zip(functions, centres, layers[1:], strict=True):
         if isinstance(f, PiecewiseLinear):
-            layer = _kinked(ops, f, centre, shift, a)
+            units = _kinked(ops, f, centre, shift, loading)
         else:
-            layer = _curved(ops, f, centre, shift, a)
-        a, shift = (ops.matmul(weights.mT, x) for x in (layer.slope * a, layer.shift))
-        passed.append((layer, weights))
+            units = _curved(ops, f, centre, shift, loading)
+        loading = ops.matmul(weights.mT, units.slope * loading)
+        shift = ops.matmul(weights.mT, units.shift)
+        passed.append((units, weights))
 
-    none = Terms(a[:, :0, :], a[:, :, :0], shift[:, :0, :], shift[:, :0, :])
-    kinks, curves = [none], [none._replace(shape=xp.concat([none.shape] * 2, axis=-1))]
-    beta, gross = ops.eye(a.shape[1], a)[None, ...], norm(ops, a)
-    for layer, weights in reversed(passed):
-        beta, own = ops.matmul(beta, weights.mT), xp.abs(layer.slope) * layer.sd
-        for found, parts in ((kinks, layer.kinks), (curves, layer.curves)):
-            for terms in parts:
-                found.append(terms._replace(beta=beta * terms.beta))
-                own = own + xp.abs(terms.beta.mT) * terms.size
-        beta, gross = beta * layer.slope.mT, gross + ops.matmul(xp.abs(beta), own)
-    leading = _leading(ops, kinks, gross, _MOST_KINKS), _leading(ops, curves, gross, MOST_CURVES)
-    return Control(a, *leading), gross
-
-
-def principal_axes(ops: Ops, g: Control, gross: Array) -> Array:
-    """A rotation of z that puts first the directions along which g bends most."""
-    xp, q = ops.xp, g.jacobian.shape[1]
-    bends = sum(
-        ops.matmul(x.directions.mT, _importance(ops, x, gross) * x.directions) for x in g[1:]
+    kinks = [Terms(loading[:, :0, :], loading[:, :, :0], shift[:, :0, :], shift[:, :0, :])]
+    curves = [kinks[0]._replace(shape=xp.concat([kinks[0].shape] * 2, axis=-1))]
+    beta = ops.eye(loading.shape[1], loading)[None, ...]
+    spread = ops.norm(loading)
+    for units, weights in reversed(passed):
+        beta = ops.matmul(beta, weights.mT)
+        added = xp.abs(units.slope) * units.std
+        for terms in units.kinks + units.curves:
+            (kinks if units.kinks else curves).append(terms._replace(beta=beta * terms.beta))
+            added = added + xp.abs(terms.beta.mT) * terms.size
+        spread = spread + ops.matmul(xp.abs(beta), added)
+        beta = beta * units.slope.mT
+    kept = (
+        _most_important(ops, kinks, spread, _MAX_KINKS),
+        _most_important(ops, curves, spread, MAX_CURVES),
     )
-    line = g.jacobian / ops.nonzero(norm(ops, g.jacobian))
-    matrix = bends / ops.nonzero(xp.sum(ops.diagonal(bends), axis=-1))[:, None, None]
-    return ordered_eigenvectors(ops, matrix + 0.1 / q * ops.matmul(line.mT, line))[1]
+    return Flattened(OneLayer(loading, *kept), spread)
+
+
+def principal_axes(ops: Ops, g: OneLayer, spread: Array) -> Array:
+    """Return a rotation of z that puts first the directions along which g bends most."""
+    terms = g.kinks, g.curves
+    bends = sum(
+        ops.matmul(x.directions.mT, _importance(ops, x, spread) * x.directions) for x in terms
+    )
+    bends = bends / ops.nonzero(ops.xp.sum(ops.diagonal(bends), axis=-1))[:, None, None]
+    line = g.jacobian / ops.nonzero(ops.norm(g.jacobian))
+    return ordered_eigenvectors(ops, bends + 0.1 / line.shape[1] * ops.matmul(line.mT, line))[1]

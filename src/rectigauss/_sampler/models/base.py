@@ -1,67 +1,142 @@
-"""What the sampler integrates: outputs y at draws of z, each beside a control g of known moments.
+"""What a model supplies: its outputs y at the draws, each beside a control variate g.
 
-Arrays have the n points first and any draws last. There are q outputs, and z has k dimensions.
+The control variate is a simple stand-in for the model. Its mean is 0 and its covariance is known,
+so only the difference between y and g is left to chance.
 """
 
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.trees import mapped
-from ..draws import RUNS
-from .rounding import Noise
-
-
-class Known(NamedTuple):
-    """What is known of each point apart from its present draws."""
-
-    finite: Array  # (n,). Any other point draws nothing, and its results are NaN
-    forward: Array  # (n, q): the outputs at z = 0, from which y deviates
-    linear: Array  # (n, q, k): the control's Jacobian, with rows of length 1
-    control_variance: Array  # (n, q)
-    rounding: Array  # (n, q): draws that differ by less are equal
-    constant: Array  # (n, q): whether equal draws may be believed at once
-    varied: Array  # (n, q): whether earlier draws differed, so that equal ones are never believed
-    flips: Array  # (n,): whether a step is within reach, which the control cannot stand for
-    noise: Noise | None = None
+from ..._core.ops import Array, Ops
+from ..._core.trees import Tree, mapped
+from ..draws import WeightedDraws, Widths
+from .rounding import Rounding
 
 
-class Integrand(ABC):
-    """`state` is a tree of arrays with a row for each point, which its own `prepare` has made."""
+class PointSetup(NamedTuple):
+    """What a model knows of each point before the first draw.
 
-    entries = 2**19  # of the draws, or of the outputs at those draws, to hand over at once
-    partial = False  # whether an output may be NaN or infinite at some draws
+    Attributes:
+        state: The model's own arrays, in any nested tuples, with a row for each point.
+        finite: (n,). A point that is not finite draws nothing, and its results are NaN.
+        centre: (n, q). The model's outputs are this plus y.
+        slope_direction: (n, q, k). The control's Jacobian, with rows of length 1.
+        control_variance: (n, q).
+        equal_within: (n, q). Draws that differ by less count as equal.
+        provably_constant: (n, q). Whether equal draws may be believed at once.
+        has_step: (n,). Whether a step of a network is within reach. No control stands for that.
+        rounding: The rounding inside a function, or None for a network.
+    """
 
-    def piece_size(self, width: int, room: int = 0) -> int:
-        """The draws of each run to hand over at once, at so many entries each: a power of 2."""
-        return 1 << max(0, (max(self.entries, room) // RUNS // width).bit_length() - 1)
+    state: Any
+    finite: Array
+    centre: Array
+    slope_direction: Array
+    control_variance: Array
+    equal_within: Array
+    provably_constant: Array
+    has_step: Array
+    rounding: Rounding | None = None
+
+
+class Outputs(NamedTuple):
+    """The outputs and their control variates, each (n, q, draws)."""
+
+    y: Array
+    g: Array
+
+
+class Sample(NamedTuple):
+    """Some draws of each replicate, and what the model gave for them.
+
+    Attributes:
+        z: As in `WeightedDraws`.
+        weights: As in `WeightedDraws`.
+        y: (n, q, replicates, count).
+        g: The same shape.
+        changes: For Sobol indices alone. See pick_freeze.py.
+        nonfinite_weights: Like y, with the weight of each value that was not finite. Or None.
+    """
+
+    z: Array
+    weights: Array
+    y: Array
+    g: Array
+    changes: Outputs | None = None
+    nonfinite_weights: Array | None = None
+
+
+class Model(ABC):
+    """A model's own `prepare` makes the `PointSetup`, whose `state` these methods take.
+
+    Attributes:
+        max_entries: The loop hands over so few draws at once that no array is larger than this.
+        evaluations: How often the model is evaluated for one draw.
+        may_be_nonfinite: Whether an output can be NaN or infinite at a finite point's draws.
+    """
+
+    max_entries = 2**19
+    evaluations = 1
+    may_be_nonfinite = False
+
+    @property
+    @abstractmethod
+    def widths(self) -> Widths:
+        """How wide to draw each axis of z."""
 
     @abstractmethod
-    def outputs(self, ops: Ops, state: Any, z: Array) -> Arrays:
-        """y and g, each (n, q, draws). z is (n or 1, k + 1, draws), with ones in its last row."""
+    def outputs(self, ops: Ops, state: Any, z: Array) -> Outputs:
+        """Evaluate the model and its control at z, which is laid out as in `WeightedDraws`."""
 
     @abstractmethod
     def control_cov(self, ops: Ops, state: Any) -> Array:
-        """(n, q, q). The control's mean is 0."""
+        """Return the exact covariance of the control variates, (n, q, q)."""
+
+    def sample(self, ops: Ops, state: Any, draws: WeightedDraws) -> Sample:
+        y, g = self.outputs(ops, state, draws.z)
+        shape = *y.shape[:2], *draws.weights.shape[2:]
+        return Sample(*draws, ops.xp.reshape(y, shape), ops.xp.reshape(g, shape))
+
+
+class HostFunction(Protocol):
+    """A function from rows (N, m) to (N, q) in NumPy. `row_index` says whose draw each row is.
+
+    Attributes:
+        epsilon: That of the narrowest dtype that the function is known to use.
+        trusted: Whether it cannot round more than that, since it gives integers or is a network.
+    """
+
+    inputs: int
+    outputs: int
+    epsilon: float
+    trusted: bool
+
+    def __call__(self, rows: Array, row_index: Array | None) -> Array: ...
+
+
+def rows_at_once(width: int) -> int:
+    """Return how many rows of this width to give a function in one call."""
+    return max(1, min(2**15, 2**21 // width))
 
 
 def in_tiles(
-    ops: Ops, function: Callable[[Any, Array], Arrays], state: Any, z: Array, n: int, room: int
-) -> Arrays:
-    """`function(state, z)` for n points, on at most `room` draws at a time."""
+    ops: Ops, function: Callable[[Any, Array], Tree], state: Any, z: Array, n: int, size: int
+) -> Tree:
+    """Return `function(state, z)` for n points, computed on at most `size` draws at a time."""
     count = z.shape[-1]
-    draws = count if count <= room else 1 << room.bit_length() - 1
-    points = max(1, room // draws)
+    draws = count if count <= size else 1 << size.bit_length() - 1
+    points = max(1, size // draws)
 
-    def joined(parts: list[Arrays], axis: int) -> Arrays:
+    def joined(parts: list[Tree], axis: int) -> Tree:
         return mapped(lambda *x: ops.xp.concat(x, axis=axis), *parts) if parts[1:] else parts[0]
 
-    def row(first: int) -> Arrays:
-        part = operator.itemgetter((slice(first, min(n, first + points)), ...))
-        few, own = mapped(part, state), z if z.shape[0] == 1 else part(z)
-        pieces = (own[..., start : min(count, start + draws)] for start in range(0, count, draws))
-        return joined([function(few, piece) for piece in pieces], -1)
+    def of_points(first: int) -> Tree:
+        select = operator.itemgetter((slice(first, min(n, first + points)), ...))
+        own_state = mapped(select, state)
+        own_z = z if z.shape[0] == 1 else select(z)
+        tiles = (own_z[..., start : min(count, start + draws)] for start in range(0, count, draws))
+        return joined([function(own_state, tile) for tile in tiles], -1)
 
-    return joined([row(first) for first in range(0, n, points)], 0)
+    return joined([of_points(first) for first in range(0, n, points)], 0)

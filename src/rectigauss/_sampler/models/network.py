@@ -1,95 +1,137 @@
-"""A network as an integrand, with the flat network of flatten.py as its control.
+"""A network with normal inputs as a model, with the one-layer network as its control variate.
 
-The draws travel through every layer as deviations, so a large mean costs no digits.
+It runs on the caller's device. The draws travel through every layer as deviations from the
+network's values at the point, so a large mean costs no digits.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._core import roots
 from ..._core.activations.base import Function
 from ..._core.exact.layer import Affine, Gaussian, widths
+from ..._core.exact.offsets import in_float64
 from ..._core.ops import Array, Arrays, Ops
 from ..._core.trees import mapped
-from ..controls import flatten
-from ..controls import one_layer as flat_control
-from . import bounds
-from .base import Integrand, Known, in_tiles
+from ..controls import flatten, one_layer
+from ..draws import Widths, falling_widths
+from ..inputs import with_all_components
+from .base import Model, Outputs, PointSetup, in_tiles
+from .bounds import output_bounds
 
-_MOST_ROTATED = 256  # dimensions; beyond that the eigenvectors cost more than they save
+_MAX_ROTATED = 256  # With more components, the eigenvectors cost more than they save.
 
 
-class State(NamedTuple):
-    spread: Array  # (n, p, k), which takes z to the first layer
-    centres: Arrays  # (n, p, 1): what enters each activation at z = 0
-    control: flat_control.Products
+class Centred(NamedTuple):
+    """A network at some points, with zeros for any point that is not `finite`.
+
+    Attributes:
+        loading: (n, p, k). It takes z to the deviations of the first layer.
+        centres: What enters each activation at z = 0, and then the outputs. Each is (n, width, 1).
+    """
+
+    loading: Array
+    centres: Arrays
+    finite: Array
+
+
+def centred(
+    ops: Ops,
+    functions: Sequence[Function],
+    layers: Sequence[Affine],
+    remainders: Arrays,
+    given: Gaussian,
+) -> Centred:
+    """Run the forward pass and factorise the uncertainty in float64, whatever the dtype given.
+
+    In float32 either could be far beyond the sampling error. The spread is often a small part of a
+    value, and the difference of two inputs that share an error is a small part of their spread.
+    """
+    xp = ops.xp
+    dtype = given.mean.dtype
+    given = mapped(lambda x: xp.astype(x, xp.float64, copy=False), given)
+    inputs = with_all_components(ops, given, float(xp.finfo(dtype).eps))
+    layers = [
+        in_float64(ops, *x, remainders[n] if remainders else None) for n, x in enumerate(layers)
+    ]
+    values = [ops.matmul(inputs.mean, layers[0][0]) + layers[0][1][None, :]]
+    for f, (weights, bias) in zip(functions, layers[1:], strict=True):
+        values.append(ops.matmul(f.value(ops, values[-1]), weights) + bias[None, :])
+    values = [xp.astype(x, dtype) for x in values]
+    finite = functools.reduce(
+        xp.logical_and, (xp.all(xp.isfinite(x), axis=1) for x in (inputs.std, *values))
+    )
+    std = xp.where(xp.isfinite(inputs.std), inputs.std, 0.0)
+    loading = inputs._replace(std=std).loading_through(ops, layers[0][0])
+    if loading.shape[1] > loading.shape[2]:  # A first layer of p units needs only p components.
+        size = xp.max(xp.abs(loading), axis=1, keepdims=True)
+        _, singular, vectors = ops.svd(loading / ops.nonzero(size))
+        loading = ops.matmul(vectors.mT * singular[:, None, :], vectors) * size
+    loading = xp.broadcast_to(xp.astype(loading, dtype), (finite.shape[0], *loading.shape[1:]))
+    return Centred(
+        loading.mT, tuple(xp.where(finite[:, None], x, 0.0)[..., None] for x in values), finite
+    )
+
+
+class NetworkState(NamedTuple):
+    """The first two fields are as in `Centred`, but rotated and without the outputs."""
+
+    loading: Array
+    centres: Arrays
+    control: one_layer.Factors
     control_cov: Array
 
 
-def _finite(ops: Ops, arrays: Arrays) -> tuple[Arrays, Array]:
-    """The arrays with 0 for all that is not finite, and which points had no such entry."""
-    xp = ops.xp
-    flags = [xp.all(xp.isfinite(x), axis=tuple(range(1, x.ndim))) for x in arrays if x is not None]
-    cleaned = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), arrays)
-    return cleaned, xp.all(xp.stack(xp.broadcast_arrays(*flags)), axis=0)
-
-
-def _at(
-    ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], state: State, z: Array
-) -> Arrays:
-    y = ops.matmul(state.spread, z[:, :-1, :])
+def _outputs(
+    ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], state: NetworkState, z: Array
+) -> Outputs:
+    y = ops.matmul(state.loading, z[:, :-1, :])
     for f, centre, (weights, _) in zip(functions, state.centres, layers[1:], strict=True):
         y = ops.matmul(weights.mT, f.change(ops, centre, y))
-    return y, state.control.at(ops, z)
+    return Outputs(y, state.control.at(ops, z))
 
 
 @dataclass(frozen=True)
-class Network(Integrand):
+class NetworkModel(Model):
     functions: tuple[Function, ...]
     layers: Sequence[Affine]
 
+    @property
+    def widths(self) -> Widths:
+        return falling_widths(min(self.layers[0][0].shape))
+
     def prepare(
-        self,
-        ops: Ops,
-        inputs: Gaussian,
-        values: Arrays,
-        relu_moments: Callable[[Array, Array], Arrays],
-    ) -> tuple[State, Known]:
-        """Set up a block of points. `values` are those that centres.py gives for them."""
-        xp, functions, layers = ops.xp, self.functions, self.layers
-        arrays, finite = _finite(ops, inputs)
-        inputs, n = Gaussian(*arrays), finite.shape[0]
-        values = tuple(xp.broadcast_to(x, (n, *x.shape[1:])) for x in values)
-        (*centres, forward), reached = _finite(ops, values)
-        spread = roots.first_spread(ops, layers[0][0], inputs)
-        spread = xp.broadcast_to(spread, (n, *spread.shape[1:]))
-        g, gross = flatten.flatten(ops, functions, layers, tuple(centres), spread)
-        if 1 < spread.shape[-1] <= _MOST_ROTATED:
-            axes = flatten.principal_axes(ops, g, gross)
-            g, spread = flat_control.rotated(ops, g, axes), ops.matmul(spread, axes)
-        mean, cov = flat_control.moments(ops, g, relu_moments)
-        linear = g.jacobian / ops.nonzero(flatten.norm(ops, g.jacobian))
-        rounding = 4 * float(xp.finfo(gross.dtype).eps) * gross[..., 0]
-        sd = flatten.norm(ops, spread)
-        radius, flips = bounds.output_bounds(ops, functions, layers, tuple(centres), sd)
-        return State(spread, tuple(centres), flat_control.as_products(ops, g, mean), cov), Known(
-            finite=finite & reached,
-            forward=forward[..., 0],
-            linear=linear,
+        self, ops: Ops, network: Centred, relu_moments: one_layer.ReluMoments
+    ) -> PointSetup:
+        """Build the control, and rotate the axes of z to where it bends most."""
+        loading = network.loading
+        centres = network.centres[:-1]
+        control, gross_spread = flatten.flatten(ops, self.functions, self.layers, centres, loading)
+        if 1 < loading.shape[-1] <= _MAX_ROTATED:
+            axes = flatten.principal_axes(ops, control, gross_spread)
+            control = control.rotated(ops, axes)
+            loading = ops.matmul(loading, axes)
+        mean, cov = control.moments(ops, relu_moments)
+        equal_within = 4 * float(ops.xp.finfo(loading.dtype).eps) * gross_spread[..., 0]
+        bounds = output_bounds(ops, self.functions, self.layers, centres, ops.norm(loading))
+        return PointSetup(
+            state=NetworkState(loading, centres, control.factors(ops, mean), cov),
+            finite=network.finite,
+            centre=network.centres[-1][..., 0],
+            slope_direction=control.jacobian / ops.nonzero(ops.norm(control.jacobian)),
             control_variance=ops.diagonal(cov),
-            rounding=rounding,
-            constant=radius <= rounding,
-            varied=xp.zeros_like(rounding, dtype=xp.bool),
-            flips=flips,
+            equal_within=equal_within,
+            provably_constant=bounds.radius <= equal_within,
+            has_step=bounds.has_step,
         )
 
-    def outputs(self, ops: Ops, state: State, z: Array) -> Arrays:
-        n, g = state.spread.shape[0], state.control
-        width = max(*widths(self.layers)[1:], g.kinks.shape[1], g.curves.shape[1] // 2)
-        at = functools.partial(ops.compiled(_at, ops, self.functions), self.layers)
-        return in_tiles(ops, at, state, z, n, max(256, max(ops.cached, ops.room(z)) // width))
+    def outputs(self, ops: Ops, state: NetworkState, z: Array) -> Outputs:
+        control = state.control
+        width = max(*widths(self.layers)[1:], control.kinks.shape[1], control.curves.shape[1] // 2)
+        size = max(256, max(ops.cached, ops.room(z)) // width)
+        of_tile = functools.partial(ops.compiled(_outputs, ops, self.functions), self.layers)
+        return in_tiles(ops, of_tile, state, z, state.loading.shape[0], size)
 
-    def control_cov(self, ops: Ops, state: State) -> Array:
+    def control_cov(self, ops: Ops, state: NetworkState) -> Array:
         return state.control_cov

@@ -2,39 +2,35 @@
 
 from typing import NamedTuple
 
-from ..._core.ops import Array, Arrays, Ops
-from .. import sums
+from ..._core.ops import Array, Ops
 
-_GAIN = 64.0  # how far the steps inside a function may multiply one rounding
+_GAIN = 64.0  # The steps inside a function may multiply one rounding by up to this.
 
 
-class Noise(NamedTuple):
-    """Each is (n, q). All but `size` are about a standard deviation."""
+class Rounding(NamedTuple):
+    """The standard deviations of a function's rounding errors. Each is (n, q).
 
-    grain: Array  # of rounding the output, over that output
-    blur: Array  # of rounding an input, over that input's uncertainty, where this is largest
-    size: Array  # of the output, at its smallest on the stencil
-    floor: Array  # of rounding the terms of which the output is a sum
+    Attributes:
+        relative: That of rounding an output, over that output.
+        absolute: That of rounding the terms of which the output is a sum.
+        of_inputs: That of rounding an input over that input's std, for the worst input.
+        size: The smallest value of the output near the point.
+    """
 
-    def of_output(self, ops: Ops, totals: sums.Sums) -> Array:
-        return self.grain * ops.xp.abs(totals.shift) + self.floor
+    relative: Array
+    absolute: Array
+    of_inputs: Array
+    size: Array
 
-    def resolved(self, tolerance: float) -> Array:
-        """Whether the draws of every input survive rounding."""
-        return self.blur**2 <= tolerance
+    def of_output(self, ops: Ops, mean: Array) -> Array:
+        """Return how far rounding may move an output that has this mean."""
+        return self.relative * ops.xp.abs(mean) + self.absolute
 
-    def included(
-        self, ops: Ops, totals: sums.Sums, errors: Arrays, std: Array, tolerance: float
-    ) -> Arrays:
-        """The errors with the rounding, how large they may stay, and where it decides that.
+    def of_std(self, ops: Ops, mean: Array, std: Array, unexplained: Array) -> Array:
+        """Return how far rounding may move the std, to whose square it adds its own variance.
 
-        Rounding moves the mean by up to a grain, and adds its square to the variance. What the
-        control leaves unexplained counts as rounding too, as far as rounding can reach.
+        What the control leaves `unexplained` counts as rounding, as far as rounding can reach.
         """
-        xp, grain = ops.xp, self.of_output(ops, totals)
-        least = xp.hypot(grain, ops.at_most(self.blur, 1.0) * std)
-        noise = ops.clip(sums.unexplained(ops, totals), least, _GAIN * least)
-        own = grain, noise * (noise / ops.nonzero(std + noise))
-        rounded = (xp.maximum(*own) > tolerance * std) | ~self.resolved(tolerance)
-        allowed = xp.where(rounded, 2.0 * xp.maximum(*own), 0.0) + tolerance * std
-        return tuple(map(xp.hypot, errors, own)), allowed, rounded
+        least = ops.xp.hypot(self.of_output(ops, mean), ops.at_most(self.of_inputs, 1.0) * std)
+        noise = ops.clip(unexplained, least, _GAIN * least)
+        return noise * (noise / ops.nonzero(std + noise))

@@ -1,166 +1,171 @@
-"""The combinations of a group's outputs as one integrand. Its time is linear in the points.
+"""Weighted sums of a function over a group of points, as one model with r q outputs, in NumPy.
 
-Each point is a `Function` of the shared axes and then of its own, with its own quadratic control.
-The terms that hold only shared axes are common to the points, and all others are uncorrelated.
-Like function.py, this runs on the host in float64.
+Each point is a `FunctionModel` with its own quadratic control. The terms that hold only shared
+components are common to the points, and all other terms are uncorrelated. The time is therefore
+linear in the number of points.
 """
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from ..._core import roots
-from ..._core.groups import Groups
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.trees import mapped
-from ..controls.flatten import norm
-from ..controls.quadratic import MOST_PAIRED
-from ..distribution import even_widths
-from ..marginals import Axes
-from .base import Integrand, Known
-from .function import DOUBLE, Function, Points, Rows, State
-from .rounding import Noise
+import numpy as np
 
-_MOST_SOBOL = 1024  # axes for the points' own errors. If they need more, those are pseudo-random
-_ENTRIES = 2**20
-_KEPT_SECTIONS = 4  # of points. With more, the controls are fitted anew for each piece of draws
-_PAIRED_ANEW = 6  # so there they have pairs only up to so many axes
+from ..._core.exact.validity import DOUBLE_EPSILON
+from ..._core.ops import Array, Ops
+from ..controls.quadratic import MAX_PAIRED
+from ..draws import Widths, even_widths
+from ..inputs import GroupInputs
+from .base import HostFunction, Model, Outputs, PointSetup
+from .function import FunctionModel
+from .rounding import Rounding
 
-
-def _weighted_sums(ops: Ops, weights: Array, x: Array) -> Array:
-    """Sum over the points. A value that is not finite spoils only the sums that weight it."""
-    xp = ops.xp
-    if xp.isfinite(xp.sum(sums := xp.tensordot(weights, x, 1))):
-        return sums
-    finite = xp.isfinite(x)
-    spoiled = xp.tensordot(1.0 * (weights != 0), 1.0 * ~finite, 1) > 0
-    return xp.where(spoiled, xp.nan, xp.tensordot(weights, xp.where(finite, x, 0.0), 1))
+_MAX_SOBOL_AXES = 1024  # If the points' own errors need more axes, they are pseudo-random.
+_KEPT_SECTIONS = 4  # With more sections, the controls are fitted anew for each piece of draws.
+_PAIRED_ANEW = 6  # They then have pairs only up to so many components.
 
 
-class Group(Integrand):
-    """One group of finite points. z holds the shared axes, and then any of each point in turn."""
+class _Section(NamedTuple):
+    """Some of the `points`, the `sums` that they enter, and their `weights` in those or None."""
 
-    entries = _ENTRIES
-    partial = True
+    points: slice
+    sums: slice
+    weights: Array | None
+    setup: PointSetup
+
+    def combined(self, x: Array, scaled: Callable[[Array], Array] = np.positive) -> Array:
+        """Sum x over its points, by the `scaled` weights. NaN spoils only sums that weight it."""
+        if self.weights is None:
+            return x
+        sums = np.tensordot(scaled(self.weights), x, 1)
+        if np.isfinite(sums.sum()):
+            return sums
+        spoiled = np.tensordot(self.weights != 0, ~np.isfinite(x), 1)
+        sums = np.tensordot(scaled(self.weights), np.nan_to_num(x, posinf=0, neginf=0), 1)
+        return np.where(spoiled, np.nan, sums)
+
+
+class WeightedSum(Model):
+    """z holds the shared components, and then the own ones of each point in turn.
+
+    `weights` is (r, n), or None for the n points themselves. `advance` is told of all draws made.
+    """
+
+    max_entries = 2**20
+    may_be_nonfinite = True
 
     def __init__(
         self,
-        ops: Ops,
-        f: Rows,
-        group: Groups,
-        numbers: Array | None,
+        f: HostFunction,
+        inputs: GroupInputs,
+        weights: Array | None,
         seed: int,
         advance: Callable[[float], None],
     ) -> None:
-        xp, self._ops, self._numbers, self._advance = ops.xp, ops, numbers, advance
-        self._group = group
-        (_, self._n, m), self._random = group.mean.shape, xp.random.default_rng((seed, 2))
-        own = ops.diagonal(group.matrix) if group.scale is None else group.scale
-        own, shared = (xp.any(x, axis=(0, 1)) for x in (own, group.shared))
-        self._own, self._shared = xp.flatnonzero(own), xp.flatnonzero(shared)
-        self._shared = self._shared if shared.any() else xp.arange(1)  # z needs an axis
-        k, each = len(self._shared), len(self._own)
-        self._in_z = self._n * each <= _MOST_SOBOL
-        self.widths = even_widths([bool(shared.any())] * k)
-        self.widths += even_widths([True] * (self._n * each * self._in_z))
-        self._size = max(1, _ENTRIES // ((k + each + f.outputs) * max(256, m, 2 * (k + each))))
-        kept = self._n <= _KEPT_SECTIONS * self._size
-        axes = Axes(("normal",) * (k + each))
-        self._function = Function(f, axes, MOST_PAIRED if kept else _PAIRED_ANEW)
-        self._prepared = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepare)
-        self.known, self._control_cov = self._survey()
+        k = inputs.marginals.k
+        self._inputs = inputs
+        self._weights = weights
+        self._advance = advance
+        self._shape = inputs.n if weights is None else len(weights), f.outputs
+        self._random = np.random.default_rng((seed, 2))
+        self._own_in_z = inputs.own_count * (inputs.n * inputs.own_count <= _MAX_SOBOL_AXES)
+        self._length = max(1, self.max_entries // ((k + f.outputs) * max(256, inputs.m, 2 * k)))
+        kept = inputs.n <= _KEPT_SECTIONS * self._length
+        self._function = FunctionModel(
+            f, inputs.marginals, False, MAX_PAIRED if kept else _PAIRED_ANEW
+        )
+        self._section = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepared)
 
-    def _prepare(self, start: int) -> tuple[State, Known]:
-        """The section of points from this one on."""
-        ops, xp, section = self._ops, self._ops.xp, self._group.of_points(start, start + self._size)
-        section = mapped(lambda x: x.astype(xp.float64), section._replace(weights=None))
-        (sd, corr), eye = section.own(ops), xp.eye(section.mean.shape[-1])[None]
-        scale, mean = xp.hypot(sd, section.shared)[0, :, None], section.mean[0, :, None]
+    @functools.cached_property
+    def widths(self) -> Widths:
+        shared = self._inputs.shared_count
+        own = self._inputs.marginals.unbounded[shared : shared + self._own_in_z]
+        return even_widths([True] * shared) + even_widths(own * self._inputs.n)
 
-        def rows(size: Array, corr: Array | None, axes: Array) -> Array:
-            among = xp.any(eye[:, axes], axis=1, keepdims=True)
-            root = eye if corr is None else roots.root(ops, corr * among * among.mT)
-            root = root[:, axes] * (size[0, :, None] / ops.nonzero(scale))
-            return xp.broadcast_to(root, (len(mean), *root.shape[1:]))
+    def _prepared(self, ops: Ops, start: int) -> _Section:
+        points = slice(start, min(start + self._length, self._inputs.n))
+        setup = self._function.prepare(ops, self._inputs.section(ops, start, points.stop))
+        if self._weights is None:
+            return _Section(points, points, None, setup)
+        return _Section(points, slice(None), self._weights[:, points], setup)
 
-        shared = rows(section.shared, section.shared_corr, self._shared)
-        root = xp.concat([shared, rows(sd, None if corr is None else corr[0], self._own)], axis=1)
-        numbers = None if self._numbers is None else self._numbers[start : start + self._size]
-        return self._function.prepare(ops, Points(mean, scale, root, None, numbers))
+    def _sections(self, ops: Ops) -> Iterator[_Section]:
+        return (self._section(ops, start) for start in range(0, self._inputs.n, self._length))
 
-    def _sections(self) -> Iterator[tuple[int, State, Known]]:
-        for start in range(0, self._n, self._size):
-            state, known = self._prepared(start)
-            yield start, state, known
+    def _own_axes(self, points: slice) -> slice:
+        """Return the axes of z that hold the own components of these points."""
+        first = self._inputs.shared_count
+        return slice(first + points.start * self._own_in_z, first + points.stop * self._own_in_z)
 
-    def _weights(self, start: int, count: int) -> tuple[slice, Array]:
-        """The combinations that a section of points enters, and its weights in them."""
-        xp, weights = self._ops.xp, self._group.weights
-        if weights is None:
-            return slice(start, start + count), xp.eye(count)
-        return slice(None), weights[0, :, start : start + count]
+    def prepare(self, ops: Ops) -> PointSetup:
+        """Return the setup of the group as one point. Its state is the control's covariance."""
+        shared = self._inputs.shared_count
+        is_common = self._function.control.terms[1] < shared
+        common = np.zeros((*self._shape, is_common.sum()))
+        slopes = np.zeros((*self._shape, len(self.widths)))
+        cov = np.zeros(2 * self._shape)
+        size, rounding_variance, of_inputs, moving = np.zeros((4, *self._shape))
+        for section in self._sections(ops):
+            sums = section.sums
+            coefficients = section.setup.state.coefficients
+            rounding = section.setup.rounding
+            assert rounding
+            w = np.eye(len(coefficients)) if section.weights is None else section.weights
+            common[sums] += section.combined(coefficients[..., is_common])
+            own = coefficients[..., ~is_common]
+            own_cov = (own @ own.mT).transpose(1, 2, 0)
+            cov[sums, :, sums] += ((w[:, None, None] * own_cov) @ w.T).swapaxes(2, 3)
+            own_slopes = w[:, None, :, None] * own[..., : self._own_in_z].swapaxes(0, 1)
+            slopes[sums, :, self._own_axes(section.points)] = own_slopes.reshape(
+                len(w), own.shape[1], -1
+            )
+            size[sums] += section.combined(rounding.size + ops.norm(coefficients)[..., 0], np.abs)
+            rounding_variance[sums] += section.combined(
+                (rounding.relative * rounding.size) ** 2, np.square
+            )
+            worst = np.max((w != 0)[..., None] * rounding.of_inputs, axis=1)
+            of_inputs[sums] = np.maximum(of_inputs[sums], worst)
+            moving[sums] += section.combined(~section.setup.provably_constant, np.abs)
+        slopes[..., :shared] = common[..., :shared]
+        slopes = slopes.reshape(1, size.size, -1)
+        common = common.reshape(size.size, -1)
+        cov = cov.reshape(1, size.size, -1)
+        cov += common @ common.T
+        zeros = np.zeros((1, size.size))
+        return PointSetup(
+            state=cov,
+            finite=np.ones(1, bool),
+            centre=zeros,
+            slope_direction=slopes / ops.nonzero(ops.norm(slopes)),
+            control_variance=np.linalg.diagonal(cov),
+            equal_within=4 * DOUBLE_EPSILON * size.reshape(1, -1),
+            provably_constant=moving.reshape(1, -1) == 0,
+            has_step=np.zeros(1, bool),
+            rounding=Rounding(
+                zeros, np.sqrt(rounding_variance).reshape(1, -1), of_inputs.reshape(1, -1), zeros
+            ),
+        )
 
-    def _survey(self) -> tuple[Known, Array]:
-        ops, xp, q, k = self._ops, self._ops.xp, self._function.f.outputs, len(self._shared)
-        r = self._n if self._group.weights is None else self._group.weights.shape[1]
-        common = xp.asarray([j < k for _, j in self._function.control.terms])
-        terms, linear = xp.zeros((r, q, common.sum())), xp.zeros((r, q, len(self.widths)))
-        cov, (rounding, floor, blur, moving) = xp.zeros((r, q, r, q)), xp.zeros((4, r, q))
-        for start, state, known in self._sections():
-            assert state.weights is not None
-            assert known.noise
-            control, count = state.weights, len(state.weights)
-            rows, w = self._weights(start, count)
-            terms[rows] += xp.tensordot(w, control[..., common], 1)
-            own = control[..., ~common] @ control[..., ~common].mT
-            cov[rows, :, rows] += ((w[:, None, None] * own.transpose(1, 2, 0)) @ w.T).swapaxes(2, 3)
-            if each := len(self._own) * self._in_z:
-                slopes = w[:, None, :, None] * control[..., k : k + each].swapaxes(0, 1)
-                first = k + start * each
-                linear[rows, :, first : first + count * each] = slopes.reshape(len(w), q, -1)
-            size = known.noise.size + norm(ops, control)[..., 0]
-            rounding[rows] += abs(w) @ (4 * DOUBLE * size)
-            floor[rows] += w**2 @ (known.noise.grain * known.noise.size) ** 2
-            blur[rows] = xp.maximum(blur[rows], ((w != 0)[..., None] * known.noise.blur).max(1))
-            moving[rows] += abs(w) @ ~known.constant
-        linear[..., :k], terms = terms[..., :k], terms.reshape(r * q, -1)
-        cov, linear = cov.reshape(r * q, -1), linear.reshape(1, r * q, -1)
-        cov += terms @ terms.T
-        rounding, floor, blur, moving = (x.reshape(1, -1) for x in (rounding, floor, blur, moving))
-        return Known(
-            finite=xp.ones(1, bool),
-            forward=xp.zeros_like(floor),
-            linear=linear / ops.nonzero(norm(ops, linear)),
-            control_variance=xp.diagonal(cov)[None],
-            rounding=rounding,
-            constant=moving == 0,
-            varied=xp.zeros(floor.shape, bool),
-            flips=xp.zeros(1, bool),
-            noise=Noise(xp.zeros_like(floor), blur, xp.zeros_like(floor), xp.sqrt(floor)),
-        ), cov[None]
-
-    def outputs(self, ops: Ops, state: None, z: Array) -> Arrays:
-        xp, k, each, draws = ops.xp, len(self._shared), len(self._own), z.shape[-1]
-        q, weights = self._function.f.outputs, self._group.weights
-        results = xp.zeros((2, self.known.forward.shape[1] // q, q, draws))
-        step = max(16, _ENTRIES // (self._size * (k + each + q)))
-        for start, section, _ in self._sections():
-            count = len(section.points.mean)
-            for part in (slice(first, first + step) for first in range(0, draws, step)):
-                own = xp.ones((count if each else 1, k + each + 1, z[..., part].shape[-1]))
-                own[:, :k], shape = z[:, :k, part], own[:, k:-1].shape
-                if self._in_z:
-                    first = k + start * each
-                    own[:, k:-1] = z[0, first : first + count * each, part].reshape(shape)
+    def outputs(self, ops: Ops, state: Array, z: Array) -> Outputs:
+        shared = self._inputs.shared_count
+        k = self._inputs.marginals.k
+        totals = np.zeros((2, *self._shape, z.shape[-1]))
+        step = max(16, self.max_entries // (self._length * (k + self._shape[1])))
+        for section in self._sections(ops):
+            count = len(section.setup.finite)
+            for draws in (slice(first, first + step) for first in range(0, z.shape[-1], step)):
+                own = np.ones((count if k > shared else 1, k + 1, z[..., draws].shape[-1]))
+                own[:, :shared] = z[:, :shared, draws]
+                shape = own[:, shared:-1].shape
+                if self._own_in_z:
+                    own[:, shared:-1] = z[0, self._own_axes(section.points), draws].reshape(shape)
                 else:
-                    own[:, k:-1] = self._random.standard_normal(shape)
-                y_and_g = self._function.outputs(ops, section, own)
-                for result, x in zip(results, y_and_g, strict=True):
-                    if weights is None:
-                        result[start : start + count, :, part] = x
-                    else:
-                        result[..., part] += _weighted_sums(ops, self._weights(start, count)[1], x)
-            self._advance(draws * count / self._n)
-        return tuple(results.reshape(2, 1, -1, draws))
+                    own[:, shared:-1] = self._random.standard_normal(shape)
+                found = self._function.outputs(ops, section.setup.state, own)
+                for total, x in zip(totals, found, strict=True):
+                    total[section.sums, :, draws] += section.combined(x)
+            self._advance(z.shape[-1] * count / self._inputs.n)
+        return Outputs(*totals.reshape(2, 1, -1, z.shape[-1]))
 
-    def control_cov(self, ops: Ops, state: None) -> Array:
-        return self._control_cov
+    def control_cov(self, ops: Ops, state: Array) -> Array:
+        return state

@@ -1,115 +1,182 @@
-"""The two ends of a coverage interval from weighted draws, in memory that grows as their root.
+"""The two ends of a coverage interval, in memory that grows as the root of the draws.
 
-The upper end is the lower one of -y, so arrays have an axis of two ends after that of the outputs.
-Draws come as in sums.py. The output's linear part, whose quantiles are known, is a control.
+The upper end of y is the lower end of -y, so arrays have an axis of two ends after that of the
+outputs. The control variate is the linear part of the output, whose quantiles are known.
 """
 
 import math
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
 
-from ..._core.ops import Array, Arrays, Ops
-from ..sums import controlled
+from ..._core.ops import Array, Ops
+from ..models.base import Model, PointSetup, Sample
+from ..sobol import REPLICATES
+from ..status import Status
+from ..stopping import Progress
+from ..sums import ReplicateSums, controlled
+from .base import Results, Shapes, Statistic
 
-_BRACKET = 8.0  # half its width, in standard errors of plain sampling
+_BRACKET = 8.0  # Draws are kept within so many standard errors of plain sampling from an end.
+_TOLERANCES = 10  # The error of an end may be so many times the tolerance.
 
 
-class Sample(NamedTuple):
-    """Draws between `floor` and `ceiling` are kept. The others, and ties, are lumped together."""
+class KeptDraws(NamedTuple):
+    """The draws between `floor` and `ceiling`. The others, and ties, are merged into four values.
 
-    values: Array  # (n, q, 2, runs, kept)
+    Attributes:
+        values, weights: (n, q, 2, replicates, kept).
+        floor, ceiling: (n, q, 2).
+        linear_below: (n, q, 2, replicates). The weight of the draws whose linear part is below its
+            own end.
+    """
+
+    values: Array
     weights: Array
-    floor: Array  # (n, q, 2)
+    floor: Array
     ceiling: Array
-    linear: Array  # (n, q, 2, runs), the weight of the draws whose linear part is below its own end
+    linear_below: Array
+
+    def merged(self, ops: Ops) -> "KeptDraws":
+        """Merge the draws below the floor, those on it, those on the ceiling, and those above."""
+        xp = ops.xp
+        values = self.values
+        low = self.floor[..., None, None]
+        high = self.ceiling[..., None, None]
+        inside = (values > low) & (values < high)
+        count = ops.padded_size(int(xp.max(xp.count_nonzero(inside, axis=-1))))
+        order = xp.argsort(xp.astype(~inside, xp.int8), axis=-1, stable=True)
+        order = order[..., : min(count, values.shape[-1])]
+        kept = ops.pick(inside, order, -1)
+        zeros = xp.zeros_like(self.linear_below[..., None])
+        places = [zeros - math.inf, zeros + low, zeros + high, zeros + math.inf]
+        members = [values < low, values == low, (values == high) & (values > low), values > high]
+        sums = [xp.vecdot(xp.astype(x, values.dtype), self.weights)[..., None] for x in members]
+        places.append(xp.where(kept, ops.pick(values, order, -1), math.inf))
+        sums.append(xp.where(kept, ops.pick(self.weights, order, -1), 0.0))
+        return self._replace(values=xp.concat(places, axis=-1), weights=xp.concat(sums, axis=-1))
 
 
-def added(
-    ops: Ops, sample: Sample | None, y: Array, linear: Array, weights: Array, coverage: float
-) -> Sample:
-    """With more draws. `linear` is standard normal."""
-    xp, level = ops.xp, (1 - coverage) / 2
-    y, linear = (xp.stack([x, -x], axis=2) for x in (y, linear))
-    weights = xp.broadcast_to(weights[:, :, None, ...], y.shape)
-    below = xp.sum(xp.where(linear < NormalDist().inv_cdf(level), weights, 0.0), axis=-1)
-    if sample is None:
-        edge = xp.full_like(below[..., 0], math.inf)
-        return Sample(y, weights, -edge, edge, below)
-    return sample._replace(
-        values=xp.concat([sample.values, y], axis=-1),
-        weights=xp.concat([sample.weights, weights], axis=-1),
-        linear=sample.linear + below,
-    )
+class _EmpiricalDistribution:
+    """The kept draws of all replicates, in ascending order."""
 
-
-class _Distribution:
-    def __init__(self, ops: Ops, sample: Sample) -> None:
-        xp, shape = ops.xp, (*sample.floor.shape, -1)
-        values, weights = xp.reshape(sample.values, shape), xp.reshape(sample.weights, shape)
+    def __init__(self, ops: Ops, kept: KeptDraws) -> None:
+        xp = ops.xp
+        values = xp.reshape(kept.values, (*kept.floor.shape, -1))
         order = xp.argsort(values, axis=-1, stable=False)
-        mass = xp.cumulative_sum(ops.pick(weights, order, -1), axis=-1)
-        self.ops, self.values, self.mass = ops, ops.pick(values, order, -1), mass / mass[..., -1:]
+        weights = ops.pick(xp.reshape(kept.weights, values.shape), order, -1)
+        below = xp.cumulative_sum(weights, axis=-1)
+        self.ops = ops
+        self.values = ops.pick(values, order, -1)
+        self.levels = below / below[..., -1:]
 
     def quantile(self, level: Array) -> Array:
-        index = self.ops.xp.count_nonzero(self.mass[..., :-1] < level[..., None], axis=-1)
+        index = self.ops.xp.count_nonzero(self.levels[..., :-1] < level[..., None], axis=-1)
         return self.ops.pick(self.values, index[..., None], -1)[..., 0]
 
     def bound(self, level: Array) -> Array:
-        """The quantile, or an infinity where the level lies beyond all the draws."""
+        """Return the quantile, or an infinity where the level lies beyond all the draws."""
         xp = self.ops.xp
         return xp.where(level <= 0, -math.inf, xp.where(level >= 1, math.inf, self.quantile(level)))
 
 
-def thinned(ops: Ops, sample: Sample, coverage: float, draws: int) -> Sample:
-    """A smaller sample with the same quantiles, wherever more draws may yet move the ends."""
-    xp, level, sample = ops.xp, (1 - coverage) / 2, _lumped(ops, sample)  # so that few are sorted
-    distribution, centre = _Distribution(ops, sample), xp.full_like(sample.floor, level)
-    margin = _BRACKET * (math.sqrt(level / draws) + 1 / draws)
-    floor = xp.maximum(sample.floor, distribution.bound(centre - margin))
-    ceiling = xp.minimum(sample.ceiling, distribution.bound(centre + margin))
-    return _lumped(ops, sample._replace(floor=floor, ceiling=ceiling))
+@dataclass(frozen=True)
+class Interval(Statistic):
+    """The probabilistically symmetric coverage interval of JCGM 101:2008, clause 7.7."""
 
+    coverage: float
 
-def _lumped(ops: Ops, sample: Sample) -> Sample:
-    xp, (values, weights, floor, ceiling, linear) = ops.xp, sample
-    low, high = floor[..., None, None], ceiling[..., None, None]
-    inside = (values > low) & (values < high)
-    count = min(values.shape[-1], ops.padded_size(int(xp.max(xp.count_nonzero(inside, axis=-1)))))
-    order = xp.argsort(xp.astype(~inside, xp.int8), axis=-1, stable=True)[..., :count]
-    kept, zeros = ops.pick(inside, order, -1), xp.zeros_like(linear[..., None])
-    lumps = [zeros - math.inf, zeros + low, zeros + high, zeros + math.inf]
-    members = [values < low, values == low, (values == high) & (values > low), values > high]
-    masses = [xp.vecdot(xp.astype(x, weights.dtype), weights)[..., None] for x in members]
-    return Sample(
-        xp.concat([*lumps, xp.where(kept, ops.pick(values, order, -1), math.inf)], axis=-1),
-        xp.concat([*masses, xp.where(kept, ops.pick(weights, order, -1), 0.0)], axis=-1),
-        floor,
-        ceiling,
-        linear,
-    )
+    @property
+    def level(self) -> float:
+        """The probability below the lower end."""
+        return (1 - self.coverage) / 2
 
+    def shapes(self, m: int, q: int) -> Shapes:
+        return {"low": (q,), "high": (q,), "interval_error": (q,)}
 
-def interval(ops: Ops, sample: Sample, mass: Array, coverage: float, draws: float) -> Arrays:
-    """The lower end, the upper end, and the larger of their standard errors.
+    def entries(self, m: int, q: int, max_draws: int) -> int:
+        return 4 * REPLICATES * q * (math.isqrt(max_draws) + 31)
 
-    The runs give the error of the probability below an end. The distribution turns that into an
-    error of the end (Woodruff's method), which is 0 inside a point mass.
-    """
-    xp, distribution = ops.xp, _Distribution(ops, sample)
-    mass = mass[:, :, None, :]
-    total = xp.sum(mass, axis=-1)
-    known, grain = xp.full_like(sample.floor, (1 - coverage) / 2), 0.5 / draws
-    # Where y is nearly linear, this level falls on one draw, and must not round to the next.
-    guess = xp.sum(sample.linear, axis=-1) / total - 1e-3 * grain
-    guess = distribution.quantile(xp.where(guess > 0, guess, known))[..., None, None]
-    below = xp.sum(xp.where(sample.values <= guess, sample.weights, 0.0), axis=-1)
-    fit = controlled(ops, below, sample.linear, known, mass, 0.0, 2.0)
-    known = known + (xp.sum(below, axis=-1) / total - fit.value)
-    end = 0.5 * distribution.quantile(known - grain / 2) + 0.5 * distribution.quantile(
-        known + grain / 2
-    )
-    reach = 3.0 * xp.sqrt(fit.error**2 + grain**2)
-    gap = xp.maximum(
-        distribution.bound(known + reach) - end, end - distribution.bound(known - reach)
-    )
-    return end[..., 0], -end[..., 1], xp.max(gap, axis=-1) / 3.0
+    def update(
+        self,
+        ops: Ops,
+        own: KeptDraws | None,
+        sample: Sample,
+        setup: PointSetup,
+        sums: ReplicateSums,
+    ) -> KeptDraws:
+        xp = ops.xp
+        linear = xp.reshape(ops.matmul(setup.slope_direction, sample.z[:, :-1, :]), sample.y.shape)
+        values = xp.stack([sample.y, -sample.y], axis=2)
+        weights = xp.broadcast_to(sample.weights[:, :, None, ...], values.shape)
+        is_below = xp.stack([linear, -linear], axis=2) < NormalDist().inv_cdf(self.level)
+        below = xp.sum(xp.where(is_below, weights, 0.0), axis=-1)
+        if own is None:
+            infinity = xp.full_like(below[..., 0], math.inf)
+            return KeptDraws(values, weights, -infinity, infinity, below)
+        return own._replace(
+            values=xp.concat([own.values, values], axis=-1),
+            weights=xp.concat([own.weights, weights], axis=-1),
+            linear_below=own.linear_below + below,
+        )
+
+    def compacted(self, ops: Ops, own: KeptDraws, draws: int) -> KeptDraws:
+        """Narrow the bracket to wherever more draws may yet move the ends."""
+        if own.values.shape[-1] <= 2 * draws**0.5 + 64:
+            return own
+        own = own.merged(ops)  # Few draws are then left to sort.
+        distribution = _EmpiricalDistribution(ops, own)
+        level = ops.xp.full_like(own.floor, self.level)
+        margin = _BRACKET * (math.sqrt(self.level / draws) + 1 / draws)
+        floor = ops.xp.maximum(own.floor, distribution.bound(level - margin))
+        ceiling = ops.xp.minimum(own.ceiling, distribution.bound(level + margin))
+        return own._replace(floor=floor, ceiling=ceiling).merged(ops)
+
+    def _ends(self, ops: Ops, own: KeptDraws, progress: Progress) -> Results:
+        """Return both ends, and the larger of their standard errors.
+
+        The replicates give the error of the probability below an end. The distribution turns that
+        into an error of the end, as in Woodruff (1952). It is 0 inside a point mass.
+        """
+        xp = ops.xp
+        distribution = _EmpiricalDistribution(ops, own)
+        weight = progress.sums.weight[:, :, None, :]
+        total = xp.sum(weight, axis=-1)
+        level = xp.full_like(own.floor, self.level)
+        half_draw = 0.5 / progress.draws[..., None]
+        # Where y is nearly linear, this level falls on one draw, and must not round to the next.
+        first = xp.sum(own.linear_below, axis=-1) / total - 1e-3 * half_draw
+        guess = distribution.quantile(xp.where(first > 0, first, level))[..., None, None]
+        below = xp.sum(xp.where(own.values <= guess, own.weights, 0.0), axis=-1)
+        fit = controlled(ops, below, own.linear_below, level, weight, 0.0, 2.0)
+        level = level + (xp.sum(below, axis=-1) / total - fit.value)
+        end = 0.5 * distribution.quantile(level - half_draw / 2)
+        end = end + 0.5 * distribution.quantile(level + half_draw / 2)
+        reach = 3.0 * xp.sqrt(fit.error**2 + half_draw**2)
+        gap = xp.maximum(
+            distribution.bound(level + reach) - end, end - distribution.bound(level - reach)
+        )
+        error = xp.max(gap, axis=-1) / 3.0
+        setup = progress.setup
+        error = xp.where(progress.constant, xp.minimum(error, setup.equal_within), error)
+        low = setup.centre + end[..., 0]
+        return {"low": low, "high": setup.centre - end[..., 1], "interval_error": error}
+
+    def status(self, ops: Ops, own: KeptDraws, progress: Progress) -> Array:
+        error = self._ends(ops, own, progress)["interval_error"]
+        least_std = ops.at_least(progress.std - 3.0 * progress.std_error, 0.0)
+        done = (
+            (error <= _TOLERANCES * progress.tolerance * least_std)
+            | progress.constant
+            | progress.rounded
+        )
+        return ops.xp.where(
+            done, float(Status.CONVERGED), ops.xp.full_like(error, float(Status.SLOW))
+        )
+
+    def results(self, ops: Ops, own: KeptDraws, progress: Progress, model: Model) -> Results:
+        ends = ops.compiled(Interval._ends, self, ops)(own, progress)
+        if rounding := progress.setup.rounding:
+            of_output = rounding.of_output(ops, progress.sums.shift)
+            ends["interval_error"] = ops.xp.hypot(ends["interval_error"], of_output)
+        return ends

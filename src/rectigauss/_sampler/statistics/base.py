@@ -1,0 +1,57 @@
+"""What a statistic supplies to the loop."""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+from ..._core.ops import Array, Ops
+from ..models.base import Model, PointSetup, Sample
+from ..stopping import Progress
+from ..sums import ReplicateSums
+
+Results: TypeAlias = dict[str, Array]  # by the names of the fields of the public result
+Shapes: TypeAlias = dict[str, tuple[int, ...]]  # those of one point's results
+
+
+class Statistic(ABC):
+    """A statistic updates its own sums from each sample, and reports its values and their errors.
+
+    It holds no array and is hashable, so that a compiler can keep what it made of `update` and of
+    `status`. Its sums are nested tuples of arrays with a row for each point, and None at first.
+
+    Attributes:
+        first_round: The fewest draws of each replicate on which it may be judged.
+        allows_proposal: Whether a slow point may draw only where the error of its moments arose.
+    """
+
+    first_round = 16
+    allows_proposal = False
+
+    @abstractmethod
+    def shapes(self, m: int, q: int) -> Shapes:
+        """Return the name and the shape of each result, for m inputs and q outputs."""
+
+    @abstractmethod
+    def entries(self, m: int, q: int, max_draws: int) -> int:
+        """Return about how many numbers its sums hold for one point."""
+
+    @abstractmethod
+    def update(
+        self, ops: Ops, own: Any, sample: Sample, setup: PointSetup, sums: ReplicateSums
+    ) -> Any:
+        """Return its `own` sums with the sample added. `sums` already holds the sample."""
+
+    def compacted(self, ops: Ops, own: Any, draws: int) -> Any:
+        """Return its sums in less memory. This is not compiled, so it may look at the values."""
+        return own
+
+    @abstractmethod
+    def status(self, ops: Ops, own: Any, progress: Progress) -> Array:
+        """Return CONVERGED, SEARCHING or SLOW for each output, (n, q)."""
+
+    @abstractmethod
+    def results(self, ops: Ops, own: Any, progress: Progress, model: Model) -> Results:
+        """Return the results of points that stop. The last axis of each runs over the outputs."""
+
+    def finished(self, ops: Ops, results: Results) -> Results:
+        """Return the results of a whole block, after any step that is best taken only once."""
+        return results
