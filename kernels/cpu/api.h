@@ -98,7 +98,7 @@ struct ElementwiseJob {
   T* result;
 };
 
-// The sampler takes any activation. The kinds are numbered as in _engines/cpu_sampler.py.
+// The sampler and the forward pass take any activation. See _engines/cpu_networks.py.
 enum Kind {
   kHinged,
   kHeaviside,
@@ -120,9 +120,21 @@ struct Function {
   double alpha, gain;  // of kElu
 };
 
+template <class T>
 struct Affine {
   std::size_t inputs, outputs;
-  const double *weights, *bias;
+  const T *weights, *bias;
+};
+
+// The plain forward pass, from x (n, m) to y (n, q). There are `depth` functions and later layers.
+template <class T>
+struct OutputsJob {
+  std::size_t n, depth;
+  Affine<double> first;
+  const Function* functions;
+  const Affine<T>* later;
+  const T* x;
+  T* y;
 };
 
 constexpr std::size_t kRuns = 16, kBits = 30;  // see _core/sampling/draws.py
@@ -138,8 +150,8 @@ struct Stopping {
 // Always in double. `epsilon` and `largest` are those of the dtype that the caller has.
 struct EstimateJob {
   std::size_t n, m, q, depth;
-  const Affine* layers;       // depth + 1
-  const Function* functions;  // depth
+  const Affine<double>* layers;  // depth + 1
+  const Function* functions;     // depth
   Batch<double> input, scale, matrix;
   // Sobol's directions and the first point, (2, dimensions, kBits + 1, kRuns). The second set is
   // for draws with a focus.
@@ -158,6 +170,7 @@ struct Kernels {
   void (*elementwise)(const ElementwiseJob<T>&, Team&);
   void (*moments_gradient)(const MomentsGradientJob<T>&, Team&);
   void (*network_gradient)(const NetworkGradientJob<T>&, Team&);
+  void (*outputs)(const OutputsJob<T>&, Team&);
 };
 
 struct Target {

@@ -280,21 +280,46 @@ rg::Function function(const Function& given) {
       rg::Kind(kind), knots ? data(*hinges, {knots, 4}) : nullptr, int(knots), turn, alpha, gain};
 }
 
+template <class T>
+using Weights = std::array<In<T>, 2>;  // a layer's, and its bias
+
+template <class T>
+rg::Affine<T> affine(const Weights<T>& layer, size_t inputs) {
+  const size_t outputs = extent(layer[0], 1);
+  return {inputs, outputs, data(layer[0], {inputs, outputs}), data(layer[1], {outputs})};
+}
+
+template <class T>
+void outputs(Settings settings, std::vector<Function> activations, Weights<double> first,
+             std::vector<Weights<T>> later, In<T> x, Out<T> y) {
+  rg::OutputsJob<T> job{extent(x, 0), activations.size(), affine<double>(first, extent(x, 1))};
+  std::vector<rg::Function> functions;
+  std::vector<rg::Affine<T>> layers;
+  size_t width = job.first.outputs;
+  for (size_t j = 0; j < job.depth; width = layers[j++].outputs) {
+    functions.push_back(function(activations[j]));
+    layers.push_back(affine<T>(later.at(j), width));
+  }
+  job.functions = functions.data();
+  job.later = layers.data();
+  job.x = data(x, {job.n, job.first.inputs});
+  job.y = data(y, {job.n, width});
+  run(&rg::Kernels<T>::outputs, job, settings);
+}
+
 // `results` holds those of rg::EstimateJob by name.
 void estimate(Settings settings, std::vector<Function> activations,
-              std::vector<std::array<In<double>, 2>> weights, Gaussian<double> inputs,
+              std::vector<Weights<double>> weights, Gaussian<double> inputs,
               In<std::int32_t> scrambles, Stopping stopping, Limits limits,
               std::map<std::string, Out<double>> results) {
   const auto& [input, scale, matrix] = inputs;
   const size_t n = extent(results.at("mean"), 0), m = extent(input, 1);
   std::vector<rg::Function> functions;
   for (const Function& activation : activations) functions.push_back(function(activation));
-  std::vector<rg::Affine> layers;
+  std::vector<rg::Affine<double>> layers;
   size_t q = m;
-  for (size_t j = 0; j <= functions.size(); ++j) {
-    const auto& [a, c] = weights.at(j);
-    const size_t before = std::exchange(q, extent(a, 1));
-    layers.push_back({before, q, data(a, {before, q}), data(c, {q})});
+  for (size_t j = 0; j <= functions.size(); q = layers[j++].outputs) {
+    layers.push_back(affine<double>(weights.at(j), q));
   }
   rg::EstimateJob job{n, m, q, functions.size(), layers.data(), functions.data()};
   job.input = batch<double>(input, n, {m});
@@ -331,6 +356,7 @@ void define(nb::module_ module) {
   module.def("network_gradient", network_gradient<T>, in, function, in, in, in, in, out, sound);
   module.def("validity", validity<T>, in, in, in, in, out);
   module.def("elementwise", elementwise<T>, in, in, out, in);
+  module.def("outputs", outputs<T>, in, in, in, in, in, out);
   if constexpr (sizeof(T) == 8) {
     module.def("between", between, in, function, in, in, in, out);
     module.def("estimate", estimate, in, in, in, in, in, in, in, out);

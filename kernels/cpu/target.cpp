@@ -5,6 +5,7 @@
 #include "forward/moments.h"
 #include "backward/moments_gradient.h"
 #include "forward/network.h"
+#include "forward/outputs.h"
 #include "backward/network_gradient.h"
 #include "lanes/small_steps.h"
 #include "sampler/estimate.h"
@@ -22,8 +23,8 @@ void network(const rg::NetworkJob<T>& job, rg::Team& team) {
 }
 
 template <class T>
-constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
-                                  map<T>,     moments_gradient<T>, network_gradient<T>};
+constexpr rg::Kernels<T> kKernels{moments<T>,          network<T>,          validity<T>, map<T>,
+                                  moments_gradient<T>, network_gradient<T>, outputs<T>};
 
 }  // namespace RG_TARGET
 

@@ -78,7 +78,7 @@ class _Joint(SampledCall):
         self.warn_if_fused()
         like = batch.inputs.like
         host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, self.distributions)
+        f = rows_for(self.model, like, host, frame, self.distributions, self.kernel)
         groups = grouped(host, self.weights)
         arguments = [*_arguments(groups), "row_index" if "row_index" in host.arrays else None]
         with progress_bar(batch.size, progress) as advance:

@@ -20,7 +20,7 @@ from ._engines.tasks import ForwardPass
 from ._folding import scaling
 from ._libraries import library_of
 from ._libraries.imports import when_imported
-from ._libraries.numpy import NUMPY
+from ._libraries.numpy import NUMPY, cpu_engine
 
 
 def _parameter(name: str, x: Any) -> Array:
@@ -158,7 +158,8 @@ class MLP:
             return batch.defer(blockwise(self), task.shapes(self._layers, like))[0]
         with batch.library.scope(like):
             batch.reserve(task.shapes(self._layers, like))
-            return batch.run(task, ["x"], "portable", *working_layers(self, batch.inputs))[0]
+            layers, remainders = working_layers(self, batch.inputs)
+            return batch.run(task, ["x"], forward_kernel(batch, layers), layers, remainders)[0]
 
     def scaled(self, inputs: Any = None, outputs: Any = None) -> "MLP":
         """A new model on raw values, for one that was trained on values scaled outside it.
@@ -186,6 +187,13 @@ class MLP:
     def __reduce__(self) -> tuple[Any, ...]:
         # A pickle then holds public names alone, and opens in every later release.
         return functools.partial(MLP, input_names=self._names), (self._layers, self._activation)
+
+
+def forward_kernel(batch: Batch, layers: Sequence[Affine]) -> str:
+    """Choose the CPU kernel for a forward pass in NumPy. Other libraries fuse their own steps."""
+    if batch.library is not NUMPY or isinstance(cpu_engine(), str):
+        return "portable"
+    return "fused"
 
 
 def _flatten(model: MLP) -> tuple[Any, Any]:

@@ -178,7 +178,7 @@ def _run(
         m, *_, q = sizes = widths(model)
         size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
     else:
-        f = rows_for(model, like, host, frame, distributions)
+        f = rows_for(model, like, host, frame, distributions, "auto")
         outputs, epsilon = (
             functools.partial(_of_function, f, Marginals(distributions or ())),
             f.epsilon,

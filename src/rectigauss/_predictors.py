@@ -15,7 +15,7 @@ from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
 from ._core.exact.validity import DOUBLE_EPSILON
 from ._core.ops import Array, Arrays
-from ._engines.portable import PortableEngine
+from ._engines.points import PerPoint, Points
 from ._engines.tasks import ForwardPass
 from ._libraries import library_of
 from ._libraries.numpy import NUMPY
@@ -23,7 +23,6 @@ from ._model import MLP, batch_for, nonlinear_functions, widths, working_layers
 from ._sampler.models.base import HostFunction
 
 Predictor: TypeAlias = MLP | Callable[[Any], Any]
-_CACHED = 2**15  # entries of a layer's values
 
 
 def host_layers(model: MLP) -> list[Affine]:
@@ -34,17 +33,17 @@ def host_layers(model: MLP) -> list[Affine]:
 class NetworkRows:
     """A network as a function of rows, in float64 on the host whatever the points are."""
 
-    epsilon, trusted = DOUBLE_EPSILON, True
+    epsilon = DOUBLE_EPSILON
+    trusted = True
 
-    def __init__(self, model: MLP) -> None:
-        self.inputs, *_, self.outputs = sizes = widths(model)
-        self._layers, self._task = host_layers(model), ForwardPass(nonlinear_functions(model))
-        self._size = max(64, _CACHED // max(sizes))
+    def __init__(self, model: MLP, kernel: str) -> None:
+        self.inputs, *_, self.outputs = widths(model)
+        self._layers = tuple(host_layers(model))
+        self._task = ForwardPass(nonlinear_functions(model))
+        self._kernel = "portable" if kernel == "portable" else "auto"
 
-    def __call__(self, rows: Array, numbers: Array | None) -> Array:
-        engine = PortableEngine(NUMPY)
-        parts = np.split(rows, range(self._size, len(rows), self._size))
-        return np.concatenate([self._task.compute(engine, self._layers, (x,))[0] for x in parts])
+    def __call__(self, rows: Array, row_index: Array | None) -> Array:
+        return NUMPY.run(self._task, Points((PerPoint(rows),), self._layers), self._kernel)[0]
 
 
 def points_for(
@@ -95,12 +94,13 @@ def rows_for(
     host: Batch,
     frame: Frame | None,
     distributions: Sequence[str] | None,
+    kernel: str,
 ) -> HostFunction:
     """The model as the sampler calls it, once it and the distributions are found fit for that."""
     if distributions:
         check_distributions(host, distributions)
     if isinstance(model, MLP):
-        return NetworkRows(model)
+        return NetworkRows(model, kernel)
     rows = RowFunction(model, like, frame)
     rows.try_on(host, distributions or ["normal"])
     return rows

@@ -71,6 +71,14 @@ struct Pieces {
     if constexpr (Count == 1) return pieces[0].slope * part(0);
     if constexpr (Count == 2) return pieces[0].slope * part(0) + pieces[1].slope * part(1);
   }
+
+  // Returns f(x), for a unit whose centre is 0 in every lane.
+  RG_FN C value_from_zero(C x) const {
+    C sum{};
+    for (const auto& piece : pieces)
+      sum += piece.slope * clip(x + piece.offset, piece.low, piece.high);
+    return sum;
+  }
 };
 
 template <class C>
@@ -309,6 +317,30 @@ struct Units {
       std::memcpy(fields, &unit, sizeof unit);
       for (size_t n = 0; n < sizeof unit / RG_BYTES; ++n) store(constants[n] + j, fields[n]);
       store(values + j, value);
+    }
+  }
+
+  // Turns a row of inputs for each unit into the values there. One that is not finite gives NaN.
+  template <class T>
+  static void values(const rg::Function& f, const Matrix<T>& x, size_t count, size_t columns) {
+    constexpr bool hinged =
+        std::is_same_v<Unit<T>, OnePiece<T>> || std::is_same_v<Unit<T>, TwoPieces<T>>;
+    // A piecewise-linear function is its own change from 0, whose constants are worked out once.
+    const auto at_zero = Maker<Vector<T>>::at(f, Vector<T>{}).unit;
+    for (size_t j = 0; j < count; ++j) {
+      T* const row = x[j];
+      if constexpr (hinged) {
+        for (size_t n = 0; n < columns; n += kWidth<T>) {
+          const Vector<T> input = load(row + n);
+          store(row + n, at_zero.value_from_zero(input) + T(0) * input);
+        }
+      } else {
+        each_few<T, kChains>(columns, [&](auto places) RG_INLINE {
+          const auto input = load(row, places);
+          store(row, places,
+                Maker<Interleaved<Vector<T>, kChains>>::at(f, input).value + T(0) * input);
+        });
+      }
     }
   }
 

@@ -25,7 +25,7 @@ class Layers {
   Layers(const rg::EstimateJob& job, const Runner& runner)
       : depth(job.depth), functions(job.functions), layers_(int(job.depth + 1)) {
     for (size_t n = 0; n <= depth; ++n) {
-      const rg::Affine& layer = job.layers[n];
+      const rg::Affine<double>& layer = job.layers[n];
       widest = larger(widest, layer.outputs);
       products += (n ? layer.inputs : job.dimensions) * layer.outputs;
       if (n < depth) units += layer.outputs, kinks += layer.outputs * functions[n].knots;
@@ -43,7 +43,7 @@ class Layers {
   size_t widest = 0, units = 0, kinks = 0, products = 0;  // of a draw
 
  private:
-  void copy(const rg::Affine& given, size_t n) const {
+  void copy(const rg::Affine<double>& given, size_t n) const {
     Layer& layer = layers_[int(n)];
     const size_t inputs = layer.inputs = given.inputs, outputs = layer.outputs = given.outputs;
     layer.weights.reshape(padded<double>(inputs), outputs, kZeros);

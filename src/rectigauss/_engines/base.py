@@ -1,12 +1,13 @@
 """What every engine offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from .._core.activations.base import Activation
-from .._core.exact import validity
+from .._core.activations.base import Activation, Function
+from .._core.exact import offsets, validity
 from .._core.exact.between import Side, between
-from .._core.exact.layer import Gaussian, HiddenLayer
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
 from .points import Points
 
@@ -61,6 +62,19 @@ class Engine(ABC):
         With `judged`, for float32 alone, whether each point is sound follows them: see
         _core/exact/rounding.py.
         """
+
+    def outputs(
+        self,
+        functions: Sequence[Function],
+        layers: Sequence[Affine],
+        x: Array,
+        remainder: Array | None,
+    ) -> Array:
+        """Return a network's outputs for rows x. The `remainder` is that of its first layer."""
+        x = offsets.entering(self.ops, x, *layers[0], remainder)
+        for f, (weights, bias) in zip(functions, layers[1:], strict=True):
+            x = self.ops.matmul(f.value(self.ops, x), weights) + bias[None, :]
+        return x
 
     def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
         """The residual covariance between evaluations, (groups, n, q, n', q), in float64."""

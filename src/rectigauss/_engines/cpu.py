@@ -3,22 +3,23 @@
 import copy
 import functools
 import importlib
+import math
 import os
 import sys
 import threading
 from collections.abc import Sequence
-from math import inf
 from typing import Any, Self
 
 import numpy as np
 
-from .._core.activations.base import Activation
+from .._core.activations.base import Activation, Function
 from .._core.activations.piecewise import PiecewiseLinear
 from .._core.activations.smooth import Smooth
 from .._core.exact import validity
 from .._core.exact.between import Side
 from .._core.exact.layer import Affine, Gaussian, HiddenLayer
 from .._core.ops import Array, Arrays, Ops
+from . import cpu_networks
 from .base import Engine, Footprint
 from .fused import FUSED_ACTIVATIONS, with_fused_rules
 from .points import Points
@@ -27,6 +28,9 @@ from .tasks import HiddenMoments, Propagation, Task
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 _LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
+# For so few rows, laying out so many weights would take the kernel longer than the products.
+_FEW_ROWS = 512
+_MANY_WEIGHTS = 2**15
 _COMPILERS = dict(
     linux="GCC or Clang and Python's headers",
     darwin="Apple's compiler, with xcode-select --install,",
@@ -106,7 +110,9 @@ class CpuEngine(Engine):
         """The best that this processor has, unless RECTIGAUSS_ISA names another."""
         return self.native.instruction_set()
 
-    def launch(self, kernel: str, dtype: Any, arguments: Sequence[Any], work: float = inf) -> None:
+    def launch(
+        self, kernel: str, dtype: Any, arguments: Sequence[Any], work: float = math.inf
+    ) -> None:
         """Runs a function of kernels/cpu/module.cpp, which writes its results into `arguments`.
 
         `work` counts the multiplications, if they may be too few for a second thread.
@@ -198,6 +204,26 @@ class CpuEngine(Engine):
             n * (m + len(layer.first[1]) + q) ** 3,
         )
         return results if sound is None else (*results, sound)
+
+    def outputs(
+        self,
+        functions: Sequence[Function],
+        layers: Sequence[Affine],
+        x: Array,
+        remainder: Array | None,
+    ) -> Array:
+        """The core takes the rows that meet an infinity, since it knows each function's limits."""
+        weights = sum(a.size for a, _ in layers)
+        if weights > _MANY_WEIGHTS and len(x) < _FEW_ROWS:
+            return super().outputs(functions, layers, x, remainder)
+        y = np.empty((len(x), len(layers[-1][1])), x.dtype)
+        (first,) = cpu_networks.whole_layers(layers[:1], (remainder,))
+        arguments = [*map(cpu_networks.described, functions)], first, layers[1:], x, y
+        self.launch("outputs", x.dtype, arguments, len(x) * weights)
+        if not math.isfinite(y.sum()):
+            rows = np.flatnonzero(~np.isfinite(y).all(axis=1) & ~np.isnan(x).any(axis=1))
+            y[rows] = super().outputs(functions, layers, x[rows], remainder)
+        return y
 
     def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
         if not isinstance(activation, FUSED_ACTIVATIONS):

@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
-from .._core.exact import offsets
 from .._core.exact.layer import Affine, Gaussian, HiddenLayer, widths
 from .._core.ops import Array, Arrays
 from .._core.special import bivariate, owen
@@ -169,11 +168,8 @@ class ForwardPass(Task):
         return [widths(layers)[-1:]]
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(entries=8 * max(widths(layers)))
+        return Footprint(entries=8 * max(widths(layers)), passed=widths(layers)[0])
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        (x, remainder, *_), ops = (*arguments, None), engine.ops
-        x = offsets.entering(ops, x, *layers[0], remainder)
-        for activation, (a, c) in zip(self.activations, layers[1:], strict=True):
-            x = ops.matmul(activation.value(ops, x), a) + c[None, :]
-        return (x,)
+        x, remainder, *_ = *arguments, None
+        return (engine.outputs(self.activations, layers, x, remainder),)

@@ -162,7 +162,7 @@ class SampledCall(ABC):
         self.warn_if_fused()
         like = batch.inputs.like
         host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, names)
+        f = rows_for(self.model, like, host, frame, names, self.kernel)
         task = FunctionSampling(
             self.plan, f, names, bool({"cov", "corr"} & host.arrays.keys()), kind
         )

@@ -49,7 +49,7 @@ int main() {
     rg::Team team(2, nullptr);
     target->float64.network(job, team);
     target->float64.network_gradient(job, team);
-    const rg::Affine layers[] = {{m, p, a.data(), c.data()}, {p, q, b.data(), d.data()}};
+    const rg::Affine<double> layers[] = {{m, p, a.data(), c.data()}, {p, q, b.data(), d.data()}};
     const rg::Function function{activation.hinges ? rg::kHinged : rg::kTanh, activation.hinges,
                                 activation.knots};
     std::vector<double> errors(n * q), rest(n * q * q), std_errors(n * q), draws(n), status(n);
