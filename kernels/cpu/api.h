@@ -137,9 +137,9 @@ struct OutputsJob {
   T* y;
 };
 
-constexpr std::size_t kRuns = 16, kBits = 30;  // see _core/sampling/draws.py
+constexpr std::size_t kRuns = 16, kBits = 30;  // see _sampler/sobol.py
 
-// See _core/sampling/stopping.py.
+// See _sampler/stopping.py.
 struct Stopping {
   double tolerance;
   double level, normal_end;  // the probability below an interval, or 0, and its normal quantile

@@ -31,7 +31,7 @@ inline bool normalise(double* x, size_t count) {
 }
 
 // F with F^T F near a matrix of correlations. It ends where what is left is noise, so its cost
-// grows with the rank. See _core/sampling/covariance.py.
+// grows with the rank. See _core/roots.py.
 class Cholesky {
  public:
   // cov(i, j) is an entry. What is left of a variance counts as noise if it is under `floor`. It

@@ -1,4 +1,4 @@
-// Interval bounds on a network's outputs, as in _core/sampling/bounds.py.
+// Interval bounds on a network's outputs, as in _sampler/models/bounds.py.
 #pragma once
 
 #include "network.h"

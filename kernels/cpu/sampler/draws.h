@@ -1,4 +1,4 @@
-// Weighted draws of z, as in draws.py and distribution.py of _core/sampling. A row of draws holds
+// Weighted draws of z, as in sobol.py and draws.py of _sampler. A row of draws holds
 // the first of each run, then the second of each, and so on.
 #pragma once
 
@@ -92,6 +92,7 @@ class Distribution {
   // `axes` alike they would reach none, and their weights would only add noise.
   void widen(size_t k, double axes) {
     dimension = k, leading = smaller(k, kLeading), focused = false;
+    end_ = 0;
     focus = {{}, {}, 1}, other_volume_ = 1;
     widths_.reshape(1, k);
     const double all = 0.5 / root(k * root(double(k)));
@@ -104,6 +105,32 @@ class Distribution {
     }
   }
 
+  // Crowds the first axis near -end and end, where the ends of an interval lie. Its coordinate
+  // becomes kSlope x + kCube x^3 + push x / sqrt(kSoft^2 + x^2), which rises with x.
+  void crowd(double end) {
+    end_ = end;
+    focus.volume /= widths_[0][0];
+    widths_[0][0] = focus.mixing[0][0] = 1;
+  }
+
+  // Returns how far the draws go along a vector of directions, from column `first` on, where their
+  // normal score is `score`.
+  Vector<double> reach(const Matrix<double>& directions, size_t first, double score) const {
+    using V = Vector<double>;
+    V mean{}, variance{};
+    for (size_t j = 0; j < dimension; ++j) {
+      V part = (j || !end_ ? widths_[0][j] : kCrowdedWidth) * load(directions[j] + first);
+      if (focused && j < leading) {
+        mean += focus.shift[j] * load(directions[j] + first);
+        part = V{};
+        for (size_t i = 0; i < leading; ++i)
+          part += focus.mixing[i][j] * load(directions[i] + first);
+      }
+      variance += part * part;
+    }
+    return mean + score * root(variance);
+  }
+
   // Shapes z to a row for each dimension, and then one with the square roots of the weights.
   template <class T>
   void draw(size_t first, size_t count, Matrix<T>& z) const {
@@ -112,7 +139,7 @@ class Distribution {
     for (size_t j = 0; j < dimension; ++j) normals_.draw(focused, j, first, count, z[j]);
     const T scale = T(root(focus.volume * other_volume_));
     for (size_t n = 0; n < count * kRuns; n += kWidth<T>) {
-      V x[kLeading] = {}, exponent{};
+      V x[kLeading] = {}, exponent{}, root_slope = splat<V>(1);
       for (size_t j = 0; j < leading; ++j) x[j] = load(z[j] + n);
       for (size_t j = 0; j < dimension; ++j) {
         const V before = load(z[j] + n);
@@ -121,10 +148,18 @@ class Distribution {
           after = splat<V>(T(focus.shift[j]));
           for (size_t i = 0; i < kLeading; ++i) after += T(focus.mixing[j][i]) * x[i];
         }
+        if (end_ && j == 0) {
+          const V square = before * before;
+          const V inverse = T(1) / root(T(kSoft * kSoft) + square);
+          const V push = T(end_ - kShort) * inverse;
+          after = before * (T(kSlope) + T(kCube) * square + push);
+          root_slope =
+              root(T(kSlope) + T(3 * kCube) * square + T(kSoft * kSoft) * push * inverse * inverse);
+        }
         exponent += (before - after) * (before + after);
         store(z[j] + n, after);
       }
-      store(z[dimension] + n, scale * decay(T(0.25) * exponent));
+      store(z[dimension] + n, scale * root_slope * decay(T(0.25) * exponent));
     }
   }
 
@@ -133,7 +168,11 @@ class Distribution {
   Focus focus{};
 
  private:
+  static constexpr double kSlope = 0.3, kCube = 0.1, kSoft = 0.3, kShort = 0.25;
+  static constexpr double kCrowdedWidth = 1.5;  // A crowded axis reaches as far as one so wide.
+
   const Normals& normals_;
+  double end_ = 0;
   Matrix<double> widths_;
   double other_volume_ = 1;
 };

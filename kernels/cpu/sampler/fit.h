@@ -1,5 +1,5 @@
 // A mean and its standard error from the sums of the runs, as `controlled` in
-// _core/sampling/sums.py. Each file that uses it has its own copy, for its own instruction set.
+// _sampler/sums.py. Each file that uses it has its own copy, for its own instruction set.
 #pragma once
 
 #include "../api.h"

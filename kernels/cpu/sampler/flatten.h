@@ -1,4 +1,5 @@
-// A deep network flattened at a point, to the control of control.h. See _core/sampling/flatten.py.
+// A deep network flattened at a point, to the control of control.h. See
+// _sampler/controls/flatten.py.
 //
 // One pass forward finds the mean of what each unit receives, and its part that is linear in z.
 // One pass back finds beta, the slope of the outputs by that unit's result. Both take each unit's
@@ -26,22 +27,33 @@ class Flattening {
 
   // Sets the control, and turns it and the network's spread to the axes along which it bends most.
   // A term is left out if its share in every output's spread is under `negligible`.
+  // With `for_interval`, a line that all outputs mostly follow becomes the first axis.
   void set(const double* input_centres, const FirstSpread& spread, double negligible,
-           const Runner& runner, CentredNetwork<double>& network, Control<double>& control) {
+           bool for_interval, const Runner& runner, CentredNetwork<double>& network,
+           Control<double>& control) {
     k_ = spread.dimension;
     pass_forward(input_centres, spread, runner);
     pass_back(runner);
     set_importance();
     gather(negligible, control);
+    line_first = for_interval && k_ <= kMostTurned && has_common_line();
     turn(spread, runner, network, control);
   }
 
   // All that the units add to an output before any of it cancels.
   double gross(size_t output) const { return outputs_[kGross][output]; }
 
+  // Returns the part that an old axis of z has in a new one.
+  double rotation(size_t turned, size_t old) const {
+    return k_ > 1 && k_ <= kMostTurned ? axes_.rows[turned][old] : turned == old;
+  }
+
+  bool line_first = false;
   double bent_axes = 1;  // about how many share the bending
 
  private:
+  static constexpr size_t kMostTurned = 256;  // dimensions; beyond that it costs more than it saves
+
   // A smooth unit has one term, and a piecewise-linear one has a term for each knot.
   enum UnitRow { kSd, kUnexplained, kResidual, kSlope, kGrossPart, kSquare, kLeverage, kUnitRows };
   enum TermRow { kSize, kGain, kFirst, kSecond, kTermRows };  // h and a sign, or c_2 and c_3
@@ -297,14 +309,27 @@ class Flattening {
     }
   }
 
-  // The sum of d d^T over the terms by their importance, with a tenth as much for the lines.
+  // Returns whether the first output's linear part accounts for most of every output's spread.
+  bool has_common_line() const {
+    for (size_t i = 0; i < q_; ++i) {
+      double along = 0;
+      for (size_t j = 0; j < k_; ++j)
+        along += jacobian()[j][i] * (jacobian()[j][0] / nonzero(outputs_[kLine][0]));
+      if (!(magnitude(along) * outputs_[kInverseSd][i] > 0.9)) return false;
+    }
+    return true;
+  }
+
+  // The sum of d d^T over the terms by their importance, with a tenth as much for the lines. They
+  // get a hundred times as much if they are to come first.
   void set_bending(size_t count, const Runner& runner) {
     double total = 0;
     for (size_t t = 0; t < count; ++t) total += chosen_[0][t].importance;
     leaving_.reshape(k_, count + q_, kZeros);
     for (size_t t = 0; t < count + q_; ++t) {
-      const double weight = t < count ? root(chosen_[0][t].importance / total)
-                                      : root(0.1 / q_) / nonzero(outputs_[kLine][t - count]);
+      const double weight =
+          t < count ? root(chosen_[0][t].importance / total)
+                    : root((line_first ? 100 : 0.1) / q_) / nonzero(outputs_[kLine][t - count]);
       for (size_t i = 0; i < k_; ++i) {
         leaving_[i][t] = weight * (t < count ? directions_[i][t] : jacobian()[i][t - count]);
       }
@@ -316,7 +341,6 @@ class Flattening {
 
   void turn(const FirstSpread& spread, const Runner& runner, CentredNetwork<double>& network,
             Control<double>& control) {
-    constexpr size_t kMostTurned = 256;  // dimensions; beyond that it costs more than it saves
     const bool turned = k_ > 1 && k_ <= kMostTurned;
     bent_axes = double(k_);
     if (turned) {

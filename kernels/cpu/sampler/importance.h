@@ -1,4 +1,4 @@
-// The focus of a point that is slow to converge, as in _core/sampling/importance.py: a Gaussian
+// The focus of a point that is slow to converge, as in _sampler/importance.py: a Gaussian
 // that is fitted to where the error of its draws arose, in the leading coordinates of z.
 #pragma once
 

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "polynomial.h"
-#include "sums.h"
+#include "probes.h"
 
 namespace RG_TARGET {
 
@@ -58,9 +58,12 @@ class Integrand {
   }
 
   void use_flat_network(const Runner& runner) {
-    flattening_.set(wide_.centres[0], spread_, 0.1 * job_.stopping.tolerance, runner, wide_,
-                    control);
+    const double end = -job_.stopping.normal_end;
+    flattening_.set(wide_.centres[0], spread_, 0.1 * job_.stopping.tolerance, end > 1, runner,
+                    wide_, control);
     distribution.widen(spread_.dimension, flattening_.bent_axes);
+    if (flattening_.line_first) distribution.crowd(end);
+    probes.confirm_far_kinks(wide_, control, tiles_[runner.worker].wide);
     set_known(runner);
     for (size_t i = 0; i < job_.q; ++i) {
       const double* const line = control.weights[i] + control.line();
@@ -96,6 +99,12 @@ class Integrand {
     in_float = tested;
   }
 
+  void probe_axes(const Runner& runner) {
+    Tiles& tiles = tiles_[runner.worker];
+    in_float ? probes.probe_axes(flattening_, narrow_, narrow_control_, tiles.narrow)
+             : probes.probe_axes(flattening_, wide_, control, tiles.wide);
+  }
+
   void use_double() {
     in_float = false;
     std::memset(known_[kGap], 0, job_.q * sizeof(double));
@@ -123,7 +132,7 @@ class Integrand {
     return bounds_;
   }
 
-  // See `Known` in _core/sampling/integrand.py.
+  // See `PointSetup` in _sampler/models/base.py.
   double forward(size_t output) const { return wide_.centres[layers_.depth][output]; }
   const double* control_variances() const { return known_[kControlVariance]; }
   double rounding(size_t output) const { return known_[kRounding][output]; }
@@ -133,6 +142,7 @@ class Integrand {
   Distribution distribution;
   Control<double> control;
   ControlMoments moments;
+  Probes probes;
   bool in_float = false;
 
  private:

@@ -1,5 +1,5 @@
 // A deep network at one point, through which draws travel as deviations, one in each lane. See
-// _core/sampling/network.py.
+// _sampler/models/network.py.
 #pragma once
 
 #include "../base/activations.h"

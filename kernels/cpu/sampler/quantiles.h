@@ -1,5 +1,5 @@
-// The ends of coverage intervals from weighted draws, as in _core/sampling/quantiles.py. This is
-// sorting, so it is compiled once for all instruction sets.
+// The ends of coverage intervals from weighted draws, as in _sampler/statistics/interval.py. This
+// is sorting, so it is compiled once for all instruction sets.
 #pragma once
 
 #include "../api.h"

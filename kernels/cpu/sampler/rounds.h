@@ -1,5 +1,5 @@
 // The rounds of one point, which doubles its draws until the rule for stopping is met. See
-// rounds.py and stopping.py of _core/sampling.
+// loop.py and stopping.py of _sampler.
 #pragma once
 
 #include "importance.h"
@@ -8,7 +8,7 @@
 
 namespace RG_TARGET {
 
-// As in stopping.py. From kSearching on, a point draws more.
+// As in _sampler/status.py. From kSearching on, a point draws more.
 enum Status { kNotFinite = 0, kConverged = 1, kOverflowed = 2, kSearching = 5, kSlow = 6 };
 
 constexpr size_t kUnfocused =
@@ -35,6 +35,7 @@ class Rounds {
     if (finish_by_polynomial(runner)) return;
     integrand_.use_flat_network(runner);
     integrand_.try_float(piece_, runner);
+    integrand_.probe_axes(runner);
     restart(kFirstRound);
     busy = true;
   }
@@ -48,7 +49,8 @@ class Rounds {
       return restart(kFirstRound);
     }
     if (status < kSearching || drawn() == most()) return write(status, runner);
-    if (status == kSlow && focus()) return restart(kFirstRound);
+    // A point that starts again must draw enough to meet again whatever it had met.
+    if (status == kSlow && focus()) return restart(drawn());
     goal_ = smaller(2 * goal_, most());
   }
 
@@ -89,7 +91,7 @@ class Rounds {
     for (restart(kFewest); goal_ <= kMost && draw(runner); goal_ *= 2) {
       shortfall_ = 0;
       for (size_t i = 0; i < job_.q; ++i) {
-        set_moments(i);
+        set_moments(i, false);
         if (found_[0][i].equal || !in_range(i)) return false;
         shortfall_ = at_least(errors_over_allowed(i), shortfall_);
       }
@@ -99,9 +101,17 @@ class Rounds {
     return false;
   }
 
-  void set_moments(size_t i) {
-    const Moments& found = found_[0][i] =
+  // The errors are `guarded` unless the weights rule out both steps and rare events.
+  void set_moments(size_t i, bool guarded) {
+    Moments& found = found_[0][i] =
         totals_.moments(i, integrand_.control_variances()[i], integrand_.rounding(i));
+    if (guarded) {
+      const Floors jumps = jump_floors(piece_, i, found, double(totals_.draws));
+      const Floors unseen = integrand_.probes.floors(i, found, totals_.shift(i) + found.mean.value);
+      found.mean.error = at_least(found.mean.error, at_least(jumps.mean, unseen.mean));
+      found.variance.error =
+          at_least(found.variance.error, at_least(jumps.variance, unseen.variance));
+    }
     const double gap = integrand_.float_gap(i);
     job_.mean_error[point_ * job_.q + i] = __builtin_hypot(found.mean.error, gap);
     job_.std_error[point_ * job_.q + i] = __builtin_hypot(found.std_error(), gap);
@@ -121,8 +131,9 @@ class Rounds {
     const bool last = drawn() == most(), searched = draws >= 16 / stopping_.tolerance;
     bool searching = !last && totals_.draws < stopping_.min_draws, slow = false, overflowed = false;
     intervals_.reshape(job_.low ? 1 : 0, job_.q);
-    runner.each(job_.q, (job_.low ? 5e4 : 200) * job_.q, [&](size_t i, int) {
-      set_moments(i);
+    integrand_.probes.set_unseen(integrand_.distribution, draws);
+    runner.each(job_.q, (job_.low ? 5e4 : 500) * job_.q, [&](size_t i, int) {
+      set_moments(i, true);
       if (job_.low) intervals_[0][i] = quantiles_.interval(i, totals_.mass, draws);
     });
     shortfall_ = 0, tied_ = false;
@@ -130,7 +141,8 @@ class Rounds {
     for (size_t i = 0; i < job_.q; ++i) {
       const bool equal = found_[0][i].equal;
       const bool constant = equal && !varied_[0][i] &&
-                            (searched || integrand_.bounds().radius(i) <= integrand_.rounding(i));
+                            ((searched && integrand_.probes.flat(i, integrand_.rounding(i))) ||
+                             integrand_.bounds().radius(i) <= integrand_.rounding(i));
       const bool searches = !stopping_.interval_only && ((equal && !constant) || flips);
       varied_[0][i] |= !equal, searching |= searches, overflowed |= !in_range(i);
       if (!stopping_.interval_only && !equal) {

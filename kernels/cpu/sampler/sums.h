@@ -1,5 +1,5 @@
 // Weighted sums of the outputs y and of the control g, for each run, and the moments that follow
-// from them. See sums.py and covariance.py of _core/sampling.
+// from them. See sums.py and statistics/moments.py of _sampler.
 #pragma once
 
 #include "control_moments.h"
@@ -55,6 +55,30 @@ struct Moments {
     return variance.error / nonzero(root(variance.value) + root(variance.value + variance.error));
   }
 };
+
+// The least that the standard errors of an output's mean and variance can be.
+struct Floors {
+  double mean, variance;
+};
+
+// Returns the range of a summed piece's weighted residuals, over the number of all draws. That
+// range bounds any jump between neighbouring draws. See `Jumps` in _sampler/sums.py.
+inline Floors jump_floors(const Piece& piece, size_t output, const Moments& found, double draws) {
+  using V = Vector<double>;
+  V high[2] = {}, low[2] = {};
+  for (size_t n = 0; n < piece.count; n += kWidth<double>) {
+    const V root_weight = load(piece.root_weights() + n);
+    const V y = load(piece.y[output] + n) - found.mean.value * root_weight;
+    const V g = found.mean.coefficient * load(piece.g[output] + n);
+    const V residuals[] = {root_weight * (y - g), (y + g) * (y - g)};
+    for (int j = 0; j < 2; ++j) {
+      high[j] = at_least(high[j], residuals[j]);
+      low[j] = at_most(low[j], residuals[j]);
+    }
+  }
+  const auto floor = [&](int j) { return (lane_max(high[j]) + lane_max(-low[j])) / draws; };
+  return {floor(0), floor(1)};
+}
 
 // The dot products of two sets of rows, above the diagonal. With many outputs they are most of the
 // work, and if the draws are only floats, so are their factors.

@@ -3,19 +3,23 @@
 The draws that pass through them then change only by rounding too.
 """
 
-from .exact.validity import correlations
+from .exact.validity import DOUBLE_EPSILON, correlations
 from .ops import Array, Arrays, Ops
 
 _LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs more.
 
 
-def root(ops: Ops, matrix: Array) -> Array:
-    """F with F^T F = matrix. It factorises the correlations, so that small variances survive."""
+def root(ops: Ops, matrix: Array, epsilon: float = 0.0) -> Array:
+    """F with F^T F = matrix. It factorises the correlations, so that small variances survive.
+
+    The matrix is in float64. Its entries may once have been rounded with a larger `epsilon`.
+    """
     xp, (sd, corr) = ops.xp, correlations(ops, matrix)
     values, vectors = ops.eigh(corr)
     # The square root would make 1e-8 of an eigenvalue that is only rounding.
-    rounding = min(matrix.shape[-1] * float(xp.finfo(matrix.dtype).eps), 2.0**-20)
-    values = xp.where(values < rounding * values[:, -1:], 0.0, values)
+    m = matrix.shape[-1]
+    rounding = ops.at_least(m * DOUBLE_EPSILON * values[:, -1:], m**0.5 * epsilon)
+    values = xp.where(values < rounding, 0.0, values)
     return ops.matmul(vectors * xp.sqrt(values)[:, None, :], vectors.mT) * sd[:, None, :]
 
 

@@ -15,6 +15,7 @@ from . import sobol
 from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
+LEADING = 4  # A proposal moves only so many axes of z. With more it would fit noise.
 _CACHED_ENTRIES = 2**18
 
 

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from .._core.ops import Array, Ops
 from .._core.roots import ordered_eigenvectors
-from .draws import WeightedDraws
-from .models.base import Sample
-from .stopping import Progress
+from .._core.trees import mapped
+from .draws import LEADING, WeightedDraws
+from .models.base import PointSetup, Sample
+from .probes import Probes
+from .sums import MomentFit, ReplicateSums
 
-LEADING = 4  # A proposal moves only so many axes of z. With more it would fit noise.
+_NONFINITE = 1e-6  # An output that is more often not finite has no say in a proposal.
 _STRETCH = 1.2  # Every variance of a proposal is multiplied by this.
 
 
@@ -39,26 +41,33 @@ class Proposal(NamedTuple):
         weights = shared.weights * xp.reshape(ratio, (n, *shared.weights.shape[1:]))
         return WeightedDraws(xp.concat([moved, others], axis=1), weights)
 
+    def reaching(self, ops: Ops, probes: Probes, shared_widths: Array) -> Probes:
+        """Return the probes with the mean and the variance that these draws have along them."""
+        xp = ops.xp
+        before = shared_widths[:, : self.shift.shape[1], :] * probes.leading
+        after = self.widths * ops.matmul(self.axes.mT, probes.leading)
+        variance = probes.variance + xp.sum(after * after - before * before, axis=1, keepdims=True)
+        return probes._replace(mean=ops.matmul(self.shift.mT, probes.leading), variance=variance)
 
-def error_moments(ops: Ops, sample: Sample, progress: Progress) -> Array:
+
+def error_moments(
+    ops: Ops, sample: Sample, setup: PointSetup, sums: ReplicateSums, fit: MomentFit
+) -> Array:
     """Sum the products of z's leading coordinates and its row of ones, as (n, r + 1, r + 1).
 
     Each draw counts by how far it moves the least certain of the means and the stds.
     """
     xp = ops.xp
-    mean = progress.fit.mean
-    variance = progress.fit.variance
-    shape = *mean.value.shape, -1
-    y = xp.reshape(sample.y, shape) - (progress.sums.shift + mean.value)[..., None]
-    g = xp.reshape(sample.g, shape)
-    scale = ops.nonzero(variance.value)[..., None]
-    on_mean = (y - mean.coefficient[..., None] * g) * (mean.error[..., None] / scale)
-    control_square = g * g - progress.setup.control_variance[..., None]
-    square = y * y - variance.value[..., None] - variance.coefficient[..., None] * control_square
-    on_std = square / scale * (0.25 * variance.error[..., None] / scale)
-    wanted = ~progress.often_nonfinite[..., None]
+    mean, variance = mapped(lambda x: x[..., None, None], (fit.mean, fit.variance))
+    y = sample.y - (sums.shift[..., None, None] + mean.value)
+    scale = ops.nonzero(variance.value)
+    on_mean = (y - mean.coefficient * sample.g) * (mean.error / scale)
+    control_square = sample.g * sample.g - setup.control_variance[..., None, None]
+    square = y * y - variance.value - variance.coefficient * control_square
+    on_std = square / scale * (0.25 * variance.error / scale)
+    wanted = (sums.mean_of(ops, sums.nonfinite_weight) < _NONFINITE)[..., None, None]
     influence = xp.sqrt(xp.sum(xp.where(wanted, on_mean**2 + on_std**2, 0.0), axis=1))
-    influence = influence * xp.reshape(sample.weights, (sample.weights.shape[0], -1))
+    influence = xp.reshape(influence * sample.weights[:, 0, ...], (y.shape[0], -1))
     z = sample.z[:, : min(LEADING, sample.z.shape[1] - 1), :]
     z = xp.concat([z, sample.z[:, -1:, :]], axis=1)
     return ops.matmul(influence[:, None, :] * z, z.mT)

@@ -90,7 +90,7 @@ def with_all_components(ops: Ops, given: Gaussian, epsilon: float = DOUBLE_EPSIL
     `epsilon` is that of the dtype in which the caller gave the matrix.
     """
     std, corr = _spread(ops, given)
-    return Inputs(given.mean, std, None if corr is None else roots.root(ops, corr))
+    return Inputs(given.mean, std, None if corr is None else roots.root(ops, corr, epsilon))
 
 
 def with_marginals(inputs: Inputs, names: Sequence[str], places: Array, row_index: Array) -> Inputs:

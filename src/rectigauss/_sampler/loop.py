@@ -16,7 +16,7 @@ from .sobol import REPLICATES
 from .statistics.base import Results, Shapes, Statistic
 from .status import Status
 from .stopping import Progress, Stopping
-from .sums import ReplicateSums, added, without_nonfinite
+from .sums import Jumps, MomentFit, ReplicateSums, added, with_jumps, without_nonfinite
 
 _BEFORE_PROPOSAL = 256  # A slow point starts again after so many draws of each replicate.
 
@@ -46,13 +46,19 @@ class _PointArrays(NamedTuple):
     Attributes:
         varied: As in `Progress`.
         own_sums: Those of each statistic.
+        fit: That of the last round.
+        jumps: Those of this round.
+        error_moments: Those of this round, if a proposal may be fitted at its end.
     """
 
     setup: PointSetup
     varied: Array
     own_sums: tuple[Any, ...]
-    sums: ReplicateSums | None = None
     proposal: importance.Proposal | None = None
+    sums: ReplicateSums | None = None
+    fit: MomentFit | None = None
+    jumps: Jumps | None = None
+    error_moments: Array | None = None
 
 
 class _Cohort(NamedTuple):
@@ -108,24 +114,32 @@ class Loop:
         available = self.plan.stopping.max_draws // REPLICATES - cohort.discarded
         # On a device an early round costs its launches, however few its draws.
         growth = 4 if cohort.drawn < _BEFORE_PROPOSAL and ops.room(arrays.setup.centre) else 2
-        stop = min(max(growth * cohort.drawn, *(x.first_round for x in statistics)), available)
+        # A point that starts again must draw enough to meet again whatever it had met.
+        least = max(cohort.discarded, *(x.first_round for x in statistics))
+        stop = min(max(growth * cohort.drawn, least), available)
+        may_restart = all(x.allows_proposal for x in statistics) and not arrays.proposal
+        may_restart = may_restart and _BEFORE_PROPOSAL <= stop <= available // 4
+        add = ops.compiled(_added, ops, statistics, may_restart)
         for start, end in self._pieces(arrays, cohort.drawn, stop):
-            arrays = self._with_sample(arrays, self._sample(arrays, start, end), REPLICATES * end)
+            arrays = add(arrays, self._sample(arrays, start, end))
+            pairs = zip(statistics, arrays.own_sums, strict=True)
+            arrays = arrays._replace(
+                own_sums=tuple(x.compacted(ops, own, REPLICATES * end) for x, own in pairs)
+            )
         judge = ops.compiled(_judged, ops, statistics, self.plan.stopping)
         progress, status = judge(arrays, float(REPLICATES * stop), stop == available)
-        cohort = cohort._replace(arrays=arrays._replace(varied=progress.varied), drawn=stop)
+        arrays = arrays._replace(varied=progress.varied, fit=progress.fit, jumps=None)
+        cohort = cohort._replace(arrays=arrays, drawn=stop)
         on_host = ops.to_numpy(status)[: len(cohort.index)]
         going = (on_host >= Status.SEARCHING) & (stop < available)
         if not going.all():
             chosen = self._rows((arrays.own_sums, progress, status), ~going)
             retired.append(_Retired(cohort.index[~going], self._results(cohort, *chosen)))
-        may_restart = all(x.allows_proposal for x in statistics) and not arrays.proposal
-        may_restart = may_restart and _BEFORE_PROPOSAL <= stop <= available // 4
         slow = going & (on_host == Status.SLOW) & may_restart
-        restarted = [
-            self._restarted(x, self._rows(progress, slow)) for x in self._selected(cohort, slow)
+        return [
+            *map(self._restarted, self._selected(cohort, slow)),
+            *self._selected(cohort, going & ~slow),
         ]
-        return restarted + self._selected(cohort, going & ~slow)
 
     def _pieces(self, arrays: _PointArrays, start: int, stop: int) -> list[tuple[int, int]]:
         """Divide draws `start` to `stop` of each replicate into ranges that fit the memory."""
@@ -136,38 +150,34 @@ class Loop:
         size = 1 << max(0, fitting.bit_length() - 1)
         return [(first, min(stop, first + size)) for first in range(start, stop, size)]
 
-    def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
-        ops = self.ops
+    def _uploaded(self, arrays: _PointArrays, x: Array) -> Array:
         like = arrays.setup.centre
-        upload = functools.partial(ops.from_numpy, dtype=like.dtype, device=ops.device(like))
+        return self.ops.from_numpy(x, like.dtype, self.ops.device(like))
+
+    def _widths(self, arrays: _PointArrays) -> Array:
+        return self._uploaded(arrays, np.reshape(self.model.widths, (1, -1, 1)))
+
+    def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
         source = Draws(self.model.widths, (self.plan.seed,))
-        draws = mapped(
-            upload, (source.restarted() if arrays.proposal else source).between(start, stop)
-        )
+        source = source.restarted() if arrays.proposal else source
+        draws = mapped(functools.partial(self._uploaded, arrays), source.between(start, stop))
         if arrays.proposal:
-            draws = arrays.proposal.applied(
-                ops, draws, upload(np.reshape(source.widths, (1, -1, 1)))
-            )
-        sample = self.model.sample(ops, arrays.setup.state, draws)
+            draws = arrays.proposal.applied(self.ops, draws, self._widths(arrays))
+        sample = self.model.sample(self.ops, arrays.setup.state, draws)
         return (
-            without_nonfinite(ops, sample, arrays.sums) if self.model.may_be_nonfinite else sample
+            without_nonfinite(self.ops, sample, arrays.sums)
+            if self.model.may_be_nonfinite
+            else sample
         )
 
-    def _with_sample(self, arrays: _PointArrays, sample: Sample, draws: int) -> _PointArrays:
-        arrays = self.ops.compiled(_added, self.ops, self.plan.statistics)(arrays, sample)
-        pairs = zip(self.plan.statistics, arrays.own_sums, strict=True)
-        return arrays._replace(
-            own_sums=tuple(x.compacted(self.ops, own, draws) for x, own in pairs)
-        )
-
-    def _restarted(self, cohort: _Cohort, progress: Progress) -> _Cohort:
+    def _restarted(self, cohort: _Cohort) -> _Cohort:
         """Return the cohort with no draws, and with a proposal that is fitted to those it had."""
-        samples = (
-            self._sample(cohort.arrays, *x) for x in self._pieces(cohort.arrays, 0, cohort.drawn)
+        old = cohort.arrays
+        proposal = importance.fitted(self.ops, old.error_moments)
+        setup = old.setup._replace(
+            probes=proposal.reaching(self.ops, old.setup.probes, self._widths(old))
         )
-        moments = sum(importance.error_moments(self.ops, x, progress) for x in samples)
-        proposal = importance.fitted(self.ops, moments)
-        arrays = cohort.arrays._replace(own_sums=self._no_sums(), sums=None, proposal=proposal)
+        arrays = _PointArrays(setup, old.varied, self._no_sums(), proposal)
         return _Cohort(cohort.index, arrays, discarded=cohort.drawn)
 
     def _results(
@@ -220,12 +230,22 @@ def _taken(ops: Ops, tree: Tree, index: Array) -> Tree:
 
 
 def _added(
-    ops: Ops, statistics: tuple[Statistic, ...], arrays: _PointArrays, sample: Sample
+    ops: Ops,
+    statistics: tuple[Statistic, ...],
+    may_restart: bool,
+    arrays: _PointArrays,
+    sample: Sample,
 ) -> _PointArrays:
-    totals = added(ops, arrays.sums, sample)
+    sums = added(ops, arrays.sums, sample)
+    if may_restart and arrays.fit:
+        moments = importance.error_moments(ops, sample, arrays.setup, sums, arrays.fit)
+        arrays = arrays._replace(
+            error_moments=moments + arrays.error_moments if arrays.jumps else moments
+        )
     pairs = zip(statistics, arrays.own_sums, strict=True)
-    own_sums = tuple(x.update(ops, own, sample, arrays.setup, totals) for x, own in pairs)
-    return arrays._replace(sums=totals, own_sums=own_sums)
+    own_sums = tuple(x.update(ops, own, sample, arrays.setup, sums) for x, own in pairs)
+    jumps = with_jumps(ops, arrays.jumps, sample, sums.shift, arrays.fit)
+    return arrays._replace(sums=sums, own_sums=own_sums, jumps=jumps)
 
 
 def _judged(
@@ -238,7 +258,10 @@ def _judged(
 ) -> tuple[Progress, Array]:
     """Return what the draws show, and the `Status` of each point."""
     assert arrays.sums
-    progress = stopping.progress(ops, arrays.setup, arrays.sums, arrays.varied, draws, last)
+    assert arrays.jumps
+    progress = stopping.progress(
+        ops, arrays.setup, arrays.sums, arrays.jumps, arrays.varied, draws, last
+    )
     pairs = zip(statistics, arrays.own_sums, strict=True)
     wanted = functools.reduce(
         ops.xp.maximum,

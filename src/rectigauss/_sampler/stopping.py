@@ -6,7 +6,7 @@ from typing import NamedTuple
 from .._core.ops import Array, Ops
 from .models.base import PointSetup
 from .status import Status
-from .sums import MomentFit, ReplicateSums, fit_moments, unexplained
+from .sums import Jumps, MomentFit, ReplicateSums, fit_moments, unexplained
 
 _DRAWS_TO_STATE_A_LOSS = 4096  # The probability in the warning then has a digit or two.
 
@@ -19,6 +19,7 @@ class Progress(NamedTuple):
         std: The estimate of each output's std.
         mean_error, std_error: The standard errors, with any rounding of a function.
         std_rounding: The part of `std_error` that comes from that rounding.
+        variance_floor: The least error of the variance that the probes and the jumps allow.
         accurate: Whether both errors are within the tolerance, or as near as rounding allows.
         rounded: Whether rounding keeps the errors beyond the tolerance.
         varied: Whether any two draws have ever differed, even before the point started again.
@@ -38,6 +39,7 @@ class Progress(NamedTuple):
     mean_error: Array
     std_error: Array
     std_rounding: Array
+    variance_floor: Array
     accurate: Array
     rounded: Array
     varied: Array
@@ -72,6 +74,7 @@ class Stopping:
         ops: Ops,
         setup: PointSetup,
         sums: ReplicateSums,
+        jumps: Jumps,
         varied: Array,
         draws: float,
         last: bool,
@@ -80,16 +83,23 @@ class Stopping:
         xp = ops.xp
         fit = fit_moments(ops, sums, setup.control_variance, setup.equal_within)
         std = xp.sqrt(fit.variance.value)
-        mean_error = fit.mean.error
-        variance_error = fit.variance.error
+        count = xp.full_like(std, draws)
+        probes = setup.probes
+        unseen = probes.unseen_weight(ops, count[:, :1, None])
+        of_mean = probes.y - fit.mean.coefficient[..., None] * probes.g
+        of_variance = probes.y**2 - fit.variance.coefficient[..., None] * probes.g**2
+        floors = ops.norm(xp.stack([of_mean * unseen, of_variance * unseen], axis=2))[..., 0]
+        floors = xp.maximum(floors, (jumps.high - jumps.low) / draws)
+        mean_error = xp.hypot(fit.mean.error, floors[..., 0])
+        variance_error = xp.hypot(fit.variance.error, floors[..., 1])
         std_error = variance_error / ops.nonzero(std + xp.sqrt(fit.variance.value + variance_error))
-        never = xp.zeros_like(varied)
-        searched = never | (draws >= self.search_draws)
-        last = never | last
-        constant = fit.equal & ~varied & (setup.provably_constant | searched)
+        searched = count >= self.search_draws
+        last = xp.zeros_like(varied) | last
+        flat_probes = xp.max(xp.abs(probes.y), axis=-1) <= 4 * setup.equal_within
+        constant = fit.equal & ~varied & (setup.provably_constant | (searched & flat_probes))
         allowed = self.tolerance * std
         std_rounding = xp.zeros_like(std)
-        rounded = never
+        rounded = xp.zeros_like(varied)
         if setup.rounding:
             mean_rounding = setup.rounding.of_output(ops, sums.shift)
             std_rounding = setup.rounding.of_std(ops, sums.shift, std, unexplained(ops, sums))
@@ -109,13 +119,14 @@ class Stopping:
         return Progress(
             setup,
             sums,
-            xp.full_like(std, draws),
+            count,
             xp.full_like(std, self.tolerance),
             fit,
             std,
             mean_error,
             std_error,
             std_rounding,
+            variance_floor=floors[..., 1],
             accurate=fit.equal | (xp.maximum(mean_error, std_error) <= allowed),
             rounded=rounded,
             varied=varied | ~fit.equal,

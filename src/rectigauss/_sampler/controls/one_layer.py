@@ -107,6 +107,13 @@ class OneLayer(NamedTuple):
         cov = cov + cross + cross.mT + between(beta, hidden_cov, beta)
         return ops.matmul(beta, gamma[..., None])[..., 0], cov
 
+    def changes(self, ops: Ops, z: Array) -> Array:
+        """Return g(z) - g(0), for z with no row of ones."""
+        constant = -ops.xp.sum(self.curves.hermite_weights()[0], axis=-1)
+        return self.factors(ops, constant).at(
+            ops, ops.xp.concat([z, 0.0 * z[:, :1, :] + 1.0], axis=1)
+        )
+
     def factors(self, ops: Ops, mean: Array) -> Factors:
         xp = ops.xp
         second, third = self.curves.hermite_weights()

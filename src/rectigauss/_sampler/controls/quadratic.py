@@ -17,7 +17,7 @@ from ..._core.ops import Array, Ops
 from ..models.base import in_tiles
 
 MAX_PAIRED = 16  # With more components than this, the quadratic has no terms C.
-_MAX_REFLECTIONS = 4
+_MAX_REFLECTIONS = 16
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,18 @@ class Quadratic:
     def stencil_size(self) -> int:
         return 2 * (self.terms.shape[1] - self.k)
 
-    def stencil(self, columns: Array) -> Array:
-        """Return these columns of u: a step up and down along each axis, and then each pair."""
+    def stencil(self, columns: Array, steps: Array) -> Array:
+        """Return these columns of u: each axis's step up and down, and then that of each pair."""
         first, last = self.terms[:, self.k + columns // 2]
         axes = np.arange(self.k)[:, None]
-        steps = np.sqrt(self.kurtoses)[:, None] * (1 - 2 * (columns % 2))
-        return np.where((axes == first) | (axes == last), steps, 0.0)
+        return np.where((axes == first) | (axes == last), steps * (1 - 2 * (columns % 2)), 0.0)
+
+    def along_axes(self, coefficients: Array, steps: Array) -> Array:
+        """Return how far g moves at the first 2 k columns of a stencil with these steps, (k, 1)."""
+        odd = coefficients[..., : self.k] * steps[:, 0]
+        even = coefficients[..., self.k : 2 * self.k] * steps[:, 0] ** 2
+        even /= np.sqrt(np.asarray(self.kurtoses) - 1.0)
+        return np.stack([even + odd, even - odd], axis=-1).reshape(*odd.shape[:2], -1)
 
     def fitted(self, changes: Array) -> Array:
         """Return the coefficients, from the changes of the outputs on the stencil."""
@@ -92,6 +98,18 @@ class Quadratic:
         hessian[..., i, j] = hessian[..., j, i] = coefficients[..., self.k :] * sizes
         hessian = axes.mT[:, None] @ hessian @ axes[:, None]
         return np.dstack([coefficients[..., : self.k] @ axes, hessian[..., i, j] / sizes])
+
+
+def ridge(direction: Array, u: Array) -> Array:
+    """Return the feature that stands for all pairs: the sum over i < j of d_i d_j u_i u_j, scaled.
+
+    It is exact for a function that bends along one `direction` d, which is (n, 1, k) and has a
+    length of 1. It is 0 where d is so near an axis that the pairs have no part in it.
+    """
+    squares = direction**2
+    variance = 2 - 2 * np.vecdot(squares, squares)[..., None]
+    scale = np.where(variance > 0.2, variance, np.inf) ** -0.5
+    return scale * ((direction @ u) ** 2 - squares @ (u * u))
 
 
 class Rotation(NamedTuple):

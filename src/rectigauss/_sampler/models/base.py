@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 from ..._core.ops import Array, Ops
 from ..._core.trees import Tree, mapped
 from ..draws import WeightedDraws, Widths
+from ..probes import Probes
 from .rounding import Rounding
 
 
@@ -27,6 +28,7 @@ class PointSetup(NamedTuple):
         equal_within: (n, q). Draws that differ by less count as equal.
         provably_constant: (n, q). Whether equal draws may be believed at once.
         has_step: (n,). Whether a step of a network is within reach. No control stands for that.
+        probes: See probes.py.
         rounding: The rounding inside a function, or None for a network.
     """
 
@@ -38,6 +40,7 @@ class PointSetup(NamedTuple):
     equal_within: Array
     provably_constant: Array
     has_step: Array
+    probes: Probes
     rounding: Rounding | None = None
 
 

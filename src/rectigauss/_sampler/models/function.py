@@ -11,20 +11,25 @@ import numpy as np
 
 from ..._core.exact.validity import DOUBLE_EPSILON
 from ..._core.ops import Array, Ops
-from ..controls.quadratic import MAX_PAIRED, Quadratic, Rotation, rotation_towards
-from ..draws import Widths, even_widths, falling_widths
+from ..controls.quadratic import MAX_PAIRED, Quadratic, Rotation, ridge, rotation_towards
+from ..draws import LEADING, Widths, even_widths, falling_widths
 from ..inputs import Inputs
 from ..marginals import Marginals
+from ..probes import DISTANCE, probes_along
 from .base import HostFunction, Model, Outputs, PointSetup, in_tiles, rows_at_once
 from .resolution import NUDGES, along_diagonal, measured_rounding
 
 
 class FunctionState(NamedTuple):
-    """The control has these `coefficients`. A `rotation` takes z to the components u."""
+    """The control has these `coefficients`. A `rotation` takes z to the components u.
+
+    If there is a `ridge_direction`, the last coefficient is that of its `ridge`.
+    """
 
     inputs: Inputs
     coefficients: Array
     rotation: Rotation | None = None
+    ridge_direction: Array | None = None
 
 
 def _with_ones(u: Array) -> Array:
@@ -39,6 +44,7 @@ class FunctionModel(Model):
     marginals: Marginals
     rotate: bool = False
     max_paired: int = MAX_PAIRED
+    with_ridge: bool = True
 
     max_entries = 2**20
     may_be_nonfinite = True
@@ -56,40 +62,69 @@ class FunctionModel(Model):
         return Quadratic(self.marginals.kurtoses, self.marginals.k <= self.max_paired)
 
     def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
-        """Evaluate the function around each point, to fit its control and to size its rounding."""
+        """Evaluate the function around each point, for its control, its probes and its rounding."""
         k = self.marginals.k
-        columns = np.arange(self.control.stencil_size)
-        parts = []
-        for some in np.array_split(columns, -(-len(columns) // rows_at_once(k))):
-            u = self.control.stencil(some)
-            u = u if parts else np.hstack([along_diagonal(k, NUDGES), u])
-            parts.append(self._values(ops, inputs, _with_ones(u[None])))
-        y = np.dstack(parts)
-        coefficients = self.control.fitted(y[..., len(NUDGES) :] - y[..., :1])
+        control = self.control
 
         def along(moves: tuple[float, ...]) -> Array:
-            return self._values(
-                ops, inputs, _with_ones(self.marginals.values(ops, along_diagonal(k, moves)[None]))
-            )
+            u = self.marginals.values(ops, along_diagonal(k, moves)[None])
+            return self._values(ops, inputs, _with_ones(u))
 
-        rounding = measured_rounding(self.f, inputs, y, along)
+        far = self.marginals.values(ops, np.full((1, k, 1), DISTANCE))[0]
+        near = np.sqrt(control.kurtoses)[:, None]
+        size = rows_at_once(k)
+        parts = []
+        for start in range(0, control.stencil_size, size):
+            columns = np.arange(start, min(control.stencil_size, start + size))
+            u = [control.stencil(columns, near), control.stencil(columns[columns < 2 * k], far)]
+            y = self._values(
+                ops, inputs, _with_ones(np.hstack([along_diagonal(k, NUDGES), *u])[None])
+            )
+            parts.append(np.split(y, np.cumsum([len(NUDGES), len(columns)]), axis=-1))
+        nudged = parts[0][0]
+        on_stencil, at_probes = (np.dstack([part[n] for part in parts]) for n in (1, 2))
+        coefficients = control.fitted(on_stencil - nudged[..., :1])
+        rounding = measured_rounding(self.f, inputs, np.dstack([nudged, on_stencil]), along)
+        g = control.along_axes(coefficients, far)
+        y = at_probes - nudged[..., :1]
+        y = np.where(np.isfinite(y), y, g)
         state = FunctionState(inputs, coefficients)
+        if self.with_ridge and not control.paired:
+            state = self._with_ridge(ops, state)
         slopes = coefficients[..., :k]
+        leading = np.eye(k, min(len(self.widths), LEADING))[None]
         if self.rotate:
-            rotation = rotation_towards(ops, slopes / ops.nonzero(ops.norm(coefficients)))
+            # The first axes follow the slopes, and the far events that the control has missed.
+            missed = (y - g)[..., ::2] - (y - g)[..., 1::2]
+            scale = ops.nonzero(np.hypot(ops.norm(coefficients), ops.norm(missed)))
+            rotation = rotation_towards(ops, np.hstack([slopes / scale, missed / scale]))
             slopes = rotation.inverse().of(slopes.mT).mT
+            leading = rotation.of(leading)
             state = self._rotated(state, rotation)
+        leading = leading.mT.repeat(2, axis=-1) * np.resize([1, -1], 2 * k)
+        others = self.widths[-1] if self.rotate else np.repeat(self.widths[:k], 2)
         return PointSetup(
             state,
             finite=np.isfinite(inputs.mean[:, 0]),
             centre=np.zeros(y.shape[:2]),
             slope_direction=slopes / ops.nonzero(ops.norm(slopes)),
-            control_variance=np.vecdot(coefficients, coefficients),
+            control_variance=np.vecdot(state.coefficients, state.coefficients),
             equal_within=4 * DOUBLE_EPSILON * rounding.size,
             provably_constant=np.broadcast_to(~inputs.std.any(axis=1, keepdims=True), y.shape[:2]),
             has_step=np.zeros(len(y), bool),
+            probes=probes_along(ops, y, g, leading, self.widths, others),
             rounding=rounding,
         )
+
+    def _with_ridge(self, ops: Ops, state: FunctionState) -> FunctionState:
+        """Add a ridge along the first output's slope, for the bend there that the squares leave."""
+        slopes = state.coefficients[:, :1, : self.marginals.k]
+        direction = slopes / ops.nonzero(ops.norm(slopes))
+        u = direction.mT * np.sqrt(self.control.kurtoses)[:, None] * [0, 1, -1]
+        y, g = self.at_components(ops, state, _with_ones(u))
+        bend = (y - g) @ [-1, 0.5, 0.5] / ridge(direction, u)[..., 1]
+        coefficients = np.dstack([state.coefficients, np.where(np.isfinite(bend), bend, 0.0)])
+        return state._replace(coefficients=coefficients, ridge_direction=direction)
 
     def _rotated(self, state: FunctionState, rotation: Rotation) -> FunctionState:
         """With few components the rotation goes into the loading, and all points share their u."""
@@ -119,7 +154,11 @@ class FunctionModel(Model):
 
         def of_tile(state: FunctionState, u: Array) -> Outputs:
             u = _with_ones(state.rotation.of(u[:, :-1])) if state.rotation else u
-            g = self.control.at(ops, state.coefficients, u[:, :-1])
+            g = self.control.at(
+                ops, state.coefficients[..., : self.control.terms.shape[1]], u[:, :-1]
+            )
+            if state.ridge_direction is not None:
+                g += state.coefficients[..., -1:] * ridge(state.ridge_direction, u[:, :-1])
             return Outputs(self._values(ops, state.inputs, u), g)
 
         size = rows_at_once(max(self.f.inputs, self.f.outputs))

@@ -15,6 +15,7 @@ from ..._core.exact.offsets import in_float64
 from ..._core.ops import Array, Arrays, Ops
 from ..._core.trees import mapped
 from ..controls import flatten, one_layer
+from ..controls.far_kinks import confirmed
 from ..draws import Widths, falling_widths
 from ..inputs import with_all_components
 from .base import Model, Outputs, PointSetup, in_tiles
@@ -83,12 +84,19 @@ class NetworkState(NamedTuple):
     control_cov: Array
 
 
+def _deviations(
+    ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], centres: Arrays, y: Array
+) -> Array:
+    """Return the deviations of the outputs, from those of the first layer."""
+    for f, centre, (weights, _) in zip(functions, centres, layers[1:], strict=True):
+        y = ops.matmul(weights.mT, f.change(ops, centre, y))
+    return y
+
+
 def _outputs(
     ops: Ops, functions: Sequence[Function], layers: Sequence[Affine], state: NetworkState, z: Array
 ) -> Outputs:
-    y = ops.matmul(state.loading, z[:, :-1, :])
-    for f, centre, (weights, _) in zip(functions, state.centres, layers[1:], strict=True):
-        y = ops.matmul(weights.mT, f.change(ops, centre, y))
+    y = _deviations(ops, functions, layers, state.centres, ops.matmul(state.loading, z[:, :-1, :]))
     return Outputs(y, state.control.at(ops, z))
 
 
@@ -110,8 +118,15 @@ class NetworkModel(Model):
         control, gross_spread = flatten.flatten(ops, self.functions, self.layers, centres, loading)
         if 1 < loading.shape[-1] <= _MAX_ROTATED:
             axes = flatten.principal_axes(ops, control, gross_spread)
-            control = control.rotated(ops, axes)
-            loading = ops.matmul(loading, axes)
+        else:
+            axes = ops.eye(loading.shape[-1], loading)[None, ...]
+        control = control.rotated(ops, axes)
+        loading = ops.matmul(loading, axes)
+
+        def network_at(z: Array) -> Array:
+            return _deviations(ops, self.functions, self.layers, centres, ops.matmul(loading, z))
+
+        control, probes = confirmed(ops, control, network_at, axes.mT, self.widths)
         mean, cov = control.moments(ops, relu_moments)
         equal_within = 4 * float(ops.xp.finfo(loading.dtype).eps) * gross_spread[..., 0]
         bounds = output_bounds(ops, self.functions, self.layers, centres, ops.norm(loading))
@@ -124,6 +139,7 @@ class NetworkModel(Model):
             equal_within=equal_within,
             provably_constant=bounds.radius <= equal_within,
             has_step=bounds.has_step,
+            probes=probes,
         )
 
     def outputs(self, ops: Ops, state: NetworkState, z: Array) -> Outputs:

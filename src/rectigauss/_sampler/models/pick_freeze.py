@@ -26,6 +26,8 @@ class PickFreezeState(NamedTuple):
 
 @dataclass(frozen=True)
 class PickFreeze(FunctionModel):
+    with_ridge: bool = False
+
     @property
     def widths(self) -> Widths:
         return even_widths(2 * self.marginals.unbounded)

@@ -14,8 +14,9 @@ import numpy as np
 from ..._core.exact.validity import DOUBLE_EPSILON
 from ..._core.ops import Array, Ops
 from ..controls.quadratic import MAX_PAIRED
-from ..draws import Widths, even_widths
+from ..draws import LEADING, Widths, even_widths
 from ..inputs import GroupInputs
+from ..probes import probes_along
 from .base import HostFunction, Model, Outputs, PointSetup
 from .function import FunctionModel
 from .rounding import Rounding
@@ -72,7 +73,7 @@ class WeightedSum(Model):
         self._length = max(1, self.max_entries // ((k + f.outputs) * max(256, inputs.m, 2 * k)))
         kept = inputs.n <= _KEPT_SECTIONS * self._length
         self._function = FunctionModel(
-            f, inputs.marginals, False, MAX_PAIRED if kept else _PAIRED_ANEW
+            f, inputs.marginals, False, MAX_PAIRED if kept else _PAIRED_ANEW, with_ridge=False
         )
         self._section = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepared)
 
@@ -104,6 +105,7 @@ class WeightedSum(Model):
         common = np.zeros((*self._shape, is_common.sum()))
         slopes = np.zeros((*self._shape, len(self.widths)))
         cov = np.zeros(2 * self._shape)
+        at_probes = Outputs(*np.zeros((2, *self._shape, 2 * shared + 1)))
         size, rounding_variance, of_inputs, moving = np.zeros((4, *self._shape))
         for section in self._sections(ops):
             sums = section.sums
@@ -126,6 +128,21 @@ class WeightedSum(Model):
             worst = np.max((w != 0)[..., None] * rounding.of_inputs, axis=1)
             of_inputs[sums] = np.maximum(of_inputs[sums], worst)
             moving[sums] += section.combined(~section.setup.provably_constant, np.abs)
+            probes = section.setup.probes
+            at_probes.y[sums, :, :-1] += section.combined(probes.y[..., : 2 * shared])
+            at_probes.g[sums, :, :-1] += section.combined(probes.g[..., : 2 * shared])
+            missed = ops.norm(
+                np.dstack([0 * rounding.size, (probes.y - probes.g)[..., 2 * shared :]])
+            )
+            at_probes.y[sums, :, -1:] += section.combined(missed**2, np.square)
+        # One last probe stands for those along all the points' own axes, added in quadrature.
+        at_probes.y[..., -1] **= 0.5
+        y, g = (x.reshape(1, size.size, -1) for x in at_probes)
+        leading = np.eye(min(len(self.widths), LEADING), shared + 1) * (
+            np.arange(shared + 1) < shared
+        )
+        leading = (leading.repeat(2, axis=-1) * np.resize([1, -1], 2 * shared + 2))[None, :, :-1]
+        others = np.r_[np.repeat(self.widths[:shared], 2), min(self.widths[shared:], default=1)]
         slopes[..., :shared] = common[..., :shared]
         slopes = slopes.reshape(1, size.size, -1)
         common = common.reshape(size.size, -1)
@@ -141,6 +158,7 @@ class WeightedSum(Model):
             equal_within=4 * DOUBLE_EPSILON * size.reshape(1, -1),
             provably_constant=moving.reshape(1, -1) == 0,
             has_step=np.zeros(1, bool),
+            probes=probes_along(ops, y, g, leading, self.widths, others),
             rounding=Rounding(
                 zeros, np.sqrt(rounding_variance).reshape(1, -1), of_inputs.reshape(1, -1), zeros
             ),

@@ -68,14 +68,15 @@ class Indices(Statistic):
         rest = controlled(
             ops, y, g, known - guess * progress.setup.control_variance[each], *options
         )
-        return Fit(np.clip(guess + rest.value / variance, 0, 1), rest.error / variance, guess)
+        error = np.maximum(rest.error, progress.variance_floor[each])
+        return Fit(np.clip(guess + rest.value / variance, 0, 1), error / variance, guess)
 
     def status(self, ops: Ops, own: Outputs, progress: Progress) -> Array:
         allowed = np.maximum(
             2 * progress.std_rounding / ops.nonzero(progress.std), progress.tolerance
         )
         too_large = self._fit(ops, own, progress).error.max(axis=(1, 2)) > allowed
-        return progress.status(ops, progress.accurate & ~too_large)
+        return progress.status(ops, progress.fit.equal | ~too_large)
 
     def results(self, ops: Ops, own: Outputs, progress: Progress, model: Model) -> Results:
         """An input with no uncertainty has indices of 0, and a constant output has NaN."""

@@ -1,0 +1,57 @@
+"""Probes: a few evaluations far from the mean, which show what the draws may have missed.
+
+The spread between replicates says nothing of a region that no draw has reached. Where the model
+and its control variate disagree at a probe, we take it that they disagree as much wherever the
+draws have not been in that direction. This puts a floor under the errors until they get there.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._core.ops import Array, Ops
+from .._core.special.normal import lower_tails
+from .draws import Widths
+
+DISTANCE = 4.5  # An axis is probed at this normal score, to either side.
+
+
+class Probes(NamedTuple):
+    """The probes of some points. Each lies along a direction of length 1 in the space of z.
+
+    Attributes:
+        y, g: (n, q, probes). How far the outputs and the control are from their values at z = 0.
+        leading: (n, r, probes). The parts of the directions along the axes that a proposal moves.
+        mean, variance: (n, 1, probes). Those of the draws along each direction.
+        probability: (n, 1, probes). A bound on that of the event which a probe stands for.
+    """
+
+    y: Array
+    g: Array
+    leading: Array
+    mean: Array
+    variance: Array
+    probability: Array
+
+    def unseen_weight(self, ops: Ops, draws: Array) -> Array:
+        """Return the standard error of each event's probability, while no draw may have hit it.
+
+        One draw is expected beyond a certain `reach`, and would stand for all that lies beyond.
+        """
+        xp = ops.xp
+        log = xp.log(draws)
+        furthest_score = xp.sqrt(2.0 * log - xp.log(4 * math.pi * log))  # The tail is 1 / draws.
+        reach = self.mean + xp.sqrt(self.variance) * furthest_score
+        beyond = lower_tails(ops, reach)[0]
+        return xp.sqrt(beyond * xp.minimum(beyond, self.probability))
+
+
+def probes_along(
+    ops: Ops, y: Array, g: Array, leading: Array, widths: Widths, others: Array | float
+) -> Probes:
+    """Return probes for draws of these widths. Off the leading axes the width is `others`."""
+    xp = ops.xp
+    leading = xp.broadcast_to(leading, (y.shape[0], *leading.shape[1:]))
+    variance = others**2 + xp.zeros_like(y[:, :1, :])
+    for axis in range(leading.shape[1]):
+        variance = variance + (widths[axis] ** 2 - others**2) * leading[:, axis : axis + 1, :] ** 2
+    return Probes(y, g, leading, xp.zeros_like(variance), variance, xp.ones_like(variance))
