@@ -162,6 +162,22 @@ struct EstimateJob {
   double *mean, *cov, *mean_error, *std_error, *draws, *status, *low, *high, *interval_error;
 };
 
+// An elementwise step of the sampler's loop.
+struct NormalJob {
+  std::size_t n;
+  const double* x;
+  double* y;
+};
+
+// See _sampler/controls/quadratic.py. `sizes` scale the k squares to a variance of 1.
+struct QuadraticJob {
+  std::size_t n, q, k, features, draws;
+  const double* coefficients;  // (n, q, features)
+  const double* sizes;
+  Batch<double> u;  // (k + 1, draws) for each point
+  double* g;        // (n, q, draws)
+};
+
 template <class T>
 struct Kernels {
   void (*moments)(const MomentsJob<T>&, Team&);
@@ -178,6 +194,9 @@ struct Target {
   Kernels<double> float64;
   void (*between)(const BetweenJob&, Team&);
   void (*estimate)(const EstimateJob&, Team&);
+  void (*normal_scores)(const NormalJob&, Team&);
+  void (*normal_tails)(const NormalJob&, Team&);
+  void (*quadratic)(const QuadraticJob&, Team&);
 };
 
 extern const Target portable, avx2, avx512;

@@ -344,6 +344,26 @@ void estimate(Settings settings, std::vector<Function> activations,
   run(chosen().target->estimate, job, settings);
 }
 
+template <auto kernel>
+void normal_step(Settings settings, In<double> x, Out<double> y) {
+  const rg::NormalJob job{x.size(), data(x, {x.size()}), data(y, {x.size()})};
+  run(chosen().target->*kernel, job, settings);
+}
+
+void quadratic(Settings settings, In<double> coefficients, In<double> sizes, In<double> u,
+               Out<double> g) {
+  rg::QuadraticJob job{extent(g, 0), extent(g, 1), extent(sizes, 0), extent(coefficients, 2),
+                       extent(g, 2)};
+  if (job.features != 2 * job.k && 2 * job.features != job.k * (job.k + 3)) {
+    throw nb::value_error("no quadratic has so many features");
+  }
+  job.coefficients = data(coefficients, {job.n, job.q, job.features});
+  job.sizes = data(sizes, {job.k});
+  job.u = batch<double>(u, job.n, {job.k + 1, job.draws});
+  job.g = data(g, {job.n, job.q, job.draws});
+  run(chosen().target->quadratic, job, settings);
+}
+
 // An input that is not contiguous is copied. A result never is, as the copy would be lost.
 template <class T>
 void define(nb::module_ module) {
@@ -360,6 +380,9 @@ void define(nb::module_ module) {
   if constexpr (sizeof(T) == 8) {
     module.def("between", between, in, function, in, in, in, out);
     module.def("estimate", estimate, in, in, in, in, in, in, in, out);
+    module.def("normal_scores", normal_step<&rg::Target::normal_scores>, in, in, out);
+    module.def("normal_tails", normal_step<&rg::Target::normal_tails>, in, in, out);
+    module.def("quadratic", quadratic, in, in, in, in, out);
   }
 }
 

@@ -9,6 +9,7 @@
 #include "backward/network_gradient.h"
 #include "lanes/small_steps.h"
 #include "sampler/estimate.h"
+#include "sampler/steps.h"
 
 namespace RG_TARGET {
 
@@ -29,4 +30,6 @@ constexpr rg::Kernels<T> kKernels{moments<T>,          network<T>,          vali
 }  // namespace RG_TARGET
 
 const rg::Target rg::RG_KERNELS{RG_TARGET::kKernels<float>, RG_TARGET::kKernels<double>,
-                                RG_TARGET::between, RG_TARGET::estimate};
+                                RG_TARGET::between,         RG_TARGET::estimate,
+                                RG_TARGET::normal_scores,   RG_TARGET::normal_tails,
+                                RG_TARGET::quadratic};

@@ -78,13 +78,13 @@ class _Joint(SampledCall):
         self.warn_if_fused()
         like = batch.inputs.like
         host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, self.distributions, self.kernel)
+        f = rows_for(self.model, like, host, frame, self.distributions, self.host_kernel)
         groups = grouped(host, self.weights)
         arguments = [*_arguments(groups), "row_index" if "row_index" in host.arrays else None]
         with progress_bar(batch.size, progress) as advance:
             task = GroupSampling(plan, f, self.distributions, self.combinations, advance)
             groups.reserve(task.shapes((), like))
-            results = groups.run(task, arguments, "portable")
+            results = groups.run(task, arguments, self.host_kernel)
         return tuple(batch.library.beside(x, like) for x in results)
 
 

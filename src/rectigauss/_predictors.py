@@ -40,7 +40,7 @@ class NetworkRows:
         self.inputs, *_, self.outputs = widths(model)
         self._layers = tuple(host_layers(model))
         self._task = ForwardPass(nonlinear_functions(model))
-        self._kernel = "portable" if kernel == "portable" else "auto"
+        self._kernel = kernel
 
     def __call__(self, rows: Array, row_index: Array | None) -> Array:
         return NUMPY.run(self._task, Points((PerPoint(rows),), self._layers), self._kernel)[0]
@@ -83,6 +83,8 @@ def distributions_for(
     model: Predictor, given: Any, mean: Any, batch: Batch, frame: Frame | None
 ) -> tuple[str, ...] | None:
     """The name of each input's distribution, or None if all are normal."""
+    if isinstance(given, str) and given == "normal":
+        return None
     m = batch.inputs.like.shape[-1]
     names = distribution_names(given, numbers_of(mean, frame), input_order(model), m)
     return None if names.count("normal") == m else names

@@ -127,7 +127,7 @@ def test_a_device_takes_all_points_at_once_and_waits_once_a_round(device, cupy, 
     monkeypatch.setattr(
         Loop,
         "_round",
-        lambda *given: (rounds.append(len(given[1].index)), one_round(*given))[1],
+        lambda *given: (rounds.append(len(given[1].places)), one_round(*given))[1],
     )
     model, others = truth.network(rng, 1, 1, 1, 1, activation="tanh"), set()
     for n, draws in ((1, 256), (300, 256), (2, 4096)):

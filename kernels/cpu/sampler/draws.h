@@ -90,27 +90,29 @@ class Distribution {
 
   // Wide draws reach rare events along the first axes. Where the network bends along dozens of
   // `axes` alike they would reach none, and their weights would only add noise.
-  void widen(size_t k, double axes) {
+  //
+  // An `end` above 0 crowds the first axis near -end and end, where the ends of an interval lie.
+  // Its coordinate is then kSlope x + kCube x^3 + (end - kShort) x / sqrt(kSoft^2 + x^2).
+  void widen(size_t k, double axes, double end = 0) {
+    const double part = at_most(at_least(2 - axes / 8, 0.0), 1.0);
+    const bool as_before = kept_ && part == 1 && k == dimension && end == end_;
     dimension = k, leading = smaller(k, kLeading), focused = false;
-    end_ = 0;
     focus = {{}, {}, 1}, other_volume_ = 1;
+    end_ = end;
     widths_.reshape(1, k);
     const double all = 0.5 / root(k * root(double(k)));
-    const double part = at_most(at_least(2 - axes / 8, 0.0), 1.0);
     wide = part > 0;
     for (size_t j = 0; j < k; ++j) {
-      const double width = widths_[0][j] = 1 + part * (all + 1 / double((j + 1) * (j + 1)));
+      const double extra = end && j == 0 ? 0 : all + 1 / double((j + 1) * (j + 1));
+      const double width = widths_[0][j] = 1 + part * extra;
       if (j < leading) focus.mixing[j][j] = width;
       (j < leading ? focus.volume : other_volume_) *= width;
     }
-  }
-
-  // Crowds the first axis near -end and end, where the ends of an interval lie. Its coordinate
-  // becomes kSlope x + kCube x^3 + push x / sqrt(kSoft^2 + x^2), which rises with x.
-  void crowd(double end) {
-    end_ = end;
-    focus.volume /= widths_[0][0];
-    widths_[0][0] = focus.mixing[0][0] = 1;
+    kept_ = part == 1;  // Most points then have the same first round.
+    if (kept_ && !as_before) {
+      for (size_t n = 0; n < kFirstRound / kTileDraws; ++n)
+        make(n * kTileDraws, kTileDraws, first_round_[n]);
+    }
   }
 
   // Returns how far the draws go along a vector of directions, from column `first` on, where their
@@ -134,6 +136,21 @@ class Distribution {
   // Shapes z to a row for each dimension, and then one with the square roots of the weights.
   template <class T>
   void draw(size_t first, size_t count, Matrix<T>& z) const {
+    if (!kept_ || focused || first >= kFirstRound) return make(first, count, z);
+    z.reshape(dimension + 1, count * kRuns);
+    for (size_t j = 0; j <= dimension; ++j) {
+      convert(first_round_[first / kTileDraws][j] + first % kTileDraws * kRuns, count * kRuns,
+              z[j]);
+    }
+  }
+
+  size_t dimension = 0, leading = 0;
+  bool wide = true, focused = false;
+  Focus focus{};
+
+ private:
+  template <class T>
+  void make(size_t first, size_t count, Matrix<T>& z) const {
     using V = Vector<T>;
     z.reshape(dimension + 1, count * kRuns);
     for (size_t j = 0; j < dimension; ++j) normals_.draw(focused, j, first, count, z[j]);
@@ -163,16 +180,13 @@ class Distribution {
     }
   }
 
-  size_t dimension = 0, leading = 0;
-  bool wide = true, focused = false;
-  Focus focus{};
-
- private:
-  static constexpr double kSlope = 0.3, kCube = 0.1, kSoft = 0.3, kShort = 0.25;
+  static constexpr double kSlope = 0.2, kCube = 0.08, kSoft = 0.2, kShort = 0.15;
   static constexpr double kCrowdedWidth = 1.5;  // A crowded axis reaches as far as one so wide.
 
   const Normals& normals_;
   double end_ = 0;
+  bool kept_ = false;
+  Matrix<double> first_round_[kFirstRound / kTileDraws];
   Matrix<double> widths_;
   double other_volume_ = 1;
 };

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 #include <vector>
 
 #include "fit.h"
@@ -28,9 +29,14 @@ class Sorted {
     for (const Draw& draw : draws) masses_.push_back(sum += draw.weight);
   }
 
-  double quantile(double level) const {
-    const auto found = std::lower_bound(masses_.begin(), masses_.end() - 1, level * masses_.back());
-    return draws[found - masses_.begin()].value;
+  double quantile(double level) const { return draws[place(level)].value; }
+
+  // The mean weight of the draws around a quantile.
+  double weight_near(double level) const {
+    const size_t middle = place(level);
+    const size_t first = middle - std::min<size_t>(middle, 4);
+    const size_t last = std::min(middle + 4, masses_.size() - 1);
+    return (masses_[last] - masses_[first]) / double(last - first);
   }
 
   // The quantile, or an infinity where the level lies beyond all the draws.
@@ -41,10 +47,20 @@ class Sorted {
   const std::vector<Draw> draws;
 
  private:
+  size_t place(double level) const {
+    return std::lower_bound(masses_.begin(), masses_.end() - 1, level * masses_.back()) -
+           masses_.begin();
+  }
+
   std::vector<double> masses_;
 };
 
 }  // namespace
+
+void ascending_order(const double* values, size_t count, int* order) {
+  std::iota(order, order + count, 0);
+  std::sort(order, order + count, [=](int a, int b) { return values[a] < values[b]; });
+}
 
 // A lower end. Draws between the floor and the ceiling are kept. The others, and ties, are lumped.
 class Quantiles::End {
@@ -65,7 +81,9 @@ class Quantiles::End {
   std::pair<double, double> value_and_error(double level, const double (&mass)[kRuns],
                                             double draws) {
     const Sorted all = sorted();
-    const double weight = total(mass), grain = 0.5 / draws;
+    const double weight = total(mass);
+    // The level is known to within about one draw. Crowded draws have small weights.
+    const double grain = std::min(0.5, all.weight_near(level)) / draws;
     // Where y is nearly linear, this level falls on one draw, and must not round to the next.
     const double first = total(linear) / weight - 1e-3 * grain;
     const double guess = all.quantile(first > 0 ? first : level);

@@ -105,16 +105,27 @@ class Rounds {
   void set_moments(size_t i, bool guarded) {
     Moments& found = found_[0][i] =
         totals_.moments(i, integrand_.control_variances()[i], integrand_.rounding(i));
-    if (guarded) {
-      const Floors jumps = jump_floors(piece_, i, found, double(totals_.draws));
-      const Floors unseen = integrand_.probes.floors(i, found, totals_.shift(i) + found.mean.value);
-      found.mean.error = at_least(found.mean.error, at_least(jumps.mean, unseen.mean));
-      found.variance.error =
-          at_least(found.variance.error, at_least(jumps.variance, unseen.variance));
-    }
+    if (guarded) apply_floors(i, found);
     const double gap = integrand_.float_gap(i);
     job_.mean_error[point_ * job_.q + i] = __builtin_hypot(found.mean.error, gap);
     job_.std_error[point_ * job_.q + i] = __builtin_hypot(found.std_error(), gap);
+  }
+
+  void apply_floors(size_t i, Moments& found) const {
+    const double draws = double(totals_.draws);
+    const Floors unseen = integrand_.probes.floors(i, found, totals_.shift(i) + found.mean.value);
+    found.mean.error = at_least(found.mean.error, unseen.mean);
+    found.variance.error = at_least(found.variance.error, unseen.variance);
+    // The jumps take a sort, so their bound stands in unless it comes near the tolerance.
+    Floors jumps = residual_ranges(piece_, i, found);
+    const double near = 0.5 * stopping_.tolerance * root(found.variance.value);
+    if (jumps.mean > draws * at_least(found.mean.error, near) ||
+        jumps.variance >
+            draws * at_least(found.variance.error, 2 * near * root(found.variance.value))) {
+      jumps = largest_jumps(piece_, i, found);
+    }
+    found.mean.error = at_least(found.mean.error, jumps.mean / draws);
+    found.variance.error = at_least(found.variance.error, jumps.variance / draws);
   }
 
   bool in_range(size_t i) const { return found_[0][i].variance.value <= job_.largest; }

@@ -5,6 +5,7 @@
 #include "control_moments.h"
 #include "draws.h"
 #include "fit.h"
+#include "quantiles.h"
 
 namespace RG_TARGET {
 
@@ -61,9 +62,9 @@ struct Floors {
   double mean, variance;
 };
 
-// Returns the range of a summed piece's weighted residuals, over the number of all draws. That
-// range bounds any jump between neighbouring draws. See `Jumps` in _sampler/sums.py.
-inline Floors jump_floors(const Piece& piece, size_t output, const Moments& found, double draws) {
+// Returns the range of a summed piece's weighted residuals, which is a quick bound on
+// `largest_jumps`.
+inline Floors residual_ranges(const Piece& piece, size_t output, const Moments& found) {
   using V = Vector<double>;
   V high[2] = {}, low[2] = {};
   for (size_t n = 0; n < piece.count; n += kWidth<double>) {
@@ -76,8 +77,29 @@ inline Floors jump_floors(const Piece& piece, size_t output, const Moments& foun
       low[j] = at_most(low[j], residuals[j]);
     }
   }
-  const auto floor = [&](int j) { return (lane_max(high[j]) + lane_max(-low[j])) / draws; };
-  return {floor(0), floor(1)};
+  return {lane_max(high[0]) + lane_max(-low[0]), lane_max(high[1]) + lane_max(-low[1])};
+}
+
+// Returns the largest weighted jumps of the residuals between draws that are neighbours along the
+// first axis. See `of_steps` in _sampler/floors.py.
+inline Floors largest_jumps(const Piece& piece, size_t output, const Moments& found) {
+  constexpr size_t kMost = 1024;
+  const size_t count = smaller(piece.count, kMost);
+  int order[kMost];
+  rg::ascending_order(piece.z[0], count, order);
+  Floors largest{}, before{};
+  for (size_t n = 0; n < count; ++n) {
+    const double root_weight = piece.root_weights()[order[n]];
+    const double y = piece.y[output][order[n]] / nonzero(root_weight) - found.mean.value;
+    const double g = piece.g[output][order[n]] / nonzero(root_weight) * found.mean.coefficient;
+    const Floors here{y - g, (y - g) * (y + g)};
+    const double weight = n ? root_weight * piece.root_weights()[order[n - 1]] : 0;
+    largest.mean = at_least(largest.mean, weight * magnitude(here.mean - before.mean));
+    largest.variance =
+        at_least(largest.variance, weight * magnitude(here.variance - before.variance));
+    before = here;
+  }
+  return largest;
 }
 
 // The dot products of two sets of rows, above the diagonal. With many outputs they are most of the

@@ -52,8 +52,12 @@ class Ops:
     def using(self, kernels: Mapping[str, Callable[..., Array]]) -> Self:
         """A copy in which these functions give the values of the rules that they are named for."""
         other = copy.copy(self)
-        other._kernels = kernels
+        other._kernels = {**self._kernels, **kernels}
         return other
+
+    def kernel_or(self, function: Callable[..., Array]) -> Callable[..., Array]:
+        """Return the kernel that has this function's name, or else the function itself."""
+        return self._kernels.get(function.__name__, function)
 
     def tables(self, x: Array) -> Tables:
         return FLOAT32 if x.dtype == self.xp.float32 else FLOAT64
@@ -124,7 +128,8 @@ class Ops:
     def norm(self, x: Array) -> Array:
         """Return the length along the last axis, which stays. No square can overflow."""
         size = self.nonzero(self.xp.max(self.xp.abs(x), axis=-1, keepdims=True))
-        return size * self.xp.sqrt(self.xp.sum((x / size) ** 2, axis=-1, keepdims=True))
+        x = x / size
+        return size * self.xp.sqrt(self.xp.sum(x * x, axis=-1, keepdims=True))
 
     def pick(self, x: Array, index: Array, axis: int) -> Array:
         """The entries along one axis that `index` names. Its other axes broadcast."""

@@ -10,19 +10,11 @@ Tree = TypeVar("Tree")
 
 def mapped(function: Callable[..., Array], first: Tree, *others: Tree) -> Tree:
     """The function of the arrays at each place in trees of one layout. None stays None."""
-    if isinstance(first, dict):
+    kind: Any = type(first)
+    if kind is dict:
         trees: Any = first, *others
-        by_name: Any = {name: mapped(function, *(x[name] for x in trees)) for name in first}
-        return by_name
+        return kind({name: mapped(function, *[x[name] for x in trees]) for name in trees[0]})
     if not isinstance(first, tuple):
         return first if first is None else function(first, *others)
     branches: Any = zip(first, *others, strict=True)
-    kind: Any = type(first)
-    return getattr(kind, "_make", kind)(mapped(function, *branch) for branch in branches)
-
-
-def leaves(tree: Any) -> list[Any]:
-    """Its arrays, in order."""
-    found: list[Any] = []
-    mapped(found.append, tree)
-    return found
+    return tuple.__new__(kind, [mapped(function, *branch) for branch in branches])

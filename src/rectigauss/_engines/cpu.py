@@ -7,7 +7,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -96,7 +96,12 @@ class CpuEngine(Engine):
 
     def __init__(self, native: Any, numpy_ops: Ops) -> None:
         self.native = native
-        self.ops = with_fused_rules(numpy_ops, self._map_elements)
+        steps: dict[str, Callable[..., Array]] = {
+            "normal_scores": functools.partial(self._map, "normal_scores"),
+            "normal_tails": functools.partial(self._map, "normal_tails"),
+            "quadratic": self._quadratic,
+        }
+        self.ops = with_fused_rules(numpy_ops.using(steps), self._map_elements)
         self._core = PortableEngine(self.ops)
         self._buffers: Arrays = ()
 
@@ -132,6 +137,17 @@ class CpuEngine(Engine):
         result = np.empty(n, vectors[0].dtype)
         self.launch("elementwise", result.dtype, (function, result, vectors))
         return result
+
+    def _map(self, kernel: str, x: Array) -> Array:
+        """Run an elementwise step of the sampler, in float64."""
+        y = np.empty(x.size)
+        self.launch(kernel, y.dtype, (x.ravel(), y), x.size)
+        return y.reshape(x.shape)
+
+    def _quadratic(self, coefficients: Array, sizes: Array, u: Array) -> Array:
+        g = np.empty((*coefficients.shape[:2], u.shape[-1]))
+        self.launch("quadratic", g.dtype, (coefficients, sizes, u, g))
+        return g
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
         fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)

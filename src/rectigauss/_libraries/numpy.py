@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,28 @@ from .._engines.tasks import Check, Task
 from .base import Library, block_size, run_block
 
 _CACHED = 2**15  # entries of each of three arrays
+_SMALL = 2**10  # entries, for which the time of a step is mostly that of its call
 _MOST_THREADS = 2  # more would mostly wait for the GIL
 _ANY_CHECK = Check("std")  # The choice of an engine on the host needs neither of these two.
 _NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
+
+
+def _with_direct_reductions() -> ModuleType:
+    """Return NumPy's namespace, with reductions that skip its slow wrappers in Python."""
+    namespace = ModuleType(np.__name__)
+    ufuncs = dict(sum=np.add, max=np.maximum, min=np.minimum, any=np.logical_or, all=np.logical_and)
+    vars(namespace).update(vars(np))
+    vars(namespace).update({x: functools.partial(f.reduce, axis=None) for x, f in ufuncs.items()})
+    return namespace
+
+
+def _keep_freed_pages() -> None:
+    """Stop glibc from returning each block's pages to the system, only to fault them in again.
+
+    It stops once it has freed this much at once. These pages are never touched.
+    """
+    np.empty(30 * 2**20, np.uint8)
 
 
 class NumpyLibrary(Library):
@@ -28,7 +47,7 @@ class NumpyLibrary(Library):
     cached = 2**17
 
     def __init__(self) -> None:
-        super().__init__(np)
+        super().__init__(_with_direct_reductions())
 
     def kind(self, dtype: Any) -> str:
         if dtype.kind in "iub":
@@ -70,7 +89,18 @@ class NumpyLibrary(Library):
         return x.clip(-np.inf, high) if isinstance(high, float) else np.minimum(x, high)
 
     def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
-        return x.clip(low, high)
+        return x.clip(low, high) if x.size > _SMALL else np.minimum(np.maximum(x, low), high)
+
+    def nonzero(self, x: Array) -> Array:
+        return x + (x == 0)
+
+    def pick(self, x: Array, index: Array, axis: int) -> Array:
+        if index.size == index.shape[axis]:
+            return x.take(index.ravel(), axis=axis)
+        return super().pick(x, index, axis)
+
+    def rows(self, x: Array, index: Array) -> Array:
+        return x.take(index, axis=0)
 
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
         if left.ndim < 4 or (left.shape[-1], right.shape[-2]) != (1, 1) or left.shape[-2] < 4:
@@ -130,16 +160,15 @@ class NumpyLibrary(Library):
         """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
         if points.size == 1 and not task.stepwise:
             return run_block(engine, task, points)
-        if not isinstance(engine, PortableEngine):
+        if task.stepwise:
+            _keep_freed_pages()
+        if task.stepwise or not isinstance(engine, PortableEngine):
             return super().run_on(engine, task, points)
         threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
         size = block_size(engine, task, points)
-        if n <= size and not task.stepwise:
-            return super().run_on(engine, task, points)
-        # Once glibc has freed this much at once, it stops returning each block's pages to the
-        # system, only to fault them in again for the next. These are never touched.
-        np.empty(30 * 2**20, np.uint8)
-        if threads == 1 or task.stepwise:
+        if n > size:
+            _keep_freed_pages()
+        if n <= size or threads == 1:
             return super().run_on(engine, task, points)
 
         def compute(start: int) -> Arrays:

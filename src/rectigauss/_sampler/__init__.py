@@ -6,7 +6,7 @@ One loop (loop.py) drives five parts, and any of them can be exchanged without t
     draws.py, importance.py    Give weighted draws of z, the normal scores of the components u.
     models/                    Evaluate the outputs y at those draws, beside a control variate g.
     statistics/                Estimate what the caller asked for, with its standard error.
-    stopping.py, probes.py     Say when a point has drawn enough.
+    stopping.py, floors.py     Say when a point has drawn enough.
 
 call.py chooses between the exact route, the fused kernel and this loop. tasks.py assembles the
 parts for one block of points.

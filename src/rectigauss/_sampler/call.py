@@ -17,6 +17,7 @@ from .._arguments.uncertainty import argument_names, validate
 from .._core.ops import Array, Arrays
 from .._libraries import library_of
 from .._libraries.caller import warn
+from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact
 from .._predictors import (
     Predictor,
@@ -78,6 +79,11 @@ class SampledCall(ABC):
         if isinstance(self.model, MLP) and not self.distributions and not why_inexact(self.model):
             return self.model
         return None
+
+    @property
+    def host_kernel(self) -> str:
+        """The loop takes a few steps on the CPU kernels where they exist, and never needs them."""
+        return "portable" if self.kernel == "portable" or isinstance(cpu_engine(), str) else "fused"
 
     @abstractmethod
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
@@ -162,13 +168,13 @@ class SampledCall(ABC):
         self.warn_if_fused()
         like = batch.inputs.like
         host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, names, self.kernel)
+        f = rows_for(self.model, like, host, frame, names, self.host_kernel)
         task = FunctionSampling(
             self.plan, f, names, bool({"cov", "corr"} & host.arrays.keys()), kind
         )
         host.reserve(task.shapes((), like))
         arguments = [*argument_names(batch), "row_index" if "row_index" in host.arrays else None]
-        results = host.run(task, arguments, "portable", progress=progress)
+        results = host.run(task, arguments, self.host_kernel, progress=progress)
         return tuple(batch.library.beside(x, like) for x in results)
 
     def _check_untraced(self, batch: Batch) -> None:

@@ -4,18 +4,18 @@ The draws are wider than z itself, so that they reach rare events. Importance we
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core.ops import Array
+from .._core.ops import Array, Ops
 from . import sobol
 from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
-LEADING = 4  # A proposal moves only so many axes of z. With more it would fit noise.
+LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
 _CACHED_ENTRIES = 2**18
 
 
@@ -56,21 +56,27 @@ class Draws:
     def scramble(self) -> sobol.Scramble:
         return sobol.scrambled(len(self.widths), self.seed)
 
-    def between(self, start: int, stop: int) -> WeightedDraws:
+    def between(self, ops: Ops, start: int, stop: int) -> WeightedDraws:
         """Return draws `start` to `stop` of each replicate, in NumPy.
 
         The early ones are cached, since making them takes longer than most points do.
         """
         is_early = stop * REPLICATES * len(self.widths) <= _CACHED_ENTRIES
-        return (_cached if is_early else _made)(self, start, stop)
+        return (_cached if is_early else _made)(self, ops.kernel_or(normal_scores), start, stop)
 
 
-def _made(draws: Draws, start: int, stop: int) -> WeightedDraws:
+def normal_scores(probability: Array) -> Array:
+    """Return the quantiles of the standard normal, as the CPU kernel of this name does."""
     from scipy.special import ndtri
 
+    return ndtri(probability)
+
+
+def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int) -> WeightedDraws:
     widths = np.asarray(draws.widths)[None, :, None]
-    normal = ndtri(sobol.uniform(draws.scramble(), start, stop)).reshape(1, widths.size, -1)
-    weights = np.exp(np.log(widths).sum() + 0.5 * (1 - widths.mT**2) @ (normal * normal))
+    normal = scores(sobol.uniform(draws.scramble(), start, stop)).reshape(1, widths.size, -1)
+    exponent = np.einsum("nkx,nkd,nkd->nxd", 0.5 * (1 - widths**2), normal, normal)
+    weights = np.exp(np.log(widths).sum() + exponent)
     z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
     return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1))
 

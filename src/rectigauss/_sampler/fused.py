@@ -9,12 +9,11 @@ import numpy as np
 from .._core.activations.base import Function
 from .._core.exact.layer import Affine, Gaussian
 from .._core.ops import Array, Arrays
-from .._core.trees import mapped
 from .._engines.cpu import CpuEngine
 from .._engines.cpu_networks import described, whole_layers
 from .draws import Draws
 from .loop import Plan
-from .statistics.base import Results
+from .statistics.base import Results, Shapes
 from .statistics.interval import Interval
 from .statistics.moments import MeanAndCovariance
 
@@ -27,6 +26,17 @@ def scrambles(dimension: int, seed: int) -> Array:
     return np.ascontiguousarray(np.stack(both).mT)
 
 
+@functools.lru_cache(16)
+def _job(plan: Plan, q: int) -> tuple[Shapes, tuple[float, ...]]:
+    """Return the shapes of the kernel's results, and the fields of `Stopping` in api.h."""
+    level = sum(x.level for x in plan.statistics if isinstance(x, Interval))
+    ends = level, level and NormalDist().inv_cdf(level)
+    rule = plan.stopping
+    interval_only = MeanAndCovariance() not in plan.statistics
+    fields = rule.tolerance, *ends, rule.min_draws, rule.max_draws, interval_only
+    return MeanAndCovariance().shapes(0, q) | plan.shapes(0, q), fields
+
+
 def estimate(
     engine: CpuEngine,
     plan: Plan,
@@ -37,25 +47,16 @@ def estimate(
 ) -> Results:
     """Return the moments and any interval that the plan asks for. The kernel works in float64."""
     limits = np.finfo(given.mean.dtype)
-    inputs = mapped(
-        lambda x: x.astype(np.float64, copy=False), (given.mean, given.scale, given.matrix)
-    )
-    n = max(len(x) for x in inputs if x is not None)
+    inputs = [x if x is None else x.astype(np.float64, copy=False) for x in given[:3]]
+    n = max([len(x) for x in inputs if x is not None])
     q = len(layers[-1][1])
-    shapes = MeanAndCovariance().shapes(0, q) | plan.shapes(0, q)
+    shapes, stopping = _job(plan, q)
     results = {name: np.zeros((n, *shape)) for name, shape in shapes.items()}
-    level = sum(x.level for x in plan.statistics if isinstance(x, Interval))
-    stopping = (  # These are the fields of `Stopping` in api.h.
-        plan.stopping.tolerance,
-        level,
-        level and NormalDist().inv_cdf(level),
-        plan.stopping.min_draws,
-        plan.stopping.max_draws,
-        MeanAndCovariance() not in plan.statistics,
-    )
     network = [*map(described, functions)], whole_layers(layers, remainders)
     draws = scrambles(min(layers[0][0].shape), plan.seed)
     arguments = *network, inputs, draws, stopping, (float(limits.eps), float(limits.max)), results
     engine.launch("estimate", results["mean"].dtype, arguments)
+    if limits.bits == 64:
+        return results
     with np.errstate(over="ignore"):  # The status reports that.
-        return {name: x.astype(limits.dtype, copy=False) for name, x in results.items()}
+        return {name: x.astype(limits.dtype) for name, x in results.items()}

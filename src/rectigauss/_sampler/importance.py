@@ -10,11 +10,10 @@ from .._core.ops import Array, Ops
 from .._core.roots import ordered_eigenvectors
 from .._core.trees import mapped
 from .draws import LEADING, WeightedDraws
-from .models.base import PointSetup, Sample
+from .models.base import Sample
 from .probes import Probes
-from .sums import MomentFit, ReplicateSums
+from .stopping import Progress
 
-_NONFINITE = 1e-6  # An output that is more often not finite has no say in a proposal.
 _STRETCH = 1.2  # Every variance of a proposal is multiplied by this.
 
 
@@ -50,37 +49,33 @@ class Proposal(NamedTuple):
         return probes._replace(mean=ops.matmul(self.shift.mT, probes.leading), variance=variance)
 
 
-def error_moments(
-    ops: Ops, sample: Sample, setup: PointSetup, sums: ReplicateSums, fit: MomentFit
-) -> Array:
-    """Sum the products of z's leading coordinates and its row of ones, as (n, r + 1, r + 1).
-
-    Each draw counts by how far it moves the least certain of the means and the stds.
-    """
+def _influence(ops: Ops, sample: Sample, progress: Progress) -> Array:
+    """Return how far each draw moves the least certain of the means and the stds, (n, draws)."""
     xp = ops.xp
-    mean, variance = mapped(lambda x: x[..., None, None], (fit.mean, fit.variance))
-    y = sample.y - (sums.shift[..., None, None] + mean.value)
+    each = ..., None, None
+    mean, variance = mapped(lambda x: x[each], (progress.fit.mean, progress.fit.variance))
+    y = sample.y - (progress.sums.shift[each] + mean.value)
     scale = ops.nonzero(variance.value)
     on_mean = (y - mean.coefficient * sample.g) * (mean.error / scale)
-    control_square = sample.g * sample.g - setup.control_variance[..., None, None]
-    square = y * y - variance.value - variance.coefficient * control_square
-    on_std = square / scale * (0.25 * variance.error / scale)
-    wanted = (sums.mean_of(ops, sums.nonfinite_weight) < _NONFINITE)[..., None, None]
-    influence = xp.sqrt(xp.sum(xp.where(wanted, on_mean**2 + on_std**2, 0.0), axis=1))
-    influence = xp.reshape(influence * sample.weights[:, 0, ...], (y.shape[0], -1))
-    z = sample.z[:, : min(LEADING, sample.z.shape[1] - 1), :]
-    z = xp.concat([z, sample.z[:, -1:, :]], axis=1)
-    return ops.matmul(influence[:, None, :] * z, z.mT)
+    control_square = sample.g * sample.g - progress.setup.control_variance[each]
+    on_variance = (y * y - variance.value - variance.coefficient * control_square) / scale
+    squares = on_mean**2 + (on_variance * (0.25 * variance.error / scale)) ** 2
+    squares = xp.sum(xp.where(progress.often_nonfinite[each], 0.0, squares), axis=1)
+    return xp.reshape(xp.sqrt(squares) * sample.weights[:, 0, ...], (y.shape[0], -1))
 
 
-def fitted(ops: Ops, moments: Array) -> Proposal:
-    """Return the proposal for the sum of `error_moments` over some draws.
+def fitted(ops: Ops, sample: Sample, progress: Progress) -> Proposal:
+    """Return each point's proposal, from the moments of its draws by their influence.
 
     Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
     input. So no weight is large, and no other event is lost from view.
     """
+    xp = ops.xp
+    z = sample.z[:, : min(LEADING, sample.z.shape[1] - 1), :]
+    z = xp.concat([z, sample.z[:, -1:, :]], axis=1)
+    moments = ops.matmul(_influence(ops, sample, progress)[:, None, :] * z, z.mT)
     moments = moments[:, :-1, :] / moments[:, -1:, -1:]
-    moments = ops.xp.where(ops.xp.isfinite(moments), moments, 0.0)
+    moments = xp.where(xp.isfinite(moments), moments, 0.0)
     variances, axes = ordered_eigenvectors(ops, moments[..., :-1])
-    widths = ops.xp.sqrt(_STRETCH * ops.at_least(variances, 1.0))
+    widths = xp.sqrt(_STRETCH * ops.at_least(variances, 1.0))
     return Proposal(moments[..., -1:], axes, widths[..., None])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.ops import Array, Ops
-from .._core.trees import Tree, leaves, mapped
+from .._core.trees import Tree, mapped
 from . import importance
 from .draws import Draws
 from .models.base import Model, PointSetup, Sample
@@ -16,8 +16,9 @@ from .sobol import REPLICATES
 from .statistics.base import Results, Shapes, Statistic
 from .status import Status
 from .stopping import Progress, Stopping
-from .sums import Jumps, MomentFit, ReplicateSums, added, with_jumps, without_nonfinite
+from .sums import ReplicateSums, added, without_nonfinite
 
+Statistics = tuple[Statistic, ...]
 _BEFORE_PROPOSAL = 256  # A slow point starts again after so many draws of each replicate.
 
 
@@ -25,7 +26,7 @@ _BEFORE_PROPOSAL = 256  # A slow point starts again after so many draws of each 
 class Plan:
     """What to estimate, when to stop, and which draws to take."""
 
-    statistics: tuple[Statistic, ...]
+    statistics: Statistics
     stopping: Stopping
     seed: int
 
@@ -46,9 +47,6 @@ class _PointArrays(NamedTuple):
     Attributes:
         varied: As in `Progress`.
         own_sums: Those of each statistic.
-        fit: That of the last round.
-        jumps: Those of this round.
-        error_moments: Those of this round, if a proposal may be fitted at its end.
     """
 
     setup: PointSetup
@@ -56,142 +54,123 @@ class _PointArrays(NamedTuple):
     own_sums: tuple[Any, ...]
     proposal: importance.Proposal | None = None
     sums: ReplicateSums | None = None
-    fit: MomentFit | None = None
-    jumps: Jumps | None = None
-    error_moments: Array | None = None
 
 
 class _Cohort(NamedTuple):
     """Points that have had the same draws.
 
     Attributes:
-        index: Where each point stands in the block, in NumPy.
+        places: Where each point stands in the block, in NumPy.
         drawn: The draws of each replicate that are in the sums.
         discarded: Those that were made before the points started again.
     """
 
-    index: Array
+    places: Array
     arrays: _PointArrays
     drawn: int = 0
     discarded: int = 0
 
 
-class _Retired(NamedTuple):
-    index: Array
-    results: Results
-
-
-@dataclass(frozen=True)
 class Loop:
-    """Samples a model for some statistics, on the arrays that `ops` works on."""
+    """Samples a model by a plan, for one block of points, on the arrays that `ops` works on."""
 
-    ops: Ops
-    model: Model
-    plan: Plan
+    def __init__(self, ops: Ops, model: Model, plan: Plan, setup: PointSetup) -> None:
+        like = setup.centre
+        self.ops = ops
+        self.model = model
+        self.plan = plan
+        self._setup = setup
+        self._no_sums = (None,) * len(plan.statistics)
+        self._room = ops.room(like)
+        self._upload = functools.partial(ops.from_numpy, dtype=like.dtype, device=ops.device(like))
+        self._widths = np.reshape(model.widths, (1, -1, 1))
+        self._retired: list[tuple[Array, Results]] = []
 
-    def run(self, setup: PointSetup) -> Results:
-        """Return the results for a block of points. It is empty if none of them is finite."""
-        ops = self.ops
-        finite = ops.to_numpy(setup.finite)
-        arrays = _PointArrays(setup, ops.xp.zeros_like(setup.provably_constant), self._no_sums())
-        cohorts = self._selected(_Cohort(np.arange(len(finite)), arrays), finite)
-        retired: list[_Retired] = []
+    def run(self) -> Results:
+        """Return the results. There are none if no point is finite."""
+        finite = self.ops.to_numpy(self._setup.finite)
+        varied = self.ops.xp.zeros_like(self._setup.provably_constant)
+        everyone = _Cohort(np.arange(len(finite)), _PointArrays(self._setup, varied, self._no_sums))
+        cohorts = self._selected(everyone, finite)
+        if not cohorts:
+            return {}
         while cohorts:
-            cohorts += self._round(cohorts.pop(), retired)
-        results = self._in_order(retired, finite) if retired else {}
-        for statistic in self.plan.statistics if retired else ():
-            results = statistic.finished(ops, results)
+            cohorts += self._round(cohorts.pop())
+        results = self._in_order(finite)
+        for statistic in self.plan.statistics:
+            results = statistic.finished(self.ops, results)
         return results
 
-    def _no_sums(self) -> tuple[None, ...]:
-        return (None,) * len(self.plan.statistics)
-
-    def _round(self, cohort: _Cohort, retired: list[_Retired]) -> list[_Cohort]:
-        """Add draws. Append the points that stop to `retired`, and return those that go on."""
+    def _round(self, cohort: _Cohort) -> list[_Cohort]:
+        """Add draws, retire the points that stop, and return those that go on."""
         ops = self.ops
         statistics = self.plan.statistics
         arrays = cohort.arrays
         available = self.plan.stopping.max_draws // REPLICATES - cohort.discarded
         # On a device an early round costs its launches, however few its draws.
-        growth = 4 if cohort.drawn < _BEFORE_PROPOSAL and ops.room(arrays.setup.centre) else 2
+        growth = 4 if cohort.drawn < _BEFORE_PROPOSAL and self._room else 2
         # A point that starts again must draw enough to meet again whatever it had met.
-        least = max(cohort.discarded, *(x.first_round for x in statistics))
-        stop = min(max(growth * cohort.drawn, least), available)
-        may_restart = all(x.allows_proposal for x in statistics) and not arrays.proposal
-        may_restart = may_restart and _BEFORE_PROPOSAL <= stop <= available // 4
-        add = ops.compiled(_added, ops, statistics, may_restart)
-        for start, end in self._pieces(arrays, cohort.drawn, stop):
-            arrays = add(arrays, self._sample(arrays, start, end))
+        stop = max(growth * cohort.drawn, cohort.discarded, *(x.first_round for x in statistics))
+        stop = min(stop, available)
+        # A sample's draws depend on one point's size alone, so a result owes nothing to the others.
+        entries = max(self._widths.size + 1, arrays.varied.shape[1] * self.model.evaluations)
+        fitting = max(1, max(self.model.max_entries, self._room) // (REPLICATES * entries))
+        size = min(stop - cohort.drawn, 1 << fitting.bit_length() - 1)
+        count = len(cohort.places)
+        if count > fitting // size:
+            first_half = np.arange(count) < count // 2
+            return self._selected(cohort, ~first_half) + self._selected(cohort, first_half)
+        for start in range(cohort.drawn, stop, size):
+            sample = self._sample(arrays, start, min(stop, start + size))
+            arrays = ops.compiled(_added, ops, statistics)(arrays, sample)
             pairs = zip(statistics, arrays.own_sums, strict=True)
-            arrays = arrays._replace(
-                own_sums=tuple(x.compacted(ops, own, REPLICATES * end) for x, own in pairs)
-            )
+            draws = REPLICATES * min(stop, start + size)
+            arrays = arrays._replace(own_sums=tuple(x.compacted(ops, y, draws) for x, y in pairs))
         judge = ops.compiled(_judged, ops, statistics, self.plan.stopping)
-        progress, status = judge(arrays, float(REPLICATES * stop), stop == available)
-        arrays = arrays._replace(varied=progress.varied, fit=progress.fit, jumps=None)
-        cohort = cohort._replace(arrays=arrays, drawn=stop)
-        on_host = ops.to_numpy(status)[: len(cohort.index)]
+        progress, status = judge(arrays, sample, float(draws), stop == available)
+        cohort = cohort._replace(arrays=arrays._replace(varied=progress.varied), drawn=stop)
+        on_host = ops.to_numpy(status)[:count]
         going = (on_host >= Status.SEARCHING) & (stop < available)
         if not going.all():
-            chosen = self._rows((arrays.own_sums, progress, status), ~going)
-            retired.append(_Retired(cohort.index[~going], self._results(cohort, *chosen)))
-        slow = going & (on_host == Status.SLOW) & may_restart
-        return [
-            *map(self._restarted, self._selected(cohort, slow)),
-            *self._selected(cohort, going & ~slow),
-        ]
-
-    def _pieces(self, arrays: _PointArrays, start: int, stop: int) -> list[tuple[int, int]]:
-        """Divide draws `start` to `stop` of each replicate into ranges that fit the memory."""
-        n, q = arrays.varied.shape
-        z_entries = (len(self.model.widths) + 1) * (n if arrays.proposal else 1)
-        entries = REPLICATES * max(z_entries, n * q * self.model.evaluations)
-        fitting = max(self.model.max_entries, self.ops.room(arrays.setup.centre)) // entries
-        size = 1 << max(0, fitting.bit_length() - 1)
-        return [(first, min(stop, first + size)) for first in range(start, stop, size)]
-
-    def _uploaded(self, arrays: _PointArrays, x: Array) -> Array:
-        like = arrays.setup.centre
-        return self.ops.from_numpy(x, like.dtype, self.ops.device(like))
-
-    def _widths(self, arrays: _PointArrays) -> Array:
-        return self._uploaded(arrays, np.reshape(self.model.widths, (1, -1, 1)))
+            results = self._results(
+                cohort, *self._rows((arrays.own_sums, progress, status), ~going)
+            )
+            self._retired.append((cohort.places[~going], results))
+        slow = going & (on_host == Status.SLOW) & (_BEFORE_PROPOSAL <= stop <= available // 4)
+        if arrays.proposal or not slow.any() or not all(x.allows_proposal for x in statistics):
+            return self._selected(cohort, going)
+        proposal = importance.fitted(ops, sample, progress)
+        probes = proposal.reaching(ops, arrays.setup.probes, self._upload(self._widths))
+        fresh = _PointArrays(
+            arrays.setup._replace(probes=probes), progress.varied, self._no_sums, proposal
+        )
+        restarted = _Cohort(cohort.places, fresh, discarded=stop)
+        return self._selected(restarted, slow) + self._selected(cohort, going & ~slow)
 
     def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
+        """Evaluate the model at draws `start` to `stop` of each replicate."""
         source = Draws(self.model.widths, (self.plan.seed,))
         source = source.restarted() if arrays.proposal else source
-        draws = mapped(functools.partial(self._uploaded, arrays), source.between(start, stop))
+        draws = mapped(self._upload, source.between(self.ops, start, stop))
         if arrays.proposal:
-            draws = arrays.proposal.applied(self.ops, draws, self._widths(arrays))
+            draws = arrays.proposal.applied(self.ops, draws, self._upload(self._widths))
         sample = self.model.sample(self.ops, arrays.setup.state, draws)
-        return (
-            without_nonfinite(self.ops, sample, arrays.sums)
-            if self.model.may_be_nonfinite
-            else sample
-        )
-
-    def _restarted(self, cohort: _Cohort) -> _Cohort:
-        """Return the cohort with no draws, and with a proposal that is fitted to those it had."""
-        old = cohort.arrays
-        proposal = importance.fitted(self.ops, old.error_moments)
-        setup = old.setup._replace(
-            probes=proposal.reaching(self.ops, old.setup.probes, self._widths(old))
-        )
-        arrays = _PointArrays(setup, old.varied, self._no_sums(), proposal)
-        return _Cohort(cohort.index, arrays, discarded=cohort.drawn)
+        if self.model.may_be_nonfinite:
+            return without_nonfinite(self.ops, sample, arrays.sums)
+        return sample
 
     def _results(
         self, cohort: _Cohort, own_sums: Any, progress: Progress, status: Array
     ) -> Results:
         """Return the results of points that stop. An output that is often not finite gets NaN."""
-        xp = self.ops.xp
         results: Results = {}
         for statistic, own in zip(self.plan.statistics, own_sums, strict=True):
             results |= statistic.results(self.ops, own, progress, self.model)
         for x in results.values() if self.model.may_be_nonfinite else ():
             np.moveaxis(x, -1, 1)[progress.often_nonfinite] = math.nan
         results["draws"] = progress.draws[:, 0] + float(REPLICATES * cohort.discarded)
-        return results | {"status": status, "nonfinite": xp.max(progress.nonfinite, axis=-1)}
+        results["nonfinite"] = self.ops.xp.max(progress.nonfinite, axis=-1)
+        return results | {"status": status}
 
     def _rows(self, tree: Tree, keep: Array) -> Tree:
         """Keep the rows that are flagged in `keep`, and pad them as a compiler wants."""
@@ -201,70 +180,49 @@ class Loop:
         return self._take(tree, np.resize(index, self.ops.padded_size(len(index))))
 
     def _take(self, tree: Tree, index: Array) -> Tree:
-        return self.ops.compiled(_taken, self.ops)(tree, self.ops.indices(index, leaves(tree)[0]))
+        index = self.ops.indices(index, self._setup.centre)
+        return self.ops.compiled(_taken, self.ops)(tree, index)
 
     def _selected(self, cohort: _Cohort, keep: Array) -> list[_Cohort]:
         """Return the cohort of the points that are flagged in `keep`, if there are any."""
         if not keep.any():
             return []
-        return [cohort._replace(index=cohort.index[keep], arrays=self._rows(cohort.arrays, keep))]
+        return [cohort._replace(places=cohort.places[keep], arrays=self._rows(cohort.arrays, keep))]
 
-    def _in_order(self, retired: list[_Retired], finite: Array) -> Results:
+    def _in_order(self, finite: Array) -> Results:
         """Join the results in the order of the block. A point that is not finite gets NaN."""
         xp = self.ops.xp
-        parts = [x.results for x in retired]
+        parts = [results for _, results in self._retired]
         if len(parts) == 1 and finite.all():
             return parts[0]
-        parts.append(
-            mapped(lambda x: xp.full_like(x[:1, ...], math.nan if x.ndim > 1 else 0.0), parts[0])
+        nothing = mapped(
+            lambda x: xp.full_like(x[:1, ...], math.nan if x.ndim > 1 else 0), parts[0]
         )
-        starts = np.cumsum([0, *(x["status"].shape[0] for x in parts[:-1])])
-        order = np.full(len(finite), starts[-1])
-        for start, (index, _) in zip(starts, retired, strict=False):
-            order[index] = start + np.arange(len(index))
-        return self._take(mapped(lambda *x: xp.concat(x), *parts), order)
+        order = np.zeros(len(finite), int)
+        start = 1
+        for places, results in self._retired:
+            order[places] = start + np.arange(len(places))
+            start += results["status"].shape[0]
+        return self._take(mapped(lambda *x: xp.concat(x), nothing, *parts), order)
 
 
 def _taken(ops: Ops, tree: Tree, index: Array) -> Tree:
     return mapped(lambda x: ops.rows(x, index), tree)
 
 
-def _added(
-    ops: Ops,
-    statistics: tuple[Statistic, ...],
-    may_restart: bool,
-    arrays: _PointArrays,
-    sample: Sample,
-) -> _PointArrays:
+def _added(ops: Ops, statistics: Statistics, arrays: _PointArrays, sample: Sample) -> _PointArrays:
     sums = added(ops, arrays.sums, sample)
-    if may_restart and arrays.fit:
-        moments = importance.error_moments(ops, sample, arrays.setup, sums, arrays.fit)
-        arrays = arrays._replace(
-            error_moments=moments + arrays.error_moments if arrays.jumps else moments
-        )
     pairs = zip(statistics, arrays.own_sums, strict=True)
     own_sums = tuple(x.update(ops, own, sample, arrays.setup, sums) for x, own in pairs)
-    jumps = with_jumps(ops, arrays.jumps, sample, sums.shift, arrays.fit)
-    return arrays._replace(sums=sums, own_sums=own_sums, jumps=jumps)
+    return arrays._replace(sums=sums, own_sums=own_sums)
 
 
 def _judged(
-    ops: Ops,
-    statistics: tuple[Statistic, ...],
-    stopping: Stopping,
-    arrays: _PointArrays,
-    draws: float,
-    last: bool,
+    ops: Ops, statistics: Statistics, stopping: Stopping, arrays: _PointArrays, *latest: Any
 ) -> tuple[Progress, Array]:
-    """Return what the draws show, and the `Status` of each point."""
+    """Return the progress and each point's `Status`. `latest` is for `Stopping.progress`."""
     assert arrays.sums
-    assert arrays.jumps
-    progress = stopping.progress(
-        ops, arrays.setup, arrays.sums, arrays.jumps, arrays.varied, draws, last
-    )
+    progress = stopping.progress(ops, arrays.setup, arrays.sums, arrays.varied, *latest)
     pairs = zip(statistics, arrays.own_sums, strict=True)
-    wanted = functools.reduce(
-        ops.xp.maximum,
-        (x.status(ops, own, progress) for x, own in pairs),
-    )
-    return progress, stopping.status(ops, progress, wanted, last)
+    wanted = functools.reduce(ops.xp.maximum, (x.status(ops, own, progress) for x, own in pairs))
+    return progress, stopping.status(ops, progress, wanted)

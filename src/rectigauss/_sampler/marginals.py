@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.ops import Array, Ops
-from .._core.special.normal import lower_tails
+
+
+def normal_tails(z: Array) -> Array:
+    """Return Phi(-|z|), as the CPU kernel of this name does."""
+    from scipy.special import ndtr
+
+    return ndtr(-np.abs(z))
 
 
 class _Bounded(NamedTuple):
@@ -57,6 +63,6 @@ class Marginals:
         for name in _BOUNDED.keys() & self.names:
             own = z[:, self.axes_of(name)]
             u[:, self.axes_of(name)] = np.copysign(
-                _BOUNDED[name].above(lower_tails(ops, own)[0]), own
+                _BOUNDED[name].above(ops.kernel_or(normal_tails)(own)), own
             )
         return u

@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 from .._core.ops import Array, Ops
-from .._core.special.normal import lower_tails
 from .draws import Widths
 
 DISTANCE = 4.5  # An axis is probed at this normal score, to either side.
@@ -41,7 +40,7 @@ class Probes(NamedTuple):
         log = xp.log(draws)
         furthest_score = xp.sqrt(2.0 * log - xp.log(4 * math.pi * log))  # The tail is 1 / draws.
         reach = self.mean + xp.sqrt(self.variance) * furthest_score
-        beyond = lower_tails(ops, reach)[0]
+        beyond = xp.exp(-0.5 * reach * reach) / (2.0 + 2.1 * reach)  # Phi(-reach), to within 10 %
         return xp.sqrt(beyond * xp.minimum(beyond, self.probability))
 
 

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._core.ops import Array, Ops
-from .models.base import PointSetup
+from . import floors
+from .models.base import PointSetup, Sample
+from .sobol import REPLICATES
 from .status import Status
-from .sums import Jumps, MomentFit, ReplicateSums, fit_moments, unexplained
+from .sums import MomentFit, ReplicateSums, fit_moments, unexplained
 
 _DRAWS_TO_STATE_A_LOSS = 4096  # The probability in the warning then has a digit or two.
 
@@ -16,6 +18,7 @@ class Progress(NamedTuple):
 
     Attributes:
         draws: How many draws are in the sums.
+        last: Whether no more draws can follow.
         std: The estimate of each output's std.
         mean_error, std_error: The standard errors, with any rounding of a function.
         std_rounding: The part of `std_error` that comes from that rounding.
@@ -34,6 +37,7 @@ class Progress(NamedTuple):
     sums: ReplicateSums
     draws: Array
     tolerance: Array
+    last: Array
     fit: MomentFit
     std: Array
     mean_error: Array
@@ -74,28 +78,29 @@ class Stopping:
         ops: Ops,
         setup: PointSetup,
         sums: ReplicateSums,
-        jumps: Jumps,
         varied: Array,
+        sample: Sample,
         draws: float,
         last: bool,
     ) -> Progress:
-        """Judge the moments after so many draws. After the `last` round no more can follow."""
+        """Judge the moments after so many draws, of which `sample` holds the latest.
+
+        After the `last` round no more can follow.
+        """
         xp = ops.xp
         fit = fit_moments(ops, sums, setup.control_variance, setup.equal_within)
         std = xp.sqrt(fit.variance.value)
         count = xp.full_like(std, draws)
-        probes = setup.probes
-        unseen = probes.unseen_weight(ops, count[:, :1, None])
-        of_mean = probes.y - fit.mean.coefficient[..., None] * probes.g
-        of_variance = probes.y**2 - fit.variance.coefficient[..., None] * probes.g**2
-        floors = ops.norm(xp.stack([of_mean * unseen, of_variance * unseen], axis=2))[..., 0]
-        floors = xp.maximum(floors, (jumps.high - jumps.low) / draws)
-        mean_error = xp.hypot(fit.mean.error, floors[..., 0])
-        variance_error = xp.hypot(fit.variance.error, floors[..., 1])
+        floor = xp.maximum(
+            floors.of_unseen_events(ops, setup.probes, fit, count),
+            floors.of_steps(ops, sample, sums.shift + fit.mean.value, fit, count),
+        )
+        mean_error = xp.maximum(fit.mean.error, floor[..., 0])
+        variance_error = xp.maximum(fit.variance.error, floor[..., 1])
         std_error = variance_error / ops.nonzero(std + xp.sqrt(fit.variance.value + variance_error))
         searched = count >= self.search_draws
         last = xp.zeros_like(varied) | last
-        flat_probes = xp.max(xp.abs(probes.y), axis=-1) <= 4 * setup.equal_within
+        flat_probes = xp.max(xp.abs(setup.probes.y), axis=-1) <= 4 * setup.equal_within
         constant = fit.equal & ~varied & (setup.provably_constant | (searched & flat_probes))
         allowed = self.tolerance * std
         std_rounding = xp.zeros_like(std)
@@ -111,8 +116,9 @@ class Stopping:
             )
             allowed = allowed + xp.where(rounded, 2.0 * worst, 0.0)
         shares = sums.nonfinite_weight / sums.weight
-        nonfinite = xp.mean(shares, axis=-1)
-        doubt = xp.std(shares, axis=-1, correction=1) / shares.shape[-1] ** 0.5
+        nonfinite = xp.sum(shares, axis=-1) / REPLICATES
+        gaps = shares - nonfinite[..., None]
+        doubt = xp.sqrt(xp.vecdot(gaps, gaps) / (REPLICATES * (REPLICATES - 1)))
         rare = nonfinite < self.tolerance**2
         clear = xp.abs(nonfinite - self.tolerance**2) >= 5.0 * doubt
         clear = clear & (rare | (draws >= _DRAWS_TO_STATE_A_LOSS))
@@ -121,12 +127,13 @@ class Stopping:
             sums,
             count,
             xp.full_like(std, self.tolerance),
+            last,
             fit,
             std,
             mean_error,
             std_error,
             std_rounding,
-            variance_floor=floors[..., 1],
+            variance_floor=floor[..., 1],
             accurate=fit.equal | (xp.maximum(mean_error, std_error) <= allowed),
             rounded=rounded,
             varied=varied | ~fit.equal,
@@ -137,12 +144,11 @@ class Stopping:
             nonfinite_known=last | clear | (doubt <= 0.05 * nonfinite),
         )
 
-    def status(self, ops: Ops, progress: Progress, wanted: Array, last: bool) -> Array:
+    def status(self, ops: Ops, progress: Progress, wanted: Array) -> Array:
         """Return each point's `Status`, from the largest that any statistic gave each output."""
         xp = ops.xp
         undefined = progress.often_nonfinite & progress.nonfinite_known
-        last = xp.zeros_like(undefined) | last
-        too_few = ~last & (progress.draws < self.min_draws)
+        too_few = ~progress.last & (progress.draws < self.min_draws)
         status = xp.full_like(wanted[:, 0], float(Status.CONVERGED))
         for cause, outputs in (  # Of the causes that any output has, the last in this list counts.
             (Status.ROUNDED, progress.rounded),
@@ -151,7 +157,7 @@ class Stopping:
             (Status.SLOW, (wanted == float(Status.SLOW)) & ~undefined),
             (Status.SEARCHING, ~progress.nonfinite_known),
             (Status.OVERFLOWED, ~xp.isfinite(progress.std) & ~undefined),
-            (Status.UNDEFINED, undefined & last),
+            (Status.UNDEFINED, undefined & progress.last),
         ):
             status = xp.where(xp.any(outputs, axis=-1), float(cause), status)
         return status

@@ -56,17 +56,15 @@ def without_nonfinite(ops: Ops, sample: Sample, sums: ReplicateSums | None) -> S
     return sample._replace(y=y, nonfinite_weights=xp.where(finite, 0.0, sample.weights))
 
 
-def _first_mean(ops: Ops, y: Array, weights: Array) -> Array:
-    """Return the weighted mean of each replicate's first draw, exactly if they are all equal."""
-    gaps = ops.xp.vecdot(y[..., 0] - y[..., :1, 0], weights[..., 0])
-    return y[..., 0, 0] + gaps / ops.nonzero(ops.xp.sum(weights[..., 0], axis=-1))
-
-
 def added(ops: Ops, sums: ReplicateSums | None, sample: Sample) -> ReplicateSums:
     """Return the sums with a sample added. None stands for no draws so far."""
     xp = ops.xp
     weights = sample.weights
-    shift = sums.shift if sums else _first_mean(ops, sample.y, weights)
+    if sums:
+        shift = sums.shift
+    else:  # This mean of each replicate's first draw is exact where they are all equal.
+        gaps = xp.vecdot(sample.y[..., 0] - sample.y[..., :1, 0], weights[..., 0])
+        shift = sample.y[..., 0, 0] + gaps / ops.nonzero(xp.sum(weights[..., 0], axis=-1))
     y = sample.y - shift[..., None, None]
     weighted_y = y * weights
     zeros = xp.zeros_like(y[..., 0])
@@ -158,44 +156,3 @@ def unexplained(ops: Ops, sums: ReplicateSums) -> Array:
     """Return the standard deviation of y - g."""
     square = sums.mean_of(ops, sums.yy + sums.gg - 2.0 * sums.yg)
     return ops.xp.sqrt(ops.at_least(square - sums.mean_of(ops, sums.y - sums.g) ** 2, 0.0))
-
-
-class Jumps(NamedTuple):
-    """The range of a round's weighted residuals, which bounds any jump between neighbouring draws.
-
-    Along any one axis, each replicate has one draw in each stratum. If y has a step there, only the
-    stratum that holds the step varies, so all replicates often agree on a wrong value. That value
-    is off by about the jump over the number of draws. The control variate is continuous, so
-    taking it off hides no jump.
-
-    Attributes:
-        mean: (n, q). The residuals are taken about this.
-        low, high: (n, q, 2). The extremes for y, and then for its square.
-    """
-
-    mean: Array
-    low: Array
-    high: Array
-
-
-def with_jumps(
-    ops: Ops, jumps: Jumps | None, sample: Sample, shift: Array, fit: MomentFit | None
-) -> Jumps:
-    """Return the range with a sample included. `fit` is that of the round before, if any."""
-    xp = ops.xp
-    if fit:
-        mean = shift + fit.mean.value
-        g = fit.mean.coefficient[..., None, None] * sample.g
-    else:
-        mean = jumps.mean if jumps else _first_mean(ops, sample.y - sample.g, sample.weights)
-        g = sample.g
-    y = sample.y - mean[..., None, None]
-    residual = sample.weights * (y - g)
-    both = xp.stack([residual, residual * (y + g)], axis=2)
-    low = xp.min(both, axis=(-2, -1))
-    high = xp.max(both, axis=(-2, -1))
-    return (
-        Jumps(mean, xp.minimum(low, jumps.low), xp.maximum(high, jumps.high))
-        if jumps
-        else Jumps(mean, low, high)
-    )

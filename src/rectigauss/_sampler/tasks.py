@@ -34,10 +34,10 @@ _BLOCK_ENTRIES = 2**21
 
 def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, like: Array) -> Arrays:
     """List the results in the order of `shapes`. If there are none, no point was finite."""
+    if found:
+        return tuple([found[name] for name in shapes])
     full = functools.partial(ops.xp.full, dtype=like.dtype, device=ops.device(like))
-    return tuple(
-        found[x] if found else full((n, *s), math.nan if s else 0.0) for x, s in shapes.items()
-    )
+    return tuple(full((n, *shape), math.nan if shape else 0.0) for shape in shapes.values())
 
 
 def _narrowed(found: Results, dtype: Any) -> Results:
@@ -81,7 +81,7 @@ class NetworkSampling(Task):
             setup = ops.compiled(_prepared, engine, self.functions)(
                 layers, self._centred(ops, *given)
             )
-            found = Loop(ops, NetworkModel(self.functions, layers), self.plan).run(setup)
+            found = Loop(ops, NetworkModel(self.functions, layers), self.plan, setup).run()
         n = max(x.shape[0] for x in (mean, scale, matrix) if x is not None)
         return _filled(ops, found, self.plan.shapes(0, widths(layers)[-1]), n, mean)
 
@@ -130,7 +130,9 @@ class FunctionSampling(Task):
         k = min(m, MAX_PAIRED)
         entries = m * (m if self.correlated else k) + 2 * self.f.outputs * (k * k + 2 * m)
         entries += self.plan.entries(m, self.f.outputs)
-        return Footprint(entries, most_points=max(1, min(2048, _BLOCK_ENTRIES // entries)))
+        return Footprint(
+            entries, most_points=max(1, min(2048, _BLOCK_ENTRIES // entries)), whole=False
+        )
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         *arrays, row_index = arguments
@@ -141,7 +143,7 @@ class FunctionSampling(Task):
             engine.ops, given, row_index, self.distributions
         ):
             model = self.model(self.f, marginals, rotate=not self.distributions)
-            found = Loop(engine.ops, model, self.plan).run(model.prepare(engine.ops, inputs))
+            found = Loop(engine.ops, model, self.plan, model.prepare(engine.ops, inputs)).run()
             found = _narrowed(found, arrays[0].dtype)
             parts[tuple(index)] = _filled(engine.ops, found, shapes, len(index), arrays[0])
         order = np.argsort(sum(parts, ()))
@@ -169,7 +171,7 @@ class GroupSampling(Task):
         return list(self.plan.shapes(0, self.sums * self.f.outputs).values())
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(1, most_points=1)
+        return Footprint(1, most_points=1, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         """Leave out the points that are not finite, and give NaN for the sums that weight them."""
@@ -191,7 +193,9 @@ class GroupSampling(Task):
             inputs = GroupInputs(ops, group, usable, row_index, self.distributions)
             weights = None if group.weights is None else group.weights[0][np.ix_(known, usable)]
             model = WeightedSum(self.f, inputs, weights, self.plan.seed, advance)
-            found = _narrowed(Loop(ops, model, self.plan).run(model.prepare(ops)), group.mean.dtype)
+            found = _narrowed(
+                Loop(ops, model, self.plan, model.prepare(ops)).run(), group.mean.dtype
+            )
         advance(math.inf)
         if known.all():
             return _filled(ops, found, shapes, 1, group.mean)

@@ -14,10 +14,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.ops import Array, Ops
-from ..models.base import in_tiles
 
 MAX_PAIRED = 16  # With more components than this, the quadratic has no terms C.
 _MAX_REFLECTIONS = 16
+
+
+def quadratic(coefficients: Array, sizes: Array, u: Array) -> Array:
+    """Evaluate g, as the CPU kernel of this name does. `sizes` scale the squares."""
+    k = len(sizes)
+    u = u[:, :k]
+    g = coefficients[..., :k] @ u + (coefficients[..., k : 2 * k] * sizes) @ (u * u - 1.0)
+    pairs = coefficients[..., 2 * k :]
+    for i in range(k - 1 if pairs.size else 0):
+        g += pairs[..., : k - 1 - i] @ (u[:, i : i + 1] * u[:, i + 1 :])
+        pairs = pairs[..., k - 1 - i :]
+    return g
 
 
 @dataclass(frozen=True)
@@ -66,18 +77,10 @@ class Quadratic:
         coefficients = np.dstack([slopes, squares, pairs])
         return np.where(np.isfinite(coefficients), coefficients, 0.0)
 
-    def _features(self, u: Array) -> Array:
-        sizes = (np.asarray(self.kurtoses)[:, None] - 1.0) ** -0.5
-        pairs = (u[:, i : i + 1] * u[:, i + 1 :] for i in range(self.paired * (self.k - 1)))
-        return np.hstack([u, sizes * (u * u - 1.0), *pairs])
-
     def at(self, ops: Ops, coefficients: Array, u: Array) -> Array:
-        """Return g, (n, q, draws), for u with no row of ones."""
-        n, q, count = coefficients.shape
-        if len(u) < n:  # One product then serves all points.
-            return (coefficients.reshape(-1, count) @ self._features(u)[0]).reshape(n, q, -1)
-        size = max(16, ops.cached // count)
-        return in_tiles(ops, lambda own, u: own @ self._features(u), coefficients, u, n, size)
+        """Return g, (n, q, draws), for u with its row of ones. Later coefficients are ignored."""
+        sizes = (np.asarray(self.kurtoses) - 1.0) ** -0.5
+        return ops.kernel_or(quadratic)(coefficients[..., : self.terms.shape[1]], sizes, u)
 
     def variance_shares(self, coefficients: Array) -> Array:
         """Return the variance of the terms in each component alone, and of all that hold it.

@@ -154,9 +154,7 @@ class FunctionModel(Model):
 
         def of_tile(state: FunctionState, u: Array) -> Outputs:
             u = _with_ones(state.rotation.of(u[:, :-1])) if state.rotation else u
-            g = self.control.at(
-                ops, state.coefficients[..., : self.control.terms.shape[1]], u[:, :-1]
-            )
+            g = self.control.at(ops, state.coefficients, u)
             if state.ridge_direction is not None:
                 g += state.coefficients[..., -1:] * ridge(state.ridge_direction, u[:, :-1])
             return Outputs(self._values(ops, state.inputs, u), g)

@@ -1,7 +1,7 @@
 """A function evaluated as the pick-freeze method needs it for Sobol indices, in NumPy.
 
 A draw is two independent values of the components, A and B, so z has twice their number of axes.
-C_i is A with component i taken from B. The sample's y holds the outputs at A and then those at B,
+C_i is A with component i taken from B. The sample holds A and then B as draws of their own,
 each with half of the weight. Its `changes` hold y(C_i) - y(A), as (k, n, q, replicates, count).
 """
 
@@ -57,4 +57,5 @@ class PickFreeze(FunctionModel):
         # The loop counts the values at A and B that are not finite, and judges their probability.
         changes = Outputs(np.nan_to_num(y[2:] - y[0], False, 0, 0, 0), g[2:] - g[0])
         both = (np.concatenate(x, axis=-1) for x in ([draws.weights / 2] * 2, y[:2], g[:2]))
-        return Sample(draws.z, *both, changes)
+        z = np.concatenate(draws.z[0, :-1].reshape(2, k, *draws.weights.shape[2:]), axis=-1)
+        return Sample(z.reshape(1, k, -1), *both, changes)
