@@ -104,3 +104,15 @@ def test_it_serves_the_sampler_unless_the_core_is_asked_for(kernel_calls, call):
     assert not kernel_calls
     assert_allclose(call(line("tanh", "tanh"), **given)[0], expected[0], rtol=1e-9)
     assert "outputs" in kernel_calls
+
+
+@pytest.mark.parametrize("m", [1, 3, 20])
+def test_the_loops_native_steps_agree_with_their_definitions(kernel_calls, rng, m):
+    weights = rng.normal(size=(m, 35)) / m
+    given = dict(mean=rng.normal(size=(3, m)), std=0.1, distribution="triangular", tolerance=0.01)
+    found, expected = (
+        rg.estimate(lambda x: np.exp(x @ weights), **given, kernel=kernel)
+        for kernel in ("auto", "portable")
+    )
+    assert {"normal_tails", "quadratic"} <= set(kernel_calls)
+    assert_allclose(found.cov, expected.cov, rtol=1e-8, atol=1e-14)

@@ -1,5 +1,7 @@
 """The values of `joint`, exact and sampled."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -249,3 +251,51 @@ def test_a_function_that_is_not_defined_at_some_draws():
     with pytest.warns(RuntimeWarning, match="NaN or infinity, with a probability of 0.02"):
         out = rg.joint(np.log, [[2.0], [9.0]], shared=1, weights=[1, 1])
     assert np.isnan(out.mean).all()
+
+
+@pytest.mark.parametrize("own", [0, 0.003, 0.2])
+@pytest.mark.parametrize("activation", ["relu", "tanh"])
+def test_many_sampled_points_have_a_semidefinite_and_right_covariance(rng, activation, own):
+    """There are more points than draws, and two of them are the same."""
+    model = truth.network(rng, 2, 4, 2, activation=activation)
+    mean = rng.normal(size=(300, 2))
+    mean[1] = mean[0]
+    exact = rg.joint(model, mean, std=own, shared=0.2)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        out = rg.joint(model.__call__, mean, std=own, shared=0.2, max_draws=512)
+    assert (out.cov == out.cov.T).all()
+    assert np.linalg.eigvalsh(np.nan_to_num(out.corr))[0] > -1e-12
+    stated = np.maximum(out.mean_error, out.std_error)
+    allowed = 6 * np.hypot(stated * exact.std[:, None], stated[:, None] * exact.std)
+    assert np.mean(abs(out.cov - exact.cov) <= allowed + 1e-9) > 0.99
+
+
+def test_a_poor_control_does_not_spoil_the_covariance_between_points():
+    def f(x):
+        return np.c_[x[:, 0] > 0, np.sin(3 * x[:, 0])]
+
+    out = rg.joint(f, [[0.0], [0.0], [0.5]], std=0.6, shared=0.8)
+    z = np.random.default_rng(1).normal(size=(4, 10**6, 1))
+    y = np.hstack([f(x + 0.6 * own + 0.8 * z[3]) for x, own in zip([0, 0, 0.5], z, strict=False)])
+    assert_allclose(out.corr, np.corrcoef(y.T), atol=6e-3)
+
+
+def test_own_errors_that_are_not_normal():
+    half_width = 3**0.5 * 0.5
+    out = rg.joint(np.exp, [[0.0], [1.0]], std=0.5, shared=0.2, distribution="rectangular")
+    own = [np.sinh(a) / a for a in (half_width, 2 * half_width)]
+    mean = np.exp([0.02, 1.02]) * own[0]
+    squares = np.exp(0.04) * np.where(np.eye(2), own[1] / own[0] ** 2, 1)
+    assert_honest(out, rg.Moments(mean, np.outer(mean, mean) * (squares - 1)))
+    assert_allclose(out.cov[0, 1], mean.prod() * np.expm1(0.04), rtol=0.01)
+
+
+def test_wide_smooth_units_are_sampled_and_the_call_says_so(rng, monkeypatch):
+    layers = [(3 * rng.normal(size=(1, 8)), rng.normal(size=8)), (rng.normal(size=8), 0)]
+    given = dict(model=rg.MLP(layers, "tanh"), mean=rng.normal(size=(6, 1)), weights=np.ones(6))
+    monkeypatch.setattr(_joint, "_MOST_SLOW_PAIRS", 50)
+    with pytest.warns(UserWarning, match="joint has sampled its result.*tolerance under 1e-05"):
+        out = rg.joint(**given, shared=1)
+    exact = rg.joint(**given, shared=1, tolerance=1e-6)
+    assert (out.draws > 0, exact.draws, rg.joint(**given, shared=0.01).draws) == (True, 0, 0)
+    assert_honest(out, exact)

@@ -170,3 +170,10 @@ def test_what_falls_short_is_warned_of():
     with pytest.warns(RuntimeWarning, match="near the rounding"):
         out = rg.sobol_indices(lambda x: np.float32(1e4 + x @ [3, 4]), [0, 0], std=4e-4)
     assert (abs(out.total_order[:, 0] - [0.36, 0.64]) < 3 * out.total_order_error[:, 0]).all()
+
+
+def test_no_array_grows_as_the_square_of_the_outputs(rng):
+    """A covariance of so many outputs would take 7 GB."""
+    slopes = rng.normal(size=(2, 30_000))
+    out = rg.sobol_indices(lambda x: x @ slopes, np.zeros(2), std=1, max_draws=64)
+    assert_allclose(out.first_order, slopes**2 / (slopes**2).sum(axis=0), atol=1e-9)

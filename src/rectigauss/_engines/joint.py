@@ -5,10 +5,13 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._core.activations.base import Activation
+from .._core.activations.mixture import Mixture
 from .._core.exact import layer
 from .._core.exact.between import Side
-from .._core.exact.layer import widths
+from .._core.exact.layer import Affine, widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
 from .._core.trees import mapped
@@ -18,6 +21,13 @@ from .tasks import Layers, Propagation, Shape, Task
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
 _SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
 _ENTRIES = 2**20
+# `slow_share` takes these. They were fitted to the series of tanh on the CPU kernel.
+_SURVEYED_UNITS = 64
+_BLUR = 1.28  # r^2 is sigma^2 / (sigma^2 + _BLUR width^2).
+_DIGITS = 32.0  # A series ends once its terms have fallen by the exponential of this.
+_USUAL_SERIES = 64  # So many terms cost what a pair of ReLU units does, and do not count.
+_LONGEST_SERIES = 512
+_TERM_SHARE = 1e-5
 
 
 def _section_length(layers: Layers, n: int) -> int:
@@ -120,19 +130,7 @@ class _Sections:
         self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
 
     def _side(self, start: int) -> Side:
-        ops, xp, section, (a, c) = (
-            self.engine.ops,
-            self.engine.ops.xp,
-            self._section(start),
-            self.layers[0],
-        )
-        sd, corr = section.own(ops)
-        own, shared = (x[..., None] * a[None, None, ...] for x in (sd, section.shared))
-        factor = shared if section.shared_corr is None else ops.matmul(self.root[None, ...], shared)
-        variance = xp.sum(own * (own if corr is None else ops.matmul(corr, own)), axis=2)
-        variance = ops.at_least(variance, 0.0) + xp.sum(factor * factor, axis=2)
-        mu = ops.matmul(section.mean, a[None, ...]) + c[None, None, :]
-        return Side(mu, *(_whole(ops, x, (x.shape[0], mu.shape[1])) for x in (variance, factor)))
+        return _side(self.engine.ops, self._section(start), self.root, self.layers[0])
 
     def _alone(self, section: Groups) -> Arrays:
         """Each point's mean, the factor of its shared linear part, and its other covariance."""
@@ -162,6 +160,36 @@ class _Sections:
         variance = ops.at_least(ops.diagonal(linear), 0.0) + nonlinear
         rest = layer.tidied(ops, cov - ops.matmul(factor.mT, factor), variance)
         return tuple(xp.reshape(x, (*lead, *x.shape[1:])) for x in (mean, factor.mT, rest))
+
+
+def _side(ops: Ops, section: Groups, shared_root: Array, first_layer: Affine) -> Side:
+    """Return what enters the activation at each point of a section."""
+    xp = ops.xp
+    a, c = first_layer
+    sd, corr = section.own(ops)
+    own, factor = (x[..., None] * a[None, None, ...] for x in (sd, section.shared))
+    if section.shared_corr is not None:
+        factor = ops.matmul(shared_root[None, ...], factor)
+    variance = xp.sum(own * (own if corr is None else ops.matmul(corr, own)), axis=2)
+    variance = ops.at_least(variance, 0.0) + xp.sum(factor * factor, axis=2)
+    mu = ops.matmul(section.mean, a[None, ...]) + c[None, None, :]
+    return Side(mu, *(_whole(ops, x, (x.shape[0], mu.shape[1])) for x in (variance, factor)))
+
+
+def slow_share(ops: Ops, mixture: Mixture, some_points: Groups, first_layer: Affine) -> float:
+    """Estimate the mean cost of a pair of logistic units, as a share of the slowest kind's.
+
+    The arrays are NumPy's. Two units take a series whose terms fall by |rho| r r', where r tends
+    to 1 as a unit widens. Where that is too long they take a closed form, at some microseconds.
+    """
+    side = _side(ops, some_points, some_points.shared_root(ops), first_layer)
+    every = -(-side.mu.shape[-1] // _SURVEYED_UNITS)
+    blurred = side.variance[..., None, :] + _BLUR * mixture.width**2
+    factors = np.nan_to_num(side.factor / np.sqrt(blurred))[0, ..., ::every]
+    columns = np.hstack(factors)
+    terms = -_DIGITS / np.log(np.abs(columns.T @ columns))
+    of_series = _TERM_SHARE * np.maximum(terms - _USUAL_SERIES, 0)
+    return float(np.mean(np.where(terms > _LONGEST_SERIES, 1.0, of_series)))
 
 
 def _whole(ops: Ops, x: Array, lead: Shape) -> Array:

@@ -8,6 +8,8 @@ draws have not been in that direction. This puts a floor under the errors until 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._core.ops import Array, Ops
 from .draws import Widths
 
@@ -42,6 +44,11 @@ class Probes(NamedTuple):
         reach = self.mean + xp.sqrt(self.variance) * furthest_score
         beyond = xp.exp(-0.5 * reach * reach) / (2.0 + 2.1 * reach)  # Phi(-reach), to within 10 %
         return xp.sqrt(beyond * xp.minimum(beyond, self.probability))
+
+
+def both_ends(directions: Array) -> Array:
+    """Follow each direction along the last axis of a NumPy array by its opposite."""
+    return np.stack([directions, -directions], axis=-1).reshape(*directions.shape[:-1], -1)
 
 
 def probes_along(

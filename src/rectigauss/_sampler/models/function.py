@@ -15,7 +15,7 @@ from ..controls.quadratic import MAX_PAIRED, Quadratic, Rotation, ridge, rotatio
 from ..draws import LEADING, Widths, even_widths, falling_widths
 from ..inputs import Inputs
 from ..marginals import Marginals
-from ..probes import DISTANCE, probes_along
+from ..probes import DISTANCE, both_ends, probes_along
 from .base import HostFunction, Model, Outputs, PointSetup, in_tiles, rows_at_once
 from .resolution import NUDGES, along_diagonal, measured_rounding
 
@@ -101,7 +101,6 @@ class FunctionModel(Model):
             slopes = rotation.inverse().of(slopes.mT).mT
             leading = rotation.of(leading)
             state = self._rotated(state, rotation)
-        leading = leading.mT.repeat(2, axis=-1) * np.resize([1, -1], 2 * k)
         others = self.widths[-1] if self.rotate else np.repeat(self.widths[:k], 2)
         return PointSetup(
             state,
@@ -112,7 +111,7 @@ class FunctionModel(Model):
             equal_within=4 * DOUBLE_EPSILON * rounding.size,
             provably_constant=np.broadcast_to(~inputs.std.any(axis=1, keepdims=True), y.shape[:2]),
             has_step=np.zeros(len(y), bool),
-            probes=probes_along(ops, y, g, leading, self.widths, others),
+            probes=probes_along(ops, y, g, both_ends(leading.mT), self.widths, others),
             rounding=rounding,
         )
 

@@ -13,10 +13,10 @@ import numpy as np
 
 from ..._core.exact.validity import DOUBLE_EPSILON
 from ..._core.ops import Array, Ops
-from ..controls.quadratic import MAX_PAIRED
+from ..controls.quadratic import MAX_PAIRED, Quadratic
 from ..draws import LEADING, Widths, even_widths
 from ..inputs import GroupInputs
-from ..probes import probes_along
+from ..probes import both_ends, probes_along
 from .base import HostFunction, Model, Outputs, PointSetup
 from .function import FunctionModel
 from .rounding import Rounding
@@ -44,6 +44,25 @@ class _Section(NamedTuple):
         spoiled = np.tensordot(self.weights != 0, ~np.isfinite(x), 1)
         sums = np.tensordot(scaled(self.weights), np.nan_to_num(x, posinf=0, neginf=0), 1)
         return np.where(spoiled, np.nan, sums)
+
+
+class GroupControl(NamedTuple):
+    """The control variates of the r q sums.
+
+    Attributes:
+        quadratic: The one in the shared components alone.
+        shared: (r q, features). The sums' coefficients in that quadratic.
+        own_cov: The covariance of the other terms, (r, q, r, q). Without weights it is (n, q, q).
+    """
+
+    quadratic: Quadratic
+    shared: Array
+    own_cov: Array
+
+    def shared_features(self, ops: Ops, z: Array) -> Array:
+        """Return the features of `quadratic` at z, (features, draws)."""
+        u = z[:, [*range(self.quadratic.k), -1]]
+        return self.quadratic.at(ops, np.eye(self.shared.shape[1])[None], u)[0]
 
 
 class WeightedSum(Model):
@@ -75,6 +94,7 @@ class WeightedSum(Model):
         self._function = FunctionModel(
             f, inputs.marginals, False, MAX_PAIRED if kept else _PAIRED_ANEW, with_ridge=False
         )
+        self._is_shared = self._function.control.terms[1] < inputs.shared_count
         self._section = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepared)
 
     @functools.cached_property
@@ -98,73 +118,83 @@ class WeightedSum(Model):
         first = self._inputs.shared_count
         return slice(first + points.start * self._own_in_z, first + points.stop * self._own_in_z)
 
+    def _summed(self, ops: Ops, section: _Section) -> dict[str, Array]:
+        """Return what a section of points adds to its sums. Each array begins with (sums, q)."""
+        setup = section.setup
+        rounding = setup.rounding
+        assert rounding
+        coefficients = setup.state.coefficients
+        ends = 2 * self._inputs.shared_count
+        missed = np.sum((setup.probes.y - setup.probes.g)[..., ends:] ** 2, axis=-1)
+        return {
+            "shared": section.combined(coefficients[..., self._is_shared]),
+            "own_variance": section.combined(
+                np.sum(coefficients[..., ~self._is_shared] ** 2, -1), np.square
+            ),
+            "probe_y": section.combined(setup.probes.y[..., :ends]),
+            "probe_g": section.combined(setup.probes.g[..., :ends]),
+            "own_missed": section.combined(missed, np.square),
+            "size": section.combined(rounding.size + ops.norm(coefficients)[..., 0], np.abs),
+            "rounding": section.combined((rounding.relative * rounding.size) ** 2, np.square),
+            "moving": section.combined(1.0 * ~setup.provably_constant, np.abs),
+        }
+
     def prepare(self, ops: Ops) -> PointSetup:
-        """Return the setup of the group as one point. Its state is the control's covariance."""
-        shared = self._inputs.shared_count
-        is_common = self._function.control.terms[1] < shared
-        common = np.zeros((*self._shape, is_common.sum()))
-        slopes = np.zeros((*self._shape, len(self.widths)))
-        cov = np.zeros(2 * self._shape)
-        at_probes = Outputs(*np.zeros((2, *self._shape, 2 * shared + 1)))
-        size, rounding_variance, of_inputs, moving = np.zeros((4, *self._shape))
+        """Return the setup of the group as one point."""
+        r, q = self._shape
+        k = self._inputs.shared_count
+        totals: dict[str, Array] = {}
+        slopes = np.zeros((r, q, len(self.widths)))
+        own_cov = np.zeros((r, q, q) if self._weights is None else (r, q, r, q))
+        of_inputs = np.zeros((r, q))
         for section in self._sections(ops):
             sums = section.sums
-            coefficients = section.setup.state.coefficients
-            rounding = section.setup.rounding
-            assert rounding
-            w = np.eye(len(coefficients)) if section.weights is None else section.weights
-            common[sums] += section.combined(coefficients[..., is_common])
-            own = coefficients[..., ~is_common]
-            own_cov = (own @ own.mT).transpose(1, 2, 0)
-            cov[sums, :, sums] += ((w[:, None, None] * own_cov) @ w.T).swapaxes(2, 3)
+            for name, x in self._summed(ops, section).items():
+                totals.setdefault(name, np.zeros((r, *x.shape[1:])))[sums] += x
+            own = section.setup.state.coefficients[..., ~self._is_shared]
+            w = np.eye(len(own)) if section.weights is None else section.weights
+            if section.weights is None:
+                own_cov[sums] = own @ own.mT
+            else:
+                own_cov += ((w[:, None, None] * (own @ own.mT).transpose(1, 2, 0)) @ w.T).swapaxes(
+                    2, 3
+                )
             own_slopes = w[:, None, :, None] * own[..., : self._own_in_z].swapaxes(0, 1)
-            slopes[sums, :, self._own_axes(section.points)] = own_slopes.reshape(
-                len(w), own.shape[1], -1
-            )
-            size[sums] += section.combined(rounding.size + ops.norm(coefficients)[..., 0], np.abs)
-            rounding_variance[sums] += section.combined(
-                (rounding.relative * rounding.size) ** 2, np.square
-            )
-            worst = np.max((w != 0)[..., None] * rounding.of_inputs, axis=1)
+            slopes[sums, :, self._own_axes(section.points)] = own_slopes.reshape(len(w), q, -1)
+            assert section.setup.rounding
+            worst = np.max((w != 0)[..., None] * section.setup.rounding.of_inputs, axis=1)
             of_inputs[sums] = np.maximum(of_inputs[sums], worst)
-            moving[sums] += section.combined(~section.setup.provably_constant, np.abs)
-            probes = section.setup.probes
-            at_probes.y[sums, :, :-1] += section.combined(probes.y[..., : 2 * shared])
-            at_probes.g[sums, :, :-1] += section.combined(probes.g[..., : 2 * shared])
-            missed = ops.norm(
-                np.dstack([0 * rounding.size, (probes.y - probes.g)[..., 2 * shared :]])
-            )
-            at_probes.y[sums, :, -1:] += section.combined(missed**2, np.square)
+        slopes[..., :k] = totals["shared"][..., :k]
+        totals |= {"slopes": slopes, "of_inputs": of_inputs}
+        flat = {name: x.reshape(1, r * q, *x.shape[2:]) for name, x in totals.items()}
+        zeros = np.zeros((1, r * q))
         # One last probe stands for those along all the points' own axes, added in quadrature.
-        at_probes.y[..., -1] **= 0.5
-        y, g = (x.reshape(1, size.size, -1) for x in at_probes)
-        leading = np.eye(min(len(self.widths), LEADING), shared + 1) * (
-            np.arange(shared + 1) < shared
+        y = np.dstack([flat["probe_y"], np.sqrt(flat["own_missed"])])
+        leading = np.dstack(
+            [
+                both_ends(np.eye(len(self.widths), k)[None, :LEADING]),
+                np.zeros((1, min(len(self.widths), LEADING))),
+            ]
         )
-        leading = (leading.repeat(2, axis=-1) * np.resize([1, -1], 2 * shared + 2))[None, :, :-1]
-        others = np.r_[np.repeat(self.widths[:shared], 2), min(self.widths[shared:], default=1)]
-        slopes[..., :shared] = common[..., :shared]
-        slopes = slopes.reshape(1, size.size, -1)
-        common = common.reshape(size.size, -1)
-        cov = cov.reshape(1, size.size, -1)
-        cov += common @ common.T
-        zeros = np.zeros((1, size.size))
+        others = np.r_[np.repeat(self.widths[:k], 2), min(self.widths[k:], default=1)]
         return PointSetup(
-            state=cov,
+            state=GroupControl(
+                Quadratic((3.0,) * k, self._function.control.paired), flat["shared"][0], own_cov
+            ),
             finite=np.ones(1, bool),
             centre=zeros,
-            slope_direction=slopes / ops.nonzero(ops.norm(slopes)),
-            control_variance=np.linalg.diagonal(cov),
-            equal_within=4 * DOUBLE_EPSILON * size.reshape(1, -1),
-            provably_constant=moving.reshape(1, -1) == 0,
+            slope_direction=flat["slopes"] / ops.nonzero(ops.norm(flat["slopes"])),
+            control_variance=np.vecdot(flat["shared"], flat["shared"]) + flat["own_variance"],
+            equal_within=4 * DOUBLE_EPSILON * flat["size"],
+            provably_constant=flat["moving"] == 0,
             has_step=np.zeros(1, bool),
-            probes=probes_along(ops, y, g, leading, self.widths, others),
-            rounding=Rounding(
-                zeros, np.sqrt(rounding_variance).reshape(1, -1), of_inputs.reshape(1, -1), zeros
+            probes=probes_along(
+                ops, y, np.dstack([flat["probe_g"], zeros]), leading, self.widths, others
             ),
+            rounding=Rounding(zeros, np.sqrt(flat["rounding"]), flat["of_inputs"], zeros),
         )
 
-    def outputs(self, ops: Ops, state: Array, z: Array) -> Outputs:
+    def outputs(self, ops: Ops, state: GroupControl, z: Array) -> Outputs:
         shared = self._inputs.shared_count
         k = self._inputs.marginals.k
         totals = np.zeros((2, *self._shape, z.shape[-1]))
@@ -185,5 +215,5 @@ class WeightedSum(Model):
             self._advance(z.shape[-1] * count / self._inputs.n)
         return Outputs(*totals.reshape(2, 1, -1, z.shape[-1]))
 
-    def control_cov(self, ops: Ops, state: Array) -> Array:
-        return state
+    def control_cov(self, ops: Ops, state: GroupControl) -> Array:
+        return state.shared @ state.shared.T + state.own_cov.reshape(1, len(state.shared), -1)

@@ -47,14 +47,17 @@ class MeanAndCovariance(Statistic):
         return progress.status(ops, progress.accurate)
 
     def results(self, ops: Ops, own: Products, progress: Progress, model: Model) -> Results:
-        control_cov = model.control_cov(ops, progress.setup.state)
         return {
             "mean": progress.setup.centre + (progress.sums.shift + progress.fit.mean.value),
-            "cov": ops.compiled(_covariance, ops)(own, control_cov, progress),
+            "cov": self.covariance(ops, own, progress, model),
             "variance": progress.fit.variance.value,
             "mean_error": progress.mean_error,
             "std_error": progress.std_error,
         }
+
+    def covariance(self, ops: Ops, own: Products, progress: Progress, model: Model) -> Array:
+        control_cov = model.control_cov(ops, progress.setup.state)
+        return ops.compiled(_covariance, ops)(own, control_cov, progress)
 
     def finished(self, ops: Ops, results: Results) -> Results:
         return results | {"cov": semidefinite(ops, results["cov"], results["variance"])}

@@ -1,0 +1,123 @@
+"""Every call with every kind of model and of uncertainty. It is right, or refused with a reason."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import rectigauss as rg
+import truth
+from estimate_truth import deep
+
+POINT = np.array([1.0, 1.5])
+STD = np.array([0.2, 0.3])
+CORR = np.array([[1, 0.6], [0.6, 1]])
+SHARED = np.array([0.1, -0.05])
+DRAWS = 200_000
+
+ONE_LAYER = truth.network(np.random.default_rng(0), 2, 6, 2, activation="tanh")
+DEEP = deep(activation=["tanh", "softplus", "tanh"])
+MODELS = {
+    "one layer": ONE_LAYER,
+    "deep network": DEEP,
+    "network in a function": lambda x: np.exp(DEEP(x)),
+    "function": lambda x: np.stack([x[:, 0] * x[:, 1], np.sin(x[:, 0]) + x[:, 1]], axis=1),
+}
+UNCERTAINTIES = {
+    "std": dict(std=STD),
+    "per cent": dict(std="20%"),
+    "cov": dict(cov=STD * CORR * STD[:, None]),
+    "corr": dict(std=STD, corr=CORR),
+    "rectangular": dict(std=STD, distribution="rectangular"),
+    "mixed": dict(cov=np.diag(STD**2), distribution=["lognormal", "arcsine"]),
+    "correlated rectangular": dict(std=STD, corr=CORR, distribution="rectangular"),
+}
+CALLS = {
+    "propagate": rg.propagate,
+    "budget": rg.budget,
+    "monte_carlo": functools.partial(rg.monte_carlo, draws=DRAWS),
+    "estimate": rg.estimate,
+    "estimate with coverage": functools.partial(rg.estimate, coverage=0.9),
+    "sobol_indices": functools.partial(rg.sobol_indices, tolerance=3e-3),
+    "joint": functools.partial(rg.joint, shared=SHARED),
+    "joint with coverage": functools.partial(rg.joint, shared=SHARED, coverage=0.9),
+    "joint with weights": functools.partial(rg.joint, shared=SHARED, weights=[1, 1], coverage=0.9),
+}
+
+EXACT_CALLS = ["propagate", "budget"]
+NOT_NORMAL = ["rectangular", "mixed", "correlated rectangular"]
+# Each row holds calls, the models or uncertainties that they refuse, and the reason that they give.
+REFUSED = [
+    (EXACT_CALLS, NOT_NORMAL, TypeError, "distribution"),
+    (EXACT_CALLS, ["network in a function", "function"], TypeError, "has no exact answer"),
+    (EXACT_CALLS, ["deep network"], ValueError, "no exact answer"),
+    (
+        ["sobol_indices"],
+        ["cov", "corr", "correlated rectangular"],
+        ValueError,
+        "only for independent",
+    ),
+    (CALLS, ["correlated rectangular"], ValueError, "only normal inputs may be correlated"),
+]
+
+
+def inputs(uncertainty, seed):
+    """Draw a point's inputs, with nothing from the library."""
+    rng = np.random.default_rng(seed)
+    if uncertainty == "rectangular":
+        return POINT + STD * rng.uniform(-(3**0.5), 3**0.5, (DRAWS, 2))
+    if uncertainty == "mixed":
+        log_variance = np.log1p((STD[0] / POINT[0]) ** 2)
+        first = POINT[0] * rng.lognormal(-log_variance / 2, log_variance**0.5, DRAWS)
+        return np.c_[first, POINT[1] + STD[1] * 2**0.5 * np.sin(rng.uniform(0, 2 * np.pi, DRAWS))]
+    corr = CORR if uncertainty in ("cov", "corr") else np.eye(2)
+    return POINT + STD * rng.multivariate_normal([0, 0], corr, DRAWS)
+
+
+def plain_indices(f, a, b):
+    """Return the first-order and the total indices, by Jansen's formulas."""
+    mixed = [f(np.where(np.arange(2) == n, b, a)) for n in range(2)]
+    halves = np.array([[np.mean((f(x) - y) ** 2, axis=0) / 2 for y in mixed] for x in (b, a)])
+    return 1 - halves[0] / f(a).var(axis=0), halves[1] / f(a).var(axis=0)
+
+
+@pytest.mark.parametrize(
+    ("call", "model", "uncertainty"), list(itertools.product(CALLS, MODELS, UNCERTAINTIES))
+)
+def test_every_combination(call, model, uncertainty):
+    f = MODELS[model]
+    points = np.array([POINT, POINT]) if "joint" in call else POINT
+    run = functools.partial(CALLS[call], f, points, **UNCERTAINTIES[uncertainty])
+    for calls, refused, kind, reason in REFUSED:
+        if call in calls and {model, uncertainty} & set(refused):
+            with pytest.raises(kind, match=reason):
+                run()
+            return
+    out = run()
+    assert np.all(getattr(out, "converged", True))
+    a, b = inputs(uncertainty, 1), inputs(uncertainty, 2)
+    if call == "sobol_indices":
+        assert_allclose(out[:2], plain_indices(f, a, b), atol=0.025)
+        return
+    y = f(a)
+    if "joint" in call:
+        shared = SHARED * np.random.default_rng(3).normal(size=(DRAWS, 2))
+        both = f(a + shared), f(b + shared)
+        y = sum(both) if "weights" in call else np.hstack(both)
+    std = y.std(axis=0)
+    if call == "budget":
+        assert_allclose(out.contribution.sum(axis=0) + out.nonlinear, std**2, rtol=0.03)
+        return
+    assert_allclose((out.mean - y.mean(axis=0)) / std, 0, atol=0.015)
+    assert_allclose(out.std, std, rtol=0.015)
+    assert_allclose(out.corr, np.corrcoef(y.T), atol=0.015)
+    if "coverage" in getattr(CALLS[call], "keywords", {}):
+        ends = np.quantile(y, [0.05, 0.95], axis=0)
+        assert_allclose(([out.low, out.high] - ends) / std, 0, atol=0.06)
+
+
+def test_a_distribution_for_an_error_that_is_not_there_is_refused():
+    with pytest.raises(ValueError, match="neither std nor cov gives one"):
+        rg.joint(DEEP, [POINT], shared=0.1, distribution="rectangular")
