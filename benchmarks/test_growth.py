@@ -36,6 +36,41 @@ def test_time(measure: Measure, device: Device, n: int, p: int) -> None:
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*reached max_draws")
+@pytest.mark.parametrize("n", [1000, 2000, 4000])
+def test_time_of_a_sampled_joint(measure: Measure, n: int) -> None:
+    """The result is n x n. Each size takes the same draws, since the slowest point would set them."""
+    points = np.random.default_rng(0).normal(size=(n, 2))
+    call = functools.partial(
+        rg.joint, lambda x: np.exp(x.sum(1)), points, std=0.1, shared=0.1, max_draws=256
+    )
+    expected = np.expm1(0.02) / np.expm1(0.04)
+    measure(
+        "sampled joint without weights",
+        f"n = {n}",
+        call,
+        lambda x: abs(x.corr[0, 1:] - expected).max(),
+        0.03,
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*reached max_draws")
+@pytest.mark.parametrize("q", [10**3, 10**4, 10**5])
+def test_time_of_sobol_indices(measure: Measure, q: int) -> None:
+    slopes = np.random.default_rng(0).normal(size=(3, q))
+    call = functools.partial(
+        rg.sobol_indices, lambda x: x @ slopes, np.zeros(3), std=1, max_draws=256
+    )
+    expected = slopes**2 / (slopes**2).sum(0)
+    measure(
+        "Sobol indices of many outputs",
+        f"q = {q}",
+        call,
+        lambda x: abs(x[0] - expected).max(),
+        1e-9,
+    )
+
+
 _MEMORY = """
 import re, sys
 import numpy as np
@@ -101,6 +136,10 @@ _CASES = {
     "the same, 1,000 inputs": (
         _SCIPY,
         "rg.estimate(lambda x: x.sum(1), np.ones((99, 1000)), std=1)[:4]",
+    ),
+    "the same, one point of 5,000 inputs": (
+        _SCIPY,
+        "rg.estimate(lambda x: (x * x).sum(1), np.ones(5000), std=0.02)[:4]",
     ),
     "the same, 2,000 outputs": (
         _SCIPY + "; a = rng.normal(size=(6, 2000))",

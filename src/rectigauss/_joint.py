@@ -79,15 +79,12 @@ class _Joint(SampledCall):
         wide = batch.in_float64()
         with wide.library.scope(wide.inputs.like):
             layers, _ = working_layers(model, wide.inputs)
-            pairs = (self.n * layers[0][0].shape[1] * (len(layers) - 1)) ** 2 / 2
-            if (self.weights is not None and pairs > _MOST_PAIRS) or self._is_slow(
-                model, wide, pairs
-            ):
-                return {}
-            groups = grouped(
-                wide, None if self.weights is None else wide.inputs.adopt(self.weights)
-            )
+            weights = None if self.weights is None else wide.inputs.adopt(self.weights)
+            groups = grouped(wide, weights)
             groups.reserve(list(self.shapes(0, layers[-1][0].shape[1]).values()))
+            pairs = (self.n * layers[0][0].shape[1] * (len(layers) - 1)) ** 2 / 2
+            if (weights is not None and pairs > _MOST_PAIRS) or self._is_slow(model, wide, pairs):
+                return {}
             with progress_bar(batch.size, progress) as advance:
                 task = ExactJoint(exact_activations(model), self.combinations, advance)
                 mean, cov = groups.run(task, _arguments(groups), self.kernel, layers)
@@ -96,14 +93,10 @@ class _Joint(SampledCall):
     @np.errstate(all="ignore")
     def _is_slow(self, model: MLP, batch: Batch, pairs: float) -> bool:
         """Return whether wide smooth units make the exact route too slow, and say so if they do."""
-        if (
-            pairs <= _MOST_SLOW_PAIRS
-            or self.plan.stopping.tolerance < _FINEST_SAMPLED
-            or not batch.size
-        ):
+        if pairs <= _MOST_SLOW_PAIRS or self.plan.stopping.tolerance < _FINEST_SAMPLED:
             return False
         (f,) = exact_activations(model)
-        if not (isinstance(f, Smooth) and f.mixture.logistic):
+        if not (batch.size and isinstance(f, Smooth) and f.mixture.logistic):
             return False
         groups = grouped(on_host(batch, None))
         chosen = np.linspace(0, self.n - 1, _SURVEYED_POINTS).astype(int)

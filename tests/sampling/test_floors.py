@@ -41,8 +41,8 @@ def test_a_step_of_a_network(estimate, rng):
 
 
 def test_a_smooth_function_pays_nothing_for_steps():
-    out = rg.estimate(np.sin, [0.3], std=1, tolerance=1e-5)
-    assert out.draws <= 2**14
+    out = rg.estimate(np.sin, [0.3], std=1, tolerance=1e-6)
+    assert out.draws < 2**18  # A floor of 1 / draws would take 2^20.
     assert abs(out.mean - np.sin(0.3) * np.exp(-0.5)) < 3 * out.mean_error
 
 

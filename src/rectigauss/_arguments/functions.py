@@ -75,31 +75,31 @@ class RowFunction:
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
         self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE_EPSILON)
 
-    def __call__(self, rows: Array, numbers: Array | None) -> Array:
+    def __call__(self, rows: Array, row_index: Array | None) -> Array:
         """It never sees a row that is not finite. Such a row gives NaN."""
         if math.isfinite(rows.sum()):
-            return self._called(rows, numbers)
+            return self._called(rows, row_index)
         finite, y = np.isfinite(rows).all(axis=1), np.full((len(rows), self.outputs), np.nan)
         if finite.any():
-            y[finite] = self._called(rows[finite], None if numbers is None else numbers[finite])
+            y[finite] = self._called(rows[finite], None if row_index is None else row_index[finite])
         return y
 
-    def _called(self, rows: Array, numbers: Array | None) -> Array:
+    def _called(self, rows: Array, row_index: Array | None) -> Array:
         count = len(rows)
         # Many functions drop the axis of a single row, and JAX compiles for each number of rows.
         if (size := max(2, self._library.padded_size(count))) > count:
             index = np.arange(size) % count
-            rows, numbers = rows[index], None if numbers is None else numbers[index]
-        return self._read(self._in_some_form(rows, numbers), size)[:count]
+            rows, row_index = rows[index], None if row_index is None else row_index[index]
+        return self._read(self._in_some_form(rows, row_index), size)[:count]
 
-    def _in_some_form(self, rows: Array, numbers: Array | None) -> Any:
+    def _in_some_form(self, rows: Array, row_index: Array | None) -> Any:
         """Call the function. The first form of the rows that it takes is kept for later calls."""
         failure: Exception | None = None
         for form in self._forms:
             # The function may change its argument before it fails.
             x = self._library.beside(rows.copy() if self._forms[1:] else rows, self._like)
             try:
-                x = form.make(x, numbers, self._certain)
+                x = form.make(x, row_index, self._certain)
                 with _without_gradients(), np.errstate(all="ignore"):
                     result = self._f(x)
             except Exception as error:
@@ -154,14 +154,14 @@ class RowFunction:
         chosen = usable[np.arange(_TRIED_ROWS) % _TRIED_POINTS * len(usable) // _TRIED_POINTS]
         at = np.unravel_index(chosen, shape)
         mean, std = (np.broadcast_to(x, (*shape, self.inputs))[at] for x in (mean, std))
-        numbers = np.broadcast_to(host.arrays.get("row_index", 0), shape)[at]
+        row_index = np.broadcast_to(host.arrays.get("row_index", 0), shape)[at]
         ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, self.inputs))
         z = np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS, :, None]
         inputs = with_marginals(
             SampledInputs(mean, std, None), distributions, np.arange(self.inputs)[None], None
         )
         rows = inputs.rows(NUMPY, np.hstack([z, np.ones_like(z[:, :1])]))[:, 0]
-        first, second = (self._called(rows[x], numbers[x]) for x in (range(_TRIED_ROWS), _AGAIN))
+        first, second = (self._called(rows[x], row_index[x]) for x in (range(_TRIED_ROWS), _AGAIN))
         self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
 
     def _compare(self, first: Array, second: Array, ratio: float) -> None:

@@ -1,12 +1,13 @@
 """Points that share an error, and the combinations of their outputs that are wanted."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from . import roots
 from .exact.layer import part
 from .exact.validity import correlations
 from .ops import Array, Arrays, Ops
+from .trees import mapped
 
 
 class Groups(NamedTuple):
@@ -24,11 +25,19 @@ class Groups(NamedTuple):
     weights: Array | None  # (1, r, n), or None for the n points themselves
 
     def of_points(self, start: int, stop: int) -> "Groups":
-        """With the weights left whole."""
-        mean, scale, matrix, shared = (
-            x if x is None else part(x, 1, start, stop) for x in self[:4]
+        """Return the points from `start` to `stop`, with the weights left whole."""
+        return self._with_each(lambda x: part(x, 1, start, stop))
+
+    def only(self, points: Array, combinations: Array) -> "Groups":
+        """Return the points and the combinations that these NumPy flags pick."""
+        weights = None if self.weights is None else self.weights[:, combinations][..., points]
+        return self._with_each(lambda x: x[:, points] if x.shape[1] > 1 else x)._replace(
+            weights=weights
         )
-        return Groups(mean, scale, matrix, shared, *self[4:])
+
+    def _with_each(self, select: Callable[[Array], Array]) -> "Groups":
+        arrays = mapped(select, (self.mean, self.scale, self.matrix, self.shared))
+        return Groups(*arrays, self.shared_corr, self.weights)
 
     def own(self, ops: Ops) -> tuple[Array, Array | None]:
         """The standard deviations of the points' own errors, and any correlations."""

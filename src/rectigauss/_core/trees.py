@@ -11,10 +11,10 @@ Tree = TypeVar("Tree")
 def mapped(function: Callable[..., Array], first: Tree, *others: Tree) -> Tree:
     """The function of the arrays at each place in trees of one layout. None stays None."""
     kind: Any = type(first)
-    if kind is dict:
-        trees: Any = first, *others
+    trees: Any = first, *others
+    if isinstance(trees[0], dict):
         return kind({name: mapped(function, *[x[name] for x in trees]) for name in trees[0]})
     if not isinstance(first, tuple):
         return first if first is None else function(first, *others)
-    branches: Any = zip(first, *others, strict=True)
+    branches = zip(*trees, strict=True)
     return tuple.__new__(kind, [mapped(function, *branch) for branch in branches])

@@ -30,8 +30,8 @@ def of_steps(ops: Ops, sample: Sample, mean: Array, fit: MomentFit, draws: Array
     xp = ops.xp
     first_axis = xp.reshape(sample.z[:, :1, :], (sample.z.shape[0], 1, REPLICATES, -1))
     count = min(_SORTED, first_axis.shape[-1])
-    arrays = first_axis, sample.weights, sample.y, sample.g
-    first_axis, *arrays = (xp.reshape(x[..., :count], (*x.shape[:2], -1)) for x in arrays)
+    whole = first_axis, sample.weights, sample.y, sample.g
+    first_axis, *arrays = (xp.reshape(x[..., :count], (*x.shape[:2], -1)) for x in whole)
     order = xp.argsort(first_axis, axis=-1, stable=False)
     weights, y, g = (ops.pick(x, order, -1) for x in arrays)
     y = y - mean[..., None]

@@ -4,6 +4,7 @@ The components of u are independent, with a mean of 0 and a variance of 1. No ot
 sampler sees a covariance, a correlation or a shared error.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from .._core.ops import Array, Ops
 from .._core.trees import mapped
 from .marginals import Marginals
 
-MAX_DENSE = 16  # Up to so many components, a matrix product is faster than picking them.
+_MAX_DENSE = 16  # Up to so many components, a matrix product is faster than picking them.
 
 
 class Inputs(NamedTuple):
@@ -95,12 +96,9 @@ def with_all_components(ops: Ops, given: Gaussian, epsilon: float = DOUBLE_EPSIL
 
 def with_marginals(inputs: Inputs, names: Sequence[str], places: Array, row_index: Array) -> Inputs:
     """Return the inputs with all that `Inputs.rows` needs. There is a name for each input."""
-    variation = np.where(
-        (np.array(names) == "lognormal") & (inputs.std > 0), inputs.std / inputs.mean, 0
-    )
-    return inputs._replace(
-        places=places, log_std=np.sqrt(np.log1p(variation**2)), row_index=row_index
-    )
+    is_lognormal = (np.array(names) == "lognormal") & (inputs.std > 0)
+    log_std = np.sqrt(np.log1p(np.where(is_lognormal, inputs.std / inputs.mean, 0) ** 2))
+    return inputs._replace(places=places, log_std=log_std, row_index=row_index)
 
 
 class Partition(NamedTuple):
@@ -136,17 +134,15 @@ def partitioned(
     for key in np.unique(keys):
         index = np.flatnonzero(keys == key)
         inputs = mapped(lambda x, index=index: x[index % len(x)], whole)
-        kept = np.flatnonzero(inputs.std[0] > 0) if names else np.arange(key)
-        kept = kept if len(kept) else np.arange(1)  # The draws need an axis.
+        kept = np.flatnonzero(inputs.std[0] > 0).tolist() if names else list(range(key))
+        kept = kept or [0]  # The draws need an axis.
         if root is not None:
-            inputs = inputs._replace(root=root[np.ix_(index % len(root), kept)])
-        elif len(kept) <= MAX_DENSE:
-            inputs = inputs._replace(
-                root=1.0 * (inputs.places[:, None] == np.arange(len(kept))[:, None])
-            )
-        yield Partition(
-            index, inputs, Marginals(tuple(names[n] if names else "normal" for n in kept))
-        )
+            inputs = inputs._replace(root=root[index[:, None] % len(root), kept])
+        elif len(kept) <= _MAX_DENSE:
+            follows = places[index % len(places), None] == np.arange(len(kept))[:, None]
+            inputs = inputs._replace(root=1.0 * follows)
+        marginals = Marginals(tuple(names[n] if names else "normal" for n in kept))
+        yield Partition(index, inputs, marginals)
 
 
 def _principal_root(ops: Ops, corr: Array) -> Array:
@@ -157,26 +153,19 @@ def _principal_root(ops: Ops, corr: Array) -> Array:
 
 
 class GroupInputs:
-    """The inputs of a group's `usable` points in NumPy, which are reduced a section at a time.
+    """The inputs of a group of finite points in NumPy, which are reduced a section at a time.
 
     A point's components are first the `shared_count` that the whole group has in common, which are
-    normal. Its own `own_count` follow, with the distributions that `names` gives its inputs.
+    normal. Its own `own_count` follow, with the distributions that `names` gives its inputs. The
+    `weights` of its sums are (r, n), or None for the n points themselves.
     """
 
-    def __init__(
-        self,
-        ops: Ops,
-        group: Groups,
-        usable: Array,
-        row_index: Array | None,
-        names: Sequence[str] | None,
-    ) -> None:
-        arrays = group.mean, group.scale, group.matrix, group.shared
-        kept = mapped(lambda x: x if x.shape[1] == 1 or usable.all() else x[:, usable], arrays)
-        group = Groups(*kept, group.shared_corr, None)
-        own = ops.diagonal(group.matrix) if group.scale is None else group.scale
-        self._group = group
-        self._row_index = None if row_index is None else row_index[0, usable]
+    def __init__(self, group: Groups, row_index: Array | None, names: Sequence[str] | None) -> None:
+        matrix: Array = group.matrix
+        own = np.linalg.diagonal(matrix) if group.scale is None else group.scale
+        self._group = group._replace(weights=None)
+        self._row_index = row_index
+        self.weights = None if group.weights is None else group.weights[0]
         self._own = np.any(own, axis=(0, 1))
         self._shared = np.any(group.shared, axis=(0, 1))
         self._shared[0] |= not self._shared.any()  # The draws need an axis.
@@ -184,7 +173,7 @@ class GroupInputs:
         _, self.n, self.m = group.mean.shape
         self.shared_count = int(self._shared.sum())
         self.own_count = int(self._own.sum())
-        own_names = (self._names[n] for n in np.flatnonzero(self._own))
+        own_names = itertools.compress(self._names, self._own)
         self.marginals = Marginals(("normal",) * self.shared_count + tuple(own_names))
 
     def section(self, ops: Ops, start: int, stop: int) -> Inputs:
@@ -195,11 +184,8 @@ class GroupInputs:
         std = np.broadcast_to(np.hypot(own_std, section.shared[0]), mean.shape)
 
         def root_of(size: Array, corr: Array | None, used: Array) -> Array:
-            root = (
-                np.eye(self.m)[None]
-                if corr is None
-                else roots.root(ops, corr * np.outer(used, used))
-            )
+            root = np.eye(self.m)[None]
+            root = root if corr is None else roots.root(ops, corr * np.outer(used, used))
             return root[:, used] * (size / ops.nonzero(std))[:, None]
 
         shared_root = root_of(section.shared[0], section.shared_corr, self._shared)

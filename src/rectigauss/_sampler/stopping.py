@@ -10,6 +10,7 @@ from .sobol import REPLICATES
 from .status import Status
 from .sums import MomentFit, ReplicateSums, fit_moments, unexplained
 
+_SEARCH = 16  # So many draws over the tolerance must be equal before an output counts as constant.
 _DRAWS_TO_STATE_A_LOSS = 4096  # The probability in the warning then has a digit or two.
 
 
@@ -68,11 +69,6 @@ class Stopping:
     min_draws: int
     max_draws: int
 
-    @property
-    def search_draws(self) -> float:
-        """How many draws must be equal before an output that may vary counts as constant."""
-        return 16 / self.tolerance
-
     def progress(
         self,
         ops: Ops,
@@ -98,7 +94,7 @@ class Stopping:
         mean_error = xp.maximum(fit.mean.error, floor[..., 0])
         variance_error = xp.maximum(fit.variance.error, floor[..., 1])
         std_error = variance_error / ops.nonzero(std + xp.sqrt(fit.variance.value + variance_error))
-        searched = count >= self.search_draws
+        searched = count >= _SEARCH / self.tolerance
         last = xp.zeros_like(varied) | last
         flat_probes = xp.max(xp.abs(setup.probes.y), axis=-1) <= 4 * setup.equal_within
         constant = fit.equal & ~varied & (setup.provably_constant | (searched & flat_probes))
@@ -111,9 +107,8 @@ class Stopping:
             mean_error = xp.hypot(mean_error, mean_rounding)
             std_error = xp.hypot(std_error, std_rounding)
             worst = xp.maximum(mean_rounding, std_rounding)
-            rounded = (setup.rounding.of_inputs**2 > self.tolerance) | (
-                (worst > allowed) & ~constant
-            )
+            swallowed = setup.rounding.of_inputs**2 > self.tolerance
+            rounded = swallowed | ((worst > allowed) & ~constant)
             allowed = allowed + xp.where(rounded, 2.0 * worst, 0.0)
         shares = sums.nonfinite_weight / sums.weight
         nonfinite = xp.sum(shares, axis=-1) / REPLICATES
@@ -123,16 +118,16 @@ class Stopping:
         clear = xp.abs(nonfinite - self.tolerance**2) >= 5.0 * doubt
         clear = clear & (rare | (draws >= _DRAWS_TO_STATE_A_LOSS))
         return Progress(
-            setup,
-            sums,
-            count,
-            xp.full_like(std, self.tolerance),
-            last,
-            fit,
-            std,
-            mean_error,
-            std_error,
-            std_rounding,
+            setup=setup,
+            sums=sums,
+            draws=count,
+            tolerance=xp.full_like(std, self.tolerance),
+            last=last,
+            fit=fit,
+            std=std,
+            mean_error=mean_error,
+            std_error=std_error,
+            std_rounding=std_rounding,
             variance_floor=floor[..., 1],
             accurate=fit.equal | (xp.maximum(mean_error, std_error) <= allowed),
             rounded=rounded,

@@ -133,7 +133,7 @@ class MomentFit(NamedTuple):
     coefficient_limit: Array
 
 
-def _all_equal(ops: Ops, weight: Array, y: Array, yy: Array, within: Array) -> Array:
+def _all_equal(ops: Ops, within: Array, weight: Array, y: Array, yy: Array) -> Array:
     """Return whether the draws behind these sums have a std of at most `within`."""
     slack = 1 - 32 * float(ops.xp.finfo(y.dtype).eps)
     return slack * yy - y * (y / ops.nonzero(weight)) <= within**2 * weight
@@ -142,10 +142,11 @@ def _all_equal(ops: Ops, weight: Array, y: Array, yy: Array, within: Array) -> A
 def fit_moments(ops: Ops, sums: ReplicateSums, g_variance: Array, within: Array) -> MomentFit:
     """Estimate each output's mean and variance. Draws that differ by under `within` are equal."""
     xp = ops.xp
-    of_each = sums.weight, sums.y, sums.yy
-    equal = _all_equal(ops, *(xp.sum(x, axis=-1) for x in of_each), within)
-    flat_replicates = xp.count_nonzero(_all_equal(ops, *of_each, within[..., None]), axis=-1)
-    limit = 2.0 * xp.astype(2 * flat_replicates <= sums.y.shape[-1], within.dtype)
+    equal = _all_equal(ops, within, *(xp.sum(x, axis=-1) for x in (sums.weight, sums.y, sums.yy)))
+    is_flat = _all_equal(ops, within[..., None], sums.weight, sums.y, sums.yy)
+    limit = 2.0 * xp.astype(
+        2 * xp.count_nonzero(is_flat, axis=-1) <= sums.y.shape[-1], within.dtype
+    )
     mean = controlled(ops, sums.y, sums.g, xp.zeros_like(within), sums.weight, 1.0, limit)
     squares = sums.squares_about(mean.value)
     variance = controlled(ops, squares, sums.gg, g_variance, sums.weight, 1.0, limit)

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -40,13 +39,13 @@ def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, like: Array) -> Ar
     return tuple(full((n, *shape), math.nan if shape else 0.0) for shape in shapes.values())
 
 
-def _narrowed(found: Results, dtype: Any) -> Results:
+def _narrowed(found: Results, like: Array) -> Results:
     """Cast results in float64. A point whose variance does not fit has not converged."""
-    if "cov" in found and dtype == np.float32:
+    if "cov" in found and like.dtype == np.float32:
         status = found["status"]
         status[(status == Status.CONVERGED) & overflowing(found["cov"])] = Status.OVERFLOWED
         status[(status == Status.CONVERGED) & underflowing(found["cov"])] = Status.UNDERFLOWED
-    return {name: x.astype(dtype, copy=False) for name, x in found.items()}
+    return {name: x.astype(like.dtype, copy=False) for name, x in found.items()}
 
 
 @dataclass(frozen=True)
@@ -78,9 +77,8 @@ class NetworkSampling(Task):
         if isinstance(engine, CpuEngine):
             found = fused.estimate(engine, self.plan, self.functions, *given)
         else:
-            setup = ops.compiled(_prepared, engine, self.functions)(
-                layers, self._centred(ops, *given)
-            )
+            network = self._centred(ops, *given)
+            setup = ops.compiled(_prepared, engine, self.functions)(layers, network)
             found = Loop(ops, NetworkModel(self.functions, layers), self.plan, setup).run()
         n = max(x.shape[0] for x in (mean, scale, matrix) if x is not None)
         return _filled(ops, found, self.plan.shapes(0, widths(layers)[-1]), n, mean)
@@ -130,26 +128,23 @@ class FunctionSampling(Task):
         k = min(m, MAX_PAIRED)
         entries = m * (m if self.correlated else k) + 2 * self.f.outputs * (k * k + 2 * m)
         entries += self.plan.entries(m, self.f.outputs)
-        return Footprint(
-            entries, most_points=max(1, min(2048, _BLOCK_ENTRIES // entries)), whole=False
-        )
+        most = max(1, min(2048, _BLOCK_ENTRIES // entries))
+        return Footprint(entries, most_points=most, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         *arrays, row_index = arguments
         given = mapped(lambda x: np.asarray(x, np.float64), Gaussian(*arrays))
         shapes = self.plan.shapes(self.f.inputs, self.f.outputs)
-        parts = {}
-        for index, inputs, marginals in partitioned(
-            engine.ops, given, row_index, self.distributions
-        ):
+        ops = engine.ops
+        indices = []
+        parts = []
+        for index, inputs, marginals in partitioned(ops, given, row_index, self.distributions):
             model = self.model(self.f, marginals, rotate=not self.distributions)
-            found = Loop(engine.ops, model, self.plan, model.prepare(engine.ops, inputs)).run()
-            found = _narrowed(found, arrays[0].dtype)
-            parts[tuple(index)] = _filled(engine.ops, found, shapes, len(index), arrays[0])
-        order = np.argsort(sum(parts, ()))
-        return tuple(
-            np.concatenate(x)[order] if x[1:] else x[0] for x in zip(*parts.values(), strict=True)
-        )
+            found = Loop(ops, model, self.plan, model.prepare(ops, inputs)).run()
+            indices.append(index)
+            parts.append(_filled(ops, _narrowed(found, arrays[0]), shapes, len(index), arrays[0]))
+        order = np.argsort(np.concatenate(indices))
+        return mapped(lambda *x: np.concatenate(x)[order], *parts) if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True)
@@ -190,18 +185,17 @@ class GroupSampling(Task):
 
         found: Results = {}
         if known.any() and usable.any():
-            inputs = GroupInputs(ops, group, usable, row_index, self.distributions)
-            weights = None if group.weights is None else group.weights[0][np.ix_(known, usable)]
-            model = WeightedSum(self.f, inputs, weights, self.plan.seed, advance)
-            found = _narrowed(
-                Loop(ops, model, self.plan, model.prepare(ops)).run(), group.mean.dtype
-            )
+            finite = group if usable.all() else group.only(usable, known)
+            row_index = None if row_index is None else row_index[0, usable]
+            inputs = GroupInputs(finite, row_index, self.distributions)
+            model = WeightedSum(self.f, inputs, self.plan.seed, advance)
+            found = _narrowed(Loop(ops, model, self.plan, model.prepare(ops)).run(), group.mean)
         advance(math.inf)
         if known.all():
             return _filled(ops, found, shapes, 1, group.mean)
         results = dict(zip(shapes, _filled(ops, {}, shapes, 1, group.mean), strict=True))
         places = np.flatnonzero(known.repeat(self.f.outputs))
         for name in found.keys() & shapes:
-            results[name][np.ix_([0], *[places] * len(shapes[name]))] = found[name]
+            results[name][np.ix_(np.arange(1), *[places] * len(shapes[name]))] = found[name]
         results["status"][results["status"] == Status.CONVERGED] = Status.NOT_FINITE
         return tuple(results.values())

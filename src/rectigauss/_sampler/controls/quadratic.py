@@ -42,6 +42,10 @@ class Quadratic:
     def k(self) -> int:
         return len(self.kurtoses)
 
+    @property
+    def nodes(self) -> Array:
+        return np.sqrt(self.kurtoses)[:, None]
+
     @functools.cached_property
     def terms(self) -> Array:
         """The first and the last component of each feature, (2, features)."""
@@ -129,7 +133,7 @@ class Rotation(NamedTuple):
         return Rotation(self.right, self.left)
 
 
-def rotation_towards(ops: Ops, directions: Array) -> Rotation:
+def rotation_towards(directions: Array) -> Rotation:
     """Return a rotation that takes the first axes into the span of the directions (n, count, k).
 
     It is a product of Householder reflections, each for the direction that has most length left.

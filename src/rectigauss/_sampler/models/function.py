@@ -32,6 +32,14 @@ class FunctionState(NamedTuple):
     ridge_direction: Array | None = None
 
 
+class _Surroundings(NamedTuple):
+    """The outputs around each point. The first of those that are `nudged` is at the point."""
+
+    nudged: Array
+    on_stencil: Array
+    at_probes: Array
+
+
 def _with_ones(u: Array) -> Array:
     return np.hstack([u, np.ones_like(u[:, :1])])
 
@@ -51,11 +59,8 @@ class FunctionModel(Model):
 
     @functools.cached_property
     def widths(self) -> Widths:
-        return (
-            falling_widths(self.marginals.k)
-            if self.rotate
-            else even_widths(self.marginals.unbounded)
-        )
+        marginals = self.marginals
+        return falling_widths(marginals.k) if self.rotate else even_widths(marginals.unbounded)
 
     @functools.cached_property
     def control(self) -> Quadratic:
@@ -64,40 +69,28 @@ class FunctionModel(Model):
     def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
         """Evaluate the function around each point, for its control, its probes and its rounding."""
         k = self.marginals.k
-        control = self.control
 
         def along(moves: tuple[float, ...]) -> Array:
             u = self.marginals.values(ops, along_diagonal(k, moves)[None])
             return self._values(ops, inputs, _with_ones(u))
 
         far = self.marginals.values(ops, np.full((1, k, 1), DISTANCE))[0]
-        near = np.sqrt(control.kurtoses)[:, None]
-        size = rows_at_once(k)
-        parts = []
-        for start in range(0, control.stencil_size, size):
-            columns = np.arange(start, min(control.stencil_size, start + size))
-            u = [control.stencil(columns, near), control.stencil(columns[columns < 2 * k], far)]
-            y = self._values(
-                ops, inputs, _with_ones(np.hstack([along_diagonal(k, NUDGES), *u])[None])
-            )
-            parts.append(np.split(y, np.cumsum([len(NUDGES), len(columns)]), axis=-1))
-        nudged = parts[0][0]
-        on_stencil, at_probes = (np.dstack([part[n] for part in parts]) for n in (1, 2))
-        coefficients = control.fitted(on_stencil - nudged[..., :1])
+        nudged, on_stencil, at_probes = self._surroundings(ops, inputs, far)
+        coefficients = self.control.fitted(on_stencil - nudged[..., :1])
         rounding = measured_rounding(self.f, inputs, np.dstack([nudged, on_stencil]), along)
-        g = control.along_axes(coefficients, far)
+        g = self.control.along_axes(coefficients, far)
         y = at_probes - nudged[..., :1]
         y = np.where(np.isfinite(y), y, g)
         state = FunctionState(inputs, coefficients)
-        if self.with_ridge and not control.paired:
+        if self.with_ridge and not self.control.paired:
             state = self._with_ridge(ops, state)
         slopes = coefficients[..., :k]
-        leading = np.eye(k, min(len(self.widths), LEADING))[None]
+        leading: Array = np.eye(k, min(len(self.widths), LEADING))[None]
         if self.rotate:
             # The first axes follow the slopes, and the far events that the control has missed.
             missed = (y - g)[..., ::2] - (y - g)[..., 1::2]
             scale = ops.nonzero(np.hypot(ops.norm(coefficients), ops.norm(missed)))
-            rotation = rotation_towards(ops, np.hstack([slopes / scale, missed / scale]))
+            rotation = rotation_towards(np.hstack([slopes / scale, missed / scale]))
             slopes = rotation.inverse().of(slopes.mT).mT
             leading = rotation.of(leading)
             state = self._rotated(state, rotation)
@@ -115,11 +108,26 @@ class FunctionModel(Model):
             rounding=rounding,
         )
 
+    def _surroundings(self, ops: Ops, inputs: Inputs, far: Array) -> _Surroundings:
+        """Evaluate them in as few calls as fit. The probes take the steps `far`, (k, 1)."""
+        control = self.control
+        size = rows_at_once(control.k)
+        parts = []
+        for start in range(0, control.stencil_size, size):
+            columns = np.arange(start, min(control.stencil_size, start + size))
+            stencil = control.stencil(columns, control.nodes)
+            probes = control.stencil(columns[columns < 2 * control.k], far)
+            u = np.hstack([along_diagonal(control.k, NUDGES), stencil, probes])
+            y = self._values(ops, inputs, _with_ones(u[None]))
+            parts.append(np.split(y, np.cumsum([len(NUDGES), len(columns)]), axis=-1))
+        nudged, on_stencil, at_probes = map(np.dstack, zip(*parts, strict=True))
+        return _Surroundings(nudged[..., : len(NUDGES)], on_stencil, at_probes)
+
     def _with_ridge(self, ops: Ops, state: FunctionState) -> FunctionState:
         """Add a ridge along the first output's slope, for the bend there that the squares leave."""
         slopes = state.coefficients[:, :1, : self.marginals.k]
         direction = slopes / ops.nonzero(ops.norm(slopes))
-        u = direction.mT * np.sqrt(self.control.kurtoses)[:, None] * [0, 1, -1]
+        u = direction.mT * self.control.nodes * [0, 1, -1]
         y, g = self.at_components(ops, state, _with_ones(u))
         bend = (y - g) @ [-1, 0.5, 0.5] / ridge(direction, u)[..., 1]
         coefficients = np.dstack([state.coefficients, np.where(np.isfinite(bend), bend, 0.0)])

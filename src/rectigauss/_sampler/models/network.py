@@ -5,6 +5,7 @@ network's values at the point, so a large mean costs no digits.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -53,16 +54,14 @@ def centred(
     dtype = given.mean.dtype
     given = mapped(lambda x: xp.astype(x, xp.float64, copy=False), given)
     inputs = with_all_components(ops, given, float(xp.finfo(dtype).eps))
-    layers = [
-        in_float64(ops, *x, remainders[n] if remainders else None) for n, x in enumerate(layers)
-    ]
+    pairs = itertools.zip_longest(layers, remainders)
+    layers = [in_float64(ops, a, c, remainder) for (a, c), remainder in pairs]
     values = [ops.matmul(inputs.mean, layers[0][0]) + layers[0][1][None, :]]
     for f, (weights, bias) in zip(functions, layers[1:], strict=True):
         values.append(ops.matmul(f.value(ops, values[-1]), weights) + bias[None, :])
     values = [xp.astype(x, dtype) for x in values]
-    finite = functools.reduce(
-        xp.logical_and, (xp.all(xp.isfinite(x), axis=1) for x in (inputs.std, *values))
-    )
+    flags = (xp.all(xp.isfinite(x), axis=1) for x in (inputs.std, *values))
+    finite = functools.reduce(xp.logical_and, flags)
     std = xp.where(xp.isfinite(inputs.std), inputs.std, 0.0)
     loading = inputs._replace(std=std).loading_through(ops, layers[0][0])
     if loading.shape[1] > loading.shape[2]:  # A first layer of p units needs only p components.
@@ -70,9 +69,8 @@ def centred(
         _, singular, vectors = ops.svd(loading / ops.nonzero(size))
         loading = ops.matmul(vectors.mT * singular[:, None, :], vectors) * size
     loading = xp.broadcast_to(xp.astype(loading, dtype), (finite.shape[0], *loading.shape[1:]))
-    return Centred(
-        loading.mT, tuple(xp.where(finite[:, None], x, 0.0)[..., None] for x in values), finite
-    )
+    centres = tuple(xp.where(finite[:, None], x, 0.0)[..., None] for x in values)
+    return Centred(loading.mT, centres, finite)
 
 
 class NetworkState(NamedTuple):
@@ -102,6 +100,8 @@ def _outputs(
 
 @dataclass(frozen=True)
 class NetworkModel(Model):
+    """Affine `layers`, with one of the nonlinear `functions` between each two."""
+
     functions: tuple[Function, ...]
     layers: Sequence[Affine]
 

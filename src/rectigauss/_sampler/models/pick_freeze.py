@@ -56,6 +56,12 @@ class PickFreeze(FunctionModel):
         y, g = (np.moveaxis(np.dstack(x).reshape(shape), 2, 0) for x in zip(*parts, strict=True))
         # The loop counts the values at A and B that are not finite, and judges their probability.
         changes = Outputs(np.nan_to_num(y[2:] - y[0], False, 0, 0, 0), g[2:] - g[0])
-        both = (np.concatenate(x, axis=-1) for x in ([draws.weights / 2] * 2, y[:2], g[:2]))
+        weights = np.concatenate([draws.weights / 2] * 2, axis=-1)
         z = np.concatenate(draws.z[0, :-1].reshape(2, k, *draws.weights.shape[2:]), axis=-1)
-        return Sample(z.reshape(1, k, -1), *both, changes)
+        return Sample(
+            z.reshape(1, k, -1),
+            weights,
+            np.concatenate(y[:2], -1),
+            np.concatenate(g[:2], -1),
+            changes,
+        )

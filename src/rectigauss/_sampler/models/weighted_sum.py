@@ -68,32 +68,25 @@ class GroupControl(NamedTuple):
 class WeightedSum(Model):
     """z holds the shared components, and then the own ones of each point in turn.
 
-    `weights` is (r, n), or None for the n points themselves. `advance` is told of all draws made.
+    `advance` is told how many more draws have been made, whole or not.
     """
 
     max_entries = 2**20
     may_be_nonfinite = True
 
     def __init__(
-        self,
-        f: HostFunction,
-        inputs: GroupInputs,
-        weights: Array | None,
-        seed: int,
-        advance: Callable[[float], None],
+        self, f: HostFunction, inputs: GroupInputs, seed: int, advance: Callable[[float], None]
     ) -> None:
         k = inputs.marginals.k
         self._inputs = inputs
-        self._weights = weights
         self._advance = advance
-        self._shape = inputs.n if weights is None else len(weights), f.outputs
+        self._shape = inputs.n if inputs.weights is None else len(inputs.weights), f.outputs
         self._random = np.random.default_rng((seed, 2))
         self._own_in_z = inputs.own_count * (inputs.n * inputs.own_count <= _MAX_SOBOL_AXES)
         self._length = max(1, self.max_entries // ((k + f.outputs) * max(256, inputs.m, 2 * k)))
         kept = inputs.n <= _KEPT_SECTIONS * self._length
-        self._function = FunctionModel(
-            f, inputs.marginals, False, MAX_PAIRED if kept else _PAIRED_ANEW, with_ridge=False
-        )
+        max_paired = MAX_PAIRED if kept else _PAIRED_ANEW
+        self._function = FunctionModel(f, inputs.marginals, max_paired=max_paired, with_ridge=False)
         self._is_shared = self._function.control.terms[1] < inputs.shared_count
         self._section = functools.lru_cache(_KEPT_SECTIONS * kept)(self._prepared)
 
@@ -106,9 +99,9 @@ class WeightedSum(Model):
     def _prepared(self, ops: Ops, start: int) -> _Section:
         points = slice(start, min(start + self._length, self._inputs.n))
         setup = self._function.prepare(ops, self._inputs.section(ops, start, points.stop))
-        if self._weights is None:
+        if self._inputs.weights is None:
             return _Section(points, points, None, setup)
-        return _Section(points, slice(None), self._weights[:, points], setup)
+        return _Section(points, slice(None), self._inputs.weights[:, points], setup)
 
     def _sections(self, ops: Ops) -> Iterator[_Section]:
         return (self._section(ops, start) for start in range(0, self._inputs.n, self._length))
@@ -124,13 +117,12 @@ class WeightedSum(Model):
         rounding = setup.rounding
         assert rounding
         coefficients = setup.state.coefficients
+        own = coefficients[..., ~self._is_shared]
         ends = 2 * self._inputs.shared_count
         missed = np.sum((setup.probes.y - setup.probes.g)[..., ends:] ** 2, axis=-1)
         return {
             "shared": section.combined(coefficients[..., self._is_shared]),
-            "own_variance": section.combined(
-                np.sum(coefficients[..., ~self._is_shared] ** 2, -1), np.square
-            ),
+            "own_variance": section.combined(np.vecdot(own, own), np.square),
             "probe_y": section.combined(setup.probes.y[..., :ends]),
             "probe_g": section.combined(setup.probes.g[..., :ends]),
             "own_missed": section.combined(missed, np.square),
@@ -145,7 +137,7 @@ class WeightedSum(Model):
         k = self._inputs.shared_count
         totals: dict[str, Array] = {}
         slopes = np.zeros((r, q, len(self.widths)))
-        own_cov = np.zeros((r, q, q) if self._weights is None else (r, q, r, q))
+        own_cov = np.zeros((r, q, q) if self._inputs.weights is None else (r, q, r, q))
         of_inputs = np.zeros((r, q))
         for section in self._sections(ops):
             sums = section.sums
@@ -156,9 +148,8 @@ class WeightedSum(Model):
             if section.weights is None:
                 own_cov[sums] = own @ own.mT
             else:
-                own_cov += ((w[:, None, None] * (own @ own.mT).transpose(1, 2, 0)) @ w.T).swapaxes(
-                    2, 3
-                )
+                weighted = w[:, None, None] * (own @ own.mT).transpose(1, 2, 0)
+                own_cov += (weighted @ w.T).swapaxes(2, 3)
             own_slopes = w[:, None, :, None] * own[..., : self._own_in_z].swapaxes(0, 1)
             slopes[sums, :, self._own_axes(section.points)] = own_slopes.reshape(len(w), q, -1)
             assert section.setup.rounding
@@ -170,17 +161,13 @@ class WeightedSum(Model):
         zeros = np.zeros((1, r * q))
         # One last probe stands for those along all the points' own axes, added in quadrature.
         y = np.dstack([flat["probe_y"], np.sqrt(flat["own_missed"])])
-        leading = np.dstack(
-            [
-                both_ends(np.eye(len(self.widths), k)[None, :LEADING]),
-                np.zeros((1, min(len(self.widths), LEADING))),
-            ]
-        )
+        g = np.dstack([flat["probe_g"], zeros])
+        leading = both_ends(np.eye(min(len(self.widths), LEADING), k)[None])
+        leading = np.dstack([leading, 0 * leading[..., 0]])
         others = np.r_[np.repeat(self.widths[:k], 2), min(self.widths[k:], default=1)]
+        quadratic = Quadratic((3.0,) * k, self._function.control.paired)
         return PointSetup(
-            state=GroupControl(
-                Quadratic((3.0,) * k, self._function.control.paired), flat["shared"][0], own_cov
-            ),
+            state=GroupControl(quadratic, flat["shared"][0], own_cov),
             finite=np.ones(1, bool),
             centre=zeros,
             slope_direction=flat["slopes"] / ops.nonzero(ops.norm(flat["slopes"])),
@@ -188,9 +175,7 @@ class WeightedSum(Model):
             equal_within=4 * DOUBLE_EPSILON * flat["size"],
             provably_constant=flat["moving"] == 0,
             has_step=np.zeros(1, bool),
-            probes=probes_along(
-                ops, y, np.dstack([flat["probe_g"], zeros]), leading, self.widths, others
-            ),
+            probes=probes_along(ops, y, g, leading, self.widths, others),
             rounding=Rounding(zeros, np.sqrt(flat["rounding"]), flat["of_inputs"], zeros),
         )
 
