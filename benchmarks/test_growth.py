@@ -39,7 +39,7 @@ def test_time(measure: Measure, device: Device, n: int, p: int) -> None:
 @pytest.mark.filterwarnings("ignore:.*reached max_draws")
 @pytest.mark.parametrize("n", [1000, 2000, 4000])
 def test_time_of_a_sampled_joint(measure: Measure, n: int) -> None:
-    """The result is n x n. Each size takes the same draws, since the slowest point would set them."""
+    """The result is n x n. The draws are fixed, since the slowest point would set them."""
     points = np.random.default_rng(0).normal(size=(n, 2))
     call = functools.partial(
         rg.joint, lambda x: np.exp(x.sum(1)), points, std=0.1, shared=0.1, max_draws=256

@@ -74,8 +74,9 @@ def estimate(
     """The mean and covariance of any network's or function's output, with standard errors.
 
     A network with an exact answer gets it, with errors of 0. Anything else is sampled, beside a
-    simpler model of it whose moments are exact. The errors cannot show an event that is much rarer
-    than one in the draws. The other arguments are those of `propagate`.
+    simpler model of it whose moments are exact. The errors cannot show an event that is rarer than
+    about three in the draws and lies along no input's axis. The other arguments are those of
+    `propagate`.
 
     Args:
         model: An `MLP`, or any function from rows (N, m) to (N,) or (N, q). It is given many rows

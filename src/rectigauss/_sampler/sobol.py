@@ -50,7 +50,7 @@ def _from_public_class(dimension: int) -> Array:
 
 
 def _from_recurrence(polynomials: Array, first: Array) -> Array:
-    """Extend the table's first numbers by the recurrence of Bratley and Fox (1988), section 2."""
+    """Extend the table's first numbers by the recurrence of Bratley and Fox (1988)."""
     degrees = np.frexp(polynomials)[1] - 1
     lags = np.arange(1, BITS + 1)
     taps = (polynomials >> np.maximum(degrees - lags, 0) & 1) * (lags <= degrees)
