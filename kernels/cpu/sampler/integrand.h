@@ -59,8 +59,8 @@ class Integrand {
 
   void use_flat_network(const Runner& runner) {
     const double end = -job_.stopping.normal_end;
-    flattening_.set(wide_.centres[0], spread_, 0.1 * job_.stopping.tolerance, end > 1 && end < 3.5, runner,
-                    wide_, control);
+    flattening_.set(wide_.centres[0], spread_, 0.1 * job_.stopping.tolerance, end > 1 && end < 3.5,
+                    runner, wide_, control);
     distribution.widen(spread_.dimension, flattening_.bent_axes, flattening_.line_first ? end : 0);
     probes.confirm_far_kinks(wide_, control, tiles_[runner.worker].wide);
     set_known(runner);

@@ -2,7 +2,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <numeric>
 #include <vector>
 
 #include "fit.h"
@@ -56,11 +55,6 @@ class Sorted {
 };
 
 }  // namespace
-
-void ascending_order(const double* values, size_t count, int* order) {
-  std::iota(order, order + count, 0);
-  std::sort(order, order + count, [=](int a, int b) { return values[a] < values[b]; });
-}
 
 // A lower end. Draws between the floor and the ceiling are kept. The others, and ties, are lumped.
 class Quantiles::End {

@@ -6,9 +6,6 @@
 
 namespace rg {
 
-// Sets `order` to the places of the values, from the least value to the greatest.
-void ascending_order(const double* values, std::size_t count, int* order);
-
 struct Interval {
   double low, high, error;
   bool tied;  // whether an end lies inside a point mass

@@ -5,7 +5,6 @@
 #include "control_moments.h"
 #include "draws.h"
 #include "fit.h"
-#include "quantiles.h"
 
 namespace RG_TARGET {
 
@@ -80,18 +79,44 @@ inline Floors residual_ranges(const Piece& piece, size_t output, const Moments& 
   return {lane_max(high[0]) + lane_max(-low[0]), lane_max(high[1]) + lane_max(-low[1])};
 }
 
+constexpr size_t kMostSorted = 1024;
+
+// Sets `order` to the places of the values, from the least value to the greatest. Draws are spread
+// so evenly that dealing them into as many buckets leaves little to do.
+inline void ascending_order(const double* values, size_t count, int* order) {
+  double low = values[0], high = low;
+  for (size_t n = 0; n < count; ++n)
+    low = at_most(low, values[n]), high = at_least(high, values[n]);
+  const double scale = double(count - 1) / nonzero(high - low);
+  const auto bucket = [&](size_t n) {
+    const double place = (values[n] - low) * scale;
+    return place > 0 && place < double(count) ? size_t(place) : 0;
+  };
+  int starts[kMostSorted + 1] = {};
+  for (size_t n = 0; n < count; ++n) ++starts[bucket(n) + 1];
+  for (size_t n = 0; n < count; ++n) starts[n + 1] += starts[n];
+  for (size_t n = 0; n < count; ++n) order[starts[bucket(n)]++] = int(n);
+  for (size_t n = 1; n < count; ++n) {
+    const int moved = order[n];
+    size_t place = n;
+    for (; place && values[order[place - 1]] > values[moved]; --place)
+      order[place] = order[place - 1];
+    order[place] = moved;
+  }
+}
+
 // Returns the largest weighted jumps of the residuals between draws that are neighbours along the
 // first axis. See `of_steps` in _sampler/floors.py.
 inline Floors largest_jumps(const Piece& piece, size_t output, const Moments& found) {
-  constexpr size_t kMost = 1024;
-  const size_t count = smaller(piece.count, kMost);
-  int order[kMost];
-  rg::ascending_order(piece.z[0], count, order);
+  const size_t count = smaller(piece.count, kMostSorted);
+  int order[kMostSorted];
+  ascending_order(piece.z[0], count, order);
   Floors largest{}, before{};
   for (size_t n = 0; n < count; ++n) {
     const double root_weight = piece.root_weights()[order[n]];
-    const double y = piece.y[output][order[n]] / nonzero(root_weight) - found.mean.value;
-    const double g = piece.g[output][order[n]] / nonzero(root_weight) * found.mean.coefficient;
+    const double inverse = 1 / nonzero(root_weight);
+    const double y = piece.y[output][order[n]] * inverse - found.mean.value;
+    const double g = piece.g[output][order[n]] * inverse * found.mean.coefficient;
     const Floors here{y - g, (y - g) * (y + g)};
     const double weight = n ? root_weight * piece.root_weights()[order[n - 1]] : 0;
     largest.mean = at_least(largest.mean, weight * magnitude(here.mean - before.mean));

@@ -180,7 +180,8 @@ class SampledCall(ABC):
     def _check_untraced(self, batch: Batch) -> None:
         # Under jax.jit even a constant is traced, once anything is done with it.
         arrays = [*differentiable_arrays(self.model, batch), batch.inputs.like[..., :0] + 0]
-        if any((library := library_of(x)) and library.traced(x) for x in arrays):
+        others = [x for x in arrays if type(x) is not np.ndarray]
+        if any((library := library_of(x)) and library.traced(x) for x in others):
             raise TypeError(
                 f"{self.name} looks at its results to decide how to go on, so it cannot be "
                 "traced: call it outside jit, vmap, grad, torch.compile and torch.func"
@@ -199,7 +200,7 @@ class SampledCall(ABC):
                 found["status"] = library.beside(status, found["status"])
         else:
             status = library.to_numpy(found["status"])
-        if (status > Status.CONVERGED).any():
+        if np.count_nonzero(status > float(Status.CONVERGED)):
             stopping = self.plan.stopping
             nonfinite = library.to_numpy(found["nonfinite"])
             causes = explained(status, nonfinite, stopping.tolerance, stopping.max_draws)

@@ -32,7 +32,9 @@ class Plan:
 
     def shapes(self, m: int, q: int) -> Shapes:
         """Return the shapes of the statistics' results, and of the three that the loop adds."""
-        shapes = {name: x for each in self.statistics for name, x in each.shapes(m, q).items()}
+        shapes: Shapes = {}
+        for statistic in self.statistics:
+            shapes |= statistic.shapes(m, q)
         return shapes | {"draws": (), "status": (), "nonfinite": ()}
 
     def entries(self, m: int, q: int) -> int:
