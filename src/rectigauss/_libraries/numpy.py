@@ -94,11 +94,6 @@ class NumpyLibrary(Library):
     def nonzero(self, x: Array) -> Array:
         return x + (x == 0)
 
-    def pick(self, x: Array, index: Array, axis: int) -> Array:
-        if index.size == index.shape[axis]:
-            return x.take(index.ravel(), axis=axis)
-        return super().pick(x, index, axis)
-
     def rows(self, x: Array, index: Array) -> Array:
         return x.take(index, axis=0)
 

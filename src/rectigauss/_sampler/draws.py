@@ -16,6 +16,7 @@ from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
 LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
+_SORTED = 128  # So many draws of each replicate are put in order.
 _CACHED_ENTRIES = 2**18
 
 
@@ -36,10 +37,12 @@ class WeightedDraws(NamedTuple):
     Attributes:
         z: (n, k + 1, replicates * count). Its last row is 1, so one product also adds a constant.
         weights: (n, 1, replicates, count).
+        order: It sorts the first few draws of all replicates along the first axis.
     """
 
     z: Array
     weights: Array
+    order: Array
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int)
     exponent = np.einsum("nkx,nkd,nkd->nxd", 0.5 * (1 - widths**2), normal, normal)
     weights = np.exp(np.log(widths).sum() + exponent)
     z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
-    return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1))
+    order = np.argsort(normal[0, 0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)
+    return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1), order)
 
 
 _cached = functools.lru_cache(32)(_made)

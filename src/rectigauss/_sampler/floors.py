@@ -9,8 +9,6 @@ from .probes import Probes
 from .sobol import REPLICATES
 from .sums import MomentFit
 
-_SORTED = 128  # Jumps are sought among so many draws of each replicate.
-
 
 def of_unseen_events(ops: Ops, probes: Probes, fit: MomentFit, draws: Array) -> Array:
     """Return what the events behind the probes may add, if no draw has hit them."""
@@ -28,12 +26,11 @@ def of_steps(ops: Ops, sample: Sample, mean: Array, fit: MomentFit, draws: Array
     about this much. We take neighbours along the first axis. A step along another shows there too.
     """
     xp = ops.xp
-    first_axis = xp.reshape(sample.z[:, :1, :], (sample.z.shape[0], 1, REPLICATES, -1))
-    count = min(_SORTED, first_axis.shape[-1])
-    whole = first_axis, sample.weights, sample.y, sample.g
-    first_axis, *arrays = (xp.reshape(x[..., :count], (*x.shape[:2], -1)) for x in whole)
-    order = xp.argsort(first_axis, axis=-1, stable=False)
-    weights, y, g = (ops.pick(x, order, -1) for x in arrays)
+    count = sample.order.shape[0] // REPLICATES
+    first = (
+        xp.reshape(x[..., :count], (*x.shape[:2], -1)) for x in (sample.weights, sample.y, sample.g)
+    )
+    weights, y, g = (xp.take(x, sample.order, axis=2) for x in first)
     y = y - mean[..., None]
     g = fit.mean.coefficient[..., None] * g  # The control is continuous, so this hides no jump.
     residuals = xp.stack([y - g, (y - g) * (y + g)], axis=2)

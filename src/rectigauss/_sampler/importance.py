@@ -38,7 +38,7 @@ class Proposal(NamedTuple):
         ratio = ratio * xp.prod(stretch, axis=1, keepdims=True)
         others = xp.broadcast_to(shared.z[:, r:, :], (n, shared.z.shape[1] - r, moved.shape[2]))
         weights = shared.weights * xp.reshape(ratio, (n, *shared.weights.shape[1:]))
-        return WeightedDraws(xp.concat([moved, others], axis=1), weights)
+        return WeightedDraws(xp.concat([moved, others], axis=1), weights, shared.order)
 
     def reaching(self, ops: Ops, probes: Probes, shared_widths: Array) -> Probes:
         """Return the probes with the mean and the variance that these draws have along them."""

@@ -10,7 +10,7 @@ import numpy as np
 from .._core.ops import Array, Ops
 from .._core.trees import Tree, mapped
 from . import importance
-from .draws import Draws
+from .draws import Draws, WeightedDraws
 from .models.base import Model, PointSetup, Sample
 from .sobol import REPLICATES
 from .statistics.base import Results, Shapes, Statistic
@@ -153,7 +153,9 @@ class Loop:
         """Evaluate the model at draws `start` to `stop` of each replicate."""
         source = Draws(self.model.widths, (self.plan.seed,))
         source = source.restarted() if arrays.proposal else source
-        draws = mapped(self._upload, source.between(self.ops, start, stop))
+        z, weights, order = source.between(self.ops, start, stop)
+        order = self.ops.indices(order, arrays.varied)
+        draws = WeightedDraws(self._upload(z), self._upload(weights), order)
         if arrays.proposal:
             draws = arrays.proposal.applied(self.ops, draws, self._upload(self._widths))
         sample = self.model.sample(self.ops, arrays.setup.state, draws)

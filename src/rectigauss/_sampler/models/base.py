@@ -55,8 +55,7 @@ class Sample(NamedTuple):
     """Some draws of each replicate, and what the model gave for them.
 
     Attributes:
-        z: As in `WeightedDraws`.
-        weights: As in `WeightedDraws`.
+        z, weights, order: As in `WeightedDraws`.
         y: (n, q, replicates, count).
         g: The same shape.
         changes: For Sobol indices alone. See pick_freeze.py.
@@ -65,6 +64,7 @@ class Sample(NamedTuple):
 
     z: Array
     weights: Array
+    order: Array
     y: Array
     g: Array
     changes: Outputs | None = None

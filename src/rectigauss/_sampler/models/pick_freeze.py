@@ -57,11 +57,5 @@ class PickFreeze(FunctionModel):
         # The loop counts the values at A and B that are not finite, and judges their probability.
         changes = Outputs(np.nan_to_num(y[2:] - y[0], False, 0, 0, 0), g[2:] - g[0])
         weights = np.concatenate([draws.weights / 2] * 2, axis=-1)
-        z = np.concatenate(draws.z[0, :-1].reshape(2, k, *draws.weights.shape[2:]), axis=-1)
-        return Sample(
-            z.reshape(1, k, -1),
-            weights,
-            np.concatenate(y[:2], -1),
-            np.concatenate(g[:2], -1),
-            changes,
-        )
+        y, g = (np.concatenate(x[:2], axis=-1) for x in (y, g))
+        return Sample(draws.z, weights, draws.order, y, g, changes)
