@@ -53,7 +53,12 @@ class Inputs(NamedTuple):
         assert self.places is not None
         assert self.log_std is not None
         if self.root is not None:
-            rows = u.mT @ np.hstack([self.root * self.std[:, None], self.mean[:, None]])
+            affine = np.hstack([self.root * self.std[:, None], self.mean[:, None]])
+            # One large product would wake the threads of BLAS, which then spin against the model's.
+            tiles = u.mT.reshape(
+                len(u), -1, 1024 if u.shape[2] % 1024 == 0 else u.shape[2], u.shape[1]
+            )
+            rows = (tiles @ affine[:, None]).reshape(len(affine), u.shape[2], -1)
         else:
             in_order = (self.places == np.arange(self.places.shape[1])).all()
             moves = u[:, :-1] if in_order else np.take_along_axis(u, self.places[..., None], 1)
