@@ -63,8 +63,8 @@ class Probes {
   // Sets the standard error of each probe's probability, while no draw may have hit its event. One
   // draw is expected beyond a certain reach, and would stand for all that lies beyond.
   void set_unseen(const Distribution& distribution, double draws) {
-    const double log = __builtin_log(draws);
-    const double furthest_score = root(2 * log - __builtin_log(4 * kPi * log));
+    const V log = log_one_plus(splat<V>(draws - 1));
+    const double furthest_score = root(2.0 * log - log_one_plus(4 * kPi * log - 1.0))[0];
     for (size_t n = 0; n < count_; n += kWidth<double>) {
       const V beyond = lower_tails(distribution.reach(directions_, n, furthest_score)).cdf;
       store(rows_[kUnseen] + n, root(beyond * at_most(load(rows_[kProbability] + n), beyond)));

@@ -64,18 +64,23 @@ def _influence(ops: Ops, sample: Sample, progress: Progress) -> Array:
     return xp.reshape(xp.sqrt(squares) * sample.weights[:, 0, ...], (y.shape[0], -1))
 
 
-def fitted(ops: Ops, sample: Sample, progress: Progress) -> Proposal:
+def fitted(ops: Ops, sample: Sample, progress: Progress, shared_widths: Array) -> Proposal:
     """Return each point's proposal, from the moments of its draws by their influence.
 
     Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
-    input. So no weight is large, and no other event is lost from view.
+    input. So no weight is large, and no other event is lost from view. Where a few draws hold all
+    the influence, their moments are mostly noise, and it stays near the `shared_widths`.
     """
     xp = ops.xp
-    z = sample.z[:, : min(LEADING, sample.z.shape[1] - 1), :]
-    z = xp.concat([z, sample.z[:, -1:, :]], axis=1)
-    moments = ops.matmul(_influence(ops, sample, progress)[:, None, :] * z, z.mT)
-    moments = moments[:, :-1, :] / moments[:, -1:, -1:]
-    moments = xp.where(xp.isfinite(moments), moments, 0.0)
+    r = min(LEADING, sample.z.shape[1] - 1)
+    z = xp.concat([sample.z[:, :r, :], sample.z[:, -1:, :]], axis=1)
+    shares = _influence(ops, sample, progress)[:, None, :]
+    shares = shares / xp.sum(shares, axis=-1, keepdims=True)
+    trust = 1.0 / (1.0 + 2 * r * xp.sum(shares * shares, axis=-1, keepdims=True))
+    moments = ops.matmul(shares * z[:, :r, :], z.mT)
+    before = shared_widths[:, :r, :] ** 2 / _STRETCH * ops.eye(r + 1, z)[None, :r, :]
+    moments = before + trust * (moments - before)
+    moments = xp.where(xp.isfinite(moments), moments, before)
     variances, axes = ordered_eigenvectors(ops, moments[..., :-1])
     widths = xp.sqrt(_STRETCH * ops.at_least(variances, 1.0))
     return Proposal(moments[..., -1:], axes, widths[..., None])

@@ -141,8 +141,9 @@ class Loop:
         slow = going & (on_host == Status.SLOW) & (_BEFORE_PROPOSAL <= stop <= available // 4)
         if arrays.proposal or not slow.any() or not all(x.allows_proposal for x in statistics):
             return self._selected(cohort, going)
-        proposal = importance.fitted(ops, sample, progress)
-        probes = proposal.reaching(ops, arrays.setup.probes, self._upload(self._widths))
+        widths = self._upload(self._widths)
+        proposal = importance.fitted(ops, sample, progress, widths)
+        probes = proposal.reaching(ops, arrays.setup.probes, widths)
         fresh = _PointArrays(
             arrays.setup._replace(probes=probes), progress.varied, self._no_sums, proposal
         )
