@@ -1,6 +1,6 @@
 """The stated errors hold for steps, for far events, and for kinks that a later layer caps."""
 
-import importlib.util
+import runpy
 
 import numpy as np
 import pytest
@@ -136,8 +136,5 @@ def test_a_product_of_many_bounded_inputs_stays_cheap(rng):
 
 @pytest.mark.slow
 def test_every_family_of_the_shared_check():
-    spec = importlib.util.spec_from_file_location("check", shared("check_calibration.py"))
-    check = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(check)
-    holds, figure = check.judge()
+    holds, figure = runpy.run_path(shared("check_calibration.py"))["judge"]()
     assert holds, figure
