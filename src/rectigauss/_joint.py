@@ -38,9 +38,8 @@ from ._sampler.statistics.moments import MeanAndCovariance
 from ._sampler.tasks import GroupSampling
 
 _MOST_PAIRS = 2**31  # of units in one group, beyond which its combinations are sampled
-_MOST_SLOW_PAIRS = (
-    2**19
-)  # of the slowest kind, which take a few seconds. With more, it samples too.
+# This many pairs of the slowest kind take a few seconds. A group with more is sampled too.
+_MOST_SLOW_PAIRS = 2**19
 _FINEST_SAMPLED = 1e-5  # Sampling to a finer tolerance would be slow as well.
 _SURVEYED_POINTS = 8
 

@@ -159,7 +159,7 @@ class MLP:
         with batch.library.scope(like):
             batch.reserve(task.shapes(self._layers, like))
             layers, remainders = working_layers(self, batch.inputs)
-            return batch.run(task, ["x"], forward_kernel(batch, layers), layers, remainders)[0]
+            return batch.run(task, ["x"], forward_kernel(batch), layers, remainders)[0]
 
     def scaled(self, inputs: Any = None, outputs: Any = None) -> "MLP":
         """A new model on raw values, for one that was trained on values scaled outside it.
@@ -189,7 +189,7 @@ class MLP:
         return functools.partial(MLP, input_names=self._names), (self._layers, self._activation)
 
 
-def forward_kernel(batch: Batch, layers: Sequence[Affine]) -> str:
+def forward_kernel(batch: Batch) -> str:
     """Choose the CPU kernel for a forward pass in NumPy. Other libraries fuse their own steps."""
     if batch.library is not NUMPY or isinstance(cpu_engine(), str):
         return "portable"

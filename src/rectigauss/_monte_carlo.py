@@ -74,7 +74,7 @@ def _of_function(f: HostFunction, marginals: Marginals, x: Inputs) -> _Outputs:
     def values(z: Array) -> Array:
         u = marginals.values(NUMPY, np.dstack([z, np.ones_like(z[..., :1])]).mT)
         row_index = None if x.row_index is None else np.repeat(x.row_index, z.shape[1])
-        return f(x.rows(NUMPY, u).reshape(-1, f.inputs), row_index).reshape(*z.shape[:2], -1)
+        return f(x.rows(u).reshape(-1, f.inputs), row_index).reshape(*z.shape[:2], -1)
 
     return _Outputs(np.zeros((len(x.mean), f.outputs)), values)
 

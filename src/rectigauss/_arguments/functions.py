@@ -160,7 +160,7 @@ class RowFunction:
         inputs = with_marginals(
             SampledInputs(mean, std, None), distributions, np.arange(self.inputs)[None], None
         )
-        rows = inputs.rows(NUMPY, np.hstack([z, np.ones_like(z[:, :1])]))[:, 0]
+        rows = inputs.rows(np.hstack([z, np.ones_like(z[:, :1])]))[:, 0]
         first, second = (self._called(rows[x], row_index[x]) for x in (range(_TRIED_ROWS), _AGAIN))
         self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
 

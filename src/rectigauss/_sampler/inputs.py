@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
         scaled = self.std[:, :, None] * weights[None, ...]
         return scaled if self.root is None else ops.matmul(self.root, scaled)
 
-    def rows(self, ops: Ops, u: Array) -> Array:
+    def rows(self, u: Array) -> Array:
         """Return x, (n, draws, m), for u, (n or 1, k + 1, draws) with a last row of ones.
 
         A lognormal input is formed from its normal score, so that a small value keeps its digits.

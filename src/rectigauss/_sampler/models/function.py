@@ -145,7 +145,7 @@ class FunctionModel(Model):
         """Return the function's outputs, (n, q, draws), for u with its row of ones."""
 
         def of_tile(inputs: Inputs, u: Array) -> Array:
-            rows = inputs.rows(ops, u)
+            rows = inputs.rows(u)
             row_index = None if inputs.row_index is None else inputs.row_index.repeat(u.shape[-1])
             y = self.f(rows.reshape(-1, self.f.inputs), row_index)
             return np.ascontiguousarray(y.reshape(*rows.shape[:2], -1).mT)
