@@ -1,14 +1,16 @@
 """Exact means and covariances of dense networks with Gaussian inputs."""
 
 from ._activations import ELU, LeakyReLU
+from ._arguments.effect import Effect
 from ._arguments.names import LabelWarning
+from ._budget import budget
 from ._estimation import estimate
 from ._frames import to_frame
 from ._joint import joint
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
 from ._monte_carlo import monte_carlo
-from ._propagation import budget, propagate
+from ._propagation import propagate
 from ._readers import load
 from ._results import Budget, Estimate, Moments, SobolIndices
 from ._sensitivity import sobol_indices
@@ -20,6 +22,7 @@ __all__ = [
     "ELU",
     "MLP",
     "Budget",
+    "Effect",
     "Estimate",
     "LabelWarning",
     "LeakyReLU",
@@ -40,5 +43,5 @@ __all__ = [
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.
-for _class in (ELU, MLP, Budget, Estimate, LabelWarning, LeakyReLU, Moments, SobolIndices):
+for _class in (ELU, MLP, Budget, Effect, Estimate, LabelWarning, LeakyReLU, Moments, SobolIndices):
     _class.__module__ = __name__

@@ -10,10 +10,13 @@ from ._arguments.names import few
 from ._core.ops import Array
 
 INDICES = ("first_order", "total_order", "first_order_error", "total_order_error")
-OF_EACH_INPUT = ("contribution", *INDICES)
+OF_EACH_INPUT = ("contribution", "contribution_error", *INDICES)
+OF_EACH_EFFECT = {"effects": "effect", "effects_error": "effect_error"}  # with their titles
+BUDGET_ERRORS = ("contribution_error", "nonlinear_error")
 # All that has columns, in their order. "cov" gives the column "std".
 FIELDS = (
-    *("mean", "cov", "prediction", "contribution", "nonlinear", "mean_error", "std_error"),
+    *("mean", "cov", "prediction", "contribution", "nonlinear", "effects"),
+    *(*BUDGET_ERRORS, "effects_error", "mean_error", "std_error"),
     *("low", "high", "interval_error", *INDICES, "converged"),
 )
 
@@ -34,8 +37,17 @@ def input_names(m: int, *spellings: Sequence[str] | None) -> list[str]:
     return names_of("inputs", next(usable, None), m, "x")
 
 
-def titles(fields: Sequence[str], outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+def titles(
+    fields: Sequence[str],
+    outputs: Sequence[str],
+    inputs: Sequence[str],
+    effects: Sequence[str] = (),
+    groups: Sequence[str] = (),
+) -> list[str]:
+    """Name the columns. Sobol indices have one for each of the `groups`, or else of the inputs."""
     special = {field: [f"{field}_{name}" for name in inputs] for field in OF_EACH_INPUT}
+    special |= {field: [f"{field}_{name}" for name in groups] for field in INDICES if groups}
+    special |= {x: [f"{title}_{name}" for name in effects] for x, title in OF_EACH_EFFECT.items()}
     special |= dict(cov=["std"], converged=[])
     each = [x for field in fields for x in special.get(field, [field])]
     found = [f"{output}_{x}" for output in outputs for x in each]

@@ -1,39 +1,37 @@
 """The covariance between points that share an error, or the moments of their combinations."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ._arguments.batch import Batch
+from ._arguments.effect import Effect
 from ._arguments.frames import Frame
 from ._arguments.functions import on_host
-from ._arguments.groups import checked_weights, group_size, grouped, validate_shared
+from ._arguments.groups import checked_weights, group_size, grouped, sharing
 from ._arguments.keywords import explaining_keywords
 from ._arguments.progress import progress_bar
-from ._arguments.uncertainty import argument_names
+from ._arguments.reduction import Reduced, input_terms, output_terms, reduced, spread_of, sum_of
+from ._arguments.terms import Term
 from ._core.activations.smooth import Smooth
-from ._core.groups import Groups
 from ._core.ops import Array, Arrays
+from ._core.spreads import Spread
+from ._core.trees import mapped
 from ._engines.joint import ExactJoint, slow_share
+from ._engines.sharing import Sharing, sharing_of
+from ._engines.tasks import Layers, Task
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model import MLP, exact_activations, working_layers
-from ._predictors import (
-    distributions_for,
-    host_layers,
-    input_names,
-    input_order,
-    numbers_of,
-    points_for,
-    rows_for,
-)
+from ._predictors import host_layers, input_names, input_order, numbers_of, points_for
+from ._problems import host_problem
 from ._results import Estimate, remember
-from ._sampler.call import SampledCall, exact_moments, plan_for
+from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
 from ._sampler.loop import Plan
-from ._sampler.statistics.base import Results, Shapes
-from ._sampler.statistics.between_points import CovarianceBetweenPoints
+from ._sampler.statistics.base import Results, Shapes, Statistic
+from ._sampler.statistics.between_points import CovarianceBetweenPoints, CovarianceOfPartlyShared
 from ._sampler.statistics.moments import MeanAndCovariance
 from ._sampler.tasks import GroupSampling
 
@@ -44,10 +42,14 @@ _FINEST_SAMPLED = 1e-5  # Sampling to a finer tolerance would be slow as well.
 _SURVEYED_POINTS = 8
 
 
-def _arguments(groups: Batch) -> list[str | None]:
-    """The names of the arrays of `Groups`."""
-    rest = (name if name in groups.arrays else None for name in ("shared_corr", "weights"))
-    return [*argument_names(groups), "shared", *rest]
+def _shared_terms(batch: Batch) -> list[Term]:
+    return [term for term in input_terms(batch) if term.shared is not False]
+
+
+def _own_then_shared(batch: Batch) -> Reduced:
+    """Return the points with the sum of their own errors, and then with each shared one."""
+    own = sum_of(batch, [term for term in input_terms(batch) if term.shared is False])
+    return reduced(batch, [own, *(spread_of(batch, term) for term in _shared_terms(batch))])
 
 
 @dataclass(frozen=True)
@@ -68,25 +70,30 @@ class _Joint(SampledCall):
     def of_items(self, batch: Batch) -> Batch:
         return grouped(batch)
 
-    def validate(self, batch: Batch) -> None:
-        super().validate(batch)
-        with batch.library.scope(batch.inputs.like):
-            if self.check:
-                validate_shared(batch, self.kernel)
+    def _run(self, task: Task, points: Reduced, kernel: str, layers: Layers = ()) -> Arrays:
+        """Run a task whose points are groups, and whose last argument is the weights."""
+        weights = self.weights
+        if layers and weights is not None:  # Only the exact route leaves the host.
+            weights = points.batch.inputs.adopt(weights)
+        groups = grouped(points.batch, weights)
+        groups.reserve(task.shapes(layers, groups.inputs.like))
+        names = [*points.names, None if weights is None else "weights"]
+        return groups.run(task, names, kernel, layers)
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
         wide = batch.in_float64()
+        sharings = tuple(sharing_of(term.shared, self.n) for term in _shared_terms(batch))
         with wide.library.scope(wide.inputs.like):
             layers, _ = working_layers(model, wide.inputs)
-            weights = None if self.weights is None else wide.inputs.adopt(self.weights)
-            groups = grouped(wide, weights)
-            groups.reserve(list(self.shapes(0, layers[-1][0].shape[1]).values()))
-            pairs = (self.n * layers[0][0].shape[1] * (len(layers) - 1)) ** 2 / 2
-            if (weights is not None and pairs > _MOST_PAIRS) or self._is_slow(model, wide, pairs):
+            grouped(wide).reserve(list(self.shapes(0, layers[-1][0].shape[1]).values()))
+            units = self.n * layers[0][0].shape[1] * (len(layers) - 1) * bool(sharings)
+            pairs = units**2 / 2
+            too_many = self.weights is not None and pairs > _MOST_PAIRS
+            if too_many or self._is_slow(model, wide, pairs):
                 return {}
             with progress_bar(batch.size, progress) as advance:
-                task = ExactJoint(exact_activations(model), self.combinations, advance)
-                mean, cov = groups.run(task, _arguments(groups), self.kernel, layers)
+                task = ExactJoint(exact_activations(model), sharings, self.combinations, advance)
+                mean, cov = self._run(task, _own_then_shared(wide), self.kernel, layers)
             return exact_moments(batch, batch.inputs.adopt(mean), batch.inputs.adopt(cov))
 
     @np.errstate(all="ignore")
@@ -97,15 +104,8 @@ class _Joint(SampledCall):
         (f,) = exact_activations(model)
         if not (batch.size and isinstance(f, Smooth) and f.mixture.logistic):
             return False
-        groups = grouped(on_host(batch, None))
         chosen = np.linspace(0, self.n - 1, _SURVEYED_POINTS).astype(int)
-
-        def of_first_group(name: str) -> Array:
-            x = groups.arrays[name]
-            x = x[(0,) * (x.ndim - groups.ranks[name])]
-            return (x if name == "shared_corr" else x[chosen % len(x)])[None]
-
-        survey = Groups._make(name and of_first_group(name) for name in _arguments(groups))
+        survey = mapped(lambda x: x[None], _own_then_shared(on_host(batch, None)).at(chosen))
         if pairs * slow_share(NUMPY, f.mixture, survey, host_layers(model)[0]) <= _MOST_SLOW_PAIRS:
             return False
         warn(
@@ -119,15 +119,69 @@ class _Joint(SampledCall):
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         self.warn_if_fused()
         like = batch.inputs.like
-        host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, self.distributions, self.host_kernel)
-        groups = grouped(host, self.weights)
-        arguments = [*_arguments(groups), "row_index" if "row_index" in host.arrays else None]
+        problem = host_problem(
+            self.model,
+            batch,
+            frame,
+            self.host_kernel,
+            pooled=True,
+            with_output_errors=plan.draws_output_errors,
+        )
         with progress_bar(batch.size, progress) as advance:
-            task = GroupSampling(plan, f, self.distributions, self.combinations, advance)
-            groups.reserve(task.shapes((), like))
-            results = groups.run(task, arguments, self.host_kernel)
+            task = GroupSampling(plan, problem.f, problem.sources, self.combinations, advance)
+            results = self._run(task, problem.points, self.host_kernel)
         return tuple(batch.library.beside(x, like) for x in results)
+
+    @np.errstate(all="ignore")
+    def plus_output_errors(self, batch: Batch, found: Results) -> Results:
+        host = on_host(batch, None)
+        added: Array = 0.0
+        for term in output_terms(host):
+            spread = mapped(lambda x: x.astype(np.float64), spread_of(host, term))
+            added += self._of_output_error(spread, sharing_of(term.shared, self.n), host.shape)
+        cov = found["cov"] + batch.library.beside(added, found["cov"])
+        return with_covariance(batch, found, cov)
+
+    def _of_output_error(self, spread: Spread, shared: Sharing, shape: tuple[int, ...]) -> Array:
+        """Return the covariance that one effect on the output adds, (..., r q, r q)."""
+        scale, corr = spread.standardised(NUMPY)
+        q = scale.shape[-1]
+        r = self.combinations
+        scale = np.broadcast_to(scale, (*shape, q)).reshape(-1, self.n, q)
+        unknown = ~np.isfinite(scale)
+        factor = np.where(unknown, 0.0, scale)[..., None]
+        if corr is not None and corr.size > q * q:
+            root = np.broadcast_to(spread.loading(NUMPY).root, (*shape, q, q))
+            cov = shared.covariance(factor * root.reshape(-1, self.n, q, q), self.weights)
+        else:
+            between = np.eye(q) if corr is None else corr.reshape(q, q)
+            cov = shared.covariance(factor, self.weights) * np.tile(between, (r, r))
+        spoiled = unknown if self.weights is None else (self.weights != 0) @ unknown
+        void = np.where(spoiled, np.nan, 0.0).reshape(len(scale), -1)
+        return (cov + void[:, None] + void[..., None]).reshape(*shape[:-1], r * q, r * q)
+
+
+def _with_sharing(
+    batch: Batch, effects: Mapping[str, Effect], model: Any, mean: Any, n: int
+) -> Batch:
+    """Give each effect its correlation between points. One that links no two points has none."""
+    terms = []
+    for term in batch.effects:
+        shared = term.shared
+        if term.name in effects:
+            shared = sharing(term.name, effects[term.name].shared, mean, input_order(model), n)
+        if isinstance(shared, Sharing) and (shared.is_own or shared.is_common):
+            shared = shared.is_common
+        terms.append(replace(term, shared=shared))
+    return Batch(batch.inputs, batch.ranks, tuple(terms))
+
+
+def _statistic(batch: Batch, weighted: bool) -> Statistic:
+    if weighted:
+        return MeanAndCovariance()
+    if any(isinstance(term.shared, Sharing) for term in batch.effects):
+        return CovarianceOfPartlyShared()
+    return CovarianceBetweenPoints()
 
 
 @explaining_keywords
@@ -138,10 +192,11 @@ def joint(
     *,
     std: Any = None,
     corr: Any = None,
-    shared: Any,
+    shared: Any = None,
     shared_corr: Any = None,
     weights: Any = None,
-    distribution: str | Sequence[str] | Mapping[Any, str] = "normal",
+    distribution: Any = "normal",
+    effects: Mapping[str, Effect] | None = None,
     tolerance: float = 1e-3,
     coverage: float | None = None,
     min_draws: int | None = None,
@@ -168,6 +223,8 @@ def joint(
         weights: (n,) or (r, n), for r weighted sums of the points' outputs. Without them the
             result is for the n points themselves.
         distribution: That of each input's own error, as in `estimate`. The shared one is normal.
+        effects: Further sources of uncertainty, each an `Effect` under its name. Its own `shared`
+            says which points have it in common. With effects, `shared` may be left out.
 
     >>> import rectigauss as rg
     >>> model, points = rg.MLP([([[1]], [0]), ([1], 0)]), [[5.0]] * 100
@@ -177,24 +234,23 @@ def joint(
     array([[1. , 0.1],
            [0.1, 1. ]])
     """
-    if shared is None:
-        raise ValueError("shared is None; for points that share no error, pass 0 or use estimate")
-    has_own_error = not (cov is None and std is None and corr is None)
-    std = std if has_own_error else 0.0
-    batch, frame = points_for(model, mean, cov, std, corr, shared=shared, shared_corr=shared_corr)
-    statistic = CovarianceBetweenPoints() if weights is None else MeanAndCovariance()
-    plan = plan_for(statistic, tolerance, coverage, min_draws, max_draws, seed)
+    if shared is None and effects is None:
+        raise ValueError(
+            "shared is None, and there are no effects; for points that share no error, pass 0 or "
+            "use estimate"
+        )
+    if shared is None and shared_corr is not None:
+        raise ValueError("shared_corr goes with shared; an effect takes a corr of its own")
+    more = dict(distribution=distribution, effects=effects, shared=shared, shared_corr=shared_corr)
+    batch, frame = points_for(model, mean, cov, std, corr, **more)
     n = group_size(batch)
+    batch = _with_sharing(batch, effects or {}, model, numbers_of(mean, frame), n)
+    statistic = _statistic(batch, weights is not None)
+    plan = plan_for(statistic, tolerance, coverage, min_draws, max_draws, seed)
     given_weights = weights
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
-    names = distributions_for(model, distribution, mean, batch, frame)
-    if names and not has_own_error:
-        raise ValueError(
-            "distribution is that of the error which each point has for itself, and neither std "
-            "nor cov gives one. The shared error is always normal"
-        )
-    call = _Joint(model, plan, names, kernel, check, n, weights)
+    call = _Joint(model, plan, kernel, check, n, weights)
     results = tuple(x for x in Estimate(**call.results(batch, frame, progress)) if x is not None)
     result = Estimate(*batch.library.refusing_gradients("joint", results, [given_weights]))
     return remember(

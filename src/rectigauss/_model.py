@@ -11,6 +11,7 @@ from ._activations import Choice, definition, exact_definition, is_linear
 from ._arguments import weights
 from ._arguments.batch import Batch, blockwise
 from ._arguments.inputs import Inputs, checked_kind, plain_array, python_numbers
+from ._arguments.places import Places
 from ._arguments.uncertainty import model_inputs, uncertain_points
 from ._core.activations.base import Activation, Function
 from ._core.exact import layer
@@ -218,8 +219,8 @@ def widths(model: MLP) -> tuple[int, ...]:
     return layer.widths(model.layers)
 
 
-def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any, **shared: Any) -> Batch:
-    """The uncertain inputs of a model, as a caller gave them."""
+def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any, **more: Any) -> Batch:
+    """The uncertain inputs of a model, as a caller gave them. See `uncertain_points`."""
     if not isinstance(model, MLP):
         advice = ""
         if callable(model) or hasattr(model, "predict"):
@@ -232,7 +233,11 @@ def batch_for(model: MLP, mean: Any, cov: Any, std: Any, corr: Any, **shared: An
             f"model is a {type(model).__name__}; expected an MLP, which rectigauss.load makes "
             f"from a file or a fitted model{advice}"
         )
-    return uncertain_points(model._layers, model._names, mean, cov, std, corr, **shared)
+
+    def find_outputs() -> Places:
+        return Places.named("output", widths(model)[-1], None)
+
+    return uncertain_points(model._layers, model._names, find_outputs, mean, cov, std, corr, **more)
 
 
 def nonlinear_functions(model: MLP) -> tuple[Function, ...]:

@@ -1,39 +1,40 @@
 """Monte Carlo on the model itself, in float64 on the host. It shares no moment formula."""
 
 import functools
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._arguments.batch import Batch
+from ._arguments.effect import Effect
 from ._arguments.frames import Frame
-from ._arguments.functions import on_host
 from ._arguments.keywords import explaining_keywords
+from ._arguments.reduction import Reduced, is_normal
 from ._arguments.scalars import whole_number
-from ._arguments.uncertainty import argument_names, validate
+from ._arguments.uncertainty import validate
 from ._core.activations.base import Function
-from ._core.exact.layer import Affine, Gaussian
+from ._core.exact.layer import Affine
 from ._core.exact.validity import EPSILON
 from ._core.ops import Array
+from ._core.spreads import Loading, Spread, UncertainPoints
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model import MLP, nonlinear_functions, widths
 from ._predictors import (
     Predictor,
-    distributions_for,
+    deferred,
     host_layers,
     input_names,
-    lazy_outputs,
+    output_count,
     points_for,
     refusing_gradients,
-    rows_for,
+    with_predictions,
 )
+from ._problems import host_problem
 from ._results import Moments, remember
-from ._sampler.inputs import Inputs, with_all_components, with_marginals
-from ._sampler.marginals import Marginals
-from ._sampler.models.base import HostFunction, rows_at_once
+from ._sampler.inputs import ByScores, standardised, total_std
+from ._sampler.models.base import HostFunction, rows_at_once, with_ones
 from ._sampler.status import overflowing, underflowing
 
 _BLOCK = 2**17  # entries in a working array of a network
@@ -44,19 +45,30 @@ class _Options(NamedTuple):
     draws: int
     seed: int
     check: bool
-    distributions: tuple[str, ...] | None
 
 
 class _Outputs(NamedTuple):
-    """A `centre`, (n, q), and what takes z, (n, draws, m), to the outputs less that centre."""
+    """A `centre`, (n, q), and what takes z, (n, draws, k), to the outputs less that centre."""
 
     centre: Array
     at: Callable[[Array], Array]
 
 
-def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: Inputs) -> _Outputs:
+def _common_root(points: Reduced) -> Array | None:
+    """Return the root of the correlations if all points have the same matrix, and else None."""
+    matrix = points.points().spreads[0].matrix
+    if matrix is None or matrix.size > matrix.shape[-1] ** 2:
+        return None
+    return Spread(None, matrix.reshape(1, *matrix.shape[-2:]).astype(float)).loading(NUMPY).root
+
+
+def _of_network(
+    functions: Sequence[Function], layers: Sequence[Affine], root: Array | None, x: UncertainPoints
+) -> _Outputs:
     """Draws travel as deviations from the forward pass, so a large mean costs no digits."""
-    loading = x.loading_through(NUMPY, layers[0][0])
+    (spread,) = x.spreads
+    error = spread.loading(NUMPY) if root is None else Loading(spread.scale, root)
+    loading = error.through(NUMPY, layers[0][0])
     centres = [x.mean[:, None] @ layers[0][0] + layers[0][1]]
     for function, (a, c) in zip(functions, layers[1:], strict=True):
         centres.append(function.value(NUMPY, centres[-1]) @ a + c)
@@ -70,17 +82,19 @@ def _of_network(functions: Sequence[Function], layers: Sequence[Affine], x: Inpu
     return _Outputs(centres[-1][:, 0], deviations)
 
 
-def _of_function(f: HostFunction, marginals: Marginals, x: Inputs) -> _Outputs:
+def _of_function(f: HostFunction, reduction: ByScores, points: UncertainPoints) -> _Outputs:
+    x = reduction.inputs(NUMPY, points)
+
     def values(z: Array) -> Array:
-        u = marginals.values(NUMPY, np.dstack([z, np.ones_like(z[..., :1])]).mT)
+        rows = x.rows(NUMPY, with_ones(z.mT))
         row_index = None if x.row_index is None else np.repeat(x.row_index, z.shape[1])
-        return f(x.rows(u).reshape(-1, f.inputs), row_index).reshape(*z.shape[:2], -1)
+        return f(rows.reshape(-1, f.inputs), row_index).reshape(*z.shape[:2], -1)
 
     return _Outputs(np.zeros((len(x.mean), f.outputs)), values)
 
 
 def _sample(
-    outputs: _Outputs, generators: Sequence[np.random.Generator], m: int, draws: int, size: int
+    outputs: _Outputs, generators: Sequence[np.random.Generator], k: int, draws: int, size: int
 ) -> tuple[Moments, Array]:
     """Return the moments, and the share of the draws at which each output was not finite."""
     n, q = outputs.centre.shape
@@ -88,7 +102,7 @@ def _sample(
     squares = np.zeros((n, q, q))
     lost = np.zeros((n, q))
     for start in range(0, draws, size):
-        z = np.empty((n, min(size, draws - start), m))
+        z = np.empty((n, min(size, draws - start), k))
         for generator, own in zip(generators, z, strict=True):
             generator.standard_normal(out=own)
         y = outputs.at(z)
@@ -133,72 +147,58 @@ def _warn(lost: Array, rounded: int, beyond_range: int) -> None:
         warn(". ".join(lines), RuntimeWarning)
 
 
-def _in_blocks(host: Batch, names: Sequence[str], size: int) -> Iterator[tuple[Array, Inputs]]:
-    """Yield the points `size` at a time, each block after its places in the flattened batch."""
-    shape = host.shape or (1,)
-    _, scale, matrix = argument_names(host)
-    common = None  # the inputs of the first block, if all points share their matrix
-
-    def of(name: str) -> Array:
-        x = host.arrays[name]
-        whole = np.broadcast_to(x, shape + x.shape[x.ndim - host.ranks[name] :])
-        return whole[np.unravel_index(index, shape)]
-
-    for start in range(0, host.size, size):
-        index = np.arange(start, min(host.size, start + size))
-        mean = of("mean").astype(float)
-        x = common or Inputs(mean, 1.0, None)
-        if matrix and not common:
-            shared = math.prod(host.arrays[matrix].shape[:-2]) == 1
-            x = with_all_components(
-                NUMPY, Gaussian(mean, None, of(matrix)[: 1 if shared else None].astype(float))
-            )
-            common = x if shared else None
-        x = x._replace(
-            mean=mean, std=x.std * (of(scale).astype(float) if scale else np.ones_like(mean))
-        )
-        row_index = of("row_index") if "row_index" in host.arrays else None
-        yield index, with_marginals(x, names, np.arange(mean.shape[1])[None], row_index)
-
-
-def _near_rounding(epsilon: float, x: Inputs, found: Moments) -> Array:
+def _near_rounding(epsilon: float, mean: Array, std: Array, found: Moments) -> Array:
     """Whether an uncertain input, or an output in a narrow dtype, takes only a few values."""
-    inputs = (x.std > 0) & (x.std < 8 * epsilon * abs(x.mean))
+    inputs = (std > 0) & (std < 8 * epsilon * abs(mean))
     outputs = (found.std < 8 * epsilon * abs(found.mean)) & (epsilon >= EPSILON)
-    return inputs.any(axis=1) | (outputs.any(axis=1) & x.std.any(axis=1))
+    return inputs.any(axis=1) | (outputs.any(axis=1) & std.any(axis=1))
 
 
 def _run(
     model: Predictor, options: _Options, batch: Batch, frame: Frame | None, numbers: Array
 ) -> Moments:
-    host, like = on_host(batch, frame), batch.inputs.like
-    draws, seed, _, distributions = options
-    if isinstance(model, MLP) and not distributions:
-        outputs = functools.partial(_of_network, nonlinear_functions(model), host_layers(model))
-        m, *_, q = sizes = widths(model)
-        size, points, epsilon = max(16, _BLOCK // max(sizes)), 1, 0.0
+    like = batch.inputs.like
+    draws, seed, _ = options
+    host, sources, f = host_problem(
+        model, batch, frame, "auto", pooled=True, with_output_errors=True
+    )
+    reduction = ByScores(sources)
+    q = f.outputs
+    if (
+        isinstance(model, MLP)
+        and is_normal(batch)
+        and len(sources) == 1
+        and reduction.k == f.inputs
+    ):
+        network = nonlinear_functions(model), host_layers(model), _common_root(host)
+        outputs = functools.partial(_of_network, *network)
+        size = max(16, _BLOCK // max(widths(model)))
+        points = 1
+        epsilon = 0.0
     else:
-        f = rows_for(model, like, host, frame, distributions, "auto")
-        outputs, epsilon = (
-            functools.partial(_of_function, f, Marginals(distributions or ())),
-            f.epsilon,
-        )
-        m, q = f.inputs, f.outputs
-        size = rows_at_once(max(m, q))
-        points = max(1, size // max(draws, m, q))
+        outputs = functools.partial(_of_function, f, reduction)
+        size = rows_at_once(max(reduction.k, f.inputs, q))
+        points = max(1, size // max(draws, reduction.k, f.inputs, q))
+        epsilon = f.epsilon
     batch.reserve([(q,), (q, q)])
-    mean, cov = np.full((batch.size, q), np.nan), np.full((batch.size, q, q), np.nan)
-    lost, rounded = np.zeros(batch.size), 0
-    for index, x in _in_blocks(host, distributions or ["normal"], points):
-        if (finite := np.isfinite(x.mean + x.std).all(axis=1)).any():
+    mean = np.full((batch.size, q), np.nan)
+    cov = np.full((batch.size, q, q), np.nan)
+    lost = np.zeros(batch.size)
+    rounded = 0
+    for start in range(0, batch.size, points):
+        index = np.arange(start, min(batch.size, start + points))
+        x = standardised(NUMPY, host.at(index))
+        if (finite := np.isfinite(x.mean).all(axis=1)).any():
             keys = index if numbers is None else numbers.ravel()[index]
             seeds = (np.random.SeedSequence(seed, spawn_key=[int(key)]) for key in keys)
-            found, share = _sample(outputs(x), [*map(np.random.default_rng, seeds)], m, draws, size)
+            generators = [*map(np.random.default_rng, seeds)]
+            found, share = _sample(outputs(x), generators, reduction.k, draws, size)
             lost[index] = finite * share.max(axis=1)
             mean[index[finite]] = found.mean[finite]
             cov[index[finite]] = found.cov[finite]
-            rounded += np.sum(finite & _near_rounding(epsilon, x, found))
-    beyond_range = np.count_nonzero(underflowing(cov) | overflowing(cov))
+            rounded += np.sum(finite & _near_rounding(epsilon, x.mean, total_std(x), found))
+    variance = np.linalg.diagonal(cov)
+    beyond_range = np.count_nonzero(underflowing(variance) | overflowing(variance))
     _warn(lost, rounded, int(beyond_range) if batch.library.is_float32(like) else 0)
     arrays = mean.reshape(*batch.shape, q), cov.reshape(*batch.shape, q, q)
     return Moments(*(batch.library.beside(x, like) for x in arrays))
@@ -206,22 +206,20 @@ def _run(
 
 @np.errstate(all="ignore")
 def _monte_carlo(
-    model: Predictor, options: _Options, batch: Batch, frame: Frame | None, numbers: Array
+    model: Predictor, options: _Options, frame: Frame | None, batch: Batch, numbers: Array
 ) -> Moments:
     """`numbers` places each point in a larger batch, or is None."""
     if batch.library.lazy:
-        q = lazy_outputs(model, batch, frame)
-        return Moments(*batch.defer(functools.partial(_block, model, options), [(q,), (q, q)]))
+        q = output_count(model, batch, frame)
+        of_block = functools.partial(_monte_carlo, model, options, None)
+        return Moments(*deferred(model, batch, of_block, [(q,), (q, q)]))
     if any(map(batch.library.traced, batch.arrays.values())):
         raise TypeError("monte_carlo samples on the host, so it cannot run under jit, vmap or grad")
+    batch = with_predictions(model, batch, frame)
     with batch.library.scope(batch.inputs.like):
         if options.check:
             validate(batch, "portable")
     return _run(model, options, batch, frame, numbers)
-
-
-def _block(model: Predictor, options: _Options, numbers: Array, **arrays: Array) -> Moments:
-    return _monte_carlo(model, options, *points_for(model, **arrays), numbers)
 
 
 @explaining_keywords
@@ -232,7 +230,8 @@ def monte_carlo(
     *,
     std: Any = None,
     corr: Any = None,
-    distribution: str | Sequence[str] | Mapping[Any, str] = "normal",
+    distribution: Any = "normal",
+    effects: Mapping[str, Effect] | None = None,
     draws: int = 10**6,
     seed: int = 0,
     check: bool = True,
@@ -248,8 +247,9 @@ def monte_carlo(
     array([0.8])
     """
     draws, seed = whole_number("draws", draws, 2), whole_number("seed", seed, 0)
-    batch, frame = points_for(model, mean, cov, std, corr)
-    names = distributions_for(model, distribution, mean, batch, frame)
-    results = _monte_carlo(model, _Options(draws, seed, check, names), batch, frame, None)
+    batch, frame = points_for(
+        model, mean, cov, std, corr, distribution=distribution, effects=effects
+    )
+    results = _monte_carlo(model, _Options(draws, seed, check), frame, batch, None)
     results = Moments(*refusing_gradients("monte_carlo", model, batch, results))
     return remember(results, input_names(model))

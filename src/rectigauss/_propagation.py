@@ -1,51 +1,82 @@
-"""The moments of a network's output, and the budget of its variance."""
+"""The exact moments of a network's output."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ._arguments.batch import Batch, blockwise, check_kernel
+from ._arguments.batch import Batch, check_kernel
+from ._arguments.effect import Effect
 from ._arguments.keywords import explaining_keywords
+from ._arguments.reduction import (
+    as_gaussian,
+    input_terms,
+    loses_an_effect,
+    output_terms,
+    spread_of,
+)
 from ._arguments.uncertainty import argument_names, verdicts
 from ._core.exact.layer import Affine
 from ._core.ops import Array, Arrays
+from ._domain import Domain, domain_for
 from ._engines.tasks import Propagation, Task
 from ._libraries.caller import warn
 from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
-from ._results import Budget, Moments, remember
+from ._predictors import deferred, with_predictions
+from ._results import Moments, remember
 from ._underflow import warn_of_underflow
-
-_NO_EXACT_ANSWER = (
-    "the model has {} nonlinear layers, so there is no exact answer: what enters the second is "
-    "no longer Gaussian. "
-)
 
 
 def run_model(
     task: Task, model: MLP, batch: Batch, kernel: str, check: bool, progress: bool
 ) -> Arrays:
-    """Checks the uncertainty, and runs a task that takes a model and the arrays of a `Gaussian`."""
+    """Check the uncertainty, and run a task that takes a model and the arrays of a `Gaussian`.
+
+    That Gaussian is the sum of the effects on the inputs.
+    """
     library, like = batch.library, batch.inputs.like
     with library.scope(like):
         batch.reserve(task.shapes(model.layers, like))
+        if batch.effects and _needs_float64(model, batch, check):
+            wide = run_model(task, model, batch.in_float64(), kernel, check, progress)
+            return tuple(map(batch.inputs.adopt, wide))
         pending = verdicts(batch, kernel) if check else []
+        gaussian = as_gaussian(batch)
         layers, remainders = working_layers(model, batch.inputs, _precise_layers(task, model))
-        arguments = argument_names(batch), kernel, layers, remainders, progress
+        arguments = argument_names(gaussian), kernel, layers, remainders, progress
         if not (isinstance(task, Propagation) and _must_mend(batch, layers, kernel, check)):
             valid = batch.settle(pending)
-            return batch.voided(batch.run(task, *arguments), valid)
+            return batch.voided(gaussian.run(task, *arguments), valid)
         if library.on_host(like):  # a device is waited for only once, below
             batch.settle(pending)
-        *results, sound = batch.run(dataclasses.replace(task, judged=True), *arguments)
+        *results, sound = gaussian.run(dataclasses.replace(task, judged=True), *arguments)
         if library.traced(sound):
             return batch.voided(tuple(results), batch.settle(pending))
         if library.all_true([sound, *(verdict.valid for verdict in pending)]):
             return tuple(results)
         batch.settle(pending)
         return _mended(task, model, batch, kernel, results, sound)
+
+
+def _needs_float64(model: MLP, batch: Batch, check: bool) -> bool:
+    """Return whether float32 would lose an effect in the sum, where a call may look at that."""
+    library = batch.library
+    flag = loses_an_effect(batch) if check or library.on_host(batch.inputs.like) else None
+    if flag is None or any(map(library.traced, [flag, *batch.arrays.values()])):
+        return False
+    weights = [x for x in sum(model.layers, ()) if type(x) is not np.ndarray]
+    return not any(map(library.traced, weights)) and bool(flag)
+
+
+def plus_output_errors(batch: Batch, cov: Array) -> Array:
+    """Return the covariance of the outputs with that of every effect on the output added."""
+    with batch.library.scope(cov):
+        for term in output_terms(batch):
+            cov = cov + spread_of(batch, term).covariance(batch.library)
+    return cov
 
 
 def _precise_layers(task: Task, model: MLP) -> int:
@@ -55,7 +86,7 @@ def _precise_layers(task: Task, model: MLP) -> int:
     return 2 if len(task.activations) == 1 else 1
 
 
-def _may_look(batch: Batch, result: Array) -> bool:
+def may_look(batch: Batch, result: Array) -> bool:
     """Return whether a result is in float32, and can be read without a wait for a device."""
     library = batch.library
     return library.is_float32(result) and library.on_host(result) and not library.traced(result)
@@ -98,6 +129,8 @@ def propagate(
     *,
     std: Any = None,
     corr: Any = None,
+    effects: Mapping[str, Effect] | None = None,
+    domain: Any = None,
     kernel: str = "auto",
     check: bool = True,
     approximate: bool = False,
@@ -113,6 +146,11 @@ def propagate(
         cov: The covariance of the inputs, (..., m, m). Give this or `std`.
         std: The standard deviations of the inputs: one number, or (..., m).
         corr: With `std`, the correlations of the inputs, (..., m, m).
+        effects: Further independent sources of uncertainty, each an `Effect` under its name.
+            Those on the inputs must be normal.
+        domain: The range in which the model is valid, as (low, high) by position or by name, or as
+            a dictionary of such pairs. One warning counts the points that have over 1 % of their
+            probability outside it. It changes no number.
         kernel: "auto", "portable" for the array-API core, or "fused", which raises where there
             is no fused kernel.
         check: Whether to test that the uncertainty is valid. A fault raises ValueError, or under
@@ -128,63 +166,50 @@ def propagate(
     (array([0.79788456, 5.00000011]), array([0.60281027, 0.99999947]))
     """
     check_kernel(kernel)
-    batch = batch_for(model, mean, cov, std, corr)
+    batch = batch_for(model, mean, cov, std, corr, effects=effects)
     task = Propagation(exact_activations(model), budget=False)
     if not approximate and (depth := len(task.activations)) > 1:
         raise ValueError(
-            _NO_EXACT_ANSWER.format(depth) + "Use rectigauss.estimate, which states its error. "
+            f"the model has {depth} nonlinear layers, so there is no exact answer: what enters the "
+            "second is no longer Gaussian. Use rectigauss.estimate, which states its error. "
             "Or pass approximate=True to match moments layer by layer, which can be far off, or "
             "sample plainly with rectigauss.monte_carlo"
         )
+    for term in input_terms(batch) if batch.effects else ():
+        if term.marginals:
+            raise ValueError(
+                f"effect {term.name!r} is {term.distribution}, and only normal inputs have an "
+                "exact answer. Use rectigauss.estimate, which takes the same effects"
+            )
+    ranges = domain_for(domain, model, mean, None)
     if not batch.library.lazy:
-        moments = Moments(*run_model(task, model, batch, kernel, check, progress))
-        if _may_look(batch, moments.cov):
-            warn_of_underflow(model, batch, batch.library.to_numpy(moments.cov).diagonal(0, -2, -1))
+        moments = _moments(task, model, ranges, kernel, check, progress, batch)
         return remember(moments, model.input_names)
     if progress:
         warn("progress has no effect on lazy arrays; use Dask's own bar")
-    call = blockwise(propagate, model, kernel=kernel, check=check, approximate=approximate)
-    return remember(
-        Moments(*batch.defer(call, task.shapes(model.layers, batch.inputs.like))), model.input_names
-    )
+    of_block = functools.partial(_moments, task, model, ranges, kernel, check, False)
+    arrays = deferred(model, batch, of_block, task.shapes(model.layers, batch.inputs.like))
+    return remember(Moments(*arrays), model.input_names)
 
 
-@explaining_keywords
-def budget(
+def _moments(
+    task: Propagation,
     model: MLP,
-    mean: Any,
-    cov: Any = None,
-    *,
-    std: Any = None,
-    corr: Any = None,
-    kernel: str = "auto",
-    check: bool = True,
-) -> Budget:
-    """Each input's part of the output's variance, exactly, for one nonlinear layer.
-
-    The arguments are those of `propagate`, and `Budget` describes the result.
-
-    >>> import rectigauss as rg
-    >>> model = rg.MLP([([[1], [2]], [0]), ([1], 0)])  # relu(x + 2 y)
-    >>> parts = rg.budget(model, [0, 0], std=1)
-    >>> parts.sensitivity[:, 0], parts.contribution[:, 0], parts.nonlinear
-    (array([0.5, 1. ]), array([0.25, 1.  ]), array([0.45422528]))
-    """
-    check_kernel(kernel)
-    batch = batch_for(model, mean, cov, std, corr)
-    task = Propagation(exact_activations(model), budget=True)
-    if (depth := len(task.activations)) > 1:
-        raise ValueError(
-            _NO_EXACT_ANSWER.format(depth) + "A budget needs a single hidden layer. Use "
-            "rectigauss.sobol_indices, which gives each input's part of the variance for any model"
-        )
-    if not batch.library.lazy:
-        parts = Budget(*run_model(task, model, batch, kernel, check, progress=False))
-        if _may_look(batch, parts.nonlinear):
-            linear, rest = map(batch.library.to_numpy, (parts.contribution, parts.nonlinear))
-            warn_of_underflow(model, batch, linear.sum(axis=-2) + rest)
-        return remember(parts, model.input_names)
-    call = blockwise(budget, model, kernel=kernel, check=check)
-    return remember(
-        Budget(*batch.defer(call, task.shapes(model.layers, batch.inputs.like))), model.input_names
-    )
+    domain: Domain | None,
+    kernel: str,
+    check: bool,
+    progress: bool,
+    batch: Batch,
+    numbers: Array = None,
+) -> Moments:
+    """Compute a batch that is not lazy. The places of a lazy block's points are not needed."""
+    if batch.effects:
+        batch = with_predictions(model, batch, None)
+    mean, cov = run_model(task, model, batch, kernel, check, progress)
+    if batch.effects:
+        cov = plus_output_errors(batch, cov)
+    if may_look(batch, cov):
+        warn_of_underflow(model, batch, batch.library.to_numpy(cov).diagonal(0, -2, -1))
+    if domain:
+        domain.warn_of(batch)
+    return Moments(mean, cov)

@@ -129,10 +129,15 @@ class Estimate(NamedTuple):
 class Budget(NamedTuple):
     """Where the variance of each output comes from.
 
-    `contribution`, summed over the inputs, and `nonlinear` add up to the variance.
+    `nonlinear` and the shares in `effects` add up to the variance. `contribution` splits the shares
+    of the effects on the inputs by input.
+
+    The tuple has three fields. The properties are further attributes, which survive a pickle. A
+    budget that is rebuilt from its fields, as by `jax.jit`, has lost them, and reading one raises.
 
     Attributes:
-        sensitivity: (..., m, q). J, the derivative of the output's mean by the input's mean.
+        sensitivity: (..., m, q). J, the derivative of the output's mean by the input's mean. Where
+            an input is not normal, it is the slope of the best linear predictor of the output.
         contribution: (..., m, q). J times (cov @ J), entry by entry. Correlation between inputs
             can make an entry negative.
         nonlinear: (..., q). The variance that no linear model of the inputs explains.
@@ -142,10 +147,75 @@ class Budget(NamedTuple):
     contribution: Array
     nonlinear: Array
 
+    @property
+    def effects(self) -> dict[str, Array]:
+        """Each effect's share of the variance, (..., q), by its name."""
+        return _of_budget(self, "effects")
+
+    @property
+    def effects_error(self) -> dict[str, Array]:
+        """The standard error of each of those."""
+        return _of_budget(self, "effects_error")
+
+    @property
+    def sensitivity_error(self) -> Array:
+        """The standard error of `sensitivity`. Every error is 0 for an exact budget."""
+        return _of_budget(self, "sensitivity_error")
+
+    @property
+    def contribution_error(self) -> Array:
+        """The standard error of `contribution`."""
+        return _of_budget(self, "contribution_error")
+
+    @property
+    def nonlinear_error(self) -> Array:
+        """The standard error of `nonlinear`."""
+        return _of_budget(self, "nonlinear_error")
+
+    @property
+    def draws(self) -> Array:
+        """How many draws each point took, (...)."""
+        return _of_budget(self, "draws")
+
+    @property
+    def converged(self) -> Array:
+        """Whether all errors of a point are within the tolerance, (...)."""
+        return _of_budget(self, "converged")
+
+
+def _of_budget(budget: Budget, name: str) -> Any:
+    """Return an attribute that `remember` has kept. An exact budget derives the rest on request."""
+    known = vars(budget)
+    if name in known:
+        return known[name]
+    if "sources" not in known:
+        raise AttributeError(
+            f"this budget has lost its {name}, as it does when it is rebuilt from its fields, "
+            "passed out of jax.jit or torch.compile, or was stored by a release without them. "
+            "Read it from the result of rectigauss.budget itself"
+        )
+    library = library_of(budget.nonlinear) or NUMPY
+    xp = library.xp
+    if name == "effects":
+        return dict.fromkeys(known["sources"], xp.sum(budget.contribution, axis=-2))
+    if name == "draws":
+        return library.as_integers(xp.zeros_like(budget.nonlinear[..., 0]))
+    if name == "converged":
+        return xp.all(xp.isfinite(sum(budget.effects.values(), budget.nonlinear)), axis=-1)
+
+    def no_error(x: Array) -> Array:
+        return xp.where(xp.isfinite(x), xp.zeros_like(x), xp.nan)
+
+    if name == "effects_error":
+        return {effect: no_error(share) for effect, share in budget.effects.items()}
+    return no_error(getattr(budget, name.removesuffix("_error")))
+
 
 @_remembering
 class SobolIndices(NamedTuple):
     """Parts of each output's variance, from 0 to 1. They are NaN where that variance is 0.
+
+    With `groups`, there is a row for each group in place of each of the m inputs.
 
     Attributes:
         first_order: (..., m, q). The part that knowing an input would remove, on average.
@@ -154,7 +224,7 @@ class SobolIndices(NamedTuple):
         first_order_error: (..., m, q). The standard error of `first_order`.
         total_order_error: (..., m, q). That of `total_order`.
         draws: (...). How many draws each point took. A draw evaluates the model twice, and once
-            more for each uncertain input.
+            more for each uncertain input or group.
         converged: (...). Whether all errors of a point are within the tolerance.
     """
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ._arguments.batch import Batch
+from ._arguments.reduction import input_terms, spread_of
 from ._core.ops import Array
 from ._libraries import library_of
 from ._libraries.caller import warn
@@ -24,9 +25,9 @@ def _on_host(x: Any) -> Array:
 def _largest_std(model: MLP, batch: Batch) -> Array:
     """Bound the std of each output over all points, as if each activation had a slope of 1."""
     spread = np.zeros(len(model.layers[0][0]))
-    for name in batch.arrays.keys() & {"std", "cov", "shared"}:
-        x = batch.distinct(name)
-        x = _on_host(batch.library.diagonal(x)) ** 0.5 if name == "cov" else _on_host(x)
+    for term in input_terms(batch):
+        with batch.library.scope(batch.inputs.like):
+            x = _on_host(spread_of(batch, term).std(batch.library))
         spread += np.fmax.reduce(x.reshape(-1, len(spread)), initial=0)
     for weights, _ in model.layers:
         spread = np.atleast_1d(spread @ _on_host(weights))
@@ -46,7 +47,8 @@ def underflows(model: MLP, batch: Batch, variance: Array) -> Array | None:
     return small.any(axis=-1) if small.any() else None
 
 
-def warn_of_underflow(model: MLP, batch: Batch, variance: Array) -> None:
+def warn_of_underflow(model: MLP, batch: Batch, variance: Array) -> Array | None:
+    """Warn of the points that `underflows` flags, and return its flags."""
     if (flags := underflows(model, batch, variance)) is not None:
         warn(
             f"{np.sum(flags)} of {np.size(flags)} points have a variance that underflows in "
@@ -54,3 +56,4 @@ def warn_of_underflow(model: MLP, batch: Batch, variance: Array) -> None:
             "the output",
             RuntimeWarning,
         )
+    return flags

@@ -203,7 +203,7 @@ def test_errors_that_name_the_argument_and_the_way():
         rg.propagate(ECHO, POINTS, std=1, corr=dict(T=dict(p=0.5), p=dict(p=1)))
     for function, keyword, way in [
         (rg.propagate, "coverage", "rectigauss.estimate"),
-        (rg.budget, "distribution", "rectigauss.estimate"),
+        (rg.propagate, "distribution", "rectigauss.estimate"),
         (rg.estimate, "shared", "rectigauss.joint"),
         (rg.estimate, "draws", "rectigauss.monte_carlo"),
         (rg.sobol_indices, "sigma", "its arguments are model, mean, cov, std"),

@@ -142,7 +142,8 @@ def test_what_the_plot_keeps_of_many_rows(rng):
     assert len(list(summary.watching(blocks))) == len(blocks)
     assert_allclose(summary.least["low"][:, 0], np.nanmin((mean - std).reshape(400, 3), axis=1))
     assert_allclose(summary.largest["std"][:, 0], np.nanmax(std.reshape(400, 3), axis=1))
-    assert_allclose(dict(summary.shares())["budget"][0], [[20], [70], [10]])
+    (chart,) = summary.shares(["a", "b"], [])
+    assert_allclose(chart.series[0], [[20], [70], [10]])
 
 
 def test_where_no_plot_may_go(read):

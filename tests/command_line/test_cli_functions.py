@@ -82,7 +82,7 @@ def test_the_cause_of_a_row_without_a_result_is_given(run):
         (["code/own.py:other"], "has no attribute 'other'"),
         (["code/own.py:fitted"], "not a function; name code/own.py:fitted.predict"),
         (["code/own.py:broken"], "own.py, line 11: KeyError: 'key'. rectigauss gave the function"),
-        (["code/own.py:log", "--budget"], "--budget needs a network"),
+        (["code/own.py:log", "--approximate"], "--approximate needs a network"),
         (["code/own.py:log", "--logits"], "--logits needs a model file"),
         (["code/own.py:log", "-o", "code/own.py"], "own.py"),
         (["code/own.py:log", "--min-draws", "99", "--max-draws", "98"], "--max-draws only 98"),

@@ -71,15 +71,14 @@ def test_the_indices_take_the_distribution(run):
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        ("deep", "--budget", "has 2 nonlinear layers; --sobol gives"),
-        ("shallow", "--budget --distribution arcsine", "not all inputs are normal; --sobol"),
+        ("deep", "--budget --approximate", "--approximate gives no budget"),
         ("deep", "--approximate --distribution arcsine", "--approximate is for normal inputs"),
         ("shallow", "--distribution uniform", "--distribution has 'uniform'"),
         ("shallow", "--distribution normal,normal,normal", "expected one name, 2 names"),
         ("shallow", "--distribution a=arcsine,normal", "as in a=rectangular"),
         ("shallow", "--distribution c=arcsine", "unknown input 'c'; the inputs are a, b"),
         ("shallow", "--distribution b=lognormal", "in point 2, b is not positive"),
-        ("shallow", "--distribution arcsine --corr corr.csv", "--corr: the entry for a and b is"),
+        ("shallow", "--distribution a=lognorm(2) --corr corr.csv", "--corr: the entry for a and b"),
         ("shallow", "--sobol --corr corr.csv", "only for independent inputs"),
     ],
 )

@@ -248,8 +248,10 @@ def test_budget(read):
     with np.load("out.npz") as stored:
         assert_array_equal(stored["contribution"], parts.contribution)
         assert_array_equal(stored["nonlinear"], parts.nonlinear)
-    error = read("bare.npz", "1,2\n", "--activation softsign --std 1 --budget", fails=True)
-    assert "--budget needs an exact answer" in error
+    read("bare.npz", "T,p\n1,2\n", "--activation softsign --std 1 --budget")
+    parts = rg.budget(rg.MLP(layers, "softsign"), [1, 2], std=1)
+    assert float(read.rows[0]["y0_contribution_p"]) == parts.contribution[1, 0]
+    assert float(read.rows[0]["y0_contribution_error_p"]) == parts.contribution_error[1, 0]
 
 
 @pytest.mark.slow

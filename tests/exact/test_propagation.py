@@ -102,8 +102,6 @@ def test_deep_models_need_the_flag(rng):
         ValueError, match="no exact answer.*Gaussian.*approximate=True.*monte_carlo"
     ):
         rg.propagate(model, [0, 0], std=1)
-    with pytest.raises(ValueError, match="2 nonlinear layers"):
-        rg.budget(model, [0, 0], std=1)
 
 
 def test_deep_models_match_moments_layer_by_layer(library, rng):

@@ -42,7 +42,7 @@ def assert_same(found, expected):
         (dict(shared_corr=[[1, 2], [2, 1]]), r"shared_corr is not valid.*entry \[0, 1\]"),
         (dict(shared_corr=2 * np.eye(2)), "shared_corr is not valid.*1 on its diagonal"),
         (dict(std=[[1, 1], [1, -1], [1, 1]]), r"std is not valid at point 1: entry \[1\]"),
-        (dict(corr=CORR), "std with an optional corr"),
+        (dict(corr=CORR), "corr goes with std"),
         (dict(weights=[1, 1]), r"weights has shape \(2,\); expected \(3,\) or \(r, 3\)"),
         (dict(weights=np.ones((3, 1))), "weights has shape"),
         (dict(weights=1), "weights has shape"),
@@ -62,14 +62,20 @@ def test_bad_arguments_of_joint(model, options, message):
     ("options", "message"),
     [
         (dict(distribution="uniform"), "distribution has 'uniform'.*write 'rectangular'"),
-        (dict(distribution="weibull"), "expected one of normal, rect.*a function of the inputs"),
+        (dict(distribution="weibull"), "expected one of normal, rect.*a SciPy distribution"),
         (dict(distribution=None), "distribution has None"),
         (dict(distribution=["normal"] * 3), "distribution has 3 names; expected one, or 2"),
         (dict(distribution={"normal", "arcsine"}), "no order"),
         (dict(distribution={"V": "arcsine"}), "unknown input 'V'; the inputs are T, p"),
         (dict(distribution="lognormal"), r"mean is not valid at point 1: entry \[0\] is not pos"),
-        (dict(distribution={"p": "arcsine"}, corr=CORR), r"corr is not valid.*entry \[0, 1\]"),
-        (dict(distribution="arcsine", std=None, cov=[np.eye(2), CORR, CORR]), "cov .* at point 1"),
+        (
+            dict(distribution={"p": "arcsine"}, corr=np.ones((2, 2))),
+            r"corr is not valid.*entry \[0, 1\]",
+        ),
+        (
+            dict(distribution=["arcsine", "normal"], std=None, cov=[np.eye(2), *[np.ones((2, 2))] * 2]),
+            "cov .* at point 1",
+        ),
     ],
 )
 def test_bad_distributions(sample, options, message):
@@ -85,11 +91,6 @@ def test_sobol_indices_need_independent_inputs(model):
         rg.sobol_indices(model, MEAN, std=-1)
     plain = rg.sobol_indices(model, MEAN, std=0.1)
     assert_same(rg.sobol_indices(model, MEAN, std=0.1, corr=np.eye(2)), plain)
-
-
-def test_a_deep_budget_points_to_the_indices(rng):
-    with pytest.raises(ValueError, match="rectigauss.sobol_indices"):
-        rg.budget(truth.network(rng, 2, 3, 3, 1), MEAN, std=1)
 
 
 @samplers

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import rectigauss as rg
 import truth
@@ -16,6 +17,7 @@ STD = np.array([0.2, 0.3])
 CORR = np.array([[1, 0.6], [0.6, 1]])
 SHARED = np.array([0.1, -0.05])
 DRAWS = 200_000
+ON_OUTPUT = rg.Effect(std=[0.02, "5%"], distribution="triangular", on="output")
 
 ONE_LAYER = truth.network(np.random.default_rng(0), 2, 6, 2, activation="tanh")
 DEEP = deep(activation=["tanh", "softplus", "tanh"])
@@ -33,6 +35,14 @@ UNCERTAINTIES = {
     "rectangular": dict(std=STD, distribution="rectangular"),
     "mixed": dict(cov=np.diag(STD**2), distribution=["lognormal", "arcsine"]),
     "correlated rectangular": dict(std=STD, corr=CORR, distribution="rectangular"),
+    "SciPy": dict(distribution=[stats.t(9, scale=0.2), stats.expon(-0.3, 0.3)]),
+    "normal effects": dict(
+        effects={"noise": rg.Effect(STD), "gain": rg.Effect("10%", corr=1), "model": ON_OUTPUT}
+    ),
+    "mixed effects": dict(
+        std=STD,
+        effects={"drift": rg.Effect({1: 0.3}, distribution="rectangular"), "model": ON_OUTPUT},
+    ),
 }
 CALLS = {
     "propagate": rg.propagate,
@@ -46,20 +56,15 @@ CALLS = {
     "joint with weights": functools.partial(rg.joint, shared=SHARED, weights=[1, 1], coverage=0.9),
 }
 
-EXACT_CALLS = ["propagate", "budget"]
-NOT_NORMAL = ["rectangular", "mixed", "correlated rectangular"]
+NOT_NORMAL = ["rectangular", "mixed", "correlated rectangular", "SciPy"]
+CORRELATED = ["cov", "corr", "correlated rectangular", "normal effects"]
 # Each row holds calls, the models or uncertainties that they refuse, and the reason that they give.
 REFUSED = [
-    (EXACT_CALLS, NOT_NORMAL, TypeError, "distribution"),
-    (EXACT_CALLS, ["network in a function", "function"], TypeError, "has no exact answer"),
-    (EXACT_CALLS, ["deep network"], ValueError, "no exact answer"),
-    (
-        ["sobol_indices"],
-        ["cov", "corr", "correlated rectangular"],
-        ValueError,
-        "only for independent",
-    ),
-    (CALLS, ["correlated rectangular"], ValueError, "only normal inputs may be correlated"),
+    (["propagate"], NOT_NORMAL, TypeError, "distribution"),
+    (["propagate"], ["network in a function", "function"], TypeError, "has no exact answer"),
+    (["propagate"], ["deep network"], ValueError, "no exact answer"),
+    (["propagate"], ["mixed effects"], ValueError, "only normal inputs.*estimate"),
+    (["sobol_indices"], CORRELATED, ValueError, "only for independent"),
 ]
 
 
@@ -72,8 +77,24 @@ def inputs(uncertainty, seed):
         log_variance = np.log1p((STD[0] / POINT[0]) ** 2)
         first = POINT[0] * rng.lognormal(-log_variance / 2, log_variance**0.5, DRAWS)
         return np.c_[first, POINT[1] + STD[1] * 2**0.5 * np.sin(rng.uniform(0, 2 * np.pi, DRAWS))]
+    if uncertainty == "correlated rectangular":
+        rho = 2 * np.sin(np.pi * CORR / 6)  # Pearson's formula for uniform variables
+        uniform = stats.norm.cdf(rng.multivariate_normal([0, 0], rho, DRAWS))
+        return POINT + STD * 12**0.5 * (uniform - 0.5)
+    if uncertainty == "SciPy":
+        return POINT + np.c_[0.2 * rng.standard_t(9, DRAWS), rng.exponential(0.3, DRAWS) - 0.3]
+    if uncertainty == "normal effects":
+        return POINT * rng.normal(1, 0.1, (DRAWS, 1)) + rng.normal(0, STD, (DRAWS, 2))
+    if uncertainty == "mixed effects":
+        drift = [0, 0.3 * 3**0.5] * rng.uniform(-1, 1, (DRAWS, 2))
+        return POINT + drift + rng.normal(0, STD, (DRAWS, 2))
     corr = CORR if uncertainty in ("cov", "corr") else np.eye(2)
     return POINT + STD * rng.multivariate_normal([0, 0], corr, DRAWS)
+
+
+def output_errors(f, uncertainty, seed):
+    size = [0.02, 0.05 * f(POINT[None])[0, 1]] if "effects" in uncertainty else 0
+    return size * np.random.default_rng(seed).triangular(-(6**0.5), 0, 6**0.5, (DRAWS, 2))
 
 
 def plain_indices(f, a, b):
@@ -98,17 +119,22 @@ def test_every_combination(call, model, uncertainty):
     out = run()
     assert np.all(getattr(out, "converged", True))
     a, b = inputs(uncertainty, 1), inputs(uncertainty, 2)
+    on_a, on_b = output_errors(f, uncertainty, 4), output_errors(f, uncertainty, 5)
+    y = f(a) + on_a
     if call == "sobol_indices":
-        assert_allclose(out[:2], plain_indices(f, a, b), atol=0.025)
+        expected = np.array(plain_indices(f, a, b)) * f(a).var(axis=0) / y.var(axis=0)
+        assert_allclose(out[:2], expected, atol=0.025)
         return
-    y = f(a)
     if "joint" in call:
         shared = SHARED * np.random.default_rng(3).normal(size=(DRAWS, 2))
-        both = f(a + shared), f(b + shared)
+        both = f(a + shared) + on_a, f(b + shared) + on_b
         y = sum(both) if "weights" in call else np.hstack(both)
     std = y.std(axis=0)
     if call == "budget":
-        assert_allclose(out.contribution.sum(axis=0) + out.nonlinear, std**2, rtol=0.03)
+        assert_allclose(sum(out.effects.values()) + out.nonlinear, std**2, rtol=0.03)
+        assert_allclose(out.contribution.sum(axis=0) + out.nonlinear, f(a).var(axis=0), rtol=0.03)
+        slopes = np.linalg.lstsq(a - POINT, f(a) - f(a).mean(axis=0))[0]
+        assert_allclose((out.sensitivity - slopes) * STD[:, None] / std, 0, atol=0.01)
         return
     assert_allclose((out.mean - y.mean(axis=0)) / std, 0, atol=0.015)
     assert_allclose(out.std, std, rtol=0.015)

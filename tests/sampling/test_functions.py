@@ -421,9 +421,8 @@ def test_the_exact_calls_refuse_a_function_and_a_predictor_gets_advice():
         def predict(self, x):
             return x
 
-    for call in (rg.propagate, rg.budget):
-        with pytest.raises(TypeError, match=r"rectigauss.estimate\(model, mean"):
-            call(np.exp, [0], std=1)
+    with pytest.raises(TypeError, match=r"rectigauss.estimate\(model, mean"):
+        rg.propagate(np.exp, [0], std=1)
     for call in (rg.propagate, rg.budget, rg.estimate, rg.monte_carlo):
         with pytest.raises(TypeError, match=r"rectigauss.estimate\(model.predict, mean"):
             call(Fitted(), [0], std=1)

@@ -49,7 +49,6 @@ def test_exact_functions_refuse_them_and_point_to_estimate(activation):
     for call in (
         lambda: rg.propagate(line(activation), [0], std=1),
         lambda: rg.propagate(line("relu", activation), [0], std=1, approximate=True),
-        lambda: rg.budget(line(activation), [0], std=1),
         lambda: rg.activation_moments([0], [[1]], activation),
     ):
         with pytest.raises(ValueError, match="has no exact moments; rectigauss.estimate"):

@@ -20,6 +20,7 @@ from .._libraries.numpy import NUMPY
 from .faults import InvalidUncertainty
 from .inputs import Inputs, aligned_blocks
 from .progress import progress_bar
+from .terms import Term
 
 _PROGRESS_STEPS = 50
 
@@ -68,9 +69,15 @@ class Verdict(NamedTuple):
 
 
 class Batch:
-    """Arguments whose leading axes broadcast. `ranks` counts the axes that belong to one point."""
+    """Arguments whose leading axes broadcast. `ranks` counts the axes that belong to one point.
 
-    def __init__(self, inputs: Inputs, ranks: Mapping[str, int]) -> None:
+    `effects` says which arrays belong to which effect. It is empty if they are one Gaussian.
+    """
+
+    def __init__(
+        self, inputs: Inputs, ranks: Mapping[str, int], effects: tuple[Term, ...] = ()
+    ) -> None:
+        self.effects = effects
         self.inputs, self.library, self.ranks = inputs, inputs.library, ranks
         self.arrays = inputs.arrays
         leads = [tuple(x.shape[: x.ndim - ranks[name]]) for name, x in self.arrays.items()]
@@ -102,7 +109,11 @@ class Batch:
             library, device = NUMPY, None
         wide = Inputs(library, {}, library.from_numpy(np.zeros(1), library.xp.float64, device))
         arrays = {name: wide.adopt(x) for name, x in self.arrays.items()}
-        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
+        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks, self.effects)
+
+    def with_array(self, name: str, x: Array, rank: int) -> "Batch":
+        inputs = self.inputs._replace(arrays=self.arrays | {name: x})
+        return Batch(inputs, {**self.ranks, name: rank}, self.effects)
 
     def chosen(self, numbers: Array) -> "Batch":
         """These points along one axis. They count through the leading axes, in a NumPy array."""
@@ -111,7 +122,7 @@ class Batch:
             x = self._per_point(name)
             own = index if x.lookup is None else library.xp.take(x.lookup, index)
             arrays[name] = x.rows if x.shared else library.xp.take(x.rows, own, axis=0)
-        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks)
+        return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks, self.effects)
 
     def distinct(self, name: str) -> Array:
         """The argument, less the repeats along any leading axis that the caller broadcast."""
@@ -185,11 +196,11 @@ class Batch:
             size = max(task.fewest_points, -(-self.size // _PROGRESS_STEPS))
             return self.library.loop(piece, points, size)
 
-    def judge(self, names: Sequence[str], kernel: str) -> list[Array]:
-        """Whether each distinct point of these forms of uncertainty is valid."""
+    def judge(self, names: Mapping[str, str], kernel: str) -> list[Array]:
+        """Whether each distinct point of some arrays is valid. They are named by their forms."""
         forms, leads = {}, []
-        for name in names:
-            forms[name], lead = self._rows(name)
+        for form, name in names.items():
+            forms[form], lead = self._rows(name)
             leads.append(lead)
         flags = self.library.judge(forms, kernel)
         for n, lead in enumerate(leads):

@@ -257,6 +257,8 @@ def _array(name: str, x: Any) -> Carrier:
 
 def unwrap(name: str, x: Any, choose: Choose | None = None, matrix: bool = False) -> Carrier:
     """`choose` is asked wherever x has columns, so that those it drops need not be numbers."""
+    if isinstance(x, Carrier):
+        return x
     x = in_memory(x)
     if is_a(x, "pandas", "DataFrame", "Series"):
         return _pandas(name, x, choose, matrix)

@@ -1,7 +1,9 @@
 """Words for what is wrong with the uncertainty of one point, once a check has failed."""
 
 import bisect
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -86,6 +88,22 @@ def explain_corr(matrix: Array, name: str = "corr") -> str:
         i = wrong[0]
         return f"entry [{i}, {i}] is {matrix[i, i]}, and a correlation matrix has 1 on its diagonal"
     return explain_cov(matrix, name)
+
+
+def explain_means(effect: str, means: Array, point: Array) -> str:
+    i = np.argmax(np.where(means, np.abs(point - means), -1.0))
+    return (
+        f"entry [{i}] is {point[i]}, and its distribution in effect {effect!r} has the mean "
+        f"{means[i]}. Those are two different means. Make them equal, centre the distribution on "
+        "0, or give a std, so that only its shape counts"
+    )
+
+
+def explanation(form: str, name: str) -> Callable[[Array], str]:
+    """Return what explains an invalid "std", "cov" or "corr" that the caller knows by this name."""
+    if form == "std":
+        return explain_std
+    return functools.partial(explain_cov if form == "cov" else explain_corr, name=name)
 
 
 def explain_std(std: Array) -> str:

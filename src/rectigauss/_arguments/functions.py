@@ -1,6 +1,7 @@
 """A user's function of rows: what it is given, what it returns, and whether it can be sampled."""
 
 import contextlib
+import functools
 import math
 import sys
 from collections.abc import Callable, Sequence
@@ -10,16 +11,20 @@ import numpy as np
 
 from .._core.exact.validity import DOUBLE_EPSILON, EPSILON
 from .._core.ops import Array
+from .._core.spreads import Spread
 from .._libraries import library_of
 from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
-from .._sampler.inputs import Inputs as SampledInputs
-from .._sampler.inputs import with_marginals
+from .._sampler.effects import Source
+from .._sampler.inputs import ByScores
+from .._sampler.models.base import rows_at_once, with_ones
 from .batch import Batch
-from .carriers import is_plain, unwrap
+from .carriers import is_plain, texts, unwrap
 from .frames import PLAIN, Frame, frame_of
 from .inputs import Inputs, checked_kind
-from .uncertainty import uncertain_points
+from .places import Places
+from .reduction import Reduced
+from .uncertainty import model_inputs, uncertain_points
 
 _EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
 # A function is tried on a few points, and at these steps from each. Then the innermost rows are
@@ -32,7 +37,7 @@ _LOOP = "lambda x: np.stack([f(row) for row in x])"
 
 
 def function_points(
-    f: Any, mean: Any, cov: Any, std: Any, corr: Any, **shared: Any
+    f: Any, mean: Any, cov: Any, std: Any, corr: Any, **more: Any
 ) -> tuple[Batch, Frame | None]:
     """The uncertain inputs of a function, and the frame that they came in, if any."""
     if not callable(f):
@@ -47,7 +52,38 @@ def function_points(
         )
     if frame := frame_of(mean):
         mean, std = frame.numbers, frame.numbers if std is mean else std
-    return uncertain_points((), None, mean, cov, std, corr, **shared), frame
+
+    def find_outputs() -> Places:
+        return output_places(f, model_inputs({"mean": mean}, (), None).like, frame)
+
+    return uncertain_points((), None, find_outputs, mean, cov, std, corr, **more), frame
+
+
+def output_places(f: Callable[[Any], Any], mean: Array, frame: Frame | None) -> Places:
+    """Find the number of a function's outputs, and any names, by calling it at one point.
+
+    Of lazy points, one is computed only if the function refuses rows of ones.
+    """
+    library = library_of(mean) or NUMPY
+    ones = np.ones((1, mean.shape[-1]))
+    if not library.lazy:
+        rows = library.to_numpy(mean).reshape(-1, mean.shape[-1])
+        first = np.flatnonzero(np.isfinite(rows).all(axis=1))[:1]
+        tried = RowFunction(f, mean, frame if len(rows) else None)
+        row, index = (rows[first], first) if len(first) else (ones, np.zeros(1, int))
+        tried.at_points(row.repeat(_TRIED_ROWS, axis=0), index.repeat(_TRIED_ROWS))
+    elif frame and frame.size is not None:
+        raise TypeError("the points are a frame and their uncertainty is lazy; compute it first")
+    else:
+        try:
+            tried = RowFunction(f, (library_of(mean._meta) or NUMPY).beside(ones[0], mean._meta))
+            tried.count_outputs(tried.like)
+        except Exception:
+            if not mean.size:
+                raise
+            tried = RowFunction(f, mean[(0,) * (mean.ndim - 1)].compute())
+            tried.count_outputs(tried.like)
+    return Places.named("output", tried.outputs, tried.output_names)
 
 
 def on_host(batch: Batch, frame: Frame | None) -> Batch:
@@ -56,7 +92,9 @@ def on_host(batch: Batch, frame: Frame | None) -> Batch:
     arrays["mean"] = np.broadcast_to(arrays["mean"], (*batch.shape, arrays["mean"].shape[-1]))
     if frame and frame.size is not None:
         arrays["row_index"] = np.arange(frame.size).reshape(frame.numbers.shape[:-1])
-    return Batch(Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "row_index": 0})
+    return Batch(
+        Inputs(NUMPY, arrays, arrays["mean"]), {**batch.ranks, "row_index": 0}, batch.effects
+    )
 
 
 def _without_gradients() -> contextlib.AbstractContextManager[Any]:
@@ -69,7 +107,8 @@ class RowFunction:
 
     def __init__(self, f: Callable[[Any], Any], like: Array, frame: Frame | None = None) -> None:
         self._f = f
-        self._like = like
+        self.like = like
+        self.output_names: list[str] | None = None
         self._forms = frame.forms() if frame else [PLAIN]
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
@@ -97,7 +136,7 @@ class RowFunction:
         failure: Exception | None = None
         for form in self._forms:
             # The function may change its argument before it fails.
-            x = self._library.beside(rows.copy() if self._forms[1:] else rows, self._like)
+            x = self._library.beside(rows.copy() if self._forms[1:] else rows, self.like)
             try:
                 x = form.make(x, row_index, self._certain)
                 with _without_gradients(), np.errstate(all="ignore"):
@@ -105,7 +144,7 @@ class RowFunction:
             except Exception as error:
                 if failure is None:
                     failure = error
-                    failure.add_note(_what_it_was_given(x, self._like))
+                    failure.add_note(_what_it_was_given(x, self.like))
                 else:
                     failure.add_note(f"Given a {type(x).__name__} instead, it raised {error!r}")
                 continue
@@ -120,9 +159,12 @@ class RowFunction:
         """(count, q), in memory of its own."""
         several = isinstance(result, list | tuple) and len(result) != count
         if not several and not (is_plain(result) and library_of(result)):
-            result = unwrap(_RESULT, result).values
+            carrier = unwrap(_RESULT, result)
+            result = carrier.values
+            if result.ndim == 2 and not carrier.axes[1].counted:
+                self.output_names = texts(carrier.axes[1].labels)
         if several or result.shape[:1] != (count,) or 0 in result.shape:
-            raise ValueError(_wrong_shape(result, count, self._like))
+            raise ValueError(_wrong_shape(result, count, self.like))
         library = library_of(result) or NUMPY
         kind = checked_kind(_RESULT, library, result)
         self.epsilon = max(self.epsilon, _EPSILONS.get(kind, 0.0))
@@ -141,26 +183,36 @@ class RowFunction:
         rows = np.tile(self._library.to_numpy(row), (_TRIED_ROWS, 1))
         return self._called(rows, np.zeros(_TRIED_ROWS, int)).shape[1]
 
-    def try_on(self, host: Batch, distributions: Sequence[str]) -> None:
+    def at_points(self, rows: Array, row_index: Array) -> Array:
+        """Return the outputs at the points themselves. The sampler's own calls give any warning."""
+        self._certain = set(range(self.inputs))
+        self._forms = [form._replace(warning="") for form in self._forms]
+        rows = rows.astype(np.float64)
+        size = rows_at_once(max(self.inputs, self.outputs))
+        pieces = (slice(start, start + size) for start in range(0, len(rows), size))
+        return np.concatenate([self(rows[x], row_index[x]) for x in pieces])
+
+    def try_on(self, host: Reduced, sources: Sequence[Source]) -> None:
         """Finds the outputs, and refuses a function that gives one row two different results."""
-        mean, std, shape = host.inputs.like, host.arrays.get("std"), host.shape or (1,)
-        std = np.sqrt(np.linalg.diagonal(host.arrays["cov"])) if std is None else std
-        std = np.hypot(std, host.arrays["shared"]) if "shared" in host.arrays else std
+        points = host.points()
+        std = functools.reduce(np.hypot, (x.std(NUMPY) for x in points.spreads))
         self._certain = set(np.flatnonzero(~std.any(axis=tuple(range(std.ndim - 1)))))
-        if not len(usable := np.flatnonzero(np.isfinite(mean.sum(axis=-1) + std.sum(axis=-1)))):
-            self._forms = self._forms if host.size else [PLAIN, *self._forms[1:]]
-            self.count_outputs(self._library.beside(np.ones(self.inputs), self._like))
+        usable = np.flatnonzero(np.isfinite(points.mean.sum(axis=-1) + std.sum(axis=-1)))
+        if not len(usable):
+            self._forms = self._forms if host.batch.size else [PLAIN, *self._forms[1:]]
+            self.count_outputs(self._library.beside(np.ones(self.inputs), self.like))
             return
         chosen = usable[np.arange(_TRIED_ROWS) % _TRIED_POINTS * len(usable) // _TRIED_POINTS]
-        at = np.unravel_index(chosen, shape)
-        mean, std = (np.broadcast_to(x, (*shape, self.inputs))[at] for x in (mean, std))
-        row_index = np.broadcast_to(host.arrays.get("row_index", 0), shape)[at]
-        ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, self.inputs))
+        points = host.at(chosen)
+        # The trial needs only rows within the support, so it leaves out the correlations.
+        apart = tuple(Spread(x.standardised(NUMPY).scale, None) for x in points.spreads)
+        reduction = ByScores(sources)
+        inputs = reduction.inputs(NUMPY, points._replace(spreads=apart))
+        ways = np.random.default_rng(0).uniform(-1, 1, (_TRIED_POINTS, reduction.k))
         z = np.concatenate([step * ways for step in _STEPS])[:_TRIED_ROWS, :, None]
-        inputs = with_marginals(
-            SampledInputs(mean, std, None), distributions, np.arange(self.inputs)[None], None
-        )
-        rows = inputs.rows(np.hstack([z, np.ones_like(z[:, :1])]))[:, 0]
+        rows = inputs.rows(NUMPY, with_ones(z))[:, 0]
+        row_index = np.zeros(_TRIED_ROWS, int) if inputs.row_index is None else inputs.row_index
+        mean, std = inputs.mean, inputs.std
         first, second = (self._called(rows[x], row_index[x]) for x in (range(_TRIED_ROWS), _AGAIN))
         self._compare(first, second, np.max(abs(mean) / std, where=std > 0, initial=0.0))
 
@@ -181,7 +233,7 @@ class RowFunction:
                 "as model.eval() or training=False does. Pass any noise of its own as an input. If "
                 "it solves all rows in one call of a solver, whose steps then depend on them all, "
                 "lower the solver's tolerance, as with rtol=1e-10 and atol=1e-12"
-                + _as_window(self._like, ". ", "")
+                + _as_window(self.like, ". ", "")
             )
         if (gap > 2**12 * DOUBLE_EPSILON * size).any():
             self.epsilon = max(self.epsilon, EPSILON)

@@ -1,16 +1,19 @@
-"""The arguments of `joint`: points in groups, and the weights that combine them."""
+"""The arguments of `joint`: points in groups, what they share, and the weights of their sums."""
 
 from typing import Any
 
 import numpy as np
 
 from .._core.ops import Array
+from .._engines.sharing import ByLabel, ByMatrix, Sharing
 from .._libraries import library_of
+from .._libraries.numpy import NUMPY
 from . import faults
-from .batch import Batch, Verdict
-from .carriers import is_plain
+from .batch import Batch
+from .carriers import Axis, Carrier, is_a, is_plain, unwrap
+from .effect import is_matrix
 from .inputs import Inputs, plain_array
-from .labels import RANKS, InputOrder, along_points
+from .labels import InputOrder, along_points
 
 
 def group_size(batch: Batch) -> int:
@@ -39,24 +42,66 @@ def checked_weights(weights: Any, mean: Any, inputs: InputOrder, n: int) -> Arra
     return np.atleast_2d(weights.astype(np.float64, copy=False))
 
 
-def validate_shared(batch: Batch, kernel: str) -> None:
-    if (corr := batch.arrays.get("shared_corr")) is not None:
-        (valid,) = Batch(Inputs(batch.library, {"corr": corr}, corr), RANKS).judge(["corr"], kernel)
-        batch.settle([Verdict("shared_corr", valid, _explained)])
+def sharing(name: str, shared: Any, mean: Any, inputs: InputOrder, n: int) -> bool | Sharing:
+    """Read the `shared` of the effect with this name, for groups of n points."""
+    if isinstance(shared, bool | np.bool):
+        return bool(shared)
+    option = f"shared of effect {name!r}"
+    if is_matrix(shared):
+        return ByMatrix(_between_points(option, shared, mean, inputs, n))
+    return ByLabel(_codes(option, shared, mean, inputs, n))
 
 
-def _explained(matrix: Array) -> str:
-    return faults.explain_corr(matrix, "shared_corr")
+def _codes(option: str, labels: Any, mean: Any, inputs: InputOrder, n: int) -> Array:
+    """Number the labels. A labelled column of them is matched to the rows of the points."""
+    library = library_of(labels)
+    values = library.to_numpy(labels) if library else labels
+    values = values.to_pylist() if hasattr(values, "to_pylist") else values
+    values = list(values.to_numpy() if is_a(values, "xarray", "DataArray") else values)
+    if len(values) != n:
+        raise ValueError(f"{option} has {len(values)} labels; expected {n}, one for each point")
+    for place, label in enumerate(values):
+        # NaN, NaT and pandas' NA are not plainly equal to themselves.
+        if label is None or not isinstance(same := label == label, bool | np.bool) or not same:
+            raise ValueError(f"{option} has no label for point {place}, but {label!r}")
+    known: dict[Any, int] = {}
+    codes = np.array([known.setdefault(label, len(known)) for label in values])
+    if is_a(labels, "pandas", "Series"):
+        return along_points(option, Carrier(codes, (Axis(labels.index),)), mean, inputs)
+    if is_a(labels, "xarray", "DataArray"):
+        return along_points(option, labels.copy(data=codes).drop_attrs(), mean, inputs)
+    return codes
+
+
+def _between_points(option: str, matrix: Any, mean: Any, inputs: InputOrder, n: int) -> Array:
+    library = library_of(matrix)
+    x = unwrap(option, library.to_numpy(matrix) if library else matrix)
+    if x.values.shape != (n, n):
+        raise ValueError(
+            f"{option} has shape {x.values.shape}; expected ({n},) for a label of each point, or "
+            f"({n}, {n}) for the correlations between the points"
+        )
+    for _ in range(2):  # The rows and the columns are each matched to the rows of the points.
+        labels = [Axis(axis.labels) for axis in x.axes]
+        values = along_points(option, Carrier(x.values, (Axis(), labels[1])), mean, inputs)
+        x = Carrier(values.T, (Axis(), labels[0]))
+    corr = x.values.astype(np.float64)
+    for entry in np.argwhere(~np.isfinite(corr))[:1].tolist():
+        raise ValueError(f"{option} must be finite, and entry {entry} is not")
+    if not NUMPY.judge({"corr": corr[None]}, "portable")[0][0]:
+        raise ValueError(f"{option} is not valid: {faults.explain_corr(corr, 'shared')}")
+    return np.where(np.eye(n, dtype=bool), 1.0, 0.5 * (corr + corr.T))
 
 
 def grouped(batch: Batch, weights: Array | None = None) -> Batch:
     """The batch whose points are groups: each argument keeps its axis of n points, or gains one."""
-    xp, n, arrays, ranks = batch.library.xp, batch.shape[-1], {}, dict(shared_corr=2, weights=2)
+    arrays = {}
+    ranks = {"weights": 2}
     for name in batch.arrays:
-        x, rank = batch.arrays[name] if name == "mean" else batch.distinct(name), batch.ranks[name]
-        arrays[name] = x if x.ndim > rank or name in ranks else x[None, ...]
-        ranks.setdefault(name, rank + 1)
+        x = batch.arrays[name] if name == "mean" else batch.distinct(name)
+        arrays[name] = x if x.ndim > batch.ranks[name] else x[None, ...]
+        ranks[name] = batch.ranks[name] + 1
     mean = arrays["mean"]
-    arrays["mean"] = mean = xp.broadcast_to(mean, (*batch.shape[:-1], n, mean.shape[-1]))
+    arrays["mean"] = mean = batch.library.xp.broadcast_to(mean, (*batch.shape, mean.shape[-1]))
     arrays |= {} if weights is None else {"weights": weights}
-    return Batch(Inputs(batch.library, arrays, mean), ranks)
+    return Batch(Inputs(batch.library, arrays, mean), ranks, batch.effects)

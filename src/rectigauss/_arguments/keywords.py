@@ -12,7 +12,8 @@ _TAKEN: dict[str, tuple[str, ...]] = {}  # the arguments of each function
 
 def _unknown(function: str, keyword: str) -> TypeError:
     if others := [name for name, keywords in _TAKEN.items() if keyword in keywords]:
-        way = f"call rectigauss.{others[0]}(model, mean, ..., {keyword}=...) in its place"
+        other = "estimate" if "estimate" in others else others[0]  # It is the most general.
+        way = f"call rectigauss.{other}(model, mean, ..., {keyword}=...) in its place"
     else:
         way = f"its arguments are {', '.join(_TAKEN[function])}"
     return TypeError(f"{function} has no argument {keyword!r}; {way}")

@@ -4,7 +4,7 @@ Whatever an argument carries is honoured, or else the caller is told. The first 
 the points.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +16,11 @@ from .._libraries.numpy import NUMPY
 from . import affixes, rows, units
 from .carriers import Axis, Carrier, is_a, is_plain, is_wrapped_frame, stacked, texts, unwrap
 from .names import Index, few, order_matters, warn_of_label, without_unit
+from .terms import role
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
-RANKS |= dict(shared=1, shared_corr=2, distribution=1)
+RANKS |= dict(shared=1, shared_corr=2, distribution=1, prediction=1)
 _POWERS = dict(std=1, shared=1, cov=2, sigma=2)  # of the units of the points
 _ONLY = "pass only the columns that hold the standard deviations"
 
@@ -40,7 +41,7 @@ def _positions(argument: str, what: str, index: Index, names: Sequence[str]) -> 
 class InputOrder:
     """The order of the inputs: the model's, or else that of the first argument with labels."""
 
-    def __init__(self, names: Sequence[str] | None, unused: Sequence[int] = ()) -> None:
+    def __init__(self, names: Sequence[str] | None, unused: Iterable[int] = ()) -> None:
         self.stated, self.names = names is not None, None if names is None else list(names)
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
@@ -73,7 +74,11 @@ class InputOrder:
     def of_uncertainty(
         self, argument: str, labels: list[str], what: str = "column"
     ) -> list[int] | None:
-        index, counted, spreads = Index(labels), Axis(labels).counted, _POWERS.get(argument) == 1
+        index, counted, spreads = (
+            Index(labels),
+            Axis(labels).counted,
+            _POWERS.get(role(argument)) == 1,
+        )
         if spreads and not self.stated and Axis(self.names).counted:
             # The inputs have no names, so only the last word of a label can be an affix.
             endings = {tuple(affixes.words_of(without_unit(x)[0])[1:][-1:]) for x in labels}
@@ -107,14 +112,14 @@ class InputOrder:
             return None
         return _positions(argument, what, index, self.names)
 
-    def warn_of_unlabelled(self, first: str, argument: str, given: Any) -> None:
+    def warn_of_unlabelled(self, first: str, argument: str, given: Any, rank: int = 0) -> None:
         library = library_of(given) or NUMPY
         if self.reordered is None or (
             library is not NUMPY and (library.lazy or library.traced(given))
         ):
             return
         values = unwrap(argument, library.to_numpy(given)).values
-        if order_matters(values, self.reordered, RANKS[argument]):
+        if order_matters(values, self.reordered, rank or RANKS[role(argument)]):
             warn_of_label(
                 f"the columns of {first} were reordered to the model's {few(self.names or ())}; "
                 f"{argument} has no labels, so it is read in the model's order too"
@@ -165,7 +170,7 @@ def _square(argument: str, x: Carrier, columns: list[str], positions: list[int] 
 
 
 def _uncertainty(argument: str, given: Any, inputs: InputOrder, points: Carrier | None) -> Carrier:
-    rank, asked = RANKS[argument], []
+    rank, asked = RANKS[role(argument)], []
 
     def choose(labels: list[str]) -> list[int] | None:
         asked.append((labels, inputs.of_uncertainty(argument, labels)))
@@ -213,7 +218,7 @@ def _converted(
     if x.units is None:
         return x
     own = units.of_inputs(first, None if points is None else points.units)
-    targets = ((), (own,), (own[:, None], own[None, :]))[_POWERS.get(argument, 0)]
+    targets = ((), (own,), (own[:, None], own[None, :]))[_POWERS.get(role(argument), 0)]
     if any(
         a != b and 1 not in (a, b)
         for a, b in zip(x.units.shape[::-1], [len(own)] * len(targets), strict=False)
@@ -247,49 +252,61 @@ def _warn_if_repeated(name: str, x: Carrier, points: Carrier, same_object: bool)
 
 
 def aligned(
-    arguments: Mapping[str, Any], names: Sequence[str] | None = None, unused: Sequence[int] = ()
+    arguments: Mapping[str, Any],
+    names: Sequence[str] | None = None,
+    unused: Sequence[int] = (),
+    outputs: Mapping[str, InputOrder] | None = None,
 ) -> dict[str, Any]:
-    """The arguments as bare numbers. `names` are those of the model's inputs, if it has any."""
+    """Return the arguments as bare numbers. `names` are those of the model's inputs, if it has any.
+
+    An argument that is in `outputs` has a column for each output, which follows that order.
+    """
     if all(map(is_plain, arguments.values())):
         return dict(arguments)
     try:
-        return _by_labels(arguments, names, unused)
+        return _by_labels(arguments, names, unused, outputs or {})
     except ValueError as error:
         # Releases that did not know such a frame read it by position, and that must go on working.
         wrapped = [name for name, x in arguments.items() if is_wrapped_frame(x)]
         if not (wrapped and all(hasattr(arguments[name], "__array__") for name in wrapped)):
             raise
         plain = {name: np.asarray(arguments[name]) for name in wrapped}
-        found = _by_labels({**arguments, **plain}, names, unused)
+        found = _by_labels({**arguments, **plain}, names, unused, outputs or {})
         warn_of_label(f"the columns of {few(wrapped)} are read by position, since {error}")
         return found
 
 
 def _by_labels(
-    arguments: Mapping[str, Any], names: Sequence[str] | None, unused: Sequence[int]
+    arguments: Mapping[str, Any],
+    names: Sequence[str] | None,
+    unused: Sequence[int],
+    outputs: Mapping[str, InputOrder],
 ) -> dict[str, Any]:
     first, found = next(iter(arguments)), dict[str, Carrier]()
     inputs = InputOrder(names, unused)
     for argument, given in arguments.items():
         points = found.get(first)
         if is_plain(given):
-            if argument != first and RANKS[argument]:
+            if argument != first and RANKS[role(argument)] and argument not in outputs:
                 inputs.warn_of_unlabelled(first, argument, given)
-        elif not RANKS[argument]:
+        elif not RANKS[role(argument)]:
             x = unwrap(argument, given)
             x = rows.by_dimension(argument, x, 0, next(iter(found.values()), x), 0)
             found[argument] = _converted(argument, x, first, None, given)
         elif argument == first:
             found[first] = read_points(first, given, inputs)
             units.of_inputs(first, found[first].units)
+        elif argument in outputs:
+            x = _uncertainty(argument, given, outputs[argument], points)
+            found[argument] = _converted(argument, x, "the model's output", None, given)
         else:
             x = _uncertainty(argument, given, inputs, points)
             if not x.axes or x.axes[-1].labels is None:
                 inputs.warn_of_unlabelled(first, argument, x.values)
             found[argument] = _converted(argument, x, first, points, given)
-    found = rows.matched(found, RANKS)
-    for name in found.keys() - inputs.warned:
-        if _POWERS.get(name) == 1 and first in found:
+    found = rows.matched(found, {name: RANKS[role(name)] for name in found})
+    for name in found.keys() - inputs.warned - outputs.keys():
+        if _POWERS.get(role(name)) == 1 and first in found:
             _warn_if_repeated(name, found[name], found[first], arguments[name] is arguments[first])
     # One number becomes a scalar, which follows the dtype of the arrays beside it.
     return {**arguments, **{name: x.values[()] for name, x in found.items()}}

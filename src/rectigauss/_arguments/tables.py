@@ -1,8 +1,11 @@
 """A table of the same kind as the points, with the labels of their rows."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from .._core.ops import Array
 from .._libraries.extras import require
@@ -48,6 +51,32 @@ def _index(pandas: Any, points: Any, shape: Sequence[int], axes: Sequence[Axis])
         for size, axis in zip(shape, axes, strict=True)
     ]
     return pandas.MultiIndex.from_product(levels) if levels[1:] else levels[0]
+
+
+def long(
+    points: Any,
+    columns: Mapping[str, Array],
+    shape: Sequence[int],
+    axes: Sequence[Axis],
+    inner: Mapping[str, Sequence[str]],
+) -> Any:
+    """Return a table in which each point has a row for every combination of the `inner` labels.
+
+    In pandas those are further levels of the index. Any other kind of frame gets them as columns.
+    """
+    sizes = [math.prod(shape), *map(len, inner.values())]
+    point, *places = np.indices(sizes).reshape(len(sizes), -1)
+    labels = {name: np.array(inner[name])[at] for name, at in zip(inner, places, strict=True)}
+    columns = {name: x.reshape(-1) for name, x in columns.items()}
+    if not is_a(points, "pandas", "DataFrame") and eager_frame(points) is not None:
+        return like(points, {"point": point, **labels, **columns}, shape, axes)
+    pandas = require("pandas", "pandas", "a table of results for arrays")
+    index = pandas.DataFrame(index=_index(pandas, points, shape, axes)).index
+    outer = [index.get_level_values(n)[point] for n in range(index.nlevels if shape else 0)]
+    names = [*(x.name for x in outer), *labels]
+    return pandas.DataFrame(
+        columns, pandas.MultiIndex.from_arrays([*outer, *labels.values()], names=names)
+    )
 
 
 def like(

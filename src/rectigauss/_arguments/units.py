@@ -78,6 +78,20 @@ def factors(name: str, own: Array, of: str, targets: tuple[Array, ...]) -> Array
     return np.asarray(np.frompyfunc(factor, 1 + len(targets), 1)(own, *targets), float)
 
 
+def converted(name: str, value: Any, unit: Any, of: str, target: Any) -> Any:
+    """Convert a value and not a difference, so that 0 degrees Celsius becomes 273.15 kelvin."""
+    if unit is None:
+        return value
+    try:
+        if target is None or isinstance(unit, str) or isinstance(target, str):
+            return value * _conversion(unit, (target,))
+        if _is_pint(unit):
+            return unit._REGISTRY.Quantity(value, unit).m_as(target)
+        return unit.to(target, value, sys.modules["astropy.units"].temperature())
+    except (ValueError, TypeError, AttributeError) as error:
+        raise _mismatch(name, unit, of, (target,)) from error
+
+
 def _mismatch(name: str, unit: Any, of: str, wanted: tuple[Any, ...]) -> ValueError:
     if not wanted:
         return ValueError(f"{name} is in {unit}; expected pure numbers")

@@ -67,7 +67,7 @@ def _parser() -> argparse.ArgumentParser:
         "propagate",
         parents=[reading],
         help="propagate the uncertainty of measured points through a model",
-        description="The uncertainty comes from --std, from --cov, or from the table of points.",
+        description="The uncertainty comes from --std, --cov, --effects, or the table of points.",
         allow_abbrev=False,
     )
     run.set_defaults(command=propagate.run)
@@ -90,7 +90,19 @@ def _parser() -> argparse.ArgumentParser:
         "--distribution",
         metavar="NAMES",
         default="normal",
-        help=f"{', '.join(NAMES)}: one, one for each input, or pairs such as T=rectangular",
+        help=f"{', '.join(NAMES)}, or one of SciPy's such as t(7): one, one for each input, or "
+        "pairs such as T=rectangular",
+    )
+    add(
+        "--effects",
+        metavar="FILE",
+        type=Path,
+        help="a TOML file with a table for each source of uncertainty; adds their budget",
+    )
+    add(
+        "--domain",
+        metavar="RANGES",
+        help="warn of points that leave these: T=200:400,p=0: or a table with the rows min and max",
     )
     add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
     add("--coverage", metavar="P", help="add a coverage interval for this probability, as in 95%%")
@@ -107,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--prediction", action="store_true", help="add the plain forward pass, to check the model")
     add("--backend", choices=method.BACKENDS, default="numpy", help="default: numpy")
     add("--budget", action="store_true", help="add each input's part of the variance, and the rest")
-    add("--sobol", action="store_true", help="add each input's first-order and total Sobol index")
+    add("--sobol", action="store_true", help="add the Sobol indices of each input, or effect")
     add("--outputs", metavar="NAMES", help="the names of the outputs, in place of y0,y1")
     add(
         "-o",

@@ -20,6 +20,12 @@ class Columns(NamedTuple):
     kept: dict[str, int]  # by their names in the output
     source: str  # what the spreads are, in words
     notes: list[str]
+    of_effects: dict[str, int]  # the columns that the file of effects names
+
+    @property
+    def uncertainties(self) -> list[int]:
+        """All columns of standard deviations, in the order in which they are read."""
+        return [*self.spreads.values(), *self.of_effects.values()]
 
 
 class Names(Index):
@@ -127,13 +133,13 @@ def _spread_columns(names: Names, pattern: str, bare: bool) -> dict[int, int]:
     return found
 
 
-def _named_in_std(table: Table, names: Names, name: str) -> int:
+def _named_in_std(table: Table, names: Names, name: str, option: str = "--std") -> int:
     """Find a column by its name, or as column3 by its number."""
     number = re.fullmatch(r"column([1-9]\d*)", name)
     if number and not names.find(name) and int(number[1]) <= table.width:
         return int(number[1]) - 1
     if (column := names.column(name)) is None:
-        raise WrongValues(f"--std: {name!r} is neither a number, nor a percentage, nor a column")
+        raise WrongValues(f"{option}: {name!r} is neither a number, nor a percentage, nor a column")
     return column
 
 
@@ -171,16 +177,25 @@ def choose(
     keep: Sequence[str],
     has_uncertainty: bool,
     in_std: Mapping[int, str],
+    in_effects: Mapping[str, str],
 ) -> Columns:
     """m is None for a function, which takes as many inputs as there are.
 
     `has_uncertainty` says that an option gives it. Then u_x may well be a velocity. `in_std` holds
-    the columns that --std names, by the places of their inputs.
+    the columns that --std names, by the places of their inputs. `in_effects` holds those that the
+    file of effects names, each with the name of an effect.
     """
     names, notes = Names(table.header), []
     kept = _kept(table, names, keep)
     named = {place: _named_in_std(table, names, name) for place, name in in_std.items()}
+    of_effects = {
+        name: _named_in_std(table, names, name, f"std of effect {effect!r}")
+        for name, effect in in_effects.items()
+    }
     found = {x: _spread_columns(names, x, not has_uncertainty) for x in _PATTERNS}
+    for pairs in found.values():
+        for column in [n for n, spread in pairs.items() if spread in of_effects.values()]:
+            del pairs[column]
     patterns = ["{}_std"] if has_uncertainty else list(found)
     others = {} if has_uncertainty else _by_other_names(table, names)
     if stated:
@@ -190,7 +205,9 @@ def choose(
         inputs = names.require(model_names, advice)
     else:
         taken = next(filter(None, [*map(found.get, patterns), *others.values()]), {})
-        inputs = _by_position(table, m, {*taken.values(), *named.values()}, kept)
+        inputs = _by_position(
+            table, m, {*taken.values(), *named.values(), *of_effects.values()}, kept
+        )
     if any(map(numbers_in, stated)) or not (stated or (table.header and model_names)):
         unused = model_names and not stated
         notes.append(
@@ -199,11 +216,15 @@ def choose(
             + few(map(table.column, inputs))
         )
     used = set(inputs)
+    for name in (x for x, column in of_effects.items() if column in used):
+        raise ValueError(f"std of effect {in_effects[name]!r}: column {name!r} is an input")
     if named:
         if max(named) >= len(inputs) or used & set(named.values()):
             raise ValueError("--std needs one item for each input, and no input as its column")
-        pairs = (f"{table.column(k)} for {table.column(inputs[n])}" for n, k in named.items())
-        return Columns(inputs, named, kept, "--std", [*notes, f"--std takes column {few(pairs)}"])
+        taking = (f"{table.column(k)} for {table.column(inputs[n])}" for n, k in named.items())
+        return Columns(
+            inputs, named, kept, "--std", [*notes, f"--std takes column {few(taking)}"], of_effects
+        )
     present = [x for x in found if any(n in used and k not in used for n, k in found[x].items())]
     # Columns for only some of the inputs yield to an option.
     usable = [x for x in present if x in patterns and (not has_uncertainty or used <= {*found[x]})]
@@ -217,10 +238,10 @@ def choose(
         usable = [x for x in others if used <= {*others[x]} and not paired]
         if not usable:
             spreads = dict(enumerate(inputs * paired))
-            return Columns(inputs, spreads, kept, "cells such as 1.0 ± 0.1", notes)
+            return Columns(inputs, spreads, kept, "cells such as 1.0 ± 0.1", notes, of_effects)
         shown = " and ".join(pattern.format("NAME") for pattern in usable)
         if usable[1:]:
             raise ValueError(f"it has {shown} columns; name the standard deviations with --std")
         notes.append(f"the {shown} columns are taken as standard deviations")
     spreads = _spreads_of(table, names, inputs, usable[0], (found | others)[usable[0]])
-    return Columns(inputs, spreads, kept, f"{usable[0].format('NAME')} columns", notes)
+    return Columns(inputs, spreads, kept, f"{usable[0].format('NAME')} columns", notes, of_effects)

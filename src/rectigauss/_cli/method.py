@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._arguments.functions import RowFunction
-from .._columns import INDICES, OF_EACH_INPUT
+from .._budget import budget
+from .._columns import BUDGET_ERRORS, INDICES, OF_EACH_EFFECT, OF_EACH_INPUT
 from .._core.ops import Array
 from .._estimation import estimate
 from .._libraries import library_of
@@ -17,7 +18,9 @@ from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
 from .._predictors import Predictor
-from .._propagation import budget, propagate
+from .._propagation import propagate
+from .._sampler.marginals import NORMAL
+from .._sampler.scipy_distributions import Distribution
 from .._sampler.sobol import REPLICATES
 from .._sampler.status import NotConverged, Status
 from .._sensitivity import sobol_indices
@@ -42,6 +45,10 @@ def _converter(backend: str) -> Callable[[Array], Array]:
     except RuntimeError as error:
         raise ValueError(f"--backend cupy needs a CUDA device, and found none ({error})") from error
     return library.asarray
+
+
+def _in_numpy(x: Array) -> Array:
+    return (library_of(x) or NUMPY).to_numpy(x)
 
 
 def _fraction(option: str, text: str, example: str) -> float:
@@ -86,26 +93,23 @@ class Method:
             seed=arguments.seed,
         )
         self.reason, self.causes, self.unconverged = "", dict[Status, str](), 0
+        self.distribution: dict[str, Any] = {}  # the keyword, if any input is not normal
+        self._budget = arguments.budget or (arguments.effects and not self._approximate)
         if not isinstance(model, MLP):
-            self._inexact(f"{arguments.model} is a function")
-        elif why := why_inexact(model):
-            self._inexact(f"{arguments.model} has {why}")
+            self.reason = f"{arguments.model} is a function"
+        elif (why := why_inexact(model)) and not self._approximate:
+            self.reason = f"{arguments.model} has {why}"
+        elif why and arguments.budget:
+            raise ValueError("--approximate gives no budget; leave it out to use --budget")
 
-    def _inexact(self, reason: str) -> None:
-        if self._arguments.budget:
-            raise ValueError(
-                f"--budget needs an exact answer, and {reason}; --sobol gives each input's part "
-                "of the variance for any model"
-            )
-        self.reason = "" if self._approximate else reason
-
-    def distribute(self, names: tuple[str, ...]) -> None:
+    def distribute(self, each: tuple[Distribution, ...], normal_effects: bool) -> None:
         """Takes the distribution of each input, once the inputs are known."""
-        if set(names) != {"normal"}:
+        if any(x.marginal != NORMAL for x in each):
+            self.distribution = {"distribution": each}
+        if self.distribution or not normal_effects:
             if self._approximate:
                 raise ValueError("--approximate is for normal inputs; leave it out")
-            self._options["distribution"] = names
-            self._inexact(self.reason or "not all inputs are normal")
+            self.reason = self.reason or "not all inputs are normal"
 
     @property
     def _sampled(self) -> bool:
@@ -114,9 +118,11 @@ class Method:
     @property
     def fields(self) -> list[str]:
         asked, interval = self._arguments, ["low", "high", "interval_error"] * bool(self.coverage)
+        by_effect = bool(asked.effects)
+        errors = [*BUDGET_ERRORS, *["effects_error"] * by_effect] * bool(self.reason)
         return [
             *("mean", "cov", *["prediction"] * asked.prediction),
-            *("contribution", "nonlinear") * asked.budget,
+            *["contribution", "nonlinear", *["effects"] * by_effect, *errors] * bool(self._budget),
             *("mean_error", "std_error", *interval) * self._sampled,
             *INDICES * asked.sobol,
             *["converged"] * (self._sampled or asked.sobol),
@@ -135,36 +141,46 @@ class Method:
         entries = q * (q + m * sum(field in OF_EACH_INPUT for field in self.fields))
         return max(1, min(_ENTRIES // entries, most))
 
-    def __call__(self, mean: Array, uncertainty: dict[str, Array]) -> dict[str, Array]:
-        given = {"mean": mean, **uncertainty}
-        arrays = {name: self._convert(np.ascontiguousarray(x)) for name, x in given.items()}
-        if isinstance(model := self.model, MLP) and not self._sampled:
+    def __call__(self, mean: Array, uncertainty: dict[str, Any]) -> dict[str, Array]:
+        model = self.model
+        arrays = {
+            name: x if name == "effects" else self._convert(np.ascontiguousarray(x))
+            for name, x in {"mean": mean, **uncertainty}.items()
+        }
+        if isinstance(model, MLP) and not self._sampled:
             found = propagate(model, **arrays, check=False, approximate=self._approximate)._asdict()
         else:
-            found = self._to_tolerance(estimate, **arrays, coverage=self.coverage)
+            found = self._to_tolerance(estimate, **arrays, coverage=self.coverage)._asdict()
+        others = []
         if self._arguments.sobol:
-            indices = self._to_tolerance(sobol_indices, **arrays)
-            found |= indices | {"converged": indices["converged"] & found.get("converged", True)}
-        if isinstance(model, MLP) and "contribution" in self.fields:
-            found |= budget(model, **arrays, check=False)._asdict()
+            groups = "effects" if "effects" in arrays else None
+            others.append(self._to_tolerance(sobol_indices, **arrays, groups=groups))
+        if self._budget:
+            others.append(self._to_tolerance(budget, **arrays))
+        for result in others:
+            converged = result.converged & found.get("converged", True)
+            found |= {x: getattr(result, x) for x in self.fields if hasattr(result, x)}
+            found["converged"] = converged
+        for field in found.keys() & OF_EACH_EFFECT:
+            found[field] = np.stack([_in_numpy(x) for x in found[field].values()], axis=-2)
         if isinstance(model, MLP) and "prediction" in self.fields:
             found["prediction"] = model(arrays["mean"])
         elif "prediction" in self.fields:
             (f := RowFunction(model, arrays["mean"])).outputs = found["mean"].shape[-1]
             found["prediction"] = f(mean.copy(), None)
-        results = {x: (library_of(found[x]) or NUMPY).to_numpy(found[x]) for x in self.fields}
+        results = {x: _in_numpy(found[x]) for x in self.fields}
         if "converged" in results:
             self.unconverged += int(np.sum(~results["converged"] & ~np.isnan(mean[:, 0])))
         return results
 
-    def _to_tolerance(self, function: Callable[..., Any], **given: Any) -> dict[str, Array]:
+    def _to_tolerance(self, function: Callable[..., Any], **given: Any) -> Any:
         """The causes of its warning are kept, to be said once for all blocks."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", NotConverged)
-            found = function(self.model, **given, **self._options, check=False)
+            found = function(self.model, **given, **self.distribution, **self._options, check=False)
         for x in caught:
             if isinstance(x.message, NotConverged):
                 self.causes |= x.message.causes
             else:
                 warnings.showwarning(x.message, x.category, x.filename, x.lineno)
-        return found._asdict()
+        return found

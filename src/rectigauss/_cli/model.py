@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,11 +20,11 @@ from . import script
 from .columns import Names, listed
 from .messages import about, note
 
-_PAIRS = ({"mean", "std"}, {"min", "max"})
+_SCALINGS = ("mean", "std"), ("min", "max")
 _SATURATED = {"tanh": 3.0, "sigmoid": 6.0}  # beyond which a unit has 1 % of its slope
 _NEARLY_ALL = 0.9
 _FOR_FILES = ("logits", "activation", "variable")
-_FOR_NETWORKS = ("input_scaling", "output_scaling", "budget", "approximate")
+_FOR_NETWORKS = ("input_scaling", "output_scaling", "approximate")
 
 
 def _refuse(arguments: argparse.Namespace, options: Sequence[str], what: str) -> None:
@@ -62,10 +63,22 @@ def sources(model: Path) -> set[Path]:
     return {named[0]} if (named := script.named(model)) else files_of(model)
 
 
-def _scaling(
-    path: Path, size: int, names: tuple[str, ...] | None, decimal: str | None
-) -> tuple[tuple[Array, Array], list[str] | None]:
-    """The centre and the scale in a table, and the names over their columns if it has any."""
+class LabelledRows(NamedTuple):
+    """Rows by their labels, the columns that were read, and any names over those."""
+
+    rows: dict[str, Array]
+    columns: list[int]
+    header: list[str] | None
+
+
+def labelled_rows(
+    path: Path,
+    size: int,
+    names: Sequence[str] | None,
+    decimal: str | None,
+    pairs: Sequence[tuple[str, str]],
+) -> LabelledRows:
+    """Read a table with `size` numbers in each of two rows, whose labels are one of the `pairs`."""
     with tables.opened(path, tables.Options(size, names or (), decimal)) as table:
         header, index = table.header, Names(table.header)
         named = index.has_any(names or ())
@@ -75,24 +88,31 @@ def _scaling(
         label = min(set(range(table.width)) - set(chosen), default=0)
         blocks = list(table.blocks(chosen, [label]))
     labels = [folded(cell) for block in blocks for cell in block.labels[0]]
-    if len(labels) != 2 or set(labels) not in _PAIRS:
-        raise ValueError(
-            f"its rows are {few(labels)}; expected the two rows mean and std, or min and "
-            "max for the range 0 to 1"
-        )
+    if len(labels) != 2 or set(labels) not in map(set, pairs):
+        expected = ", or ".join(map(" and ".join, pairs))
+        meaning = " for the range 0 to 1" if pairs[1:] else ""
+        raise ValueError(f"its rows are {few(labels)}; expected the two rows {expected}{meaning}")
+    for message in table.notes:
+        note(f"{path}: {message}")
+    if header and names and not named:
+        note(f"{path}: its names are not the model's, so its columns are taken in order")
     rows = dict(zip(labels, np.concatenate([block.values for block in blocks]), strict=True))
+    return LabelledRows(rows, chosen, header and [header[n] for n in chosen])
+
+
+def _scaling(
+    path: Path, size: int, names: tuple[str, ...] | None, decimal: str | None
+) -> tuple[tuple[Array, Array], list[str] | None]:
+    """The centre and the scale in a table, and the names over their columns if it has any."""
+    rows, columns, header = labelled_rows(path, size, names, decimal, _SCALINGS)
     centre, scale = (
         (rows["mean"], rows["std"]) if "std" in rows else (rows["min"], rows["max"] - rows["min"])
     )
     for n in np.flatnonzero(scale <= 0)[:1]:
         raise ValueError(
-            f"column {chosen[n] + 1} has the scale {scale[n]}; expected a positive one"
+            f"column {columns[n] + 1} has the scale {scale[n]}; expected a positive one"
         )
-    for message in table.notes:
-        note(f"{path}: {message}")
-    if header and names and not named:
-        note(f"{path}: its names are not the model's, so its columns are taken in order")
-    return (centre, scale), header and [header[n] for n in chosen]
+    return (centre, scale), header
 
 
 def scaled(model: Predictor, arguments: argparse.Namespace) -> tuple[Predictor, list[str] | None]:

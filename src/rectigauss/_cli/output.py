@@ -10,7 +10,7 @@ import shutil
 import sys
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -165,7 +165,7 @@ def write_npz(
     results: Results,
     kept: Sequence[str],
     fields: Sequence[str],
-    outputs: Sequence[str] | None,
+    labels_of_axes: Mapping[str, Sequence[str]],
 ) -> None:
     with contextlib.ExitStack() as stack:
         names, count = [*fields, *kept], 0
@@ -187,6 +187,6 @@ def write_npz(
                 np.lib.format.write_array_header_1_0(member, header)
                 for array in spool:
                     member.write(array.astype(dtype).tobytes())
-        if outputs:
-            with archive.open("outputs.npy", "w") as member:
-                np.save(member, outputs)
+        for name, texts in labels_of_axes.items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.save(member, texts)

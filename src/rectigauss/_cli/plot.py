@@ -50,15 +50,17 @@ class Plot:
         summary: Summary,
         outputs: Sequence[str],
         inputs: Sequence[str],
+        effects: Sequence[str],
         kept: Sequence[str],
         coverage: float | None,
     ) -> None:
-        self._summary, self._outputs, self._inputs = summary, outputs, [*inputs, "(nonlinear)"]
+        self._summary = summary
+        self._outputs = outputs
         self._step = summary.count / summary.bins
         self._rows = (np.arange(summary.bins) + 0.5) * self._step + 0.5
         self._row_title = kept[0] if kept else "row"
         self._band = f"with {100 * coverage:g} % interval" if coverage else "± std"
-        self._shares = list(summary.shares())
+        self._shares = list(summary.shares(inputs, effects))
 
     def _row_name(self, n: int) -> str:
         return _short(self._summary.labels.get(n, str(math.ceil(n * self._step) + 1)))
@@ -83,9 +85,9 @@ class Plot:
         low, high = np.repeat([low, high], 2, axis=1)
         axes.fill_between(edges, low, high, color=colour, linewidth=0.8 * (colour == _DARK))
 
-    def _largest_parts(self, axes: Any, sizes: Array) -> Array:
+    def _largest_parts(self, axes: Any, sizes: Array, names: Sequence[str]) -> Array:
         shown = np.argsort(-np.nan_to_num(sizes), kind="stable")[:_MOST_PARTS]
-        axes.set_yticks(range(len(shown)), [_short(self._inputs[n]) for n in shown])
+        axes.set_yticks(range(len(shown)), [_short(names[n]) for n in shown])
         return shown
 
     def _draw_output(self, panels: Sequence[Any], n: int, lowest: bool) -> None:
@@ -106,8 +108,8 @@ class Plot:
         for axes in (values, spreads):
             axes.set_xlim(0.5, self._summary.count + 0.5)
             self._mark_rows(axes.xaxis, lowest)
-        for axes, (title, series) in zip(panels[2:], self._shares, strict=True):
-            shown = self._largest_parts(axes, abs(series[0][:, n]))
+        for axes, (title, series, names) in zip(panels[2:], self._shares, strict=True):
+            shown = self._largest_parts(axes, abs(series[0][:, n]), names)
             for x, colour, height in zip(
                 series, (_LIGHT, _DARK)[-len(series) :], (0.8, 0.45), strict=False
             ):
@@ -148,21 +150,21 @@ class Plot:
         extent = -0.5, q - 0.5, summary.count + 0.5, 0.5
         _draw_map(spreads, "std", summary.largest["std"], extent)
         self._mark_rows(spreads.yaxis)
-        for axes, (title, (x, *rest)) in zip(shares, self._shares, strict=True):
-            shown = self._largest_parts(axes, np.fmax.reduce(abs(x), axis=1))
+        for axes, (title, (x, *rest), names) in zip(shares, self._shares, strict=True):
+            shown = self._largest_parts(axes, np.fmax.reduce(abs(x), axis=1), names)
             _draw_map(axes, f"{'total ' * len(rest)}{title}: % of the variance", x[shown], None)
         ticks = np.linspace(0, q - 1, 7).round().astype(int)
         panels[-1].set_xticks(ticks, [_short(self._outputs[n], 14) for n in ticks])
         panels[-1].set_xlabel("output")
 
     def _caption(self, panels: bool) -> str:
-        counts = [len(series[0]) for _, series in self._shares]
+        counts = [len(x.names) for x in self._shares]
         sentences = {
             f"Each step spans the range of about {round(self._step):,} rows.": self._step > 1,
             "Parts of the variance are averaged over the rows.": counts,
             f"The {_MOST_PARTS} largest are shown.": max(counts, default=0) > _MOST_PARTS,
             "Light: total order. Dark: first order.": panels
-            and any(x[1:] for _, x in self._shares),
+            and any(x.series[1:] for x in self._shares),
         }
         return " ".join(text for text, holds in sentences.items() if holds)
 

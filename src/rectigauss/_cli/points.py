@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from .. import _tables as tables
@@ -32,8 +32,14 @@ def missing_codes(texts: Sequence[str]) -> list[str]:
 
 class Points:
     def __init__(
-        self, stack: contextlib.ExitStack, arguments: argparse.Namespace, model: Predictor
+        self,
+        stack: contextlib.ExitStack,
+        arguments: argparse.Namespace,
+        model: Predictor,
+        in_effects: Mapping[str, str],
     ) -> None:
+        """`in_effects` is as for `columns.choose`."""
+        self._in_effects = in_effects
         self._arguments, self._known = arguments, input_names(model)
         self._m = widths(model)[0] if isinstance(model, MLP) else None
         self._stated = stated = columns.listed(arguments.columns)
@@ -72,10 +78,12 @@ class Points:
 
     def _choose(self, table: tables.Table, stated: Sequence[str]) -> Columns:
         arguments = self._arguments
-        by_option = arguments.std is not None or arguments.cov is not None
+        by_option = (
+            arguments.std is not None or arguments.cov is not None or bool(arguments.effects)
+        )
         named = columns_in_std(arguments.std)
         chosen = columns.choose(
-            table, self._m, self._known, stated, arguments.keep, by_option, named
+            table, self._m, self._known, stated, arguments.keep, by_option, named, self._in_effects
         )
         for place, spread in chosen.spreads.items():
             table.check_units(chosen.inputs[place], spread)
@@ -97,7 +105,7 @@ class Points:
                 # Which they are is the user's to say. Labels tend to come first.
                 chosen = self._choose(table, [f"{table.width - options.least + 1}-{table.width}"])
                 words += ", and name the inputs with --columns"
-            blocks = table.blocks(chosen.inputs, [], [*chosen.spreads.values()])
+            blocks = table.blocks(chosen.inputs, [], chosen.uncertainties)
             if not sum(len(block.values) for block in blocks):
                 raise ValueError("it has no rows of numbers")
         return words

@@ -3,19 +3,23 @@
 import argparse
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _columns
 from .. import _tables as tables
-from .._arguments.names import folded
+from .._arguments.names import few, folded
+from .._arguments.terms import INPUTS
 from .._core.ops import Array
 from .._libraries.extras import require
 from .._predictors import input_names
 from .._sampler.status import Status
-from . import distributions, output, plot
+from . import distributions, domain, output, plot
+from .checks import Checks
 from .columns import Columns, listed
+from .effects import EffectsFile, Spelling
 from .messages import about, note, on_terminal
 from .method import Method
 from .model import Saturation, loaded, scaled, sources
@@ -74,9 +78,7 @@ def _read_points(
     """Moves the table into `blocks`, and returns the number of its rows."""
     count = gaps = 0
     with _bar("reading", None) as advance:
-        for block in table.blocks(
-            chosen.inputs, list(chosen.kept.values()), [*chosen.spreads.values()]
-        ):
+        for block in table.blocks(chosen.inputs, list(chosen.kept.values()), chosen.uncertainties):
             # Whichever value is missing, no result of that row is known.
             block.values[incomplete := np.isnan(block.values).any(axis=1)] = np.nan
             blocks.append(block)
@@ -97,7 +99,9 @@ def _first_point(blocks: output.Spool, m: int) -> Array:
 
 def _check_files(arguments: argparse.Namespace) -> None:
     scalings = arguments.input_scaling, arguments.output_scaling
-    given = list(filter(None, (arguments.points, arguments.cov, arguments.corr, *scalings)))
+    ranges = arguments.domain and Path(arguments.domain[:255])
+    uncertainties = arguments.cov, arguments.corr, arguments.effects
+    given = list(filter(None, (arguments.points, *uncertainties, *scalings, ranges)))
     if given.count(tables.STANDARD_INPUT) > 1:
         raise ValueError("only one table can come from standard input")
     for path in (arguments.output, *filter(None, [arguments.plot])):
@@ -121,58 +125,117 @@ def _report_shortfall(method: Method, arguments: argparse.Namespace, count: int)
         note(f"some rows {text}")
 
 
+class _Names(NamedTuple):
+    """What the results call the inputs, the outputs and the effects."""
+
+    inputs: list[str]
+    outputs: list[str]
+    effects: list[str]
+
+
+def _bind(
+    effects: EffectsFile, inputs: Spelling, names: _Names, points: Points, uncertainty: Uncertainty
+) -> None:
+    """Match the file of effects to the table, and say what the user should know of that."""
+    effects.bind(inputs, Spelling("output", [names.outputs], range(len(names.outputs))))
+    with about(effects.path):
+        for place, column in effects.pairs:
+            points.table.check_units(points.chosen.inputs[place], points.chosen.of_effects[column])
+        if len(set(names.effects)) < len(names.effects):
+            raise ValueError(f"effect {INPUTS!r} has the name of the other uncertainty; rename it")
+    uncertainty.note_order(effects.unlabelled)
+    if effects.shared:
+        note(
+            f"{effects.path}: shared plays no part in {few(effects.shared)}, since each row gets a "
+            "result of its own. For an average of rows, use rectigauss.joint"
+        )
+
+
+def _write(
+    arguments: argparse.Namespace,
+    method: Method,
+    names: _Names,
+    kept: list[str],
+    results: output.Results,
+    kind: str,
+) -> None:
+    """Write the results, once it is clear that no two of their columns have the same name."""
+    titles = _columns.titles(
+        method.fields, names.outputs, names.inputs, names.effects, names.effects
+    )
+    labels = {"outputs": names.outputs} if arguments.outputs else {}
+    labels |= {"effect_names": names.effects} if names.effects else {}
+    with about(arguments.points):
+        if clash := set(kept) & set([*method.fields, *labels] if kind == "npz" else titles):
+            raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
+    with output.target(arguments.output) as file:
+        if kind == "npz":
+            output.write_npz(file, results, kept, method.fields, labels)
+        else:
+            write = output.write_parquet if kind == "parquet" else output.write_csv
+            write(file, results, [*kept, *titles])
+
+
 def run(arguments: argparse.Namespace) -> None:
     model, scaled_names = scaled(loaded(arguments), arguments)
-    method, known = Method(model, arguments), input_names(model)
+    method = Method(model, arguments)
+    known = input_names(model)
     _check_files(arguments)
-    kind, plot_kind = (
-        output.format_of(arguments.output),
-        arguments.plot and plot.format_of(arguments.plot),
-    )
+    kind = output.format_of(arguments.output)
+    plot_kind = arguments.plot and plot.format_of(arguments.plot)
+    effects = arguments.effects and EffectsFile(arguments.effects)
 
     with contextlib.ExitStack() as stack:
-        points = Points(stack, arguments, model)
-        table, chosen = points.table, points.chosen
-        names, kept = table.header and [table.header[n] for n in chosen.inputs], [*chosen.kept]
+        points = Points(stack, arguments, model, effects.columns if effects else {})
+        table = points.table
+        chosen = points.chosen
+        header = table.header and [table.header[n] for n in chosen.inputs]
         m = len(chosen.inputs)
         std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
-        _check_same_order(scaled_names, names, arguments)
-        uncertainty = Uncertainty(arguments, std, known, chosen, names)
-        inputs = _columns.input_names(m, known, names)
-        method.distribute(distribution := distributions.parsed(arguments.distribution, inputs))
-        blocks, saturation = output.Spool(stack), Saturation(model)
+        _check_same_order(scaled_names, header, arguments)
+        uncertainty = Uncertainty(arguments, std, known, chosen, header, effects)
+        inputs = _columns.input_names(m, known, header)
+        spelling = Spelling("input", [inputs, *filter(None, [header])], known or range(m))
+        normal_effects = not effects or effects.is_normal
+        method.distribute(distributions.parsed(arguments.distribution, inputs), normal_effects)
+        ranges = None
+        if arguments.domain is not None:
+            ranges = domain.parsed(arguments.domain, spelling, known or header, arguments.decimal)
+        blocks = output.Spool(stack)
+        saturation = Saturation(model)
         with points.advising():
             count = _read_points(table, chosen, blocks, saturation)
-        rows = (values for values, _ in blocks)
-        distributions.check(distribution, arguments.sobol, rows, uncertainty, inputs)
         q = method.outputs(_first_point(blocks, m))
         stated = None if arguments.outputs is None else listed([arguments.outputs])
         outputs = _columns.names_of("--outputs", stated, q, "y")
-        titles = _columns.titles(method.fields, outputs, inputs)
-        with about(arguments.points):
-            taken = [*method.fields, *["outputs"] * bool(stated)] if kind == "npz" else titles
-            if clash := set(kept) & set(taken):
-                raise ValueError(f"the kept column {min(clash)!r} has the name of a result")
+        names = _Names(inputs, outputs, uncertainty.effect_names)
+        if effects:
+            _bind(effects, spelling, names, points, uncertainty)
+        independent = arguments.sobol and not effects
+        checks = Checks(model, inputs, outputs, arguments.effects, independent, ranges)
+        if effects or independent or ranges or method.distribution:
+            for values, _ in blocks:
+                checks.add(values[:, :m], uncertainty(values) | method.distribution)
         if table.decimal_comma:
             check_beside_decimal_commas(arguments)
         for message in points.notes():
             note(f"{arguments.points}: {message}")
         saturation.report()
+        checks.report()
         if method.reason:
             note(
                 f"{method.reason}, so there is no exact answer; "
                 "the results are estimates, with their standard errors"
             )
         summary = Summary(count, q) if plot_kind else None
-        with output.target(arguments.output) as file, _bar("propagating", count) as advance:
+        with _bar("propagating", count) as advance:
             results = _results(method, blocks, uncertainty, advance, m, q)
             results = summary.watching(results) if summary else results
-            if kind == "npz":
-                output.write_npz(file, results, kept, method.fields, stated)
-            else:
-                write = output.write_parquet if kind == "parquet" else output.write_csv
-                write(file, results, [*kept, *titles])
+            _write(arguments, method, names, [*chosen.kept], results, kind)
         if summary:
+            figure = plot.Plot(
+                summary, outputs, inputs, names.effects, [*chosen.kept], method.coverage
+            )
             with output.target(arguments.plot) as file:
-                plot.Plot(summary, outputs, inputs, kept, method.coverage).save(file, plot_kind)
+                figure.save(file, plot_kind)
         _report_shortfall(method, arguments, count)

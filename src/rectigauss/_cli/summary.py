@@ -1,14 +1,23 @@
 """What --plot keeps of the results. Rows are gathered in bins, so memory stays bounded."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.ops import Array
+from .._report import NONLINEAR
 from .output import Results, as_texts
 
 _MOST_BINS = 400
+
+
+class Shares(NamedTuple):
+    """One chart of the parts of a variance. Each series is (parts, outputs), in per cent."""
+
+    title: str
+    series: list[Array]
+    names: Sequence[str]
 
 
 class Summary:
@@ -41,9 +50,9 @@ class Summary:
                 kept[own] = extreme(kept[own], extreme.reduceat(x, firsts))
         for n, first in zip(own, firsts, strict=True) if labels else ():
             self.labels.setdefault(int(n), as_texts(labels[0][first : first + 1])[0])
-        if "contribution" in arrays:
-            parts = np.concatenate([arrays["contribution"], arrays["nonlinear"][:, None]], axis=1)
-            self._add_parts("budget", parts / var[:, None])
+        for name in arrays.keys() & {"contribution", "effects"}:
+            parts = np.concatenate([arrays[name], arrays["nonlinear"][:, None]], axis=1)
+            self._add_parts(name, parts / var[:, None])
         for name in arrays.keys() & {"first_order", "total_order"}:
             self._add_parts(name, arrays[name])
 
@@ -55,10 +64,14 @@ class Summary:
             yield arrays, labels
 
     @np.errstate(all="ignore")
-    def shares(self) -> Iterator[tuple[str, list[Array]]]:
-        """The title of each chart of the inputs, and its series (inputs, outputs) in per cent."""
+    def shares(self, inputs: Sequence[str], effects: Sequence[str]) -> Iterator[Shares]:
+        """Yield each chart of parts. If there are effects, the Sobol indices are theirs."""
         means = {name: 100 * x / self._counts[name] for name, x in self._sums.items()}
-        if "budget" in means:
-            yield "budget", [means["budget"]]
+        if "effects" in means:
+            yield Shares("budget by effect", [means["effects"]], [*effects, NONLINEAR])
+        if "contribution" in means and np.isfinite(means["contribution"]).any():
+            title = "budget by input" if effects else "budget"
+            yield Shares(title, [means["contribution"]], [*inputs, NONLINEAR])
         if "first_order" in means:
-            yield "Sobol indices", [means["total_order"], means["first_order"]]
+            series = [means["total_order"], means["first_order"]]
+            yield Shares("Sobol indices", series, effects or inputs)

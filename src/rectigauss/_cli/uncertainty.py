@@ -2,15 +2,19 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from .._arguments.names import few, order_matters
 from .._arguments.percentages import ambiguous, amounts
+from .._arguments.terms import INPUTS
 from .._core.ops import Array
 from . import matrix
 from .columns import Columns, listed
+from .distributions import items_of
+from .effects import EffectsFile
 from .messages import about, note
 
 
@@ -59,14 +63,18 @@ def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
     sources = {"--std": arguments.std is not None, "--cov": arguments.cov}
     sources.setdefault(columns.source, bool(columns.spreads))
     given = [name for name, present in sources.items() if present]
-    if not given:
+    if not given and not arguments.effects:
         raise ValueError(
             "no uncertainty was given: pass --std, with numbers or the names of columns, or --cov, "
-            f"or add NAME_std or u_NAME columns to {arguments.points} (U_NAME would be an "
-            "expanded uncertainty, and is not taken)"
+            f"or --effects, or add NAME_std or u_NAME columns to {arguments.points} (U_NAME would "
+            "be an expanded uncertainty, and is not taken)"
         )
+    if arguments.effects and given and given[0] not in ("--std", "--cov"):
+        note(f"the {given[0]} form one more effect, named {INPUTS!r}")
     if len(given) > 1:
         raise ValueError(f"the uncertainty was given twice, by {' and by '.join(given)}; use one")
+    if arguments.corr and not given:
+        raise ValueError("--corr goes with --std; an effect takes a corr of its own")
     if arguments.cov and arguments.corr:
         raise ValueError(
             "--corr goes with standard deviations; --cov already holds the correlations"
@@ -83,11 +91,16 @@ class Uncertainty:
         known: Sequence[str] | None,
         columns: Columns,
         names: Sequence[str] | None,
+        effects: EffectsFile | None,
     ) -> None:
         """`known` are the model's names of its inputs, and `names` those over them in the table."""
         _check_sources(arguments, columns)
         self._std, self._m, self._matrix = std, len(columns.inputs), {}
         self._places = list(columns.spreads)
+        self._effects = effects
+        self._columns = columns
+        self._path = arguments.points
+        self._names = known or names or [f"column {n + 1}" for n in columns.inputs]
         unlabelled = {} if std is None else {"--std": (std, 1)}
         if path := arguments.cov or arguments.corr:
             key = "cov" if arguments.cov else "corr"
@@ -99,20 +112,37 @@ class Uncertainty:
                 matrix.check(key, found)
             self._matrix = {key: found}
             unlabelled |= {} if by_name else {f"--{key}": (found, 2)}
-        if "=" not in (text := arguments.distribution):
-            codes = np.unique(re.split(r"\s*[,;]\s*", text), return_inverse=True)[1]
-            unlabelled["--distribution"] = codes, 1
-        order = list(np.argsort(columns.inputs))
+        keys, distributions = zip(*items_of(arguments.distribution), strict=True)
+        if not any(keys):
+            unlabelled["--distribution"] = np.unique(distributions, return_inverse=True)[1], 1
+        self.note_order(unlabelled)
+
+    def note_order(self, unlabelled: Mapping[str, tuple[Array, int]]) -> None:
+        """Say which values go by position, if the table has its inputs in another order."""
+        order = list(np.argsort(self._columns.inputs))
         for option, (values, rank) in unlabelled.items():
             if order_matters(values, order, rank):
-                shown = known or names or [f"column {n + 1}" for n in columns.inputs]
                 note(
-                    f"the columns of {arguments.points} were reordered to the model's "
-                    f"{few(shown)}; {option} has no labels, so it is read in the model's order too"
+                    f"the columns of {self._path} were reordered to the model's "
+                    f"{few(self._names)}; {option} has no labels, so it is read in the model's "
+                    "order too"
                 )
 
-    def __call__(self, values: Array) -> dict[str, Array]:
-        points, spreads = values[:, : self._m], values[:, self._m :]
+    @property
+    def effect_names(self) -> list[str]:
+        """Those in the budget. Without a file of effects there are none."""
+        has_own = self._std is not None or self._places or self._matrix
+        return [*[INPUTS] * bool(has_own), *self._effects.names] if self._effects else []
+
+    def __call__(self, values: Array) -> dict[str, Any]:
+        end = self._m + len(self._places)
+        found = self._of_inputs(values[:, : self._m], values[:, self._m : end])
+        if not self._effects:
+            return found
+        columns = dict(zip(self._columns.of_effects, values[:, end:].T, strict=True))
+        return found | {"effects": self._effects(columns)}
+
+    def _of_inputs(self, points: Array, spreads: Array) -> dict[str, Any]:
         if self._std is not None:
             absolute, relative = self._std
             if not (relative.any() or self._places):

@@ -1,9 +1,9 @@
 """The exact task of `joint`. Its points are groups, and its arguments the arrays of `Groups`."""
 
-import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,17 @@ from .._core.exact.between import Side
 from .._core.exact.layer import Affine, widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
+from .._core.spreads import Loading, Spread, UncertainPoints, summed
 from .._core.trees import mapped
 from .base import Engine, Footprint
+from .sharing import Sharing
 from .tasks import Layers, Propagation, Shape, Task
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
 _SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
 _ENTRIES = 2**20
+# Where an error is partly shared, the cost of a pair of units grows with the points of a section.
+_PARTLY_SHARED_LENGTH = 32
 # `slow_share` takes these. They were fitted to the series of tanh on the CPU kernel.
 _SURVEYED_UNITS = 64
 _BLUR = 1.28  # r^2 is sigma^2 / (sigma^2 + _BLUR width^2).
@@ -38,9 +42,13 @@ def _section_length(layers: Layers, n: int) -> int:
 
 @dataclass(frozen=True)
 class ExactJoint(Task):
-    """The mean and covariance of r combinations, for at most one hidden layer, in float64."""
+    """The mean and covariance of r combinations, for at most one hidden layer, in float64.
+
+    The first spread is each point's own error. Each later one has one of the `sharings`.
+    """
 
     activations: tuple[Activation, ...]
+    sharings: tuple[Sharing, ...]
     combinations: int
     advance: Advance
 
@@ -59,11 +67,14 @@ class ExactJoint(Task):
         return Footprint(entries, units=n * max(sizes), most_points=most, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        ops, xp, groups = engine.ops, engine.ops.xp, Groups(*arguments)
+        ops = engine.ops
+        xp = ops.xp
+        groups = Groups.from_arguments(arguments)
         usable, known = groups.finite(ops)
         if not xp.all(usable):
             groups = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), groups)
-        groups = groups._replace(mean=_whole(ops, groups.mean, usable.shape))
+        points = groups.points._replace(mean=_whole(ops, groups.points.mean, usable.shape))
+        groups = groups._replace(points=points)
         mean, cov = _Sections(self, engine, layers, groups).moments()
         if xp.all(known):
             return mean, cov
@@ -72,56 +83,106 @@ class ExactJoint(Task):
         return mean + void, cov + void[:, :, None] + void[:, None, :]
 
 
+class _Section(NamedTuple):
+    """Some points of each group, with their `own` error and the loading of each `shared` one."""
+
+    mean: Array
+    own: Spread
+    shared: tuple[Loading, ...]
+
+    @classmethod
+    def of(cls, ops: Ops, points: UncertainPoints) -> "_Section":
+        own, *shared = points.spreads
+        return cls(points.mean, own, tuple(x.loading(ops) for x in shared))
+
+
+class _Entering(NamedTuple):
+    """What enters the activation at each point of a section, with each shared error's factor."""
+
+    mu: Array
+    variance: Array
+    factors: Arrays
+
+
+class _Alone(NamedTuple):
+    """What each point of a section gives by itself. Each array begins with (groups, points, q).
+
+    Attributes:
+        factors: For each shared error, the matrix that takes its components to the linear part.
+        rest: The covariance of all else.
+    """
+
+    mean: Array
+    factors: Arrays
+    rest: Array
+
+
 class _Sections:
     """Finite groups, cut into sections of points.
 
-    The linear part of the shared error is a product of two factors. The rest is U + U^T, where U
+    The linear part of each shared error is a product of factors. The rest is U + U^T, where U
     holds the pairs of each point with every later one, and half of what it has with itself.
     """
 
     def __init__(self, task: ExactJoint, engine: Engine, layers: Layers, groups: Groups) -> None:
-        self.task, self.engine, self.layers, self.groups = task, engine, layers, groups
-        self.root, (self.count, self.n, _) = groups.shared_root(engine.ops), groups.mean.shape
+        self.task = task
+        self.engine = engine
+        self.layers = layers
+        self.groups = groups
+        self.whole = _Section.of(engine.ops, groups.points)
+        self.count, self.n, _ = groups.points.mean.shape
         self.length = _section_length(layers, self.n)
+        if layers[1:] and not all(x.is_common for x in task.sharings):
+            self.length = min(self.length, _PARTLY_SHARED_LENGTH)
 
     def moments(self) -> Arrays:
-        ops, xp, groups, means, factors = self.engine.ops, self.engine.ops.xp, self.groups, [], []
+        ops = self.engine.ops
+        xp = ops.xp
+        groups = self.groups
+        means = []
+        factors = []
 
         def strips() -> Iterator[Array]:
             for start in range(0, self.n, self.length):
-                mean, factor, own = self._alone(self._section(start))
-                means.append(mean)
-                factors.append(factor)
-                strip = groups.combined(ops, self._blocks(start, own), start)
+                alone = self._alone(self._section(start))
+                means.append(alone.mean)
+                factors.append(alone.factors)
+                strip = groups.combined(ops, self._blocks(start, alone.rest), start)
                 yield xp.permute_dims(strip, (0, 3, 4, 1, 2))
 
         half = groups.combined(ops, strips())
         mean = xp.reshape(groups.combined(ops, means), (self.count, -1))
-        half, factor = (
-            xp.reshape(x, (*mean.shape, -1)) for x in (half, groups.combined(ops, factors))
-        )
-        half += ops.matmul(0.5 * factor, factor.mT)
+        half = xp.reshape(half, (*mean.shape, -1))
+        for sharing, pieces in zip(self.task.sharings, zip(*factors, strict=True), strict=True):
+            weights = None if groups.weights is None else ops.to_numpy(groups.weights)[0]
+            linear = sharing.covariance(ops.to_numpy(xp.concat(pieces, axis=1)), weights)
+            linear *= 0.5
+            half += ops.from_numpy(linear, half.dtype, ops.device(half))
         cov = half + half.mT
         if groups.weights is None:
             return mean, cov
         variance = ops.at_least(ops.diagonal(cov), 0.0)  # since terms may have cancelled
         return mean, layer.tidied(ops, cov, variance)
 
-    def _section(self, start: int) -> Groups:
-        return self.groups.of_points(start, start + self.length)
+    def _section(self, start: int) -> _Section:
+        return mapped(lambda x: layer.part(x, 1, start, start + self.length), self.whole)
 
     def _blocks(self, start: int, own: Array) -> Iterator[Array]:
         """Those of U for one section, each (groups, later points, q, points of the section, q)."""
-        ops, xp, (_, length, q, _) = self.engine.ops, self.engine.ops.xp, own.shape
+        ops = self.engine.ops
+        xp = ops.xp
+        _, length, q, _ = own.shape
         index = ops.arange(length, own)
         later = index[None, :, None, None, None] - index[None, None, None, :, None]
         block = xp.where(later == 0, 0.5 * own[:, :, :, None, :], 0.0)
-        others = range(start + length, self.n, self.length)
-        if self.task.activations:
-            between = functools.partial(self.engine.between, self.task.activations[0])
-            right, b = self._side(start), self.layers[1][0]
-            yield xp.where(later > 0, between(right, right, b), block) if length > 1 else block
-            yield from (between(self._side(other), right, b) for other in others)
+        if self.task.activations and self.task.sharings:
+            right = _entering(ops, self._section(start), self.layers[0])
+            if length > 1:
+                block = xp.where(later > 0, self._between(start, right, start), block)
+            yield block
+            yield from (
+                self._between(x, right, start) for x in range(start + length, self.n, length)
+            )
         else:
             yield block
             if self.groups.weights is None:
@@ -129,60 +190,88 @@ class _Sections:
                 yield xp.zeros(shape, dtype=own.dtype, device=ops.device(own))
         self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
 
-    def _side(self, start: int) -> Side:
-        return _side(self.engine.ops, self._section(start), self.root, self.layers[0])
+    def _between(self, left_start: int, right: _Entering, right_start: int) -> Array:
+        """Return the residual covariance between the points of two sections."""
+        ops = self.engine.ops
+        xp = ops.xp
+        b = self.layers[1][0]
+        rows = slice(left_start, min(self.n, left_start + self.length))
+        columns = slice(right_start, right_start + self.length)
+        links = [None if x.is_common else x.factors(rows, columns) for x in self.task.sharings]
+        linked = [n for n, link in enumerate(links) if link is None or link[0].size]
+        if not linked:
+            shape = self.count, rows.stop - rows.start, b.shape[1], right.mu.shape[1], b.shape[1]
+            return xp.zeros(shape, dtype=b.dtype, device=ops.device(b))
+        left = right
+        if left_start != right_start:
+            left = _entering(ops, self._section(left_start), self.layers[0])
+        pairs = [links[n] or (None, None) for n in linked]
+        above, beside = (
+            _side(
+                ops, x, [(x.factors[n], pair[end]) for n, pair in zip(linked, pairs, strict=True)]
+            )
+            for end, x in enumerate((left, right))
+        )
+        return self.engine.between(self.task.activations[0], above, beside, b)
 
-    def _alone(self, section: Groups) -> Arrays:
-        """Each point's mean, the factor of its shared linear part, and its other covariance."""
-        engine, root, lead = self.engine, self.root, section.mean.shape[:2]
-        ops, xp = engine.ops, engine.ops.xp
+    def _alone(self, section: _Section) -> _Alone:
+        engine = self.engine
+        ops = engine.ops
+        xp = ops.xp
+        lead = section.mean.shape[:2]
 
         def flat(x: Array) -> Array:
             x = x if x.shape[:2] == (1, 1) else _whole(ops, x, lead)
             return xp.reshape(x, (-1, *x.shape[2:]))
 
-        sd, corr = section.own(ops)
-        scale, matrix = xp.hypot(sd, section.shared), None
-        if corr is not None or section.shared_corr is not None:
-            own, shared = (x / ops.nonzero(scale) for x in (sd, section.shared))
-            corr = ops.eye(sd.shape[-1], sd)[None, None, ...] if corr is None else corr
-            shared = root[None, ...] * shared[:, :, None, :]
-            matrix = own[..., None] * corr * own[:, :, None, :] + ops.matmul(shared.mT, shared)
-        total = flat(section.mean), flat(scale), None if matrix is None else flat(matrix)
+        squared = (Spread(x, None if y is None else ops.matmul(y, y)) for x, y in section.shared)
+        total = mapped(flat, (section.mean, *summed(ops, [section.own, *squared])))
         (mean, cov), (jacobian, _, nonlinear) = (
             Propagation(self.task.activations, budget).compute(engine, self.layers, total)
             for budget in (False, True)
         )
-        factor = ops.matmul(root, flat(section.shared)[..., None] * jacobian)
-        own = flat(sd)[..., None] * jacobian
-        linear = ops.matmul(own.mT, own if corr is None else ops.matmul(flat(corr), own))
+        factors = tuple(mapped(flat, x).through(ops, jacobian).mT for x in section.shared)
+        for factor in factors:
+            cov = cov - ops.matmul(factor, factor.mT)
         # The diagonal is no difference, so a small own error survives beside a large shared one.
-        variance = ops.at_least(ops.diagonal(linear), 0.0) + nonlinear
-        rest = layer.tidied(ops, cov - ops.matmul(factor.mT, factor), variance)
-        return tuple(xp.reshape(x, (*lead, *x.shape[1:])) for x in (mean, factor.mT, rest))
+        variance = mapped(flat, section.own).variance_through(ops, jacobian) + nonlinear
+        alone = _Alone(mean, factors, layer.tidied(ops, cov, variance))
+        return mapped(lambda x: xp.reshape(x, (*lead, *x.shape[1:])), alone)
 
 
-def _side(ops: Ops, section: Groups, shared_root: Array, first_layer: Affine) -> Side:
-    """Return what enters the activation at each point of a section."""
-    xp = ops.xp
+def _entering(ops: Ops, section: _Section, first_layer: Affine) -> _Entering:
     a, c = first_layer
-    sd, corr = section.own(ops)
-    own, factor = (x[..., None] * a[None, None, ...] for x in (sd, section.shared))
-    if section.shared_corr is not None:
-        factor = ops.matmul(shared_root[None, ...], factor)
-    variance = xp.sum(own * (own if corr is None else ops.matmul(corr, own)), axis=2)
-    variance = ops.at_least(variance, 0.0) + xp.sum(factor * factor, axis=2)
+    factors = tuple(x.through(ops, a[None, None, ...]) for x in section.shared)
+    variance = section.own.variance_through(ops, a[None, None, ...])
+    for factor in factors:
+        variance = variance + ops.xp.sum(factor * factor, axis=2)
     mu = ops.matmul(section.mean, a[None, ...]) + c[None, None, :]
-    return Side(mu, *(_whole(ops, x, (x.shape[0], mu.shape[1])) for x in (variance, factor)))
+    return _Entering(mu, _whole(ops, variance, (variance.shape[0], mu.shape[1])), factors)
 
 
-def slow_share(ops: Ops, mixture: Mixture, some_points: Groups, first_layer: Affine) -> float:
+def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | None]]) -> Side:
+    """Join the factors of some shared errors. Each comes with its side of `Sharing.factors`."""
+    xp = ops.xp
+    lead = max(factor.shape[0] for factor, _ in linked), entering.mu.shape[1]
+    parts = []
+    for factor, link in linked:
+        factor = _whole(ops, factor, lead)
+        if link is not None:
+            link = ops.from_numpy(link[None, :, :, None, None], factor.dtype, ops.device(factor))
+            factor = xp.reshape(link * factor[:, :, None, :, :], (*lead, -1, factor.shape[-1]))
+        parts.append(factor)
+    return Side(entering.mu, entering.variance, xp.concat(parts, axis=2) if parts[1:] else parts[0])
+
+
+def slow_share(ops: Ops, mixture: Mixture, some_points: UncertainPoints, first: Affine) -> float:
     """Estimate the mean cost of a pair of logistic units, as a share of the slowest kind's.
 
     The arrays are NumPy's. Two units take a series whose terms fall by |rho| r r', where r tends
     to 1 as a unit widens. Where that is too long they take a closed form, at some microseconds.
+    We count every shared error as common to the points.
     """
-    side = _side(ops, some_points, some_points.shared_root(ops), first_layer)
+    entering = _entering(ops, _Section.of(ops, some_points), first)
+    side = _side(ops, entering, [(x, None) for x in entering.factors])
     every = -(-side.mu.shape[-1] // _SURVEYED_UNITS)
     blurred = side.variance[..., None, :] + _BLUR * mixture.width**2
     factors = np.nan_to_num(side.factor / np.sqrt(blurred))[0, ..., ::every]

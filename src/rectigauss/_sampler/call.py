@@ -1,19 +1,20 @@
-"""What `estimate`, `joint` and `sobol_indices` share: the choice of a route, Dask, and the warning.
+"""What the calls that may sample share: the choice of a route, Dask, and the warning.
 
 A call takes the exact route where there is one. Whatever that leaves is sampled.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arguments.batch import Batch, blockwise, check_kernel
+from .._arguments.batch import Batch, check_kernel
 from .._arguments.frames import Frame
-from .._arguments.functions import on_host
+from .._arguments.reduction import is_normal, output_terms
 from .._arguments.scalars import fraction, whole_number
-from .._arguments.uncertainty import argument_names, validate
+from .._arguments.uncertainty import validate
 from .._core.ops import Array, Arrays
 from .._libraries import library_of
 from .._libraries.caller import warn
@@ -21,14 +22,17 @@ from .._libraries.numpy import cpu_engine
 from .._model import MLP, why_inexact
 from .._predictors import (
     Predictor,
+    deferred,
     differentiable_arrays,
-    lazy_outputs,
-    points_for,
+    output_count,
     refusing_gradients,
-    rows_for,
+    with_predictions,
 )
+from .._problems import host_problem
 from .._underflow import underflows
+from .inputs import Partition
 from .loop import Plan
+from .models.base import HostFunction
 from .models.function import FunctionModel
 from .sobol import MAX_DRAWS, REPLICATES
 from .statistics.base import Results, Shapes, Statistic
@@ -56,14 +60,12 @@ class SampledCall(ABC):
     """The options of one call. It holds none of the points, so it can go to a Dask worker.
 
     Attributes:
-        distributions: The name of each input's distribution, or None if all are normal.
         name: The public name of the call.
         items: What has a status, as the warning calls it.
     """
 
     model: Predictor
     plan: Plan
-    distributions: tuple[str, ...] | None
     kernel: str
     check: bool
 
@@ -73,10 +75,9 @@ class SampledCall(ABC):
     def __post_init__(self) -> None:
         check_kernel(self.kernel)
 
-    @property
-    def exact_model(self) -> MLP | None:
-        """The model, if it has an exact answer for these inputs."""
-        if isinstance(self.model, MLP) and not self.distributions and not why_inexact(self.model):
+    def exact_model(self, batch: Batch) -> MLP | None:
+        """Return the model, if it has an exact answer for these inputs."""
+        if isinstance(self.model, MLP) and is_normal(batch) and not why_inexact(self.model):
             return self.model
         return None
 
@@ -92,6 +93,10 @@ class SampledCall(ABC):
     @abstractmethod
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         """Return the results in the order of `plan.shapes`."""
+
+    @abstractmethod
+    def plus_output_errors(self, batch: Batch, found: Results) -> Results:
+        """Add the effects on the output to the call's own statistic, which lacked them."""
 
     def shapes(self, m: int, q: int) -> Shapes:
         return self.plan.shapes(m, q)
@@ -114,10 +119,9 @@ class SampledCall(ABC):
         if batch.library.lazy:
             if progress:
                 warn("progress has no effect on lazy arrays; use Dask's own bar")
-            shapes = self.shapes(
-                batch.inputs.like.shape[-1], lazy_outputs(self.model, batch, frame)
-            )
-            arrays = self.of_items(batch).defer(blockwise(self._of_block), list(shapes.values()))
+            q = output_count(self.model, batch, frame)
+            shapes = self.shapes(batch.inputs.like.shape[-1], q)
+            arrays = deferred(self.model, self.of_items(batch), self._of_block, [*shapes.values()])
             found = dict(zip(shapes, arrays, strict=True))
         else:
             self._check_untraced(batch)
@@ -128,22 +132,27 @@ class SampledCall(ABC):
             found["converged"] = found.pop("status") == float(Status.CONVERGED)
         return dict(zip(found, self.guarding_gradients(batch, tuple(found.values())), strict=True))
 
-    def _of_block(self, **arrays: Array) -> Arrays:
-        found = self._computed(points_for(self.model, **arrays)[0], None, progress=False)
+    def _of_block(self, batch: Batch, numbers: Array) -> Arrays:
+        found = self._computed(batch, None, progress=False)
         return tuple(found[name] for name in self.shapes(0, 0))
 
     def _computed(self, batch: Batch, frame: Frame | None, progress: bool) -> Results:
         """Choose the route, for points that are neither lazy nor traced."""
+        batch = with_predictions(self.model, batch, frame)
         self.validate(batch)
         plan = self.plan
+        has_output_errors = bool(output_terms(batch))
         found: Results = {}
-        if model := self.exact_model:
+        if model := self.exact_model(batch):
             found = self.exact(model, batch, progress and not plan.statistics[1:])
         if found:
+            found = self.plus_output_errors(batch, found) if has_output_errors else found
             plan = replace(plan, statistics=plan.statistics[1:])
         if plan.statistics:
             found |= zip(plan.shapes(0, 0), self.sampled(plan, batch, frame, progress), strict=True)
-        return self._with_warning(batch, found)
+            if has_output_errors and not plan.draws_output_errors:
+                found = self.plus_output_errors(batch, found)
+        return self.finished(batch, found)
 
     def warn_if_fused(self) -> None:
         """Tell a caller who has asked for a fused kernel that the portable sampler will draw."""
@@ -158,23 +167,31 @@ class SampledCall(ABC):
     @np.errstate(all="ignore")
     def as_function(
         self,
-        kind: type[FunctionModel],
-        names: tuple[str, ...] | None,
+        plan: Plan,
         batch: Batch,
         frame: Frame | None,
         progress: bool,
+        pooled: bool = True,
+        model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None,
     ) -> Arrays:
-        """Sample the model in NumPy as a function of rows, with these distributions."""
+        """Sample the model in NumPy as a function of rows.
+
+        See `uncertain_inputs` for `pooled`, and `FunctionSampling` for `model_for`.
+        """
         self.warn_if_fused()
         like = batch.inputs.like
-        host = on_host(batch, frame)
-        f = rows_for(self.model, like, host, frame, names, self.host_kernel)
-        task = FunctionSampling(
-            self.plan, f, names, bool({"cov", "corr"} & host.arrays.keys()), kind
+        problem = host_problem(
+            self.model,
+            batch,
+            frame,
+            self.host_kernel,
+            pooled=pooled,
+            with_output_errors=plan.draws_output_errors,
         )
+        task = FunctionSampling(plan, problem.f, problem.sources, problem.is_correlated, model_for)
+        host, names = problem.points
         host.reserve(task.shapes((), like))
-        arguments = [*argument_names(batch), "row_index" if "row_index" in host.arrays else None]
-        results = host.run(task, arguments, self.host_kernel, progress=progress)
+        results = host.run(task, names, self.host_kernel, progress=progress)
         return tuple(batch.library.beside(x, like) for x in results)
 
     def _check_untraced(self, batch: Batch) -> None:
@@ -187,7 +204,7 @@ class SampledCall(ABC):
                 "traced: call it outside jit, vmap, grad, torch.compile and torch.func"
             )
 
-    def _with_warning(self, batch: Batch, found: Results) -> Results:
+    def finished(self, batch: Batch, found: Results) -> Results:
         """Mark the items whose variances underflow, and warn once for all that fall short."""
         library = batch.library
         if "cov" in found and isinstance(self.model, MLP) and library.is_float32(found["cov"]):
@@ -211,6 +228,20 @@ class SampledCall(ABC):
             warning.causes = causes
             warn(warning)
         return found
+
+
+def with_covariance(batch: Batch, found: Results, cov: Array) -> Results:
+    """Return moments whose covariance has had an exact term added, which shrinks `std_error`."""
+    library = batch.library
+    xp = library.xp
+    with library.scope(cov):
+        before = xp.sqrt(library.detach(library.diagonal(found["cov"])))
+        after = xp.sqrt(library.detach(library.diagonal(cov)))
+        variance_error = found["std_error"] * (2.0 * before + found["std_error"])
+        std_error = variance_error / library.nonzero(after + xp.sqrt(after**2 + variance_error))
+        spoiled = xp.any(xp.isfinite(before) & ~xp.isfinite(after), axis=-1)
+        status = xp.where(spoiled, float(Status.NOT_FINITE), found["status"])
+    return found | {"cov": cov, "std_error": std_error, "status": status}
 
 
 def exact_moments(batch: Batch, mean: Array, cov: Array) -> Results:

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._core.ops import Array, Ops
 from . import sobol
+from .marginals import Marginal, normal_tails
 from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
@@ -25,10 +26,14 @@ def falling_widths(k: int) -> Widths:
     return tuple(1 + 0.5 * k**-0.75 + rank**-2 for rank in range(1, k + 1))
 
 
-def even_widths(unbounded: Sequence[bool]) -> Widths:
-    """Return one width for all unbounded components. A bounded one has no tail, and keeps 1."""
-    width = 1 + max(1, sum(unbounded)) ** -0.75
-    return tuple(width if has_tail else 1.0 for has_tail in unbounded)
+def even_widths(marginals: Sequence[Marginal]) -> Widths:
+    """Return one width for all components with ordinary tails.
+
+    A bounded component has no tail, and keeps 1. So does one whose heavy tail has its own draws.
+    """
+    widened = [not (x.is_bounded or x.tail_width) for x in marginals]
+    width = 1 + max(1, sum(widened)) ** -0.75
+    return tuple(width if flag else 1.0 for flag in widened)
 
 
 class WeightedDraws(NamedTuple):
@@ -47,10 +52,14 @@ class WeightedDraws(NamedTuple):
 
 @dataclass(frozen=True)
 class Draws:
-    """An endless sequence of draws, which the widths and the seed fix."""
+    """An endless sequence of draws, which the widths and the seed fix.
+
+    Along an axis that has one of the `tail_widths` above 0, a few of the draws are that wide.
+    """
 
     widths: Widths
     seed: tuple[int, ...]
+    tail_widths: Widths = ()
 
     def restarted(self) -> "Draws":
         """Return independent draws, for a point that starts again with a proposal."""
@@ -75,12 +84,42 @@ def normal_scores(probability: Array) -> Array:
     return ndtri(probability)
 
 
+class _Mixture(NamedTuple):
+    """The standard normal, with a `share` of a normal of this `width` mixed in.
+
+    Widening every draw enough for a heavy tail would leave the weights too uneven.
+    """
+
+    share: float
+    width: float
+
+    def tail(self, z: Array) -> Array:
+        return (1 - self.share) * normal_tails(z) + self.share * normal_tails(z / self.width)
+
+    def density(self, z: Array) -> Array:
+        """Return the density times the root of 2 pi."""
+        wide = np.exp(-0.5 * (z / self.width) ** 2) / self.width
+        return (1 - self.share) * np.exp(-0.5 * z * z) + self.share * wide
+
+    def with_scores(self, scores: Array) -> Array:
+        """Return the values that have these normal scores, from a table and a step of Newton's."""
+        table = np.linspace(0, 7 * self.width, 4096)
+        z = np.interp(np.abs(scores), -normal_scores(self.tail(table)), table)
+        z += (self.tail(z) - normal_tails(scores)) * np.sqrt(2 * np.pi) / self.density(z)
+        return np.copysign(z, scores)
+
+
 def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int) -> WeightedDraws:
     widths = np.asarray(draws.widths)[None, :, None]
     normal = scores(sobol.uniform(draws.scramble(), start, stop)).reshape(1, widths.size, -1)
     exponent = np.einsum("nkx,nkd,nkd->nxd", 0.5 * (1 - widths**2), normal, normal)
     weights = np.exp(np.log(widths).sum() + exponent)
     z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
+    heavy = np.flatnonzero(draws.tail_widths)
+    for axis in heavy:
+        mixture = _Mixture(min(0.25, 1 / len(heavy)), draws.tail_widths[axis])
+        z[0, axis] = mixture.with_scores(normal[0, axis])
+        weights *= np.exp(-0.5 * z[0, axis] ** 2) / mixture.density(z[0, axis])
     order = np.argsort(normal[0, 0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)
     return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1), order)
 

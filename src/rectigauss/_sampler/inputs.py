@@ -1,109 +1,159 @@
 """Every way of giving an uncertainty, reduced to the one form x = mean + u @ loading.
 
-The components of u are independent, with a mean of 0 and a variance of 1. No other part of the
-sampler sees a covariance, a correlation or a shared error.
+The components of u are independent, with a mean of 0 and a variance of 1. Each belongs to one
+effect. No later part of the sampler sees a covariance, a correlation or a shared error.
 """
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._core import roots
-from .._core.exact.layer import Gaussian
-from .._core.exact.validity import DOUBLE_EPSILON, correlations
+from .._core.exact.validity import DOUBLE_EPSILON
 from .._core.groups import Groups
 from .._core.ops import Array, Ops
+from .._core.spreads import Spread, UncertainPoints
 from .._core.trees import mapped
-from .marginals import Marginals
+from .._engines.sharing import Sharing, sharing_of
+from .effects import CERTAIN, Errors, Layout, Source, collapsed
+from .marginals import NORMAL, Marginals
 
 _MAX_DENSE = 16  # Up to so many components, a matrix product is faster than picking them.
 
 
 class Inputs(NamedTuple):
-    """The inputs of n points. Their loading is `root` * `std`.
+    """The inputs of n points, which are `offset` + u @ `loading` + the moves of `unloaded`.
 
     Attributes:
-        mean, std: (n, m).
-        root: (n or 1, k, m). Its columns have a length of 1 or 0. If it is None, each input follows
-            the one component that `places` names.
-        places: (n or 1, m). The component that belongs to each input, where one does.
-        log_std: (n, m). The std of the logarithm of each lognormal input, and 0 for any other.
+        mean, std: (n, m). Those of the inputs, with all effects together.
+        offset: (n, m). It is the mean, less what lognormal errors add on average.
+        loading: (n, k, m), or None if it is 0.
+        loaded: The effects that are in `loading`. A rotation of the components drops them.
+        unloaded: Those that are not linear in u, or for which a matrix would be mostly zeros.
         row_index: (n,). Each point's row in the caller's table, if there is one.
     """
 
     mean: Array
     std: Array
-    root: Array | None
-    places: Array | None = None
-    log_std: Array | None = None
-    row_index: Array | None = None
+    offset: Array
+    loading: Array | None
+    loaded: tuple[Errors, ...]
+    unloaded: tuple[Errors, ...]
+    row_index: Array | None
 
-    def loading_through(self, ops: Ops, weights: Array) -> Array:
-        """Return loading @ weights, (n, k, p), for inputs from `with_all_components`."""
-        scaled = self.std[:, :, None] * weights[None, ...]
-        return scaled if self.root is None else ops.matmul(self.root, scaled)
+    @property
+    def effects(self) -> list[Errors]:
+        """Return the effects in the order of their components."""
+        return sorted(self.loaded + self.unloaded, key=lambda x: x.layout.axes.start)
 
-    def rows(self, u: Array) -> Array:
-        """Return x, (n, draws, m), for u, (n or 1, k + 1, draws) with a last row of ones.
-
-        A lognormal input is formed from its normal score, so that a small value keeps its digits.
-        """
-        assert self.places is not None
-        assert self.log_std is not None
-        if self.root is not None:
-            affine = np.hstack([self.root * self.std[:, None], self.mean[:, None]])
+    def rows(self, ops: Ops, u: Array) -> Array:
+        """Return x, (n, draws, m), for u, (n or 1, k + 1, draws) with a last row of ones."""
+        rows = None
+        if self.loading is not None:
+            affine = np.hstack([self.loading, self.offset[:, None]])
             # One large product would wake the threads of BLAS, which then spin against the model's.
             tiles = u.mT.reshape(
                 len(u), -1, 1024 if u.shape[2] % 1024 == 0 else u.shape[2], u.shape[1]
             )
             rows = (tiles @ affine[:, None]).reshape(len(affine), u.shape[2], -1)
-        else:
-            in_order = (self.places == np.arange(self.places.shape[1])).all()
-            moves = u[:, :-1] if in_order else np.take_along_axis(u, self.places[..., None], 1)
-            rows = self.mean[:, None] + self.std[:, None] * moves.mT
-        for column in np.flatnonzero(self.log_std.any(axis=0)):
-            place = self.places[:, column, None, None]
-            s = self.log_std[:, column, None]
-            score = np.take_along_axis(u, place, 1)[:, 0]
-            rows[..., column] = self.mean[:, column, None] * np.exp(s * (score - s / 2))
-            if self.root is not None:  # An error that points share comes on top.
-                others = self.root[:, None, :, column] * (np.arange(u.shape[1] - 1) != place)
-                rows[..., column] += self.std[:, column, None] * (others @ u[:, :-1])[:, 0]
+        for errors in self.unloaded:
+            moves = errors.moves(ops, u)
+            if moves.shape[-1] == self.mean.shape[-1]:
+                rows = np.add(moves, self.offset[:, None] if rows is None else rows, order="C")
+            else:
+                rows = self.offset[:, None].repeat(u.shape[2], axis=1) if rows is None else rows
+                rows[..., errors.layout.inputs] += moves
         return rows
 
 
-class _Spread(NamedTuple):
-    std: Array
-    corr: Array | None
+def layouts_for(sources: Sequence[Source], patterns: Sequence[Array]) -> list[Layout]:
+    """Number the components of the effects that move anything."""
+    layouts: list[Layout] = []
+    for effect, (source, pattern) in enumerate(zip(sources, patterns, strict=True)):
+        if (pattern != CERTAIN).any():
+            layouts.append(Layout(effect, source, pattern, layouts[-1].axes.stop if layouts else 0))
+    return layouts
 
 
-def _spread(ops: Ops, given: Gaussian) -> _Spread:
-    """Return the stds and any correlations. A matrix that is not finite makes the stds NaN."""
-    if given.matrix is None:
-        return _Spread(given.scale, None)
-    xp = ops.xp
-    std, corr = correlations(ops, given.matrix)
-    std = std + xp.sum(0.0 * given.matrix, axis=(1, 2))[:, None]
-    std = std if given.scale is None else std * given.scale
-    return _Spread(std, xp.where(xp.isfinite(corr), corr, 0.0))
+def _with_an_axis(pattern: Array) -> Array:
+    """Return the pattern of an effect that moves nothing, with one component to draw."""
+    return np.r_[0, pattern[1:]]
 
 
-def with_all_components(ops: Ops, given: Gaussian, epsilon: float = DOUBLE_EPSILON) -> Inputs:
-    """Return inputs with a component for each, even a certain one. This can be compiled.
+def marginals_of(layouts: Sequence[Layout]) -> Marginals:
+    return Marginals(tuple(itertools.chain(*(x.components for x in layouts))))
 
-    `epsilon` is that of the dtype in which the caller gave the matrix.
+
+def standardised(ops: Ops, points: UncertainPoints) -> UncertainPoints:
+    """Return the points in float64, with correlation matrices and with a `mean` for each point.
+
+    The whole mean of a point is NaN if any of its numbers is not finite.
     """
-    std, corr = _spread(ops, given)
-    return Inputs(given.mean, std, None if corr is None else roots.root(ops, corr, epsilon))
+    row_index = points.row_index
+    points = mapped(lambda x: np.asarray(x, np.float64), points._replace(row_index=None))
+    spreads = tuple(x.standardised(ops) for x in points.spreads)
+    gaps: Array = sum(np.sum(0.0 * x, axis=-1) for x in (points.mean, *(x.scale for x in spreads)))
+    mean = points.mean + gaps[..., None]
+    level = mean if points.level is None else np.broadcast_to(points.level, mean.shape)
+    row_index = None if row_index is None else np.broadcast_to(row_index, mean.shape[:-1])
+    return UncertainPoints(mean, level, row_index, spreads)
 
 
-def with_marginals(inputs: Inputs, names: Sequence[str], places: Array, row_index: Array) -> Inputs:
-    """Return the inputs with all that `Inputs.rows` needs. There is a name for each input."""
-    is_lognormal = (np.array(names) == "lognormal") & (inputs.std > 0)
-    log_std = np.sqrt(np.log1p(np.where(is_lognormal, inputs.std / inputs.mean, 0) ** 2))
-    return inputs._replace(places=places, log_std=log_std, row_index=row_index)
+def total_std(points: UncertainPoints) -> Array:
+    stds = (np.abs(x.scale) for x in points.spreads)
+    return np.broadcast_to(functools.reduce(np.hypot, stds), points.mean.shape)
+
+
+def inputs_for(ops: Ops, points: UncertainPoints, layouts: Sequence[Layout]) -> Inputs:
+    """Reduce `standardised` points that all fit these layouts."""
+    n, m = points.mean.shape
+    k = layouts[-1].axes.stop
+    offset = points.mean.copy()
+    loaded: list[Errors] = []
+    unloaded: list[Errors] = []
+    for layout in layouts:
+        errors = Errors.of(ops, layout, points.spreads[layout.effect], points.level)
+        is_dense = layout.is_linear and (k <= _MAX_DENSE or errors.root is not None)
+        (loaded if is_dense else unloaded).append(errors)
+        if layout.is_lognormal.any():
+            offset[:, layout.inputs] -= errors.scale * layout.is_lognormal[layout.follows]
+    loading = np.zeros((n, k, m)) if loaded else None
+    for errors in loaded:
+        assert loading is not None
+        loading[:, errors.layout.axes, errors.layout.inputs] = errors.loading(
+            errors.root, errors.scale
+        )
+    std = total_std(points)
+    return Inputs(points.mean, std, offset, loading, (*loaded,), (*unloaded,), points.row_index)
+
+
+class ByScores:
+    """Reduces points so that every input which an effect touches has a normal score of its own.
+
+    The same draw then means the same for a point, whatever other points are in the batch.
+    """
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self._sources = sources
+        self._layouts = layouts_for(sources, [x.pattern_of_scores() for x in sources])
+        self.k = self._layouts[-1].axes.stop
+
+    def inputs(self, ops: Ops, points: UncertainPoints) -> Inputs:
+        points = standardised(ops, points)
+        spreads = tuple(map(_without_idle_correlations, self._sources, points.spreads))
+        return inputs_for(ops, points._replace(spreads=spreads), self._layouts)
+
+
+def _without_idle_correlations(source: Source, spread: Spread) -> Spread:
+    """Drop the correlations of certain inputs from a copula, which need not reach them."""
+    if spread.matrix is None or source.is_normal:
+        return spread
+    off_diagonal = spread.matrix * (1 - np.eye(len(source.marginals)))
+    has_copula = off_diagonal[:, [x != NORMAL for x in source.marginals]].any(axis=(1, 2))
+    kept = collapsed((spread.scale != 0) | ~has_copula[:, None])
+    return spread._replace(matrix=spread.matrix * (kept[:, :, None] & kept[:, None, :]))
 
 
 class Partition(NamedTuple):
@@ -114,40 +164,55 @@ class Partition(NamedTuple):
     marginals: Marginals
 
 
+def _rows(tree: UncertainPoints, index: Array) -> UncertainPoints:
+    """Return these points. An array of length 1 is shared by all points, and stays."""
+    return mapped(lambda x: x if len(x) == 1 else x[index], tree)
+
+
 def partitioned(
-    ops: Ops, given: Gaussian, row_index: Array | None, names: Sequence[str] | None
+    ops: Ops, points: UncertainPoints, sources: Sequence[Source], rotate: bool
 ) -> Iterator[Partition]:
     """Yield the points of a block in NumPy, each with no more components than it needs.
 
-    With `names` for the inputs' distributions, each uncertain input has a component of its own.
-    Without them all are normal, and there are as many components as the uncertainty has rank.
+    If the components may `rotate`, they are all normal, and need not belong to any one input.
     """
-    std, corr = _spread(ops, given)
-    uncertain = std > 0
-    places = np.maximum(np.cumsum(uncertain, axis=-1) - 1, 0)
-    counts = np.count_nonzero(uncertain, axis=-1)
-    root = None
-    if corr is not None:
-        among = uncertain[:1] if (uncertain == uncertain[:1]).all() else uncertain
-        corr = corr * (among[:, :, None] & among[:, None, :])
-        root = roots.root(ops, corr) if names else _principal_root(ops, corr)
-        counts = counts if names else np.count_nonzero(root.any(axis=-1), axis=-1)
-    keys = np.unique(uncertain, axis=0, return_inverse=True)[1].ravel() if names else counts
-    mean = given.mean + np.sum(0.0 * given.mean + 0.0 * std, axis=-1, keepdims=True)
-    keys = np.broadcast_to(keys, len(mean))
-    whole = with_marginals(Inputs(mean, std, None), names or ["normal"], places, row_index)
-    for key in np.unique(keys):
+    points = standardised(ops, points)
+    n, m = points.mean.shape
+    uncertain = [np.abs(x.scale) > 0 for x in points.spreads]
+    if rotate and len(sources) == 1 and (points.spreads[0].matrix is not None or m <= _MAX_DENSE):
+        yield from _by_rank(ops, points, collapsed(uncertain[0]))
+        return
+    triples = zip(sources, uncertain, points.spreads, strict=True)
+    each = [source.pattern(flags, spread.matrix) for source, flags, spread in triples]
+    patterns = collapsed(np.stack(np.broadcast_arrays(*each), axis=1))
+    keys = np.zeros(n, int)
+    if len(patterns) > 1:
+        patterns, keys = np.unique(patterns, axis=0, return_inverse=True)
+    for key, pattern in enumerate(patterns):
         index = np.flatnonzero(keys == key)
-        inputs = mapped(lambda x, index=index: x[index % len(x)], whole)
-        kept = np.flatnonzero(inputs.std[0] > 0).tolist() if names else list(range(key))
-        kept = kept or [0]  # The draws need an axis.
-        if root is not None:
-            inputs = inputs._replace(root=root[index[:, None] % len(root), kept])
-        elif len(kept) <= _MAX_DENSE:
-            follows = places[index % len(places), None] == np.arange(len(kept))[:, None]
-            inputs = inputs._replace(root=1.0 * follows)
-        marginals = Marginals(tuple(names[n] if names else "normal" for n in kept))
-        yield Partition(index, inputs, marginals)
+        layouts = layouts_for(sources, pattern)
+        layouts = layouts or layouts_for(sources[:1], [_with_an_axis(pattern[0])])
+        inputs = inputs_for(ops, _rows(points, index), layouts)
+        yield Partition(index, inputs, marginals_of(layouts))
+
+
+def _by_rank(ops: Ops, points: UncertainPoints, uncertain: Array) -> Iterator[Partition]:
+    """Yield points with one normal effect, with as many components as its covariance has rank."""
+    n, m = points.mean.shape
+    scale, corr = points.spreads[0]
+    if corr is None:
+        places = np.cumsum(uncertain, axis=-1) - 1
+        root = 1.0 * ((places[:, None] == np.arange(m)[:, None]) & uncertain[:, None])
+    else:
+        root = _principal_root(ops, corr * (uncertain[:, :, None] & uncertain[:, None, :]))
+    ranks = np.broadcast_to(np.count_nonzero(root.any(axis=-1), axis=-1), n)
+    whole = Inputs(points.mean, total_std(points), points.mean, None, (), (), points.row_index)
+    for rank in np.unique(ranks):
+        index = np.flatnonzero(ranks == rank)
+        k = max(1, rank)  # The draws need an axis.
+        loading = root[index % len(root), :k] * scale[index % len(scale), None]
+        inputs = mapped(lambda x, index=index: x[index], whole)._replace(loading=loading)
+        yield Partition(index, inputs, Marginals((NORMAL,) * k))
 
 
 def _principal_root(ops: Ops, corr: Array) -> Array:
@@ -160,42 +225,52 @@ def _principal_root(ops: Ops, corr: Array) -> Array:
 class GroupInputs:
     """The inputs of a group of finite points in NumPy, which are reduced a section at a time.
 
-    A point's components are first the `shared_count` that the whole group has in common, which are
-    normal. Its own `own_count` follow, with the distributions that `names` gives its inputs. The
-    `weights` of its sums are (r, n), or None for the n points themselves.
+    Attributes:
+        marginals: Those of one point's components. The first `common_count` are common to the
+            group, the last `own_count` are the point's own, and those between are partly shared.
+        sharings: That of each component.
+        weights: Those of the sums, (r, n), or None for the n points themselves.
     """
 
-    def __init__(self, group: Groups, row_index: Array | None, names: Sequence[str] | None) -> None:
-        matrix: Array = group.matrix
-        own = np.linalg.diagonal(matrix) if group.scale is None else group.scale
-        self._group = group._replace(weights=None)
-        self._row_index = row_index
+    def __init__(self, ops: Ops, group: Groups, sources: Sequence[Source]) -> None:
+        _, self.n, self.m = group.points.mean.shape
         self.weights = None if group.weights is None else group.weights[0]
-        self._own = np.any(own, axis=(0, 1))
-        self._shared = np.any(group.shared, axis=(0, 1))
-        self._shared[0] |= not self._shared.any()  # The draws need an axis.
-        self._names = names or ["normal"] * len(self._own)
-        _, self.n, self.m = group.mean.shape
-        self.shared_count = int(self._shared.sum())
-        self.own_count = int(self._own.sum())
-        own_names = itertools.compress(self._names, self._own)
-        self.marginals = Marginals(("normal",) * self.shared_count + tuple(own_names))
+        spreads = group.points.spreads
+        sharings = [sharing_of(x.shared, self.n) for x in sources]
+        patterns = [_group_pattern(ops, *x) for x in zip(sources, spreads, strict=True)]
+        if not any(
+            x.is_common and max(y) > CERTAIN for x, y in zip(sharings, patterns, strict=True)
+        ):
+            # The draws need a common axis, so we add an effect of size 0.
+            sources = [*sources, Source((NORMAL,) * self.m, (0,))]
+            spreads = *spreads, Spread(np.zeros((1, 1, self.m)), None)
+            sharings.append(sharing_of(True, self.n))
+            patterns.append(_with_an_axis(np.full(self.m, CERTAIN)))
+        order = sorted(
+            range(len(sources)), key=lambda e: sharings[e].is_own - sharings[e].is_common
+        )
+        points = group.points._replace(spreads=tuple(spreads[e] for e in order))
+        self._group = Groups(points, None)
+        self._layouts = layouts_for([sources[e] for e in order], [patterns[e] for e in order])
+        self.marginals = marginals_of(self._layouts)
+        self.sharings: list[Sharing] = [
+            sharings[order[layout.effect]] for layout in self._layouts for _ in layout.errors
+        ]
+        self.common_count = sum(x.is_common for x in self.sharings)
+        self.own_count = sum(x.is_own for x in self.sharings)
 
     def section(self, ops: Ops, start: int, stop: int) -> Inputs:
         """Return the inputs of the points from `start` to `stop`, in float64."""
-        section = mapped(lambda x: x.astype(np.float64), self._group.of_points(start, stop))
-        own_std, own_corr = mapped(lambda x: x[0], section.own(ops))
-        mean = section.mean[0]
-        std = np.broadcast_to(np.hypot(own_std, section.shared[0]), mean.shape)
+        points = mapped(lambda x: x[0], self._group.of_points(start, stop).points)
+        return inputs_for(ops, standardised(ops, points), self._layouts)
 
-        def root_of(size: Array, corr: Array | None, used: Array) -> Array:
-            root = np.eye(self.m)[None]
-            root = root if corr is None else roots.root(ops, corr * np.outer(used, used))
-            return root[:, used] * (size / ops.nonzero(std))[:, None]
 
-        shared_root = root_of(section.shared[0], section.shared_corr, self._shared)
-        root = np.hstack([shared_root, root_of(own_std, own_corr, self._own)])
-        places = np.broadcast_to(self.shared_count + np.cumsum(self._own) - 1, mean.shape)
-        row_index = None if self._row_index is None else self._row_index[start:stop]
-        own = with_marginals(Inputs(mean, own_std, root), self._names, places, row_index)
-        return own._replace(std=std)
+def _group_pattern(ops: Ops, source: Source, spread: Spread) -> Array:
+    """Return one pattern that fits every point of a group."""
+    uncertain = spread.std(ops).any(axis=(0, 1))[None]
+    if spread.matrix is None:
+        return source.pattern(uncertain, None)[0]
+    if spread.matrix.shape[1] == 1:
+        return source.pattern(uncertain, Spread(None, spread.matrix[0]).standardised(ops).matrix)[0]
+    # The correlations differ between the points, so none counts as perfect.
+    return source.pattern(uncertain, 0.5 * spread.matrix.any(axis=1))[0]

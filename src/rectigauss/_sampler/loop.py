@@ -30,6 +30,10 @@ class Plan:
     stopping: Stopping
     seed: int
 
+    @property
+    def draws_output_errors(self) -> bool:
+        return any(x.draws_output_errors for x in self.statistics)
+
     def shapes(self, m: int, q: int) -> Shapes:
         """Return the shapes of the statistics' results, and of the three that the loop adds."""
         shapes: Shapes = {}
@@ -152,7 +156,7 @@ class Loop:
 
     def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
         """Evaluate the model at draws `start` to `stop` of each replicate."""
-        source = Draws(self.model.widths, (self.plan.seed,))
+        source = Draws(self.model.widths, (self.plan.seed,), self.model.tail_widths)
         source = source.restarted() if arrays.proposal else source
         z, weights, order = source.between(self.ops, start, stop)
         order = self.ops.indices(order, arrays.varied)

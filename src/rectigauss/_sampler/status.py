@@ -24,15 +24,14 @@ class Status(IntEnum):
     UNDERFLOWED = 8
 
 
-def underflowing(cov: Array) -> Array:
-    """Flag each covariance in float64 that has a variance above 0 and too small for float32."""
-    variance = np.linalg.diagonal(cov)
+def underflowing(variance: Array) -> Array:
+    """Flag each point that has a variance in float64 above 0 and too small for float32."""
     return ((variance > 0) & (variance < np.finfo(np.float32).tiny)).any(axis=-1)
 
 
-def overflowing(cov: Array) -> Array:
-    """Flag each covariance in float64 that has a variance too large for float32."""
-    return (np.linalg.diagonal(cov) > np.finfo(np.float32).max).any(axis=-1)
+def overflowing(variance: Array) -> Array:
+    """Flag each point that has a variance in float64 too large for float32."""
+    return (variance > np.finfo(np.float32).max).any(axis=-1)
 
 
 class NotConverged(RuntimeWarning):

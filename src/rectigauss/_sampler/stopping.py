@@ -23,7 +23,7 @@ class Progress(NamedTuple):
         std: The estimate of each output's std.
         mean_error, std_error: The standard errors, with any rounding of a function.
         std_rounding: The part of `std_error` that comes from that rounding.
-        variance_floor: The least error of the variance that the probes and the jumps allow.
+        mean_floor, variance_floor: The least errors that the probes and the jumps allow.
         accurate: Whether both errors are within the tolerance, or as near as rounding allows.
         rounded: Whether rounding keeps the errors beyond the tolerance.
         varied: Whether any two draws have ever differed, even before the point started again.
@@ -44,6 +44,7 @@ class Progress(NamedTuple):
     mean_error: Array
     std_error: Array
     std_rounding: Array
+    mean_floor: Array
     variance_floor: Array
     accurate: Array
     rounded: Array
@@ -128,6 +129,7 @@ class Stopping:
             mean_error=mean_error,
             std_error=std_error,
             std_rounding=std_rounding,
+            mean_floor=floor[..., 0],
             variance_floor=floor[..., 1],
             accurate=fit.equal | (xp.maximum(mean_error, std_error) <= allowed),
             rounded=rounded,

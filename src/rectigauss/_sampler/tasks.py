@@ -12,6 +12,7 @@ from .._core.activations.catalogue import RELU
 from .._core.exact.layer import Gaussian, widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
+from .._core.spreads import UncertainPoints
 from .._core.trees import mapped
 from .._engines.base import Engine, Footprint
 from .._engines.cpu import CpuEngine
@@ -19,7 +20,8 @@ from .._engines.tasks import Layers, Shape, Task
 from . import fused
 from .controls.flatten import MAX_CURVES
 from .controls.quadratic import MAX_PAIRED
-from .inputs import GroupInputs, partitioned
+from .effects import Source
+from .inputs import GroupInputs, Partition, partitioned
 from .loop import Loop, Plan
 from .models.base import HostFunction, PointSetup
 from .models.function import FunctionModel
@@ -41,10 +43,10 @@ def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, like: Array) -> Ar
 
 def _narrowed(found: Results, like: Array) -> Results:
     """Cast results in float64. A point whose variance does not fit has not converged."""
-    if "cov" in found and like.dtype == np.float32:
+    if "variance" in found and like.dtype == np.float32:
         status = found["status"]
-        status[(status == Status.CONVERGED) & overflowing(found["cov"])] = Status.OVERFLOWED
-        status[(status == Status.CONVERGED) & underflowing(found["cov"])] = Status.UNDERFLOWED
+        status[(status == Status.CONVERGED) & overflowing(found["variance"])] = Status.OVERFLOWED
+        status[(status == Status.CONVERGED) & underflowing(found["variance"])] = Status.UNDERFLOWED
     return {name: x.astype(like.dtype, copy=False) for name, x in found.items()}
 
 
@@ -104,18 +106,19 @@ def _prepared(
 
 @dataclass(frozen=True)
 class FunctionSampling(Task):
-    """Takes the NumPy arrays of a `Gaussian`, and then each point's row in a table or None.
+    """Takes the NumPy arrays of `UncertainPoints`, with a spread for each of the `sources`.
 
     Attributes:
-        distributions: A name for each input, or None if all are normal and may be rotated.
-        correlated: Whether the uncertainty has a matrix.
+        correlated: Whether any spread has a matrix.
+        model_for: Makes the model for the points of one partition. If it is None, that is a plain
+            `FunctionModel`, whose components are free to rotate if they are all normal.
     """
 
     plan: Plan
     f: HostFunction
-    distributions: tuple[str, ...] | None
+    sources: tuple[Source, ...]
     correlated: bool
-    model: type[FunctionModel]
+    model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None
 
     stepwise = True
     fewest_points = 128  # A call of the function may cost as much for one row as for many.
@@ -125,38 +128,44 @@ class FunctionSampling(Task):
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         m = self.f.inputs
-        k = min(m, MAX_PAIRED)
-        entries = m * (m if self.correlated else k) + 2 * self.f.outputs * (k * k + 2 * m)
+        components = sum(len(x.touched) for x in self.sources)
+        k = min(components, MAX_PAIRED)
+        entries = m * (components if self.correlated else k)
+        entries += 2 * self.f.outputs * (k * k + 2 * components)
         entries += self.plan.entries(m, self.f.outputs)
         most = max(1, min(2048, _BLOCK_ENTRIES // entries))
         return Footprint(entries, most_points=most, whole=False)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        *arrays, row_index = arguments
-        given = mapped(lambda x: np.asarray(x, np.float64), Gaussian(*arrays))
+        points = UncertainPoints.from_arguments(arguments)
         shapes = self.plan.shapes(self.f.inputs, self.f.outputs)
         ops = engine.ops
+        rotate = self.model_for is None and all(x.is_normal for x in self.sources)
         indices = []
         parts = []
-        for index, inputs, marginals in partitioned(ops, given, row_index, self.distributions):
-            model = self.model(self.f, marginals, rotate=not self.distributions)
-            found = Loop(ops, model, self.plan, model.prepare(ops, inputs)).run()
-            indices.append(index)
-            parts.append(_filled(ops, _narrowed(found, arrays[0]), shapes, len(index), arrays[0]))
+        for partition in partitioned(ops, points, self.sources, rotate):
+            if self.model_for:
+                model = self.model_for(self.f, partition)
+            else:
+                model = FunctionModel(self.f, partition.marginals, rotate)
+            found = Loop(ops, model, self.plan, model.prepare(ops, partition.inputs)).run()
+            found = _narrowed(found, points.mean)
+            indices.append(partition.index)
+            parts.append(_filled(ops, found, shapes, len(partition.index), points.mean))
         order = np.argsort(np.concatenate(indices))
         return mapped(lambda *x: np.concatenate(x)[order], *parts) if parts[1:] else parts[0]
 
 
 @dataclass(frozen=True)
 class GroupSampling(Task):
-    """Takes the NumPy arrays of `Groups` for one group, and then the points' rows or None.
+    """Takes the NumPy arrays of `Groups` for one group, with a spread for each of the `sources`.
 
     `advance` takes how many more points are done, whole or not.
     """
 
     plan: Plan
     f: HostFunction
-    distributions: tuple[str, ...] | None
+    sources: tuple[Source, ...]
     sums: int
     advance: Callable[[float], None]
 
@@ -171,8 +180,8 @@ class GroupSampling(Task):
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         """Leave out the points that are not finite, and give NaN for the sums that weight them."""
         ops = engine.ops
-        *arrays, row_index = arguments
-        group = Groups(*arrays)
+        group = Groups.from_arguments(arguments)
+        like = group.points.mean
         (usable,), (known,) = group.finite(ops)
         shapes = self.plan.shapes(0, self.sums * self.f.outputs)
         done = 0.0
@@ -186,14 +195,13 @@ class GroupSampling(Task):
         found: Results = {}
         if known.any() and usable.any():
             finite = group if usable.all() else group.only(usable, known)
-            row_index = None if row_index is None else row_index[0, usable]
-            inputs = GroupInputs(finite, row_index, self.distributions)
+            inputs = GroupInputs(ops, finite, [x.among(usable) for x in self.sources])
             model = WeightedSum(self.f, inputs, self.plan.seed, advance)
-            found = _narrowed(Loop(ops, model, self.plan, model.prepare(ops)).run(), group.mean)
+            found = _narrowed(Loop(ops, model, self.plan, model.prepare(ops)).run(), like)
         advance(math.inf)
         if known.all():
-            return _filled(ops, found, shapes, 1, group.mean)
-        results = dict(zip(shapes, _filled(ops, {}, shapes, 1, group.mean), strict=True))
+            return _filled(ops, found, shapes, 1, like)
+        results = dict(zip(shapes, _filled(ops, {}, shapes, 1, like), strict=True))
         places = np.flatnonzero(known.repeat(self.f.outputs))
         for name in found.keys() & shapes:
             results[name][np.ix_(np.arange(1), *[places] * len(shapes[name]))] = found[name]

@@ -1,9 +1,10 @@
 """The control variate of a function: a quadratic through its values on a stencil, in NumPy.
 
-    g(u) = J u + sum of H_i (u_i^2 - 1) + sum over i < j of C_ij u_i u_j
+    g(u) = J u + sum of H_i (u_i^2 - skewness_i u_i - 1) + sum over i < j of C_ij u_i u_j
 
-Each u_i is symmetric with a variance of 1, so the terms are uncorrelated. We scale each term to a
-feature of variance 1, and hold g as the coefficients of those, (n, q, features).
+The u_i are independent with a variance of 1, so the terms are uncorrelated. We scale each term to a
+feature of variance 1, and hold g as the coefficients of those, (n, q, features). A component with
+heavy tails has no term H.
 """
 
 import functools
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.ops import Array, Ops
+from ..marginals import Marginals
 
 MAX_PAIRED = 16  # With more components than this, the quadratic has no terms C.
 _MAX_REFLECTIONS = 16
@@ -33,18 +35,29 @@ def quadratic(coefficients: Array, sizes: Array, u: Array) -> Array:
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The root of each component's kurtosis is the node of its three-point Gauss rule."""
+    """The quadratic in components with these distributions. It has terms C if it is `paired`."""
 
-    kurtoses: tuple[float, ...]
+    marginals: Marginals
     paired: bool
 
     @property
     def k(self) -> int:
-        return len(self.kurtoses)
+        return self.marginals.k
 
-    @property
+    @functools.cached_property
     def nodes(self) -> Array:
-        return np.sqrt(self.kurtoses)[:, None]
+        """The steps up and down of the stencil, (k, 2)."""
+        return np.array([x.nodes for x in self.marginals.each])
+
+    @functools.cached_property
+    def _skewness(self) -> Array:
+        return np.array([x.skewness for x in self.marginals.each])
+
+    @functools.cached_property
+    def _sizes(self) -> Array:
+        """The factors that give the terms H a variance of 1, or 0 where there is no such term."""
+        kurtosis = np.array([x.kurtosis for x in self.marginals.each])
+        return (kurtosis - 1.0 - self._skewness**2) ** -0.5
 
     @functools.cached_property
     def terms(self) -> Array:
@@ -60,42 +73,51 @@ class Quadratic:
         """Return these columns of u: each axis's step up and down, and then that of each pair."""
         first, last = self.terms[:, self.k + columns // 2]
         axes = np.arange(self.k)[:, None]
-        return np.where((axes == first) | (axes == last), steps * (1 - 2 * (columns % 2)), 0.0)
+        return np.where((axes == first) | (axes == last), steps[:, columns % 2], 0.0)
+
+    def _in_powers(self, coefficients: Array) -> Array:
+        """Return the coefficients for terms H that have no part in u_i itself."""
+        coefficients = coefficients[..., : self.terms.shape[1]]
+        if not self._skewness.any():
+            return coefficients
+        k = self.k
+        slopes = coefficients[..., :k] - coefficients[..., k : 2 * k] * self._sizes * self._skewness
+        return np.dstack([slopes, coefficients[..., k:]])
 
     def along_axes(self, coefficients: Array, steps: Array) -> Array:
-        """Return how far g moves at the first 2 k columns of a stencil with these steps, (k, 1)."""
-        odd = coefficients[..., : self.k] * steps[:, 0]
-        even = coefficients[..., self.k : 2 * self.k] * steps[:, 0] ** 2
-        even /= np.sqrt(np.asarray(self.kurtoses) - 1.0)
-        return np.stack([even + odd, even - odd], axis=-1).reshape(*odd.shape[:2], -1)
+        """Return how far g moves at the first 2 k columns of a stencil with these steps, (k, 2)."""
+        k = self.k
+        coefficients = self._in_powers(coefficients)[..., None]
+        bends = coefficients[:, :, k : 2 * k] * self._sizes[:, None]
+        return ((coefficients[:, :, :k] + bends * steps) * steps).reshape(*bends.shape[:2], -1)
 
     def fitted(self, changes: Array) -> Array:
         """Return the coefficients, from the changes of the outputs on the stencil."""
         k = self.k
-        kurtoses = np.asarray(self.kurtoses)
+        up, down = self.nodes.T
         i, j = self.terms[:, 2 * k :]
-        even = 0.5 * (changes[..., ::2] + changes[..., 1::2])
-        slopes = 0.5 * (changes[..., : 2 * k : 2] - changes[..., 1 : 2 * k : 2]) / np.sqrt(kurtoses)
-        squares = even[..., :k] * (np.sqrt(kurtoses - 1.0) / kurtoses)
-        pairs = (even[..., k:] - even[..., i] - even[..., j]) / np.sqrt(kurtoses[i] * kurtoses[j])
-        coefficients = np.dstack([slopes, squares, pairs])
+        at_up = changes[..., : 2 * k : 2]
+        at_down = changes[..., 1 : 2 * k : 2]
+        has_square = self._sizes > 0
+        bends = has_square * (at_up / up - at_down / down) / (up - down)
+        slopes = (at_up - at_down) / (up - down) + bends * (self._skewness - (up + down))
+        both = changes[..., ::2] + changes[..., 1::2]
+        pairs = (both[..., k:] - both[..., i] - both[..., j]) / (up[i] * up[j] + down[i] * down[j])
+        coefficients = np.dstack([slopes, bends / np.where(has_square, self._sizes, 1), pairs])
         return np.where(np.isfinite(coefficients), coefficients, 0.0)
 
     def at(self, ops: Ops, coefficients: Array, u: Array) -> Array:
         """Return g, (n, q, draws), for u with its row of ones. Later coefficients are ignored."""
-        sizes = (np.asarray(self.kurtoses) - 1.0) ** -0.5
-        return ops.kernel_or(quadratic)(coefficients[..., : self.terms.shape[1]], sizes, u)
+        return ops.kernel_or(quadratic)(self._in_powers(coefficients), self._sizes, u)
 
-    def variance_shares(self, coefficients: Array) -> Array:
-        """Return the variance of the terms in each component alone, and of all that hold it.
+    def variance_shares(self, coefficients: Array, members: Array) -> Array:
+        """Return the variance of the terms within each group, and of all terms that touch it.
 
-        The result is (n, 2, k, q).
+        `members` flags the components of each group, (groups, k). The result is (n, 2, groups, q).
         """
-        k = self.k
+        first, last = members[:, self.terms].swapaxes(0, 1)
         squares = (coefficients**2).mT
-        alone = squares[:, :k] + squares[:, k : 2 * k]
-        holds = (np.arange(k)[:, None, None] == self.terms[:, 2 * k :]).any(axis=1)
-        return np.stack([alone, alone + 1.0 * holds @ squares[:, 2 * k :]], axis=1)
+        return np.stack([1.0 * (first & last) @ squares, 1.0 * (first | last) @ squares], axis=1)
 
     def rotated(self, coefficients: Array, axes: Array) -> Array:
         """Return the coefficients of g(axes @ u), where u is normal and g has every pair."""

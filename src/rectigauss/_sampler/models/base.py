@@ -9,6 +9,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from ..._core.ops import Array, Ops
 from ..._core.trees import Tree, mapped
 from ..draws import WeightedDraws, Widths
@@ -58,7 +60,7 @@ class Sample(NamedTuple):
         z, weights, order: As in `WeightedDraws`.
         y: (n, q, replicates, count).
         g: The same shape.
-        changes: For Sobol indices alone. See pick_freeze.py.
+        extra: Whatever else a model gives for one statistic: see pick_freeze.py and regression.py.
         nonfinite_weights: Like y, with the weight of each value that was not finite. Or None.
     """
 
@@ -67,7 +69,7 @@ class Sample(NamedTuple):
     order: Array
     y: Array
     g: Array
-    changes: Outputs | None = None
+    extra: Any = None
     nonfinite_weights: Array | None = None
 
 
@@ -88,6 +90,11 @@ class Model(ABC):
     @abstractmethod
     def widths(self) -> Widths:
         """How wide to draw each axis of z."""
+
+    @property
+    def tail_widths(self) -> Widths:
+        """The `tail_widths` of `Draws`."""
+        return ()
 
     @abstractmethod
     def outputs(self, ops: Ops, state: Any, z: Array) -> Outputs:
@@ -117,6 +124,11 @@ class HostFunction(Protocol):
     trusted: bool
 
     def __call__(self, rows: Array, row_index: Array | None) -> Array: ...
+
+
+def with_ones(u: Array) -> Array:
+    """Append the row of ones to components (n, k, draws) in NumPy."""
+    return np.hstack([u, np.ones_like(u[:, :1])])
 
 
 def rows_at_once(width: int) -> int:

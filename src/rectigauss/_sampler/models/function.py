@@ -16,7 +16,7 @@ from ..draws import LEADING, Widths, even_widths, falling_widths
 from ..inputs import Inputs
 from ..marginals import Marginals
 from ..probes import DISTANCE, both_ends, probes_along
-from .base import HostFunction, Model, Outputs, PointSetup, in_tiles, rows_at_once
+from .base import HostFunction, Model, Outputs, PointSetup, in_tiles, rows_at_once, with_ones
 from .resolution import NUDGES, along_diagonal, measured_rounding
 
 
@@ -40,10 +40,6 @@ class _Surroundings(NamedTuple):
     at_probes: Array
 
 
-def _with_ones(u: Array) -> Array:
-    return np.hstack([u, np.ones_like(u[:, :1])])
-
-
 @dataclass(frozen=True)
 class FunctionModel(Model):
     """If `rotate` is set, all components are normal, and the axes of z follow the outputs."""
@@ -60,11 +56,15 @@ class FunctionModel(Model):
     @functools.cached_property
     def widths(self) -> Widths:
         marginals = self.marginals
-        return falling_widths(marginals.k) if self.rotate else even_widths(marginals.unbounded)
+        return falling_widths(marginals.k) if self.rotate else even_widths(marginals.each)
+
+    @functools.cached_property
+    def tail_widths(self) -> Widths:
+        return tuple(x.tail_width for x in self.marginals.each)
 
     @functools.cached_property
     def control(self) -> Quadratic:
-        return Quadratic(self.marginals.kurtoses, self.marginals.k <= self.max_paired)
+        return Quadratic(self.marginals, self.marginals.k <= self.max_paired)
 
     def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
         """Evaluate the function around each point, for its control, its probes and its rounding."""
@@ -72,9 +72,9 @@ class FunctionModel(Model):
 
         def along(moves: tuple[float, ...]) -> Array:
             u = self.marginals.values(ops, along_diagonal(k, moves)[None])
-            return self._values(ops, inputs, _with_ones(u))
+            return self._values(ops, inputs, with_ones(u))
 
-        far = self.marginals.values(ops, np.full((1, k, 1), DISTANCE))[0]
+        far = self.marginals.values(ops, np.tile([DISTANCE, -DISTANCE], (1, k, 1)))[0]
         nudged, on_stencil, at_probes = self._surroundings(ops, inputs, far)
         coefficients = self.control.fitted(on_stencil - nudged[..., :1])
         rounding = measured_rounding(self.f, inputs, np.dstack([nudged, on_stencil]), along)
@@ -109,7 +109,7 @@ class FunctionModel(Model):
         )
 
     def _surroundings(self, ops: Ops, inputs: Inputs, far: Array) -> _Surroundings:
-        """Evaluate them in as few calls as fit. The probes take the steps `far`, (k, 1)."""
+        """Evaluate them in as few calls as fit. The probes take the steps `far`, (k, 2)."""
         control = self.control
         size = rows_at_once(control.k)
         parts = []
@@ -118,7 +118,7 @@ class FunctionModel(Model):
             stencil = control.stencil(columns, control.nodes)
             probes = control.stencil(columns[columns < 2 * control.k], far)
             u = np.hstack([along_diagonal(control.k, NUDGES), stencil, probes])
-            y = self._values(ops, inputs, _with_ones(u[None]))
+            y = self._values(ops, inputs, with_ones(u[None]))
             parts.append(np.split(y, np.cumsum([len(NUDGES), len(columns)]), axis=-1))
         nudged, on_stencil, at_probes = map(np.dstack, zip(*parts, strict=True))
         return _Surroundings(nudged[..., : len(NUDGES)], on_stencil, at_probes)
@@ -127,8 +127,8 @@ class FunctionModel(Model):
         """Add a ridge along the first output's slope, for the bend there that the squares leave."""
         slopes = state.coefficients[:, :1, : self.marginals.k]
         direction = slopes / ops.nonzero(ops.norm(slopes))
-        u = direction.mT * self.control.nodes * [0, 1, -1]
-        y, g = self.at_components(ops, state, _with_ones(u))
+        u = direction.mT * np.abs(self.control.nodes).min(axis=1, keepdims=True) * [0, 1, -1]
+        y, g = self.at_components(ops, state, with_ones(u))
         bend = (y - g) @ [-1, 0.5, 0.5] / ridge(direction, u)[..., 1]
         coefficients = np.dstack([state.coefficients, np.where(np.isfinite(bend), bend, 0.0)])
         return state._replace(coefficients=coefficients, ridge_direction=direction)
@@ -138,14 +138,14 @@ class FunctionModel(Model):
         if not self.control.paired:
             return state._replace(rotation=rotation)
         axes = rotation.of(np.eye(self.marginals.k))
-        inputs = state.inputs._replace(root=axes.mT @ state.inputs.root)
+        inputs = state.inputs._replace(loading=axes.mT @ state.inputs.loading, loaded=())
         return FunctionState(inputs, self.control.rotated(state.coefficients, axes))
 
     def _values(self, ops: Ops, inputs: Inputs, u: Array) -> Array:
         """Return the function's outputs, (n, q, draws), for u with its row of ones."""
 
         def of_tile(inputs: Inputs, u: Array) -> Array:
-            rows = inputs.rows(u)
+            rows = inputs.rows(ops, u)
             row_index = None if inputs.row_index is None else inputs.row_index.repeat(u.shape[-1])
             y = self.f(rows.reshape(-1, self.f.inputs), row_index)
             return np.ascontiguousarray(y.reshape(*rows.shape[:2], -1).mT)
@@ -160,14 +160,18 @@ class FunctionModel(Model):
         """Return the outputs and the control for u with its row of ones, before any rotation."""
 
         def of_tile(state: FunctionState, u: Array) -> Outputs:
-            u = _with_ones(state.rotation.of(u[:, :-1])) if state.rotation else u
-            g = self.control.at(ops, state.coefficients, u)
-            if state.ridge_direction is not None:
-                g += state.coefficients[..., -1:] * ridge(state.ridge_direction, u[:, :-1])
-            return Outputs(self._values(ops, state.inputs, u), g)
+            u = with_ones(state.rotation.of(u[:, :-1])) if state.rotation else u
+            return Outputs(self._values(ops, state.inputs, u), self.control_at(ops, state, u))
 
         size = rows_at_once(max(self.f.inputs, self.f.outputs))
         return in_tiles(ops, of_tile, state, u, len(state.coefficients), size)
+
+    def control_at(self, ops: Ops, state: FunctionState, u: Array) -> Array:
+        """Return the control for u with its row of ones, after any rotation."""
+        g = self.control.at(ops, state.coefficients, u)
+        if state.ridge_direction is not None:
+            g += state.coefficients[..., -1:] * ridge(state.ridge_direction, u[:, :-1])
+        return g
 
     def control_cov(self, ops: Ops, state: FunctionState) -> Array:
         return state.coefficients @ state.coefficients.mT

@@ -14,11 +14,11 @@ from ..._core.activations.base import Function
 from ..._core.exact.layer import Affine, Gaussian, widths
 from ..._core.exact.offsets import in_float64
 from ..._core.ops import Array, Arrays, Ops
+from ..._core.spreads import Spread
 from ..._core.trees import mapped
 from ..controls import flatten, one_layer
 from ..controls.far_kinks import confirmed
 from ..draws import Widths, falling_widths
-from ..inputs import with_all_components
 from .base import Model, Outputs, PointSetup, in_tiles
 from .bounds import output_bounds
 
@@ -53,17 +53,17 @@ def centred(
     xp = ops.xp
     dtype = given.mean.dtype
     given = mapped(lambda x: xp.astype(x, xp.float64, copy=False), given)
-    inputs = with_all_components(ops, given, float(xp.finfo(dtype).eps))
+    error = Spread(given.scale, given.matrix).loading(ops, float(xp.finfo(dtype).eps))
     pairs = itertools.zip_longest(layers, remainders)
     layers = [in_float64(ops, a, c, remainder) for (a, c), remainder in pairs]
-    values = [ops.matmul(inputs.mean, layers[0][0]) + layers[0][1][None, :]]
+    values = [ops.matmul(given.mean, layers[0][0]) + layers[0][1][None, :]]
     for f, (weights, bias) in zip(functions, layers[1:], strict=True):
         values.append(ops.matmul(f.value(ops, values[-1]), weights) + bias[None, :])
     values = [xp.astype(x, dtype) for x in values]
-    flags = (xp.all(xp.isfinite(x), axis=1) for x in (inputs.std, *values))
+    flags = (xp.all(xp.isfinite(x), axis=1) for x in (error.scale, *values))
     finite = functools.reduce(xp.logical_and, flags)
-    std = xp.where(xp.isfinite(inputs.std), inputs.std, 0.0)
-    loading = inputs._replace(std=std).loading_through(ops, layers[0][0])
+    std = xp.where(xp.isfinite(error.scale), error.scale, 0.0)
+    loading = error._replace(scale=std).through(ops, layers[0][0][None, ...])
     if loading.shape[1] > loading.shape[2]:  # A first layer of p units needs only p components.
         size = xp.max(xp.abs(loading), axis=1, keepdims=True)
         _, singular, vectors = ops.svd(loading / ops.nonzero(size))

@@ -1,10 +1,13 @@
 """A function evaluated as the pick-freeze method needs it for Sobol indices, in NumPy.
 
 A draw is two independent values of the components, A and B, so z has twice their number of axes.
-C_i is A with component i taken from B. The sample holds A and then B as draws of their own,
-each with half of the weight. Its `changes` hold y(C_i) - y(A), as (k, n, q, replicates, count).
+C_i is A with the components of group i taken from B. The sample holds A and then B as draws of
+their own, each with half of the weight. Its `extra` holds y(C_i) - y(A) and the same for g, each as
+(groups, n, q, replicates, count). Only the groups that have a component are evaluated.
 """
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,33 +15,64 @@ import numpy as np
 
 from ..._core.ops import Array, Ops
 from ..draws import WeightedDraws, Widths, even_widths
+from ..effects import Layout
 from ..inputs import Inputs
 from .base import Outputs, PointSetup, Sample
 from .function import FunctionModel, FunctionState
 
 
+@dataclass(frozen=True)
+class Grouping:
+    """The groups whose indices are wanted. Each holds inputs, or `by_effect` it holds effects."""
+
+    groups: tuple[tuple[int, ...], ...]
+    by_effect: bool = False
+
+    def members(self, layouts: Sequence[Layout]) -> Array:
+        """Flag the components of each group, (groups, k)."""
+        owners = [
+            np.full(len(x.leaders), x.effect) if self.by_effect else x.leaders for x in layouts
+        ]
+        owner = np.concatenate(owners)
+        return np.array([np.isin(owner, group) for group in self.groups])
+
+
 class PickFreezeState(NamedTuple):
-    """`control_shares` is (n, 2, k, q): the control's variance times its two kinds of index."""
+    """`control_shares` is (n, 2, groups, q): the control's variance times its kinds of index."""
 
     function: FunctionState
     control_shares: Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PickFreeze(FunctionModel):
-    with_ridge: bool = False
+    """`members` flags the components of every group, (groups, k)."""
 
-    @property
+    with_ridge: bool = False
+    members: Array = None
+
+    @functools.cached_property
+    def evaluated(self) -> Array:
+        """The groups that have a component. The arrays need at least one."""
+        found = np.flatnonzero(self.members.any(axis=1))
+        return found if len(found) else np.zeros(1, int)
+
+    @functools.cached_property
     def widths(self) -> Widths:
-        return even_widths(2 * self.marginals.unbounded)
+        return even_widths(2 * self.marginals.each)
+
+    @functools.cached_property
+    def tail_widths(self) -> Widths:
+        return tuple(x.tail_width for x in 2 * self.marginals.each)
 
     @property
     def evaluations(self) -> int:  # type: ignore[override]
-        return self.marginals.k + 2
+        return len(self.evaluated) + 2
 
     def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
         setup = super().prepare(ops, inputs)
-        shares = self.control.variance_shares(setup.state.coefficients)
+        members = self.members[self.evaluated]
+        shares = self.control.variance_shares(setup.state.coefficients, members)
         return setup._replace(state=PickFreezeState(setup.state, shares))
 
     def sample(self, ops: Ops, state: PickFreezeState, draws: WeightedDraws) -> Sample:
@@ -46,13 +80,14 @@ class PickFreeze(FunctionModel):
         at_a = self.marginals.values(ops, draws.z[:, [*range(k), -1]])[:, :, None]
         at_b = self.marginals.values(ops, draws.z[:, k:])[:, :, None]
         size = max(1, self.max_entries // at_a.size)
+        from_b = np.zeros((k + 1, self.evaluations, 1), bool)  # for A, B and then each C_i
+        from_b[:, 1] = True
+        from_b[:k, 2:, 0] = self.members[self.evaluated].T
         parts = []
-        for first in range(-2, k, size):  # -2 stands for A, and -1 for B.
-            picked = np.arange(first, min(k, first + size))[:, None]
-            from_b = (picked == -1) | (picked == np.arange(k + 1)[:, None, None])
-            u = np.where(from_b, at_b, at_a).reshape(len(at_a), k + 1, -1)
+        for first in range(0, self.evaluations, size):
+            u = np.where(from_b[:, first : first + size], at_b, at_a).reshape(len(at_a), k + 1, -1)
             parts.append(self.at_components(ops, state.function, u))
-        shape = *parts[0].y.shape[:2], k + 2, *draws.weights.shape[2:]
+        shape = *parts[0].y.shape[:2], self.evaluations, *draws.weights.shape[2:]
         y, g = (np.moveaxis(np.dstack(x).reshape(shape), 2, 0) for x in zip(*parts, strict=True))
         # The loop counts the values at A and B that are not finite, and judges their probability.
         changes = Outputs(np.nan_to_num(y[2:] - y[0], False, 0, 0, 0), g[2:] - g[0])

@@ -21,8 +21,11 @@ class Statistic(ABC):
     Attributes:
         first_round: The fewest draws of each replicate on which it may be judged.
         allows_proposal: Whether a slow point may draw only where the error of its moments arose.
+        draws_output_errors: Whether effects on the output must be drawn for it. Otherwise the call
+            adds what they contribute afterwards, which is exact.
     """
 
+    draws_output_errors = False
     first_round = 16
     allows_proposal = False
 

@@ -41,7 +41,7 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class CovarianceBetweenPoints(MeanAndCovariance):
-    """It needs a `WeightedSum` without weights as the model."""
+    """It needs a `WeightedSum` without weights, in which no error is partly shared."""
 
     def update(
         self, ops: Ops, own: Any, sample: Sample, setup: PointSetup, sums: ReplicateSums
@@ -87,3 +87,21 @@ class CovarianceBetweenPoints(MeanAndCovariance):
 
     def finished(self, ops: Ops, results: Results) -> Results:
         return results
+
+
+@dataclass(frozen=True)
+class CovarianceOfPartlyShared(MeanAndCovariance):
+    """The covariance between points whose controls are correlated in more ways than by f.
+
+    Each entry is estimated for itself. We then drop the negative eigenvalues of the correlations,
+    which moves no entry by more than the noise. That step takes time that grows as n^3.
+    """
+
+    def finished(self, ops: Ops, results: Results) -> Results:
+        std = np.sqrt(results["variance"])[..., None]
+        corr = results["cov"] / ops.nonzero(std) / ops.nonzero(std).mT
+        corr = np.where((std > 0) & (std > 0).mT & np.isfinite(corr), corr, 0.0)
+        values, vectors = ops.eigh(0.5 * (corr + corr.mT))
+        factor = vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        factor *= std / ops.nonzero(ops.norm(factor))
+        return results | {"cov": ops.mirrored(factor @ factor.mT)}

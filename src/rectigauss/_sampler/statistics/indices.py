@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._core.ops import Array, Ops
 from ..models.base import Model, Outputs, PointSetup, Sample
+from ..models.pick_freeze import PickFreeze
 from ..sobol import REPLICATES
 from ..stopping import Progress
 from ..sums import Fit, ReplicateSums, controlled
@@ -23,37 +24,42 @@ _NAMES = "first_order", "total_order", "first_order_error", "total_order_error"
 
 
 def _products(changes: Array, at_b: Array, weights: Array) -> Array:
-    """Return each replicate's sums for S and then for T, as (2, k, n, q, replicates)."""
+    """Return each replicate's sums for S and then for T, as (2, groups, n, q, replicates)."""
     weighted = changes * weights
     return np.stack([np.vecdot(weighted, at_b), 0.5 * np.vecdot(weighted, changes)])
 
 
 @dataclass(frozen=True)
 class Indices(Statistic):
-    """Its own sums are those of `_products` for y and for g, with the axis of points first."""
+    """The indices of so many `groups`.
 
+    Its own sums are those of `_products` for y and for g, with the axis of points first.
+    """
+
+    groups: int
+
+    draws_output_errors = True
     first_round = 64  # With 16 draws a replicate, too many rare kinks were missed.
 
     def shapes(self, m: int, q: int) -> Shapes:
-        return dict.fromkeys(_NAMES, (m, q))
+        return dict.fromkeys(_NAMES, (self.groups, q))
 
     def entries(self, m: int, q: int, max_draws: int) -> int:
-        return 8 * REPLICATES * q * (m + 2)
+        return 8 * REPLICATES * q * (self.groups + 2)
 
     def update(
         self, ops: Ops, own: Outputs | None, sample: Sample, setup: PointSetup, sums: ReplicateSums
     ) -> Outputs:
-        assert sample.changes
         at_b = np.s_[..., sample.y.shape[-1] // 2 :]
         weights = 2 * sample.weights[at_b]
         # c is to y what 0 is to g, or else the products of the two would not agree.
         centre = (sums.shift + sums.mean_of(ops, sums.y - sums.g))[..., None, None]
-        y = np.moveaxis(_products(sample.changes.y, sample.y[at_b] - centre, weights), 2, 0)
-        g = np.moveaxis(_products(sample.changes.g, sample.g[at_b], weights), 2, 0)
+        y = np.moveaxis(_products(sample.extra.y, sample.y[at_b] - centre, weights), 2, 0)
+        g = np.moveaxis(_products(sample.extra.g, sample.g[at_b], weights), 2, 0)
         return Outputs(y + own.y, g + own.g) if own else Outputs(y, g)
 
     def _fit(self, ops: Ops, own: Outputs, progress: Progress) -> Fit:
-        """Return both kinds of index with their sampling errors, each (n, 2, k, q).
+        """Return both kinds of index with their sampling errors, each (n, 2, groups, q).
 
         An index is a ratio. Its error is that of the numerator less the index times the variance.
         """
@@ -79,13 +85,14 @@ class Indices(Statistic):
         return progress.status(ops, progress.fit.equal | ~too_large)
 
     def results(self, ops: Ops, own: Outputs, progress: Progress, model: Model) -> Results:
-        """An input with no uncertainty has indices of 0, and a constant output has NaN."""
+        """A group with no uncertainty has indices of 0, and a constant output has NaN."""
         fit = self._fit(ops, own, progress)
         rounding = 2 * progress.std_rounding / ops.nonzero(progress.std)
-        found = np.concatenate([fit.value, np.hypot(fit.error, rounding[:, None, None])], axis=1)
-        inputs = progress.setup.state.function.inputs
-        found = ops.pick(found, inputs.places[:, None, :, None], 2)
-        found *= inputs.std[:, None, :, None] > 0
+        assert isinstance(model, PickFreeze)
+        found = np.zeros((len(rounding), len(_NAMES), self.groups, rounding.shape[1]))
+        found[:, :2, model.evaluated] = fit.value
+        found[:, 2:, model.evaluated] = np.hypot(fit.error, rounding[:, None, None])
+        found *= model.members.any(axis=1, keepdims=True)
         varies = progress.varied & (progress.std > 0) & np.isfinite(progress.std)
         found = np.where(varies[:, None, None], found, np.nan)
         return dict(zip(_NAMES, found.swapaxes(0, 1), strict=True))

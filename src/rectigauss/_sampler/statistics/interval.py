@@ -86,6 +86,8 @@ class Interval(Statistic):
 
     coverage: float
 
+    draws_output_errors = True
+
     @property
     def level(self) -> float:
         """The probability below the lower end."""

@@ -1,0 +1,115 @@
+"""What distributions and Sobol indices ask of the uncertainty, beyond a valid covariance.
+
+The batch is in NumPy. Each fault names its argument, its point and its entry.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.exact.validity import eigenvalue_slack
+from .._core.ops import Array
+from .._core.spreads import UncertainPoints
+from .._libraries.numpy import NUMPY
+from .._sampler.copula import REACHED_WITHIN, copula_for, log_stds
+from .._sampler.effects import collapsed
+from .._sampler.marginals import LOGNORMAL, NORMAL
+from .batch import Batch
+from .faults import InvalidUncertainty
+from .reduction import Reduced, input_terms, spread_of
+from .terms import Term
+from .uncertainty import terms_of
+
+INDEPENDENT = (
+    "Sobol indices are defined only for independent inputs. Put correlated ones in one of the "
+    "groups, or pass groups='effects'. A budget takes them as they are"
+)
+_ENTRIES = 2**17  # of the matrices whose copulas are solved at once
+
+
+def _first(batch: Batch, faults: Array, rank: int) -> tuple[Any, ...]:
+    """The first point that has a fault, or None if all share it, and where in it that lies."""
+    place = tuple(map(int, np.unravel_index(np.argmax(faults), faults.shape)))
+    lead = place[:-rank]
+    return (0,) * (len(batch.shape) - len(lead)) + lead if lead else None, *place[-rank:]
+
+
+def check_independent(batch: Batch, groups: Sequence[Sequence[int]]) -> None:
+    """Refuse any correlation between an input in a group and one outside it."""
+    for term in (x for x in input_terms(batch) if x.matrix):
+        spread = spread_of(batch, term)
+        inputs = np.arange(spread.matrix.shape[-1])
+        members = np.array([np.isin(inputs, group) for group in groups], float)
+        parted = members.T @ (1 - members) > 0
+        faults = (np.abs(spread.matrix) > 0) & (parted | parted.T)
+        if faults.any():
+            uncertain = spread.std(NUMPY).reshape(-1, len(inputs)).any(axis=0)
+            faults &= uncertain & uncertain[:, None]
+        if faults.any():
+            point, i, j = _first(batch, faults, 2)
+            reason = f"entry [{i}, {j}] is not 0, and {INDEPENDENT}"
+            raise InvalidUncertainty(term.matrix, point, reason)
+
+
+def check_distributions(batch: Batch) -> None:
+    for term in terms_of(batch):
+        if term.is_lognormal:
+            _check_positive(batch, term)
+        if term.marginals and term.matrix:
+            _check_copula(batch, term)
+
+
+def _check_positive(batch: Batch, term: Term) -> None:
+    is_lognormal = np.array([x == LOGNORMAL for x in term.marginals or ()])
+    uncertain = spread_of(batch, term).std(NUMPY) > 0
+    faults = (batch.distinct(term.levels) <= 0) & uncertain & is_lognormal
+    if faults.any():
+        point, i = _first(batch, faults, 1)
+        kind = "output" if term.on_output else "input"
+        reason = f"entry [{i}] is not positive, as the mean of a lognormal {kind} must be"
+        raise InvalidUncertainty(term.levels, point, reason)
+
+
+def _in_blocks(batch: Batch, term: Term) -> Iterator[tuple[Array, UncertainPoints]]:
+    """Yield the places of some points, and those points with this effect and its levels."""
+    spread = spread_of(batch, term)
+    m = spread.matrix.shape[-1]
+    levels = batch.arrays[term.levels] if term.is_lognormal else np.ones(m)
+    whole = Reduced.of(batch, UncertainPoints(levels, None, None, (spread,)))
+    size = max(1, _ENTRIES // m**2)
+    for start in range(0, batch.size, size):
+        index = np.arange(start, min(batch.size, start + size))
+        yield index, whole.at(index)
+
+
+def _check_copula(batch: Batch, term: Term) -> None:
+    """Refuse correlations that no Gaussian copula gives to these distributions."""
+    marginals = term.marginals or ()
+    m = len(marginals)
+    for index, points in _in_blocks(batch, term):
+        std, corr = points.spreads[0].standardised(NUMPY)
+        uncertain = collapsed(np.abs(std) > 0)
+        corr = np.where(uncertain[:, :, None] & uncertain[:, None, :], corr.astype(float), 0.0)
+        corr = np.where(np.eye(m, dtype=bool), 1.0, corr)
+        if not (corr - np.eye(m))[:, [x != NORMAL for x in marginals]].any():
+            continue
+        log_std = collapsed(np.nan_to_num(log_stds(marginals, std, points.mean)))
+        copula = copula_for(corr, marginals, log_std)
+        beyond = np.maximum(copula.lowest - corr, corr - copula.highest) > REACHED_WITHIN
+        least = np.linalg.eigvalsh(copula.corr)[:, 0]
+        for n in np.flatnonzero(beyond.any(axis=(1, 2)) | (least < -eigenvalue_slack(m)))[:1]:
+            reason = (
+                "no Gaussian copula gives these distributions all of its correlations at once: the "
+                f"copula's matrix has the eigenvalue {least[n]:.3g}. Make the correlations weaker"
+            )
+            for i, j in np.argwhere(beyond[n])[:1]:
+                r, low, high = (x[n % len(x), i, j] for x in (corr, *copula[1:]))
+                reason = (
+                    f"entry [{i}, {j}] is a correlation of {r:.7g}, and these {marginals[i].name} "
+                    f"and {marginals[j].name} distributions can only reach {low:.7g} to {high:.7g}"
+                )
+            point = (
+                tuple(map(int, np.unravel_index(index[n], batch.shape))) if batch.shape else None
+            )
+            raise InvalidUncertainty(term.matrix, point, reason)

@@ -1,0 +1,129 @@
+"""From the effects of a batch to what a task takes: one Gaussian, or a `Spread` for each effect."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.ops import Array
+from .._core.spreads import Spread, UncertainPoints, summed
+from .batch import Batch
+from .inputs import Inputs
+from .labels import RANKS
+from .terms import Term
+from .uncertainty import terms_of
+
+# float32 keeps four digits of an effect that has this part of an input's std, in a sum of matrices.
+_SMALL_PART = 0.03
+
+
+def input_terms(batch: Batch) -> list[Term]:
+    return [term for term in terms_of(batch) if not term.on_output]
+
+
+def output_terms(batch: Batch) -> list[Term]:
+    return [term for term in batch.effects if term.on_output]
+
+
+def is_normal(batch: Batch) -> bool:
+    """Return whether the inputs are Gaussian, whatever acts on the output."""
+    return not [term for term in batch.effects if term.marginals and not term.on_output]
+
+
+def spread_of(batch: Batch, term: Term) -> Spread:
+    scale = batch.distinct(term.std) if term.std else None
+    if term.relative:
+        scale = scale + batch.distinct(term.relative) * batch.distinct(term.levels)
+    return Spread(scale, batch.distinct(term.matrix) if term.matrix else None)
+
+
+def sum_of(batch: Batch, terms: Sequence[Term]) -> Spread:
+    """Return the sum of effects on the inputs. That of none is 0."""
+    if not terms:
+        return Spread(batch.inputs.adopt(np.zeros(batch.inputs.like.shape[-1])), None)
+    if len(terms) == 1 and not terms[0].relative:
+        return spread_of(batch, terms[0])
+    return summed(batch.library, [spread_of(batch, term) for term in terms])
+
+
+def _with_arrays(batch: Batch, arrays: dict[str, Array], ranks: dict[str, int]) -> Batch:
+    """Return a batch of the same shape, from those of the arrays that are not None."""
+    mean = arrays["mean"]
+    if tuple(mean.shape[:-1]) != batch.shape:
+        mean = batch.library.xp.broadcast_to(mean, (*batch.shape, mean.shape[-1]))
+    arrays = {name: x for name, x in (arrays | {"mean": mean}).items() if x is not None}
+    return Batch(Inputs(batch.library, arrays, mean), ranks)
+
+
+def as_gaussian(batch: Batch) -> Batch:
+    """Return the batch without effects that has the same covariance of the inputs."""
+    if not batch.effects:
+        return batch
+    scale, matrix = sum_of(batch, input_terms(batch))
+    arrays = {
+        "mean": batch.arrays["mean"],
+        "std": scale,
+        "cov" if scale is None else "corr": matrix,
+    }
+    return _with_arrays(batch, arrays, RANKS)
+
+
+def loses_an_effect(batch: Batch) -> Array | None:
+    """Return whether float32 may round away a small effect when it adds correlated ones.
+
+    That matters where the model cancels the large effect, as a difference cancels a common gain.
+    The result is one flag in the batch's library, or None if nothing can be lost.
+    """
+    library = batch.library
+    terms = input_terms(batch)
+    if not (terms[1:] and [x for x in terms if x.matrix] and library.is_float32(batch.inputs.like)):
+        return None
+    xp = library.xp
+    stds = [library.detach(spread_of(batch, term).std(library)) for term in terms]
+    least = _SMALL_PART * functools.reduce(xp.maximum, stds)
+    return functools.reduce(xp.logical_or, [xp.any((x > 0) & (x < least)) for x in stds])
+
+
+class Reduced(NamedTuple):
+    """A batch that holds the arrays of `UncertainPoints`, and their names in a task's order."""
+
+    batch: Batch
+    names: list[str | None]
+
+    @classmethod
+    def of(cls, batch: Batch, points: UncertainPoints) -> "Reduced":
+        arrays = {"mean": points.mean, "level": points.level, "row_index": points.row_index}
+        ranks = {"mean": 1, "level": 1, "row_index": 0}
+        for n, spread in enumerate(points.spreads):
+            arrays |= {f"scale {n}": spread.scale, f"matrix {n}": spread.matrix}
+            ranks |= {f"scale {n}": 1, f"matrix {n}": 2}
+        names = [None if x is None else name for name, x in arrays.items()]
+        return cls(_with_arrays(batch, arrays, ranks), names)
+
+    def points(self) -> UncertainPoints:
+        return UncertainPoints.from_arguments([x and self.batch.arrays[x] for x in self.names])
+
+    def at(self, index: Array) -> UncertainPoints:
+        """Return some points of a batch in NumPy. `index` counts through its leading axes.
+
+        An array of a spread that all points share keeps a length of 1.
+        """
+        shape = self.batch.shape or (1,)
+        place = np.unravel_index(index, shape)
+
+        def picked(name: str) -> Array:
+            x = self.batch.arrays[name]
+            own = x.shape[x.ndim - self.batch.ranks[name] :]
+            if " " in name and x.size == math.prod(own):
+                return x.reshape(1, *own)
+            return np.broadcast_to(x, shape + own)[place]
+
+        return UncertainPoints.from_arguments([x and picked(x) for x in self.names])
+
+
+def reduced(batch: Batch, spreads: Sequence[Spread]) -> Reduced:
+    """Return the batch's own points with these spreads."""
+    row_index = batch.arrays.get("row_index")
+    return Reduced.of(batch, UncertainPoints(batch.arrays["mean"], None, row_index, (*spreads,)))

@@ -1,0 +1,125 @@
+"""The size and the correlations of one error, and the sum of several independent errors.
+
+The arrays may have any leading axes, which broadcast. An error moves m inputs.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from . import roots
+from .exact.validity import correlations
+from .ops import Array, Ops
+
+
+class Spread(NamedTuple):
+    """An error with the covariance diag(scale) matrix diag(scale). None stands for the identity.
+
+    `scale` is (..., m), and may have a sign. `matrix` is (..., m, m).
+    """
+
+    scale: Array
+    matrix: Array
+
+    def std(self, ops: Ops) -> Array:
+        """Return the standard deviations, (..., m)."""
+        if self.matrix is None:
+            return ops.xp.abs(self.scale)
+        std = ops.xp.sqrt(ops.at_least(ops.diagonal(self.matrix), 0.0))
+        return std if self.scale is None else std * ops.xp.abs(self.scale)
+
+    def standardised(self, ops: Ops) -> "Spread":
+        """Return the same error, with a correlation matrix that is always finite.
+
+        A matrix that was not finite makes the scale NaN.
+        """
+        if self.matrix is None:
+            return self
+        xp = ops.xp
+        shape = self.matrix.shape
+        matrix = xp.reshape(self.matrix, (-1, *shape[-2:]))
+        std, corr = correlations(ops, matrix)
+        std = xp.reshape(std + xp.sum(0.0 * matrix, axis=(1, 2))[:, None], shape[:-1])
+        corr = xp.reshape(xp.where(xp.isfinite(corr), corr, 0.0), shape)
+        return Spread(std if self.scale is None else std * self.scale, corr)
+
+    def loading(self, ops: Ops, epsilon: float = 0.0) -> "Loading":
+        """Factorise the error, in float64. The caller's own matrix was rounded to `epsilon`."""
+        scale, corr = self.standardised(ops)
+        if corr is None:
+            return Loading(scale, None)
+        root = roots.root(ops, ops.xp.reshape(corr, (-1, *corr.shape[-2:])), epsilon)
+        return Loading(scale, ops.xp.reshape(root, corr.shape))
+
+    def variance_through(self, ops: Ops, weights: Array) -> Array:
+        """Return the variance of error @ weights, (..., p), for weights (..., m, p)."""
+        scaled = weights if self.scale is None else self.scale[..., None] * weights
+        if self.matrix is None:
+            return ops.xp.sum(scaled * scaled, axis=-2)
+        return ops.at_least(ops.xp.sum(scaled * ops.matmul(self.matrix, scaled), axis=-2), 0.0)
+
+    def covariance(self, ops: Ops) -> Array:
+        """Return the covariance, (..., m, m). It is exactly symmetric."""
+        scale = self.scale
+        if self.matrix is None:
+            return (scale * scale)[..., None] * ops.eye(scale.shape[-1], scale)
+        matrix = 0.5 * self.matrix + 0.5 * self.matrix.mT
+        return matrix if scale is None else matrix * (scale[..., :, None] * scale[..., None, :])
+
+
+class Loading(NamedTuple):
+    """The error (z @ root) * scale, for standard normal z. None stands for the identity.
+
+    `root` is symmetric, so that component i of z belongs to input i.
+    """
+
+    scale: Array
+    root: Array
+
+    def through(self, ops: Ops, weights: Array) -> Array:
+        """Return the matrix (..., m, p) that takes z to error @ weights."""
+        scaled = self.scale[..., None] * weights
+        return scaled if self.root is None else ops.matmul(self.root, scaled)
+
+
+def summed(ops: Ops, spreads: Sequence[Spread]) -> Spread:
+    """Return the sum of independent errors, with a scale that is not negative.
+
+    We divide by the total standard deviation before we square, so that nothing underflows.
+    The covariance does not depend on that divisor, which therefore needs no derivative.
+    """
+    xp = ops.xp
+    stds = [ops.detach(x.std(ops)) for x in spreads]
+    unit = ops.nonzero(functools.reduce(xp.hypot, stds))
+    shares = [Spread((1.0 if x.scale is None else x.scale) / unit, x.matrix) for x in spreads]
+    matrices = [x.covariance(ops) for x in shares if x.matrix is not None]
+    squares = [x.scale * x.scale for x in shares if x.scale is not None and x.matrix is None]
+    if squares:
+        variance = functools.reduce(operator.add, squares)
+        if not matrices:
+            return Spread(xp.where(variance == 0, 0.0, unit * xp.sqrt(ops.nonzero(variance))), None)
+        matrices.append(variance[..., None] * ops.eye(unit.shape[-1], unit))
+    return Spread(unit, functools.reduce(operator.add, matrices))
+
+
+class UncertainPoints(NamedTuple):
+    """Points with one `Spread` for each independent effect.
+
+    Attributes:
+        mean: (..., m).
+        level: Like `mean`. The expectation of which a lognormal error is a multiple, where that
+            is not `mean`. Otherwise it is None.
+        row_index: (...). Each point's row in the caller's table, or None.
+    """
+
+    mean: Array
+    level: Array | None
+    row_index: Array | None
+    spreads: tuple[Spread, ...]
+
+    @classmethod
+    def from_arguments(cls, arguments: Sequence[Array]) -> "UncertainPoints":
+        """Read the arguments of a task: the first three fields, then each scale and matrix."""
+        mean, level, row_index, *rest = arguments
+        return cls(mean, level, row_index, tuple(map(Spread, rest[::2], rest[1::2])))

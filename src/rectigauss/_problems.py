@@ -1,0 +1,131 @@
+"""What the sampler is handed in NumPy: the points, their effects, and the model as a function.
+
+An effect on the output is drawn as further inputs, which the function adds to its result.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arguments.batch import Batch
+from ._arguments.feasibility import check_distributions
+from ._arguments.frames import Frame
+from ._arguments.functions import RowFunction, on_host
+from ._arguments.reduction import Reduced, input_terms, output_terms, reduced, spread_of
+from ._arguments.terms import PREDICTION, Term
+from ._core.ops import Array
+from ._core.spreads import Spread, summed
+from ._core.trees import mapped
+from ._libraries.numpy import NUMPY
+from ._model import MLP
+from ._predictors import NetworkRows, Predictor
+from ._sampler.effects import Source
+from ._sampler.marginals import NORMAL
+from ._sampler.models.base import HostFunction
+
+
+class HostProblem(NamedTuple):
+    """The points have a spread for each of the `sources`."""
+
+    points: Reduced
+    sources: tuple[Source, ...]
+    f: HostFunction
+
+    @property
+    def is_correlated(self) -> bool:
+        return any(x.matrix is not None for x in self.points.points().spreads)
+
+
+class _PlusOutputErrors:
+    """A function of m + q inputs, whose last q are added to its q outputs."""
+
+    def __init__(self, f: HostFunction) -> None:
+        self._f = f
+        self.inputs = f.inputs + f.outputs
+        self.outputs = f.outputs
+        self.epsilon = f.epsilon
+        self.trusted = f.trusted
+
+    def __call__(self, rows: Array, row_index: Array | None) -> Array:
+        m = self._f.inputs
+        return self._f(np.ascontiguousarray(rows[:, :m]), row_index) + rows[:, m:]
+
+
+def _source(term: Term, count: int) -> Source:
+    touched = term.touched or tuple(range(count))
+    return Source(term.marginals or (NORMAL,) * count, touched, term.shared)
+
+
+def uncertain_inputs(host: Batch, pooled: bool) -> tuple[Reduced, tuple[Source, ...]]:
+    """Return the effects on the inputs of a batch in NumPy. Without any, there is one of size 0.
+
+    If they are `pooled`, the normal effects that points do not share become one, which comes last.
+    """
+    m = host.inputs.like.shape[-1]
+    terms = input_terms(host)
+    pool = [x for x in terms if pooled and not x.marginals and x.shared is False]
+    terms = [x for x in terms if x not in pool] if pool[1:] else terms
+    spreads = [spread_of(host, term) for term in terms]
+    sources = [_source(term, m) for term in terms]
+    if pool[1:]:
+        wide = [mapped(lambda x: x.astype(np.float64), spread_of(host, term)) for term in pool]
+        spreads.append(summed(NUMPY, wide))
+        sources.append(Source((NORMAL,) * m, tuple(range(m))))
+    if not spreads:
+        return reduced(host, [Spread(np.zeros(m), None)]), (Source((NORMAL,) * m, (0,)),)
+    return reduced(host, spreads), tuple(sources)
+
+
+def host_problem(
+    model: Predictor,
+    batch: Batch,
+    frame: Frame | None,
+    kernel: str,
+    *,
+    pooled: bool,
+    with_output_errors: bool,
+) -> HostProblem:
+    """Bring a call to the host, once its distributions and its function are found fit to sample."""
+    host = on_host(batch, frame)
+    check_distributions(host)
+    points, sources = uncertain_inputs(host, pooled)
+    f: HostFunction
+    if isinstance(model, MLP):
+        f = NetworkRows(model, kernel)
+    else:
+        f = RowFunction(model, batch.inputs.like, frame)
+        f.try_on(points, sources)
+    problem = HostProblem(points, sources, f)
+    terms = output_terms(host)
+    return _with_output_errors(problem, host, terms) if with_output_errors and terms else problem
+
+
+def _padded(spread: Spread, before: int, after: int) -> Spread:
+    """Return an error that leaves so many more inputs alone, before and after its own."""
+
+    def pad(x: Array | None, rank: int) -> Array | None:
+        return x if x is None else np.pad(x, [(0, 0)] * (x.ndim - rank) + [(before, after)] * rank)
+
+    return Spread(pad(spread.scale, 1), pad(spread.matrix, 2))
+
+
+def _with_output_errors(problem: HostProblem, host: Batch, terms: Sequence[Term]) -> HostProblem:
+    """Append an input of mean 0 for each output, and the effects that move those."""
+    m = problem.f.inputs
+    q = problem.f.outputs
+    points = problem.points.points()
+    spreads = [_padded(x, 0, q) for x in points.spreads]
+    sources = [Source(x.marginals + (NORMAL,) * q, x.touched, x.shared) for x in problem.sources]
+    for term in terms:
+        own = _source(term, q)
+        touched = tuple(m + n for n in own.touched)
+        spreads.append(_padded(spread_of(host, term), m, 0))
+        sources.append(Source((NORMAL,) * m + own.marginals, touched, own.shared))
+    zeros = np.zeros((*host.shape, q), points.mean.dtype)
+    level = None
+    if any(term.is_lognormal for term in terms):
+        level = np.concatenate([points.mean, zeros + host.arrays[PREDICTION]], axis=-1)
+    mean = np.concatenate([points.mean, zeros], axis=-1)
+    points = points._replace(mean=mean, level=level, spreads=tuple(spreads))
+    return HostProblem(Reduced.of(host, points), tuple(sources), _PlusOutputErrors(problem.f))

@@ -1,0 +1,163 @@
+"""The budget of a variance, from the samples of models/regression.py.
+
+With y centred, regressor k has the slope s_k = E[u_k y]. An effect's share of the variance is the
+sum of s_k^2 over its regressors, and the nonlinear part is the rest. The sensitivities are the
+coefficients of the best linear predictor of y from the inputs. For normal inputs those are the
+expected derivatives, by Stein's lemma, so this budget agrees with the exact one.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.ops import Array, Ops
+from ..models.base import Model, PointSetup, Sample
+from ..models.regression import Derivatives, Regression, RegressionState
+from ..sobol import REPLICATES
+from ..stopping import Progress
+from ..sums import ReplicateSums, controlled
+from .base import Results, Shapes, Statistic
+
+# An event that the draws miss lies about this many standard deviations out. It moves a slope by
+# that much more than it moves the mean.
+_LEVER = 2.0
+_UNDETERMINED = 1e-8  # An input with more of its square along an undetermined direction is one.
+
+
+class _Sums(NamedTuple):
+    """The weighted sums of u (y - shift), of u g and of u, each (n, k, q or 1, replicates)."""
+
+    uy: Array
+    ug: Array
+    u: Array
+    derivatives: Derivatives | None
+
+
+class _Estimate(NamedTuple):
+    """A value, and `gaps` along a first axis, whose root mean square is its standard error."""
+
+    value: Array
+    gaps: Array
+
+    @property
+    def error(self) -> Array:
+        return np.sqrt(np.mean(self.gaps**2, axis=0))
+
+    def with_floor(self, floor: Array) -> "_Estimate":
+        """Add an error of this size to each row, independently of the other rows."""
+        signs = np.random.default_rng(0).choice([-1, 1], (REPLICATES, 1, self.value.shape[1], 1))
+        return _Estimate(self.value, np.concatenate([self.gaps, floor * signs]) * 2**0.5)
+
+
+def _estimate(value: Array, sums: Array, weight: Array) -> _Estimate:
+    """Take the gaps from each replicate's sums, with the inflation that `controlled` has."""
+    total = weight.sum(axis=-1, keepdims=True)
+    gaps = (sums - sums.sum(axis=-1, keepdims=True) / total * weight) / total
+    return _Estimate(value, np.moveaxis(gaps, -1, 0) * REPLICATES / (REPLICATES - 4) ** 0.5)
+
+
+@dataclass(frozen=True)
+class Slopes(Statistic):
+    """The budget for so many `effects`."""
+
+    effects: int
+
+    def shapes(self, m: int, q: int) -> Shapes:
+        shapes: Shapes = {"sensitivity": (m, q), "contribution": (m, q), "nonlinear": (q,)}
+        shapes["effects"] = self.effects, q
+        return shapes | {f"{name}_error": shape for name, shape in shapes.items()}
+
+    def entries(self, m: int, q: int, max_draws: int) -> int:
+        return self.effects * m * (12 * REPLICATES * q + 4 * m)
+
+    def update(
+        self, ops: Ops, own: _Sums | None, sample: Sample, setup: PointSetup, sums: ReplicateSums
+    ) -> _Sums:
+        weighted = (sample.extra.values * sample.weights).swapaxes(1, 2)
+
+        def products(x: Array) -> Array:
+            return np.moveaxis(weighted @ x.transpose(0, 2, 3, 1), 1, -1)
+
+        y = sample.y - sums.shift[..., None, None]
+        derivatives = sample.extra.derivatives
+        uy = products(y)
+        ug = products(sample.g)
+        u = products(np.ones_like(y[:, :1]))
+        if own is None:
+            return _Sums(uy, ug, u, derivatives)
+        if derivatives and own.derivatives:
+            largest = np.maximum(derivatives.largest, own.derivatives.largest)
+            derivatives = Derivatives(derivatives.sums + own.derivatives.sums, largest)
+        return _Sums(own.uy + uy, own.ug + ug, own.u + u, derivatives)
+
+    def _slopes(self, ops: Ops, own: _Sums, progress: Progress) -> _Estimate:
+        """Return s, (n, k, q)."""
+        sums = progress.sums
+        weight = sums.weight[:, None]
+        # This centre is to y what 0 is to g, or else the products of the two would not agree.
+        uy = own.uy - own.u * sums.mean_of(ops, sums.y - sums.g)[:, None, :, None]
+        known = progress.setup.state.control_slopes
+        fit = controlled(
+            ops, uy, own.ug, known, weight, 1.0, progress.fit.coefficient_limit[:, None]
+        )
+        varies = progress.varied[:, None]
+        residuals = varies[..., None] * (uy - fit.coefficient[..., None] * own.ug)
+        floor = _LEVER * progress.mean_floor[:, None]
+        return _estimate(varies * fit.value, residuals, weight).with_floor(floor)
+
+    def status(self, ops: Ops, own: _Sums, progress: Progress) -> Array:
+        error = self._slopes(ops, own, progress).error.max(axis=1)
+        accurate = (error <= progress.tolerance * progress.std) | progress.rounded
+        return progress.status(ops, progress.accurate & (accurate | progress.fit.equal))
+
+    def _parts(self, state: RegressionState, slopes: Array, jacobian: Array | None) -> Results:
+        """Return the linear parts of the budget. The last two arrays may have a leading axis."""
+        sensitivity = state.inverse @ slopes
+        if jacobian is not None:
+            sensitivity = sensitivity + state.undetermined @ jacobian
+        # Where one input has several effects that are not normal, each has a slope of its own.
+        # What a common sensitivity leaves of a regressor's share goes to the inputs that it moves.
+        left = slopes * (slopes - state.loading @ sensitivity)
+        std = state.function.inputs.std[:, None]
+        moved = (state.loading / np.where(std > 0, std, 1.0)) ** 2
+        moved /= np.maximum(moved.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
+        contribution = sensitivity * (state.loading.mT @ slopes) + moved.mT @ left
+        effects = np.zeros((*slopes.shape[:-2], self.effects, slopes.shape[-1]))
+        for layout in (x.layout for x in state.function.inputs.effects):
+            effects[..., layout.effect, :] = np.sum(slopes[..., layout.axes, :] ** 2, axis=-2)
+        return {"sensitivity": sensitivity, "contribution": contribution, "effects": effects}
+
+    def results(self, ops: Ops, own: _Sums, progress: Progress, model: Model) -> Results:
+        """Carry each gap of the slopes through to the parts, which gives their errors."""
+        assert isinstance(model, Regression)
+        state = progress.setup.state
+        slopes = self._slopes(ops, own, progress)
+        jacobian = own.derivatives and _mean_jacobian(own.derivatives, progress)
+        found = self._parts(state, slopes.value, jacobian and jacobian.value)
+        shifted = self._parts(state, slopes.value + slopes.gaps, jacobian and np.add(*jacobian))
+        variance = progress.fit.variance.value
+        for parts in (found, shifted):
+            parts["nonlinear"] = variance - parts["effects"].sum(axis=-2)
+        results = {f"{x}_error": _Estimate(found[x], shifted[x] - found[x]).error for x in found}
+        variance_error = progress.std_error * (2 * progress.std + progress.std_error)
+        results["nonlinear_error"] = np.hypot(results["nonlinear_error"], variance_error)
+        results |= found | {"nonlinear": np.maximum(found["nonlinear"], 0), "variance": variance}
+        if not model.jacobians:
+            unknown = np.linalg.diagonal(state.undetermined) > _UNDETERMINED
+            for name in ("sensitivity", "sensitivity_error"):
+                results[name][unknown] = np.nan
+            for name in ("contribution", "contribution_error"):
+                results[name][unknown & (state.function.inputs.std > 0)] = np.nan
+        return results
+
+
+def _mean_jacobian(derivatives: Derivatives, progress: Progress) -> _Estimate:
+    """Return the expected Jacobian, (n, m, q).
+
+    It jumps at a kink. All replicates may agree on how many draws cross one, so it needs a floor.
+    """
+    weight = progress.sums.weight[:, None]
+    value = derivatives.sums.sum(axis=-1) / weight.sum(axis=-1)
+    floor = 0.25 * derivatives.largest / progress.draws[:, None]
+    return _estimate(value, derivatives.sums, weight).with_floor(floor)
