@@ -11,7 +11,7 @@ from ._arguments.batch import Batch
 from ._arguments.effect import Effect
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
-from ._arguments.reduction import input_terms, spread_of
+from ._arguments.reduction import output_variances, spread_of
 from ._arguments.uncertainty import terms_of
 from ._core.ops import Array, Arrays
 from ._engines.tasks import Propagation
@@ -33,13 +33,11 @@ from ._underflow import warn_of_underflow
 
 def _regression(f: HostFunction, partition: Partition) -> Regression:
     jacobians = f.jacobians if isinstance(f, NetworkRows) and f.is_continuous else None
-    return Regression(f, partition.marginals, jacobians=jacobians)
+    return Regression(f, partition.marginals, jacobians=jacobians, parts=partition.parts)
 
 
 @dataclass(frozen=True)
 class _Budgeting(SampledCall):
-    """The sampler numbers the effects on the inputs. The results have a row for every effect."""
-
     name = "budget"
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
@@ -47,28 +45,20 @@ class _Budgeting(SampledCall):
         return {}
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        return self.as_function(plan, batch, frame, progress, False, _regression)
+        problem = self.problem(plan, batch, frame).with_parts(batch)
+        return self.as_function(plan, batch, problem, progress, _regression)
 
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
         library = batch.library
         xp = library.xp
-        order = input_terms(batch)
-        shares = []
-        errors = []
         with library.scope(batch.inputs.like):
             zeros = xp.zeros_like(found["nonlinear"])
-            for term in terms_of(batch):
-                if term.on_output:
-                    shares.append(zeros + library.detach(spread_of(batch, term).std(library)) ** 2)
-                    errors.append(0.0 * shares[-1])
-                else:
-                    shares.append(found["effects"][..., order.index(term), :])
-                    errors.append(found["effects_error"][..., order.index(term), :])
-            spoiled = xp.any(~xp.isfinite(sum(shares)), axis=-1)
+            own = xp.stack(output_variances(batch, zeros), axis=-2)
+            spoiled = xp.any(~xp.isfinite(own), axis=(-2, -1))
             spoiled = spoiled & (found["status"] == float(Status.CONVERGED))
             return found | {
-                "effects": xp.stack(shares, axis=-2),
-                "effects_error": xp.stack(errors, axis=-2),
+                "effects": found["effects"] + own,
+                "effects_error": found["effects_error"] + 0.0 * own,
                 "status": xp.where(spoiled, float(Status.NOT_FINITE), found["status"]),
             }
 
@@ -134,10 +124,13 @@ def _sources(batch: Batch) -> dict[str, dict[str, Any]]:
     sources = {}
     for term in terms_of(batch):
         source: dict[str, Any] = {"distribution": term.distribution, "on_output": term.on_output}
-        # On a device this would add launches to a call that may never be shown as a table.
-        if not term.on_output and (batch.effects or library.on_host(batch.inputs.like)):
+        if batch.effects and not term.on_output:
             with library.scope(batch.inputs.like):
                 source["std"] = library.detach(spread_of(batch, term).std(library))
+        # On a device this would add launches to a call that may never be shown as a table.
+        elif not batch.effects and library.on_host(batch.inputs.like):
+            given = library.detach(batch.distinct("std" if term.std else "cov"))
+            source["std"] = abs(given) if term.std else abs(library.diagonal(given)) ** 0.5
         sources[term.name] = source
     return sources
 
@@ -183,7 +176,14 @@ def budget(
     batch, frame = points_for(
         model, mean, cov, std, corr, distribution=distribution, effects=effects
     )
-    plan = plan_for(Slopes(len(terms_of(batch))), tolerance, None, min_draws, max_draws, seed)
+    plan = plan_for(
+        Slopes(tuple(term.name for term in terms_of(batch))),
+        tolerance,
+        None,
+        min_draws,
+        max_draws,
+        seed,
+    )
     call = _Budgeting(model, plan, kernel, check)
     if network := call.exact_model(batch):
         result, attributes = _exact(call, network, batch, progress)

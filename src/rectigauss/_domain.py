@@ -110,7 +110,7 @@ class Domain:
         chosen = np.flatnonzero(undecided)
         size = max(1, _ENTRIES // (16 * _DRAWS * len(self.names)))
         for part in (chosen[n : n + size] for n in range(0, len(chosen), size)):
-            for within, inputs, marginals in partitioned(
+            for within, inputs, marginals, _ in partitioned(
                 NUMPY, points.at(index[part]), sources, False
             ):
                 z = Draws((1.0,) * marginals.k, (0,)).between(NUMPY, 0, _DRAWS).z

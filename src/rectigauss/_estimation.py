@@ -60,7 +60,7 @@ class _Estimation(SampledCall):
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         if not (model := self._network(batch)):
-            return self.as_function(plan, batch, frame, progress)
+            return self.as_function(plan, batch, self.problem(plan, batch, frame), progress)
         task = NetworkSampling(plan, nonlinear_functions(model))
         check = self.check and not self.exact_model(batch)
         return run_model(task, model, batch, self.kernel, check, progress)

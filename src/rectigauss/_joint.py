@@ -1,7 +1,7 @@
 """The covariance between points that share an error, or the moments of their combinations."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,6 @@ from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model import MLP, exact_activations, working_layers
 from ._predictors import host_layers, input_names, input_order, numbers_of, points_for
-from ._problems import host_problem
 from ._results import Estimate, remember
 from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
 from ._sampler.loop import Plan
@@ -117,16 +116,8 @@ class _Joint(SampledCall):
 
     @np.errstate(all="ignore")
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        self.warn_if_fused()
         like = batch.inputs.like
-        problem = host_problem(
-            self.model,
-            batch,
-            frame,
-            self.host_kernel,
-            pooled=True,
-            with_output_errors=plan.draws_output_errors,
-        )
+        problem = self.problem(plan, batch, frame)
         with progress_bar(batch.size, progress) as advance:
             task = GroupSampling(plan, problem.f, problem.sources, self.combinations, advance)
             results = self._run(task, problem.points, self.host_kernel)
@@ -172,7 +163,7 @@ def _with_sharing(
             shared = sharing(term.name, effects[term.name].shared, mean, input_order(model), n)
         if isinstance(shared, Sharing) and (shared.is_own or shared.is_common):
             shared = shared.is_common
-        terms.append(replace(term, shared=shared))
+        terms.append(term._replace(shared=shared))
     return Batch(batch.inputs, batch.ranks, tuple(terms))
 
 

@@ -4,6 +4,7 @@ An effect on the output is drawn as further inputs, which the function adds to i
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from ._sampler.models.base import HostFunction
 
 
 class HostProblem(NamedTuple):
-    """The points have a spread for each of the `sources`."""
+    """The points have a spread for each of the `sources`, and then any that `with_parts` adds."""
 
     points: Reduced
     sources: tuple[Source, ...]
@@ -35,6 +36,17 @@ class HostProblem(NamedTuple):
     @property
     def is_correlated(self) -> bool:
         return any(x.matrix is not None for x in self.points.points().spreads)
+
+    def with_parts(self, batch: Batch) -> "HostProblem":
+        """Append the spread of each effect that went into the pool, in the order of its names."""
+        pool = self.sources[-1].names
+        host = on_host(batch, None)
+        parts = [spread_of(host, term) for term in input_terms(host) if term.name in pool]
+        if not parts[1:]:
+            return self
+        points = self.points.points()
+        points = points._replace(spreads=(*points.spreads, *parts))
+        return self._replace(points=Reduced.of(self.points.batch, points))
 
 
 class _PlusOutputErrors:
@@ -54,7 +66,7 @@ class _PlusOutputErrors:
 
 def _source(term: Term, count: int) -> Source:
     touched = term.touched or tuple(range(count))
-    return Source(term.marginals or (NORMAL,) * count, touched, term.shared)
+    return Source(term.marginals or (NORMAL,) * count, touched, term.shared, (term.name,))
 
 
 def uncertain_inputs(host: Batch, pooled: bool) -> tuple[Reduced, tuple[Source, ...]]:
@@ -71,7 +83,7 @@ def uncertain_inputs(host: Batch, pooled: bool) -> tuple[Reduced, tuple[Source, 
     if pool[1:]:
         wide = [mapped(lambda x: x.astype(np.float64), spread_of(host, term)) for term in pool]
         spreads.append(summed(NUMPY, wide))
-        sources.append(Source((NORMAL,) * m, tuple(range(m))))
+        sources.append(Source((NORMAL,) * m, tuple(range(m)), names=tuple(x.name for x in pool)))
     if not spreads:
         return reduced(host, [Spread(np.zeros(m), None)]), (Source((NORMAL,) * m, (0,)),)
     return reduced(host, spreads), tuple(sources)
@@ -116,12 +128,12 @@ def _with_output_errors(problem: HostProblem, host: Batch, terms: Sequence[Term]
     q = problem.f.outputs
     points = problem.points.points()
     spreads = [_padded(x, 0, q) for x in points.spreads]
-    sources = [Source(x.marginals + (NORMAL,) * q, x.touched, x.shared) for x in problem.sources]
+    sources = [replace(x, marginals=x.marginals + (NORMAL,) * q) for x in problem.sources]
     for term in terms:
         own = _source(term, q)
         touched = tuple(m + n for n in own.touched)
         spreads.append(_padded(spread_of(host, term), m, 0))
-        sources.append(Source((NORMAL,) * m + own.marginals, touched, own.shared))
+        sources.append(replace(own, marginals=(NORMAL,) * m + own.marginals, touched=touched))
     zeros = np.zeros((*host.shape, q), points.mean.dtype)
     level = None
     if any(term.is_lognormal for term in terms):

@@ -13,8 +13,14 @@ from ._arguments.frames import Frame
 from ._arguments.functions import on_host
 from ._arguments.keywords import explaining_keywords
 from ._arguments.places import Places
-from ._arguments.reduction import input_terms, output_terms, reduced, spread_of, sum_of
-from ._arguments.terms import Term
+from ._arguments.reduction import (
+    input_terms,
+    output_terms,
+    output_variances,
+    reduced,
+    spread_of,
+    sum_of,
+)
 from ._arguments.uncertainty import terms_of
 from ._core.ops import Arrays
 from ._engines.sensitivity import ExactIndices
@@ -25,7 +31,7 @@ from ._sampler.call import SampledCall, plan_for
 from ._sampler.inputs import Partition
 from ._sampler.loop import Plan
 from ._sampler.models.base import HostFunction
-from ._sampler.models.pick_freeze import Grouping, PickFreeze
+from ._sampler.models.pick_freeze import PickFreeze
 from ._sampler.statistics.base import Results
 from ._sampler.statistics.indices import Indices
 from ._sampler.status import Status
@@ -80,36 +86,34 @@ class _Indices(SampledCall):
         found = dict(found)
         with library.scope(batch.inputs.like):
             variance = found.pop("variance")
-            zeros = xp.zeros_like(variance)
-            own = [
-                zeros + spread_of(batch, term).std(library) ** 2 if term.on_output else zeros
-                for term in terms_of(batch)
-            ]
+            own = output_variances(batch, xp.zeros_like(variance))
             total = (variance + sum(own))[..., None, :]
             variance = variance[..., None, :]
             for name in Indices(0).shapes(0, 0):
                 part = xp.where(variance == 0, 0.0, found[name] * variance)
                 if self.groups is None and not name.endswith("_error"):
                     part = part + xp.stack(own, axis=-2)
-                found[name] = library.detach(part / total)
+                found[name] = part / total
             error = xp.max(found["first_order_error"], axis=-2)
             faint = xp.any(error > self.plan.stopping.tolerance, axis=-1)
             status = xp.astype(xp.all(xp.isfinite(total), axis=(-2, -1)), total.dtype)
             return found | {"status": xp.where(faint, float(Status.FAINT), status)}
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        if self.groups is None:
-            # The sampler has the effects on the inputs first, or one of size 0 in their place.
-            order = [*(input_terms(batch) or [Term("")]), *output_terms(batch)]
-            grouping = Grouping(tuple((order.index(x),) for x in terms_of(batch)), by_effect=True)
-        else:
-            grouping = Grouping(self.groups)
+        names = [term.name for term in terms_of(batch)]
 
         def model_for(f: HostFunction, partition: Partition) -> PickFreeze:
-            members = grouping.members([x.layout for x in partition.inputs.effects])
-            return PickFreeze(f, partition.marginals, members=members)
+            layouts = [x.layout for x in partition.inputs.effects]
+            if self.groups is None:
+                members = [[name in x.names for x in layouts for _ in x.leaders] for name in names]
+            else:
+                members = [
+                    [n in group for x in layouts for n in x.leaders] for group in self.groups
+                ]
+            return PickFreeze(f, partition.marginals, members=np.array(members))
 
-        return self.as_function(plan, batch, frame, progress, not grouping.by_effect, model_for)
+        problem = self.problem(plan, batch, frame, pooled=self.groups is not None)
+        return self.as_function(plan, batch, problem, progress, model_for)
 
 
 def _groups_of_inputs(groups: Any, places: Places) -> tuple[tuple[int, ...], ...]:

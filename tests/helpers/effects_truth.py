@@ -79,9 +79,6 @@ def problem(family, seed):
         expected["effects"] = np.array([np.sum(weights * y * w) ** 2 for w in (u, v)])
         alone = [np.sum((weights * y).sum(n) ** 2 / weights.sum(n)) / variance for n in (1, 0)]
         expected |= dict(first_order=np.array(alone), total_order=1 - np.array(alone[::-1]))
-    order = np.argsort(y, axis=None)
-    below = np.cumsum(weights.flat[order]) - weights.flat[order] / 2
-    expected["low"], expected["high"] = centre + np.interp([0.05, 0.95], below, y.flat[order])
     return Problem(model, mean, effects, expected)
 
 
@@ -115,4 +112,4 @@ def misses(family, seed):
         [abs(found[x][0][0] - expected[x]) / (3e-3 * std) for x in ("mean", "std")],
         abs(np.ravel(found["effects"][0]) - expected["effects"]) / (6e-3 * std**2),
     ]
-    return gaps, moments.draws, parts.draws
+    return gaps

@@ -73,7 +73,11 @@ def test_bad_arguments_of_joint(model, options, message):
             r"corr is not valid.*entry \[0, 1\]",
         ),
         (
-            dict(distribution=["arcsine", "normal"], std=None, cov=[np.eye(2), *[np.ones((2, 2))] * 2]),
+            dict(
+                distribution=["arcsine", "normal"],
+                std=None,
+                cov=[np.eye(2), *[np.ones((2, 2))] * 2],
+            ),
             "cov .* at point 1",
         ),
     ],

@@ -60,6 +60,8 @@ class Effect:
     shared: Any = False
     on: str = "input"
     _distributions: Parsed = field(init=False, repr=False)
+    # What effects.py has read of it last, under a key that says for which contents and inputs.
+    _last_read: dict[Any, Any] = field(init=False, repr=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         """Refuse at once whatever is wrong for any model."""

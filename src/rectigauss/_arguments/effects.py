@@ -1,7 +1,6 @@
 """Reads the effects of a call. Each becomes a `Term`, and arrays that join the call's own."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,8 @@ from .._core.ops import Array
 from .._sampler.marginals import NORMAL
 from .._sampler.scipy_distributions import Distribution
 from . import distributions, percentages
-from .carriers import Axis, Carrier, is_plain, unwrap
+from .carriers import Axis, Carrier, compiling, is_plain, unwrap
+from .constants import checked_constants, fingerprint
 from .effect import Effect, is_number
 from .names import few, order_matters, warn_of_label
 from .places import Places
@@ -46,7 +46,7 @@ class Reading:
                 if corr is not None:
                     raise ValueError("corr goes with std, and there is none")
                 return
-            term = self._with_sizes(replace(term, std="std"), "distribution", {}, found)
+            term = self._with_sizes(term._replace(std="std"), "distribution", {}, found)
         self.terms.append(_with_marginals(term, found, self._inputs.count))
 
     def add_shared(self, has_corr: bool) -> None:
@@ -72,12 +72,38 @@ class Reading:
                     f"effects has one named {name!r}, which is the name of the effect that the "
                     "call's other arguments form; rename it"
                 )
-            self.terms.append(self._term(name, effect))
+            self.terms.append(self._known_term(name, effect) or self._term(name, effect))
 
     def _places(self, term: Term) -> Places:
         if not term.on_output:
             return self._inputs
         return next(iter(self.outputs.values()), None) or self._find_outputs()
+
+    def _known_term(self, name: str, effect: Effect) -> Term | None:
+        """Add an effect whose numbers are all constants, and return None for any other."""
+        # An argument without labels may need a warning, which must come at every call.
+        has_matrix = not (effect.corr is None or is_number(effect.corr))
+        if compiling() or effect.on == "output" or (has_matrix and isinstance(effect.std, Mapping)):
+            return None
+        try:
+            contents = fingerprint((effect.std, effect.cov, effect.corr))
+        except TypeError:
+            return None
+        order = self._inputs.order
+        if order.reordered:
+            return None
+        key = name, contents, self._inputs.count, *map(tuple, order.spellings)
+        if (known := effect._last_read.get(key)) is None:
+            alone = Reading(self._inputs, self._find_outputs)
+            term = alone._term(name, effect)
+            known = term, checked_constants(alone.arguments | alone.constants, self._inputs.count)
+            effect._last_read.clear()
+            effect._last_read[key] = known
+        term, constants = known
+        if constants is None:
+            return None
+        self.constants |= constants
+        return term._replace(trusted=tuple(constants))
 
     def _term(self, name: str, effect: Effect) -> Term:
         suffix = f" of effect {name!r}"
@@ -89,9 +115,9 @@ class Reading:
         found = distributions.by_place("distribution" + suffix, effect._distributions, places)
         std = {} if effect.std is None else effect.std
         if effect.cov is not None:
-            term = self._with_matrix(replace(term, cov="cov" + suffix), effect.cov, None)
+            term = self._with_matrix(term._replace(cov="cov" + suffix), effect.cov, None)
             return _with_marginals(term, found, places.count)
-        term = replace(term, std="std" + suffix)
+        term = term._replace(std="std" + suffix)
         listed = None
         # A dictionary as long as a point may be labelled in any of the ways that `std` may be.
         if isinstance(std, Mapping) and (len(std) < places.count or _knows_all(places, std)):
@@ -102,7 +128,7 @@ class Reading:
         else:
             term = self._with_std(term, std)
         if effect.corr is not None:
-            term = self._with_matrix(replace(term, corr="corr" + suffix), effect.corr, listed)
+            term = self._with_matrix(term._replace(corr="corr" + suffix), effect.corr, listed)
         return _with_marginals(term, found, places.count)
 
     def _with_std(self, term: Term, std: Any) -> Term:
@@ -110,9 +136,9 @@ class Reading:
         assert term.std
         name = term.std
         if is_number(std) or (isinstance(std, str) and "%" in std):
-            term = replace(term, trusted=(name,))
+            term = term._replace(trusted=(name,))
         if isinstance(std, percentages.HOLDERS) and percentages.has_percentage(std):
-            term = replace(term, relative=_relative_name(term))
+            term = term._replace(relative=_relative_name(term))
             std, relative = percentages.parts(name, std)
             self.arguments |= {name: std, _relative_name(term): relative}
         self.arguments[name] = std
@@ -139,14 +165,14 @@ class Reading:
         each = [sizes.get(place, 0.0) for place in range(places.count)]
         if percentages.has_percentage(each):
             each, relative = percentages.parts(name, each)
-            term = replace(term, relative=_relative_name(term))
+            term = term._replace(relative=_relative_name(term))
             self.constants[_relative_name(term)] = np.array(relative)
         if all(map(is_number, each)):
             self.constants[name] = np.array(each, np.float64)
-            term = replace(term, trusted=(name,))
+            term = term._replace(trusted=(name,))
         else:
             self.arguments[name] = dict(zip(places.labels, each, strict=True))
-        return replace(term, touched=tuple(sorted(sizes)), means=(*means,) if any(means) else None)
+        return term._replace(touched=tuple(sorted(sizes)), means=(*means,) if any(means) else None)
 
     def _with_matrix(self, term: Term, matrix: Any, listed: list[int] | None) -> Term:
         """Add `cov` or `corr`. `listed` are the places of a dictionary `std`, in its order."""
@@ -158,7 +184,7 @@ class Reading:
             touched[list(term.touched or range(places.count))] = 1.0
             between = matrix * touched * touched[:, None]
             self.constants[name] = np.where(np.eye(places.count) > 0, 1.0, between)
-            return replace(term, trusted=(*term.trusted, name)) if matrix >= 0 else term
+            return term._replace(trusted=(*term.trusted, name)) if matrix >= 0 else term
         if is_plain(matrix) and listed is None:
             self.arguments[name] = matrix
             return term
@@ -168,7 +194,7 @@ class Reading:
             return term
         identity = np.eye(places.count) * bool(term.corr)
         self.arguments[name] = _embedded(name, matrix, identity, rows, columns, places)
-        return replace(term, touched=tuple(sorted(columns))) if term.cov else term
+        return term._replace(touched=tuple(sorted(columns))) if term.cov else term
 
 
 def _knows_all(places: Places, keys: Mapping[Any, Any]) -> bool:
@@ -184,7 +210,7 @@ def _with_marginals(term: Term, found: dict[int, Distribution], count: int) -> T
     for place, distribution in found.items():
         if term.touched is None or place in term.touched:
             marginals[place] = distribution.marginal
-    return term if marginals.count(NORMAL) == count else replace(term, marginals=(*marginals,))
+    return term if marginals.count(NORMAL) == count else term._replace(marginals=(*marginals,))
 
 
 def _places_in(

@@ -42,7 +42,7 @@ def check_independent(batch: Batch, groups: Sequence[Sequence[int]]) -> None:
         inputs = np.arange(spread.matrix.shape[-1])
         members = np.array([np.isin(inputs, group) for group in groups], float)
         parted = members.T @ (1 - members) > 0
-        faults = (np.abs(spread.matrix) > 0) & (parted | parted.T)
+        faults = (np.abs(batch.distinct(str(term.matrix))) > 0) & (parted | parted.T)
         if faults.any():
             uncertain = spread.std(NUMPY).reshape(-1, len(inputs)).any(axis=0)
             faults &= uncertain & uncertain[:, None]

@@ -33,10 +33,33 @@ def is_normal(batch: Batch) -> bool:
 
 
 def spread_of(batch: Batch, term: Term) -> Spread:
-    scale = batch.distinct(term.std) if term.std else None
+    """Return an effect's spread. Its arrays have every leading axis of the batch, perhaps as 1."""
+
+    def array(name: str | None) -> Array:
+        if name is None:
+            return None
+        x = batch.distinct(name)
+        missing = len(batch.shape) + batch.ranks[name] - x.ndim
+        return x[(*[None] * missing, ...)] if missing else x
+
+    scale = array(term.std)
     if term.relative:
-        scale = scale + batch.distinct(term.relative) * batch.distinct(term.levels)
-    return Spread(scale, batch.distinct(term.matrix) if term.matrix else None)
+        scale = scale + array(term.relative) * array(term.levels)
+    return Spread(scale, array(term.matrix))
+
+
+def output_variances(batch: Batch, zeros: Array) -> list[Array]:
+    """Return what each effect adds to the outputs' variances, in the shape of `zeros`.
+
+    That is 0 for an effect on the inputs. The results carry no gradient.
+    """
+    library = batch.library
+    return [
+        zeros + library.detach(spread_of(batch, term).std(library)) ** 2
+        if term.on_output
+        else zeros
+        for term in terms_of(batch)
+    ]
 
 
 def sum_of(batch: Batch, terms: Sequence[Term]) -> Spread:

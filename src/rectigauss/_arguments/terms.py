@@ -1,6 +1,6 @@
 """One effect of a call, once it has been read: which arrays of the batch it owns, and the rest."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from .._engines.sharing import Sharing
 from .._sampler.marginals import LOGNORMAL, NORMAL, Marginal
@@ -9,8 +9,7 @@ INPUTS = "inputs"  # the name of the effect that cov, std, corr and distribution
 PREDICTION = "prediction"  # the array that holds the model's outputs at the points
 
 
-@dataclass(frozen=True)
-class Term:
+class Term(NamedTuple):
     """An effect without its arrays, so that it can go to a Dask worker.
 
     It acts on the inputs, or on the outputs. Call the values of those its *levels*. Its scale is

@@ -249,9 +249,9 @@ def _verdict_on_means(batch: Batch, term: Term) -> Verdict:
     for _ in range(std.ndim - 1):  # Where a distribution sets the std, it is the same for all.
         std = std[0, ...]
     allowed = _SAME_MEAN * std + batch.inputs.adopt(np.where(means, epsilon * abs(means), np.inf))
-    gaps = xp.abs(levels - batch.inputs.adopt(means))
+    levels, centres, allowed = xp.broadcast_arrays(levels, batch.inputs.adopt(means), allowed)
     explain = functools.partial(faults.explain_means, term.name, means)
-    return Verdict(term.levels, ~xp.any(gaps > allowed, axis=-1), explain)
+    return Verdict(term.levels, ~xp.any(xp.abs(levels - centres) > allowed, axis=-1), explain)
 
 
 def validate(batch: Batch, kernel: str) -> Array | None:

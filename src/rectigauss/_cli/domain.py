@@ -44,7 +44,7 @@ def _of_text(text: str, inputs: Spelling) -> np.ndarray:
 def parsed(text: str, inputs: Spelling, known: Sequence[str] | None, decimal: str | None) -> Domain:
     """`known` are the names by which the columns of a table of ranges are found, if any."""
     names = list(inputs.names[0])
-    if ":" in text and not Path(text[:255]).is_file():
+    if (":" in text or "=" in text) and not Path(text[:255]).is_file():
         low, high = _of_text(text, inputs)
     else:
         with about(Path(text)):

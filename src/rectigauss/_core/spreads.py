@@ -1,9 +1,10 @@
 """The size and the correlations of one error, and the sum of several independent errors.
 
-The arrays may have any leading axes, which broadcast. An error moves m inputs.
+All arrays have the same number of leading axes, which broadcast. An error moves m inputs.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +12,13 @@ from typing import NamedTuple
 from . import roots
 from .exact.validity import correlations
 from .ops import Array, Ops
+
+_MANY = 2**10  # With fewer entries than this, a step costs little more than its call.
+
+
+def _diagonal_matrix(ops: Ops, entries: Array) -> Array:
+    identity = ops.eye(entries.shape[-1], entries)
+    return entries[..., None] * identity[(*[None] * (entries.ndim - 1), ...)]
 
 
 class Spread(NamedTuple):
@@ -21,6 +29,14 @@ class Spread(NamedTuple):
 
     scale: Array
     matrix: Array
+
+    @property
+    def is_common(self) -> bool:
+        """Whether it is the same for all points."""
+        scale, matrix = self
+        return (scale is None or math.prod(scale.shape[:-1]) == 1) and (
+            matrix is None or math.prod(matrix.shape[:-2]) == 1
+        )
 
     def std(self, ops: Ops) -> Array:
         """Return the standard deviations, (..., m)."""
@@ -54,16 +70,23 @@ class Spread(NamedTuple):
 
     def variance_through(self, ops: Ops, weights: Array) -> Array:
         """Return the variance of error @ weights, (..., p), for weights (..., m, p)."""
-        scaled = weights if self.scale is None else self.scale[..., None] * weights
+        xp = ops.xp
+        rows = weights.mT if self.scale is None else self.scale[..., None, :] * weights.mT
+        m = rows.shape[-1]
         if self.matrix is None:
-            return ops.xp.sum(scaled * scaled, axis=-2)
-        return ops.at_least(ops.xp.sum(scaled * ops.matmul(self.matrix, scaled), axis=-2), 0.0)
+            terms = rows * rows
+        elif math.prod(self.matrix.shape[:-2]) == 1:  # One large product is faster than many small.
+            product = ops.matmul(xp.reshape(rows, (-1, m)), xp.reshape(self.matrix, (m, m)))
+            terms = rows * xp.reshape(product, rows.shape)
+        else:
+            terms = rows * ops.matmul(rows, self.matrix)
+        return ops.at_least(xp.sum(terms, axis=-1), 0.0)
 
     def covariance(self, ops: Ops) -> Array:
         """Return the covariance, (..., m, m). It is exactly symmetric."""
         scale = self.scale
         if self.matrix is None:
-            return (scale * scale)[..., None] * ops.eye(scale.shape[-1], scale)
+            return _diagonal_matrix(ops, scale * scale)
         matrix = 0.5 * self.matrix + 0.5 * self.matrix.mT
         return matrix if scale is None else matrix * (scale[..., :, None] * scale[..., None, :])
 
@@ -86,21 +109,29 @@ class Loading(NamedTuple):
 def summed(ops: Ops, spreads: Sequence[Spread]) -> Spread:
     """Return the sum of independent errors, with a scale that is not negative.
 
-    We divide by the total standard deviation before we square, so that nothing underflows.
+    We divide by the largest scale before we square, so that nothing underflows.
     The covariance does not depend on that divisor, which therefore needs no derivative.
     """
     xp = ops.xp
-    stds = [ops.detach(x.std(ops)) for x in spreads]
-    unit = ops.nonzero(functools.reduce(xp.hypot, stds))
+    if any([math.prod(x.shape) > _MANY for spread in spreads for x in spread if x is not None]):  # noqa: C419
+        common = [x for x in spreads if x.is_common]
+        if 1 < len(common) < len(spreads):  # These need not be added anew for each point.
+            spreads = [summed(ops, common), *[x for x in spreads if not x.is_common]]
+    sizes = [x.std(ops) if x.scale is None else xp.abs(x.scale) for x in spreads]
+    unit = ops.nonzero(ops.detach(functools.reduce(xp.maximum, sizes)))
     shares = [Spread((1.0 if x.scale is None else x.scale) / unit, x.matrix) for x in spreads]
-    matrices = [x.covariance(ops) for x in shares if x.matrix is not None]
-    squares = [x.scale * x.scale for x in shares if x.scale is not None and x.matrix is None]
+    squares = [x.scale * x.scale for x in shares if x.matrix is None]
+    total = None
     if squares:
         variance = functools.reduce(operator.add, squares)
-        if not matrices:
+        if len(squares) == len(shares):
             return Spread(xp.where(variance == 0, 0.0, unit * xp.sqrt(ops.nonzero(variance))), None)
-        matrices.append(variance[..., None] * ops.eye(unit.shape[-1], unit))
-    return Spread(unit, functools.reduce(operator.add, matrices))
+        total = _diagonal_matrix(ops, variance)
+    for scale, matrix in (x for x in shares if x.matrix is not None):
+        term = matrix * scale[..., None, :]
+        term *= scale[..., :, None]  # in place, since a matrix for each point is large
+        total = term if total is None else term + total
+    return Spread(unit, total)
 
 
 class UncertainPoints(NamedTuple):

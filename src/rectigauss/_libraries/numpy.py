@@ -25,11 +25,12 @@ _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
 def _with_direct_reductions() -> ModuleType:
-    """Return NumPy's namespace, with reductions that skip its slow wrappers in Python."""
+    """Return NumPy's namespace, with steps that skip its slow wrappers in Python."""
     namespace = ModuleType(np.__name__)
     ufuncs = dict(sum=np.add, max=np.maximum, min=np.minimum, any=np.logical_or, all=np.logical_and)
     vars(namespace).update(vars(np))
     vars(namespace).update({x: functools.partial(f.reduce, axis=None) for x, f in ufuncs.items()})
+    vars(namespace)["reshape"] = lambda x, shape: x.reshape(shape)
     return namespace
 
 
@@ -93,6 +94,9 @@ class NumpyLibrary(Library):
 
     def nonzero(self, x: Array) -> Array:
         return x + (x == 0)
+
+    def diagonal(self, x: Array) -> Array:
+        return x.diagonal(0, -2, -1)
 
     def rows(self, x: Array, index: Array) -> Array:
         return x.take(index, axis=0)

@@ -2,7 +2,7 @@
 
 One loop (loop.py) drives five parts, and any of them can be exchanged without the others:
 
-    inputs.py, marginals.py    Reduce every form of uncertainty to x = mean + u @ loading.
+    inputs.py, effects.py      Reduce every form of uncertainty to x = mean + u @ loading.
     draws.py, importance.py    Give weighted draws of z, the normal scores of the components u.
     models/                    Evaluate the outputs y at those draws, beside a control variate g.
     statistics/                Estimate what the caller asked for, with its standard error.

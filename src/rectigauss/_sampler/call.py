@@ -28,7 +28,7 @@ from .._predictors import (
     refusing_gradients,
     with_predictions,
 )
-from .._problems import host_problem
+from .._problems import HostProblem, host_problem
 from .._underflow import underflows
 from .inputs import Partition
 from .loop import Plan
@@ -165,22 +165,12 @@ class SampledCall(ABC):
             )
 
     @np.errstate(all="ignore")
-    def as_function(
-        self,
-        plan: Plan,
-        batch: Batch,
-        frame: Frame | None,
-        progress: bool,
-        pooled: bool = True,
-        model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None,
-    ) -> Arrays:
-        """Sample the model in NumPy as a function of rows.
-
-        See `uncertain_inputs` for `pooled`, and `FunctionSampling` for `model_for`.
-        """
+    def problem(
+        self, plan: Plan, batch: Batch, frame: Frame | None, pooled: bool = True
+    ) -> HostProblem:
+        """Bring the call to the host for the loop. See `uncertain_inputs` for `pooled`."""
         self.warn_if_fused()
-        like = batch.inputs.like
-        problem = host_problem(
+        return host_problem(
             self.model,
             batch,
             frame,
@@ -188,6 +178,18 @@ class SampledCall(ABC):
             pooled=pooled,
             with_output_errors=plan.draws_output_errors,
         )
+
+    @np.errstate(all="ignore")
+    def as_function(
+        self,
+        plan: Plan,
+        batch: Batch,
+        problem: HostProblem,
+        progress: bool,
+        model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None,
+    ) -> Arrays:
+        """Sample the model in NumPy as a function of rows. `model_for` is `FunctionSampling`'s."""
+        like = batch.inputs.like
         task = FunctionSampling(plan, problem.f, problem.sources, problem.is_correlated, model_for)
         host, names = problem.points
         host.reserve(task.shapes((), like))

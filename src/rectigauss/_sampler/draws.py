@@ -6,6 +6,7 @@ The draws are wider than z itself, so that they reach rare events. Importance we
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .sobol import REPLICATES
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
 LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
 _SORTED = 128  # So many draws of each replicate are put in order.
+_FIRST_ROUND = 256  # draws
 _CACHED_ENTRIES = 2**18
 
 
@@ -34,6 +36,20 @@ def even_widths(marginals: Sequence[Marginal]) -> Widths:
     widened = [not (x.is_bounded or x.tail_width) for x in marginals]
     width = 1 + max(1, sum(widened)) ** -0.75
     return tuple(width if flag else 1.0 for flag in widened)
+
+
+def _tail_share(tail_widths: Widths) -> float:
+    """Return the share of the draws that are very wide, along each axis with a heavy tail."""
+    return 1 / max(4, int(np.count_nonzero(tail_widths)))
+
+
+def reaching_widths(widths: Widths, tail_widths: Widths) -> Widths:
+    """Return the widths of plain normal draws that reach as far as these do in the first round."""
+    if not any(tail_widths):
+        return widths
+    score = NormalDist().inv_cdf
+    part = score(min(0.5, 1 / (_FIRST_ROUND * _tail_share(tail_widths)))) / score(1 / _FIRST_ROUND)
+    return tuple(max(x, part * tail) for x, tail in zip(widths, tail_widths, strict=True))
 
 
 class WeightedDraws(NamedTuple):
@@ -115,9 +131,8 @@ def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int)
     exponent = np.einsum("nkx,nkd,nkd->nxd", 0.5 * (1 - widths**2), normal, normal)
     weights = np.exp(np.log(widths).sum() + exponent)
     z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
-    heavy = np.flatnonzero(draws.tail_widths)
-    for axis in heavy:
-        mixture = _Mixture(min(0.25, 1 / len(heavy)), draws.tail_widths[axis])
+    for axis in np.flatnonzero(draws.tail_widths):
+        mixture = _Mixture(_tail_share(draws.tail_widths), draws.tail_widths[axis])
         z[0, axis] = mixture.with_scores(normal[0, axis])
         weights *= np.exp(-0.5 * z[0, axis] ** 2) / mixture.density(z[0, axis])
     order = np.argsort(normal[0, 0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)

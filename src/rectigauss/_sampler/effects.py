@@ -34,11 +34,13 @@ class Source:
         marginals: One for each input.
         touched: The inputs that it may move at any point.
         shared: Its correlation between the points of a group.
+        names: Its name, or those of the normal effects whose sum it is.
     """
 
     marginals: tuple[Marginal, ...]
     touched: tuple[int, ...]
     shared: bool | Sharing = False
+    names: tuple[str, ...] = ()
 
     @functools.cached_property
     def is_normal(self) -> bool:
@@ -86,7 +88,8 @@ class Layout(Fixed):
     """The components of one effect, for points that have the same pattern.
 
     Attributes:
-        effect: Its place among the effects.
+        effect: Its place among the sources.
+        names: Those of its source.
         axes: Its components among those of all effects.
         inputs: (t,). The inputs that it moves.
         leaders: (k,). The first input that follows each error.
@@ -99,6 +102,7 @@ class Layout(Fixed):
 
     def __init__(self, effect: int, source: Source, pattern: Array, start: int) -> None:
         self.effect = effect
+        self.names = source.names
         self.inputs = np.flatnonzero(pattern != CERTAIN)
         self.leaders, self.follows = np.unique(pattern[self.inputs] // 2, return_inverse=True)
         self.axes = slice(start, start + len(self.leaders))

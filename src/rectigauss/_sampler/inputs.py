@@ -15,7 +15,7 @@ from .._core.exact.validity import DOUBLE_EPSILON
 from .._core.groups import Groups
 from .._core.ops import Array, Ops
 from .._core.spreads import Spread, UncertainPoints
-from .._core.trees import mapped
+from .._core.trees import Tree, mapped
 from .._engines.sharing import Sharing, sharing_of
 from .effects import CERTAIN, Errors, Layout, Source, collapsed
 from .marginals import NORMAL, Marginals
@@ -157,14 +157,18 @@ def _without_idle_correlations(source: Source, spread: Spread) -> Spread:
 
 
 class Partition(NamedTuple):
-    """Points whose components have the same distributions, and their `index` in the block."""
+    """Points whose components have the same distributions, and their `index` in the block.
+
+    `parts` are any further spreads of these points, which are not drawn.
+    """
 
     index: Array
     inputs: Inputs
     marginals: Marginals
+    parts: tuple[Spread, ...] = ()
 
 
-def _rows(tree: UncertainPoints, index: Array) -> UncertainPoints:
+def _rows(tree: Tree, index: Array) -> Tree:
     """Return these points. An array of length 1 is shared by all points, and stays."""
     return mapped(lambda x: x if len(x) == 1 else x[index], tree)
 
@@ -177,6 +181,8 @@ def partitioned(
     If the components may `rotate`, they are all normal, and need not belong to any one input.
     """
     points = standardised(ops, points)
+    parts = points.spreads[len(sources) :]
+    points = points._replace(spreads=points.spreads[: len(sources)])
     n, m = points.mean.shape
     uncertain = [np.abs(x.scale) > 0 for x in points.spreads]
     if rotate and len(sources) == 1 and (points.spreads[0].matrix is not None or m <= _MAX_DENSE):
@@ -193,7 +199,7 @@ def partitioned(
         layouts = layouts_for(sources, pattern)
         layouts = layouts or layouts_for(sources[:1], [_with_an_axis(pattern[0])])
         inputs = inputs_for(ops, _rows(points, index), layouts)
-        yield Partition(index, inputs, marginals_of(layouts))
+        yield Partition(index, inputs, marginals_of(layouts), _rows(parts, index))
 
 
 def _by_rank(ops: Ops, points: UncertainPoints, uncertain: Array) -> Iterator[Partition]:

@@ -118,7 +118,7 @@ class _Quantile:
         return (values - self.mean) / self.std
 
 
-def _outward(quantile: _Quantile, side: int) -> Array:
+def _outward(quantile: _Quantile, side: int, bound: float) -> Array:
     """Return side * u at the `_SCORES` on one side, as far as SciPy's values make sense."""
     tails = normal_tails(_SCORES)
     values = np.full(len(tails), np.nan)
@@ -129,6 +129,9 @@ def _outward(quantile: _Quantile, side: int) -> Array:
         except (ValueError, RuntimeError, OverflowError):  # The search for a far quantile failed.
             continue
     usable = np.isfinite(values) & (np.diff(values, prepend=-np.inf) >= -1e-9)
+    # Once a value is at the bound nothing changes, and SciPy's search for later ones may fail.
+    at_bound = np.abs(side * (bound - quantile.mean) / quantile.std - values) < 1e-11
+    usable[1:] &= ~at_bound[:-1] | (_SCORES[1:] <= 5)
     return values[np.logical_and.accumulate(usable)]
 
 
@@ -145,7 +148,8 @@ def _tail_power(outward: Array) -> float:
 
 def _marginal(option: str, methods: _Methods) -> Marginal:
     quantile = _Quantile(methods.below, methods.above, methods.mean, math.sqrt(methods.variance))
-    sides = _outward(quantile, 1), _outward(quantile, -1)
+    low, high = methods.support
+    sides = _outward(quantile, 1, high), _outward(quantile, -1, low)
     known = min(map(len, sides))
     if known <= np.searchsorted(_SCORES, 5):
         raise ValueError(f"{option} has {methods.name}, whose far quantiles SciPy cannot compute")

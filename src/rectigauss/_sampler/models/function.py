@@ -12,7 +12,7 @@ import numpy as np
 from ..._core.exact.validity import DOUBLE_EPSILON
 from ..._core.ops import Array, Ops
 from ..controls.quadratic import MAX_PAIRED, Quadratic, Rotation, ridge, rotation_towards
-from ..draws import LEADING, Widths, even_widths, falling_widths
+from ..draws import LEADING, Widths, even_widths, falling_widths, reaching_widths
 from ..inputs import Inputs
 from ..marginals import Marginals
 from ..probes import DISTANCE, both_ends, probes_along
@@ -94,7 +94,8 @@ class FunctionModel(Model):
             slopes = rotation.inverse().of(slopes.mT).mT
             leading = rotation.of(leading)
             state = self._rotated(state, rotation)
-        others = self.widths[-1] if self.rotate else np.repeat(self.widths[:k], 2)
+        widths = reaching_widths(self.widths, self.tail_widths)
+        others = widths[-1] if self.rotate else np.repeat(widths[:k], 2)
         return PointSetup(
             state,
             finite=np.isfinite(inputs.mean[:, 0]),
@@ -104,7 +105,7 @@ class FunctionModel(Model):
             equal_within=4 * DOUBLE_EPSILON * rounding.size,
             provably_constant=np.broadcast_to(~inputs.std.any(axis=1, keepdims=True), y.shape[:2]),
             has_step=np.zeros(len(y), bool),
-            probes=probes_along(ops, y, g, both_ends(leading.mT), self.widths, others),
+            probes=probes_along(ops, y, g, both_ends(leading.mT), widths, others),
             rounding=rounding,
         )
 

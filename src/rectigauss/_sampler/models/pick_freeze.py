@@ -7,7 +7,6 @@ their own, each with half of the weight. Its `extra` holds y(C_i) - y(A) and the
 """
 
 import functools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -15,26 +14,9 @@ import numpy as np
 
 from ..._core.ops import Array, Ops
 from ..draws import WeightedDraws, Widths, even_widths
-from ..effects import Layout
 from ..inputs import Inputs
 from .base import Outputs, PointSetup, Sample
 from .function import FunctionModel, FunctionState
-
-
-@dataclass(frozen=True)
-class Grouping:
-    """The groups whose indices are wanted. Each holds inputs, or `by_effect` it holds effects."""
-
-    groups: tuple[tuple[int, ...], ...]
-    by_effect: bool = False
-
-    def members(self, layouts: Sequence[Layout]) -> Array:
-        """Flag the components of each group, (groups, k)."""
-        owners = [
-            np.full(len(x.leaders), x.effect) if self.by_effect else x.leaders for x in layouts
-        ]
-        owner = np.concatenate(owners)
-        return np.array([np.isin(owner, group) for group in self.groups])
 
 
 class PickFreezeState(NamedTuple):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Arrays, Ops
+from ..._core.spreads import Spread
 from ..copula import hermite_coefficients
 from ..draws import WeightedDraws
 from ..effects import Errors, collapsed
@@ -32,6 +33,8 @@ class RegressionState(NamedTuple):
 
     Attributes:
         whitening: For each effect, the matrix that takes its errors to its regressors, or None.
+        to_parts: If the last effect is a sum of normal ones, each of those has slopes of its own.
+            These matrices take the slopes of the sum to them.
         control_slopes: (n, k, q). The true slopes of the control variate.
         loading: (n, k, m). The inputs are their mean plus regressors @ loading.
         inverse: (n, m, k). It takes s to the sensitivities, as far as the draws determine those.
@@ -40,6 +43,7 @@ class RegressionState(NamedTuple):
 
     function: FunctionState
     whitening: tuple[Array | None, ...]
+    to_parts: Arrays
     control_slopes: Array
     loading: Array
     inverse: Array
@@ -77,11 +81,35 @@ def _power(ops: Ops, corr: Array, exponent: float) -> Array:
     return np.broadcast_to((vectors * powers[:, None]) @ vectors.mT, corr.shape)
 
 
-@dataclass(frozen=True)
+def _solved(ops: Ops, loading: Array, least: float) -> tuple[Array, Array]:
+    """Return `inverse` and `undetermined`, for directions with an eigenvalue over `least`.
+
+    We solve in units of each input's own std.
+    """
+    std = ops.norm(loading.mT)
+    unit = ops.nonzero(std)
+    root = loading / unit.mT
+    values, vectors = ops.eigh(collapsed(root.mT @ root))
+    determined = values > least
+    inverse = (vectors * (determined / np.maximum(values, least))[:, None]) @ vectors.mT
+    rest = (vectors * ~determined[:, None]) @ vectors.mT
+    both_uncertain = (std > 0) & (std > 0).mT
+    rest = np.where(both_uncertain, rest, np.eye(std.shape[1]))
+    return (inverse * both_uncertain) @ root.mT / unit, rest / unit * unit.mT
+
+
+@dataclass(frozen=True, eq=False)
 class Regression(FunctionModel):
-    """`jacobians` takes rows (N, m) to (N, m, q). It is None where there is no derivative."""
+    """The model for a budget.
+
+    Attributes:
+        jacobians: It takes rows (N, m) to (N, m, q). It is None where there is no derivative.
+        parts: The spreads of the normal effects that are drawn as their sum, if any are. Fewer
+            components take far fewer draws.
+    """
 
     jacobians: Callable[[Array], Array] | None = None
+    parts: tuple[Spread, ...] = ()
 
     def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
         setup = super().prepare(ops, inputs)
@@ -104,8 +132,14 @@ class Regression(FunctionModel):
             loading[:, layout.axes, layout.inputs] = errors.loading(root, scale)
             whitening.append(inverse_root)
         loading = np.where(setup.finite[:, None, None], loading, 0.0)
-        solution = self._solved(ops, loading)
-        state = RegressionState(setup.state, tuple(whitening), control_slopes, loading, *solution)
+        to_parts: Arrays = ()
+        if (last := inputs.effects[-1].layout).names[1:]:
+            of_sum, _ = _solved(ops, loading[:, last.axes], _SINGULAR)
+            to_parts = tuple(x.loading(ops).through(ops, of_sum) for x in self.parts)
+        inverse, undetermined = _solved(ops, loading, _WEAK if self.jacobians else _SINGULAR)
+        state = RegressionState(
+            setup.state, (*whitening,), to_parts, control_slopes, loading, inverse, undetermined
+        )
         return setup._replace(state=state)
 
     def _control_with(self, ops: Ops, state: FunctionState, errors: Errors) -> Array:
@@ -125,19 +159,6 @@ class Regression(FunctionModel):
         first, second = hermite_coefficients(layout.from_scores.each, errors.log_std)[:2]
         skewness = [x.skewness for x in layout.components]  # of the errors that are components
         return first[..., None] * odd + (math.sqrt(2) * second + skewness)[..., None] * even
-
-    def _solved(self, ops: Ops, loading: Array) -> tuple[Array, Array]:
-        """Return `inverse` and `undetermined`. We solve in units of each input's own std."""
-        std = ops.norm(loading.mT)
-        unit = ops.nonzero(std)
-        root = loading / unit.mT
-        values, vectors = ops.eigh(collapsed(root.mT @ root))
-        determined = values > (_WEAK if self.jacobians else _SINGULAR)
-        inverse = (vectors * (determined / np.maximum(values, _SINGULAR))[:, None]) @ vectors.mT
-        rest = (vectors * ~determined[:, None]) @ vectors.mT
-        both_uncertain = (std > 0) & (std > 0).mT
-        rest = np.where(both_uncertain, rest, np.eye(std.shape[1]))
-        return (inverse * both_uncertain) @ root.mT / unit, rest / unit * unit.mT
 
     def sample(self, ops: Ops, state: RegressionState, draws: WeightedDraws) -> Sample:
         inputs = state.function.inputs

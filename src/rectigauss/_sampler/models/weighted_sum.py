@@ -16,7 +16,7 @@ from ..._core.ops import Array, Ops
 from ..._core.trees import mapped
 from ..._engines.sharing import Sharing
 from ..controls.quadratic import MAX_PAIRED, Quadratic
-from ..draws import LEADING, Widths, even_widths
+from ..draws import LEADING, Widths, even_widths, reaching_widths
 from ..inputs import GroupInputs
 from ..marginals import Marginal, Marginals
 from ..probes import both_ends, probes_along
@@ -209,7 +209,8 @@ class WeightedSum(Model):
         g = np.dstack([flat["probe_g"], zeros])
         leading = both_ends(np.eye(min(len(self.widths), LEADING), k)[None])
         leading = np.dstack([leading, 0 * leading[..., 0]])
-        others = np.r_[np.repeat(self.widths[:k], 2), min(self.widths[k:], default=1)]
+        widths = reaching_widths(self.widths, self.tail_widths)
+        others = np.r_[np.repeat(widths[:k], 2), min(widths[k:], default=1)]
         quadratic = Quadratic(Marginals(self._axes[0]), self._function.control.paired)
         return PointSetup(
             state=GroupControl(quadratic, flat["shared"][0], own_cov, partial_cov),
@@ -220,7 +221,7 @@ class WeightedSum(Model):
             equal_within=4 * DOUBLE_EPSILON * flat["size"],
             provably_constant=flat["moving"] == 0,
             has_step=np.zeros(1, bool),
-            probes=probes_along(ops, y, g, leading, self.widths, others),
+            probes=probes_along(ops, y, g, leading, widths, others),
             rounding=Rounding(zeros, np.sqrt(flat["rounding"]), flat["of_inputs"], zeros),
         )
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 from ..._core.ops import Array, Ops
 from ..models.base import Model, PointSetup, Sample
 from ..sobol import REPLICATES
-from ..status import Status
 from ..stopping import Progress
 from ..sums import ReplicateSums, controlled
 from .base import Results, Shapes, Statistic
@@ -172,9 +171,9 @@ class Interval(Statistic):
             | progress.constant
             | progress.rounded
         )
-        return ops.xp.where(
-            done, float(Status.CONVERGED), ops.xp.full_like(error, float(Status.SLOW))
-        )
+        # An output whose draws are all equal counts as rounded until it is shown to be constant.
+        searching = progress.rounded & progress.searching
+        return progress._replace(searching=searching).status(ops, done)
 
     def results(self, ops: Ops, own: KeptDraws, progress: Progress, model: Model) -> Results:
         ends = ops.compiled(Interval._ends, self, ops)(own, progress)

@@ -59,17 +59,19 @@ def _estimate(value: Array, sums: Array, weight: Array) -> _Estimate:
 
 @dataclass(frozen=True)
 class Slopes(Statistic):
-    """The budget for so many `effects`."""
+    """The budget, with a row for each of the `effects`. It is 0 for one on the output."""
 
-    effects: int
+    effects: tuple[str, ...]
+
+    allows_proposal = True
 
     def shapes(self, m: int, q: int) -> Shapes:
         shapes: Shapes = {"sensitivity": (m, q), "contribution": (m, q), "nonlinear": (q,)}
-        shapes["effects"] = self.effects, q
+        shapes["effects"] = len(self.effects), q
         return shapes | {f"{name}_error": shape for name, shape in shapes.items()}
 
     def entries(self, m: int, q: int, max_draws: int) -> int:
-        return self.effects * m * (12 * REPLICATES * q + 4 * m)
+        return len(self.effects) * m * (12 * REPLICATES * q + 4 * m)
 
     def update(
         self, ops: Ops, own: _Sums | None, sample: Sample, setup: PointSetup, sums: ReplicateSums
@@ -123,9 +125,12 @@ class Slopes(Statistic):
         moved = (state.loading / np.where(std > 0, std, 1.0)) ** 2
         moved /= np.maximum(moved.sum(axis=-1, keepdims=True), np.finfo(float).tiny)
         contribution = sensitivity * (state.loading.mT @ slopes) + moved.mT @ left
-        effects = np.zeros((*slopes.shape[:-2], self.effects, slopes.shape[-1]))
+        effects = np.zeros((*slopes.shape[:-2], len(self.effects), slopes.shape[-1]))
         for layout in (x.layout for x in state.function.inputs.effects):
-            effects[..., layout.effect, :] = np.sum(slopes[..., layout.axes, :] ** 2, axis=-2)
+            own = slopes[..., layout.axes, :]
+            parts = [matrix @ own for matrix in state.to_parts] if layout.names[1:] else [own]
+            for name, part in zip(layout.names, parts, strict=False):
+                effects[..., self.effects.index(name), :] = np.sum(part**2, axis=-2)
         return {"sensitivity": sensitivity, "contribution": contribution, "effects": effects}
 
     def results(self, ops: Ops, own: _Sums, progress: Progress, model: Model) -> Results:
