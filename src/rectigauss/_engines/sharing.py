@@ -65,7 +65,8 @@ class Sharing(ABC):
             return self._of_sums(factor, weights)
         groups, n, q, k = factor.shape
         flat = factor.reshape(groups, n * q, k)
-        cov = flat @ flat.mT
+        # With the same array on both sides, BLAS would wake its threads, which then spin.
+        cov = flat @ flat.mT.copy()
         if not self.is_common:
             blocks = cov.reshape(groups, n, q, n, q)
             blocks *= self.correlation(slice(None), slice(None))[:, None, :, None]

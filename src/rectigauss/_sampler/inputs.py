@@ -20,7 +20,9 @@ from .._engines.sharing import Sharing, sharing_of
 from .effects import CERTAIN, Errors, Layout, Source, collapsed
 from .marginals import NORMAL, Marginals
 
-_MAX_DENSE = 16  # Up to so many components, a matrix product is faster than picking them.
+# Up to so many components of one effect, a matrix product is faster than picking them. Picking
+# takes a pass for each effect, so the product serves several effects for longer.
+_MAX_DENSE = 16
 
 
 class Inputs(NamedTuple):
@@ -110,12 +112,13 @@ def inputs_for(ops: Ops, points: UncertainPoints, layouts: Sequence[Layout]) -> 
     """Reduce `standardised` points that all fit these layouts."""
     n, m = points.mean.shape
     k = layouts[-1].axes.stop
+    is_narrow = k <= _MAX_DENSE * len(layouts) ** 2
     offset = points.mean.copy()
     loaded: list[Errors] = []
     unloaded: list[Errors] = []
     for layout in layouts:
         errors = Errors.of(ops, layout, points.spreads[layout.effect], points.level)
-        is_dense = layout.is_linear and (k <= _MAX_DENSE or errors.root is not None)
+        is_dense = layout.is_linear and (is_narrow or errors.root is not None)
         (loaded if is_dense else unloaded).append(errors)
         if layout.is_lognormal.any():
             offset[:, layout.inputs] -= errors.scale * layout.is_lognormal[layout.follows]
