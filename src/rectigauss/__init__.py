@@ -10,9 +10,10 @@ from ._joint import joint
 from ._model import MLP
 from ._moments import activation_moments, relu_moments
 from ._monte_carlo import monte_carlo
+from ._probability import probability
 from ._propagation import propagate
 from ._readers import load
-from ._results import Budget, Estimate, Moments, SobolIndices
+from ._results import Budget, Estimate, Moments, Probability, SobolIndices
 from ._sensitivity import sobol_indices
 from ._special import bvn_cdf, owens_t
 
@@ -27,6 +28,7 @@ __all__ = [
     "LabelWarning",
     "LeakyReLU",
     "Moments",
+    "Probability",
     "SobolIndices",
     "activation_moments",
     "budget",
@@ -36,6 +38,7 @@ __all__ = [
     "load",
     "monte_carlo",
     "owens_t",
+    "probability",
     "propagate",
     "relu_moments",
     "sobol_indices",
@@ -43,5 +46,6 @@ __all__ = [
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.
-for _class in (ELU, MLP, Budget, Effect, Estimate, LabelWarning, LeakyReLU, Moments, SobolIndices):
-    _class.__module__ = __name__
+for _public in map(globals().get, __all__):
+    if isinstance(_public, type):
+        _public.__module__ = __name__

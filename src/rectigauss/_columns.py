@@ -13,11 +13,12 @@ INDICES = ("first_order", "total_order", "first_order_error", "total_order_error
 OF_EACH_INPUT = ("contribution", "contribution_error", *INDICES)
 OF_EACH_EFFECT = {"effects": "effect", "effects_error": "effect_error"}  # with their titles
 BUDGET_ERRORS = ("contribution_error", "nonlinear_error")
+OF_THE_POINT = ("outside", "inside", "error", "converged")  # These have no axis of outputs.
 # All that has columns, in their order. "cov" gives the column "std".
 FIELDS = (
     *("mean", "cov", "prediction", "contribution", "nonlinear", "effects"),
     *(*BUDGET_ERRORS, "effects_error", "mean_error", "std_error"),
-    *("low", "high", "interval_error", *INDICES, "converged"),
+    *("low", "high", "interval_error", *INDICES, *OF_THE_POINT),
 )
 
 
@@ -48,13 +49,13 @@ def titles(
     special = {field: [f"{field}_{name}" for name in inputs] for field in OF_EACH_INPUT}
     special |= {field: [f"{field}_{name}" for name in groups] for field in INDICES if groups}
     special |= {x: [f"{title}_{name}" for name in effects] for x, title in OF_EACH_EFFECT.items()}
-    special |= dict(cov=["std"], converged=[])
+    special |= {"cov": ["std"]} | {field: [] for field in OF_THE_POINT}
     each = [x for field in fields for x in special.get(field, [field])]
     found = [f"{output}_{x}" for output in outputs for x in each]
     if len(set(found)) < len(found):
         twice = next(x for x in found if found.count(x) > 1)
         raise ValueError(f"with these names, two columns would be called {twice!r}")
-    return found + ["converged"] * ("converged" in fields)
+    return found + [field for field in fields if field in OF_THE_POINT]
 
 
 def columns(arrays: Mapping[str, Array]) -> list[Array]:
@@ -62,8 +63,11 @@ def columns(arrays: Mapping[str, Array]) -> list[Array]:
     each = [
         np.sqrt(np.linalg.diagonal(x)) if field == "cov" else x
         for field, x in arrays.items()
-        if field != "converged"
+        if field not in OF_THE_POINT
     ]
+    last = [x for field, x in arrays.items() if field in OF_THE_POINT]
+    if not each:
+        return last
     table = np.concatenate([x if x.ndim == 3 else x[:, None] for x in each], axis=1)
     found = [column for output in np.ascontiguousarray(table.T) for column in output]
-    return found + [x for field, x in arrays.items() if field == "converged"]
+    return found + last

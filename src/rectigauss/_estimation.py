@@ -21,6 +21,7 @@ from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
 from ._sampler.loop import Plan
 from ._sampler.statistics.base import Results
 from ._sampler.statistics.moments import MeanAndCovariance
+from ._sampler.statistics.shortest import ShortestInterval
 from ._sampler.tasks import NetworkSampling
 
 
@@ -33,7 +34,8 @@ class _Estimation(SampledCall):
     def _network(self, batch: Batch) -> MLP | None:
         """Return the model if it can be sampled as a network, and else None."""
         draws_output_errors = self.plan.draws_output_errors and output_terms(batch)
-        if isinstance(self.model, MLP) and is_normal(batch) and not draws_output_errors:
+        needs_host = draws_output_errors or isinstance(self.plan.statistics[-1], ShortestInterval)
+        if isinstance(self.model, MLP) and is_normal(batch) and not needs_host:
             return self.model
         return None
 
@@ -90,6 +92,7 @@ def estimate(
     domain: Any = None,
     tolerance: float = 1e-3,
     coverage: float | None = None,
+    interval: str = "symmetric",
     min_draws: int | None = None,
     max_draws: int = 2**20,
     seed: int = 0,
@@ -114,8 +117,10 @@ def estimate(
         effects: Further independent sources of uncertainty, each an `Effect` under its name.
         tolerance: A point stops drawing once the standard errors of the mean and of the std are
             within this times the std, for every output.
-        coverage: A probability, such as 0.95, for which to find the probabilistically symmetric
-            coverage interval. Its standard error must be within ten tolerances.
+        coverage: A probability, such as 0.95, for which to find a coverage interval. Its
+            standard error must be within ten tolerances.
+        interval: "symmetric" leaves the same probability on either side, and "shortest" is the
+            shortest. For a nearly symmetric output the latter's position is poorly determined.
         min_draws: The fewest draws for a point that is sampled. Raise it to look for rare events.
         max_draws: The most draws for one point. If any stops there, the call warns once.
         seed: Picks the draws, which are the same for all points.
@@ -133,6 +138,6 @@ def estimate(
     batch, frame = points_for(
         model, mean, cov, std, corr, distribution=distribution, effects=effects
     )
-    plan = plan_for(MeanAndCovariance(), tolerance, coverage, min_draws, max_draws, seed)
+    plan = plan_for(MeanAndCovariance(), tolerance, coverage, min_draws, max_draws, seed, interval)
     call = _Estimation(model, plan, kernel, check, domain_for(domain, model, mean, frame))
     return remember(Estimate(**call.results(batch, frame, progress)), input_names(model))

@@ -14,11 +14,12 @@ from ._arguments.names import Index, few, warn_of_label
 from ._arguments.terms import INPUTS
 from ._core.ops import Array
 from ._libraries import library_of
+from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._report import report
-from ._results import ORDERS_IN_USE, Budget, Estimate, Moments, SobolIndices
+from ._results import ORDERS_IN_USE, Budget, Estimate, Moments, Probability, SobolIndices
 
-Result = Moments | Estimate | Budget | SobolIndices
+Result = Moments | Estimate | Budget | SobolIndices | Probability
 
 
 def _in_numpy(found: dict[Any, Array]) -> dict[Any, Array]:
@@ -45,7 +46,7 @@ def _fields(result: Result, by: str | None) -> list[str]:
     if not isinstance(result, Result):
         raise TypeError(
             f"result is a {type(result).__name__}; expected what propagate, estimate, joint, "
-            "budget, sobol_indices or monte_carlo returned"
+            "budget, sobol_indices, probability or monte_carlo returned"
         )
     if by is not None:
         if by not in ("effect", "input"):
@@ -113,8 +114,8 @@ def to_frame(
     """A result as a table with a row for each point, and the columns of the command line.
 
     Args:
-        result: What `propagate`, `estimate`, `joint`, `budget`, `sobol_indices` or `monte_carlo`
-            returned. With `weights`, a result of `joint` has a row for each sum.
+        result: What `propagate`, `estimate`, `joint`, `budget`, `sobol_indices`, `probability` or
+            `monte_carlo` returned. With `weights`, a result of `joint` has a row for each sum.
         points: The `mean` of that call. The table is of its kind, and has its index or
             coordinates: pandas, polars, Arrow, or an xarray Dataset. Otherwise it is pandas.
         outputs: The names of the outputs, in place of y0, y1 and so on.
@@ -146,7 +147,12 @@ def to_frame(
         arrays = _row_for_each_sum(arrays, sums)
     field, first = next(iter(arrays.items()))
     m = first.shape[-2] if field in _columns.OF_EACH_INPUT else 0
-    shape, q = first.shape[: -1 - bool(m)], first.shape[-1]
+    if isinstance(result, Probability):
+        if outputs is not None:
+            warn("outputs has no effect on a probability, which is that of all outputs together")
+        outputs, shape, q = None, first.shape, 0
+    else:
+        shape, q = first.shape[: -1 - bool(m)], first.shape[-1]
 
     order, axes = InputOrder(known.get("input_names")), (Axis(),) * len(shape)
     if points is not None:

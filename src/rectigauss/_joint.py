@@ -190,6 +190,7 @@ def joint(
     effects: Mapping[str, Effect] | None = None,
     tolerance: float = 1e-3,
     coverage: float | None = None,
+    interval: str = "symmetric",
     min_draws: int | None = None,
     max_draws: int = 2**20,
     seed: int = 0,
@@ -237,7 +238,7 @@ def joint(
     n = group_size(batch)
     batch = _with_sharing(batch, effects or {}, model, numbers_of(mean, frame), n)
     statistic = _statistic(batch, weights is not None)
-    plan = plan_for(statistic, tolerance, coverage, min_draws, max_draws, seed)
+    plan = plan_for(statistic, tolerance, coverage, min_draws, max_draws, seed, interval)
     given_weights = weights
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)

@@ -26,7 +26,7 @@ from ._predictors import (
     deferred,
     host_layers,
     input_names,
-    output_count,
+    places_of_outputs,
     points_for,
     refusing_gradients,
     with_predictions,
@@ -210,7 +210,7 @@ def _monte_carlo(
 ) -> Moments:
     """`numbers` places each point in a larger batch, or is None."""
     if batch.library.lazy:
-        q = output_count(model, batch, frame)
+        q = places_of_outputs(model, batch, frame).count
         of_block = functools.partial(_monte_carlo, model, options, None)
         return Moments(*deferred(model, batch, of_block, [(q,), (q, q)]))
     if any(map(batch.library.traced, batch.arrays.values())):

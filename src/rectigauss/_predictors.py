@@ -16,7 +16,6 @@ from ._arguments.reduction import output_terms
 from ._arguments.terms import PREDICTION, Term
 from ._arguments.uncertainty import batch_of_blocks, input_places
 from ._arguments.unused import unused_inputs
-from ._core.activations.heaviside import Heaviside
 from ._core.exact.layer import Affine
 from ._core.exact.validity import DOUBLE_EPSILON
 from ._core.ops import Array, Arrays
@@ -52,7 +51,7 @@ class NetworkRows:
 
     @property
     def is_continuous(self) -> bool:
-        return not any(isinstance(f, Heaviside) for f in self._task.activations)
+        return all(f.is_continuous for f in self._task.activations)
 
     def jacobians(self, rows: Array) -> Array:
         """Return the derivatives at rows (N, m), as (N, m, q). A kink gets its mean slope."""
@@ -123,10 +122,11 @@ def places_of_inputs(model: Predictor, mean: Any, frame: Frame | None) -> Places
     return input_places(layers, input_names(model), numbers_of(mean, frame))
 
 
-def output_count(model: Predictor, batch: Batch, frame: Frame | None) -> int:
+def places_of_outputs(model: Predictor, batch: Batch, frame: Frame | None) -> Places:
+    """Return the outputs. A function shows them at one of the points."""
     if isinstance(model, MLP):
-        return widths(model)[-1]
-    return output_places(model, batch.inputs.like, frame).count
+        return Places.named("output", widths(model)[-1], None)
+    return output_places(model, batch.inputs.like, frame)
 
 
 def with_predictions(model: Predictor, batch: Batch, frame: Frame | None) -> Batch:

@@ -212,6 +212,25 @@ def _of_budget(budget: Budget, name: str) -> Any:
 
 
 @_remembering
+class Probability(NamedTuple):
+    """How likely the outputs are to cross their limits. Each field has the shape (...).
+
+    Attributes:
+        outside: The probability that any output is beyond a limit.
+        inside: Its complement. The smaller of the two has full relative accuracy.
+        error: The standard error of both. Where bounds have settled a point, it is the bound.
+        draws: How often the model was evaluated for each point, the search included.
+        converged: Whether the error is within the tolerance, or with no crossing the resolution.
+    """
+
+    outside: Array
+    inside: Array
+    error: Array
+    draws: Array
+    converged: Array
+
+
+@_remembering
 class SobolIndices(NamedTuple):
     """Parts of each output's variance, from 0 to 1. They are NaN where that variance is 0.
 

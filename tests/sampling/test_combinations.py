@@ -50,6 +50,7 @@ CALLS = {
     "monte_carlo": functools.partial(rg.monte_carlo, draws=DRAWS),
     "estimate": rg.estimate,
     "estimate with coverage": functools.partial(rg.estimate, coverage=0.9),
+    "probability": functools.partial(rg.probability, tolerance=0.02),
     "sobol_indices": functools.partial(rg.sobol_indices, tolerance=3e-3),
     "joint": functools.partial(rg.joint, shared=SHARED),
     "joint with coverage": functools.partial(rg.joint, shared=SHARED, coverage=0.9),
@@ -116,11 +117,16 @@ def test_every_combination(call, model, uncertainty):
             with pytest.raises(kind, match=reason):
                 run()
             return
-    out = run()
-    assert np.all(getattr(out, "converged", True))
     a, b = inputs(uncertainty, 1), inputs(uncertainty, 2)
     on_a, on_b = output_errors(f, uncertainty, 4), output_errors(f, uncertainty, 5)
     y = f(a) + on_a
+    lower, upper = np.quantile(y, [0.01, 0.98], axis=0)
+    out = run(lower=lower, upper=upper) if call == "probability" else run()
+    assert np.all(getattr(out, "converged", True))
+    if call == "probability":
+        outside = np.mean(((y < lower) | (y > upper)).any(axis=1))
+        assert abs(out.outside - outside) < 4 * np.hypot(out.error, (outside / DRAWS) ** 0.5)
+        return
     if call == "sobol_indices":
         expected = np.array(plain_indices(f, a, b)) * f(a).var(axis=0) / y.var(axis=0)
         assert_allclose(out[:2], expected, atol=0.025)

@@ -83,7 +83,9 @@ def output_places(f: Callable[[Any], Any], mean: Array, frame: Frame | None) -> 
                 raise
             tried = RowFunction(f, mean[(0,) * (mean.ndim - 1)].compute())
             tried.count_outputs(tried.like)
-    return Places.named("output", tried.outputs, tried.output_names)
+    places = Places.named("output", tried.outputs, tried.output_names)
+    places.order.units = tried.output_units
+    return places
 
 
 def on_host(batch: Batch, frame: Frame | None) -> Batch:
@@ -109,6 +111,7 @@ class RowFunction:
         self._f = f
         self.like = like
         self.output_names: list[str] | None = None
+        self.output_units: Array | None = None
         self._forms = frame.forms() if frame else [PLAIN]
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
@@ -161,6 +164,7 @@ class RowFunction:
         if not several and not (is_plain(result) and library_of(result)):
             carrier = unwrap(_RESULT, result)
             result = carrier.values
+            self.output_units = carrier.units
             if result.ndim == 2 and not carrier.axes[1].counted:
                 self.output_names = texts(carrier.axes[1].labels)
         if several or result.shape[:1] != (count,) or 0 in result.shape:

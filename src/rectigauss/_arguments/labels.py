@@ -20,7 +20,7 @@ from .terms import role
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
-RANKS |= dict(shared=1, shared_corr=2, distribution=1, prediction=1)
+RANKS |= dict(shared=1, shared_corr=2, distribution=1, prediction=1, lower=1, upper=1)
 _POWERS = dict(std=1, shared=1, cov=2, sigma=2)  # of the units of the points
 _ONLY = "pass only the columns that hold the standard deviations"
 
@@ -46,6 +46,7 @@ class InputOrder:
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
         self.unused = set(unused)
+        self.units: Array | None = None  # known only where these are a function's outputs
         self.warned: set[str] = set()  # the arguments whose columns have had a warning
 
     def _standing_in(self, items: Sequence[Any]) -> list[Any]:
@@ -237,6 +238,22 @@ def _converted(
     return replace(x, values=(x.values * factors).astype(dtype))
 
 
+def _in_units_of_outputs(argument: str, x: Carrier, held: Array | None, given: Any) -> Carrier:
+    """`held` are the units of a function's result, if it has any."""
+    of = "the model's output"
+    if role(argument) in _POWERS or role(argument) == "corr" or x.units is None:
+        return _converted(argument, x, of, Carrier(None, (), held), given)
+    # A limit is a value, and no difference.
+    values, own, targets = np.broadcast_arrays(x.values, x.units, units.of_inputs(of, held))
+    converted = values.astype(np.float64)
+    for pair in {
+        (id(a), id(b)): (a, b) for a, b in zip(own.flat, targets.flat, strict=True)
+    }.values():
+        chosen = np.frompyfunc(lambda a, b, p=pair: a is p[0] and b is p[1], 2, 1)(own, targets) > 0
+        converted[chosen] = units.converted(argument, converted[chosen], pair[0], of, pair[1])
+    return Carrier(converted, x.axes or (Axis(),))
+
+
 def _warn_if_repeated(name: str, x: Carrier, points: Carrier, same_object: bool) -> None:
     """Warn of a labelled column that is the same in the points, by more than chance."""
     if not x.axes or x.axes[-1].labels is None or x.values.shape != points.values.shape:
@@ -298,7 +315,7 @@ def _by_labels(
             units.of_inputs(first, found[first].units)
         elif argument in outputs:
             x = _uncertainty(argument, given, outputs[argument], points)
-            found[argument] = _converted(argument, x, "the model's output", None, given)
+            found[argument] = _in_units_of_outputs(argument, x, outputs[argument].units, given)
         else:
             x = _uncertainty(argument, given, inputs, points)
             if not x.axes or x.axes[-1].labels is None:

@@ -81,7 +81,7 @@ def _without_gaps(
     on_output = [x for term in terms if term.on_output for x in (term.std, term.matrix)]
     arrays = {
         name: x
-        if name in on_output
+        if name in on_output or role(name) in ("lower", "upper")
         else without_gaps(x, RANKS[role(name)], unused, len(layers[0][0]), "corr" in role(name))
         for name, x in inputs.arrays.items()
     }
@@ -159,7 +159,9 @@ def uncertain_points(
             parts = arrays[name], inputs.adopt(part), abs(x) if name == "std" else x
             absolute, part, x = inputs.library.xp.broadcast_arrays(*parts)
             arrays[name] = absolute + part * x
-    return _settled(inputs, tuple(reading.terms) if reading else ())
+    if reading is None:
+        return _settled(Batch(inputs, RANKS))
+    return _settled(Batch(inputs, _ranks_of(arrays), tuple(reading.terms)))
 
 
 def _shaped(inputs: Inputs, name: str, m: int, why: str) -> Array:
@@ -183,10 +185,13 @@ def _shaped(inputs: Inputs, name: str, m: int, why: str) -> Array:
     return x
 
 
-def _settled(inputs: Inputs, terms: tuple[Term, ...]) -> Batch:
+def _ranks_of(arrays: Mapping[str, Array]) -> dict[str, int]:
+    return {name: RANKS[role(name)] for name in arrays}
+
+
+def _settled(batch: Batch) -> Batch:
     """The correlations of a constant input are NaN, as pandas gives them, and count for nothing."""
-    ranks = {name: RANKS[role(name)] for name in inputs.arrays} if terms else RANKS
-    batch = Batch(inputs, ranks, terms)
+    inputs = batch.inputs
     for term in () if inputs.library.lazy else terms_of(batch):
         if (
             term.corr
@@ -207,7 +212,7 @@ def batch_of_blocks(
     inputs = gather({"mean": blocks["mean"], **blocks})
     if unused := unused_inputs(layers):
         inputs = _without_gaps(inputs, layers, unused, terms)
-    return _settled(inputs, terms)
+    return _settled(Batch(inputs, _ranks_of(inputs.arrays), terms))
 
 
 def argument_names(batch: Batch) -> list[str | None]:

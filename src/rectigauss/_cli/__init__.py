@@ -106,6 +106,17 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--keep", metavar="COLUMN", action="append", default=[], help="copy a column; repeatable")
     add("--coverage", metavar="P", help="add a coverage interval for this probability, as in 95%%")
+    add(
+        "--interval",
+        choices=("symmetric", "shortest"),
+        default="symmetric",
+        help="the kind of coverage interval; default: symmetric",
+    )
+    limits_help = "add the probability of an output {} this: 5, or 5,,7 or y0=5,y2=7 by output"
+    add("--lower", metavar="LIMITS", help=limits_help.format("below"))
+    add("--upper", metavar="LIMITS", help=limits_help.format("above"))
+    add("--limit-tolerance", metavar="T", help="of that probability, relative; default: 0.01")
+    add("--resolution", metavar="R", help="of one for which no crossing is found; default: 0.0001")
     add("--tolerance", default="0.001", help="of a sampled result, over its std; default: 0.001")
     add("--min-draws", metavar="N", type=_count, help="for a sampled point, to find rare events")
     add("--max-draws", metavar="N", type=_count, default=2**20, help="for a point; default: 2^20")

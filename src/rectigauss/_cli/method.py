@@ -18,6 +18,7 @@ from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
 from .._model import MLP, exact_activations, why_inexact, widths
 from .._predictors import Predictor
+from .._probability import probability
 from .._propagation import propagate
 from .._sampler.marginals import NORMAL
 from .._sampler.scipy_distributions import Distribution
@@ -29,6 +30,7 @@ BACKENDS = ("numpy", "jax", "torch", "cupy")
 _ENTRIES = 2**21  # of the covariances of one block
 _PAIRS = 2**27  # of one block, so that the bar moves
 _SAMPLED_ROWS = 256  # the same where rows are sampled
+_ROWS_WITH_LIMITS = 4096
 
 
 def _converter(backend: str) -> Callable[[Array], Array]:
@@ -92,6 +94,16 @@ class Method:
             max_draws=arguments.max_draws,
             seed=arguments.seed,
         )
+        if arguments.interval != "symmetric" and coverage is None:
+            raise ValueError(f"--interval {arguments.interval} needs --coverage, as in 95%")
+        self.limits: dict[str, Array] = {}  # set once the outputs are known
+        self._has_limits = arguments.lower is not None or arguments.upper is not None
+        self._for_limits = {"tolerance": 0.01}
+        for keyword, option in (("tolerance", "limit-tolerance"), ("resolution", "resolution")):
+            if (text := getattr(arguments, option.replace("-", "_"))) is not None:
+                if not self._has_limits:
+                    raise ValueError(f"--{option} needs --lower or --upper")
+                self._for_limits[keyword] = _fraction(f"--{option}", text, "0.01 or 1%")
         self.reason, self.causes, self.unconverged = "", dict[Status, str](), 0
         self.distribution: dict[str, Any] = {}  # the keyword, if any input is not normal
         self._budget = arguments.budget or (arguments.effects and not self._approximate)
@@ -125,7 +137,8 @@ class Method:
             *["contribution", "nonlinear", *["effects"] * by_effect, *errors] * bool(self._budget),
             *("mean_error", "std_error", *interval) * self._sampled,
             *INDICES * asked.sobol,
-            *["converged"] * (self._sampled or asked.sobol),
+            *["outside", "inside", "error"] * self._has_limits,
+            *["converged"] * (self._sampled or asked.sobol or self._has_limits),
         ]
 
     def outputs(self, row: Array) -> int:
@@ -138,6 +151,7 @@ class Method:
         hidden = widths(self.model)[1:-1] if isinstance(self.model, MLP) else ()
         most = _SAMPLED_ROWS if self._sampled else max(8, _PAIRS // max(hidden, default=1) ** 2)
         most = min(most, _SAMPLED_ROWS) if self._arguments.sobol else most
+        most = min(most, _ROWS_WITH_LIMITS) if self._has_limits else most
         entries = q * (q + m * sum(field in OF_EACH_INPUT for field in self.fields))
         return max(1, min(_ENTRIES // entries, most))
 
@@ -150,13 +164,18 @@ class Method:
         if isinstance(model, MLP) and not self._sampled:
             found = propagate(model, **arrays, check=False, approximate=self._approximate)._asdict()
         else:
-            found = self._to_tolerance(estimate, **arrays, coverage=self.coverage)._asdict()
+            interval = {"coverage": self.coverage, "interval": self._arguments.interval}
+            found = self._to_tolerance(estimate, **arrays, **interval)._asdict()
         others = []
         if self._arguments.sobol:
             groups = "effects" if "effects" in arrays else None
             others.append(self._to_tolerance(sobol_indices, **arrays, groups=groups))
         if self._budget:
             others.append(self._to_tolerance(budget, **arrays))
+        if self.limits:
+            others.append(
+                self._to_tolerance(probability, **arrays, **self.limits, **self._for_limits)
+            )
         for result in others:
             converged = result.converged & found.get("converged", True)
             found |= {x: getattr(result, x) for x in self.fields if hasattr(result, x)}
@@ -177,7 +196,7 @@ class Method:
         """The causes of its warning are kept, to be said once for all blocks."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", NotConverged)
-            found = function(self.model, **given, **self.distribution, **self._options, check=False)
+            found = function(self.model, **self.distribution | self._options | given, check=False)
         for x in caught:
             if isinstance(x.message, NotConverged):
                 self.causes |= x.message.causes

@@ -1,7 +1,7 @@
 """The figure of --plot."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,6 +15,8 @@ _MOST_BARS, _MOST_NAMES = 60, 12  # rows that are drawn, and named, one by one
 _MOST_PANELS = 24  # more outputs are drawn side by side, as a spectrum is
 _MOST_PARTS, _CURVES = 8, 4
 _DARK, _LIGHT = "#1f5f99", "#a9c9e6"
+_LIMIT = {"color": "#b5392b", "linestyle": "--", "linewidth": 1}
+_LEAST_PROBABILITY = 1e-9
 _STYLE = {
     "font.size": 9,
     "text.parse_math": False,
@@ -53,7 +55,9 @@ class Plot:
         effects: Sequence[str],
         kept: Sequence[str],
         coverage: float | None,
+        limits: Mapping[str, Array],
     ) -> None:
+        self._limits = limits
         self._summary = summary
         self._outputs = outputs
         self._step = summary.count / summary.bins
@@ -102,6 +106,8 @@ class Plot:
             self._draw_range(values, least["low"], largest["high"], _LIGHT)
             self._draw_range(values, least["mean"], largest["mean"], _DARK)
             self._draw_range(spreads, least["std"], largest["std"], _DARK)
+        for limit in (x[n] for x in self._limits.values() if np.isfinite(x[n])):
+            values.axhline(limit, gid="limit", **_LIMIT)
         values.set_title(f"{name}: mean {self._band}")
         spreads.set_title(f"{name}: std")
         spreads.set_ylim(0, 1.05 * np.fmax.reduce(largest["std"], initial=0) or 1)
@@ -118,10 +124,30 @@ class Plot:
             axes.set_xlabel("% of the variance" * lowest)
             axes.set_title(f"{name}: {title}")
 
+    def _draw_probability(self, axes: Any) -> None:
+        shown = np.maximum(self._summary.outside, _LEAST_PROBABILITY)
+        axes.plot(self._rows, shown, "o", color=_DARK, markersize=3.5, clip_on=False)
+        axes.set_yscale("log")
+        axes.set_ylim(_LEAST_PROBABILITY, 1)
+        axes.set_xlim(0.5, self._summary.count + 0.5)
+        axes.set_title("probability outside the limits")
+        self._mark_rows(axes.xaxis)
+
+    def _sized(self, figure: Any, width: float, height: float) -> Any:
+        """Size the figure, and return its part for the outputs. The probability goes below."""
+        below = 2.4 if self._limits else 0
+        figure.set_size_inches(width, height + below)
+        if not below:
+            return figure
+        outputs, probability = figure.subfigures(2, height_ratios=[height, below])
+        self._draw_probability(probability.subplots())
+        return outputs
+
     def _draw_panels(self, figure: Any) -> None:
         q, each = len(self._outputs), 2 + len(self._shares)
         across = 1 if q <= 6 else 2
-        figure.set_size_inches(across * (1 + 3.2 * each), 1.4 + 2 * (down := math.ceil(q / across)))
+        down = math.ceil(q / across)
+        figure = self._sized(figure, across * (1 + 3.2 * each), 1.4 + 2 * down)
         ratios = [1.4, *[1] * (each - 1)] * across
         grid = figure.subplots(down, across * each, squeeze=False, width_ratios=ratios)
         for n, panels in enumerate(grid.reshape(-1, each)[:q]):
@@ -133,6 +159,9 @@ class Plot:
         """A few of the rows, along the outputs."""
         least, largest, at = self._summary.least, self._summary.largest, range(len(self._outputs))
         axes.set_title(f"mean {self._band}")
+        for limit in self._limits.values():
+            shown = np.where(np.isfinite(limit), limit, np.nan)
+            axes.plot(at, shown, marker="_", gid="limit", **_LIMIT)
         if not len(known := np.flatnonzero(np.isfinite(least["mean"]).any(axis=1))):
             return
         shown = known[np.linspace(0, len(known) - 1, min(_CURVES, len(known))).astype(int)]
@@ -144,7 +173,7 @@ class Plot:
 
     def _draw_spectra(self, figure: Any) -> None:
         summary, q = self._summary, len(self._outputs)
-        figure.set_size_inches(9, 2.8 * (2 + len(self._shares)))
+        figure = self._sized(figure, 9, 2.8 * (2 + len(self._shares)))
         curves, spreads, *shares = panels = figure.subplots(2 + len(self._shares), sharex=True)
         self._draw_curves(curves)
         extent = -0.5, q - 0.5, summary.count + 0.5, 0.5
@@ -161,6 +190,7 @@ class Plot:
         counts = [len(x.names) for x in self._shares]
         sentences = {
             f"Each step spans the range of about {round(self._step):,} rows.": self._step > 1,
+            "Dashed: the limits. A probability under 1e-9 is drawn at 1e-9.": self._limits,
             "Parts of the variance are averaged over the rows.": counts,
             f"The {_MOST_PARTS} largest are shown.": max(counts, default=0) > _MOST_PARTS,
             "Light: total order. Dark: first order.": panels

@@ -16,7 +16,7 @@ from .._core.ops import Array
 from .._libraries.extras import require
 from .._predictors import input_names
 from .._sampler.status import Status
-from . import distributions, domain, output, plot
+from . import distributions, domain, limits, output, plot
 from .checks import Checks
 from .columns import Columns, listed
 from .effects import EffectsFile, Spelling
@@ -116,9 +116,12 @@ def _check_files(arguments: argparse.Namespace) -> None:
 
 def _report_shortfall(method: Method, arguments: argparse.Namespace, count: int) -> None:
     if method.unconverged:
+        of_limits = f" or --limit-tolerance {arguments.limit_tolerance or 0.01}" * bool(
+            method.limits
+        )
         note(
             f"{method.unconverged} of {count} rows did not reach --tolerance "
-            f"{arguments.tolerance} within --max-draws {arguments.max_draws}; they have "
+            f"{arguments.tolerance}{of_limits} within --max-draws {arguments.max_draws}; they have "
             "converged = 0"
         )
     for text in (text for cause, text in method.causes.items() if cause != Status.SLOW):
@@ -209,6 +212,7 @@ def run(arguments: argparse.Namespace) -> None:
         stated = None if arguments.outputs is None else listed([arguments.outputs])
         outputs = _columns.names_of("--outputs", stated, q, "y")
         names = _Names(inputs, outputs, uncertainty.effect_names)
+        method.limits = limits.parsed(arguments.lower, arguments.upper, outputs)
         if effects:
             _bind(effects, spelling, names, points, uncertainty)
         independent = arguments.sobol and not effects
@@ -234,7 +238,13 @@ def run(arguments: argparse.Namespace) -> None:
             _write(arguments, method, names, [*chosen.kept], results, kind)
         if summary:
             figure = plot.Plot(
-                summary, outputs, inputs, names.effects, [*chosen.kept], method.coverage
+                summary,
+                outputs,
+                inputs,
+                names.effects,
+                [*chosen.kept],
+                method.coverage,
+                method.limits,
             )
             with output.target(arguments.plot) as file:
                 figure.save(file, plot_kind)

@@ -29,6 +29,7 @@ class Summary:
             {x: np.full((self.bins, q), np.nan) for x in ("mean", "std", "low", "high")}
             for _ in range(2)
         )
+        self.outside = np.full(self.bins, np.nan)  # the largest probability of crossing a limit
         self.labels: dict[int, str] = {}  # the first kept cell of each bin
         self._sums: dict[str, Array] = {}
         self._counts: dict[str, Array] = {}
@@ -48,6 +49,9 @@ class Summary:
             x = np.where(np.isfinite(given[name]), given[name], np.nan)
             for extreme, kept in ((np.fmin, self.least[name]), (np.fmax, self.largest[name])):
                 kept[own] = extreme(kept[own], extreme.reduceat(x, firsts))
+        if "outside" in arrays:
+            largest = np.fmax.reduceat(arrays["outside"], firsts)
+            self.outside[own] = np.fmax(self.outside[own], largest)
         for n, first in zip(own, firsts, strict=True) if labels else ():
             self.labels.setdefault(int(n), as_texts(labels[0][first : first + 1])[0])
         for name in arrays.keys() & {"contribution", "effects"}:

@@ -24,7 +24,7 @@ from .._predictors import (
     Predictor,
     deferred,
     differentiable_arrays,
-    output_count,
+    places_of_outputs,
     refusing_gradients,
     with_predictions,
 )
@@ -37,22 +37,37 @@ from .models.function import FunctionModel
 from .sobol import MAX_DRAWS, REPLICATES
 from .statistics.base import Results, Shapes, Statistic
 from .statistics.interval import Interval
+from .statistics.shortest import ShortestInterval
 from .status import NotConverged, Status, explained
 from .stopping import Stopping
 from .tasks import FunctionSampling
 
+_INTERVALS = {"symmetric": Interval, "shortest": ShortestInterval}
+
 
 def plan_for(
-    statistic: Statistic, tolerance: Any, coverage: Any, min_draws: Any, max_draws: Any, seed: Any
+    statistic: Statistic,
+    tolerance: Any,
+    coverage: Any,
+    min_draws: Any,
+    max_draws: Any,
+    seed: Any,
+    interval: Any = "symmetric",
 ) -> Plan:
     """Check the caller's options. A `coverage` adds an interval to the call's own statistic."""
     tolerance = fraction("tolerance", tolerance, 0.001)
-    interval = () if coverage is None else (Interval(fraction("coverage", coverage, 0.95)),)
+    if not isinstance(interval, str) or interval not in _INTERVALS:
+        raise ValueError(f"interval is {interval!r}; expected 'symmetric' or 'shortest'")
+    if coverage is None and interval != "symmetric":
+        raise ValueError(f"interval is {interval!r}, which needs a coverage, such as 0.95")
+    intervals = (
+        () if coverage is None else (_INTERVALS[interval](fraction("coverage", coverage, 0.95)),)
+    )
     least = 0 if min_draws is None else whole_number("min_draws", min_draws, 0)
     if least > (most := whole_number("max_draws", max_draws, REPLICATES)):
         raise ValueError(f"min_draws is {least}, and max_draws only {most}; raise max_draws too")
     stopping = Stopping(tolerance, min(least, MAX_DRAWS), min(most, MAX_DRAWS))
-    return Plan((statistic, *interval), stopping, whole_number("seed", seed, 0))
+    return Plan((statistic, *intervals), stopping, whole_number("seed", seed, 0))
 
 
 @dataclass(frozen=True)
@@ -119,12 +134,12 @@ class SampledCall(ABC):
         if batch.library.lazy:
             if progress:
                 warn("progress has no effect on lazy arrays; use Dask's own bar")
-            q = output_count(self.model, batch, frame)
+            q = places_of_outputs(self.model, batch, frame).count
             shapes = self.shapes(batch.inputs.like.shape[-1], q)
             arrays = deferred(self.model, self.of_items(batch), self._of_block, [*shapes.values()])
             found = dict(zip(shapes, arrays, strict=True))
         else:
-            self._check_untraced(batch)
+            self.check_untraced(batch)
             found = self._computed(batch, frame, progress)
         del found["nonfinite"]
         with batch.library.scope(batch.inputs.like):
@@ -196,7 +211,9 @@ class SampledCall(ABC):
         results = host.run(task, names, self.host_kernel, progress=progress)
         return tuple(batch.library.beside(x, like) for x in results)
 
-    def _check_untraced(self, batch: Batch) -> None:
+    def check_untraced(self, batch: Batch) -> None:
+        if batch.library.lazy:
+            return
         # Under jax.jit even a constant is traced, once anything is done with it.
         arrays = [*differentiable_arrays(self.model, batch), batch.inputs.like[..., :0] + 0]
         others = [x for x in arrays if type(x) is not np.ndarray]

@@ -77,9 +77,9 @@ class Draws:
     seed: tuple[int, ...]
     tail_widths: Widths = ()
 
-    def restarted(self) -> "Draws":
+    def restarted(self, times: int = 1) -> "Draws":
         """Return independent draws, for a point that starts again with a proposal."""
-        return replace(self, seed=(*self.seed, 1))
+        return replace(self, seed=self.seed + (1,) * times)
 
     def scramble(self) -> sobol.Scramble:
         return sobol.scrambled(len(self.widths), self.seed)

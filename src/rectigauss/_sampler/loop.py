@@ -9,7 +9,6 @@ import numpy as np
 
 from .._core.ops import Array, Ops
 from .._core.trees import Tree, mapped
-from . import importance
 from .draws import Draws, WeightedDraws
 from .models.base import Model, PointSetup, Sample
 from .sobol import REPLICATES
@@ -19,7 +18,7 @@ from .stopping import Progress, Stopping
 from .sums import ReplicateSums, added, without_nonfinite
 
 Statistics = tuple[Statistic, ...]
-_BEFORE_PROPOSAL = 256  # A slow point starts again after so many draws of each replicate.
+_EARLY = 256  # Up to so many draws of each replicate, a round on a device costs only its launches.
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,6 @@ class _PointArrays(NamedTuple):
     setup: PointSetup
     varied: Array
     own_sums: tuple[Any, ...]
-    proposal: importance.Proposal | None = None
     sums: ReplicateSums | None = None
 
 
@@ -68,13 +66,13 @@ class _Cohort(NamedTuple):
     Attributes:
         places: Where each point stands in the block, in NumPy.
         drawn: The draws of each replicate that are in the sums.
-        discarded: Those that were made before the points started again.
+        discarded: Those that were made before the points started again, for each time they did.
     """
 
     places: Array
     arrays: _PointArrays
     drawn: int = 0
-    discarded: int = 0
+    discarded: tuple[int, ...] = ()
 
 
 class Loop:
@@ -109,60 +107,77 @@ class Loop:
 
     def _round(self, cohort: _Cohort) -> list[_Cohort]:
         """Add draws, retire the points that stop, and return those that go on."""
-        ops = self.ops
         statistics = self.plan.statistics
-        arrays = cohort.arrays
-        available = self.plan.stopping.max_draws // REPLICATES - cohort.discarded
-        # On a device an early round costs its launches, however few its draws.
-        growth = 4 if cohort.drawn < _BEFORE_PROPOSAL and self._room else 2
+        available = self.plan.stopping.max_draws // REPLICATES - sum(cohort.discarded)
+        growth = 4 if cohort.drawn < _EARLY and self._room else 2
         # A point that starts again must draw enough to meet again whatever it had met.
-        stop = max(growth * cohort.drawn, cohort.discarded, *(x.first_round for x in statistics))
-        stop = min(stop, available)
+        least = *cohort.discarded[-1:], *(x.first_round for x in statistics)
+        stop = min(max(growth * cohort.drawn, *least), available)
         # A sample's draws depend on one point's size alone, so a result owes nothing to the others.
-        entries = max(self._widths.size + 1, arrays.varied.shape[1] * self.model.evaluations)
+        outputs = cohort.arrays.varied.shape[1] * self.model.evaluations
+        entries = max(self._widths.size + 1, outputs)
         fitting = max(1, max(self.model.max_entries, self._room) // (REPLICATES * entries))
         size = min(stop - cohort.drawn, 1 << fitting.bit_length() - 1)
         count = len(cohort.places)
         if count > fitting // size:
             first_half = np.arange(count) < count // 2
             return self._selected(cohort, ~first_half) + self._selected(cohort, first_half)
+        cohort, sample = self._with_draws(cohort, stop, size)
+        judge = self.ops.compiled(_judged, self.ops, statistics, self.plan.stopping)
+        progress, status = judge(cohort.arrays, sample, float(REPLICATES * stop), stop == available)
+        cohort = cohort._replace(arrays=cohort.arrays._replace(varied=progress.varied))
+        on_host = self.ops.to_numpy(status)[:count]
+        going = (on_host >= Status.SEARCHING) & (stop < available)
+        if (spent := progress.setup.spent) is not None:
+            going &= REPLICATES * (available - 2 * stop) >= spent
+        if not going.all():
+            judged = self._rows((cohort.arrays.own_sums, progress, status), ~going)
+            self._retired.append((cohort.places[~going], self._results(cohort, *judged)))
+        slow = going & (on_host == Status.SLOW) & (stop <= available // 4)
+        return self._continued(cohort, sample, progress, going, slow)
+
+    def _with_draws(self, cohort: _Cohort, stop: int, size: int) -> tuple[_Cohort, Sample]:
+        """Draw up to `stop` in each replicate, `size` at a time. Return the last sample too."""
+        ops = self.ops
+        statistics = self.plan.statistics
+        arrays = cohort.arrays
         for start in range(cohort.drawn, stop, size):
-            sample = self._sample(arrays, start, min(stop, start + size))
+            end = min(stop, start + size)
+            sample = self._sample(arrays, start, end, len(cohort.discarded))
             arrays = ops.compiled(_added, ops, statistics)(arrays, sample)
             pairs = zip(statistics, arrays.own_sums, strict=True)
-            draws = REPLICATES * min(stop, start + size)
-            arrays = arrays._replace(own_sums=tuple(x.compacted(ops, y, draws) for x, y in pairs))
-        judge = ops.compiled(_judged, ops, statistics, self.plan.stopping)
-        progress, status = judge(arrays, sample, float(draws), stop == available)
-        cohort = cohort._replace(arrays=arrays._replace(varied=progress.varied), drawn=stop)
-        on_host = ops.to_numpy(status)[:count]
-        going = (on_host >= Status.SEARCHING) & (stop < available)
-        if not going.all():
-            results = self._results(
-                cohort, *self._rows((arrays.own_sums, progress, status), ~going)
-            )
-            self._retired.append((cohort.places[~going], results))
-        slow = going & (on_host == Status.SLOW) & (_BEFORE_PROPOSAL <= stop <= available // 4)
-        if arrays.proposal or not slow.any() or not all(x.allows_proposal for x in statistics):
-            return self._selected(cohort, going)
-        widths = self._upload(self._widths)
-        proposal = importance.fitted(ops, sample, progress, widths)
-        probes = proposal.reaching(ops, arrays.setup.probes, widths)
-        fresh = _PointArrays(
-            arrays.setup._replace(probes=probes), progress.varied, self._no_sums, proposal
-        )
-        restarted = _Cohort(cohort.places, fresh, discarded=stop)
-        return self._selected(restarted, slow) + self._selected(cohort, going & ~slow)
+            own_sums = tuple(x.compacted(ops, own, REPLICATES * end) for x, own in pairs)
+            arrays = arrays._replace(own_sums=own_sums)
+        return cohort._replace(arrays=arrays, drawn=stop), sample
 
-    def _sample(self, arrays: _PointArrays, start: int, stop: int) -> Sample:
+    def _continued(
+        self, cohort: _Cohort, sample: Sample, progress: Progress, going: Array, slow: Array
+    ) -> list[_Cohort]:
+        """Return the points that are `going` on. Those that are `slow` may start again."""
+        first, *_ = statistics = self.plan.statistics
+        restart = None
+        allowed = cohort.drawn >= first.before_proposal and all(
+            x.allows_proposal for x in statistics
+        )
+        if allowed and slow.any():
+            own = cohort.arrays.own_sums[0]
+            restart = first.restart(self.ops, own, sample, progress, self.model, slow)
+        if restart is None:
+            return self._selected(cohort, going)
+        fresh = _PointArrays(restart.setup, progress.varied, self._no_sums)
+        restarted = _Cohort(cohort.places, fresh, discarded=(*cohort.discarded, cohort.drawn))
+        return self._selected(restarted, restart.flags) + self._selected(
+            cohort, going & ~restart.flags
+        )
+
+    def _sample(self, arrays: _PointArrays, start: int, stop: int, restarts: int) -> Sample:
         """Evaluate the model at draws `start` to `stop` of each replicate."""
         source = Draws(self.model.widths, (self.plan.seed,), self.model.tail_widths)
-        source = source.restarted() if arrays.proposal else source
-        z, weights, order = source.between(self.ops, start, stop)
+        z, weights, order = source.restarted(restarts).between(self.ops, start, stop)
         order = self.ops.indices(order, arrays.varied)
         draws = WeightedDraws(self._upload(z), self._upload(weights), order)
-        if arrays.proposal:
-            draws = arrays.proposal.applied(self.ops, draws, self._upload(self._widths))
+        if arrays.setup.proposal:
+            draws = arrays.setup.proposal.applied(self.ops, draws, self._upload(self._widths))
         sample = self.model.sample(self.ops, arrays.setup.state, draws)
         if self.model.may_be_nonfinite:
             return without_nonfinite(self.ops, sample, arrays.sums)
@@ -177,7 +192,9 @@ class Loop:
             results |= statistic.results(self.ops, own, progress, self.model)
         for x in results.values() if self.model.may_be_nonfinite else ():
             np.moveaxis(x, -1, 1)[progress.often_nonfinite] = math.nan
-        results["draws"] = progress.draws[:, 0] + float(REPLICATES * cohort.discarded)
+        results["draws"] = progress.draws[:, 0] + float(REPLICATES * sum(cohort.discarded))
+        if progress.setup.spent is not None:
+            results["draws"] += progress.setup.spent
         results["nonfinite"] = self.ops.xp.max(progress.nonfinite, axis=-1)
         return results | {"status": status}
 

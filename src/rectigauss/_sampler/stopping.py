@@ -88,16 +88,20 @@ class Stopping:
         fit = fit_moments(ops, sums, setup.control_variance, setup.equal_within)
         std = xp.sqrt(fit.variance.value)
         count = xp.full_like(std, draws)
-        floor = xp.maximum(
-            floors.of_unseen_events(ops, setup.probes, fit, count),
-            floors.of_steps(ops, sample, sums.shift + fit.mean.value, fit, count),
-        )
+        if setup.probes:
+            floor = xp.maximum(
+                floors.of_unseen_events(ops, setup.probes, fit, count),
+                floors.of_steps(ops, sample, sums.shift + fit.mean.value, fit, count),
+            )
+            flat_probes = xp.max(xp.abs(setup.probes.y), axis=-1) <= 4 * setup.equal_within
+        else:
+            floor = xp.zeros_like(std[..., None].repeat(2, axis=-1))
+            flat_probes = xp.zeros_like(varied)
         mean_error = xp.maximum(fit.mean.error, floor[..., 0])
         variance_error = xp.maximum(fit.variance.error, floor[..., 1])
         std_error = variance_error / ops.nonzero(std + xp.sqrt(fit.variance.value + variance_error))
         searched = count >= _SEARCH / self.tolerance
         last = xp.zeros_like(varied) | last
-        flat_probes = xp.max(xp.abs(setup.probes.y), axis=-1) <= 4 * setup.equal_within
         constant = fit.equal & ~varied & (setup.provably_constant | (searched & flat_probes))
         allowed = self.tolerance * std
         std_rounding = xp.zeros_like(std)

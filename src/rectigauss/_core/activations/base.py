@@ -5,6 +5,7 @@ holds the expected slopes E f'(W_i). The residual is positive semidefinite, and 
 f is linear. Computing the two apart is what keeps large means from cancelling.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -23,6 +24,15 @@ class Units(NamedTuple):
 
 class Function(ABC):
     """Instances are immutable and hashable, so that a compiler can specialise on them."""
+
+    is_continuous = True
+    curvature = math.inf  # a bound on |f''| away from the kinks
+    relative_curvature = math.inf  # one on |f'' / f'|
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """Every x at which the slope of a continuous f may jump."""
+        return ()
 
     @property
     def turns(self) -> tuple[float, ...]:

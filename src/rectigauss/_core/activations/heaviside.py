@@ -12,6 +12,8 @@ from .base import Activation, Units, correlation, deviation, standardised
 @dataclass(frozen=True)
 class Heaviside(Activation):
     steep = True
+    is_continuous = False
+    curvature = 0.0
 
     def value(self, ops: Ops, x: Array) -> Array:
         step = 0.5 + 0.5 * ops.direction(x)

@@ -27,6 +27,11 @@ class PiecewiseLinear(Activation):
     slopes: tuple[float, ...]
     height: float = 0.0
     listed = True
+    curvature = 0.0
+
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        return self.knots
 
     @property
     def hinges(self) -> tuple[Hinge, ...]:

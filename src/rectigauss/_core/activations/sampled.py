@@ -15,6 +15,11 @@ class Elu(Function):
     alpha: float
     gain: float = 1.0
     turns = (0.0,)  # if alpha is negative
+    kinks = (0.0,)
+
+    @property
+    def curvature(self) -> float:  # type: ignore[override]
+        return abs(self.alpha * self.gain)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return self.gain * ops.xp.where(x > 0, x, self.alpha * ops.xp.expm1(ops.at_most(x, 0.0)))
@@ -30,6 +35,9 @@ class Elu(Function):
 @dataclass(frozen=True)
 class Softsign(Function):
     """x / (1 + |x|)."""
+
+    curvature = 2.0
+    relative_curvature = 2.0
 
     def value(self, ops: Ops, x: Array) -> Array:
         x = ops.clip(x, -1e30, 1e30)
@@ -54,6 +62,7 @@ class GeluTanh(Function):
     """x (1 + tanh(sqrt(2 / pi) (x + 0.044715 x^3))) / 2."""
 
     turns = (-0.7524614220710163,)
+    curvature = 0.8
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -1e3) * sigmoid(ops, 2.0 * _inner(ops, x))

@@ -60,6 +60,8 @@ def tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
 @dataclass(frozen=True)
 class Tanh(Smooth):
     mixture = Mixture(Shape.STEP, logistic=True, width=0.5, height=2.0, base=-1.0)
+    curvature = 0.77
+    relative_curvature = 2.0
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.xp.tanh(x)
@@ -71,6 +73,8 @@ class Tanh(Smooth):
 @dataclass(frozen=True)
 class Sigmoid(Smooth):
     mixture = Mixture(Shape.STEP, logistic=True)
+    curvature = 0.0963
+    relative_curvature = 1.0
 
     def value(self, ops: Ops, x: Array) -> Array:
         return sigmoid(ops, x)
@@ -82,6 +86,8 @@ class Sigmoid(Smooth):
 @dataclass(frozen=True)
 class Softplus(Smooth):
     mixture = Mixture(Shape.RAMP, logistic=True)
+    curvature = 0.25
+    relative_curvature = 1.0
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.xp.where(x > 0, x, 0.0) + ops.xp.log1p(_decay(ops, x))
@@ -97,6 +103,7 @@ class Softplus(Smooth):
 @dataclass(frozen=True)
 class Silu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=True)
+    curvature = 0.5
     turns = (-1.2784645427610737,)
 
     def value(self, ops: Ops, x: Array) -> Array:
@@ -109,6 +116,7 @@ class Silu(Smooth):
 @dataclass(frozen=True)
 class Gelu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=False)
+    curvature = 0.8
     turns = (-0.7517915246935645,)
 
     def value(self, ops: Ops, x: Array) -> Array:

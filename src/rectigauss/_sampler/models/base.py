@@ -30,8 +30,11 @@ class PointSetup(NamedTuple):
         equal_within: (n, q). Draws that differ by less count as equal.
         provably_constant: (n, q). Whether equal draws may be believed at once.
         has_step: (n,). Whether a step of a network is within reach. No control stands for that.
-        probes: See probes.py.
+        probes: See probes.py. They are None if no statistic needs the floors of floors.py.
         rounding: The rounding inside a function, or None for a network.
+        proposal: Where the draws come from, or None for the model's own `widths`. It has the
+            method `applied` of the `Proposal` in importance.py.
+        spent: (n,). Evaluations outside the loop that count as draws, in NumPy. Or None.
     """
 
     state: Any
@@ -42,8 +45,10 @@ class PointSetup(NamedTuple):
     equal_within: Array
     provably_constant: Array
     has_step: Array
-    probes: Probes
+    probes: Probes | None
     rounding: Rounding | None = None
+    proposal: Any = None
+    spent: Array = None
 
 
 class Outputs(NamedTuple):

@@ -40,6 +40,19 @@ class _Surroundings(NamedTuple):
     at_probes: Array
 
 
+def values_at(ops: Ops, f: HostFunction, inputs: Inputs, u: Array) -> Array:
+    """Return the function's outputs, (n, q, draws), for u with its row of ones."""
+
+    def of_tile(inputs: Inputs, u: Array) -> Array:
+        rows = inputs.rows(ops, u)
+        row_index = None if inputs.row_index is None else inputs.row_index.repeat(u.shape[-1])
+        y = f(rows.reshape(-1, f.inputs), row_index)
+        return np.ascontiguousarray(y.reshape(*rows.shape[:2], -1).mT)
+
+    size = rows_at_once(max(f.inputs, f.outputs))
+    return in_tiles(ops, of_tile, inputs, u, len(inputs.mean), size)
+
+
 @dataclass(frozen=True)
 class FunctionModel(Model):
     """If `rotate` is set, all components are normal, and the axes of z follow the outputs."""
@@ -72,7 +85,7 @@ class FunctionModel(Model):
 
         def along(moves: tuple[float, ...]) -> Array:
             u = self.marginals.values(ops, along_diagonal(k, moves)[None])
-            return self._values(ops, inputs, with_ones(u))
+            return values_at(ops, self.f, inputs, with_ones(u))
 
         far = self.marginals.values(ops, np.tile([DISTANCE, -DISTANCE], (1, k, 1)))[0]
         nudged, on_stencil, at_probes = self._surroundings(ops, inputs, far)
@@ -119,7 +132,7 @@ class FunctionModel(Model):
             stencil = control.stencil(columns, control.nodes)
             probes = control.stencil(columns[columns < 2 * control.k], far)
             u = np.hstack([along_diagonal(control.k, NUDGES), stencil, probes])
-            y = self._values(ops, inputs, with_ones(u[None]))
+            y = values_at(ops, self.f, inputs, with_ones(u[None]))
             parts.append(np.split(y, np.cumsum([len(NUDGES), len(columns)]), axis=-1))
         nudged, on_stencil, at_probes = map(np.dstack, zip(*parts, strict=True))
         return _Surroundings(nudged[..., : len(NUDGES)], on_stencil, at_probes)
@@ -142,18 +155,6 @@ class FunctionModel(Model):
         inputs = state.inputs._replace(loading=axes.mT @ state.inputs.loading, loaded=())
         return FunctionState(inputs, self.control.rotated(state.coefficients, axes))
 
-    def _values(self, ops: Ops, inputs: Inputs, u: Array) -> Array:
-        """Return the function's outputs, (n, q, draws), for u with its row of ones."""
-
-        def of_tile(inputs: Inputs, u: Array) -> Array:
-            rows = inputs.rows(ops, u)
-            row_index = None if inputs.row_index is None else inputs.row_index.repeat(u.shape[-1])
-            y = self.f(rows.reshape(-1, self.f.inputs), row_index)
-            return np.ascontiguousarray(y.reshape(*rows.shape[:2], -1).mT)
-
-        size = rows_at_once(max(self.f.inputs, self.f.outputs))
-        return in_tiles(ops, of_tile, inputs, u, len(inputs.mean), size)
-
     def outputs(self, ops: Ops, state: FunctionState, z: Array) -> Outputs:
         return self.at_components(ops, state, self.marginals.values(ops, z))
 
@@ -162,7 +163,7 @@ class FunctionModel(Model):
 
         def of_tile(state: FunctionState, u: Array) -> Outputs:
             u = with_ones(state.rotation.of(u[:, :-1])) if state.rotation else u
-            return Outputs(self._values(ops, state.inputs, u), self.control_at(ops, state, u))
+            return Outputs(values_at(ops, self.f, state.inputs, u), self.control_at(ops, state, u))
 
         size = rows_at_once(max(self.f.inputs, self.f.outputs))
         return in_tiles(ops, of_tile, state, u, len(state.coefficients), size)

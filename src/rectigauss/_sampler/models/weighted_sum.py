@@ -147,6 +147,7 @@ class WeightedSum(Model):
         setup = section.setup
         rounding = setup.rounding
         assert rounding
+        assert setup.probes
         coefficients = setup.state.coefficients
         own = coefficients[..., self._is_own]
         ends = 2 * self._inputs.common_count
@@ -176,6 +177,7 @@ class WeightedSum(Model):
             for name, x in self._summed(ops, section).items():
                 totals.setdefault(name, np.zeros((r, *x.shape[1:])))[sums] += x
             own = section.setup.state.coefficients[..., self._is_own]
+            assert section.setup.probes
             missed = (section.setup.probes.y - section.setup.probes.g)[
                 ..., : 2 * self._partial.stop
             ]

@@ -1,15 +1,25 @@
 """What a statistic supplies to the loop."""
 
 from abc import ABC, abstractmethod
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 from ..._core.ops import Array, Ops
+from .. import importance
 from ..models.base import Model, PointSetup, Sample
 from ..stopping import Progress
 from ..sums import ReplicateSums
 
 Results: TypeAlias = dict[str, Array]  # by the names of the fields of the public result
 Shapes: TypeAlias = dict[str, tuple[int, ...]]  # those of one point's results
+
+
+class Restart(NamedTuple):
+    """The points that are flagged in NumPy start again, with the proposal that `setup` has."""
+
+    setup: PointSetup
+    flags: Array
 
 
 class Statistic(ABC):
@@ -20,7 +30,8 @@ class Statistic(ABC):
 
     Attributes:
         first_round: The fewest draws of each replicate on which it may be judged.
-        allows_proposal: Whether a slow point may draw only where the error of its moments arose.
+        allows_proposal: Whether a slow point may start again, as the plan's first statistic says.
+        before_proposal: The draws of each replicate before that.
         draws_output_errors: Whether effects on the output must be drawn for it. Otherwise the call
             adds what they contribute afterwards, which is exact.
     """
@@ -28,6 +39,7 @@ class Statistic(ABC):
     draws_output_errors = False
     first_round = 16
     allows_proposal = False
+    before_proposal = 256
 
     @abstractmethod
     def shapes(self, m: int, q: int) -> Shapes:
@@ -54,6 +66,24 @@ class Statistic(ABC):
     @abstractmethod
     def results(self, ops: Ops, own: Any, progress: Progress, model: Model) -> Results:
         """Return the results of points that stop. The last axis of each runs over the outputs."""
+
+    def restart(
+        self, ops: Ops, own: Any, sample: Sample, progress: Progress, model: Model, slow: Array
+    ) -> Restart | None:
+        """Propose where the points that are flagged as `slow` should draw instead, if anywhere.
+
+        By default they start again once, around the draws from which their moments' error arose.
+        """
+        setup = progress.setup
+        if setup.proposal:
+            return None
+        assert setup.probes
+        widths = ops.from_numpy(
+            np.reshape(model.widths, (1, -1, 1)), setup.centre.dtype, ops.device(setup.centre)
+        )
+        proposal = importance.fitted(ops, sample, progress, widths)
+        probes = proposal.reaching(ops, setup.probes, widths)
+        return Restart(setup._replace(probes=probes, proposal=proposal), slow)
 
     def finished(self, ops: Ops, results: Results) -> Results:
         """Return the results of a whole block, after any step that is best taken only once."""

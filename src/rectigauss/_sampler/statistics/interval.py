@@ -133,7 +133,7 @@ class Interval(Statistic):
         ceiling = ops.xp.minimum(own.ceiling, distribution.bound(level + margin))
         return own._replace(floor=floor, ceiling=ceiling).merged(ops)
 
-    def _ends(self, ops: Ops, own: KeptDraws, progress: Progress) -> Results:
+    def ends(self, ops: Ops, own: KeptDraws, progress: Progress) -> Results:
         """Return both ends, and the larger of their standard errors.
 
         The replicates give the error of the probability below an end. The distribution turns that
@@ -164,7 +164,7 @@ class Interval(Statistic):
         return {"low": low, "high": setup.centre - end[..., 1], "interval_error": error}
 
     def status(self, ops: Ops, own: KeptDraws, progress: Progress) -> Array:
-        error = self._ends(ops, own, progress)["interval_error"]
+        error = self.ends(ops, own, progress)["interval_error"]
         least_std = ops.at_least(progress.std - 3.0 * progress.std_error, 0.0)
         done = (
             (error <= _TOLERANCES * progress.tolerance * least_std)
@@ -176,7 +176,7 @@ class Interval(Statistic):
         return progress._replace(searching=searching).status(ops, done)
 
     def results(self, ops: Ops, own: KeptDraws, progress: Progress, model: Model) -> Results:
-        ends = ops.compiled(Interval._ends, self, ops)(own, progress)
+        ends = ops.compiled(type(self).ends, self, ops)(own, progress)
         if rounding := progress.setup.rounding:
             of_output = rounding.of_output(ops, progress.sums.shift)
             ends["interval_error"] = ops.xp.hypot(ends["interval_error"], of_output)

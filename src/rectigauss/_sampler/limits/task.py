@@ -1,0 +1,160 @@
+"""The task of `probability`, which settles each point by the cheapest step that can."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._core.ops import Array, Arrays, Ops
+from ..._core.spreads import UncertainPoints
+from ..._core.trees import Tree, mapped
+from ..._engines.base import Engine, Footprint
+from ..._engines.tasks import Layers, Shape, Task
+from ..effects import Source
+from ..inputs import Partition, partitioned
+from ..loop import Loop, Plan
+from ..models.base import HostFunction, with_ones
+from ..sobol import REPLICATES
+from ..statistics.base import Results
+from ..statistics.exceedance import Exceedance
+from ..status import Status
+from .margin import LimitModel, Limits, Margin
+from .mixture import Mixture
+from .proof import Network, Proof, proved
+from .search import Regions, scouted
+
+_BLOCK_ENTRIES = 2**21
+_SCOUTED_ENTRIES = 2**12  # for each draw of the points that are searched together
+
+
+def _rows(tree: Tree, index: Array) -> Tree:
+    return mapped(lambda x: x[index], tree)
+
+
+@dataclass(frozen=True, eq=False)
+class LimitSampling(Task):
+    """Takes the NumPy arrays of `UncertainPoints`, and then those of `Limits`.
+
+    `network` is the function as a network, if it is one.
+    """
+
+    plan: Plan
+    f: HostFunction
+    sources: tuple[Source, ...]
+    network: Network | None
+
+    stepwise = True
+    fewest_points = 128
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return list(self.plan.shapes(0, 0).values())
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        components = sum(len(x.touched) for x in self.sources)
+        entries = self.f.inputs * (components + 4) + 4 * self.f.outputs
+        return Footprint(entries, most_points=max(1, _BLOCK_ENTRIES // entries), whole=False)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        points = UncertainPoints.from_arguments(arguments[:-2])
+        n = max(len(x) for x in arguments if x is not None)
+        points = points._replace(mean=np.broadcast_to(points.mean, (n, self.f.inputs)))
+        limits = Limits(*(np.broadcast_to(x, (n, self.f.outputs)) for x in arguments[-2:]))
+        results = {name: np.zeros(n) for name in self.plan.shapes(0, 0)}
+        for name in self.plan.statistics[0].shapes(0, 0):
+            results[name][:] = np.nan
+        rotate = all(x.is_normal for x in self.sources)
+        for partition in partitioned(engine.ops, points, self.sources, rotate):
+            _Points(self, engine.ops, partition, _rows(limits, partition.index), results).settle()
+        return tuple(results.values())
+
+
+class _Points:
+    """The points of one partition. Each step takes and returns their places in it."""
+
+    def __init__(
+        self, task: LimitSampling, ops: Ops, partition: Partition, limits: Limits, results: Results
+    ) -> None:
+        (statistic,) = task.plan.statistics
+        assert isinstance(statistic, Exceedance)
+        self.task = task
+        self.ops = ops
+        self.partition = partition
+        self.limits = limits
+        self.results = results
+        self.statistic = statistic
+        self.model = LimitModel(task.f, partition.marginals, task.plan.stopping.max_draws // 2)
+
+    def settle(self) -> None:
+        inputs = self.partition.inputs
+        known = np.isfinite(inputs.mean[:, 0]) & ~np.isnan(np.hstack(self.limits)).any(axis=1)
+        is_certain = ~inputs.std.any(axis=1) | np.isinf(np.hstack(self.limits)).all(axis=1)
+        self._evaluate(np.flatnonzero(known & is_certain))
+        left = np.flatnonzero(known & ~is_certain)
+        level = self.statistic.negligible
+        for as_symbols in (False, True):
+            left = left[~self._prove(left, level, as_symbols, np.zeros(len(left)))]
+        widest = max(self.partition.marginals.k, self.task.f.outputs)
+        size = max(1, _SCOUTED_ENTRIES // widest // max(1, widest // 512))
+        for start in range(0, len(left), size):
+            self._sample(left[start : start + size])
+
+    def _store(self, points: Array, found: Results) -> None:
+        for name in found.keys() & self.results.keys():
+            self.results[name][self.partition.index[points]] = found[name]
+
+    def _evaluate(self, points: Array) -> None:
+        """Settle points that have no uncertainty or no limit. Their result is exact."""
+        if len(points):
+            z = with_ones(np.zeros((1, self.partition.marginals.k, 1)))
+            y = self.model.values(self.ops, _rows(self.partition.inputs, points), z)
+            outside = np.heaviside(_rows(self.limits, points).margin(y, np.ones(y.shape[:2])), 0)[
+                :, 0
+            ]
+            undefined = np.isnan(outside)
+            status = np.where(undefined, Status.UNDEFINED, Status.CONVERGED)
+            found = {"outside": outside, "inside": 1 - outside, "error": 0 * outside}
+            self._store(points, found | {"draws": 1, "status": status, "nonfinite": undefined})
+
+    def _prove(self, points: Array, level: float, as_symbols: bool, spent: Array) -> Array:
+        """Settle and flag the points whose rarer side is proved to hold at most `level`."""
+        if not (self.task.network and len(points)):
+            return np.zeros(len(points), bool)
+        inputs, limits = _rows((self.partition.inputs, self.limits), points)
+        marginals = self.partition.marginals
+        proof = proved(self.ops, self.task.network, inputs, marginals, limits, level, as_symbols)
+        done = proof.bound <= level
+        bound, flipped = Proof(*_rows(proof, done))
+        found = {"outside": flipped, "inside": ~flipped, "error": bound, "draws": spent[done]}
+        self._store(points[done], found | {"status": Status.CONVERGED})
+        return done
+
+    def _sample(self, points: Array) -> None:
+        """Search for the regions of hits, and then draw from a mixture around them."""
+        seed = self.task.plan.seed
+        inputs, limits = _rows((self.partition.inputs, self.limits), points)
+        margin, scouts = scouted(self.ops, self.model, inputs, limits, seed)
+        regions = Regions(margin, scouts)
+        going = np.ones(len(points), bool)
+        empty = np.flatnonzero(regions.counts == 0)
+        level = self.statistic.resolution / 3
+        going[empty] = ~self._prove(points[empty], level, True, margin.spent[empty])
+        regions.climb(np.flatnonzero(going & (regions.counts == 0)), scouts, seed)
+        # Points with about as many regions draw together, since all pay for the most that any has.
+        sizes = np.frexp(regions.counts)[1]
+        for size in np.unique(sizes[going]):
+            chosen = np.flatnonzero(going & (sizes == size))
+            if size:
+                mixture = Mixture.around(regions.centres[chosen, : regions.counts[chosen].max()])
+            else:
+                mixture = Mixture.plain(len(chosen), self.partition.marginals.k)
+            self._store(points[chosen], self._drawn(margin, chosen, mixture))
+
+    def _drawn(self, margin: Margin, chosen: Array, mixture: Mixture) -> Results:
+        plan = self.task.plan
+        wanted = self.statistic.first_round
+        if mixture.is_plain.all():  # Few such points have a hit, so the earlier rounds are skipped.
+            wanted = max(wanted, min(2**11, int(3 / self.statistic.resolution) // REPLICATES + 1))
+        allowed = (plan.stopping.max_draws - self.model.search_budget) // REPLICATES
+        first_round = min(1 << (wanted - 1).bit_length(), 1 << max(1, allowed).bit_length() - 1)
+        plan = replace(plan, statistics=(replace(self.statistic, first_round=first_round),))
+        setup = self.model.prepare(_rows(margin.state, chosen), mixture, margin.spent[chosen])
+        return Loop(self.ops, self.model, plan, setup).run()
