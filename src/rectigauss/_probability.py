@@ -101,7 +101,7 @@ def probability(
         tolerance: A point has converged when its error is within this times the smaller of the two
             probabilities.
         resolution: A point at which no crossing is found has converged once three errors are
-            within this. A probability that is far under 1e-5 times this for a network, or 1e-14
+            within this. A probability that is plainly under 1e-5 times this for a network, or 1e-14
             times this for a function, gets that bound as its error.
         max_draws: The most evaluations for one point, with those of the search.
 

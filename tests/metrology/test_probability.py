@@ -58,6 +58,7 @@ def many_regions(x):
     ("f", "m", "upper", "expected"),
     [
         (many_regions, 6, 4.5, 1 - (1 - 2 * TAIL(4.5)) ** 6),
+        (lambda x: x.max(axis=1), 60, 4.5, 1 - (1 - TAIL(4.5)) ** 60),
         (lambda x: x.min(axis=1), 3, 1.5, TAIL(1.5) ** 3),
         (lambda x: (x * x).sum(axis=1), 2, 25, np.exp(-12.5)),
         (lambda x: x.sum(axis=1), 100, 50, TAIL(5)),
@@ -67,7 +68,18 @@ def many_regions(x):
         (lambda x: x[:, 0] > 4, 3, 0.5, TAIL(4)),
         (lambda x: np.maximum(x[:, 0] / 7, x[:, 1] - 3), 2, 1, TAIL(4) + TAIL(7)),
     ],
-    ids=["twelve", "corner", "ring", "sum", "two sums", "shell", "core", "step", "misleading"],
+    ids=[
+        "twelve",
+        "sixty",
+        "corner",
+        "ring",
+        "sum",
+        "two sums",
+        "shell",
+        "core",
+        "step",
+        "misleading",
+    ],
 )
 def test_shapes_of_the_region(f, m, upper, expected):
     out = rg.probability(f, np.zeros(m), std=1, upper=upper, tolerance=0.03)

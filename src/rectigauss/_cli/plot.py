@@ -128,6 +128,8 @@ class Plot:
         shown = np.maximum(self._summary.outside, _LEAST_PROBABILITY)
         axes.plot(self._rows, shown, "o", color=_DARK, markersize=3.5, clip_on=False)
         axes.set_yscale("log")
+        axes.set_yticks([1e-9, 1e-6, 1e-3, 1], ["1e-9", "1e-6", "0.001", "1"])
+        axes.minorticks_off()
         axes.set_ylim(_LEAST_PROBABILITY, 1)
         axes.set_xlim(0.5, self._summary.count + 0.5)
         axes.set_title("probability outside the limits")

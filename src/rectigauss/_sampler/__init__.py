@@ -9,7 +9,7 @@ One loop (loop.py) drives five parts, and any of them can be exchanged without t
     stopping.py, floors.py     Say when a point has drawn enough.
 
 call.py chooses between the exact route, the fused kernel and this loop. tasks.py assembles the
-parts for one block of points.
+parts for one block of points, and limits/ does the same for the probability of crossing a limit.
 
 Throughout, n points have m inputs and q outputs each, and u has k components. The first axis of an
 array runs over the points, and the last over the draws.

@@ -5,12 +5,12 @@ leaves out a known small probability. Within those intervals, each output is a l
 the normal components plus a bounded remainder. The probability of crossing a limit is then at most
 that which was left out, plus the normal tail of that linear function.
 
-Each unit is replaced by its chord plus a bounded error. If those errors stay symbols of their own,
-which later layers can cancel, the set is a zonotope. Merging them into intervals is cheaper.
+Each unit is replaced by its chord plus a bounded error. `Effort` lists how we carry those errors.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -24,9 +24,17 @@ from ..inputs import Inputs
 from ..marginals import NORMAL, Marginals, normal_tails
 from .margin import Limits
 
-_NODES = np.array([-1, -0.5, 0, 0.5, 1])  # We compare a smooth unit with its chord at these.
-_ENTRIES = 2**17
+_ENTRIES = 2**18
 _ROUNDING = 2.0**-40  # This part of an output's terms is added to its remainder.
+_SLICES = 6
+
+
+class Effort(IntEnum):
+    """Each is tighter than the one before, and costs about ten times as much."""
+
+    INTERVALS = 0  # The errors of the units merge into one interval for each later unit.
+    ZONOTOPE = 1  # They stay symbols of their own, which later layers can cancel.
+    SLICES = 2  # The same in each slice across the direction in which the units move most.
 
 
 class Network(NamedTuple):
@@ -63,7 +71,8 @@ class _Enclosure(NamedTuple):
 
     def through_units(self, ops: Ops, f: Function, radius: float, as_symbols: bool) -> "_Enclosure":
         reach = radius * self.std + self.slack
-        nodes = _NODES[:: 1 if f.curvature else len(_NODES) - 1]
+        # We compare a unit with its chord at these parts of its reach, and at its kinks.
+        nodes = np.linspace(-1, 1, 2 if not f.curvature else 5 if as_symbols else 3)
         kinks = (np.clip(x - self.centre, -reach, reach) for x in f.kinks)
         steps = np.stack([*(x * reach for x in nodes), *kinks])
         values = f.value(ops, self.centre + steps)
@@ -73,7 +82,7 @@ class _Enclosure(NamedTuple):
         high = gaps.max(axis=0)
         # Between two nodes h apart, a function is within curvature h^2 / 8 of its own chord. It is
         # also within relative_curvature h / 8 of its rise, which is far less where it saturates.
-        spacing = reach * (_NODES[1] - _NODES[0])
+        spacing = reach * (nodes[1] - nodes[0])
         between = f.curvature * spacing**2 / 8
         if math.isfinite(f.relative_curvature):
             rise = np.abs(np.diff(values, axis=0)).max(axis=0)
@@ -113,14 +122,48 @@ def _of_inputs(ops: Ops, inputs: Inputs, marginals: Marginals, score: float) -> 
     )
 
 
+def _hidden_layers(
+    ops: Ops, network: Network, inputs: _Enclosure, radius: float, as_symbols: bool
+) -> Iterator[tuple[_Enclosure, _Enclosure]]:
+    """Yield what enters the units of each hidden layer, and what leaves them."""
+    values = inputs
+    for f, layer in zip(network.functions, network.layers, strict=False):
+        entering = values.through_layer(*layer)
+        values = entering.through_units(ops, f, radius, as_symbols)
+        yield entering, values
+
+
+def _sliced(
+    ops: Ops, network: Network, inputs: _Enclosure, radius: float, edges: Array
+) -> _Enclosure:
+    """Enclose each slice between the edges, which are normal scores. Each holds all n points."""
+    own = mapped(lambda x: x[..., : len(network.layers[0][0])], inputs)
+    k, n, m = inputs.linear.shape
+    # A unit's error grows as the square of its reach, and counts as much as that square does.
+    moments = np.zeros((n, k, k))
+    for entering, _ in _hidden_layers(ops, network, own, radius, False):
+        linear = entering.linear.swapaxes(0, 1)
+        moments += (linear * entering.std[:, None] ** 2) @ linear.mT
+    direction = ops.eigh(np.nan_to_num(moments, posinf=0, neginf=0))[1][..., -1].T[..., None]
+    along = np.sum(direction * inputs.linear, axis=0)
+    middles = 0.5 * (edges[1:] + edges[:-1])[:, None, None]
+    symbols = np.concatenate([inputs.symbols, 0.5 * (edges[1] - edges[0]) * along[None]])
+    return _Enclosure(
+        centre=(inputs.centre + middles * along).reshape(-1, m),
+        linear=np.tile(inputs.linear - direction * along, (1, len(middles), 1)),
+        symbols=np.tile(symbols, (1, len(middles), 1)),
+        remainder=np.tile(inputs.remainder, (len(middles), 1)),
+    )
+
+
 def _of_outputs(
     ops: Ops, network: Network, inputs: _Enclosure, radius: float, as_symbols: bool
 ) -> _Enclosure:
     """Any inputs beyond the network's own are errors that add to its outputs."""
     m = len(network.layers[0][0])
     values = mapped(lambda x: x[..., :m], inputs)
-    for f, layer in zip(network.functions, network.layers, strict=False):
-        values = values.through_layer(*layer).through_units(ops, f, radius, as_symbols)
+    for _, leaving in _hidden_layers(ops, network, values, radius, as_symbols):
+        values = leaving
     weights, bias = network.layers[-1]
     rounding = _ROUNDING * (np.abs(values.centre) @ np.abs(weights) + np.abs(bias))
     values = values.through_layer(weights, bias)
@@ -146,30 +189,40 @@ def proved(
     marginals: Marginals,
     limits: Limits,
     level: float,
-    as_symbols: bool,
+    effort: Effort,
 ) -> Proof:
     """Bound the probability of each point's rarer side. No bound is under half of `level`."""
-    from scipy.special import chdtri
+    from scipy.special import chdtri, ndtr
 
     k = marginals.k
     score = -NormalDist().inv_cdf(level / (8 * k))
     widths = [a.shape[1] for a, _ in network.layers]
     # The linear parts of all units are within so many stds, by either of two bounds.
     radius = min(chdtri(k, level / 4) ** 0.5, -NormalDist().inv_cdf(level / (8 * sum(widths))))
-    size = max(1, _ENTRIES // ((k + as_symbols * sum(widths)) * max(*widths, inputs.mean.shape[1])))
+    as_symbols = effort >= Effort.ZONOTOPE
+    edges = np.array([-np.inf, np.inf])
+    if effort == Effort.SLICES and NORMAL in marginals.each:
+        edges = NormalDist().inv_cdf(level / 16) * np.linspace(1, -1, _SLICES + 1)
+    masses = np.diff(ndtr(edges))
+    left_out = level / 2 + 2 * ndtr(edges[0])
+    entries = len(masses) * (k + as_symbols * sum(widths)) * max(*widths, inputs.mean.shape[1])
+    size = max(1, _ENTRIES // entries)
 
     def of_points(inputs: Inputs, limits: Limits) -> Proof:
-        y = _of_outputs(ops, network, _of_inputs(ops, inputs, marginals, score), radius, as_symbols)
-        std = y.std
-        slack = y.slack
-        inside_by = np.stack([y.centre - limits.lower, limits.upper - y.centre])
+        x = _of_inputs(ops, inputs, marginals, score)
+        x = _sliced(ops, network, x, radius, edges) if masses[1:].size else x
+        y = _of_outputs(ops, network, x, radius, as_symbols)
+        centre, std, slack = (
+            z.reshape(-1, *limits.lower.shape) for z in (y.centre, y.std, y.slack)
+        )
+        inside_by = np.stack([centre - limits.lower, limits.upper - centre])
 
         def crossing(distance: Array) -> Array:
             return np.where(distance > slack, normal_tails((distance - slack) / std), 1.0)
 
-        outside = crossing(inside_by).sum(axis=(0, 2))
-        inside = crossing(-inside_by).min(axis=(0, 2))
-        return Proof(level / 2 + np.minimum(outside, inside), inside < outside)
+        outside = masses @ np.minimum(crossing(inside_by).sum(axis=(0, 3)), 1)
+        inside = masses @ crossing(-inside_by).min(axis=(0, 3))
+        return Proof(left_out + np.minimum(outside, inside), inside < outside)
 
     pieces = (slice(start, start + size) for start in range(0, len(inputs.mean), size))
     parts = [of_points(*mapped(lambda x, at=at: x[at], (inputs, limits))) for at in pieces]

@@ -23,8 +23,12 @@ _ARRIVED = 0.25  # A search ends with a step this short.
 _RAY = np.arange(1, 17) / 16  # We look at these parts of the way from the mean to a hit.
 _CLOUD = 256  # draws that move uphill together
 _CLOUDS = 3
-_MOST_FRUITLESS = 3  # searches for a further region that find a known one
-MOST_REGIONS = 32
+_MOST_FRUITLESS = 3  # searches in a row for a further region that find a known one
+
+
+def most_regions(k: int) -> int:
+    """Return how many regions we keep. That allows for one at either end of each of k axes."""
+    return min(256, max(32, 2 * k))
 
 
 def _standard_draws(ops: Ops, k: int, count: int, seed: tuple[int, ...]) -> Array:
@@ -126,7 +130,7 @@ class Regions:
     """The design points that are known for each of n points.
 
     Attributes:
-        centres: (n, MOST_REGIONS, k), with NaN in the empty places.
+        centres: (n, most_regions(k), k), with NaN in the empty places.
         counts: (n,).
     """
 
@@ -135,7 +139,7 @@ class Regions:
         n = len(scouts.margins)
         k = scouts.z.shape[1]
         self._margin = margin
-        self.centres = np.full((n, MOST_REGIONS, k), np.nan)
+        self.centres = np.full((n, most_regions(k), k), np.nan)
         self.counts = np.zeros(n, int)
         points = np.arange(n)
         self._add(points, design_points(margin, points, np.zeros((n, k))))
@@ -163,13 +167,30 @@ class Regions:
             reach = (_squares(centres) - np.sqrt(_squares(centres)))[..., None]
             explained = (centres @ z[active] > reach).any(axis=1)
             distances[active] = np.where(explained, np.inf, distances[active])
-            going = (fruitless < _MOST_FRUITLESS) & (self.counts[points] < MOST_REGIONS)
+            going = (fruitless < _MOST_FRUITLESS) & (self.counts[points] < self.centres.shape[1])
             active = active[going[active] & np.isfinite(distances[active]).any(axis=1)]
             if len(active):
                 nearest = np.argmin(distances[active], axis=1)
                 distances[active, nearest] = np.inf
                 found = from_hits(self._margin, points[active], z[active, :, nearest])
-                fruitless[active] += ~self._add(points[active], found)
+                is_new = self._add(points[active], found)
+                fruitless[active] = np.where(is_new, 0, fruitless[active] + 1)
+
+    def look_between(self, scouts: Scouts) -> None:
+        """Where there are several regions, scout again with the known ones taken out.
+
+        A wide draw tends to lie in one of those, which hides any other that it lies in too. So we
+        move each scout back to half the distance of every known region.
+        """
+        points = np.flatnonzero(self.counts > 1)
+        while len(points := points[self.counts[points] < self.centres.shape[1]]):
+            before = self.counts[points]
+            z = scouts.z[..., scouts.z.shape[-1] // 2 :].repeat(len(points), axis=0)
+            for centre in np.nan_to_num(self.centres[points, : before.max()]).swapaxes(0, 1):
+                along = centre[:, None] @ z / np.maximum(_squares(centre), 1)[:, None, None]
+                z -= centre[..., None] * np.maximum(along - 0.5, 0)
+            self.explain(points, z, self._margin(points, z) > 0)
+            points = points[self.counts[points] > before]
 
     def climb(self, points: Array, scouts: Scouts, seed: int) -> None:
         """For points without a hit, move clouds of draws uphill from the best scouts.

@@ -19,7 +19,7 @@ from ..statistics.exceedance import Exceedance
 from ..status import Status
 from .margin import LimitModel, Limits, Margin
 from .mixture import Mixture
-from .proof import Network, Proof, proved
+from .proof import Effort, Network, Proof, proved
 from .search import Regions, scouted
 
 _BLOCK_ENTRIES = 2**21
@@ -90,8 +90,8 @@ class _Points:
         self._evaluate(np.flatnonzero(known & is_certain))
         left = np.flatnonzero(known & ~is_certain)
         level = self.statistic.negligible
-        for as_symbols in (False, True):
-            left = left[~self._prove(left, level, as_symbols, np.zeros(len(left)))]
+        for effort in Effort:
+            left = left[~self._prove(left, level, effort, np.zeros(len(left)))]
         widest = max(self.partition.marginals.k, self.task.f.outputs)
         size = max(1, _SCOUTED_ENTRIES // widest // max(1, widest // 512))
         for start in range(0, len(left), size):
@@ -114,13 +114,13 @@ class _Points:
             found = {"outside": outside, "inside": 1 - outside, "error": 0 * outside}
             self._store(points, found | {"draws": 1, "status": status, "nonfinite": undefined})
 
-    def _prove(self, points: Array, level: float, as_symbols: bool, spent: Array) -> Array:
+    def _prove(self, points: Array, level: float, effort: Effort, spent: Array) -> Array:
         """Settle and flag the points whose rarer side is proved to hold at most `level`."""
         if not (self.task.network and len(points)):
             return np.zeros(len(points), bool)
         inputs, limits = _rows((self.partition.inputs, self.limits), points)
         marginals = self.partition.marginals
-        proof = proved(self.ops, self.task.network, inputs, marginals, limits, level, as_symbols)
+        proof = proved(self.ops, self.task.network, inputs, marginals, limits, level, effort)
         done = proof.bound <= level
         bound, flipped = Proof(*_rows(proof, done))
         found = {"outside": flipped, "inside": ~flipped, "error": bound, "draws": spent[done]}
@@ -136,8 +136,9 @@ class _Points:
         going = np.ones(len(points), bool)
         empty = np.flatnonzero(regions.counts == 0)
         level = self.statistic.resolution / 3
-        going[empty] = ~self._prove(points[empty], level, True, margin.spent[empty])
+        going[empty] = ~self._prove(points[empty], level, Effort.SLICES, margin.spent[empty])
         regions.climb(np.flatnonzero(going & (regions.counts == 0)), scouts, seed)
+        regions.look_between(scouts)
         # Points with about as many regions draw together, since all pay for the most that any has.
         sizes = np.frexp(regions.counts)[1]
         for size in np.unique(sizes[going]):

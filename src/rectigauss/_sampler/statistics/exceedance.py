@@ -15,7 +15,7 @@ from ..._core.trees import mapped
 from ..draws import normal_scores
 from ..limits.margin import LimitModel, Margin
 from ..limits.mixture import FEW_COMPONENTS, Mixture
-from ..limits.search import MOST_REGIONS, from_hits
+from ..limits.search import from_hits, most_regions
 from ..marginals import normal_tails
 from ..models.base import Model, PointSetup, Sample
 from ..sobol import REPLICATES
@@ -123,7 +123,7 @@ class Exceedance(Statistic):
         # A normal tail changes by about its distance plus 1, as a part, for each std of its limit.
         smaller = np.minimum(value, 1 - value)
         rounding = smaller * (_distance(smaller) + 1) * progress.setup.state.rounding
-        unresolved = (value > 0) & (value + 3 * error < self.negligible / 10)
+        unresolved = (value > 0) & (value + 3 * error < self.negligible)
         error = np.where(unresolved, self.negligible, error)
         return _Estimate(value, error, np.minimum(rounding, 0.5), (value > 0) & ~unresolved)
 
@@ -202,7 +202,7 @@ def _new_centres(
     """Return a further centre for each point where one hit holds much variance, and else NaN."""
     centres = np.full(own.heaviest_z.shape, np.nan)
     heavy = (own.heaviest > _HEAVY * found.value) & (own.heaviest**2 > 0.1 * own.squares)
-    has_room = np.count_nonzero(mixture.shares, axis=1) < 1.5 * MOST_REGIONS
+    has_room = np.count_nonzero(mixture.shares, axis=1) < 1.5 * most_regions(centres.shape[1])
     points = points[((heavy | mixture.is_plain) & has_room)[points]]
     if len(points):
         hits = own.heaviest_z[points]
