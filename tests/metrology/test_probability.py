@@ -246,10 +246,12 @@ def test_many_points_share_each_call_and_owe_nothing_to_each_other(rng):
 
     mean = rng.uniform(-1, 1, (200, 2))
     out = rg.probability(f, mean, std=1, upper=4, tolerance=0.05)
-    assert len(calls) < len(mean)
+    calls_for_all = len(calls)
+    calls.clear()
     for n in range(0, 200, 20):
         alone = rg.probability(f, mean[n], std=1, upper=4, tolerance=0.05)
         assert_allclose([x[n] for x in out], alone, rtol=1e-9)
+    assert calls_for_all < len(calls), "200 points together take more calls than 10 one by one"
 
 
 def test_limits_by_name_by_row_and_in_units():

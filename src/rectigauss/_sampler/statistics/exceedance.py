@@ -27,6 +27,9 @@ from .base import Restart, Results, Shapes, Statistic
 _HEAVY = 20.0  # The mixture does not explain a hit whose weight is this many times the probability.
 _PAYS = 0.6  # A new mixture must bring the second moment of the weights down to this part.
 _NEARLY_DONE = 1.5  # Within so many tolerances, another round is cheaper than starting again.
+# Many components fitted to few hits always seem to pay, and a point would start again without end.
+# So a refit waits until the draws are this part of the evaluations that came before them.
+_REFIT_SHARE = 0.125
 _DRAWS_WITHOUT_A_HIT = 2048  # After so many, a mixture gives way to plain draws.
 
 
@@ -169,7 +172,8 @@ class Exceedance(Statistic):
         best = np.exp(distance**2) * normal_tails(2 * distance) / normal_tails(distance) ** 2
         may_pay = _PAYS * own.squares > best * draws * found.value**2
         far = found.error > _NEARLY_DONE * progress.tolerance[:, 0] * found.smaller
-        points = np.flatnonzero(slow & has_hits & may_pay & far)
+        enough = draws >= _REFIT_SHARE * setup.spent
+        points = np.flatnonzero(slow & has_hits & may_pay & far & enough)
         if not (len(points) or lost.any()):
             return None
         margin = Margin(ops, model, setup.state, setup.spent)
