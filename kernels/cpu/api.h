@@ -40,7 +40,16 @@ struct MomentsJob {
   bool* valid;
 };
 
-// Lambda = diag(scale) matrix diag(scale). Either the first two results are wanted, or the rest.
+template <class T>
+struct UnitsJob {
+  std::size_t n;
+  Activation<T> activation;
+  Batch<T> mu, variance;
+  T *mean, *var;
+};
+
+// Lambda = diag(scale) matrix diag(scale). Either the moments are wanted, or the three parts of a
+// budget. The moments may come with `cross`, which is Cov(V, Y) = Lambda J.
 template <class T>
 struct NetworkJob {
   std::size_t n, m, p, q;
@@ -50,6 +59,7 @@ struct NetworkJob {
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
   bool* sound;  // for float alone: whether each point passes the test of rounding.h
+  T* cross;
 };
 
 // See _core/exact/between.py. Each of the n groups has `count` evaluations on a side.
@@ -187,6 +197,7 @@ struct Kernels {
   void (*moments_gradient)(const MomentsGradientJob<T>&, Team&);
   void (*network_gradient)(const NetworkGradientJob<T>&, Team&);
   void (*outputs)(const OutputsJob<T>&, Team&);
+  void (*unit_moments)(const UnitsJob<T>&, Team&);
 };
 
 struct Target {

@@ -134,6 +134,19 @@ void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, T
   run(&rg::Kernels<T>::moments, job, settings);
 }
 
+template <class T>
+void unit_moments(Settings settings, Activation<T> function, In<T> mu, In<T> variance, Out<T> mean,
+                  Out<T> var) {
+  const size_t n = extent(mean, 0);
+  const rg::UnitsJob<T> job{n,
+                            activation<T>(function),
+                            batch<T>(mu, n, {}),
+                            batch<T>(variance, n, {}),
+                            data(mean, {n}),
+                            data(var, {n})};
+  run(&rg::Kernels<T>::unit_moments, job, settings);
+}
+
 // The arrays of a network: a, c, a over c in double (for float alone), b and d.
 template <class T>
 using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
@@ -165,15 +178,17 @@ rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Lay
   return job;
 }
 
-// `results` holds the mean and the covariance, or the three parts of a budget.
+// `results` holds the three parts of a `budget`, or else the mean, the covariance and any Cov(V,
+// Y).
 template <class T>
 void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussian<T> inputs,
-             std::vector<Out<T>> results, Sound sound) {
+             bool budget, std::vector<Out<T>> results, Sound sound) {
   rg::NetworkJob<T> job = network_job<T>(extent(results.at(0), 0), function, layers, inputs, sound);
   const size_t n = job.n, m = job.m, q = job.q;
-  if (results.size() == 2) {
+  if (!budget) {
     job.mean = data(results[0], {n, q});
-    job.cov = data(results[1], {n, q, q});
+    job.cov = data(results.at(1), {n, q, q});
+    if (results.size() > 2) job.cross = data(results[2], {n, m, q});
   } else {
     job.sensitivity = data(results[0], {n, m, q});
     job.contribution = data(results.at(1), {n, m, q});
@@ -371,7 +386,8 @@ void define(nb::module_ module) {
   const auto out = nb::arg().noconvert(), function = out;
   const auto sound = nb::arg().noconvert().none();
   module.def("moments", moments<T>, in, function, in, in, in, out, out, out);
-  module.def("network", network<T>, in, function, in, in, out, sound);
+  module.def("unit_moments", unit_moments<T>, in, function, in, in, out, out);
+  module.def("network", network<T>, in, function, in, in, in, out, sound);
   module.def("moments_gradient", moments_gradient<T>, in, function, in, in, in, in, out);
   module.def("network_gradient", network_gradient<T>, in, function, in, in, in, in, out, sound);
   module.def("validity", validity<T>, in, in, in, in, out);

@@ -6,6 +6,7 @@
 #include "backward/moments_gradient.h"
 #include "forward/network.h"
 #include "forward/outputs.h"
+#include "forward/unit_moments.h"
 #include "backward/network_gradient.h"
 #include "lanes/small_steps.h"
 #include "sampler/estimate.h"
@@ -24,8 +25,9 @@ void network(const rg::NetworkJob<T>& job, rg::Team& team) {
 }
 
 template <class T>
-constexpr rg::Kernels<T> kKernels{moments<T>,          network<T>,          validity<T>, map<T>,
-                                  moments_gradient<T>, network_gradient<T>, outputs<T>};
+constexpr rg::Kernels<T> kKernels{moments<T>, network<T>,          validity<T>,
+                                  map<T>,     moments_gradient<T>, network_gradient<T>,
+                                  outputs<T>, unit_moments<T>};
 
 }  // namespace RG_TARGET
 

@@ -5,6 +5,7 @@
 #include "moments.h"
 #include "network.h"
 #include "smooth.h"
+#include "unit_moments.h"
 #include "validity.h"
 
 #include "../elementwise.h"
@@ -43,6 +44,12 @@ moments(RG_JOB MomentsJob<T> job, Index stages, Index parts) {
     if (stages & kUnits) describe_units(job, family, shared, group, part);
     if (stages & kTiles) sweep_tiles(job, family, shared, group, part);
   });
+}
+
+template <class T, template <class> class Family>
+RG_KERNEL(Family<T>::kResidentBlocks)
+unit_moments(RG_JOB UnitsJob<T> job) {
+  job.run(Family<T>(job.layer, job.activation));
 }
 
 template <class T>

@@ -30,8 +30,8 @@ struct NetworkJob {
   View<T> sloped, z;                  // (D B)^T, and Z^T with one segment below the other
   View<T> jacobian, spread_jacobian;  // J^T diag(scale), and that times the matrix
 
-  // The first two are absent from a budget, and the others from anything else.
-  View<T> mean, cov, sensitivity, contribution, nonlinear;
+  View<T> mean, cov, cross;  // absent from a budget. The last is Cov(V, Y), and may be absent too
+  View<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
   View<bool> sound;  // whether each point passes the test of rounding.h. It may be absent
 
   RG_FN T symmetrised(Index point, int k, int l) const {
@@ -220,10 +220,15 @@ struct NetworkJob {
       T& target = cov.data ? cov(at.point, y, y) : nonlinear(at.point, y);
       target = nonnegative(2 * target) + (cov.data ? nonnegative(linear_part(at.slot, y, y)) : 0);
     });
-    each_entry(group, contribution.data ? int(outputs) : 0, int(inputs), [&](Entry at) {
-      contribution(at.point, at.column, at.row) =
-          jacobian(at.slot, at.row, at.column) * spread_jacobian(at.slot, at.row, at.column);
-    });
+    each_entry(group, contribution.data || cross.data ? int(outputs) : 0, int(inputs),
+               [&](Entry at) {
+                 const int y = at.row, k = at.column;
+                 const T right = spread_jacobian(at.slot, y, k);
+                 if (contribution.data)
+                   contribution(at.point, k, y) = jacobian(at.slot, y, k) * right;
+                 if (cross.data)
+                   cross(at.point, k, y) = scale.data ? scale(at.point, k) * right : right;
+               });
   }
 
   RG_FN void write_covariances(Group group) const {

@@ -13,9 +13,10 @@ from ._monte_carlo import monte_carlo
 from ._probability import probability
 from ._propagation import propagate
 from ._readers import load
-from ._results import Budget, Estimate, Moments, Probability, SobolIndices
+from ._results import Budget, Estimate, Moments, Probability, SobolIndices, UnitMoments
 from ._sensitivity import sobol_indices
 from ._special import bvn_cdf, owens_t
+from ._unit_moments import unit_moments
 
 __version__ = "0.1.0"
 
@@ -30,6 +31,7 @@ __all__ = [
     "Moments",
     "Probability",
     "SobolIndices",
+    "UnitMoments",
     "activation_moments",
     "budget",
     "bvn_cdf",
@@ -43,6 +45,7 @@ __all__ = [
     "relu_moments",
     "sobol_indices",
     "to_frame",
+    "unit_moments",
 ]
 
 # Pickles then name the public path, and stay readable when a private module moves.

@@ -13,6 +13,7 @@ from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._arguments.reduction import output_variances, spread_of
 from ._arguments.uncertainty import terms_of
+from ._core.exact.layer import Wanted
 from ._core.ops import Array, Arrays
 from ._engines.tasks import Propagation
 from ._libraries.caller import warn
@@ -69,7 +70,7 @@ def _exact(call: _Budgeting, model: MLP, batch: Batch, progress: bool) -> tuple[
     if library.lazy:
         return _exact_lazily(call, model, batch, progress)
     batch = with_predictions(model, batch, None)
-    task = Propagation(exact_activations(model), budget=True)
+    task = Propagation(exact_activations(model), Wanted.BUDGET)
     parts = Budget(*run_model(task, model, batch, call.kernel, call.check, progress))
     attributes: Results = {}
     if may_look(batch, parts.nonlinear):
@@ -94,7 +95,7 @@ def _exact_lazily(
     if progress:
         warn("progress has no effect on lazy arrays; use Dask's own bar")
     names = [term.name for term in terms_of(batch)]
-    shapes = Propagation((), budget=True).shapes(model.layers, batch.inputs.like)
+    shapes = Propagation((), Wanted.BUDGET).shapes(model.layers, batch.inputs.like)
     shapes += [(), *[shapes[-1]] * len(names)]
     arrays = deferred(model, batch, functools.partial(_of_block, call, model), shapes)
     sensitivity, contribution, nonlinear, converged, *shares = arrays

@@ -54,7 +54,7 @@ class Domain:
 
     def warn_of(self, batch: Batch) -> None:
         library = batch.library
-        if any(map(library.traced, [*batch.arrays.values(), batch.inputs.like[..., :0] + 0])):
+        if library.is_tracing([*batch.arrays.values()]):
             warn("domain has no effect under tracing, where the points are not known")
         elif (outside := self.outside(batch)).points:
             warn(self.message(outside, batch.size))

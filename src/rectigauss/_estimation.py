@@ -9,25 +9,43 @@ from ._arguments.effect import Effect
 from ._arguments.frames import Frame
 from ._arguments.keywords import explaining_keywords
 from ._arguments.reduction import is_normal, output_terms
-from ._core.ops import Arrays
+from ._arguments.scalars import whole_number
+from ._arguments.traced_functions import FIXED_DRAWS, TracedResult
+from ._core.exact.layer import Wanted
+from ._core.ops import Array, Arrays
 from ._domain import Domain, domain_for
 from ._engines.tasks import Propagation
+from ._fixed_draws import Request, sampled_with_fixed_draws
 from ._libraries.caller import warn
+from ._libraries.numpy import NUMPY
 from ._model import MLP, exact_activations, nonlinear_functions
-from ._predictors import differentiable_arrays, input_names, points_for
+from ._predictors import differentiable_arrays, input_names, points_for, with_predictions
 from ._propagation import plus_output_errors, run_model
-from ._results import Estimate, remember
+from ._results import Estimate, remember, with_cross
 from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
+from ._sampler.inputs import Partition
 from ._sampler.loop import Plan
+from ._sampler.models.base import HostFunction
+from ._sampler.models.regression import Regression
+from ._sampler.sobol import REPLICATES
 from ._sampler.statistics.base import Results
 from ._sampler.statistics.moments import MeanAndCovariance
 from ._sampler.statistics.shortest import ShortestInterval
+from ._sampler.statistics.slopes import CrossCovariance
+from ._sampler.status import Status
 from ._sampler.tasks import NetworkSampling
+
+_MAX_DRAWS = 2**20
+
+
+def _regression(f: HostFunction, partition: Partition) -> Regression:
+    return Regression(f, partition.marginals)
 
 
 @dataclass(frozen=True)
 class _Estimation(SampledCall):
     domain: Domain | None
+    cross: bool
 
     name = "estimate"
 
@@ -35,37 +53,49 @@ class _Estimation(SampledCall):
         """Return the model if it can be sampled as a network, and else None."""
         draws_output_errors = self.plan.draws_output_errors and output_terms(batch)
         needs_host = draws_output_errors or isinstance(self.plan.statistics[-1], ShortestInterval)
+        needs_host = needs_host or (self.cross and not self.exact_model(batch))
         if isinstance(self.model, MLP) and is_normal(batch) and not needs_host:
             return self.model
         return None
 
-    def validate(self, batch: Batch) -> None:
+    def validated(self, batch: Batch) -> Batch:
         """A network with normal inputs is checked as it runs, which saves a wait for a device."""
-        if not self._network(batch):
-            super().validate(batch)
+        return batch if self._network(batch) else super().validated(batch)
 
     def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
-        """Exact moments keep their gradients. Sampled results have always come detached."""
-        wanted = any(map(batch.library.wants_gradient, differentiable_arrays(self.model, batch)))
-        if wanted and (self.plan.statistics[1:] or not self.exact_model(batch)):
+        """Sampled results have always come detached, so this only warns."""
+        if any(map(batch.library.wants_gradient, differentiable_arrays(self.model, batch))):
             warn(
                 "the sampled results of estimate carry no gradient, though its arguments require "
-                "one. If you need none, call it under torch.no_grad()"
+                f"one. If you need none, call it under torch.no_grad(). {FIXED_DRAWS}"
             )
         return results
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
-        task = Propagation(exact_activations(model), budget=False)
-        return exact_moments(
-            batch, *run_model(task, model, batch, self.kernel, self.check, progress)
-        )
+        task = Propagation(exact_activations(model), Wanted.CROSS if self.cross else Wanted.MOMENTS)
+        mean, cov, *rest = run_model(task, model, batch, self.kernel, self.check, progress)
+        found = exact_moments(batch, mean, cov)
+        for cross_cov in rest:
+            with batch.library.scope(mean):
+                error = 0.0 * abs(batch.library.detach(cross_cov))
+            found = found | {"cross_cov": cross_cov, "cross_cov_error": error}
+        return found
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         if not (model := self._network(batch)):
-            return self.as_function(plan, batch, self.problem(plan, batch, frame), progress)
+            return self._as_function(plan, batch, frame, progress)
         task = NetworkSampling(plan, nonlinear_functions(model))
         check = self.check and not self.exact_model(batch)
         return run_model(task, model, batch, self.kernel, check, progress)
+
+    def _as_function(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        problem = self.problem(plan, batch, frame)
+        if "cross_cov" not in plan.shapes(0, 0):
+            return self.as_function(plan, batch, problem, progress)
+        results = self.as_function(plan, batch, problem, progress, _regression)
+        m = batch.inputs.like.shape[-1]  # Any later inputs stand for effects on the output.
+        pairs = zip(plan.shapes(0, 0), results, strict=True)
+        return tuple(x[..., :m, :] if name.startswith("cross") else x for name, x in pairs)
 
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
         cov = plus_output_errors(batch, found["cov"])
@@ -77,6 +107,56 @@ class _Estimation(SampledCall):
         if self.domain:
             self.domain.warn_of(batch)
         return super().finished(batch, found)
+
+
+@dataclass(frozen=True)
+class _FixedEstimation(_Estimation):
+    """The same call with so many `draws`, which can be traced and has gradients."""
+
+    draws: int
+    coverage: float | None
+
+    def check_untraced(self, batch: Batch) -> None:
+        pass
+
+    def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
+        return results
+
+    def validated(self, batch: Batch) -> Batch:
+        is_checked_as_it_runs = self.exact_model(batch) and not self.coverage
+        return batch if is_checked_as_it_runs else SampledCall.validated(self, batch)
+
+    def with_predictions(self, batch: Batch, frame: Frame | None) -> Batch:
+        return with_predictions(self.model, batch, frame, differentiable=True)
+
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
+        self.warn_if_fused()
+        request = Request(plan, self.draws, self.coverage, "cross_cov" in plan.shapes(0, 0))
+        kernel = self.host_kernel if batch.library is NUMPY else "portable"
+        with batch.library.scope(batch.inputs.like):
+            return sampled_with_fixed_draws(
+                self.model, request, batch, frame, kernel, self.check, progress
+            )
+
+    def plus_output_errors(self, batch: Batch, found: Results) -> Results:
+        return with_covariance(batch, found, plus_output_errors(batch, found["cov"]))
+
+    def causes(self, batch: Batch, found: Results, status: Array) -> dict[Status, str]:
+        """The caller has chosen the draws, so errors beyond the tolerance need no warning."""
+        causes = super().causes(batch, found, status)
+        return {cause: text for cause, text in causes.items() if cause != Status.SLOW}
+
+
+def _fixed_number(draws: Any, min_draws: Any, max_draws: Any, interval: Any) -> int:
+    """Check `draws`, and the options that cannot go with it."""
+    if min_draws is not None or max_draws != _MAX_DRAWS:
+        raise ValueError("draws fixes the number of draws, so leave out min_draws and max_draws")
+    if interval == "shortest":
+        raise ValueError(
+            "the shortest interval takes as many draws as it needs, so leave out draws, or ask for "
+            "interval='symmetric'"
+        )
+    return whole_number("draws", draws, REPLICATES)
 
 
 @explaining_keywords
@@ -94,7 +174,9 @@ def estimate(
     coverage: float | None = None,
     interval: str = "symmetric",
     min_draws: int | None = None,
-    max_draws: int = 2**20,
+    max_draws: int = _MAX_DRAWS,
+    draws: int | None = None,
+    cross: bool = False,
     seed: int = 0,
     kernel: str = "auto",
     check: bool = True,
@@ -123,6 +205,11 @@ def estimate(
             shortest. For a nearly symmetric output the latter's position is poorly determined.
         min_draws: The fewest draws for a point that is sampled. Raise it to look for rare events.
         max_draws: The most draws for one point. If any stops there, the call warns once.
+        draws: Take exactly so many draws, such as 256, whatever the errors. The result is then as
+            smooth as the model. It has gradients, and works under JAX's transformations, and under
+            torch.func and torch.compile. `converged` says whether `tolerance` was met.
+        cross: Whether the result is to have the attributes `cross_cov`, which is the covariance
+            of the inputs with the outputs, (..., m, q), and `cross_cov_error`.
         seed: Picks the draws, which are the same for all points.
 
     >>> import rectigauss as rg
@@ -139,5 +226,22 @@ def estimate(
         model, mean, cov, std, corr, distribution=distribution, effects=effects
     )
     plan = plan_for(MeanAndCovariance(), tolerance, coverage, min_draws, max_draws, seed, interval)
-    call = _Estimation(model, plan, kernel, check, domain_for(domain, model, mean, frame))
-    return remember(Estimate(**call.results(batch, frame, progress)), input_names(model))
+    if cross:
+        first, *rest = plan.statistics
+        plan = Plan((first, CrossCovariance(()), *rest), plan.stopping, plan.seed)
+    options = model, plan, kernel, check, domain_for(domain, model, mean, frame), bool(cross)
+    if draws is None:
+        found = _Estimation(*options).results(batch, frame, progress)
+    else:
+        count = _fixed_number(draws, min_draws, max_draws, interval)
+        call = _FixedEstimation(*options, count, coverage and float(coverage))
+        try:
+            found = call.results(batch, frame, progress)
+        except TracedResult as error:  # The points follow what the function has closed over.
+            if frame:
+                raise
+            found = call.results(batch.beside(error.result), None, progress)
+    if not cross:
+        return remember(Estimate(**found), input_names(model))
+    attributes = found.pop("cross_cov"), found.pop("cross_cov_error")
+    return remember(with_cross(Estimate(**found), *attributes), input_names(model))

@@ -1,7 +1,8 @@
 """The covariance between points that share an error, or the moments of their combinations."""
 
+import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,13 @@ from ._arguments.reduction import Reduced, input_terms, output_terms, reduced, s
 from ._arguments.terms import Term
 from ._core.activations.smooth import Smooth
 from ._core.ops import Array, Arrays
-from ._core.spreads import Spread
 from ._core.trees import mapped
 from ._engines.joint import ExactJoint, slow_share
-from ._engines.sharing import Sharing, sharing_of
-from ._engines.tasks import Layers, Task
+from ._engines.sharing import Sharing, covariance_of_sums
+from ._libraries import library_of
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
-from ._model import MLP, exact_activations, working_layers
+from ._model import MLP, exact_activations, widths
 from ._predictors import host_layers, input_names, input_order, numbers_of, points_for
 from ._results import Estimate, remember
 from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
@@ -69,31 +69,47 @@ class _Joint(SampledCall):
     def of_items(self, batch: Batch) -> Batch:
         return grouped(batch)
 
-    def _run(self, task: Task, points: Reduced, kernel: str, layers: Layers = ()) -> Arrays:
-        """Run a task whose points are groups, and whose last argument is the weights."""
-        weights = self.weights
-        if layers and weights is not None:  # Only the exact route leaves the host.
-            weights = points.batch.inputs.adopt(weights)
-        groups = grouped(points.batch, weights)
-        groups.reserve(task.shapes(layers, groups.inputs.like))
+    def sources(self, batch: Batch) -> list[Array]:
+        return super().sources(batch) + ([] if self.weights is None else [self.weights])
+
+    def _weights_for(self, batch: Batch) -> Array | None:
+        """Return the weights in the library of a batch. On the host they keep their digits."""
+        if self.weights is None:
+            return None
+        if batch.library is NUMPY:
+            return np.asarray(
+                (library_of(self.weights) or NUMPY).to_numpy(self.weights), np.float64
+            )
+        return batch.inputs.adopt(self.weights)
+
+    def _in_groups(self, points: Reduced) -> Reduced:
+        """Return what a task takes whose points are groups, and whose last argument is weights."""
+        weights = self._weights_for(points.batch)
         names = [*points.names, None if weights is None else "weights"]
-        return groups.run(task, names, kernel, layers)
+        return Reduced(grouped(points.batch, weights), names)
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
-        wide = batch.in_float64()
-        sharings = tuple(sharing_of(term.shared, self.n) for term in _shared_terms(batch))
+        wide = self.widest(batch)
+        is_traced = self.is_traced(batch)
+        activations = exact_activations(model)
+        sharings = tuple([term.shared for term in _shared_terms(batch)])
         with wide.library.scope(wide.inputs.like):
-            layers, _ = working_layers(model, wide.inputs)
-            grouped(wide).reserve(list(self.shapes(0, layers[-1][0].shape[1]).values()))
-            units = self.n * layers[0][0].shape[1] * (len(layers) - 1) * bool(sharings)
-            pairs = units**2 / 2
-            too_many = self.weights is not None and pairs > _MOST_PAIRS
-            if too_many or self._is_slow(model, wide, pairs):
+            grouped(wide).reserve(list(self.shapes(0, widths(model)[-1]).values()))
+            if sharings and activations and not is_traced and self._takes_too_long(model, wide):
                 return {}
-            with progress_bar(batch.size, progress) as advance:
-                task = ExactJoint(exact_activations(model), sharings, self.combinations, advance)
-                mean, cov = self._run(task, _own_then_shared(wide), self.kernel, layers)
+            groups = self._in_groups(_own_then_shared(wide))
+            task = ExactJoint(activations, sharings, self.combinations)
+            if progress and not is_traced:
+                with progress_bar(batch.size, progress) as advance:
+                    mean, cov = self.run_exactly(replace(task, advance=advance), model, groups)
+            else:
+                mean, cov = self.run_exactly(task, model, groups)
             return exact_moments(batch, batch.inputs.adopt(mean), batch.inputs.adopt(cov))
+
+    def _takes_too_long(self, model: MLP, batch: Batch) -> bool:
+        pairs = (self.n * host_layers(model)[0][0].shape[1]) ** 2 / 2
+        too_many = self.weights is not None and pairs > _MOST_PAIRS
+        return too_many or self._is_slow(model, batch, pairs)
 
     @np.errstate(all="ignore")
     def _is_slow(self, model: MLP, batch: Batch, pairs: float) -> bool:
@@ -120,36 +136,52 @@ class _Joint(SampledCall):
         problem = self.problem(plan, batch, frame)
         with progress_bar(batch.size, progress) as advance:
             task = GroupSampling(plan, problem.f, problem.sources, self.combinations, advance)
-            results = self._run(task, problem.points, self.host_kernel)
+            groups, names = self._in_groups(problem.points)
+            groups.reserve(task.shapes((), groups.inputs.like))
+            results = groups.run(task, names, self.host_kernel)
         return tuple(batch.library.beside(x, like) for x in results)
 
-    @np.errstate(all="ignore")
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
-        host = on_host(batch, None)
-        added: Array = 0.0
-        for term in output_terms(host):
-            spread = mapped(lambda x: x.astype(np.float64), spread_of(host, term))
-            added += self._of_output_error(spread, sharing_of(term.shared, self.n), host.shape)
-        cov = found["cov"] + batch.library.beside(added, found["cov"])
-        return with_covariance(batch, found, cov)
+        """They are added on the host, unless a derivative may pass through them."""
+        library = batch.library
+        stays = self.is_traced(batch) or any(map(library.wants_gradient, self.sources(batch)))
+        wide = self.widest(batch if stays else on_host(batch, None))
+        with wide.library.scope(wide.inputs.like):
+            added = [self._of_output_error(wide, term) for term in output_terms(wide)]
+            total = sum(added[1:], added[0])
+        total = batch.inputs.adopt(total) if stays else library.beside(total, found["cov"])
+        with library.scope(total):
+            return with_covariance(batch, found, found["cov"] + total)
 
-    def _of_output_error(self, spread: Spread, shared: Sharing, shape: tuple[int, ...]) -> Array:
+    def _of_output_error(self, batch: Batch, term: Term) -> Array:
         """Return the covariance that one effect on the output adds, (..., r q, r q)."""
-        scale, corr = spread.standardised(NUMPY)
+        ops = batch.library
+        xp = ops.xp
+        weights = self._weights_for(batch)
+        spread = spread_of(batch, term)
+        scale, corr = spread.standardised(ops)
         q = scale.shape[-1]
         r = self.combinations
-        scale = np.broadcast_to(scale, (*shape, q)).reshape(-1, self.n, q)
-        unknown = ~np.isfinite(scale)
-        factor = np.where(unknown, 0.0, scale)[..., None]
-        if corr is not None and corr.size > q * q:
-            root = np.broadcast_to(spread.loading(NUMPY).root, (*shape, q, q))
-            cov = shared.covariance(factor * root.reshape(-1, self.n, q, q), self.weights)
+
+        def by_group(x: Array, *own: int) -> Array:
+            return xp.reshape(xp.broadcast_to(x, (*batch.shape, *own)), (-1, self.n, *own))
+
+        scale = by_group(scale, q)
+        unknown = xp.astype(~xp.isfinite(scale), scale.dtype)
+        factor = xp.where(unknown > 0, 0.0, scale)[..., None]
+        if corr is not None and math.prod(corr.shape) > q * q:
+            factor = factor * by_group(spread.loading(ops).root, q, q)
+            cov = covariance_of_sums(ops, term.shared, factor, weights)
         else:
-            between = np.eye(q) if corr is None else corr.reshape(q, q)
-            cov = shared.covariance(factor, self.weights) * np.tile(between, (r, r))
-        spoiled = unknown if self.weights is None else (self.weights != 0) @ unknown
-        void = np.where(spoiled, np.nan, 0.0).reshape(len(scale), -1)
-        return (cov + void[:, None] + void[..., None]).reshape(*shape[:-1], r * q, r * q)
+            between = ops.eye(q, scale) if corr is None else xp.reshape(corr, (q, q))
+            cov = covariance_of_sums(ops, term.shared, factor, weights) * xp.tile(
+                between, (1, r, r)
+            )
+        spoiled = unknown if weights is None else ops.matmul(xp.abs(ops.detach(weights)), unknown)
+        void = xp.reshape(xp.where(spoiled > 0, xp.nan, xp.zeros_like(spoiled)), (-1, r * q))
+        return xp.reshape(
+            cov + void[:, None, :] + void[..., None], (*batch.shape[:-1], r * q, r * q)
+        )
 
 
 def _with_sharing(
@@ -239,12 +271,15 @@ def joint(
     batch = _with_sharing(batch, effects or {}, model, numbers_of(mean, frame), n)
     statistic = _statistic(batch, weights is not None)
     plan = plan_for(statistic, tolerance, coverage, min_draws, max_draws, seed, interval)
-    given_weights = weights
     if weights is not None:
         weights = checked_weights(weights, numbers_of(mean, frame), input_order(model), n)
+        if batch.library is NUMPY and (library_of(weights) or NUMPY).traced(weights):
+            batch = batch.beside(weights)
     call = _Joint(model, plan, kernel, check, n, weights)
-    results = tuple(x for x in Estimate(**call.results(batch, frame, progress)) if x is not None)
-    result = Estimate(*batch.library.refusing_gradients("joint", results, [given_weights]))
+    found = call.results(batch, frame, progress)
+    between_points = [effect.shared for effect in (effects or {}).values()]
+    arrays = batch.library.refusing_gradients("joint", tuple(found.values()), between_points)
+    result = Estimate(**dict(zip(found, arrays, strict=True)))
     return remember(
         result, input_names(model), sums=call.combinations, weighted=weights is not None
     )

@@ -14,6 +14,7 @@ from ._arguments.labels import InputOrder
 from ._arguments.places import Places
 from ._arguments.reduction import output_terms
 from ._arguments.terms import PREDICTION, Term
+from ._arguments.traced_functions import outputs_of
 from ._arguments.uncertainty import batch_of_blocks, input_places
 from ._arguments.unused import unused_inputs
 from ._core.exact.layer import Affine
@@ -129,14 +130,25 @@ def places_of_outputs(model: Predictor, batch: Batch, frame: Frame | None) -> Pl
     return output_places(model, batch.inputs.like, frame)
 
 
-def with_predictions(model: Predictor, batch: Batch, frame: Frame | None) -> Batch:
-    """Add the model's outputs at the points, if an effect on the output depends on them."""
+def with_predictions(
+    model: Predictor, batch: Batch, frame: Frame | None, differentiable: bool = False
+) -> Batch:
+    """Add the model's outputs at the points, if an effect on the output depends on them.
+
+    Those of a function carry a gradient only if they must be `differentiable`.
+    """
     needing = [term for term in output_terms(batch) if term.depends_on_levels]
     if not needing:
         return batch
     mean = batch.arrays["mean"]
     if isinstance(model, MLP):
         return batch.with_array(PREDICTION, model(mean), 1)
+    if differentiable and batch.library is not NUMPY and batch.size:
+        xp = batch.library.xp
+        rows = xp.reshape(mean, (-1, mean.shape[-1]))
+        # Many functions drop the axis of a single row.
+        y = outputs_of(model, xp.concat([rows, rows[:1, :]])).y[:-1, :]
+        return batch.with_array(PREDICTION, xp.reshape(y, (*mean.shape[:-1], y.shape[1])), 1)
     f = RowFunction(model, mean, frame)
     f.outputs = batch.arrays[str(needing[0].std or needing[0].cov)].shape[-1]
     rows = batch.library.to_numpy(mean).reshape(-1, f.inputs)

@@ -18,7 +18,7 @@ from ._arguments.reduction import (
     spread_of,
 )
 from ._arguments.uncertainty import argument_names, verdicts
-from ._core.exact.layer import Affine
+from ._core.exact.layer import Affine, Wanted
 from ._core.ops import Array, Arrays
 from ._domain import Domain, domain_for
 from ._engines.tasks import Propagation, Task
@@ -26,7 +26,7 @@ from ._libraries.caller import warn
 from ._libraries.numpy import cpu_engine
 from ._model import MLP, batch_for, exact_activations, working_layers
 from ._predictors import deferred, with_predictions
-from ._results import Moments, remember
+from ._results import Moments, remember, with_cross
 from ._underflow import warn_of_underflow
 
 
@@ -131,6 +131,7 @@ def propagate(
     corr: Any = None,
     effects: Mapping[str, Effect] | None = None,
     domain: Any = None,
+    cross: bool = False,
     kernel: str = "auto",
     check: bool = True,
     approximate: bool = False,
@@ -151,6 +152,8 @@ def propagate(
         domain: The range in which the model is valid, as (low, high) by position or by name, or as
             a dictionary of such pairs. One warning counts the points that have over 1 % of their
             probability outside it. It changes no number.
+        cross: Whether the result is to have the attribute `cross_cov`. That is the covariance of
+            the inputs with the outputs, (..., m, q), which a Gaussian filter needs.
         kernel: "auto", "portable" for the array-API core, or "fused", which raises where there
             is no fused kernel.
         check: Whether to test that the uncertainty is valid. A fault raises ValueError, or under
@@ -167,7 +170,7 @@ def propagate(
     """
     check_kernel(kernel)
     batch = batch_for(model, mean, cov, std, corr, effects=effects)
-    task = Propagation(exact_activations(model), budget=False)
+    task = Propagation(exact_activations(model), Wanted.CROSS if cross else Wanted.MOMENTS)
     if not approximate and (depth := len(task.activations)) > 1:
         raise ValueError(
             f"the model has {depth} nonlinear layers, so there is no exact answer: what enters the "
@@ -182,14 +185,15 @@ def propagate(
                 "exact answer. Use rectigauss.estimate, which takes the same effects"
             )
     ranges = domain_for(domain, model, mean, None)
-    if not batch.library.lazy:
-        moments = _moments(task, model, ranges, kernel, check, progress, batch)
-        return remember(moments, model.input_names)
-    if progress:
-        warn("progress has no effect on lazy arrays; use Dask's own bar")
-    of_block = functools.partial(_moments, task, model, ranges, kernel, check, False)
-    arrays = deferred(model, batch, of_block, task.shapes(model.layers, batch.inputs.like))
-    return remember(Moments(*arrays), model.input_names)
+    if batch.library.lazy:
+        if progress:
+            warn("progress has no effect on lazy arrays; use Dask's own bar")
+        of_block = functools.partial(_moments, task, model, ranges, kernel, check, False)
+        arrays = deferred(model, batch, of_block, task.shapes(model.layers, batch.inputs.like))
+    else:
+        arrays = _moments(task, model, ranges, kernel, check, progress, batch)
+    moments = Moments(*arrays[:2])
+    return remember(with_cross(moments, arrays[2]) if cross else moments, model.input_names)
 
 
 def _moments(
@@ -201,15 +205,15 @@ def _moments(
     progress: bool,
     batch: Batch,
     numbers: Array = None,
-) -> Moments:
+) -> Arrays:
     """Compute a batch that is not lazy. The places of a lazy block's points are not needed."""
     if batch.effects:
         batch = with_predictions(model, batch, None)
-    mean, cov = run_model(task, model, batch, kernel, check, progress)
+    mean, cov, *cross_cov = run_model(task, model, batch, kernel, check, progress)
     if batch.effects:
         cov = plus_output_errors(batch, cov)
     if may_look(batch, cov):
         warn_of_underflow(model, batch, batch.library.to_numpy(cov).diagonal(0, -2, -1))
     if domain:
         domain.warn_of(batch)
-    return Moments(mean, cov)
+    return mean, cov, *cross_cov

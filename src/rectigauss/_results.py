@@ -4,8 +4,9 @@ import functools
 from typing import Any, NamedTuple, TypeVar, cast
 
 from ._arguments.carriers import compiling
-from ._core.ops import Array
+from ._core.ops import Array, Arrays
 from ._libraries import library_of
+from ._libraries.imports import when_imported
 from ._libraries.numpy import NUMPY
 
 _Result = TypeVar("_Result", bound=tuple)
@@ -63,14 +64,24 @@ class Moments(NamedTuple):
         """The standard deviations, (..., q). The derivative of one that is 0 is taken as 0."""
         library, var = library_of(self.cov) or NUMPY, self.var
         with library.scope(var):
-            return library.xp.where(
-                var == 0, 0.0, library.xp.sqrt(library.xp.where(var == 0, 1.0, var))
-            )
+            return library.sqrt(var)
 
     @property
     def corr(self) -> Array:
         """The correlations, (..., q, q), with NaN wherever a variance is 0."""
         return (library_of(self.cov) or NUMPY).each_matrix(_correlations, self.cov)
+
+    @property
+    def cross_cov(self) -> Array:
+        """The covariance of the inputs with the outputs, (..., m, q), if `cross=True` was given."""
+        return _of_cross(self)[0]
+
+
+class UnitMoments(NamedTuple):
+    """The means and the variances of independent units, in the shape of the arguments."""
+
+    mean: Array
+    var: Array
 
 
 def _correlations(cov: Array) -> Array:
@@ -123,6 +134,70 @@ class Estimate(NamedTuple):
     def corr(self) -> Array:
         """The correlations, (..., q, q), with NaN wherever a variance is 0."""
         return Moments(self.mean, self.cov).corr
+
+    @property
+    def cross_cov(self) -> Array:
+        """The covariance of the inputs with the outputs, (..., m, q), if `cross=True` was given."""
+        return _of_cross(self)[0]
+
+    @property
+    def cross_cov_error(self) -> Array:
+        """The standard error of `cross_cov`."""
+        return _of_cross(self)[1]
+
+
+def _of_cross(result: Any) -> Arrays:
+    if (arrays := getattr(result, "_cross", None)) is None:
+        raise AttributeError(
+            "this result has no cross_cov. Pass cross=True, and read it from the result itself: "
+            "one that is rebuilt from its fields has lost it"
+        )
+    return arrays
+
+
+def _crossed(kind: type[Any]) -> type[Any]:
+    """Return a subclass that JAX and PyTorch take apart into its fields and its cross-covariance.
+
+    The result can then leave `jit` or `vmap` whole. It is pickled as the public class.
+    """
+
+    def reduced(self: Any) -> tuple[Any, ...]:
+        return kind, tuple(self), vars(self)
+
+    def flattened(self: Any) -> tuple[list[Any], None]:
+        return [tuple(self), self._cross], None
+
+    def rebuilt(parts: Any) -> Any:
+        fields, cross = parts
+        result = subclass(*fields)
+        result._cross = cross
+        return result
+
+    subclass = type(kind.__name__, (kind,), {"__reduce__": reduced, "__doc__": kind.__doc__})
+    when_imported(
+        "jax",
+        lambda jax: jax.tree_util.register_pytree_node(
+            subclass, flattened, lambda _, x: rebuilt(x)
+        ),
+    )
+    when_imported(
+        "torch",
+        lambda torch: torch.utils._pytree.register_pytree_node(
+            subclass, flattened, lambda x, _: rebuilt(x)
+        ),
+    )
+    return subclass
+
+
+_CROSSED_MOMENTS = _crossed(Moments)
+_CROSSED_ESTIMATE = _crossed(Estimate)
+
+
+def with_cross(result: _Result, *arrays: Array) -> _Result:
+    """Return the result with a cross-covariance, and for an estimate with its error too."""
+    crossed = (_CROSSED_ESTIMATE if isinstance(result, Estimate) else _CROSSED_MOMENTS)(*result)
+    crossed._cross = arrays
+    return crossed
 
 
 @_remembering

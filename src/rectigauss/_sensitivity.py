@@ -8,7 +8,7 @@ import numpy as np
 
 from ._arguments.batch import Batch
 from ._arguments.effect import Effect
-from ._arguments.feasibility import check_independent
+from ._arguments.feasibility import are_independent, check_independent
 from ._arguments.frames import Frame
 from ._arguments.functions import on_host
 from ._arguments.keywords import explaining_keywords
@@ -24,7 +24,7 @@ from ._arguments.reduction import (
 from ._arguments.uncertainty import terms_of
 from ._core.ops import Arrays
 from ._engines.sensitivity import ExactIndices
-from ._model import MLP, exact_activations, working_layers
+from ._model import MLP, exact_activations
 from ._predictors import input_names, places_of_inputs, points_for
 from ._results import SobolIndices, remember
 from ._sampler.call import SampledCall, plan_for
@@ -45,14 +45,18 @@ class _Indices(SampledCall):
 
     name = "sobol_indices"
 
-    def validate(self, batch: Batch) -> None:
-        super().validate(batch)
-        if self.groups and any(term.matrix for term in input_terms(batch)):
-            with np.errstate(all="ignore"):
-                check_independent(on_host(batch, None), self.groups)
+    def validated(self, batch: Batch) -> Batch:
+        batch = super().validated(batch)
+        if not (self.groups and [term for term in input_terms(batch) if term.matrix]):
+            return batch
+        if self.is_traced(batch):
+            return batch.only_where(are_independent(batch, self.groups))
+        with np.errstate(all="ignore"):
+            check_independent(on_host(batch, None), self.groups)
+        return batch
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
-        wide = batch.in_float64()
+        wide = self.widest(batch)
         terms = input_terms(wide)
         m = wide.inputs.like.shape[-1]
         with wide.library.scope(wide.inputs.like):
@@ -60,20 +64,17 @@ class _Indices(SampledCall):
             groups = self.groups
             if groups is None:
                 spreads = [spread_of(wide, term) for term in terms] or spreads
-                components = {x: range(n * m, (n + 1) * m) for n, x in enumerate(terms)}
-                groups = tuple(tuple(components.get(term, ())) for term in terms_of(wide))
+                owned = {x.name: tuple(range(n * m, (n + 1) * m)) for n, x in enumerate(terms)}
+                groups = tuple([owned.get(term.name, ()) for term in terms_of(wide)])
             task = ExactIndices(exact_activations(model), len(spreads), groups)
-            points, names = reduced(wide, spreads)
-            points.reserve(task.shapes(model.layers, wide.inputs.like))
-            layers, _ = working_layers(model, wide.inputs)
-            *results, variance = points.run(task, names, self.kernel, layers, progress=progress)
+            *results, variance = self.run_exactly(task, model, reduced(wide, spreads), progress)
             finite = wide.library.xp.all(wide.library.xp.isfinite(variance), axis=-1)
             status = wide.library.xp.astype(finite, variance.dtype)
         xp = batch.library.xp
         with batch.library.scope(batch.inputs.like):
             first, total, error, status = map(batch.inputs.adopt, (*results, status))
             faint = xp.any(error > self.plan.stopping.tolerance, axis=(-2, -1))
-            status = xp.where(faint, float(Status.FAINT), status)
+            status = xp.where(faint, float(Status.FAINT.value), status)
             errors = {"first_order_error": error, "total_order_error": 1.0 * error}
             counts = {name: xp.zeros_like(status) for name in ("draws", "nonfinite")}
         found = {"first_order": first, "total_order": total, "status": status} | errors | counts
@@ -90,14 +91,16 @@ class _Indices(SampledCall):
             total = (variance + sum(own))[..., None, :]
             variance = variance[..., None, :]
             for name in Indices(0).shapes(0, 0):
-                part = xp.where(variance == 0, 0.0, found[name] * variance)
+                part = xp.where(variance == 0, 0.0, found[name]) * variance
                 if self.groups is None and not name.endswith("_error"):
                     part = part + xp.stack(own, axis=-2)
-                found[name] = part / total
+                found[name] = (
+                    library.detach(part / total) if name.endswith("_error") else part / total
+                )
             error = xp.max(found["first_order_error"], axis=-2)
             faint = xp.any(error > self.plan.stopping.tolerance, axis=-1)
             status = xp.astype(xp.all(xp.isfinite(total), axis=(-2, -1)), total.dtype)
-            return found | {"status": xp.where(faint, float(Status.FAINT), status)}
+            return found | {"status": xp.where(faint, float(Status.FAINT.value), status)}
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         names = [term.name for term in terms_of(batch)]

@@ -26,7 +26,7 @@ def instruction_set(request, monkeypatch):
 def fused(name, arguments, layers, cotangents, wanted=None):
     """The gradients by the arguments, which have a first axis for the points, and the weights."""
     activation = catalogue.NAMED[name]
-    task = Propagation((activation,), False) if layers else HiddenMoments(activation, False)
+    task = Propagation((activation,)) if layers else HiddenMoments(activation, False)
     points = Points(tuple(x if x is None else PerPoint(x) for x in arguments), tuple(layers))
     wanted = wanted or [True] * len(points.arrays())
     return backward.gradients(need_fused(), task, points, cotangents, wanted)

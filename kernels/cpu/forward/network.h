@@ -221,6 +221,10 @@ class NetworkPoint {
       } else {
         job_.mean[point * q + y] = dot(units_.mean, weights_.bt[y], p) + job_.d[y];
         job_.cov[(point * q + y) * q + y] = variance;
+        for (size_t k = 0; k < m && job_.cross; ++k) {
+          const T scale = job_.scale.data ? spread_.scale[0][k] : 1;
+          job_.cross[(point * m + k) * q + y] = scale * right[y][k];
+        }
       }
     }
     if (job_.sensitivity) return;

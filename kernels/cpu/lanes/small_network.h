@@ -93,6 +93,9 @@ class SmallNetwork {
         mean += weights_.bt[y][j] * load(units_.mean + j * kWidth<T>);
       scatter(job_.mean, q, points, y, mean + job_.d[y]);
       scatter(job_.cov, q * q, points, y * q + y, variance);
+      for (size_t k = 0; k < m && job_.cross; ++k) {
+        scatter(job_.cross, m * q, points, k * q + y, inputs_.scale[0][k] * right[y][k]);
+      }
       for (size_t x = 0; x < y; ++x) {
         const V bound = sd_[0][x] * sd_[0][y];
         const V value = clip(lane_dot(jacobian_[x], right[y], m) + nonlinear(x, y), -bound, bound);

@@ -15,7 +15,8 @@ from .._core.exact.layer import Affine
 from .._core.ops import Array, Arrays
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Shape, Task
-from .._libraries import notice
+from .._libraries import library_of, notice
+from .._libraries.base import Library
 from .._libraries.numpy import NUMPY
 from .faults import InvalidUncertainty
 from .inputs import Inputs, aligned_blocks
@@ -58,6 +59,10 @@ def _broadcast(shapes: Sequence[Shape]) -> Shape | None:
             return None
         common = tuple(b if a == 1 else a for a, b in pairs)
     return common
+
+
+def _run(library: Library, task: Task, points: Points, kernel: str) -> Arrays:
+    return library.run_inline(task, points) if task.inline else library.run(task, points, kernel)
 
 
 class Verdict(NamedTuple):
@@ -107,8 +112,21 @@ class Batch:
         library, like = self.library, self.inputs.like
         if not library.has_float64(device := library.device(like)):
             library, device = NUMPY, None
-        wide = Inputs(library, {}, library.from_numpy(np.zeros(1), library.xp.float64, device))
-        arrays = {name: wide.adopt(x) for name, x in self.arrays.items()}
+        return self._moved(library, library.xp.float64, device)
+
+    def beside(self, other: Array) -> "Batch":
+        """Return the same numbers in the library of another array, and on its device."""
+        library = library_of(other) or NUMPY
+        device = library.device(other)
+        narrow = self.library.is_float32(self.inputs.like) or library.is_float32(other)
+        dtype = (
+            library.xp.float32 if narrow or not library.has_float64(device) else library.xp.float64
+        )
+        return self._moved(library, dtype, device)
+
+    def _moved(self, library: Library, dtype: Any, device: Any) -> "Batch":
+        moved = Inputs(library, {}, library.from_numpy(np.zeros(1), dtype, device))
+        arrays = {name: moved.adopt(x) for name, x in self.arrays.items()}
         return Batch(Inputs(library, arrays, next(iter(arrays.values()))), self.ranks, self.effects)
 
     def with_array(self, name: str, x: Array, rank: int) -> "Batch":
@@ -177,18 +195,18 @@ class Batch:
         if progress:
             results = self._run_with_bar(task, points, kernel)
         else:
-            results = library.run(task, points, kernel)
+            results = _run(library, task, points, kernel)
         if len(self.shape) == 1:
             return tuple(results)
         return tuple([xp.reshape(x, (*self.shape, *x.shape[1:])) for x in results])
 
     def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
         if any(map(self.library.traced, points.arrays())):
-            return self.library.run(task, points, kernel)  # a bar could only count the tracing
+            return _run(self.library, task, points, kernel)  # a bar could only count the tracing
         with progress_bar(self.size, True) as advance:
 
             def piece(block: Points) -> Arrays:
-                results = self.library.run(task, block, kernel)
+                results = _run(self.library, task, block, kernel)
                 self.library.wait(results[0])
                 advance(block.size)
                 return results
@@ -235,6 +253,12 @@ class Batch:
         factor = xp.where(valid, xp.ones_like(valid, dtype=results[0].dtype), xp.nan)
         lead = (1,) * (len(self.shape) - valid.ndim) + tuple(valid.shape)
         return tuple(x * xp.reshape(factor, lead + (1,) * (x.ndim - len(lead))) for x in results)
+
+    def only_where(self, valid: Array) -> "Batch":
+        """Return the batch with a mean of NaN at each point that is not valid."""
+        mean = self.arrays["mean"]
+        mean = self.library.xp.broadcast_to(mean, (*self.shape, mean.shape[-1]))
+        return self.with_array("mean", self.voided((mean,), valid)[0], 1)
 
     def defer(self, function: Callable[..., Arrays], shapes: Sequence[Shape]) -> Arrays:
         """Lazy results of `function(numbers, **blocks)`, for a lazy library."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._sampler.marginals import NAMED, NAMES
 from .._sampler.scipy_distributions import Distribution, from_scipy, is_from_scipy
-from .carriers import Axis
+from .carriers import Axis, compiling
 from .places import Places
 
 _OTHER_WORDS = {"uniform": "rectangular", "gaussian": "normal", "u-shaped": "arcsine"}
@@ -30,6 +30,10 @@ def one_distribution(option: str, given: Any) -> Distribution:
 
 def parsed(option: str, given: Any) -> Parsed:
     """Read each distribution, and keep the form in which they came."""
+    if type(given) in (list, tuple):
+        return [one_distribution(option, x) for x in given]
+    if type(given) is dict:
+        return {key: one_distribution(option, x) for key, x in given.items()}
     if (
         isinstance(given, str | Distribution)
         or is_from_scipy(given)
@@ -55,6 +59,6 @@ def by_place(option: str, given: Parsed, places: Places) -> dict[int, Distributi
             f"{option} has {len(given)} names; expected one, or {places.count}, "
             f"one an {places.kind}"
         )
-    codes = np.array([given.index(x) for x in given])
-    places.order.warn_of_unlabelled("mean", option, codes)
+    if not compiling():
+        places.order.warn_of_unlabelled("mean", option, np.array([given.index(x) for x in given]))
     return dict(enumerate(given))

@@ -210,7 +210,8 @@ def _with_marginals(term: Term, found: dict[int, Distribution], count: int) -> T
     for place, distribution in found.items():
         if term.touched is None or place in term.touched:
             marginals[place] = distribution.marginal
-    return term if marginals.count(NORMAL) == count else term._replace(marginals=(*marginals,))
+    is_normal = all([x.shape == NORMAL.shape for x in marginals])  # noqa: C419 (torch.compile)
+    return term if is_normal else term._replace(marginals=(*marginals,))
 
 
 def _places_in(

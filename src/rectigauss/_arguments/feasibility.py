@@ -1,8 +1,9 @@
 """What distributions and Sobol indices ask of the uncertainty, beyond a valid covariance.
 
-The batch is in NumPy. Each fault names its argument, its point and its entry.
+The batch is in NumPy, unless it is traced. Each fault names its argument, its point and its entry.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,16 +36,34 @@ def _first(batch: Batch, faults: Array, rank: int) -> tuple[Any, ...]:
     return (0,) * (len(batch.shape) - len(lead)) + lead if lead else None, *place[-rank:]
 
 
+def _parted(groups: Sequence[Sequence[int]], m: int) -> Array:
+    """Return a matrix that is above 0 for each pair of inputs that some group parts."""
+    members = np.array([[float(n in group) for n in range(m)] for group in groups])
+    parted = members.T @ (1 - members)
+    return parted + parted.T
+
+
+def are_independent(batch: Batch, groups: Sequence[Sequence[int]]) -> Array:
+    """Flag the points that `check_independent` would accept, in a batch that is being traced."""
+    library = batch.library
+    xp = library.xp
+    parted = batch.inputs.adopt(_parted(groups, batch.inputs.like.shape[-1])) > 0
+    flags = []
+    for spread in [spread_of(batch, x) for x in input_terms(batch) if x.matrix]:
+        uncertain = spread.std(library) > 0
+        faults = parted & (spread.matrix != 0) & uncertain[..., :, None] & uncertain[..., None, :]
+        flags.append(~xp.any(faults, axis=(-2, -1)))
+    return functools.reduce(xp.logical_and, flags)
+
+
 def check_independent(batch: Batch, groups: Sequence[Sequence[int]]) -> None:
     """Refuse any correlation between an input in a group and one outside it."""
     for term in (x for x in input_terms(batch) if x.matrix):
         spread = spread_of(batch, term)
-        inputs = np.arange(spread.matrix.shape[-1])
-        members = np.array([np.isin(inputs, group) for group in groups], float)
-        parted = members.T @ (1 - members) > 0
-        faults = (np.abs(batch.distinct(str(term.matrix))) > 0) & (parted | parted.T)
+        m = spread.matrix.shape[-1]
+        faults = (np.abs(batch.distinct(str(term.matrix))) > 0) & (_parted(groups, m) > 0)
         if faults.any():
-            uncertain = spread.std(NUMPY).reshape(-1, len(inputs)).any(axis=0)
+            uncertain = spread.std(NUMPY).reshape(-1, m).any(axis=0)
             faults &= uncertain & uncertain[:, None]
         if faults.any():
             point, i, j = _first(batch, faults, 2)

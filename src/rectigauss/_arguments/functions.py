@@ -24,16 +24,23 @@ from .frames import PLAIN, Frame, frame_of
 from .inputs import Inputs, checked_kind
 from .places import Places
 from .reduction import Reduced
+from .traced_functions import (
+    EPSILONS,
+    RESULT,
+    TracedResult,
+    as_window,
+    outputs_of,
+    over_rows,
+    what_it_was_given,
+    wrong_shape,
+)
 from .uncertainty import model_inputs, uncertain_points
 
-_EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
 # A function is tried on a few points, and at these steps from each. Then the innermost rows are
 # tried again, so that the mean, the spread and the extremes of their neighbours all differ.
 _STEPS = 0.0, 1.0, -0.5, 0.7, 0.2
 _TRIED_POINTS, _TRIED_ROWS = 8, 37
 _AGAIN = [2, 2, 1, 34, 0, 33, 2, 32, 1, 34, 2]
-_RESULT = "the function's result"
-_LOOP = "lambda x: np.stack([f(row) for row in x])"
 
 
 def function_points(
@@ -65,13 +72,19 @@ def output_places(f: Callable[[Any], Any], mean: Array, frame: Frame | None) -> 
     Of lazy points, one is computed only if the function refuses rows of ones.
     """
     library = library_of(mean) or NUMPY
+    if library.is_tracing([mean]):
+        row = library.xp.reshape(mean, (-1, mean.shape[-1]))[:1, :]
+        return Places.named("output", outputs_of(f, library.xp.concat([row, row])).y.shape[1], None)
     ones = np.ones((1, mean.shape[-1]))
     if not library.lazy:
         rows = library.to_numpy(mean).reshape(-1, mean.shape[-1])
         first = np.flatnonzero(np.isfinite(rows).all(axis=1))[:1]
         tried = RowFunction(f, mean, frame if len(rows) else None)
         row, index = (rows[first], first) if len(first) else (ones, np.zeros(1, int))
-        tried.at_points(row.repeat(_TRIED_ROWS, axis=0), index.repeat(_TRIED_ROWS))
+        try:
+            tried.at_points(row.repeat(_TRIED_ROWS, axis=0), index.repeat(_TRIED_ROWS))
+        except TracedResult as error:
+            tried.outputs = math.prod(error.result.shape[1:])
     elif frame and frame.size is not None:
         raise TypeError("the points are a frame and their uncertainty is lazy; compute it first")
     else:
@@ -108,14 +121,14 @@ class RowFunction:
     """The function between NumPy arrays in float64, as the sampler calls it."""
 
     def __init__(self, f: Callable[[Any], Any], like: Array, frame: Frame | None = None) -> None:
-        self._f = f
+        self._f = over_rows(f)
         self.like = like
         self.output_names: list[str] | None = None
         self.output_units: Array | None = None
         self._forms = frame.forms() if frame else [PLAIN]
         self._library, self._certain = library_of(like) or NUMPY, set[int]()
         self.inputs, self.outputs, self.trusted = like.shape[-1], 0, False
-        self.epsilon = _EPSILONS.get(self._library.kind(like.dtype), DOUBLE_EPSILON)
+        self.epsilon = EPSILONS.get(self._library.kind(like.dtype), DOUBLE_EPSILON)
 
     def __call__(self, rows: Array, row_index: Array | None) -> Array:
         """It never sees a row that is not finite. Such a row gives NaN."""
@@ -147,7 +160,7 @@ class RowFunction:
             except Exception as error:
                 if failure is None:
                     failure = error
-                    failure.add_note(_what_it_was_given(x, self.like))
+                    failure.add_note(what_it_was_given(x, self.like))
                 else:
                     failure.add_note(f"Given a {type(x).__name__} instead, it raised {error!r}")
                 continue
@@ -162,16 +175,18 @@ class RowFunction:
         """(count, q), in memory of its own."""
         several = isinstance(result, list | tuple) and len(result) != count
         if not several and not (is_plain(result) and library_of(result)):
-            carrier = unwrap(_RESULT, result)
+            carrier = unwrap(RESULT, result)
             result = carrier.values
             self.output_units = carrier.units
             if result.ndim == 2 and not carrier.axes[1].counted:
                 self.output_names = texts(carrier.axes[1].labels)
         if several or result.shape[:1] != (count,) or 0 in result.shape:
-            raise ValueError(_wrong_shape(result, count, self.like))
+            raise ValueError(wrong_shape(result, count, self.like))
         library = library_of(result) or NUMPY
-        kind = checked_kind(_RESULT, library, result)
-        self.epsilon = max(self.epsilon, _EPSILONS.get(kind, 0.0))
+        if library.traced(result):
+            raise TracedResult(result)
+        kind = checked_kind(RESULT, library, result)
+        self.epsilon = max(self.epsilon, EPSILONS.get(kind, 0.0))
         self.trusted = kind == "integer"
         y = np.array(NUMPY.cast(library.to_numpy(result), np.float64, None)).reshape(count, -1)
         if y.shape[1] != (self.outputs or y.shape[1]):
@@ -237,46 +252,7 @@ class RowFunction:
                 "as model.eval() or training=False does. Pass any noise of its own as an input. If "
                 "it solves all rows in one call of a solver, whose steps then depend on them all, "
                 "lower the solver's tolerance, as with rtol=1e-10 and atol=1e-12"
-                + _as_window(self.like, ". ", "")
+                + as_window(self.like, ". ", "")
             )
         if (gap > 2**12 * DOUBLE_EPSILON * size).any():
             self.epsilon = max(self.epsilon, EPSILON)
-
-
-def _as_window(points: Array, before: str, after: str) -> str:
-    """Advise on a sample with several axes, if the points may have been meant as one."""
-    if points.ndim < 2 or 1 in points.shape[-2:]:
-        return ""
-    steps, m = points.shape[-2:]
-    return (
-        f"{before}mean has the shape {tuple(points.shape)}, so each of its rows of {m} counts as a "
-        f"point. If one sample is a whole window ({steps}, {m}), as for a recurrent model, pass "
-        f"mean.reshape(-1, {steps * m}) and lambda x: f(x.reshape(-1, {steps}, {m})), and flatten "
-        f"the uncertainty alike{after}"
-    )
-
-
-def _what_it_was_given(x: Any, points: Array) -> str:
-    kind = f"{type(x).__module__.partition('.')[0]}.{type(x).__name__}"
-    shape = f" of shape {tuple(x.shape)}" if hasattr(x, "shape") else ""
-    return (
-        f"rectigauss gave the function many rows at once, as a {kind}{shape} and dtype "
-        f"{points.dtype}. {_as_window(points, '', '. ')}The draws reach many standard deviations "
-        "from the mean, and where the function has no value it should return NaN. If it takes one "
-        "row only, loop over them:\n"
-        "    lambda x: np.concatenate([f(x[i : i + 1]) for i in range(len(x))])"
-    )
-
-
-def _wrong_shape(result: Any, count: int, points: Array) -> str:
-    if isinstance(result, list | tuple):
-        given = f"a {type(result).__name__} of {len(result)}"
-        advice = "Pick one array, as in session.run(...)[0], or join them with np.column_stack. "
-    else:
-        given, advice = f"the shape {tuple(result.shape)}", ""
-    return (
-        f"the function was given {count} rows of shape ({count}, {points.shape[-1]}) and returned "
-        f"{given}; expected ({count},) or ({count}, outputs). {advice}"
-        f"{_as_window(points, '', '. ')}To vectorise a function of one point, write x[:, 0] for "
-        f"x[0] and sum over axis=1, or loop: {_LOOP}"
-    )

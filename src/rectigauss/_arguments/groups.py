@@ -10,7 +10,7 @@ from .._libraries import library_of
 from .._libraries.numpy import NUMPY
 from . import faults
 from .batch import Batch
-from .carriers import Axis, Carrier, is_a, is_plain, unwrap
+from .carriers import Axis, Carrier, compiling, is_a, is_plain, unwrap
 from .effect import is_matrix
 from .inputs import Inputs, plain_array
 from .labels import InputOrder, along_points
@@ -27,19 +27,27 @@ def group_size(batch: Batch) -> int:
 
 
 def checked_weights(weights: Any, mean: Any, inputs: InputOrder, n: int) -> Array:
-    """(r, n) on the host. They follow the points, as a model's weights do, and set no dtype."""
+    """Return (r, n). They follow the points, as a model's weights do, and set no dtype.
+
+    They are on the host, unless they are traced or may be differentiated.
+    """
     if not is_plain(weights):
         weights = along_points("weights", weights, mean, inputs)
     library = library_of(weights)
-    weights = plain_array("weights", library.to_numpy(weights) if library else weights)
-    if weights.ndim not in (1, 2) or weights.shape[-1] != n or not weights.size:
+    stays = library is not None and library.may_differentiate(weights)
+    if not (stays or (compiling() and library is NUMPY)):
+        weights = plain_array("weights", library.to_numpy(weights) if library else weights)
+    if weights.ndim not in (1, 2) or weights.shape[-1] != n or 0 in weights.shape:
         raise ValueError(
-            f"weights has shape {weights.shape}; expected ({n},) or (r, {n}), as a group has {n} "
-            f"points. Their average is np.full({n}, 1 / {n})"
+            f"weights has shape {tuple(weights.shape)}; expected ({n},) or (r, {n}), as a group "
+            f"has {n} points. Their average is np.full({n}, 1 / {n})"
         )
-    for entry in np.argwhere(~np.isfinite(weights))[:1].tolist():
-        raise ValueError(f"weights must be finite, and entry {entry} is not")
-    return np.atleast_2d(weights.astype(np.float64, copy=False))
+    if not (compiling() or (library and library.traced(weights))):
+        values = (library_of(weights) or NUMPY).to_numpy(weights)
+        for entry in np.argwhere(~np.isfinite(values))[:1].tolist():
+            raise ValueError(f"weights must be finite, and entry {entry} is not")
+    weights = weights if stays else weights.astype(np.float64, copy=False)
+    return weights if weights.ndim == 2 else weights[None, :]
 
 
 def sharing(name: str, shared: Any, mean: Any, inputs: InputOrder, n: int) -> bool | Sharing:

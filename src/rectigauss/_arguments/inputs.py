@@ -157,7 +157,9 @@ def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Input
             kind = checked_kind(name, library, x)
             (kinds if library.device(x) == device else scalar_kinds).add(kind)
         elif not library.is_number(x):
-            if own and owners[name] is not None and not (library.lazy and owners[name] is NUMPY):
+            # NumPy's arrays may stand beside lazy or traced ones, which cannot be converted.
+            may_follow = library.lazy or any(map(library.traced, own.values()))
+            if own and owners[name] is not None and not (may_follow and owners[name] is NUMPY):
                 raise _mixed(owners)
             values[name] = plain_array(name, x)
             if isinstance(x, np.generic):

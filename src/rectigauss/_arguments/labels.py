@@ -20,7 +20,9 @@ from .terms import role
 
 # How many of its last axes belong to one point.
 RANKS = dict(x=1, mean=1, std=1, cov=2, corr=2, mu=1, sigma=2, h=0, k=0, rho=0, a=0)
-RANKS |= dict(shared=1, shared_corr=2, distribution=1, prediction=1, lower=1, upper=1)
+RANKS |= dict(
+    shared=1, shared_corr=2, distribution=1, prediction=1, lower=1, upper=1, unit=0, var=0
+)
 _POWERS = dict(std=1, shared=1, cov=2, sigma=2)  # of the units of the points
 _ONLY = "pass only the columns that hold the standard deviations"
 

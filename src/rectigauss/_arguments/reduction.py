@@ -51,11 +51,11 @@ def spread_of(batch: Batch, term: Term) -> Spread:
 def output_variances(batch: Batch, zeros: Array) -> list[Array]:
     """Return what each effect adds to the outputs' variances, in the shape of `zeros`.
 
-    That is 0 for an effect on the inputs. The results carry no gradient.
+    That is 0 for an effect on the inputs.
     """
     library = batch.library
     return [
-        zeros + library.detach(spread_of(batch, term).std(library)) ** 2
+        zeros + library.diagonal(spread_of(batch, term).covariance(library))
         if term.on_output
         else zeros
         for term in terms_of(batch)

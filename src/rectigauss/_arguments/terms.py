@@ -48,7 +48,7 @@ class Term(NamedTuple):
     @property
     def is_lognormal(self) -> bool:
         """Whether any of its errors is."""
-        return LOGNORMAL in (self.marginals or ())
+        return LOGNORMAL.shape in [x.shape for x in self.marginals or ()]
 
     @property
     def depends_on_levels(self) -> bool:

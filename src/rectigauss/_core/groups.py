@@ -44,7 +44,7 @@ class Groups(NamedTuple):
         if self.weights is None:
             return points, points
         gaps = xp.astype(~points, mean.dtype)[..., None]
-        return points, ops.matmul(xp.abs(self.weights), gaps)[..., 0] == 0
+        return points, ops.matmul(xp.abs(ops.detach(self.weights)), gaps)[..., 0] == 0
 
     def combined(self, ops: Ops, pieces: Iterable[Array], start: int = 0) -> Array:
         """(groups, r, ...), from the values (groups, count, ...) of the points from `start` on.

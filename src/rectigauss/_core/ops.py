@@ -73,6 +73,10 @@ class Ops:
         """Whether the values are unknown, so that nothing can be raised about them."""
         return False
 
+    def may_differentiate(self, x: Array) -> bool:
+        """Return whether a derivative by x may be asked for, now or after tracing."""
+        return self.traced(x)
+
     def arange(self, size: int, like: Array) -> Array:
         return self.xp.arange(size, device=self.device(like))
 
@@ -125,11 +129,21 @@ class Ops:
         """x with 1 in place of 0, to divide by."""
         return self.xp.where(x == 0, 1.0, x)
 
+    def sqrt(self, x: Array) -> Array:
+        """Return the square root, whose derivative at 0 is taken as 0."""
+        return self.xp.where(x == 0, 0.0, self.xp.sqrt(self.nonzero(x)))
+
     def norm(self, x: Array) -> Array:
         """Return the length along the last axis, which stays. No square can overflow."""
         size = self.nonzero(self.xp.max(self.xp.abs(x), axis=-1, keepdims=True))
         x = x / size
         return size * self.xp.sqrt(self.xp.sum(x * x, axis=-1, keepdims=True))
+
+    def running_sum(self, x: Array) -> Array:
+        return self.xp.cumulative_sum(x, axis=-1)
+
+    def running_product(self, x: Array) -> Array:
+        return self.xp.cumulative_prod(x, axis=-1)
 
     def pick(self, x: Array, index: Array, axis: int) -> Array:
         """The entries along one axis that `index` names. Its other axes broadcast."""
@@ -223,10 +237,14 @@ class Ops:
             state = step(state, number)
         return state
 
+    def recomputed(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        """Return `function(*arrays)`. A backward pass computes it again, and so stores less."""
+        return function(*arrays)
+
     def sweep(
-        self, function: Callable[[Any, Any], Array], tiles: Sequence[tuple[int, int]], total: bool
+        self, function: Callable[..., Array], tiles: Sequence[tuple[int, ...]], total: bool
     ) -> Array:
-        """`function(row, column)` for each tile, summed if `total` and else stacked."""
+        """`function(*tile)` for each tile, summed if `total` and else stacked."""
         results = (function(*tile) for tile in tiles)
         return sum(results, next(results)) if total else self.xp.stack(list(results))
 

@@ -3,7 +3,7 @@
 The draws that pass through them then change only by rounding too.
 """
 
-from .exact.validity import DOUBLE_EPSILON, correlations
+from .exact.validity import correlations
 from .ops import Array, Arrays, Ops
 
 _LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs more.
@@ -12,15 +12,36 @@ _LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs
 def root(ops: Ops, matrix: Array, epsilon: float = 0.0) -> Array:
     """F with F^T F = matrix. It factorises the correlations, so that small variances survive.
 
-    The matrix is in float64. Its entries may once have been rounded with a larger `epsilon`.
+    The entries may once have been rounded with a larger `epsilon` than that of their dtype. At a
+    singular matrix, the derivative is right along matrices of the same rank.
     """
     xp, (sd, corr) = ops.xp, correlations(ops, matrix)
-    values, vectors = ops.eigh(corr)
+    values, vectors = ops.eigh(ops.detach(corr))
     # The square root would make 1e-8 of an eigenvalue that is only rounding.
     m = matrix.shape[-1]
-    rounding = ops.at_least(m * DOUBLE_EPSILON * values[:, -1:], m**0.5 * epsilon)
-    values = xp.where(values < rounding, 0.0, values)
-    return ops.matmul(vectors * xp.sqrt(values)[:, None, :], vectors.mT) * sd[:, None, :]
+    rounding = ops.at_least(m * float(xp.finfo(corr.dtype).eps) * values[:, -1:], m**0.5 * epsilon)
+    sizes = xp.sqrt(xp.where(values < rounding, 0.0, values))
+    found = ops.matmul(vectors * sizes[:, None, :], vectors.mT)
+    if ops.may_differentiate(corr):
+        found = _with_derivatives(ops, corr, found, sizes, vectors)
+    return found * sd[:, None, :]
+
+
+def _with_derivatives(ops: Ops, corr: Array, known: Array, sizes: Array, vectors: Array) -> Array:
+    """Give the `known` root R of corr its first two derivatives.
+
+    Those of eigenvectors are infinite where two eigenvalues are equal, as in the identity. So we
+    solve R dR + dR R = d corr instead. That is a step of Newton's method for R R = corr, and each
+    further step makes one more derivative right.
+    """
+    sums = sizes[:, :, None] + sizes[:, None, :]
+    inverse = ops.xp.where(sums > 0, 1.0 / ops.nonzero(sums), 0.0)
+    found = known
+    for _ in range(2):
+        miss = ops.matmul(vectors.mT, ops.matmul(corr - ops.matmul(found, found), vectors))
+        step = ops.matmul(vectors, ops.matmul(inverse * miss, vectors.mT))
+        found = ops.repair(found + step, known)
+    return found
 
 
 def ordered_eigenvectors(ops: Ops, matrix: Array) -> tuple[Array, Array]:

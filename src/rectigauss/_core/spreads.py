@@ -42,7 +42,7 @@ class Spread(NamedTuple):
         """Return the standard deviations, (..., m)."""
         if self.matrix is None:
             return ops.xp.abs(self.scale)
-        std = ops.xp.sqrt(ops.at_least(ops.diagonal(self.matrix), 0.0))
+        std = ops.sqrt(ops.at_least(ops.diagonal(self.matrix), 0.0))
         return std if self.scale is None else std * ops.xp.abs(self.scale)
 
     def standardised(self, ops: Ops) -> "Spread":
@@ -61,7 +61,7 @@ class Spread(NamedTuple):
         return Spread(std if self.scale is None else std * self.scale, corr)
 
     def loading(self, ops: Ops, epsilon: float = 0.0) -> "Loading":
-        """Factorise the error, in float64. The caller's own matrix was rounded to `epsilon`."""
+        """Factorise the error. The caller's own matrix was rounded to `epsilon`."""
         scale, corr = self.standardised(ops)
         if corr is None:
             return Loading(scale, None)

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 from .._core.activations.base import Activation, Function
 from .._core.exact import offsets, validity
 from .._core.exact.between import Side, between
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
 from .._core.ops import Array, Arrays, Ops
 from .points import Points
 
@@ -56,8 +56,12 @@ class Engine(ABC):
         """gamma (n, p) and Gamma (n, p, p), and with `check` whether each Sigma is valid."""
 
     @abstractmethod
-    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
-        """E Y and Cov Y of one hidden layer, or with `budget` the three parts of a budget.
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+        """Return the means and the variances of n independent units."""
+
+    @abstractmethod
+    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+        """Return the results that are wanted of one hidden layer.
 
         With `judged`, for float32 alone, whether each point is sound follows them: see
         _core/exact/rounding.py.

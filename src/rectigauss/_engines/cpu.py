@@ -17,14 +17,14 @@ from .._core.activations.piecewise import PiecewiseLinear
 from .._core.activations.smooth import Smooth
 from .._core.exact import validity
 from .._core.exact.between import Side
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
 from .._core.ops import Array, Arrays, Ops
 from . import cpu_networks
 from .base import Engine, Footprint
 from .fused import FUSED_ACTIVATIONS, with_fused_rules
 from .points import Points
 from .portable import PortableEngine
-from .tasks import HiddenMoments, Propagation, Task
+from .tasks import HiddenMoments, IndependentUnits, Propagation, Task
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 _LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
@@ -106,7 +106,7 @@ class CpuEngine(Engine):
         self._buffers: Arrays = ()
 
     def writing_to(self, buffers: Arrays) -> Self:
-        """A copy that writes Gamma, the one large result, into the buffer that has its shape."""
+        """Return a copy that writes Gamma, or the moments of units, into these buffers."""
         other = copy.copy(self)
         other._buffers = buffers
         return other
@@ -181,42 +181,50 @@ class CpuEngine(Engine):
         self.launch("moments", dtype, arguments)
         return results if check else results[:2]
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+        if not isinstance(activation, FUSED_ACTIVATIONS):
+            return self._core.unit_moments(activation, mu, variance)
+        n = max(len(mu), len(variance))
+        results = self._buffers or (np.empty(n, mu.dtype), np.empty(n, mu.dtype))
+        arguments = _described(activation, mu.dtype), mu, variance, *results
+        self.launch("unit_moments", mu.dtype, arguments, 32 * n)
+        return results
+
+    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
         """Computes a point that is not sound again in float64, so that all are."""
         narrow = inputs.mean.itemsize == 4
         if isinstance(layer.activation, FUSED_ACTIVATIONS):
-            results = self._fused_network(layer, inputs, budget)
+            results = self._fused_network(layer, inputs, wanted)
         else:
-            results = self._core.network(layer, inputs, budget, narrow)
+            results = self._core.network(layer, inputs, wanted, narrow)
         if not narrow:
             return results
         if not (sound := results[-1]).all():
             rows = np.flatnonzero(~sound)
-            mended = self.network(*_widened(layer, inputs, rows), budget, False)
+            mended = self.network(*_widened(layer, inputs, rows), wanted, False)
             for x, better in zip(results, (*mended, True), strict=True):
                 x[rows] = better
         return results if judged else results[:-1]
 
-    def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool) -> Arrays:
+    def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted) -> Arrays:
         """In float32, whether each point is sound follows the results."""
         (n, m), q, dtype = inputs.mean.shape, len(layer.last[1]), inputs.mean.dtype
         for x in inputs[1:3]:
             n = n if x is None or len(x) == 1 else len(x)
-        results: Arrays
-        if budget:
-            results = (
-                np.empty((n, m, q), dtype),
-                np.empty((n, m, q), dtype),
-                np.empty((n, q), dtype),
-            )
-        else:
-            results = np.empty((n, q), dtype), np.empty((n, q, q), dtype)
+        results = tuple([np.empty((n, *shape), dtype) for shape in wanted.shapes(m, q)])
         sound = np.empty(n, bool) if dtype.itemsize == 4 else None
         function = _described(layer.activation, dtype)
         self.launch(
             "network",
             dtype,
-            (function, _weights(layer, inputs), inputs[:3], results, sound),
+            (
+                function,
+                _weights(layer, inputs),
+                inputs[:3],
+                wanted is Wanted.BUDGET,
+                results,
+                sound,
+            ),
             n * (m + len(layer.first[1]) + q) ** 3,
         )
         return results if sound is None else (*results, sound)
@@ -251,9 +259,12 @@ class CpuEngine(Engine):
         return result
 
     def has_gradient(self, task: Task) -> bool:
-        if isinstance(task, Propagation) and not task.budget and len(task.activations) == 1:
-            return isinstance(task.activations[0], FUSED_ACTIVATIONS)
-        return isinstance(task, HiddenMoments) and isinstance(task.activation, FUSED_ACTIVATIONS)
+        if isinstance(task, Propagation) and len(task.activations) == 1:
+            is_fused = isinstance(task.activations[0], FUSED_ACTIVATIONS)
+            return is_fused and task.wanted is Wanted.MOMENTS
+        if isinstance(task, HiddenMoments | IndependentUnits):
+            return isinstance(task.activation, FUSED_ACTIVATIONS)
+        return False
 
     def gradient(
         self,
@@ -264,6 +275,8 @@ class CpuEngine(Engine):
         wanted: Sequence[bool],
     ) -> list[Array | None]:
         """By each argument of a block and then by each weight, where it is wanted."""
+        if isinstance(task, IndependentUnits):
+            return self._unit_gradient(task.activation, arguments, cotangents, wanted)
         if isinstance(task, HiddenMoments):
             found, dtype = _room(arguments, wanted), cotangents[0].dtype
             given = *arguments, *cotangents
@@ -275,6 +288,21 @@ class CpuEngine(Engine):
         layer, inputs = HiddenLayer(task.activations[0], *layers), Gaussian(*arguments)
         found = self._network_gradient(layer, inputs, cotangents, [*wanted[:3], *wanted[-4:]])
         return [*found[:3], *[None] * len(arguments[3:]), *found[3:]]  # the weights take it all
+
+    def _unit_gradient(
+        self, activation: Activation, arguments: Arrays, cotangents: Arrays, wanted: Sequence[bool]
+    ) -> list[Array | None]:
+        """Treat each unit as a layer of its own. The backward kernel gives each a vector lane."""
+        mu, variance = arguments
+        by_mean, by_var = cotangents
+        found = self.gradient(
+            HiddenMoments(activation, check=False),
+            (),
+            (mu[:, None], np.where(variance < 0, np.nan, variance)[:, None, None]),
+            (by_mean[:, None], by_var[:, None, None]),
+            wanted,
+        )
+        return [x if x is None else x.reshape(-1) for x in found]
 
     def _network_gradient(
         self, layer: HiddenLayer, inputs: Gaussian, cotangents: Arrays, wanted: Sequence[bool]

@@ -11,13 +11,13 @@ from .._core.activations.base import Activation
 from .._core.activations.mixture import Mixture
 from .._core.exact import layer
 from .._core.exact.between import Side
-from .._core.exact.layer import Affine, widths
+from .._core.exact.layer import Affine, Wanted, widths
 from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
 from .._core.spreads import Loading, Spread, UncertainPoints, summed
 from .._core.trees import mapped
 from .base import Engine, Footprint
-from .sharing import Sharing
+from .sharing import Sharing, covariance_of_sums, sharing_of
 from .tasks import Layers, Propagation, Shape, Task
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
@@ -42,15 +42,15 @@ def _section_length(layers: Layers, n: int) -> int:
 
 @dataclass(frozen=True)
 class ExactJoint(Task):
-    """The mean and covariance of r combinations, for at most one hidden layer, in float64.
+    """The mean and covariance of r combinations, for at most one hidden layer.
 
     The first spread is each point's own error. Each later one has one of the `sharings`.
     """
 
     activations: tuple[Activation, ...]
-    sharings: tuple[Sharing, ...]
+    sharings: tuple[bool | Sharing, ...]
     combinations: int
-    advance: Advance
+    advance: Advance | None = None
 
     stepwise = True
 
@@ -71,12 +71,13 @@ class ExactJoint(Task):
         xp = ops.xp
         groups = Groups.from_arguments(arguments)
         usable, known = groups.finite(ops)
-        if not xp.all(usable):
+        is_traced = any(map(ops.traced, [usable, known, *sum(layers, ())]))
+        if is_traced or not xp.all(usable):
             groups = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), groups)
         points = groups.points._replace(mean=_whole(ops, groups.points.mean, usable.shape))
         groups = groups._replace(points=points)
-        mean, cov = _Sections(self, engine, layers, groups).moments()
-        if xp.all(known):
+        mean, cov = _Sections(self, engine, layers, groups, is_traced).moments()
+        if not is_traced and xp.all(known):
             return mean, cov
         known = xp.repeat(known, widths(layers)[-1], axis=1)
         void = xp.where(known, xp.zeros_like(mean), math.nan)
@@ -124,15 +125,20 @@ class _Sections:
     holds the pairs of each point with every later one, and half of what it has with itself.
     """
 
-    def __init__(self, task: ExactJoint, engine: Engine, layers: Layers, groups: Groups) -> None:
+    def __init__(
+        self, task: ExactJoint, engine: Engine, layers: Layers, groups: Groups, is_traced: bool
+    ) -> None:
         self.task = task
         self.engine = engine
         self.layers = layers
         self.groups = groups
         self.whole = _Section.of(engine.ops, groups.points)
         self.count, self.n, _ = groups.points.mean.shape
+        self.sharings = [sharing_of(x, self.n) for x in task.sharings]
         self.length = _section_length(layers, self.n)
-        if layers[1:] and not all(x.is_common for x in task.sharings):
+        if is_traced:  # A compiler would unroll the loops over sections.
+            self.length = self.n
+        elif layers[1:] and not all(x.is_common for x in self.sharings):
             self.length = min(self.length, _PARTLY_SHARED_LENGTH)
 
     def moments(self) -> Arrays:
@@ -153,11 +159,12 @@ class _Sections:
         half = groups.combined(ops, strips())
         mean = xp.reshape(groups.combined(ops, means), (self.count, -1))
         half = xp.reshape(half, (*mean.shape, -1))
-        for sharing, pieces in zip(self.task.sharings, zip(*factors, strict=True), strict=True):
-            weights = None if groups.weights is None else ops.to_numpy(groups.weights)[0]
-            linear = sharing.covariance(ops.to_numpy(xp.concat(pieces, axis=1)), weights)
-            linear *= 0.5
-            half += ops.from_numpy(linear, half.dtype, ops.device(half))
+        weights = None if groups.weights is None else groups.weights[0, ...]
+        for sharing, pieces in zip(self.sharings, zip(*factors, strict=True), strict=True):
+            linear = covariance_of_sums(ops, sharing, xp.concat(pieces, axis=1), weights)
+            linear *= 0.5  # in place where the library allows, since the matrix is large
+            linear += half
+            half = linear
         cov = half + half.mT
         if groups.weights is None:
             return mean, cov
@@ -188,7 +195,8 @@ class _Sections:
             if self.groups.weights is None:
                 shape = (self.count, self.n - start - length, q, length, q)
                 yield xp.zeros(shape, dtype=own.dtype, device=ops.device(own))
-        self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
+        if self.task.advance:
+            self.task.advance(self.count * length * (2 * (self.n - start) - length) / self.n)
 
     def _between(self, left_start: int, right: _Entering, right_start: int) -> Array:
         """Return the residual covariance between the points of two sections."""
@@ -197,7 +205,7 @@ class _Sections:
         b = self.layers[1][0]
         rows = slice(left_start, min(self.n, left_start + self.length))
         columns = slice(right_start, right_start + self.length)
-        links = [None if x.is_common else x.factors(rows, columns) for x in self.task.sharings]
+        links = [None if x.is_common else x.factors(rows, columns) for x in self.sharings]
         linked = [n for n, link in enumerate(links) if link is None or link[0].size]
         if not linked:
             shape = self.count, rows.stop - rows.start, b.shape[1], right.mu.shape[1], b.shape[1]
@@ -227,8 +235,8 @@ class _Sections:
         squared = (Spread(x, None if y is None else ops.matmul(y, y)) for x, y in section.shared)
         total = mapped(flat, (section.mean, *summed(ops, [section.own, *squared])))
         (mean, cov), (jacobian, _, nonlinear) = (
-            Propagation(self.task.activations, budget).compute(engine, self.layers, total)
-            for budget in (False, True)
+            Propagation(self.task.activations, wanted).compute(engine, self.layers, total)
+            for wanted in (Wanted.MOMENTS, Wanted.BUDGET)
         )
         factors = tuple(mapped(flat, x).through(ops, jacobian).mT for x in section.shared)
         for factor in factors:

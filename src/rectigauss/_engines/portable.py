@@ -3,7 +3,7 @@
 from .._core.activations.base import Activation
 from .._core.exact import layer as core
 from .._core.exact import validity
-from .._core.exact.layer import Gaussian, HiddenLayer
+from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from .._core.ops import Array, Arrays, Ops
 from .base import Engine, Footprint
 from .points import Points
@@ -30,5 +30,8 @@ class PortableEngine(Engine):
             return mean, cov
         return mean, cov, validity.valid_hidden(self.ops, sigma, mean.shape[0])
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
-        return core.network(self.ops, layer, inputs, budget, judged)
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+        return core.unit_moments(self.ops, activation, mu, variance)
+
+    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+        return core.network(self.ops, layer, inputs, wanted, judged)

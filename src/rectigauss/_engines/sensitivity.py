@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.activations.base import Activation
 from .._core.exact.between import Side
-from .._core.exact.layer import widths
+from .._core.exact.layer import Wanted, widths
 from .._core.ops import Array, Arrays
 from .._core.spreads import Loading, UncertainPoints, summed
 from .base import Engine, Footprint
@@ -19,7 +19,7 @@ _EXACT = 1e-11  # an error of an index that counts as 0
 
 @dataclass(frozen=True)
 class ExactIndices(Task):
-    """Takes the arrays of `UncertainPoints` in float64, for at most one hidden layer.
+    """Takes the arrays of `UncertainPoints` for at most one hidden layer.
 
     Each of the `effects` has a spread, and a standard normal component for each input. A group
     lists some of those components, which are numbered effect by effect.
@@ -51,7 +51,7 @@ class ExactIndices(Task):
         points = UncertainPoints.from_arguments(arguments)
         loadings = [x.loading(ops) for x in points.spreads]
         gaussian = points.mean, *summed(ops, points.spreads)
-        jacobian, _, nonlinear = Propagation(self.activations, True).compute(
+        jacobian, _, nonlinear = Propagation(self.activations, Wanted.BUDGET).compute(
             engine, layers, gaussian
         )
         squares = _through(engine, loadings, jacobian) ** 2
@@ -65,9 +65,13 @@ class ExactIndices(Task):
             total = linear + (every - others)
             # The pairs leave out units that are far from a kink. Those may be all that varies.
             error = error + xp.abs(every - nonlinear[:, None, :])
-        divisor = xp.where((variance > 0) & xp.isfinite(variance), variance, math.nan)[:, None, :]
-        first, total, error = (ops.clip(x / divisor, 0.0, 1.0) for x in (first, total, error))
-        return first, total, xp.where(error <= _EXACT, 0.0, error), variance
+        varies = ((variance > 0) & xp.isfinite(variance))[:, None, :]
+        divisor = xp.where(varies, variance[:, None, :], 1.0)
+        first, total, error = (
+            xp.where(varies, ops.clip(x / divisor, 0.0, 1.0), math.nan)
+            for x in (first, total, error)
+        )
+        return first, total, ops.detach(xp.where(error <= _EXACT, 0.0, error)), variance
 
     def _index(self, engine: Engine, components: Array, like: Array) -> Array:
         return engine.ops.indices(np.asarray(components, np.int64), like)
@@ -83,19 +87,28 @@ class ExactIndices(Task):
         mu = (ops.matmul(mean, a) + c[None, :])[:, None, :]
         variance = xp.sum(factor**2, axis=2)
         every = np.arange(factor.shape[2])
+        sets = [*self.groups, *(np.delete(every, list(group)) for group in self.groups), every]
 
-        def sharing(components: Array) -> Array:
-            part = 0.0 * factor[:, :, :1, :]
-            if len(components):
-                part = xp.take(factor, self._index(engine, components, factor), axis=2)
-            side = Side(mu, variance, part)
+        def sharing(side: Side) -> Array:
             return ops.diagonal(engine.between(self.activations[0], side, side, b)[:, :, :, 0, :])
 
-        return (
-            xp.concat([sharing(group) for group in self.groups], axis=1),
-            xp.concat([sharing(np.delete(every, list(group))) for group in self.groups], axis=1),
-            sharing(every),
-        )
+        def part(components: Array) -> Array:
+            if not len(components):
+                return 0.0 * factor[:, :, :1, :]
+            return xp.take(factor, self._index(engine, components, factor), axis=2)
+
+        if ops.may_differentiate(factor) or ops.may_differentiate(mu) or ops.may_differentiate(b):
+            # All sets go in one call, so that a compiler meets the pairs only once.
+            masks = np.array([np.isin(every, x) for x in sets], float)[None, :, :, None]
+            parts = factor * ops.from_numpy(masks, factor.dtype, ops.device(factor))
+            lead = max(mu.shape[0], factor.shape[0]), len(sets)
+            whole = (xp.broadcast_to(x, (*lead, *x.shape[2:])) for x in (mu, variance, parts))
+            found = sharing(Side(*(xp.reshape(x, (-1, 1, *x.shape[2:])) for x in whole)))
+            found = xp.reshape(found, (*lead, b.shape[1]))
+        else:
+            found = xp.concat([sharing(Side(mu, variance, part(x))) for x in sets], axis=1)
+        count = len(self.groups)
+        return found[:, :count, :], found[:, count:-1, :], found[:, -1:, :]
 
 
 def _through(engine: Engine, loadings: list[Loading], weights: Array) -> Array:

@@ -1,4 +1,4 @@
-"""How the error of one effect is correlated between the n points of a group, in NumPy.
+"""How the error of one effect is correlated between the n points of a group.
 
 With R that correlation, each component of the error at point a is the sum over j of root[a, j] z_j.
 The z_j are independent, `rank` is their number, and root @ root^T = R.
@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from .._core.exact.validity import DOUBLE_EPSILON
-from .._core.ops import Array
+from .._core.ops import Array, Ops
 
 _ENTRIES = 2**22  # of a working array
 
@@ -21,6 +21,17 @@ class Sharing(ABC):
     n: int
     is_common = False  # All points have the same error.
     is_own = False  # Each point has an error of its own.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sharing) and self._contents == other._contents
+
+    def __hash__(self) -> int:
+        return hash(self._contents)
+
+    @property
+    @abstractmethod
+    def _contents(self) -> tuple[int, bytes]:
+        """What tells it from any other, so that a compiler can keep what it made of a task."""
 
     @property
     @abstractmethod
@@ -73,6 +84,36 @@ class Sharing(ABC):
         return cov
 
 
+def covariance_of_sums(
+    ops: Ops, shared: "bool | Sharing", factor: Array, weights: Array | None
+) -> Array:
+    """Return `Sharing.covariance` in any array library. `shared` is as in `sharing_of`."""
+    xp = ops.xp
+    groups, n, q, k = factor.shape
+    if isinstance(factor, np.ndarray):
+        return sharing_of(shared, n).covariance(factor, weights)
+    if isinstance(shared, Sharing) and (shared.is_common or shared.is_own):
+        shared = shared.is_common
+    between = None
+    if isinstance(shared, Sharing):
+        between = 1.0 * shared.correlation(slice(None), slice(None))
+        between = ops.from_numpy(between, factor.dtype, ops.device(factor))
+    if weights is None:
+        flat = xp.reshape(factor, (groups, n * q, k))
+        cov = xp.reshape(ops.matmul(flat, flat.mT), (groups, n, q, n, q))
+        between = ops.eye(n, factor) if shared is False else between
+        cov = cov if between is None else cov * between[None, :, None, :, None]
+        return xp.reshape(cov, (groups, n * q, n * q))
+    size = weights.shape[0] * q
+    if shared is True:
+        left = right = ops.matmul(weights[None, ...], xp.reshape(factor, (groups, n, q * k)))
+    else:
+        left = weights[None, :, None, None, :] * xp.permute_dims(factor, (0, 2, 3, 1))[:, None, ...]
+        right = left if between is None else ops.matmul(left, between)
+    cov = ops.matmul(xp.reshape(left, (groups, size, -1)), xp.reshape(right, (groups, size, -1)).mT)
+    return 0.5 * (cov + cov.mT)
+
+
 class ByLabel(Sharing):
     """Points with equal labels have the same error, and all others are independent."""
 
@@ -82,6 +123,10 @@ class ByLabel(Sharing):
         self._rank = len(distinct)
         self.is_common = self._rank == 1
         self.is_own = self._rank == self.n and not self.is_common
+
+    @functools.cached_property
+    def _contents(self) -> tuple[int, bytes]:
+        return self.n, self.labels.tobytes()
 
     @property
     def rank(self) -> int:
@@ -142,6 +187,10 @@ class ByMatrix(Sharing):
         negated, vectors = np.linalg.eigh(-self.matrix)
         significant = negated < self.n * DOUBLE_EPSILON * negated[0]
         return vectors[:, significant] * np.sqrt(-negated[significant])
+
+    @functools.cached_property
+    def _contents(self) -> tuple[int, bytes]:
+        return self.n, self.matrix.tobytes()
 
     @property
     def rank(self) -> int:

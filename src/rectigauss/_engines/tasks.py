@@ -4,12 +4,12 @@ import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer, widths
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted, cross_covariance, widths
 from .._core.ops import Array, Arrays
 from .._core.special import bivariate, owen
 from .base import Engine, Footprint
@@ -24,7 +24,9 @@ class Task(ABC):
     `like` is always the first argument, of which only the axes of one point count.
     """
 
-    stepwise = False  # whether its steps depend on values, so that it has no trace or derivative
+    stepwise = False  # whether it looks at values, so that it is not compiled unless it is traced
+    traceable = True  # whether it also has a trace and derivatives
+    inline = False  # whether it holds arrays after all, and is plain steps of the caller's library
     has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
     fewest_points = 1  # in one step of a progress bar
 
@@ -32,6 +34,11 @@ class Task(ABC):
     def flagged(self) -> bool:
         """Whether the last result is one more, which says of each point whether it is valid."""
         return False
+
+    @property
+    def parts(self) -> "tuple[Task, ...]":
+        """Tasks whose results together are this one's, if their derivatives are faster apart."""
+        return ()
 
     @abstractmethod
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
@@ -107,6 +114,22 @@ class HiddenMoments(Task):
         return engine.moments(self.activation, mu, sigma, self.check)
 
 
+@dataclass(frozen=True)
+class IndependentUnits(Task):
+    """The mean and the variance of f(w), from those of w. Each point is one unit."""
+
+    activation: Activation
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return [(), ()]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return Footprint(entries=128, activations=(self.activation,))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        return engine.unit_moments(self.activation, *arguments)
+
+
 def _identity(engine: Engine, size: int, like: Array) -> Affine:
     eye = engine.ops.eye(size, like)
     return eye, engine.ops.xp.zeros_like(eye[0, :])
@@ -120,16 +143,22 @@ class Propagation(Task):
     """
 
     activations: tuple[Activation, ...]
-    budget: bool
+    wanted: Wanted = Wanted.MOMENTS
     judged: bool = False  # whether to say of each point whether float32 served it
 
     @property
     def flagged(self) -> bool:
         return self.judged
 
+    @property
+    def parts(self) -> tuple[Task, ...]:
+        if self.wanted is not Wanted.CROSS or self.judged or len(self.activations) != 1:
+            return ()
+        return replace(self, wanted=Wanted.MOMENTS), CrossCovariance(self.activations[0])
+
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         m, *_, q = widths(layers)
-        return [(m, q), (m, q), (q,)] if self.budget else [(q,), (q, q)]
+        return self.wanted.shapes(m, q)
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         sizes = widths(layers)
@@ -147,15 +176,38 @@ class Propagation(Task):
             same = _identity(engine, q if leading else m, inputs.mean)
             layers = [layers[0], same] if leading else [same, layers[0]]
         layer = HiddenLayer(activations[0], layers[0], layers[1])
-        results = engine.network(layer, inputs, self.budget, self.judged)
-        for n in range(1, len(activations)):
-            mean, cov, *sound = results
-            layer = HiddenLayer(
-                activations[n], _identity(engine, mean.shape[1], mean), layers[n + 1]
-            )
-            results = engine.network(layer, Gaussian(mean, None, cov), False, self.judged)
-            results = (*results[:2], results[2] & sound[0]) if sound else results
+        results = engine.network(layer, inputs, self.wanted, self.judged)
+        for activation, last in zip(activations[1:], layers[2:], strict=True):
+            mean, cov, *rest = results
+            layer = HiddenLayer(activation, _identity(engine, mean.shape[1], mean), last)
+            inputs = Gaussian(mean, None, cov)
+            results = engine.network(layer, inputs, Wanted.MOMENTS, self.judged)
+            if self.wanted is Wanted.CROSS:
+                jacobian, *_ = engine.network(layer, inputs, Wanted.BUDGET, False)
+                rest[0] = engine.ops.matmul(rest[0], jacobian)
+            if self.judged:
+                rest[-1] = rest[-1] & results[-1]
+            results = *results[:2], *rest
         return results
+
+
+@dataclass(frozen=True)
+class CrossCovariance(Task):
+    """Cov(V, Y) alone, for one hidden layer, from the arrays of a `Gaussian`. It has no kernel."""
+
+    activation: Activation
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        m, _, q = widths(layers)
+        return [(m, q)]
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        m, p, q = widths(layers)
+        return Footprint(entries=p * max(m, q, 32 * self.activation.cost))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        layer = HiddenLayer(self.activation, *layers)
+        return (cross_covariance(engine.ops, layer, Gaussian(*arguments)),)
 
 
 @dataclass(frozen=True)

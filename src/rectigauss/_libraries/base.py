@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from .._engines.tasks import Check, Task
 _MOST_FILLED = 256  # entries of one array from the host, in a call that a CUDA graph captures
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
-    "one hidden layer and of `activation_moments`, on the CPU"
+    "one hidden layer, of `activation_moments` and of `unit_moments`, on the CPU"
 )
 
 
@@ -93,9 +93,22 @@ class Library(Ops):
         # Branch-free code computes values that it then discards. NumPy would warn about them.
         return np.errstate(all="ignore")
 
+    def is_tracing(self, arrays: Sequence[Any]) -> bool:
+        """Return whether a call on these arrays, of which the first is ours, is being traced."""
+        return False
+
     def wants_gradient(self, x: Any) -> bool:
         """Return whether x is an array with known values by which a gradient may be asked for."""
         return False
+
+    @property
+    def traceable(self) -> Ops:
+        """The operations for steps that the caller's own compiler sees."""
+        return self
+
+    def constants(self, function: Callable[..., Arrays], *arguments: Hashable) -> Arrays:
+        """Return the NumPy arrays that a function makes, in a form that a compiler can hold."""
+        return function(*arguments)
 
     def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
         """Return the results of a call that has no gradient, so that asking for one raises."""
@@ -158,6 +171,13 @@ class Library(Ops):
         """The results of the task, for at least one point."""
         return self.run_on(self.engine(task, points, kernel), task, points)
 
+    def run_inline(self, task: Task, points: Points) -> Arrays:
+        """The same for a task that is `inline`. A compiler is given all points at once."""
+        compute = functools.partial(run_block, PortableEngine(self.traceable), task)
+        if self.is_tracing(points.arrays()):
+            return compute(points)
+        return self.loop(compute, points, task.footprint((), points.like).most_points or 1)
+
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         """The same, on an engine that takes this library's arrays."""
         size = block_size(engine, task, points)
@@ -210,6 +230,15 @@ def filled(target: Array, x: Array, fill: Callable[[Array, Any], Any]) -> Array:
 def device_room(free_bytes: int) -> int:
     """`Ops.room` on a device. It is a power of 2, so that it seldom changes between calls."""
     return 1 << min(28, max(1, free_bytes // 256).bit_length() - 1)
+
+
+def no_gradient(call: str) -> RuntimeError:
+    return RuntimeError(
+        f"rectigauss.{call} has no gradient here. To use its result "
+        "as a constant, detach it or make the call under torch.no_grad(), or in JAX stop the "
+        "gradient of the arguments. Exact results have gradients, and so has "
+        "rectigauss.estimate(..., draws=256) for a continuous model"
+    )
 
 
 def no_fused_kernel(reason: str) -> ValueError:

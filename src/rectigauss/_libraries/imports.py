@@ -22,8 +22,10 @@ def _try(action: Callable[[Any], object], argument: Any) -> None:
 class _AfterImport(MetaPathFinder):
     """Finds nothing itself. It adds one step to the end of one import, and then leaves."""
 
-    def __init__(self, name: str, action: Callable[[Any], object]) -> None:
-        self.name, self.action, self.searching = name, action, False
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.actions: list[Callable[[Any], object]] = []
+        self.searching = False
 
     def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
         if fullname != self.name or self.searching:
@@ -43,7 +45,8 @@ class _AfterImport(MetaPathFinder):
         def exec_module(module: ModuleType) -> None:
             del loader.exec_module
             execute(module)
-            _try(self.action, module)
+            for action in self.actions:
+                _try(action, module)
             _try(sys.meta_path.remove, self)
 
         with contextlib.suppress(AttributeError):
@@ -55,5 +58,9 @@ def when_imported(name: str, action: Callable[[Any], object]) -> None:
     """Calls `action(module)` once the top-level module of this name has been imported."""
     if sys.modules.get(name):
         _try(lambda _: action(importlib.import_module(name)), None)
-    else:
-        sys.meta_path.insert(0, _AfterImport(name, action))
+        return
+    waiting = [x for x in sys.meta_path if isinstance(x, _AfterImport) and x.name == name]
+    finder = waiting[0] if waiting else _AfterImport(name)
+    finder.actions.append(action)
+    if not waiting:
+        sys.meta_path.insert(0, finder)

@@ -5,27 +5,28 @@ A call takes the exact route where there is one. Whatever that leaves is sampled
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from .._arguments.batch import Batch, check_kernel
 from .._arguments.frames import Frame
-from .._arguments.reduction import is_normal, output_terms
+from .._arguments.reduction import Reduced, is_normal, output_terms
 from .._arguments.scalars import fraction, whole_number
+from .._arguments.traced_functions import FIXED_DRAWS
 from .._arguments.uncertainty import validate
 from .._core.ops import Array, Arrays
-from .._libraries import library_of
+from .._engines.tasks import Task
+from .._engines.widened import Widened
 from .._libraries.caller import warn
 from .._libraries.numpy import cpu_engine
-from .._model import MLP, why_inexact
+from .._model import MLP, why_inexact, working_layers
 from .._predictors import (
     Predictor,
     deferred,
     differentiable_arrays,
     places_of_outputs,
-    refusing_gradients,
     with_predictions,
 )
 from .._problems import HostProblem, host_problem
@@ -120,14 +121,42 @@ class SampledCall(ABC):
         """Return the batch in which each point is one of the `items`."""
         return batch
 
-    def validate(self, batch: Batch) -> None:
+    def validated(self, batch: Batch) -> Batch:
+        """Raise if the uncertainty is not valid. Under tracing, make the mean NaN there instead."""
         with batch.library.scope(batch.inputs.like):
-            if self.check:
-                validate(batch, self.kernel)
+            if not self.check or (valid := validate(batch, self.kernel)) is None:
+                return batch
+            return batch.only_where(valid)
+
+    def with_predictions(self, batch: Batch, frame: Frame | None) -> Batch:
+        return with_predictions(self.model, batch, frame)
+
+    def sources(self, batch: Batch) -> list[Array]:
+        """List the arrays by which the caller may want a gradient."""
+        return differentiable_arrays(self.model, batch)
+
+    def is_traced(self, batch: Batch) -> bool:
+        return batch.library.is_tracing(self.sources(batch))
+
+    def widest(self, batch: Batch) -> Batch:
+        """Return the batch in float64, unless that would take traced arrays to the host."""
+        library = batch.library
+        stays = self.is_traced(batch) and not library.has_float64(library.device(batch.inputs.like))
+        return batch if stays else batch.in_float64()
+
+    def run_exactly(
+        self, task: Task, model: MLP, points: Reduced, progress: bool = False
+    ) -> Arrays:
+        """Run a task that wants float64, on points that are as wide as `widest` makes them."""
+        batch, names = points
+        batch.reserve(task.shapes(model.layers, batch.inputs.like))
+        layers, remainders = working_layers(model, batch.inputs, precise=2)
+        task = Widened(task) if remainders else task
+        return batch.run(task, names, self.kernel, layers, remainders, progress)
 
     def guarding_gradients(self, batch: Batch, results: Arrays) -> Arrays:
-        """See that no gradient which the arguments ask for is dropped without a word."""
-        return refusing_gradients(self.name, self.model, batch, results)
+        """See that sampled results drop no gradient of the arguments without a word."""
+        return batch.library.refusing_gradients(self.name, results, self.sources(batch))
 
     def results(self, batch: Batch, frame: Frame | None, progress: bool) -> Results:
         """Return the fields of the public result."""
@@ -139,32 +168,35 @@ class SampledCall(ABC):
             arrays = deferred(self.model, self.of_items(batch), self._of_block, [*shapes.values()])
             found = dict(zip(shapes, arrays, strict=True))
         else:
-            self.check_untraced(batch)
             found = self._computed(batch, frame, progress)
         del found["nonfinite"]
         with batch.library.scope(batch.inputs.like):
             found["draws"] = batch.library.as_integers(found["draws"])
-            found["converged"] = found.pop("status") == float(Status.CONVERGED)
-        return dict(zip(found, self.guarding_gradients(batch, tuple(found.values())), strict=True))
+            found["converged"] = found.pop("status") == float(Status.CONVERGED.value)
+        return found
 
     def _of_block(self, batch: Batch, numbers: Array) -> Arrays:
         found = self._computed(batch, None, progress=False)
         return tuple(found[name] for name in self.shapes(0, 0))
 
     def _computed(self, batch: Batch, frame: Frame | None, progress: bool) -> Results:
-        """Choose the route, for points that are neither lazy nor traced."""
-        batch = with_predictions(self.model, batch, frame)
-        self.validate(batch)
+        """Choose the route, for points that are not lazy."""
+        if not self.exact_model(batch):
+            self.check_untraced(batch)
+        batch = self.validated(self.with_predictions(batch, frame))
         plan = self.plan
         has_output_errors = bool(output_terms(batch))
         found: Results = {}
         if model := self.exact_model(batch):
-            found = self.exact(model, batch, progress and not plan.statistics[1:])
+            found = self.exact(model, batch, progress and "low" not in plan.shapes(0, 0))
         if found:
             found = self.plus_output_errors(batch, found) if has_output_errors else found
-            plan = replace(plan, statistics=plan.statistics[1:])
+            left = [x for x in plan.statistics if next(iter(x.shapes(0, 0))) not in found]
+            plan = Plan(tuple(left), plan.stopping, plan.seed)
         if plan.statistics:
-            found |= zip(plan.shapes(0, 0), self.sampled(plan, batch, frame, progress), strict=True)
+            self.check_untraced(batch)
+            sampled = self.guarding_gradients(batch, self.sampled(plan, batch, frame, progress))
+            found = found | dict(zip(plan.shapes(0, 0), sampled, strict=True))
             if has_output_errors and not plan.draws_output_errors:
                 found = self.plus_output_errors(batch, found)
         return self.finished(batch, found)
@@ -212,20 +244,18 @@ class SampledCall(ABC):
         return tuple(batch.library.beside(x, like) for x in results)
 
     def check_untraced(self, batch: Batch) -> None:
-        if batch.library.lazy:
-            return
-        # Under jax.jit even a constant is traced, once anything is done with it.
-        arrays = [*differentiable_arrays(self.model, batch), batch.inputs.like[..., :0] + 0]
-        others = [x for x in arrays if type(x) is not np.ndarray]
-        if any((library := library_of(x)) and library.traced(x) for x in others):
+        if self.is_traced(batch):
             raise TypeError(
-                f"{self.name} looks at its results to decide how to go on, so it cannot be "
-                "traced: call it outside jit, vmap, grad, torch.compile and torch.func"
+                f"{self.name} must sample here, and looks at its results to decide how to go on. "
+                "So it cannot be traced: call it outside jit, vmap, grad, torch.compile and "
+                f"torch.func. {FIXED_DRAWS}"
             )
 
     def finished(self, batch: Batch, found: Results) -> Results:
         """Mark the items whose variances underflow, and warn once for all that fall short."""
         library = batch.library
+        if library.traced(found["status"]):
+            return found
         if "cov" in found and isinstance(self.model, MLP) and library.is_float32(found["cov"]):
             with library.scope(found["cov"]):  # One transfer serves both, so we wait only once.
                 parts = [found["status"][..., None], library.diagonal(found["cov"])]
@@ -236,10 +266,9 @@ class SampledCall(ABC):
                 found["status"] = library.beside(status, found["status"])
         else:
             status = library.to_numpy(found["status"])
-        if np.count_nonzero(status > float(Status.CONVERGED)):
-            stopping = self.plan.stopping
-            nonfinite = library.to_numpy(found["nonfinite"])
-            causes = explained(status, nonfinite, stopping.tolerance, stopping.max_draws)
+        if np.count_nonzero(status > float(Status.CONVERGED.value)) and (
+            causes := self.causes(batch, found, status)
+        ):
             lines = (
                 f"{np.sum(status == x)} of {status.size} {self.items} {causes[x]}" for x in causes
             )
@@ -247,6 +276,12 @@ class SampledCall(ABC):
             warning.causes = causes
             warn(warning)
         return found
+
+    def causes(self, batch: Batch, found: Results, status: Array) -> dict[Status, str]:
+        """Return what the warning says of the items that have each status."""
+        stopping = self.plan.stopping
+        nonfinite = batch.library.to_numpy(found["nonfinite"])
+        return explained(status, nonfinite, stopping.tolerance, stopping.max_draws)
 
 
 def with_covariance(batch: Batch, found: Results, cov: Array) -> Results:
@@ -259,7 +294,7 @@ def with_covariance(batch: Batch, found: Results, cov: Array) -> Results:
         variance_error = found["std_error"] * (2.0 * before + found["std_error"])
         std_error = variance_error / library.nonzero(after + xp.sqrt(after**2 + variance_error))
         spoiled = xp.any(xp.isfinite(before) & ~xp.isfinite(after), axis=-1)
-        status = xp.where(spoiled, float(Status.NOT_FINITE), found["status"])
+        status = xp.where(spoiled, float(Status.NOT_FINITE.value), found["status"])
     return found | {"cov": cov, "std_error": std_error, "status": status}
 
 

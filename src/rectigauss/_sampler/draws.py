@@ -125,17 +125,24 @@ class _Mixture(NamedTuple):
         return np.copysign(z, scores)
 
 
-def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int) -> WeightedDraws:
-    widths = np.asarray(draws.widths)[None, :, None]
-    normal = scores(sobol.uniform(draws.scramble(), start, stop)).reshape(1, widths.size, -1)
-    exponent = np.einsum("nkx,nkd,nkd->nxd", 0.5 * (1 - widths**2), normal, normal)
+def widened(draws: Draws, normal: Array) -> tuple[Array, Array]:
+    """Return the wide draws that come from standard normal ones, (k, count), and their weights."""
+    widths = np.asarray(draws.widths)[:, None]
+    exponent = np.einsum("kx,kd,kd->d", 0.5 * (1 - widths**2), normal, normal)
     weights = np.exp(np.log(widths).sum() + exponent)
-    z = np.concatenate([widths * normal, np.ones_like(weights)], axis=1)
+    z = widths * normal
     for axis in np.flatnonzero(draws.tail_widths):
         mixture = _Mixture(_tail_share(draws.tail_widths), draws.tail_widths[axis])
-        z[0, axis] = mixture.with_scores(normal[0, axis])
-        weights *= np.exp(-0.5 * z[0, axis] ** 2) / mixture.density(z[0, axis])
-    order = np.argsort(normal[0, 0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)
+        z[axis] = mixture.with_scores(normal[axis])
+        weights *= np.exp(-0.5 * z[axis] ** 2) / mixture.density(z[axis])
+    return z, weights
+
+
+def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int) -> WeightedDraws:
+    normal = scores(sobol.uniform(draws.scramble(), start, stop)).reshape(len(draws.widths), -1)
+    z, weights = widened(draws, normal)
+    order = np.argsort(normal[0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)
+    z = np.vstack([z, np.ones_like(weights)])[None]
     return WeightedDraws(z, weights.reshape(1, 1, REPLICATES, -1), order)
 
 

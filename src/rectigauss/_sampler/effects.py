@@ -111,12 +111,12 @@ class Layout(Fixed):
         self.is_correlated = pattern[self.leaders] % 2 == 1
         is_score = (self.is_correlated | self.is_lognormal).tolist()
         pairs = list(zip(self.errors, is_score, strict=True))
-        self.components = tuple(_score_of(x) if score else x for x, score in pairs)
+        self.components = tuple(score_of(x) if score else x for x, score in pairs)
         self.from_scores = Marginals(tuple(x if score else NORMAL for x, score in pairs))
         self.is_linear = all(x == NORMAL for x in self.from_scores.each)
 
 
-def _score_of(marginal: Marginal) -> Marginal:
+def score_of(marginal: Marginal) -> Marginal:
     """Return the distribution of a normal score, whose draws must reach as far as its error's."""
     return replace(NORMAL, tail_width=marginal.tail_width) if marginal.tail_width else NORMAL
 

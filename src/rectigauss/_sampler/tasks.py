@@ -58,6 +58,7 @@ class NetworkSampling(Task):
     functions: tuple[Function, ...]
 
     stepwise = True
+    traceable = False
     has_relu_control = True
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
@@ -121,6 +122,7 @@ class FunctionSampling(Task):
     model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None
 
     stepwise = True
+    traceable = False
     fewest_points = 128  # A call of the function may cost as much for one row as for many.
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
@@ -170,6 +172,7 @@ class GroupSampling(Task):
     advance: Callable[[float], None]
 
     stepwise = True
+    traceable = False
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         return list(self.plan.shapes(0, self.sums * self.f.outputs).values())

@@ -59,6 +59,10 @@ class Activation(Function):
     def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
         """Of finite means and finite variances that are not negative, both (n, p)."""
 
+    def slope(self, ops: Ops, mu: Array, variance: Array) -> Array:
+        """Return the `slope` of `units` alone."""
+        return self.units(ops, mu, variance).slope
+
     @abstractmethod
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
         """The residual covariance on a tile, from the `parts` of its rows and of its columns.

@@ -28,6 +28,9 @@ class Smooth(Activation):
         residual = self.pairs(ops, parts, parts, variance)
         return Units(mean, slope, ops.repair(residual, ops.at_least(residual, 0.0)), parts)
 
+    def slope(self, ops: Ops, mu: Array, variance: Array) -> Array:
+        return expectation(ops, self.mixture, 1, mu, variance)
+
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
         return pair_residual(ops, self.mixture, (0, 0), (*left, *right, cov))
 

@@ -5,8 +5,9 @@ linear part, which needs no pairs, and the residual part that this module gives.
 an array runs over groups of evaluations, and has length 1 where they share a value.
 """
 
+import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..activations.base import Activation
 from ..ops import Array, Arrays, Ops
@@ -20,33 +21,64 @@ class Side(NamedTuple):
     variance: Array  # (groups, n, p)
     factor: Array  # (groups, n, k, p): F, the part of the deviation that the two sides share
 
-    def of_groups(self, start: int, stop: int) -> "Side":
-        return Side(*(layer.part(x, 0, start, stop) for x in self))
-
-    def of_evaluations(self, start: int, stop: int) -> "Side":
-        return Side(*(layer.part(x, 1, start, stop) for x in self))
-
 
 def between(ops: Ops, activation: Activation, left: Side, right: Side, b: Array) -> Array:
     """B^T R B for each evaluation of the left with each of the right, (groups, n, q, n', q)."""
-    xp, side = ops.xp, layer.tiling(ops, b.shape[0])[1]
-    room = max(1, ops.block // (activation.cost * side * side))  # for pairs of evaluations
-    columns = min(right.mu.shape[1], math.isqrt(room))
-    rows = min(left.mu.shape[1], room // columns)
-    size, groups = room // (rows * columns), max(x.shape[0] for x in (*left, *right))
+    return ops.compiled(_in_pieces, ops, activation)(left, right, b)
 
-    def pieces(x: Side, count: int) -> list[Side]:
-        return [x.of_evaluations(n, n + count) for n in range(0, x.mu.shape[1], count)]
 
-    def of_groups(start: int) -> Array:
-        above, beside = (x.of_groups(start, start + size) for x in (left, right))
-        strips = (
-            [ops.compiled(_tiled, ops, activation)(x, y, b) for y in pieces(beside, columns)]
-            for x in pieces(above, rows)
+class _Cut(NamedTuple):
+    """An axis of `length` entries, as a number of `pieces` with `size` entries each."""
+
+    length: int
+    pieces: int
+    size: int
+
+    @classmethod
+    def of(cls, length: int, most: int) -> "_Cut":
+        pieces = -(-length // most)
+        return cls(length, pieces, -(-length // pieces))
+
+    def piece(self, ops: Ops, side: Side, axis: int, index: Any) -> Side:
+        """An array with one entry along the axis stands for all, and stays."""
+        return Side(
+            *(
+                x if x.shape[axis] == 1 else ops.span(x, index, self.size, axis - x.ndim)
+                for x in side
+            )
         )
-        return xp.concat([xp.concat(strip, axis=3) for strip in strips], axis=1)
 
-    return xp.concat([of_groups(start) for start in range(0, groups, size)], axis=0)
+    def padded(self, ops: Ops, side: Side, axis: int) -> Side:
+        whole = self.pieces * self.size
+        return Side(*(x if x.shape[axis] == 1 else layer.padded(ops, x, whole, axis) for x in side))
+
+
+def _in_pieces(ops: Ops, activation: Activation, left: Side, right: Side, b: Array) -> Array:
+    xp = ops.xp
+    p, q = b.shape
+    side = layer.tiling(ops, p)[1]
+    room = max(1, ops.block // (activation.cost * side * side))  # for pairs of evaluations
+    columns = _Cut.of(right.mu.shape[1], math.isqrt(room))
+    rows = _Cut.of(left.mu.shape[1], room // columns.size)
+    groups = _Cut.of(max(x.shape[0] for x in (*left, *right)), room // (rows.size * columns.size))
+    left = groups.padded(ops, rows.padded(ops, left, 1), 0)
+    right = groups.padded(ops, columns.padded(ops, right, 1), 0)
+
+    def of_arrays(*arrays: Array) -> Array:
+        return _tiled(ops, activation, Side(*arrays[:3]), Side(*arrays[3:6]), arrays[6])
+
+    def piece(group: Any, row: Any, column: Any) -> Array:
+        above = rows.piece(ops, groups.piece(ops, left, 0, group), 1, row)
+        beside = columns.piece(ops, groups.piece(ops, right, 0, group), 1, column)
+        return ops.recomputed(of_arrays, *above, *beside, b)
+
+    counts = groups.pieces, rows.pieces, columns.pieces
+    found = ops.sweep(piece, list(itertools.product(*map(range, counts))), total=False)
+    found = xp.permute_dims(
+        xp.reshape(found, (*counts, *found.shape[1:])), (0, 3, 1, 4, 5, 2, 6, 7)
+    )
+    found = xp.reshape(found, (-1, rows.pieces * rows.size, q, columns.pieces * columns.size, q))
+    return found[: groups.length, : rows.length, :, : columns.length, :]
 
 
 def _tiled(ops: Ops, activation: Activation, left: Side, right: Side, b: Array) -> Array:
@@ -58,7 +90,7 @@ def _tiled(ops: Ops, activation: Activation, left: Side, right: Side, b: Array) 
     def described(x: Side) -> Arrays:
         mu, variance, factor = (layer.padded(ops, y, count * side) for y in x)
         units, variance = layer.units_of(ops, activation, mu, variance)
-        return xp.permute_dims(factor, (0, 2, 1, 3)), xp.sqrt(variance), *units.parts
+        return xp.permute_dims(factor, (0, 2, 1, 3)), xp.sqrt(ops.detach(variance)), *units.parts
 
     def along(arrays: Arrays, index: int) -> list[Array]:
         spans = (ops.span(x, index, side, -1) for x in arrays)

@@ -5,6 +5,7 @@ moments gamma and Gamma, and Y = X B + d. The first axis of a block runs over th
 length 1 where they share a value.
 """
 
+import enum
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -34,6 +35,20 @@ class HiddenLayer(NamedTuple):
     activation: Activation
     first: Affine  # A and c
     last: Affine  # B and d
+
+
+class Wanted(enum.Enum):
+    """Which results to give of a network. A program saved by torch.export holds these values."""
+
+    MOMENTS = "propagate"  # E Y and Cov Y
+    CROSS = "cross"  # those two, and Cov(V, Y)
+    BUDGET = "budget"  # the sensitivity J, the contribution and the nonlinear part
+
+    def shapes(self, m: int, q: int) -> list[tuple[int, ...]]:
+        """Return the shapes of those results at one point, for m inputs and q outputs."""
+        if self is Wanted.BUDGET:
+            return [(m, q), (m, q), (q,)]
+        return [(q,), (q, q), (m, q)] if self is Wanted.CROSS else [(q,), (q, q)]
 
 
 def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
@@ -202,32 +217,57 @@ def _contraction(
     return units, sd[:, :p], diagonal + (upper + upper.mT)
 
 
-def network(ops: Ops, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
-    """E Y and Cov Y, or with `budget` the sensitivity, the contribution and the nonlinear part.
+def unit_moments(ops: Ops, activation: Activation, mu: Array, variance: Array) -> Arrays:
+    """Return the means and the variances of n independent units. A negative variance gives NaN."""
+    variance = variance * ops.xp.where(variance < 0, ops.xp.nan, ops.xp.ones_like(variance))
+    units, variance = units_of(ops, activation, mu[None, :], variance[None, :])
+    return units.mean[0, :], (units.slope * variance * units.slope + units.residual)[0, :]
 
-    With `judged`, whether each point is sound follows them.
-    """
-    xp, (activation, (a, c), (b, d)), (mean, scale, matrix, remainder, _) = ops.xp, layer, inputs
-    matrix = None if matrix is None else symmetrised(matrix)
 
-    def scaled(x: Array) -> tuple[Array, Array]:
-        x = x if scale is None else scale[:, :, None] * x
-        return x, x if matrix is None else ops.matmul(matrix, x)
+def _factors(ops: Ops, inputs: Gaussian, x: Array) -> tuple[Array, Array]:
+    """Return the two matrices for which left^T right is x^T Lambda x."""
+    x = x if inputs.scale is None else inputs.scale[:, :, None] * x
+    return x, x if inputs.matrix is None else ops.matmul(symmetrised(inputs.matrix), x)
+
+
+def _covariance_with_inputs(ops: Ops, inputs: Gaussian, jacobian: Array) -> Array:
+    """Return Cov(V, Y), which is Lambda J by Stein's lemma."""
+    _, right = _factors(ops, inputs, jacobian)
+    return right if inputs.scale is None else inputs.scale[:, :, None] * right
+
+
+def cross_covariance(ops: Ops, layer: HiddenLayer, inputs: Gaussian) -> Array:
+    """Return Cov(V, Y) alone, (n, m, q). It needs no pairs of units."""
+    xp, (activation, (a, c), (b, _)) = ops.xp, layer
+    left, right = _factors(ops, inputs, a[None, ...])
+    mu = entering(ops, inputs.mean, a, c, inputs.remainder)
+    mu, variance = xp.broadcast_arrays(mu, xp.sum(left * right, axis=-2))
+    slope = activation.slope(ops, mu, ops.repair(variance, ops.at_least(variance, 0.0)))
+    slope = slope + 0.0 * ops.detach(mu + variance)  # so that what is not finite gives NaN
+    jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
+    return _covariance_with_inputs(ops, inputs, jacobian)
+
+
+def network(ops: Ops, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+    """Return the results that are wanted. With `judged`, whether each point is sound follows."""
+    xp, (activation, (a, c), (b, d)), (mean, _, matrix, remainder, _) = ops.xp, layer, inputs
 
     def nonnegative(x: Array) -> Array:
         return ops.repair(x, ops.at_least(x, 0.0))
 
     mu = entering(ops, mean, a, c, remainder)
-    units, sd, rest = _contraction(ops, activation, mu, *scaled(a[None, ...]), b)
+    units, sd, rest = _contraction(ops, activation, mu, *_factors(ops, inputs, a[None, ...]), b)
     jacobian = ops.matmul(a[None, ...], units.slope[:, :, None] * b[None, ...])
-    left, right = scaled(jacobian)
+    left, right = _factors(ops, inputs, jacobian)
     nonlinear = nonnegative(ops.diagonal(rest))
     variance = nonnegative(xp.sum(left * right, axis=-2)) + nonlinear
-    if budget:
+    if wanted is Wanted.BUDGET:
         results: Arrays = jacobian, left * right, nonlinear
     else:
         cov = tidied(ops, ops.matmul(left.mT, right) + rest, variance)
         results = ops.matmul(units.mean, b) + d[None, :], cov
+    if wanted is Wanted.CROSS:
+        results += (_covariance_with_inputs(ops, inputs, jacobian),)
     if not judged:
         return results
     apart = 0.0 if matrix is None else xp.sum(left * ops.diagonal(matrix)[..., None] * left, axis=1)

@@ -75,7 +75,7 @@ def negative(std: Array) -> Array:
 
 def correlations(ops: Ops, matrix: Array) -> tuple[Array, Array]:
     """Standard deviations, and correlations with a zero row and column for each one that is 0."""
-    sd = ops.xp.sqrt(ops.at_least(ops.diagonal(matrix), 0.0))
+    sd = ops.sqrt(ops.at_least(ops.diagonal(matrix), 0.0))
     divisor = ops.xp.where(sd > 0, sd, 1.0)
     return sd, symmetrised(matrix) / divisor[:, :, None] / divisor[:, None, :]
 

@@ -8,13 +8,13 @@ from ..._core.activations.smooth import Smooth
 from ..fused import FUSED_ACTIVATIONS
 from ..joint import ExactJoint
 from ..sensitivity import ExactIndices
-from ..tasks import Check, Elementwise, HiddenMoments, Propagation, Task
+from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Propagation, Task
 from .workspace import family
 
 
 def obstacle(task: Task) -> str | None:
     """Say why a task needs the core too, whose cuBLAS and cuSOLVER a bridge may not have."""
-    if isinstance(task, Propagation | HiddenMoments):
+    if isinstance(task, Propagation | HiddenMoments | IndependentUnits):
         activations = task.activations if isinstance(task, Propagation) else (task.activation,)
         fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in activations)
         return None if fused else "the CUDA kernels do not take Heaviside whole"
@@ -29,6 +29,8 @@ def kernels_for(task: Task) -> list[str]:
         return [task.function]
     if isinstance(task, HiddenMoments):
         return _layer_kernels("moments", [task.activation]) + ["validity"] * task.check
+    if isinstance(task, IndependentUnits):
+        return _layer_kernels("unit_moments", [task.activation])
     if task.has_relu_control:
         return _layer_kernels("moments", [RELU])
     if not isinstance(task, Propagation | ExactJoint | ExactIndices):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from ..._core.activations.base import Activation
 from ..._core.exact import validity
-from ..._core.exact.layer import Gaussian, HiddenLayer
+from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from ..._core.ops import Array, Arrays, Ops
 from ..base import Engine, Footprint
 from ..fused import FUSED_ACTIVATIONS, with_fused_rules
@@ -67,9 +67,14 @@ class CudaEngine(Engine):
         _, valid = self._driver.validity(None, sigma, rules)
         return mean, cov, self._cupy.broadcast_to(valid, mean.shape[:1])
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, budget: bool, judged: bool) -> Arrays:
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+        if not isinstance(activation, FUSED_ACTIVATIONS):
+            return self._core.unit_moments(activation, mu, variance)
+        return self._driver.unit_moments(activation, mu, variance)
+
+    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
         if not isinstance(layer.activation, FUSED_ACTIVATIONS):
-            return self._core.network(layer, inputs, budget, judged)
+            return self._core.network(layer, inputs, wanted, judged)
         return self._driver.network(
-            layer.activation, layer.first, layer.last, inputs, budget, judged
+            layer.activation, layer.first, layer.last, inputs, wanted, judged
         )

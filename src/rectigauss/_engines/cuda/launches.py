@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.activations.smooth import Smooth
-from ..._core.exact.layer import Affine, Gaussian
+from ..._core.exact.layer import Affine, Gaussian, Wanted
 from ..._core.exact.validity import Tolerance
 from ..._core.ops import Array, Arrays
 from ..fused import FUNCTIONS
@@ -72,7 +72,7 @@ class Driver:
         first: Affine,
         last: Affine,
         inputs: Gaussian,
-        is_budget: bool,
+        wanted: Wanted,
         judged: bool,
     ) -> Arrays:
         (a, c), (b, d) = ((weights[None], bias[None]) for weights, bias in (first, last))
@@ -86,9 +86,9 @@ class Driver:
         left, jacobian = arrays.get("left", a), arrays["jacobian"]
         fixed = views(left, arrays.get("right", left), arrays["variance"], arrays["sloped"])
         fixed += views(arrays["z"], jacobian, arrays.get("spread_jacobian", jacobian))
-        sizes = [(m, q), (m, q), (q,)] if is_budget else [(q,), (q, q)]
-        results = self._results([(n, *size) for size in sizes], inputs.mean)
-        targets = (None, None, *results) if is_budget else (*results, None, None, None)
+        results = self._results([(n, *size) for size in wanted.shapes(m, q)], inputs.mean)
+        absent = (None,) * (6 - len(results))
+        targets = absent + results if wanted is Wanted.BUDGET else results + absent
         sound = self._cupy.empty(n, bool) if judged else None
 
         def run(stages: Stage, points: slice) -> None:
@@ -114,6 +114,16 @@ class Driver:
             job = room.head(count) + views(*(_part(x, points) for x in (mu, sigma, *results)))
             for blocks, stage, parts in room.launches(Stage.UNITS | Stage.TILES, count):
                 self._module.launch(f"moments {room.family}", blocks, job, stage, parts)
+        return results
+
+    def unit_moments(
+        self, activation: PiecewiseLinear | Smooth, mu: Array, variance: Array
+    ) -> Arrays:
+        n = max(mu.shape[0], variance.shape[0])
+        results = self._results([(n,), (n,)], mu)
+        room = Workspace(self._cupy, self._dtype, activation, n, 1, {}, compacted=False)
+        job = room.head(n) + views(mu, variance, *results)
+        self._module.launch(f"unit_moments {room.family}", math.ceil(room.slots / THREADS), job)
         return results
 
     def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> Arrays:

@@ -23,6 +23,8 @@ KERNELS = (
     "network Smooth",
     "moments Kinks",
     "moments Smooth",
+    "unit_moments Kinks",
+    "unit_moments Smooth",
     *FUNCTIONS,
 )
 

@@ -5,7 +5,7 @@ import math
 from ..._core.activations.catalogue import NAMED
 from ..._core.exact.layer import widths
 from ..._core.ops import Array
-from ..tasks import Check, HiddenMoments, Layers, Propagation, Task
+from ..tasks import Check, HiddenMoments, IndependentUnits, Layers, Propagation, Task
 from .launches import network_arrays
 from .workspace import entries_a_point, most_slots
 
@@ -19,6 +19,8 @@ def scratch_bytes(task: Task, layers: Layers, like: Array, n: int) -> int:
     size, entries, slots = like.shape[-1], 0, n
     if isinstance(task, HiddenMoments):
         entries, slots = entries_a_point(task.activation, size, {}), most_slots(n, size)
+    elif isinstance(task, IndependentUnits):
+        entries, slots = entries_a_point(task.activation, 1, {}), most_slots(n, 1)
     elif isinstance(task, Check):
         entries, slots = 2 * size * (size + 3) * (task.form != "std"), n + 256 // size
     elif isinstance(task, Propagation):

@@ -9,12 +9,13 @@ import numpy as np
 from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED
 from ..._core.activations.piecewise import PiecewiseLinear
+from ..._core.exact.layer import Wanted
 from ..._core.ops import Array, Arrays, Ops
 from ..._core.special import residual
 from ..base import Engine
 from ..points import PerPoint, Points
 from ..portable import PortableEngine
-from ..tasks import Check, Elementwise, HiddenMoments, Layers, Propagation, Task
+from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Layers, Propagation, Task
 
 # A library's whole way to the kernels. It takes NumPy's arrays to the device, and the results back.
 Route: TypeAlias = Callable[[Task, Points], Arrays]
@@ -67,12 +68,12 @@ def _cases(kernel: str) -> Iterator[Case]:
     k = means[::-1].ravel()
     rho = 0.99 * np.cos([unit, 3 * unit]).ravel()
 
-    def network(activation: Activation, p: int, std: float, budget: bool = False) -> Case:
+    def network(activation: Activation, p: int, std: float, wanted: Wanted) -> Case:
         first = weights[:, :p], unit[:p] / _TWO_TILES
         last = weights.T[:p] / p, np.array([1.0, 2.0])  # The transpose tries a route's strides.
         corr = [[[1, 0.5], [0.5, 1]]]
         points = _points(means[:, 1:3], [[std, std / 9]], corr, layers=(first, last))
-        return Propagation((activation,), budget), points
+        return Propagation((activation,), wanted), points
 
     def moments(activation: Activation, p: int) -> Case:
         return HiddenMoments(activation, check=False), _points(means[:, :p], sigmas[:, :p, :p])
@@ -81,16 +82,20 @@ def _cases(kernel: str) -> Iterator[Case]:
         case "validity":  # The last two matrices are invalid.
             yield Check("cov"), _points([np.where(np.eye(5), 1, x) for x in (0.9, -0.3, 1.1)])
         case "network Kinks":
-            yield network(_TWO_KNOTS, _TWO_TILES, 0.5)
-            yield network(_TWO_KNOTS, 5, 0.5, budget=True)
+            yield network(_TWO_KNOTS, _TWO_TILES, 0.5, Wanted.CROSS)
+            yield network(_TWO_KNOTS, 5, 0.5, Wanted.BUDGET)
         case "network Smooth":
-            yield network(NAMED["tanh"], _TWO_TILES, 0.2)
+            yield network(NAMED["tanh"], _TWO_TILES, 0.2, Wanted.CROSS)
             for name in ("sigmoid", "softplus", "silu", "gelu"):
-                yield network(NAMED[name], 4, 6.0)
+                yield network(NAMED[name], 4, 6.0, Wanted.MOMENTS)
         case "moments Kinks":
             yield moments(_TWO_KNOTS, _TWO_TILES)
         case "moments Smooth":
             yield moments(NAMED["tanh"], 5)
+        case "unit_moments Kinks":
+            yield IndependentUnits(_TWO_KNOTS), _points(h, rho**2)
+        case "unit_moments Smooth":
+            yield IndependentUnits(NAMED["tanh"]), _points(h[:4], [0.0, 0.01, 1.0, 36.0])
         case "bvn_cdf":
             yield Elementwise("bvn_cdf"), _points(h, k, rho)
         case "bvn_cdf_with_gap":

@@ -103,29 +103,29 @@ class Workspace:
         affordable = max(1, budget(cupy) // (entries * dtype.itemsize))
         self._group = min(n, affordable, _group(p))
         groups = min(math.ceil(n / self._group), resident_blocks(cupy) if self._small else n)
-        self._slots = min(groups, affordable // self._group) * self._group
-        self._planes = cupy.empty((planes, self._slots, p), dtype)
-        self._rounded = cupy.empty((knots * _HINGE_TERMS, self._slots, p), np.float32)
-        words = (self._slots, math.ceil(p / _SIDE))
+        self.slots = min(groups, affordable // self._group) * self._group
+        self._planes = cupy.empty((planes, self.slots, p), dtype)
+        self._rounded = cupy.empty((knots * _HINGE_TERMS, self.slots, p), np.float32)
+        words = (self.slots, math.ceil(p / _SIDE))
         self._live = cupy.empty(words, np.uint32) if compacted and not self._small else None
         self.arrays: dict[str, Array] = {
-            name: cupy.empty((self._slots, *shape), dtype) for name, shape in own.items()
+            name: cupy.empty((self.slots, *shape), dtype) for name, shape in own.items()
         }
 
     def chunks(self) -> Iterator[slice]:
         """The points of each round of launches. The blocks of a small layer reuse their slots."""
-        size = self._n if self._small else self._slots
+        size = self._n if self._small else self.slots
         return (slice(start, min(start + size, self._n)) for start in range(0, self._n, size))
 
     def head(self, points: int) -> Fields:
         """The `Layer` and the `Activation`, with which every job starts."""
-        sizes = [points, self._p, self._group, segments(self._p), self._slots * self._p]
+        sizes = [points, self._p, self._group, segments(self._p), self.slots * self._p]
         return [*sizes, *map(address, (self._planes, self._rounded, self._live)), *self._activation]
 
     def launches(self, stages: Stage, points: int) -> Iterator[tuple[int, Stage, int]]:
         """For each: the blocks, the stages, and the parts into which they split a point."""
         if self._small:
-            yield math.ceil(min(points, self._slots) / self._group), stages, 1
+            yield math.ceil(min(points, self.slots) / self._group), stages, 1
             return
         parts = {
             Stage.SPREAD: math.ceil(self._p / _SPREAD_COLUMNS),

@@ -16,7 +16,7 @@ from ..._engines.backward import gradients
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import PerPoint, Points
-from ..._engines.tasks import Task
+from ..._engines.tasks import IndependentUnits, Task
 from ..base import Library, block_size
 from ..numpy import NUMPY
 
@@ -105,7 +105,8 @@ def _add_gradients(
     results: Sequence[Array],
 ) -> None:
     """A result is a sum along each axis of vmap where it has length 1."""
-    depth, arrays = cotangents[0].ndim - 2, points.arrays()
+    arrays = points.arrays()
+    depth = cotangents[0].ndim - (1 if isinstance(task, IndependentUnits) else 2)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in [*arrays, *cotangents, *results]))
     batch += (cotangents[0].shape[depth],)
     # An array is repeated along any axis on which its gradients are to be kept apart.

@@ -43,6 +43,7 @@ class Routes(NamedTuple):
     backward: Backward | None = None  # that of the kernel
     cuda: Cuda | None = None
     missing: str | None = None  # why there is no CPU kernel, which then only gives the types
+    in_parts: Callable[..., Arrays] | None = None  # the faster way under a derivative: see `Task`
 
     def taken(self, obstacle: str | None) -> Callable[..., Arrays]:
         """The kernel, unless there is a reason against it."""
@@ -135,6 +136,7 @@ def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
         kernel=kernel,
         core=core,
         backward=inner and backward,
+        in_parts=routes.in_parts and jax.vmap(routes.in_parts, in_axes=tuple(axes)),
         cuda=own and own._replace(run=on_cuda),
     )
 
@@ -173,6 +175,8 @@ def _zero(x: Array) -> Any:
 
 
 def _jvp(arrays: Arrays, tangents: Arrays, routes: Routes) -> tuple[Arrays, list[Array]]:
+    if routes.in_parts and not routes.required:
+        return _through(routes.in_parts, arrays, tangents)
     if routes.backward is None:
         return _through(routes.taken(NO_DERIVATIVE), arrays, tangents)
     moving = tuple(type(tangent) is not ad.Zero for tangent in tangents)

@@ -15,7 +15,7 @@ from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Task
-from ..base import Library, block_size, device_room, no_fused_kernel, run_block
+from ..base import Library, block_size, device_room, no_fused_kernel, no_gradient, run_block
 from ..numpy import NUMPY, cpu_engine
 from . import blocks, callback, choice, cuda
 
@@ -50,7 +50,10 @@ class JaxLibrary(Library):
         return jnp.asarray(np.asarray(x, dtype))
 
     def beside(self, x: Array, like: Array) -> Array:
-        x, devices = super().beside(x, like), like.devices()
+        x = super().beside(x, like)
+        if self.traced(like):
+            return x
+        devices = like.devices()
         return jax.device_put(x, *devices) if like.committed and len(devices) == 1 else x
 
     def as_integers(self, x: Array) -> Array:
@@ -70,6 +73,21 @@ class JaxLibrary(Library):
 
     def traced(self, x: Array) -> bool:
         return isinstance(x, jax.core.Tracer)
+
+    def is_tracing(self, arrays: Sequence[Any]) -> bool:
+        # Under jit even a constant is traced, once anything is done with it.
+        return any(map(self.traced, arrays)) or self.traced(arrays[0][..., :0] + 0)
+
+    def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
+        if not (traced := list(filter(self.traced, sources))):
+            return results
+
+        def refuse(*_: Any) -> None:
+            raise no_gradient(call)
+
+        tied = jax.custom_jvp(lambda results, sources: results)
+        tied.defjvp(refuse)
+        return tied(results, traced)
 
     def wait(self, x: Array) -> None:
         if not self.traced(x):
@@ -123,7 +141,7 @@ class JaxLibrary(Library):
         )[1]
 
     def sweep(
-        self, function: Callable[[Any, Any], Array], tiles: Sequence[tuple[int, int]], total: bool
+        self, function: Callable[..., Array], tiles: Sequence[tuple[int, ...]], total: bool
     ) -> Array:
         if len(tiles) == 1:
             return super().sweep(function, tiles, total)
@@ -160,7 +178,7 @@ class JaxLibrary(Library):
         return cpu_engine()
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
-        if task.stepwise:
+        if task.stepwise and not (task.traceable and self.is_tracing(points.arrays())):
             return self._run_stepwise(task, points, kernel)
         found, size = self.fused_engine(task, points, False), block_size(_CORE, task, points)
         if found == choice.PARTITIONED and kernel == "fused":
@@ -219,6 +237,9 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
             engine, task, layout.unflatten(arrays), cotangents, wanted
         )
 
+    def in_parts(*arrays: Array) -> Arrays:
+        return sum((JAX.run(part, layout.unflatten(arrays), "auto") for part in task.parts), ())
+
     routes = choice.Routes(
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
         core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
@@ -229,6 +250,7 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
             lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth, required),
         ),
         missing=engine if missing else None,
+        in_parts=in_parts if task.parts else None,
     )
     # Transposed, this sums the gradients of what the devices of a shard_map share.
     return choice.choose_later(routes, callback.varying_like(arrays, arrays))

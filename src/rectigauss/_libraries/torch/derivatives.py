@@ -10,6 +10,7 @@ from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
 
 from ..._core.ops import Array, Arrays, Ops, Rule
+from ..base import no_gradient
 
 
 def transformed(x: Array) -> bool:
@@ -80,17 +81,19 @@ class Recomputed(torch.autograd.Function):
 class NoGradient(torch.autograd.Function):
     """Ties a result to the tensors that it came from, and raises if a derivative reaches it."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, call: str, result: Array, *sources: Array) -> Array:
-        ctx.call = call
+    def forward(call: str, result: Array, *sources: Array) -> Array:
         return result.clone()
 
     @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Array) -> None:
+        ctx.call = inputs[0]
+
+    @staticmethod
     def backward(ctx: Any, *_: Array) -> None:
-        raise RuntimeError(
-            f"rectigauss.{ctx.call} has no gradient. To use its result as a constant, detach the "
-            "result or make the call under torch.no_grad(). rectigauss.propagate has gradients"
-        )
+        raise no_gradient(ctx.call)
 
     jvp = backward
 

@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from array_api_compat import array_namespace
 
-from ..._core.ops import Array, Arrays, Rule
+from ..._core.ops import Array, Arrays, Ops, Rule
 from ..._core.special import bivariate
 from ..._engines import cuda as cuda_engine
 from ..._engines.base import Engine
@@ -72,6 +72,16 @@ def _refuse_autocast(device_type: str, gradient: Array) -> None:
         )
 
 
+def _needs_backward_alone(arrays: Sequence[Array]) -> bool:
+    return any(map(differentiated, arrays)) and not any(map(beyond_backward, arrays))
+
+
+@torch.compiler.assume_constant_result
+def _as_constants(function: Callable[..., Arrays], *arguments: Hashable) -> Arrays:
+    """torch.compile runs this once, and does not look inside."""
+    return tuple(torch.tensor(x) for x in function(*arguments))
+
+
 class TorchLibrary(Library):
     name = "PyTorch"
 
@@ -125,6 +135,14 @@ class TorchLibrary(Library):
             total = torch.addcmul(total, a, b).mul_(x)
         return total
 
+    # torch.compile warns of the wrappers that array-api-compat has for these two.
+
+    def running_sum(self, x: Array) -> Array:
+        return x.cumsum(-1)
+
+    def running_product(self, x: Array) -> Array:
+        return x.cumprod(-1)
+
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         is_upload = x.device.type == "cpu" and x.device != device
         if is_upload and _is_eager_on_cuda(device) and cuda.is_capturing(device):
@@ -173,6 +191,26 @@ class TorchLibrary(Library):
 
     def detach(self, x: Array) -> Array:
         return x.detach()
+
+    def is_tracing(self, arrays: Sequence[Any]) -> bool:
+        return any([isinstance(x, torch.Tensor) and self.traced(x) for x in arrays])  # noqa: C419
+
+    def may_differentiate(self, x: Array) -> bool:
+        return self.traced(x) or differentiated(x)
+
+    @property
+    def traceable(self) -> Ops:
+        return _TRACEABLE.ops if torch.compiler.is_compiling() else self
+
+    def constants(self, function: Callable[..., Arrays], *arguments: Hashable) -> Arrays:
+        if torch.compiler.is_dynamo_compiling():
+            return _as_constants(function, *arguments)
+        return function(*arguments)
+
+    def recomputed(self, function: Callable[..., Array], *arrays: Array) -> Array:
+        if not _needs_backward_alone(arrays):
+            return function(*arrays)
+        return Recomputed.apply(lambda *x: (function(*x),), *arrays)[0]
 
     def wants_gradient(self, x: Any) -> bool:
         return isinstance(x, torch.Tensor) and differentiated(x)
@@ -230,6 +268,9 @@ class TorchLibrary(Library):
     def _run_differentiated(
         self, engine: CpuEngine, task: Task, points: Points, kernel: str
     ) -> Arrays:
+        if task.parts and kernel != "fused":
+            return sum((self.run_eagerly(part, points, kernel) for part in task.parts), ())
+
         def value(rule: Rule, *tensors: Array) -> Array:
             return torch.from_numpy(engine.ops.evaluate(rule, *map(self.to_numpy, tensors)))
 
@@ -239,6 +280,13 @@ class TorchLibrary(Library):
         if engine.has_gradient(task) and only_reverse_mode(points.arrays(), batched=False):
             call = Call(engine, task, points.converted(lambda _: ()), core)
             return Fused.apply(call, *points.arrays())
+        if task.stepwise and _needs_backward_alone(points.arrays()):
+            # The values come from the kernel. Only a backward pass, if one comes, takes the core.
+            def compute(*arrays: Array) -> Arrays:
+                given = points.with_arrays(arrays)
+                return core(given) if torch.is_grad_enabled() else self.run_on(engine, task, given)
+
+            return Recomputed.apply(compute, *points.arrays())
         if kernel == "fused":
             raise no_fused_kernel(NO_DERIVATIVE)
         return core(points)
@@ -252,7 +300,7 @@ class TorchLibrary(Library):
         return self.run_on(engine, task, points)
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
-        if task.stepwise:
+        if not task.traceable:
             points = points.converted(self.detach)
         if not torch.compiler.is_compiling():
             return self.run_eagerly(task, points, kernel)
@@ -268,9 +316,8 @@ class TorchLibrary(Library):
             with NUMPY.scope(points.like):
                 results = NUMPY.run_on(engine, task, points.converted(self.to_numpy))
             return tuple(map(torch.from_numpy, results))
-        size, arrays = block_size(engine, task, points), points.arrays()
-        backward = any(map(differentiated, arrays)) and not any(map(beyond_backward, arrays))
-        if points.size <= size or not backward:
+        size = block_size(engine, task, points)
+        if points.size <= size or not _needs_backward_alone(points.arrays()):
             return super().run_on(engine, task, points)
 
         def compute(*arrays: Array) -> Arrays:

@@ -43,6 +43,7 @@ class LimitSampling(Task):
     network: Network | None
 
     stepwise = True
+    traceable = False
     fewest_points = 128
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:

@@ -133,7 +133,7 @@ class Regression(FunctionModel):
             whitening.append(inverse_root)
         loading = np.where(setup.finite[:, None, None], loading, 0.0)
         to_parts: Arrays = ()
-        if (last := inputs.effects[-1].layout).names[1:]:
+        if self.parts and (last := inputs.effects[-1].layout).names[1:]:
             of_sum, _ = _solved(ops, loading[:, last.axes], _SINGULAR)
             to_parts = tuple(x.loading(ops).through(ops, of_sum) for x in self.parts)
         inverse, undetermined = _solved(ops, loading, _WEAK if self.jacobians else _SINGULAR)
@@ -179,6 +179,9 @@ class Regression(FunctionModel):
         shape = draws.weights.shape[2:]
         y, g, values = (x.reshape(*x.shape[:2], *shape) for x in (y, g, values))
         return Sample(*draws, y, g, Regressors(values, derivatives))
+
+    def control_cov(self, ops: Ops, state: RegressionState) -> Array:  # type: ignore[override]
+        return super().control_cov(ops, state.function)
 
     def _derivatives(self, ops: Ops, inputs: Inputs, u: Array, weights: Array) -> Derivatives:
         n, m = inputs.mean.shape

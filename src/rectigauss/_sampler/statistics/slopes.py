@@ -157,6 +157,22 @@ class Slopes(Statistic):
         return results
 
 
+@dataclass(frozen=True)
+class CrossCovariance(Slopes):
+    """Cov(x, y). The inputs are linear in the regressors, so this is linear in the slopes."""
+
+    def shapes(self, m: int, q: int) -> Shapes:
+        return {"cross_cov": (m, q), "cross_cov_error": (m, q)}
+
+    def entries(self, m: int, q: int, max_draws: int) -> int:
+        return m * (12 * REPLICATES * q + 4 * m)
+
+    def results(self, ops: Ops, own: _Sums, progress: Progress, model: Model) -> Results:
+        loading = progress.setup.state.loading
+        cross = _Estimate(*(loading.mT @ x for x in self._slopes(ops, own, progress)))
+        return {"cross_cov": cross.value, "cross_cov_error": cross.error}
+
+
 def _mean_jacobian(derivatives: Derivatives, progress: Progress) -> _Estimate:
     """Return the expected Jacobian, (n, m, q).
 

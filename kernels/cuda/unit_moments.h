@@ -1,0 +1,34 @@
+// The mean and the variance of independent units. Each thread has one place in the planes, which
+// it uses again for every unit that it takes.
+#pragma once
+
+#include "workspace.h"
+
+#include "../units.h"
+
+namespace RG_TARGET {
+
+template <class T>
+struct UnitsJob {
+  Layer<T> layer;  // `points` counts the units, and `plane_size` the threads that have a place
+  Activation<T> activation;
+  View<const T> mu, variance;
+  View<T> mean, var;
+
+  template <class Family>
+  RG_FN void run(const Family& family) const {
+    const int place = blockIdx.x * kThreads + threadIdx.x;
+    if (place >= layer.plane_size) return;
+    RG_KEEP_LOOP
+    for (Index i = place; i < layer.points; i += layer.plane_size) {
+      const T given = variance(i, 0);
+      bool live = false;
+      // The root of a negative variance is NaN, which then reaches both results.
+      const Unit<T> unit = family.describe(place, mu(i, 0), given < 0 ? root(given) : given, live);
+      mean(i, 0) = unit.mean;
+      var(i, 0) = unit.slope * unit.variance * unit.slope + unit.residual;
+    }
+  }
+};
+
+}  // namespace RG_TARGET

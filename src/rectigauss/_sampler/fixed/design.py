@@ -1,0 +1,106 @@
+"""The fixed draws, and the matrices that take a model's outputs to its moments and their errors.
+
+The draws are scrambled Sobol points in antithetic pairs, z and -z. They are wide and weighted, so
+that they reach rare events. We then transform them so that their weighted covariance is exactly the
+identity, which is called moment matching: see Glasserman (2004), Monte Carlo methods in financial
+engineering, section 4.5.1. With normal inputs, the mean of any cubic is then exact.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.ops import Array
+from ..._libraries.numpy import NUMPY
+from .. import sobol
+from ..draws import Draws, even_widths, normal_scores, widened
+from ..marginals import Marginal, Marginals
+from ..sobol import REPLICATES
+
+_SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
+_MOST_FEATURES = 2**23  # entries of the matrix of products of the components
+
+
+class Design(NamedTuple):
+    """N draws of k components. Every array has the draws along its last axis.
+
+    Attributes:
+        u: (k, N). The components.
+        weights: (1, N). They add up to 1.
+        regressors: (j, N). Those of the linear control variate: u, or none if the draws are few.
+        fit: (j, N). It takes outputs to their weighted least-squares slopes on the regressors.
+        contrasts: (batches, N). The length of its product with any terms of a weighted mean is the
+            standard error of that mean.
+    """
+
+    u: Array
+    weights: Array
+    regressors: Array
+    fit: Array
+    contrasts: Array
+
+
+def _half(components: tuple[Marginal, ...], pairs: int, seed: int) -> tuple[Array, Array]:
+    """Return the normal scores of one draw of each pair, (k, pairs), and their weights."""
+    source = Draws(even_widths(components), (seed,), tuple(x.tail_width for x in components))
+    one_replicate = sobol.Scramble(*(x[:, :1] for x in source.scramble()))
+    levels = sobol.uniform(one_replicate, 0, pairs)[:, 0]
+    levels[0] = 0.5 + 0.5 * levels[0]  # The other draw of the pair covers the lower half.
+    z, weights = widened(source, normal_scores(levels))
+    return z, weights / weights.sum()
+
+
+def _matched(z: Array, weights: Array) -> Array:
+    """Give z the weighted covariance of the identity, with the least change."""
+    values, vectors = np.linalg.eigh((z * weights) @ z.T)
+    return (vectors / np.sqrt(values)) @ vectors.T @ z
+
+
+def _matched_products(z: Array) -> Array:
+    """Return a row of ones, and as many kinds of products of two scores as the pairs can fit."""
+    k, pairs = z.shape
+    rows, columns = np.triu_indices(k)
+    if 2 * (len(rows) + 1) > pairs or len(rows) * pairs > _MOST_FEATURES:
+        rows = columns = np.arange(k if 2 * (k + 1) <= pairs else 0)
+    return np.vstack([np.ones(pairs), z[rows] * z[columns]])
+
+
+def _contrasts(exact: Array, weights: Array) -> Array:
+    """Return the contrasts for the means of pairs. The mean of each row of `exact` has no error.
+
+    We fit those rows, and sum what is left over each of some batches of consecutive pairs. Each
+    batch is evenly spread by itself, and all are more so together, so the error is cautious.
+    """
+    pairs = len(weights)
+    count = min(REPLICATES, pairs)
+    sums = weights * (np.arange(pairs) * count // pairs == np.arange(count)[:, None])
+    weighted = exact * weights
+    sums -= np.linalg.solve(weighted @ exact.T, exact @ sums.T).T @ weighted
+    # For independent pairs, this scale would make the square of the error unbiased.
+    scale = np.linalg.norm(weights) / np.linalg.norm(sums)
+    return sums * scale * np.sqrt(count / (count - 4))  # The last factor is as in sums.py.
+
+
+@functools.lru_cache(8)
+def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Design:
+    """Return the design for components with these distributions. Nobody may write to it."""
+    k = len(components)
+    pairs = draws // 2
+    z, of_pairs = _half(components, pairs, seed)
+    fits = pairs >= k + _SPARE_PAIRS
+    z = _matched(z, of_pairs) if fits else z
+    contrasts = _contrasts(_matched_products(z) if fits else np.ones((1, pairs)), of_pairs)
+
+    def paired(x: Array, sign: int = 1) -> Array:
+        """An odd draw is left at the centre, with no weight."""
+        return np.hstack([x, sign * x, np.zeros((len(x), draws % 2))])
+
+    weights = paired(0.5 * of_pairs[None])
+    u = Marginals(components).values(NUMPY, paired(z, -1)[None])[0]
+    regressors = u if fits else u[:0]
+    centred = regressors - regressors @ weights.T
+    fit = np.linalg.solve((centred * weights) @ centred.T, centred * weights)
+    # The slopes take up some of the freedom of the pairs, and what they leave looks too small.
+    contrasts *= np.sqrt(pairs / (pairs - len(regressors)))
+    return Design(u, weights, regressors, fit, paired(0.5 * contrasts))
