@@ -15,14 +15,14 @@ from ._core.exact.layer import Wanted
 from ._core.ops import Array, Arrays
 from ._domain import Domain, domain_for
 from ._engines.tasks import Propagation
-from ._fixed_draws import Request, sampled_with_fixed_draws
+from ._fixed_draws import sampled_with_fixed_draws
 from ._libraries.caller import warn
-from ._libraries.numpy import NUMPY
 from ._model import MLP, exact_activations, nonlinear_functions
 from ._predictors import differentiable_arrays, input_names, points_for, with_predictions
 from ._propagation import plus_output_errors, run_model
 from ._results import Estimate, remember, with_cross
 from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
+from ._sampler.fixed.task import Request
 from ._sampler.inputs import Partition
 from ._sampler.loop import Plan
 from ._sampler.models.base import HostFunction
@@ -131,11 +131,10 @@ class _FixedEstimation(_Estimation):
 
     def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
         self.warn_if_fused()
-        request = Request(plan, self.draws, self.coverage, "cross_cov" in plan.shapes(0, 0))
-        kernel = self.host_kernel if batch.library is NUMPY else "portable"
+        request = Request(plan, self.draws, self.coverage)
         with batch.library.scope(batch.inputs.like):
             return sampled_with_fixed_draws(
-                self.model, request, batch, frame, kernel, self.check, progress
+                self.model, request, batch, frame, self.kernel, self.check, progress
             )
 
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:

@@ -174,18 +174,16 @@ def _crossed(kind: type[Any]) -> type[Any]:
         return result
 
     subclass = type(kind.__name__, (kind,), {"__reduce__": reduced, "__doc__": kind.__doc__})
-    when_imported(
-        "jax",
-        lambda jax: jax.tree_util.register_pytree_node(
-            subclass, flattened, lambda _, x: rebuilt(x)
-        ),
-    )
-    when_imported(
-        "torch",
-        lambda torch: torch.utils._pytree.register_pytree_node(
-            subclass, flattened, lambda x, _: rebuilt(x)
-        ),
-    )
+    def register_in_jax(jax: Any) -> None:
+        jax.tree_util.register_pytree_node(subclass, flattened, lambda _, parts: rebuilt(parts))
+
+    def register_in_torch(torch: Any) -> None:
+        # The public function also tells optree, which warns of any subclass of a named tuple.
+        register = torch.utils._pytree._private_register_pytree_node
+        register(subclass, flattened, lambda parts, _: rebuilt(parts))
+
+    when_imported("jax", register_in_jax)
+    when_imported("torch", register_in_torch)
     return subclass
 
 

@@ -127,6 +127,20 @@ def test_converged_follows_the_tolerance_without_a_warning():
     assert flags == [True, False]
 
 
+def test_equal_draws_prove_nothing():
+    out = rg.estimate(lambda x: x > 5, [[0.0], [0.0]], std=[[1.0], [0.0]], draws=256)
+    assert out.converged.tolist() == [False, True]
+
+
+@pytest.mark.parametrize("distribution", ["normal", "rectangular"])
+def test_the_errors_hold_on_steps(distribution):
+    shape = stats.norm() if distribution == "normal" else stats.uniform(-(3**0.5), 12**0.5)
+    below = np.linspace(0.02, 0.98, 97)
+    points = -shape.ppf(below)[:, None]
+    out = rg.estimate(lambda x: x < 0, points, std=1, distribution=distribution, draws=256)
+    assert np.mean(abs(out.mean[:, 0] - below) <= 3 * out.mean_error[:, 0]) >= 0.95
+
+
 def test_an_exact_answer_stays_exact():
     out = rg.estimate(line("relu"), [0], std=1, draws=64)
     assert_allclose(out.mean, stats.norm.pdf(0))

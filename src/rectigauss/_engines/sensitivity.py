@@ -99,7 +99,7 @@ class ExactIndices(Task):
 
         if ops.may_differentiate(factor) or ops.may_differentiate(mu) or ops.may_differentiate(b):
             # All sets go in one call, so that a compiler meets the pairs only once.
-            masks = np.array([np.isin(every, x) for x in sets], float)[None, :, :, None]
+            masks = 1.0 * np.array([np.isin(every, list(x)) for x in sets])[None, :, :, None]
             parts = factor * ops.from_numpy(masks, factor.dtype, ops.device(factor))
             lead = max(mu.shape[0], factor.shape[0]), len(sets)
             whole = (xp.broadcast_to(x, (*lead, *x.shape[2:])) for x in (mu, variance, parts))

@@ -24,7 +24,7 @@ _COPULA_STEPS = 10
 _SOLVED_WITHIN = 1e-5
 
 
-class Errors(NamedTuple):
+class FixedLayout(NamedTuple):
     """What is known of an effect without its numbers.
 
     Attributes:
@@ -43,12 +43,12 @@ class Errors(NamedTuple):
 
     @property
     def is_normal(self) -> bool:
-        return all([x.shape == NORMAL.shape for x in self.own_marginals])  # noqa: C419
+        return not [x for x in self.own_marginals if x.shape != NORMAL.shape]
 
 
-def components_of(errors: Errors) -> tuple[Marginal, ...]:
+def components_of(layout: FixedLayout) -> tuple[Marginal, ...]:
     """Return the distributions of an effect's components. A copula starts from normal scores."""
-    return tuple(score_of(x) if errors.correlated else x for x in errors.own_marginals)
+    return tuple(score_of(x) if layout.correlated else x for x in layout.own_marginals)
 
 
 class Tables(NamedTuple):
@@ -70,15 +70,15 @@ class Tables(NamedTuple):
 
 
 @functools.lru_cache(32)
-def tables_for(errors: Errors) -> Tables:
-    marginals = errors.own_marginals
-    has_copula = errors.correlated and not errors.is_normal
+def tables_for(layout: FixedLayout) -> Tables:
+    marginals = layout.own_marginals
+    has_copula = layout.correlated and not layout.is_normal
     scores = np.linspace(-_REACH, _REACH, (_INTERVALS + 1) * has_copula)
     coefficients = np.zeros((len(marginals), 0))
     if has_copula:
         coefficients = hermite_coefficients(marginals, np.zeros((1, len(marginals))))[:, 0].T
     return Tables(
-        placement=np.eye(len(errors.marginals))[:, list(errors.touched)],
+        placement=np.eye(len(layout.marginals))[:, list(layout.touched)],
         is_lognormal=np.array([float(x == LOGNORMAL) for x in marginals]),
         quantiles=np.stack([x.values(NUMPY, scores) for x in marginals]),
         coefficients=coefficients,
@@ -141,7 +141,7 @@ def _interpolated(ops: Ops, quantiles: Array, scores: Array) -> Array:
 
 
 def moves(
-    ops: Ops, errors: Errors, tables: Tables, spread: Spread, level: Array, u: Array
+    ops: Ops, layout: FixedLayout, tables: Tables, spread: Spread, level: Array, u: Array
 ) -> Array:
     """Return what an effect adds, (n or 1, m, N), for its components u, (t, N).
 
@@ -150,7 +150,7 @@ def moves(
     """
     xp = ops.xp
     placement = tables.placement
-    is_whole = len(errors.touched) == len(errors.marginals)
+    is_whole = len(layout.touched) == len(layout.marginals)
     scale, corr = spread.standardised(ops)
     if not is_whole:
         scale = ops.matmul(scale, placement)
@@ -159,7 +159,7 @@ def moves(
     def narrowed(x: Array) -> Array:
         return xp.astype(x, u.dtype)
 
-    has_lognormal = any([x.shape == LOGNORMAL.shape for x in errors.own_marginals])  # noqa: C419
+    has_lognormal = LOGNORMAL.shape in [x.shape for x in layout.own_marginals]
     log_std = xp.zeros_like(scale[:1, :])
     if has_lognormal:
         level = level if is_whole else ops.matmul(level, placement)
@@ -168,14 +168,14 @@ def moves(
         log_std = ops.sqrt(xp.log1p(xp.where(is_lognormal, ratio, 0.0) ** 2))
     values = scores = u[None, ...]
     if corr is not None:
-        if not errors.is_normal:
+        if not layout.is_normal:
             uncertain = scale != 0  # A copula need not reach the correlations of a certain input.
             corr = xp.where(uncertain[:, :, None] & uncertain[:, None, :], corr, 0.0)
             corr = _copula(ops, tables, corr, log_std)
         known = xp.where(xp.isfinite(corr), corr, 0.0)
         root = roots.root(ops, known, float(xp.finfo(u.dtype).eps)) + 0.0 * ops.detach(corr)
         values = scores = ops.matmul(narrowed(root), scores)
-        if not errors.is_normal:
+        if not layout.is_normal:
             values = _interpolated(ops, narrowed(tables.quantiles), scores)
     moved = narrowed(scale)[..., None] * values
     if has_lognormal:

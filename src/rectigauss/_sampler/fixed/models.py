@@ -1,0 +1,78 @@
+"""A network or a function at fixed draws. `moved` is what the effects add, (n or 1, m, N)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..._core.activations.base import Function
+from ..._core.exact.layer import Affine
+from ..._core.exact.offsets import entering
+from ..._core.ops import Array, Ops
+from ..._core.spreads import UncertainPoints
+from ..models.base import HostFunction
+
+
+class Evaluation(NamedTuple):
+    """A model's outputs, which are `offset` + y.
+
+    Attributes:
+        y: (n, q, N).
+        offset: (n or 1, q), or 0.
+        epsilon: That of the narrowest dtype through which the outputs came.
+    """
+
+    y: Array
+    offset: Array | float
+    epsilon: float
+
+
+Evaluate: TypeAlias = Callable[[UncertainPoints, Array], Evaluation]
+
+
+def of_network(
+    ops: Ops,
+    functions: Sequence[Function],
+    layers: Sequence[Affine],
+    remainder: Array | None,
+    points: UncertainPoints,
+    moved: Array,
+) -> Evaluation:
+    """Evaluate a network. The mean and the last bias stay apart, so that they cost no digits."""
+    xp = ops.xp
+    (first, bias), *later = layers
+    epsilon = float(xp.finfo(first.dtype).eps)
+    centre = entering(ops, points.mean, first, bias, remainder)
+    x = ops.matmul(moved.mT, first)
+    if not later:
+        return Evaluation(x.mT + 0.0 * ops.detach(centre)[..., None], centre, epsilon)
+    x = x + centre[:, None, :]
+    n, draws, units = x.shape
+    x = xp.reshape(x, (n * draws, units))
+    for f, (weights, bias) in zip(functions[:-1], later[:-1], strict=True):
+        x = ops.matmul(f.value(ops, x), weights) + bias[None, :]
+    weights, bias = later[-1]
+    y = ops.matmul(functions[-1].value(ops, x), weights)
+    return Evaluation(xp.reshape(y, (n, draws, weights.shape[1])).mT, bias[None, :], epsilon)
+
+
+def of_function(
+    ops: Ops, f: Callable[[Array], tuple[Array, float]], points: UncertainPoints, moved: Array
+) -> Evaluation:
+    """Evaluate a function in the caller's library. It gives its outputs and their epsilon."""
+    xp = ops.xp
+    rows = points.mean[:, None, :] + moved.mT
+    n, draws, m = rows.shape
+    y, epsilon = f(xp.reshape(rows, (n * draws, m)))
+    return Evaluation(xp.reshape(y, (n, draws, y.shape[1])).mT, 0.0, epsilon)
+
+
+def of_host_function(f: HostFunction, points: UncertainPoints, moved: Array) -> Evaluation:
+    """Evaluate a network or a function in NumPy, as the loop of the sampler does."""
+    rows = np.add(points.mean[:, None], moved.mT, order="C")
+    n, draws, m = rows.shape
+    row_index = points.row_index
+    if row_index is not None:
+        row_index = np.broadcast_to(row_index, n).repeat(draws)
+    y = f(rows.reshape(-1, m), row_index)
+    return Evaluation(y.reshape(n, draws, -1).mT, 0.0, f.epsilon)

@@ -1,0 +1,165 @@
+"""The task that takes a block of points through fixed draws to its results."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..._core.ops import Array, Arrays, Ops
+from ..._core.spreads import UncertainPoints
+from ..._engines.base import Engine, Footprint
+from ..._engines.tasks import Layers, Shape, Task
+from ..loop import Plan
+from ..statistics.base import Results
+from ..status import Status
+from . import statistics
+from .design import Design
+from .errors import FixedLayout, Tables, moves
+from .models import Evaluate
+from .statistics import Split
+
+_BLOCK_ENTRIES = 2**21  # of the widest layer, over all the draws of a block of points
+# A kink that no draw reaches moves the mean by about this many stds, over the number of draws.
+_UNSEEN_KINK = 0.01
+
+
+class Request(NamedTuple):
+    """What the caller wants. The plan names the results, and holds the seed and the tolerance."""
+
+    plan: Plan
+    draws: int
+    coverage: float | None
+
+
+class FixedModel(NamedTuple):
+    """A model, and what is known of it.
+
+    Attributes:
+        width: About how many numbers it holds for one draw.
+        count_outputs: It is called only for an empty batch.
+    """
+
+    evaluate: Evaluate
+    width: int
+    count_outputs: Callable[[], int]
+    is_network: bool
+    has_kinks: bool
+
+
+@dataclass(frozen=True, eq=False)
+class FixedSampling(Task):
+    """Takes the arrays of `UncertainPoints`, with a spread for each of the `layouts`.
+
+    The first `on_inputs` of those act on the inputs. The rest act on the outputs, and the points'
+    `level` then holds the model's predictions if they need those.
+    """
+
+    request: Request
+    model: FixedModel
+    design: Design
+    layouts: tuple[FixedLayout, ...]
+    tables: tuple[Tables, ...]
+    on_inputs: int
+
+    inline = True
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return list(self.request.plan.shapes(like.shape[-1], self.model.count_outputs()).values())
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        entries = self.request.draws * max(self.model.width, like.shape[-1])
+        return Footprint(entries, most_points=max(1, _BLOCK_ENTRIES // entries))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        ops = engine.ops
+        xp = ops.xp
+        plan, draws, coverage = self.request
+        names = plan.shapes(0, 0)
+        points = UncertainPoints.from_arguments(arguments)
+        each = self._moves(ops, points)
+        moved: Array = sum(each[1 : self.on_inputs], each[0])
+        points = points._replace(mean=xp.astype(points.mean, moved.dtype))
+        evaluation = self.model.evaluate(points, moved)
+        y: Array = sum(each[self.on_inputs :], evaluation.y)
+        nonfinite = xp.zeros_like(y[..., 0])
+        if not self.model.is_network:
+            y, nonfinite = self._without_nonfinite(ops, y)
+
+        outputs = Split.of(ops, self.design, y)
+        reach = xp.max(xp.abs(ops.detach(moved)), axis=-1)
+        hidden = self._hidden_error(ops, points.mean, reach, outputs, evaluation.epsilon)
+        found = statistics.moments(ops, self.design, outputs, hidden)
+        if "cross_cov" in names:
+            inputs = Split.of(
+                ops, self.design, xp.broadcast_to(moved, (y.shape[0], *moved.shape[1:]))
+            )
+            found |= statistics.cross_covariance(ops, self.design, inputs, outputs, hidden)
+        if coverage:
+            found |= statistics.interval(ops, self.design, y, coverage)
+            found["interval_error"] = xp.hypot(found["interval_error"], hidden)
+        for name in ("mean", "low", "high") if coverage else ("mean",):
+            found[name] = found[name] + evaluation.offset
+
+        is_known = xp.all(xp.isfinite(points.mean) & xp.isfinite(reach), axis=-1)
+        found["nonfinite"] = xp.where(is_known, xp.max(nonfinite, axis=-1), 0.0)
+        found["status"] = self._status(ops, found, xp.all(reach == 0, axis=-1, keepdims=True))
+        found["draws"] = xp.full_like(found["status"], float(draws))
+        return tuple([found[name] for name in names])
+
+    def _moves(self, ops: Ops, points: UncertainPoints) -> list[Array]:
+        """Return what each effect adds at each draw."""
+        found = []
+        start = 0
+        for n, layout in enumerate(self.layouts):
+            level = points.mean if n < self.on_inputs else points.level
+            u = self.design.u[start : start + len(layout.touched), :]
+            found.append(moves(ops, layout, self.tables[n], points.spreads[n], level, u))
+            start += len(layout.touched)
+        return found
+
+    def _without_nonfinite(self, ops: Ops, y: Array) -> tuple[Array, Array]:
+        """Put the mean of the others in place of outputs that are not finite, if those are rare.
+
+        Return their probability too, (n, q). From tolerance^2 on, they become NaN.
+        """
+        xp = ops.xp
+        weights = self.design.weights[None, ...]
+        finite = xp.isfinite(y)
+        lost = xp.sum(xp.where(finite, 0.0, weights), axis=-1, keepdims=True)
+        mean = xp.sum(xp.where(finite, ops.detach(y), 0.0) * weights, axis=-1, keepdims=True)
+        is_rare = lost < self.request.plan.stopping.tolerance**2
+        return xp.where(finite, y, xp.where(is_rare, mean, xp.nan)), lost[..., 0]
+
+    def _hidden_error(
+        self, ops: Ops, mean: Array, reach: Array, outputs: Split, epsilon: float
+    ) -> Array:
+        """Return the error of each mean that the draws cannot show, (n, q).
+
+        It comes from the rounding of the outputs, from that of a function's inputs, and from kinks
+        beyond the draws. `reach` is how far each input has moved at most.
+        """
+        xp = ops.xp
+        std = xp.sqrt(ops.detach(outputs.variance))
+        error = epsilon * xp.abs(ops.detach(outputs.mean))
+        if not self.model.is_network:
+            lost = ops.at_most(epsilon * xp.abs(ops.detach(mean)) / ops.nonzero(reach), 1.0)
+            error = error + std * xp.max(xp.where(reach > 0, lost, 0.0), axis=-1, keepdims=True)
+        if self.model.has_kinks:
+            error = error + std * (_UNSEEN_KINK / self.request.draws)
+        return xp.where(xp.any(reach > 0, axis=-1, keepdims=True), error, 0.0 * error)
+
+    def _status(self, ops: Ops, found: Results, is_certain: Array) -> Array:
+        """Equal draws prove nothing, so they have converged only at a point that `is_certain`."""
+        xp = ops.xp
+        tolerance = self.request.plan.stopping.tolerance
+        std = xp.sqrt(ops.detach(ops.diagonal(found["cov"])))
+        error = xp.maximum(found["mean_error"], found["std_error"])
+        if self.request.coverage:
+            error = xp.maximum(error, 0.1 * found["interval_error"])
+        status = xp.full_like(std[:, 0], float(Status.CONVERGED.value))
+        for cause, flags in (  # Of the causes that a point has, the last in this list counts.
+            (Status.SLOW, xp.any((error >= tolerance * std) & ~is_certain, axis=-1)),
+            (Status.NOT_FINITE, ~xp.all(xp.isfinite(std), axis=-1)),
+            (Status.UNDEFINED, found["nonfinite"] >= tolerance**2),
+        ):
+            status = xp.where(flags, float(cause.value), status)
+        return status
