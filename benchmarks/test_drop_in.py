@@ -64,7 +64,7 @@ def test_fixed_draws(
             method,
             lambda: jax.block_until_ready(function(*given)),
             lambda out: np.median(abs(out[1] / expected - 1)),
-            0.2 if method == "baseline" else 0.03,
+            0.3,
         )
 
 

@@ -58,6 +58,9 @@ def _relu(bench: Bench, device: Device) -> None:
     bench.check(f"{device.dtype} ReLU mean, relative", error.max(), limits.unit)
     error = abs(found.cov[:, 0, 0] / variance - 1)
     bench.check(f"{device.dtype} ReLU variance, relative", error.max(), limits.unit)
+    units = rg.unit_moments(device.put(h), device.put(np.ones(len(h))), kernel="fused")
+    error = abs(np.array([*map(device.get, units)]) / [mean, variance] - 1)
+    bench.check(f"{device.dtype} unit_moments, relative", error.max(), limits.unit)
 
 
 def _bivariate(bench: Bench, device: Device) -> None:

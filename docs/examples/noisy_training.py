@@ -10,6 +10,7 @@ by that likelihood of test data with exact moments, and by its error at the true
 """
 
 import argparse
+import copy
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,6 +30,9 @@ class Data(NamedTuple):
     reading: Tensor
     std: Tensor
     target: Tensor
+
+
+Loss = Callable[[nn.Sequential, Data], Tensor]
 
 
 def function(x: Tensor) -> Tensor:
@@ -69,17 +73,12 @@ def added_noise(network: nn.Sequential, data: Data) -> Tensor:
     return nn.functional.mse_loss(y, data.target)
 
 
-def train(
-    loss: Callable[[nn.Sequential, Data], Tensor], data: Data, seconds: float
-) -> nn.Sequential:
-    """Train for so long, with a step size that falls to 0."""
-    torch.manual_seed(1)
-    network = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 1))
+def train(start: nn.Sequential, loss: Loss, data: Data, steps: int) -> nn.Sequential:
+    """Train a copy of a network, with a step size that falls to 0."""
+    network = copy.deepcopy(start)
     optimiser = torch.optim.Adam(network.parameters())
-    loss(network, data).backward()  # The first call imports and prepares.
-    end = time.perf_counter() + seconds
-    while (left := end - time.perf_counter()) > 0:
-        optimiser.param_groups[0]["lr"] = 0.05 * left / seconds
+    for step in range(steps):
+        optimiser.param_groups[0]["lr"] = 0.02 * (1 - step / steps)
         rows = torch.randint(len(data.true), (BATCH,))
         optimiser.zero_grad()
         loss(network, Data(*(x[rows] for x in data))).backward()
@@ -89,19 +88,25 @@ def train(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, nargs="+", default=[0.25, 1, 4])
-    times = parser.parse_args().seconds
+    parser.add_argument("--steps", type=int, nargs="+", default=[100, 400, 1600])
+    lengths = parser.parse_args().steps
     torch.set_num_threads(1)  # The arrays are too small for more.
     torch.manual_seed(0)
     training, test = make_data(4096), make_data(8192)
-    print("method         seconds  test loss  RMS error at the true inputs")
+    # A likelihood can explain a poor start away as variance, so all begin from a rough plain fit.
+    start = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 1))
+    start = train(start, added_noise, training, 500)
+    print("method         steps  seconds  test loss  RMS error at the true inputs")
     for loss in (exact_moments, fixed_draws, noisy_copies, added_noise):
-        for seconds in times:
-            network = train(loss, training, seconds)
+        train(start, loss, training, 1)  # The first call imports and prepares.
+        for steps in lengths:
+            began = time.perf_counter()
+            network = train(start, loss, training, steps)
+            seconds = time.perf_counter() - began
             with torch.no_grad():
                 error = (network(test.true) - function(test.true)).square().mean().sqrt()
                 score = exact_moments(network, test)
-            print(f"{loss.__name__:14} {seconds:7g} {score:10.3f} {error:29.3f}")
+            print(f"{loss.__name__:14} {steps:5} {seconds:8.2f} {score:10.3f} {error:29.3f}")
 
 
 if __name__ == "__main__":

@@ -123,8 +123,10 @@ class _FixedEstimation(_Estimation):
         return results
 
     def validated(self, batch: Batch) -> Batch:
-        is_checked_as_it_runs = self.exact_model(batch) and not self.coverage
-        return batch if is_checked_as_it_runs else SampledCall.validated(self, batch)
+        if self.exact_model(batch) and not self.coverage:
+            return batch  # It is checked as it runs.
+        # In a compiled program, a call to a kernel would take longer than one point's draws.
+        return self.validated_on("portable" if self.is_traced(batch) else self.kernel, batch)
 
     def with_predictions(self, batch: Batch, frame: Frame | None) -> Batch:
         return with_predictions(self.model, batch, frame, differentiable=True)

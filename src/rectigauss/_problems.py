@@ -15,6 +15,7 @@ from ._arguments.frames import Frame
 from ._arguments.functions import RowFunction, on_host
 from ._arguments.reduction import Reduced, input_terms, output_terms, reduced, spread_of
 from ._arguments.terms import PREDICTION, Term
+from ._arguments.traced_functions import warn_if_in_training
 from ._core.ops import Array
 from ._core.spreads import Spread, summed
 from ._core.trees import mapped
@@ -108,6 +109,7 @@ def host_problem(
     else:
         f = RowFunction(model, batch.inputs.like, frame)
         f.try_on(points, sources)
+        warn_if_in_training(model)
     problem = HostProblem(points, sources, f)
     terms = output_terms(host)
     return _with_output_errors(problem, host, terms) if with_output_errors and terms else problem

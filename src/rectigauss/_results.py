@@ -174,6 +174,7 @@ def _crossed(kind: type[Any]) -> type[Any]:
         return result
 
     subclass = type(kind.__name__, (kind,), {"__reduce__": reduced, "__doc__": kind.__doc__})
+
     def register_in_jax(jax: Any) -> None:
         jax.tree_util.register_pytree_node(subclass, flattened, lambda _, parts: rebuilt(parts))
 

@@ -205,7 +205,7 @@ def test_errors_that_name_the_argument_and_the_way():
         (rg.propagate, "coverage", "rectigauss.estimate"),
         (rg.propagate, "distribution", "rectigauss.estimate"),
         (rg.estimate, "shared", "rectigauss.joint"),
-        (rg.estimate, "draws", "rectigauss.monte_carlo"),
+        (rg.propagate, "draws", "rectigauss.estimate"),
         (rg.sobol_indices, "sigma", "its arguments are model, mean, cov, std"),
     ]:
         with pytest.raises(TypeError, match=f"has no argument '{keyword}'; .*{way}"):

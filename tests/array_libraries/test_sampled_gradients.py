@@ -255,3 +255,10 @@ def test_float32_keeps_the_digits_of_a_large_offset(jax, rng):
         out = jitted(jax, lambda x: rg.estimate(model, x, std=0.01, draws=64))(mean)
     assert out.std.dtype == np.float32
     assert_allclose(out.std, expected.std, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_gradient_in_float32_without_jit(jax):
+    with jax.enable_x64(False):
+        found = jax.grad(lambda x: loss(SMOOTH, x, std=0.2))(np.float32(MEAN))
+    assert_allclose(found, differences(lambda x: loss(SMOOTH, x, std=0.2), MEAN), rtol=1e-4)

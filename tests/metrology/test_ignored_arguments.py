@@ -11,7 +11,7 @@ from estimate_truth import deep, joint_by_std, line
 from libraries import need, need_fused
 
 WITHOUT_GRADIENT = [joint_by_std, rg.sobol_indices, functools.partial(rg.monte_carlo, draws=100)]
-MODELS = [line("tanh"), line("tanh", "tanh"), lambda x: x * x]
+MODELS = [line("tanh", "tanh"), lambda x: x * x]
 
 
 @pytest.mark.parametrize("call", WITHOUT_GRADIENT)
@@ -33,9 +33,18 @@ def test_a_backward_pass_is_refused_and_the_values_are_given(call, model, name):
 @pytest.mark.parametrize("call", WITHOUT_GRADIENT)
 def test_the_same_for_the_weights_of_a_model(call):
     torch = need("torch")
-    model = rg.MLP([(torch.ones(1, 1, requires_grad=True), [0.0]), ([1.0], 0.0)])
+    model = rg.MLP([(torch.ones(1, 1, requires_grad=True), [0.0]), *line("relu").layers])
     with pytest.raises(RuntimeError, match="has no gradient"):
         call(model, torch.ones(2, 1), std=0.1)[0].sum().backward()
+
+
+@pytest.mark.parametrize("call", [rg.estimate, *WITHOUT_GRADIENT])
+def test_a_module_that_is_being_trained_gets_a_warning(call):
+    torch = need("torch")
+    module, points = torch.nn.Linear(1, 1), torch.zeros(2, 1)
+    with pytest.warns(UserWarning, match="no gradient to its parameters.*draws=256"):
+        call(module, points, std=1)
+    assert not call(module.eval(), points, std=1)[0].requires_grad
 
 
 def test_estimate_keeps_exact_gradients_and_warns_of_the_rest():

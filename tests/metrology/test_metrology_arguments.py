@@ -186,8 +186,8 @@ def test_float32_jax_arrays_get_the_digits_of_float64():
         assert isinstance(out.cov, jax.Array)
         assert_same(out, expected)
         assert rg.sobol_indices(MODEL, mean, std=0.5).total_order.dtype == np.float32
-        with pytest.raises(TypeError, match="joint .* cannot be traced"):
-            jax.jit(lambda x: rg.joint(MODEL, x, shared=0.5).cov)(mean)
+        traced = jax.jit(lambda x: rg.joint(MODEL, x, shared=0.5, weights=[1, -1, 0]))(mean)
+        assert_same(traced, expected)
 
 
 @both_routes

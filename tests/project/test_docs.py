@@ -65,6 +65,39 @@ def test_the_readmes_picture(tmp_path):
     assert (tmp_path / "kink.png").read_bytes().startswith(b"\x89PNG")
 
 
+def table(text):
+    """The last three columns of each row of an example's table, by the row's first word."""
+    rows = [line.split() for line in text.splitlines()[1:] if not line.startswith("The")]
+    return {row[0]: [float(x) for x in row[-3:]] for row in rows}
+
+
+@pytest.mark.slow
+def test_robust_design():
+    text = script("docs/examples/robust_design.py", shared("networks/plain/calcite.npz"))
+    assert re.search("fixed draws +True", text)
+    rows = table(text)
+    _, claimed, confirmed = rows["fixed"]
+    assert claimed == pytest.approx(confirmed, abs=2e-3)
+    assert confirmed < min(rows["fresh"][-1], rows["no"][-1]) - 2e-3
+    assert confirmed <= float(text.split()[-1]) + 2e-4
+
+
+@pytest.mark.slow
+def test_the_kalman_filter():
+    rows = table(script("docs/examples/kalman_filter.py", "--runs", "100"))
+    for error, coverage, _ in (rows["exact"], rows["sampled"]):
+        assert error == pytest.approx(rows["unscented"][0], rel=0.1)
+        assert error < rows["extended"][0]
+        assert coverage == pytest.approx(0.95, abs=0.03)
+
+
+@pytest.mark.slow
+def test_training_on_noisy_inputs():
+    rows = table(script("docs/examples/noisy_training.py", "--steps", "100"))
+    for name in ("exact_moments", "fixed_draws"):
+        assert rows[name][1] < 0.7 < rows["added_noise"][1]
+
+
 @pytest.mark.parametrize("data", ["battery", "diabetes"])
 @pytest.mark.slow
 def test_the_papers_experiment(data, tmp_path):

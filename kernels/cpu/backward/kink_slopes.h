@@ -20,7 +20,11 @@ class KinkSlopes {
     for (int term = 0; term < kTerms; ++term) roots_[term] = -T(__builtin_sqrt(term + 3));
   }
 
-  void describe() { kinks_.describe_all(units_); }
+  // A layer of one unit has no pairs, and so needs no series.
+  void describe() {
+    if (units_.count == kWidth<T>) return kinks_.describe(units_);
+    kinks_.describe_all(units_);
+  }
 
   // Whether some lane of the unit has a residual covariance with others.
   RG_FN bool has_pairs(size_t j) const {

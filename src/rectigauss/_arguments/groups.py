@@ -42,7 +42,7 @@ def checked_weights(weights: Any, mean: Any, inputs: InputOrder, n: int) -> Arra
             f"weights has shape {tuple(weights.shape)}; expected ({n},) or (r, {n}), as a group "
             f"has {n} points. Their average is np.full({n}, 1 / {n})"
         )
-    if not (compiling() or (library and library.traced(weights))):
+    if not (compiling() or (stays and library and library.traced(weights))):
         values = (library_of(weights) or NUMPY).to_numpy(weights)
         for entry in np.argwhere(~np.isfinite(values))[:1].tolist():
             raise ValueError(f"weights must be finite, and entry {entry} is not")

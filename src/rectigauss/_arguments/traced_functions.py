@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from .._core.exact.validity import DOUBLE_EPSILON, EPSILON
 from .._core.ops import Array
 from .._libraries import library_of
+from .._libraries.caller import warn
 from .carriers import compiling
 from .inputs import Inputs, checked_kind, plain_array
 
@@ -31,6 +32,19 @@ class TracedResult(TypeError):
             + FIXED_DRAWS
         )
         self.result = result
+
+
+def warn_if_in_training(f: Any) -> None:
+    """Say that sampled results carry no gradient to a PyTorch module that seems to want one."""
+    torch = sys.modules.get("torch")
+    is_training = (
+        torch and isinstance(f, torch.nn.Module) and f.training and torch.is_grad_enabled()
+    )
+    if is_training and any(x.requires_grad for x in f.parameters()):
+        warn(
+            "the module is in training mode, and these sampled results carry no gradient to its "
+            f"parameters. If you need none, call module.eval(). {FIXED_DRAWS}"
+        )
 
 
 def over_rows(f: Callable[[Any], Any]) -> Callable[[Any], Any]:

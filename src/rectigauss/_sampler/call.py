@@ -122,9 +122,12 @@ class SampledCall(ABC):
         return batch
 
     def validated(self, batch: Batch) -> Batch:
+        return self.validated_on(self.kernel, batch)
+
+    def validated_on(self, kernel: str, batch: Batch) -> Batch:
         """Raise if the uncertainty is not valid. Under tracing, make the mean NaN there instead."""
         with batch.library.scope(batch.inputs.like):
-            if not self.check or (valid := validate(batch, self.kernel)) is None:
+            if not self.check or (valid := validate(batch, kernel)) is None:
                 return batch
             return batch.only_where(valid)
 
@@ -254,7 +257,7 @@ class SampledCall(ABC):
     def finished(self, batch: Batch, found: Results) -> Results:
         """Mark the items whose variances underflow, and warn once for all that fall short."""
         library = batch.library
-        if library.traced(found["status"]):
+        if [x for x in found.values() if library.traced(x)]:
             return found
         if "cov" in found and isinstance(self.model, MLP) and library.is_float32(found["cov"]):
             with library.scope(found["cov"]):  # One transfer serves both, so we wait only once.

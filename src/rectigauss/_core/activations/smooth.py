@@ -37,7 +37,7 @@ class Smooth(Activation):
 
 def _decay(ops: Ops, x: Array) -> Array:
     """exp(-|x|). At 0 it has the derivative from the left, as the branches on x > 0 below do."""
-    return ops.xp.exp(ops.sign(x > 0, x) * x)
+    return ops.xp.exp(ops.xp.where(x > 0, -x, x))
 
 
 def sigmoid(ops: Ops, x: Array) -> Array:

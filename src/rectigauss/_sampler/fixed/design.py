@@ -15,30 +15,35 @@ from ..._core.ops import Array
 from ..._libraries.numpy import NUMPY
 from .. import sobol
 from ..draws import Draws, even_widths, normal_scores, widened
-from ..marginals import Marginal, Marginals
+from ..marginals import NORMAL, Marginal, Marginals
 from ..sobol import REPLICATES
 
 _SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
+_POLISHING_STEPS = 5  # More would gain accuracy that the stated errors cannot show.
+_MOST_POLISHED = 512  # pairs. The work grows with their square.
 _MOST_FEATURES = 2**23  # entries of the matrix of products of the components
 
 
 class Design(NamedTuple):
-    """N draws of k components. Every array has the draws along its last axis.
+    """N draws of k components. The first is the heaviest.
+
+    The *contrasts* of the terms of a weighted mean are a few sums of them. The length of that
+    vector is the standard error of the mean.
 
     Attributes:
         u: (k, N). The components.
         weights: (1, N). They add up to 1.
         regressors: (j, N). Those of the linear control variate: u, or none if the draws are few.
-        fit: (j, N). It takes outputs to their weighted least-squares slopes on the regressors.
-        contrasts: (batches, N). The length of its product with any terms of a weighted mean is the
-            standard error of that mean.
+        fit: (N, j + 1 + batches). It takes values to their weighted least-squares slopes on the
+            regressors, then to the intercept, and then to the contrasts of the residual.
+        averaging: (N, 1 + batches). It takes terms to their weighted mean and its contrasts.
     """
 
     u: Array
     weights: Array
     regressors: Array
     fit: Array
-    contrasts: Array
+    averaging: Array
 
 
 def _half(components: tuple[Marginal, ...], pairs: int, seed: int) -> tuple[Array, Array]:
@@ -55,6 +60,30 @@ def _matched(z: Array, weights: Array) -> Array:
     """Give z the weighted covariance of the identity, with the least change."""
     values, vectors = np.linalg.eigh((z * weights) @ z.T)
     return (vectors / np.sqrt(values)) @ vectors.T @ z
+
+
+def _misfit(z: Array, weights: Array) -> float:
+    """Return the squared distance of the fourth moments from the normal ones, less a constant."""
+    squares = (z.T @ z) ** 2
+    return weights @ squares**2 @ weights - 6 * weights @ np.diagonal(squares)
+
+
+def _polished(z: Array, weights: Array) -> Array:
+    """Move matched draws down the gradient of `_misfit`, which governs the error of a variance.
+
+    The far draws move least, so that they still reach as far.
+    """
+    for _ in range(_POLISHING_STEPS):
+        products = z.T @ z
+        radii = np.diagonal(products)
+        slope = z @ (products**3 * weights).T - 3 * z * radii
+        stretch = (slope * weights) @ z.T  # The next matching would undo this part of a step.
+        step = (slope - 0.5 * (stretch + stretch.T) @ z) / (1 + radii / len(z)) ** 2
+        step /= np.sqrt(np.sum(step**2 @ weights))
+        misfit = _misfit(z, weights)
+        tries = (_matched(z - size * step, weights) for size in 0.3 * 0.5 ** np.arange(12))
+        z = next((x for x in tries if _misfit(x, weights) < misfit), z)
+    return z
 
 
 def _matched_products(z: Array) -> Array:
@@ -90,6 +119,8 @@ def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Desig
     z, of_pairs = _half(components, pairs, seed)
     fits = pairs >= k + _SPARE_PAIRS
     z = _matched(z, of_pairs) if fits else z
+    if fits and k > 2 and pairs <= _MOST_POLISHED and set(components) == {NORMAL}:
+        z = _polished(z, of_pairs)
     contrasts = _contrasts(_matched_products(z) if fits else np.ones((1, pairs)), of_pairs)
 
     def paired(x: Array, sign: int = 1) -> Array:
@@ -97,10 +128,13 @@ def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Desig
         return np.hstack([x, sign * x, np.zeros((len(x), draws % 2))])
 
     weights = paired(0.5 * of_pairs[None])
-    u = Marginals(components).values(NUMPY, paired(z, -1)[None])[0]
+    order = np.argsort(-weights[0], stable=True)
+    weights = weights[:, order]
+    u = Marginals(components).values(NUMPY, paired(z, -1)[None, :, order])[0]
     regressors = u if fits else u[:0]
-    centred = regressors - regressors @ weights.T
-    fit = np.linalg.solve((centred * weights) @ centred.T, centred * weights)
     # The slopes take up some of the freedom of the pairs, and what they leave looks too small.
-    contrasts *= np.sqrt(pairs / (pairs - len(regressors)))
-    return Design(u, weights, regressors, fit, paired(0.5 * contrasts))
+    contrasts = paired(0.5 * contrasts)[:, order] * np.sqrt(pairs / (pairs - len(regressors)))
+    line = np.vstack([regressors, np.ones(draws)])
+    coefficients = np.linalg.solve((line * weights) @ line.T, line * weights)
+    fit = np.vstack([coefficients, contrasts - contrasts @ line.T @ coefficients])
+    return Design(u, weights, regressors, fit.T.copy(), np.vstack([weights, contrasts]).T.copy())

@@ -32,20 +32,32 @@ Evaluate: TypeAlias = Callable[[UncertainPoints, Array], Evaluation]
 
 def of_network(
     ops: Ops,
-    functions: Sequence[Function],
+    functions: tuple[Function, ...],
     layers: Sequence[Affine],
     remainder: Array | None,
     points: UncertainPoints,
     moved: Array,
 ) -> Evaluation:
     """Evaluate a network. The mean and the last bias stay apart, so that they cost no digits."""
+    y, offset = ops.compiled(_forward, ops, functions)(layers, remainder, points.mean, moved)
+    return Evaluation(y, offset, float(ops.xp.finfo(y.dtype).eps))
+
+
+def _forward(
+    ops: Ops,
+    functions: Sequence[Function],
+    layers: Sequence[Affine],
+    remainder: Array | None,
+    mean: Array,
+    moved: Array,
+) -> tuple[Array, Array]:
+    """Return the y and the offset of an `Evaluation`."""
     xp = ops.xp
     (first, bias), *later = layers
-    epsilon = float(xp.finfo(first.dtype).eps)
-    centre = entering(ops, points.mean, first, bias, remainder)
+    centre = entering(ops, mean, first, bias, remainder)
     x = ops.matmul(moved.mT, first)
     if not later:
-        return Evaluation(x.mT + 0.0 * ops.detach(centre)[..., None], centre, epsilon)
+        return x.mT + 0.0 * ops.detach(centre)[..., None], centre
     x = x + centre[:, None, :]
     n, draws, units = x.shape
     x = xp.reshape(x, (n * draws, units))
@@ -53,7 +65,7 @@ def of_network(
         x = ops.matmul(f.value(ops, x), weights) + bias[None, :]
     weights, bias = later[-1]
     y = ops.matmul(functions[-1].value(ops, x), weights)
-    return Evaluation(xp.reshape(y, (n, draws, weights.shape[1])).mT, bias[None, :], epsilon)
+    return xp.reshape(y, (n, draws, weights.shape[1])).mT, bias[None, :]
 
 
 def of_function(

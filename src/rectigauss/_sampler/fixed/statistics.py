@@ -16,23 +16,29 @@ from .design import Design
 _LEVER = 3.0
 
 
-def _times(ops: Ops, x: Array, matrix: Array) -> Array:
+def times(ops: Ops, x: Array, matrix: Array) -> Array:
     """Return x @ matrix as one product, which is faster than one for each point."""
     flat = ops.xp.reshape(x, (x.shape[0] * x.shape[1], x.shape[2]))
     return ops.xp.reshape(ops.matmul(flat, matrix), (*x.shape[:2], matrix.shape[1]))
+
+
+def _length(ops: Ops, contrasts: Array) -> Array:
+    return ops.norm(ops.detach(contrasts))[..., 0]
 
 
 class Split(NamedTuple):
     """Values that are mean + slopes @ regressors + residual.
 
     Attributes:
-        mean, variance: (n, q).
+        mean, variance, mean_error, variance_error: (n, q).
         slopes: (n, q, j).
         line, residual: (n, q, N). The first is slopes @ regressors.
     """
 
     mean: Array
     variance: Array
+    mean_error: Array
+    variance_error: Array
     slopes: Array
     line: Array
     residual: Array
@@ -41,13 +47,23 @@ class Split(NamedTuple):
     def of(cls, ops: Ops, design: Design, y: Array) -> "Split":
         shift = ops.detach(y[..., :1])  # so that a large mean does not leak into the slopes
         y = y - shift
-        slopes = _times(ops, y, design.fit.mT)
-        line = _times(ops, slopes, design.regressors)
-        mean = ops.xp.sum((y - line) * design.weights[None, ...], axis=-1, keepdims=True)
+        j = design.regressors.shape[0]
+        fitted = times(ops, y, design.fit)
+        slopes = fitted[..., :j]
+        mean = fitted[..., j : j + 1]
+        line = times(ops, slopes, design.regressors)
         residual = y - line - mean
-        squares = residual * residual * design.weights[None, ...]
-        variance = ops.xp.sum(slopes * slopes, axis=-1) + ops.xp.sum(squares, axis=-1)
-        return cls((shift + mean)[..., 0], variance, slopes, line, residual)
+        # The product with the line has a weighted mean of 0, but it counts for the error.
+        squares = times(ops, residual * (2.0 * line + residual), design.averaging)
+        return cls(
+            mean=(shift + mean)[..., 0],
+            variance=ops.xp.sum(slopes * slopes, axis=-1) + squares[..., 0],
+            mean_error=_length(ops, fitted[..., j + 1 :]),
+            variance_error=_length(ops, squares[..., 1:]),
+            slopes=slopes,
+            line=line,
+            residual=residual,
+        )
 
     def covariance_with(self, ops: Ops, design: Design, other: "Split") -> Array:
         weighted = self.residual * design.weights[None, ...]
@@ -56,7 +72,7 @@ class Split(NamedTuple):
 
 def _error(ops: Ops, design: Design, terms: Array) -> Array:
     """Return the standard error of the weighted mean of terms (n, q, N)."""
-    return ops.norm(_times(ops, ops.detach(terms), design.contrasts.mT))[..., 0]
+    return _length(ops, times(ops, ops.detach(terms), design.averaging[:, 1:]))
 
 
 def moments(ops: Ops, design: Design, y: Split, hidden: Array) -> Results:
@@ -66,12 +82,13 @@ def moments(ops: Ops, design: Design, y: Split, hidden: Array) -> Results:
     if cov.shape[1] > 1:
         cov = tidied(ops, y.covariance_with(ops, design, y), y.variance)
     variance = ops.detach(y.variance)
-    variance_error = _error(ops, design, y.residual * (2.0 * y.line + y.residual))
-    std_error = variance_error / ops.nonzero(xp.sqrt(variance) + xp.sqrt(variance + variance_error))
+    std_error = y.variance_error / ops.nonzero(
+        xp.sqrt(variance) + xp.sqrt(variance + y.variance_error)
+    )
     return {
         "mean": y.mean,
         "cov": cov,
-        "mean_error": xp.hypot(_error(ops, design, y.residual), hidden),
+        "mean_error": xp.hypot(y.mean_error, hidden),
         "std_error": xp.hypot(std_error, _LEVER * hidden),
     }
 

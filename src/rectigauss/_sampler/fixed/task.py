@@ -84,15 +84,18 @@ class FixedSampling(Task):
         if not self.model.is_network:
             y, nonfinite = self._without_nonfinite(ops, y)
 
-        outputs = Split.of(ops, self.design, y)
-        reach = xp.max(xp.abs(ops.detach(moved)), axis=-1)
+        outputs = ops.compiled(Split.of, ops)(self.design, y)
+        stds = [ops.detach(x.std(ops)) for x in points.spreads[: self.on_inputs]]
+        reach = xp.astype(sum(stds[1:], stds[0]), y.dtype)
         hidden = self._hidden_error(ops, points.mean, reach, outputs, evaluation.epsilon)
-        found = statistics.moments(ops, self.design, outputs, hidden)
+        found = ops.compiled(statistics.moments, ops)(self.design, outputs, hidden)
         if "cross_cov" in names:
             inputs = Split.of(
                 ops, self.design, xp.broadcast_to(moved, (y.shape[0], *moved.shape[1:]))
             )
-            found |= statistics.cross_covariance(ops, self.design, inputs, outputs, hidden)
+            found |= ops.compiled(statistics.cross_covariance, ops)(
+                self.design, inputs, outputs, hidden
+            )
         if coverage:
             found |= statistics.interval(ops, self.design, y, coverage)
             found["interval_error"] = xp.hypot(found["interval_error"], hidden)
@@ -112,22 +115,22 @@ class FixedSampling(Task):
         for n, layout in enumerate(self.layouts):
             level = points.mean if n < self.on_inputs else points.level
             u = self.design.u[start : start + len(layout.touched), :]
-            found.append(moves(ops, layout, self.tables[n], points.spreads[n], level, u))
+            found.append(
+                ops.compiled(moves, ops, layout)(self.tables[n], points.spreads[n], level, u)
+            )
             start += len(layout.touched)
         return found
 
     def _without_nonfinite(self, ops: Ops, y: Array) -> tuple[Array, Array]:
-        """Put the mean of the others in place of outputs that are not finite, if those are rare.
+        """Replace rare outputs that are not finite by the value at the heaviest draw.
 
         Return their probability too, (n, q). From tolerance^2 on, they become NaN.
         """
         xp = ops.xp
-        weights = self.design.weights[None, ...]
         finite = xp.isfinite(y)
-        lost = xp.sum(xp.where(finite, 0.0, weights), axis=-1, keepdims=True)
-        mean = xp.sum(xp.where(finite, ops.detach(y), 0.0) * weights, axis=-1, keepdims=True)
+        lost = statistics.times(ops, xp.astype(~finite, y.dtype), self.design.weights.mT)
         is_rare = lost < self.request.plan.stopping.tolerance**2
-        return xp.where(finite, y, xp.where(is_rare, mean, xp.nan)), lost[..., 0]
+        return xp.where(finite, y, xp.where(is_rare, ops.detach(y[..., :1]), xp.nan)), lost[..., 0]
 
     def _hidden_error(
         self, ops: Ops, mean: Array, reach: Array, outputs: Split, epsilon: float
@@ -135,7 +138,7 @@ class FixedSampling(Task):
         """Return the error of each mean that the draws cannot show, (n, q).
 
         It comes from the rounding of the outputs, from that of a function's inputs, and from kinks
-        beyond the draws. `reach` is how far each input has moved at most.
+        beyond the draws. `reach` is about the std of each input.
         """
         xp = ops.xp
         std = xp.sqrt(ops.detach(outputs.variance))
