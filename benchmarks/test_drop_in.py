@@ -43,7 +43,7 @@ def test_fixed_draws(
     """The baseline is the mean and the std of as many plain draws, which are made beforehand."""
     jax = _jax()
     model, mean, std = deep.problem(folder, name, 0.05, count, 0)
-    expected = rg.estimate(model, mean, std=std).std
+    expected = rg.estimate(model, mean, std=std, tolerance=0.01).std
     dtype = pytestconfig.option.dtype
     z = np.random.default_rng(0).normal(size=(DRAWS, len(std))).astype(dtype)
 

@@ -86,6 +86,8 @@ def everything(models, mean, std, corr, **options):
         *rg.propagate(deep, mean, std=0.2, approximate=True, **options),
         *rg.propagate(affine, mean, std=std, **options),
         *rg.relu_moments(mean, corr, **options),
+        *rg.unit_moments(mean, std, single.activation[0], **options),
+        rg.propagate(single, mean, std=std, cross=True, **options).cross_cov,
         rg.bvn_cdf(mean, std, 0.5, **options),
         rg.owens_t(mean.T, 2, **options),
     )

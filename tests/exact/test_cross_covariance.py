@@ -114,7 +114,13 @@ def test_gradients_in_torch(rng, activation, calls):
         return *out, out.cross_cov
 
     assert torch.autograd.gradcheck(results, leaves, fast_mode=True)
+    expected = torch.autograd.grad(sum(x.sum() for x in results(*leaves)), leaves[0])
+    calls.clear()
+    found = torch.autograd.grad(
+        sum(x.sum() for x in results(*(x.float() for x in leaves))), leaves[0]
+    )
     assert "network_gradient" in calls
+    assert_allclose(found[0], expected[0], rtol=1e-4)
 
 
 def test_it_leaves_jit_and_vmap_whole_and_has_a_gradient(rng):

@@ -185,7 +185,8 @@ class CpuEngine(Engine):
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.unit_moments(activation, mu, variance)
         n = max(len(mu), len(variance))
-        results = self._buffers or (np.empty(n, mu.dtype), np.empty(n, mu.dtype))
+        fits = [x.shape for x in self._buffers] == [(n,), (n,)]
+        results = self._buffers if fits else (np.empty(n, mu.dtype), np.empty(n, mu.dtype))
         arguments = _described(activation, mu.dtype), mu, variance, *results
         self.launch("unit_moments", mu.dtype, arguments, 32 * n)
         return results

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -36,9 +36,13 @@ class Task(ABC):
         return False
 
     @property
-    def parts(self) -> "tuple[Task, ...]":
-        """Tasks whose results together are this one's, if their derivatives are faster apart."""
-        return ()
+    def has_parts(self) -> bool:
+        """Whether its derivatives are faster if it is computed `by_parts`."""
+        return False
+
+    def by_parts(self, run: "Callable[[Task], Arrays]") -> Arrays:
+        """Return the results, given what runs another task on the same points."""
+        return run(self)
 
     @abstractmethod
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
@@ -151,10 +155,13 @@ class Propagation(Task):
         return self.judged
 
     @property
-    def parts(self) -> tuple[Task, ...]:
-        if self.wanted is not Wanted.CROSS or self.judged or len(self.activations) != 1:
-            return ()
-        return replace(self, wanted=Wanted.MOMENTS), CrossCovariance(self.activations[0])
+    def has_parts(self) -> bool:
+        return self.wanted is Wanted.CROSS and len(self.activations) == 1
+
+    def by_parts(self, run: Callable[[Task], Arrays]) -> Arrays:
+        """The moments alone have a fused backward pass, and Cov(V, Y) alone needs no pairs."""
+        mean, cov, *sound = run(replace(self, wanted=Wanted.MOMENTS))
+        return mean, cov, *run(CrossCovariance(self.activations[0])), *sound
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         m, *_, q = widths(layers)

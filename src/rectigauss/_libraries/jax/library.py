@@ -238,7 +238,7 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
         )
 
     def in_parts(*arrays: Array) -> Arrays:
-        return sum((JAX.run(part, layout.unflatten(arrays), "auto") for part in task.parts), ())
+        return task.by_parts(lambda part: JAX.run(part, layout.unflatten(arrays), "auto"))
 
     routes = choice.Routes(
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
@@ -250,7 +250,7 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
             lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth, required),
         ),
         missing=engine if missing else None,
-        in_parts=in_parts if task.parts else None,
+        in_parts=in_parts if task.has_parts else None,
     )
     # Transposed, this sums the gradients of what the devices of a shard_map share.
     return choice.choose_later(routes, callback.varying_like(arrays, arrays))

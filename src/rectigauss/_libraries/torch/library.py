@@ -268,8 +268,8 @@ class TorchLibrary(Library):
     def _run_differentiated(
         self, engine: CpuEngine, task: Task, points: Points, kernel: str
     ) -> Arrays:
-        if task.parts and kernel != "fused":
-            return sum((self.run_eagerly(part, points, kernel) for part in task.parts), ())
+        if task.has_parts and kernel != "fused":
+            return task.by_parts(lambda part: self.run_eagerly(part, points, kernel))
 
         def value(rule: Rule, *tensors: Array) -> Array:
             return torch.from_numpy(engine.ops.evaluate(rule, *map(self.to_numpy, tensors)))

@@ -19,6 +19,7 @@ from ..marginals import NORMAL, Marginal, Marginals
 from ..sobol import REPLICATES
 
 _SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
+_FEW_PAIRS = 8  # Terms are skewed, so a few pairs mostly spread too little. This was calibrated.
 _POLISHING_STEPS = 5  # More would gain accuracy that the stated errors cannot show.
 _MOST_POLISHED = 512  # pairs. The work grows with their square.
 _MOST_FEATURES = 2**23  # entries of the matrix of products of the components
@@ -103,12 +104,17 @@ def _contrasts(exact: Array, weights: Array) -> Array:
     """
     pairs = len(weights)
     count = min(REPLICATES, pairs)
-    sums = weights * (np.arange(pairs) * count // pairs == np.arange(count)[:, None])
     weighted = exact * weights
-    sums -= np.linalg.solve(weighted @ exact.T, exact @ sums.T).T @ weighted
-    # For independent pairs, this scale would make the square of the error unbiased.
-    scale = np.linalg.norm(weights) / np.linalg.norm(sums)
-    return sums * scale * np.sqrt(count / (count - 4))  # The last factor is as in sums.py.
+    fit = np.linalg.solve(weighted @ exact.T, weighted)
+    # A fit runs close to the far pairs. Dividing by 1 less the leverage gives what it would have
+    # left of a pair without that pair, as in MacKinnon and White (1985).
+    leverage = np.sum(exact * fit, axis=0)
+    sums = (
+        weights / (1 - leverage) * (np.arange(pairs) * count // pairs == np.arange(count)[:, None])
+    )
+    sums -= sums @ exact.T @ fit
+    inflation = np.sqrt(count / (count - 4))  # as in sums.py
+    return sums * inflation * (1 + _FEW_PAIRS / pairs)
 
 
 @functools.lru_cache(8)
