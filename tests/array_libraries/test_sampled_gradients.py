@@ -122,7 +122,7 @@ def test_vmap_and_scan(jax, rng):
 
 def test_an_invalid_point_is_nan_under_tracing(jax):
     std = np.array([[0.1, 0.1], [0.1, -0.1]])
-    out = jitted(jax, lambda x: rg.estimate(SMOOTH, MEAN, std=x, draws=16, tolerance=0.5))(std)
+    out = jitted(jax, lambda x: rg.estimate(SMOOTH, MEAN, std=x, draws=32, tolerance=0.5))(std)
     assert np.isnan(out.mean[:, 0]).tolist() == (~out.converged).tolist() == [False, True]
 
 
