@@ -144,7 +144,7 @@ class _Joint(SampledCall):
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
         """They are added on the host, unless a derivative may pass through them."""
         library = batch.library
-        stays = self.is_traced(batch) or any(map(library.wants_gradient, self.sources(batch)))
+        stays = self.may_differentiate(batch)
         wide = self.widest(batch if stays else on_host(batch, None))
         with wide.library.scope(wide.inputs.like):
             added = [self._of_output_error(wide, term) for term in output_terms(wide)]

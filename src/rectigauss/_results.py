@@ -156,7 +156,7 @@ def _of_cross(result: Any) -> Arrays:
 
 
 def _crossed(kind: type[Any]) -> type[Any]:
-    """Return a subclass that JAX and PyTorch take apart into its fields and its cross-covariance.
+    """Return a subclass that JAX takes apart into its fields and its cross-covariance.
 
     The result can then leave `jit` or `vmap` whole. It is pickled as the public class.
     """
@@ -167,7 +167,7 @@ def _crossed(kind: type[Any]) -> type[Any]:
     def flattened(self: Any) -> tuple[list[Any], None]:
         return [tuple(self), self._cross], None
 
-    def rebuilt(parts: Any) -> Any:
+    def rebuilt(_: None, parts: Any) -> Any:
         fields, cross = parts
         result = subclass(*fields)
         result._cross = cross
@@ -175,16 +175,9 @@ def _crossed(kind: type[Any]) -> type[Any]:
 
     subclass = type(kind.__name__, (kind,), {"__reduce__": reduced, "__doc__": kind.__doc__})
 
-    def register_in_jax(jax: Any) -> None:
-        jax.tree_util.register_pytree_node(subclass, flattened, lambda _, parts: rebuilt(parts))
-
-    def register_in_torch(torch: Any) -> None:
-        # The public function also tells optree, which warns of any subclass of a named tuple.
-        register = torch.utils._pytree._private_register_pytree_node
-        register(subclass, flattened, lambda parts, _: rebuilt(parts))
-
-    when_imported("jax", register_in_jax)
-    when_imported("torch", register_in_torch)
+    when_imported(
+        "jax", lambda jax: jax.tree_util.register_pytree_node(subclass, flattened, rebuilt)
+    )
     return subclass
 
 

@@ -120,6 +120,14 @@ def test_vmap_and_scan(jax, rng):
     assert_allclose(jitted(jax, jax.vmap(run))(points), step(state, None)[1], atol=1e-12)
 
 
+def test_everything_stays_on_the_device_of_the_points(torch):
+    """The meta device has no values, so nothing can be read from it either."""
+    points, cov = torch.ones(3, 2, device="meta"), torch.eye(2, device="meta")
+    for model in (SMOOTH, torch.sin):
+        out = rg.estimate(model, points, cov, draws=32, cross=True, coverage=0.9)
+        assert all(x.is_meta for x in (*out, out.cross_cov))
+
+
 def test_an_invalid_point_is_nan_under_tracing(jax):
     std = np.array([[0.1, 0.1], [0.1, -0.1]])
     out = jitted(jax, lambda x: rg.estimate(SMOOTH, MEAN, std=x, draws=32, tolerance=0.5))(std)

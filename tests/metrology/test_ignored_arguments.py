@@ -47,6 +47,17 @@ def test_a_module_that_is_being_trained_gets_a_warning(call):
     assert not call(module.eval(), points, std=1)[0].requires_grad
 
 
+def test_a_gradient_that_the_host_would_lose():
+    torch, jax = need("torch"), need("jax")
+    std = torch.tensor(0.1, requires_grad=True)
+    with pytest.raises(RuntimeError, match="torch.stack"):
+        rg.propagate(line("relu"), torch.ones(1), std=[std])
+    with pytest.raises(ValueError, match="jax.numpy.stack"):
+        jax.grad(lambda x: rg.propagate(line("relu"), [1.0], std=[x]).std[0])(0.1)
+    with pytest.warns(UserWarning, match="scale of inputs is taken as a constant"):
+        line("relu").scaled(inputs=(0, std))
+
+
 def test_estimate_keeps_exact_gradients_and_warns_of_the_rest():
     torch = need("torch")
     x = torch.zeros(1, dtype=torch.float64, requires_grad=True)

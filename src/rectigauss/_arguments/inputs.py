@@ -15,6 +15,10 @@ from .._libraries.numpy import NUMPY
 
 _REAL = (numbers.Real, decimal.Decimal)
 _WORKING = (np.dtype(np.float64), np.dtype(np.float32))
+_STACK = (
+    "A list, a dictionary or a table is read on the host, where a gradient would be lost. Pass one "
+    "array in its place, with torch.stack or jax.numpy.stack"
+)
 _EXPECTED = "expected real numbers: float64, float32, half precision or integers"
 
 
@@ -70,7 +74,14 @@ def plain_array(name: str, x: Any) -> Array:
         if array.dtype == object and all(isinstance(item, _REAL) for item in array.flat):
             array = array.astype(np.float64)  # decimals, and integers beyond 64 bits
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from error
+        advice = f"\n{_STACK}" if "traced array" in str(error) else ""
+        raise ValueError(
+            f"{name} is not a rectangular array of numbers: {error}{advice}"
+        ) from error
+    except RuntimeError as error:
+        if "requires grad" in str(error):
+            error.add_note(_STACK)
+        raise
     _refuse_ufloats(name, array)
     if NUMPY.kind(array.dtype) == "other":
         given = "is None" if x is None else f"has dtype {array.dtype}"

@@ -131,6 +131,8 @@ class Ops:
 
     def sqrt(self, x: Array) -> Array:
         """Return the square root, whose derivative at 0 is taken as 0."""
+        if not self.may_differentiate(x):
+            return self.xp.sqrt(x)
         return self.xp.where(x == 0, 0.0, self.xp.sqrt(self.nonzero(x)))
 
     def norm(self, x: Array) -> Array:

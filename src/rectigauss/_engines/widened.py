@@ -12,8 +12,8 @@ from .tasks import Layers, Shape, Task
 class Widened(Task):
     """Takes the arguments of a stepwise task, and then the remainder of each layer.
 
-    It serves JAX under tracing with 64-bit types turned off. The CPU engine still computes in
-    float64. The core, which gives the derivatives, can only use float32.
+    It serves JAX with 64-bit types turned off, and devices without them. The CPU engine still
+    computes in float64. The core, which gives the derivatives, can only use float32.
     """
 
     task: Task

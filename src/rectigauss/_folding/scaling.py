@@ -10,6 +10,7 @@ from .._arguments.labels import aligned
 from .._core.exact.layer import Affine
 from .._core.ops import Array
 from .._libraries import library_of
+from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
 from . import probe, transformers
 from .signal import Signal, at
@@ -32,7 +33,10 @@ def _pair(argument: str, given: Any, size: int, names: Names) -> tuple[Array, Ar
         name = f"the {what} of {argument}"
         with at(name):
             x = aligned({"x": x}, names)["x"]
-        x = plain_array(name, (library_of(x) or NUMPY).to_numpy(x)).astype(np.float64)
+        library = library_of(x) or NUMPY
+        if library.wants_gradient(x):
+            warn(f"{name} is taken as a constant, so no gradient will reach it; detach it")
+        x = plain_array(name, library.to_numpy(x)).astype(np.float64)
         if x.size not in (1, size) or x.size != max(x.shape, default=1):
             raise ValueError(f"{name} has shape {x.shape}; expected one number or ({size},)")
         x = np.broadcast_to(x.ravel(), size)

@@ -95,9 +95,6 @@ class NumpyLibrary(Library):
     def nonzero(self, x: Array) -> Array:
         return x + (x == 0)
 
-    def sqrt(self, x: Array) -> Array:
-        return np.sqrt(x)
-
     def diagonal(self, x: Array) -> Array:
         return x.diagonal(0, -2, -1)
 

@@ -141,10 +141,14 @@ class SampledCall(ABC):
     def is_traced(self, batch: Batch) -> bool:
         return batch.library.is_tracing(self.sources(batch))
 
+    def may_differentiate(self, batch: Batch) -> bool:
+        return self.is_traced(batch) or any(map(batch.library.wants_gradient, self.sources(batch)))
+
     def widest(self, batch: Batch) -> Batch:
-        """Return the batch in float64, unless that would take traced arrays to the host."""
+        """Return the batch in float64, unless a way through the host would lose a derivative."""
         library = batch.library
-        stays = self.is_traced(batch) and not library.has_float64(library.device(batch.inputs.like))
+        has_float64 = library.has_float64(library.device(batch.inputs.like))
+        stays = not has_float64 and self.may_differentiate(batch)
         return batch if stays else batch.in_float64()
 
     def run_exactly(

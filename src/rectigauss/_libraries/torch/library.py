@@ -213,7 +213,9 @@ class TorchLibrary(Library):
         return Recomputed.apply(lambda *x: (function(*x),), *arrays)[0]
 
     def wants_gradient(self, x: Any) -> bool:
-        return isinstance(x, torch.Tensor) and differentiated(x)
+        if not isinstance(x, torch.Tensor):
+            return False
+        return x.requires_grad if torch.compiler.is_compiling() else differentiated(x)
 
     def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
         if not (wanted := list(filter(self.wants_gradient, sources))):

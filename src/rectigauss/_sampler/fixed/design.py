@@ -117,7 +117,7 @@ def _contrasts(exact: Array, weights: Array) -> Array:
     return sums * inflation * (1 + _FEW_PAIRS / pairs)
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(4)
 def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Design:
     """Return the design for components with these distributions. Nobody may write to it."""
     k = len(components)

@@ -42,6 +42,10 @@ class FixedLayout(NamedTuple):
         return tuple([self.marginals[n] for n in self.touched])
 
     @property
+    def is_whole(self) -> bool:
+        return len(self.touched) == len(self.marginals)
+
+    @property
     def is_normal(self) -> bool:
         return not [x for x in self.own_marginals if x.shape != NORMAL.shape]
 
@@ -55,7 +59,7 @@ class Tables(NamedTuple):
     """The constants of an effect with t components.
 
     Attributes:
-        placement: (m, t). It has a 1 where a component moves an input.
+        placement: (m, t). It has a 1 where a component moves an input. It is empty if all move.
         is_lognormal: (t,), as 0 or 1.
         quantiles: (t, scores). Each error at evenly spaced scores. Only a copula has any.
         coefficients: (t, terms). Those of copula.py, apart from a lognormal error's.
@@ -78,7 +82,9 @@ def tables_for(layout: FixedLayout) -> Tables:
     if has_copula:
         coefficients = hermite_coefficients(marginals, np.zeros((1, len(marginals))))[:, 0].T
     return Tables(
-        placement=np.eye(len(layout.marginals))[:, list(layout.touched)],
+        placement=np.equal.outer(
+            range(0 if layout.is_whole else len(layout.marginals)), layout.touched
+        ).astype(float),
         is_lognormal=np.array([float(x == LOGNORMAL) for x in marginals]),
         quantiles=np.stack([x.values(NUMPY, scores) for x in marginals]),
         coefficients=coefficients,
@@ -150,7 +156,7 @@ def moves(
     """
     xp = ops.xp
     placement = tables.placement
-    is_whole = len(layout.touched) == len(layout.marginals)
+    is_whole = layout.is_whole
     scale, corr = spread.standardised(ops)
     if not is_whole:
         scale = ops.matmul(scale, placement)
