@@ -31,6 +31,7 @@ def test_every_kernel_compiles_without_a_spill(dtype, release, architecture):
     assert {name for name, kernel in kernels.items() if kernel.spilled_bytes} == set()
     # In float32, only the checks, the sums of a first layer and a smooth pair's 1 - |rho| need it.
     may_use_double = {"validity", "network Kinks", "network Smooth", "moments Smooth"}
+    may_use_double.add("unit_moments Smooth")  # It is given the activation's constants in double.
     uses_double = {name for name, x in kernels.items() if re.search(r"^\t.*\.f64", x.ptx, re.M)}
     assert uses_double == (set(kernels) if dtype == np.float64 else may_use_double)
 

@@ -1,6 +1,7 @@
 """The examples in the README, the docs and the docstrings."""
 
 import doctest
+import os
 import re
 import subprocess
 import sys
@@ -46,7 +47,10 @@ def test_links():
 
 
 def script(name, *arguments):
-    return subprocess.check_output([sys.executable, ROOT / name, *arguments], text=True)
+    """Run an example as a reader would, without the strict JAX settings of these tests."""
+    settings = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
+    command = [sys.executable, ROOT / name, *arguments]
+    return subprocess.check_output(command, text=True, env=settings)
 
 
 @pytest.mark.slow
