@@ -1,5 +1,4 @@
-// Phi2(h, k; rho) and Owen's T. _core/special/bivariate.py and _core/special/owen.py derive the
-// methods.
+// Phi2(h, k; rho), to relative accuracy. _core/special/bivariate.py derives the method.
 #pragma once
 
 #include "normal.h"
@@ -7,17 +6,15 @@
 namespace RG_TARGET {
 
 // exp(-floor) int_low^high exp(-(beta u - alpha / u)^2) / (1 + u^2) du, for high <= 8 low.
-template <bool Quick, class V, class T = Scalar<V>>
+template <class V, class T = Scalar<V>>
 RG_FN V bvn_quadrature(V alpha, V beta, V floor, V low, V high) {
   using Table = Tables<T>;
-  const auto rule = [](int n) { return Quick ? Table::quick_rule(n) : Table::bvn_rule(n); };
   const V start = root(low), width = (high - low) / (root(high) + start);
-  const V total =
-      integrate<V>(0, Quick ? Table::quick_rule_size : Table::bvn_rule_size, [&](int n) {
-        const V v = start + rule(n) * width, u = v * v, damping = T(1) + u * u;
-        const V inverse = T(1) / (u * damping), w = beta * u - alpha * damping * inverse;
-        return Term<V>{rule(n + 1) * v * u * inverse, -floor - w * w};
-      });
+  const V total = integrate<V>(0, Table::bvn_rule_size, [&](int n) {
+    const V v = start + Table::bvn_rule(n) * width, u = v * v, damping = T(1) + u * u;
+    const V inverse = T(1) / (u * damping), w = beta * u - alpha * damping * inverse;
+    return Term<V>{Table::bvn_rule(n + 1) * v * u * inverse, -floor - w * w};
+  });
   return T(2) * width * total;
 }
 
@@ -57,21 +54,6 @@ RG_FN V short_mass(V centre, V width) {
   return density(centre) * width * (T(1) + series * w * T(1.0 / 24));
 }
 
-// Phi(h) Phi(k), plus or minus the integral from rho = 0 by a short rule. Its error is absolute, so
-// it holds only for |rho| <= Tables::quick_reach and where it exceeds Tables::quick_least.
-template <class V, class T = Scalar<V>>
-RG_FN V quick_bvn_cdf(V h, V k, V rho) {
-  const V size = magnitude(rho), mirrored = pick(rho < T(0), -k, k);
-  const V tail_h = lower_tails(h).cdf, tail_k = lower_tails(k).cdf;
-  const V integral =
-      T(1 / kPi) * bvn_quadrature<true>(T(0.35355339059327376220) * magnitude(h - mirrored),
-                                        T(0.35355339059327376220) * magnitude(h + mirrored),
-                                        T(0.5) * at_least(h * h, k * k),
-                                        root((T(1) - size) / (T(1) + size)), splat<V>(T(1)));
-  return pick(h > T(0), T(1) - tail_h, tail_h) * pick(k > T(0), T(1) - tail_k, tail_k) +
-         pick(rho < T(0), -integral, integral);
-}
-
 // gap is 1 - |rho|, and of rho itself only the sign is used.
 template <class V, class T = Scalar<V>>
 RG_FN V bvn_cdf(V h, V k, V rho, V gap) {
@@ -94,7 +76,7 @@ RG_FN V bvn_cdf(V h, V k, V rho, V gap) {
   const V high = clip(reach / at_least(T(2) * beta, tiny), low, right);
   const V split = at_least(T(0.125) * high, low);
   const V edge = decay(T(-0.25) * (h * h + k * k)) * bvn_expansion(alpha, beta, low, split);
-  const V bulk = bvn_quadrature<false>(alpha, beta, T(0.5) * at_least(h * h, k * k), split, high);
+  const V bulk = bvn_quadrature(alpha, beta, T(0.5) * at_least(h * h, k * k), split, high);
   const V integral = T(1 / kPi) * (bulk + pick(split > low, edge, V{}));
 
   const V small = at_most(h, k), large = at_least(h, k);
@@ -109,25 +91,6 @@ RG_FN V bvn_cdf(V h, V k, V rho, V gap) {
       pick(gap == T(0), pick(negative, base, ceiling), at_most(base + integral, ceiling));
   // u0 is NaN when |rho| > 1.
   return value + poison(width) + poison(u0);
-}
-
-template <class V, class T = Scalar<V>>
-RG_FN V owens_t(V h, V a) {
-  const V one = splat<V>(T(1)), slope = magnitude(a);
-  h = bounded(magnitude(h));
-  const auto steep = slope > T(1);
-  const V far = bounded(pick(h == T(0), V{}, slope) * h), x = pick(steep, far, h);
-  const V end = at_most(pick(steep, T(1) / at_least(slope, one), slope),
-                        root(splat<V>(2 * Tables<T>::depth)) / at_least(x, one));
-  const V exponent = T(-0.5) * x * x;
-  const V total = integrate<V>(0, Tables<T>::owen_rule_size, [&](int n) {
-    const V node = Tables<T>::owen_rule(n) * end, square = node * node;
-    return Term<V>{Tables<T>::owen_rule(n + 1) / (T(1) + square), exponent * square};
-  });
-  const V part = decay(exponent) * (T(0.5 / kPi) * end * total);
-  const V near_tail = lower_tails(h).cdf, far_tail = lower_tails(far).cdf;
-  const V value = pick(steep, T(0.5) * (near_tail + far_tail) - near_tail * far_tail - part, part);
-  return pick(a < T(0), -value, value) + poison(h);
 }
 
 }  // namespace RG_TARGET

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "bivariate.h"
+#include "owen.h"
 #include "residual.h"
 
 namespace RG_TARGET {

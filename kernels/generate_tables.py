@@ -17,20 +17,34 @@ from mpmath import mp
 ROOT = Path(__file__).resolve().parent.parent
 TAIL_LIMIT = 40  # Phi(-40) underflows in both dtypes
 TAIL_SCALE = 5
-SERIES_BINS = 32  # the length of the series is tabulated at |rho| = j / SERIES_BINS
+SERIES_BINS = 128  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
 LONG_REACH = 23 / 32  # of the core's series, where it cannot pick pairs out
 NARROW_LIMITS = (0.033, 0.06, 0.11, 0.15, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
-PYTHON_ONLY = ("fixed_", "long_", "pair_steps", "pair_weights")
+PYTHON_ONLY = (
+    "fixed_",
+    "long_",
+    "owen_rule",
+    "pair_steps",
+    "pair_weights",
+    "series_forward",
+    "series_backward",
+)
 KERNELS_ONLY = (
     "plain_",
     "exponential",
     "hermite_",
     "narrow_",
     "node_",
+    "owen_series",
+    "owen_weights",
     "quantile",
     "quick_",
+    "roots",
+    "series_scales",
+    "series_shifts",
     "series_terms",
+    "tetrachoric",
 )
 
 
@@ -48,9 +62,9 @@ class Precision:
     series_reach: float  # the |rho| from which the expansion about |rho| = 1 takes over
     cutoff: float  # the z^2 / 2 beyond which that expansion adds nothing
     plain_cutoff: float  # the same for Phi2
-    bvn_nodes: int  # this and owen_nodes are multiples of kChains in cpu/base/simd.h
+    bvn_nodes: int  # a multiple of kChains in cpu/base/simd.h
     bvn_terms: int
-    quick: tuple[int, float, float]  # nodes, largest |rho| and least value of Phi2's short rule
+    quick_least: float  # the least Phi2 that may come from a method whose error is absolute
     owen_nodes: int
     mixture_nodes: int  # of the logistic function as a mixture of Phi; a multiple of kChains
     gate_nodes: int  # the same for SiLU, which multiplies the error by x
@@ -73,10 +87,10 @@ PRECISIONS = (
         scalars=dict(far=8.5, depth=36.0, tiny=1e-30),
         series_reach=0.5625,
         cutoff=24.0,
-        plain_cutoff=28.0,
+        plain_cutoff=30.0,
         bvn_nodes=32,
         bvn_terms=16,
-        quick=(20, 0.9, 1e-4),
+        quick_least=2e-5,
         owen_nodes=20,
         mixture_nodes=24,
         gate_nodes=28,
@@ -100,7 +114,7 @@ PRECISIONS = (
         plain_cutoff=11.0,
         bvn_nodes=16,
         bvn_terms=9,
-        quick=(8, 0.9, 2e-3),
+        quick_least=2e-3,
         owen_nodes=12,
         mixture_nodes=12,
         gate_nodes=12,
@@ -314,6 +328,36 @@ def series_lengths(precision: Precision) -> list[int]:
     return lengths
 
 
+def tetrachoric_weights(precision: Precision) -> list[Any]:
+    """kappa_n^2 / (n + 1), for the terms of Phi2's series that count within `series_reach`.
+
+    The terms are largest at h = k = 0. There phi^2 He_n^2 / n! is about (2 pi^3 n)^(-1/2) for an
+    even n, and 0 for an odd one.
+    """
+    reach = precision.series_reach
+
+    def remainder(n: int) -> float:
+        return reach ** (n + 1) / ((n + 1) * math.sqrt(2 * math.pi**3 * n) * (1 - reach**2))
+
+    count = next(n for n in range(2, 200, 2) if remainder(n) < precision.absolute / 5)
+    return [scale**2 / (n + 1) for n, scale in enumerate(hermite_steps(count)[1::2])]
+
+
+def owen_tables(precision: Precision) -> dict[str, list[Any]]:
+    """The two polynomials of kernels/owen.h, with the highest power first."""
+    top = 2 * mp.mpf(precision.scalars["depth"])  # of 2 c
+    series = [mp.mpf(1)]
+    while series[-1] > 10 * precision.fit * mp.fsum(series):
+        series.append(series[-1] * top / (2 * len(series) + 1))
+    centred = fit(lambda y: 2 / (3 + y), 10 * precision.fit)[::-1]  # in y = 2 v - 1
+    weights = [
+        mp.fsum(c * mp.binomial(j, n) * 2**n * (-1) ** (j + n) for j, c in enumerate(centred))
+        / ((2 * n + 1) * series[n])
+        for n in range(len(centred))
+    ]
+    return {"owen_series": series[::-1], "owen_weights": weights[::-1]}
+
+
 def relu_variance(h: float) -> float:
     """That of relu(Z - h)."""
     cdf, pdf = mp.ncdf(-h), mp.npdf(h)
@@ -350,6 +394,7 @@ def tables(precision: Precision) -> dict[str, Any]:
     longest = max(precision.bvn_terms, expansion_length(precision, precision.series_reach) + 2)
     steps = range(1, 1 + 4 * math.ceil(longest / 4))
     hermite = hermite_steps(lengths[-1])
+    scales = hermite_steps(lengths[-1] + 4)[1::2]  # Derivatives take a few terms more.
     short, narrow = precision.short_rules, narrow_lengths(precision)
     rules = [*short, *(narrow_rule(precision, s) for s in NARROW_LIMITS[len(short) :])]
     narrow_steps, narrow_nodes = zip(*rules, strict=True)
@@ -370,6 +415,8 @@ def tables(precision: Precision) -> dict[str, Any]:
         "series_lengths": lengths,
         "series_forward": [1 / mp.sqrt(n + 1) for n in orders],
         "series_backward": [(n - 2) / mp.sqrt(n * (n + 1)) for n in orders],
+        "series_scales": [x / mp.sqrt((n + 1) * (n + 2)) for n, x in enumerate(scales)],
+        "series_shifts": [1 / mp.sqrt(n + 3) for n in range(len(scales))],
         "pair_steps": hermite[::2],
         "pair_weights": [
             x * x / (2 * mp.pi * (n + 1) * (n + 2)) for n, x in enumerate(hermite[1::2])
@@ -383,9 +430,9 @@ def tables(precision: Precision) -> dict[str, Any]:
         "long_reach": LONG_REACH,
         "fixed_terms": expansion_length(precision, LONG_REACH),
         "bvn_rule": unit_rule(precision.bvn_nodes),
-        "quick_rule": unit_rule(precision.quick[0]),
-        "quick_reach": precision.quick[1],
-        "quick_least": precision.quick[2],
+        "quick_least": precision.quick_least,
+        "tetrachoric": tetrachoric_weights(precision),
+        **owen_tables(precision),
         "owen_rule": even_rule(precision.owen_nodes),
         "mixture_rule": mixture_rule(precision.mixture_nodes),
         "gate_rule": mixture_rule(precision.gate_nodes),
@@ -394,6 +441,7 @@ def tables(precision: Precision) -> dict[str, Any]:
         "node_error": precision.node_error,
         "smooth_terms": precision.smooth_terms,
         "hermite_steps": hermite_steps(precision.smooth_terms + 2),
+        "roots": [mp.sqrt(n) for n in range(precision.smooth_terms + 3)],
         "narrow_limits": list(NARROW_LIMITS),
         "narrow_steps": list(narrow_steps),
         "narrow_nodes": list(narrow_nodes),

@@ -10,7 +10,7 @@ set(cpu "${CMAKE_CURRENT_LIST_DIR}/cpu")
 find_package(Threads REQUIRED)
 
 add_library(kernels INTERFACE)
-target_sources(kernels INTERFACE ${cpu}/base/team.cpp ${cpu}/sampler/quantiles.cpp)
+target_sources(kernels INTERFACE ${cpu}/base/memory.cpp ${cpu}/base/team.cpp ${cpu}/sampler/quantiles.cpp)
 target_link_libraries(kernels INTERFACE Threads::Threads)
 if(MINGW)  # whose own DLLs Python would not find
   target_link_options(kernels INTERFACE -static)
@@ -33,6 +33,10 @@ function(add_instruction_set name)
   elseif(CMAKE_CXX_COMPILER_ID STREQUAL GNU)
     # GCC would otherwise move each chain of steps back together, undoing their interleaving.
     list(APPEND options -fno-tree-ter)
+    if(ARGN AND CMAKE_CXX_COMPILER_VERSION VERSION_GREATER_EQUAL 12)
+      # It would also copy a struct of vectors 8 or 16 bytes at a time.
+      list(APPEND options -mmove-max=512 -mstore-max=512)
+    endif()
   endif()
   target_compile_options(${name} PRIVATE ${options})
   target_sources(kernels INTERFACE $<TARGET_OBJECTS:${name}>)

@@ -61,7 +61,7 @@ RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right
   const auto beyond = rho > Table::series_reach;
   V value{};
   if (any_lane(beyond)) {
-    value = integral_part<Steps>(arranged(h, k, rho), gap, beyond);
+    value = integral_part<Steps ? kPlain : kWeighted>(arranged(h, k, rho), gap, beyond);
     if (Steps) {
       value = step_limit(h, k, left.tails, right.tails) - rho * left.peak * right.peak - value;
     } else {

@@ -61,31 +61,61 @@ RG_FN V density(V x) {
   return T(0.39894228040143267794) * decay(T(-0.5) * x * x);
 }
 
-// A polynomial in y = 9 t / 4 - 5 / 4, times t = 5 / (5 + x). The even and the odd powers are two
-// chains, which halves the latency.
-template <int Size, class V, class Coefficient, class T = Scalar<V>>
-RG_FN V tail_fit(V x, Coefficient coefficient) {
-  const V t = Tables<T>::tail_scale / (Tables<T>::tail_scale + x);
-  const V y = T(2.25) * t - T(1.25), square = y * y;
-  V lead = splat<V>(coefficient(0)), trail = splat<V>(coefficient(1));
-  for (int n = 2; n + 1 < Size; n += 2) {
-    lead = lead * square + coefficient(n);
-    trail = trail * square + coefficient(n + 1);
+// t = 5 / (5 + x), in which the tails are fitted.
+template <class V, class T = Scalar<V>>
+RG_FN V tail_variable(V x) {
+  return Tables<T>::tail_scale / (Tables<T>::tail_scale + x);
+}
+
+// Turns each t into a polynomial in y = 9 t / 4 - 5 / 4, times t. The even and the odd powers are
+// two chains, which halves the latency.
+template <int Size, int N, class V, class Coefficient, class T = Scalar<V>>
+RG_FN void tail_fits(V (&t)[N], Coefficient coefficient) {
+  V square[N], lead[N], trail[N];
+  for (int j = 0; j < N; ++j) {
+    const V y = T(2.25) * t[j] - T(1.25);
+    square[j] = y * y;
+    lead[j] = splat<V>(coefficient(0));
+    trail[j] = splat<V>(coefficient(1));
   }
-  if (Size % 2 == 0) return t * (lead * y + trail);
-  return t * ((lead * square + trail * y) + coefficient(Size - 1));
+  RG_UNROLL
+  for (int n = 2; n < Size - 1; n += 2) {
+    for (int j = 0; j < N; ++j) {
+      lead[j] = lead[j] * square[j] + coefficient(n);
+      trail[j] = trail[j] * square[j] + coefficient(n + 1);
+    }
+  }
+  for (int j = 0; j < N; ++j) {
+    const V y = T(2.25) * t[j] - T(1.25);
+    t[j] *= Size % 2 ? (lead[j] * square[j] + trail[j] * y) + coefficient(Size - 1)
+                     : lead[j] * y + trail[j];
+  }
 }
 
 // Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)).
 template <class V, class T = Scalar<V>>
-RG_FN V tail_fraction(V x) {
-  return x + tail_fit<Tables<T>::tail_size>(x, [](int n) { return Tables<T>::tail(n); });
+RG_FN V tail_fraction(V x, V t) {
+  V values[1] = {t};
+  tail_fits<Tables<T>::tail_size>(values, [](int n) { return Tables<T>::tail(n); });
+  return x + values[0];
 }
 
-// Phi(-x) / phi(x) on the same range, in fewer terms.
-template <class V, class T = Scalar<V>>
+template <class V>
+RG_FN V tail_fraction(V x) {
+  return tail_fraction(x, tail_variable(x));
+}
+
+// Turns each tail_variable(x) into Mills' ratio Phi(-x) / phi(x), which takes fewer terms.
+template <int N, class V, class T = Scalar<V>>
+RG_FN void mills_ratios_at(V (&t)[N]) {
+  tail_fits<Tables<T>::mills_size>(t, [](int n) { return Tables<T>::mills(n); });
+}
+
+template <class V>
 RG_FN V mills_ratio(V x) {
-  return tail_fit<Tables<T>::mills_size>(x, [](int n) { return Tables<T>::mills(n); });
+  V values[1] = {tail_variable(x)};
+  mills_ratios_at(values);
+  return values[0];
 }
 
 template <class V>
@@ -93,12 +123,18 @@ struct Tails {
   V cdf, ramp;
 };
 
+// Phi(-x) and g(-x) for 0 <= x <= 40, from tail_fraction(x) and phi(x).
+template <class V, class T = Scalar<V>>
+RG_FN Tails<V> tails_from(V x, V fraction, V peak) {
+  const V ramp = peak / (T(1) + x * fraction);
+  return {pick(x == T(0), splat<V>(T(0.5)), ramp * fraction), ramp};
+}
+
 // Phi(-|x|) and g(-|x|). Neither is a difference, so the error is that of exp(-x^2 / 2).
 template <class V, class T = Scalar<V>>
 RG_FN Tails<V> lower_tails(V x) {
   x = bounded(magnitude(x));
-  const V fraction = tail_fraction(x), ramp = density(x) / (T(1) + x * fraction);
-  return {pick(x == T(0), splat<V>(T(0.5)), ramp * fraction), ramp};
+  return tails_from(x, tail_fraction(x), density(x));
 }
 
 }  // namespace RG_TARGET

@@ -4,15 +4,19 @@
 
 #define RG_TARGET rg_cuda
 #define RG_FN __device__ __forceinline__
+#define RG_INLINE          // NVRTC inlines every lambda.
 #define RG_LARGE_FN RG_FN  // a call would spill registers
 #define RG_TABLE __constant__ const
 
 // Marks a loop with a large body. Unrolled, it would take NVRTC over a minute, and spill registers.
 #define RG_KEEP_LOOP _Pragma("unroll 1")
+#define RG_UNROLL _Pragma("unroll")
 
 namespace RG_TARGET {
 
 constexpr int kChains = 1;  // other warps hide the latency of a node
+
+using Step = int;  // counts the steps of a loop through memory
 
 template <class V>
 using Scalar = V;
@@ -29,6 +33,8 @@ RG_FN V pick(bool condition, V yes, V no) {
 
 RG_FN float magnitude(float x) { return fabsf(x); }
 RG_FN double magnitude(double x) { return fabs(x); }
+RG_FN float times_sign(float x, float sign) { return sign < 0 ? -x : x; }
+RG_FN double times_sign(double x, double sign) { return sign < 0 ? -x : x; }
 RG_FN float root(float x) { return sqrtf(x); }
 RG_FN double root(double x) { return sqrt(x); }
 RG_FN float inverse_root(float x) { return 1 / sqrtf(x); }
@@ -39,6 +45,11 @@ RG_FN V reciprocal(V x) {
   return 1 / x;
 }
 
+template <class X>
+RG_FN X* reread(X* place) {
+  return place;
+}
+
 template <class V>
 RG_FN V lane_max(V x) {
   return x;
@@ -46,6 +57,12 @@ RG_FN V lane_max(V x) {
 
 RG_FN float exponential(float x) { return expf(x); }
 RG_FN double exponential(double x) { return exp(x); }
+RG_FN float rough_decay(float x) { return expf(x); }
+RG_FN double rough_decay(double x) { return expf(float(x)); }
+RG_FN float multiply_add(float a, float b, float c) { return fmaf(a, b, c); }
+RG_FN double multiply_add(double a, double b, double c) { return fma(a, b, c); }
+RG_FN float product(float a, float b) { return a * b; }
+RG_FN double product(double a, double b) { return a * b; }
 RG_FN bool any_lane(bool condition) { return condition; }
 
 // exp(x) in place, for x <= 0.

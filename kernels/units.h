@@ -49,20 +49,26 @@ RG_FN Inputs<V> finite_inputs(V mu, V variance) {
   return {pick(fault == T(0), mu, V{}), variance, magnitude(root(variance)), fault};
 }
 
+// Where a unit lies from a kink: h, and the tails at -|h|.
+template <class V>
+struct Position {
+  V h;
+  Tails<V> tails;
+};
+
 // Each hinge is taken from the side on which mu lies, so it adds only a tail to f(mu) and f'(mu).
 // For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k).
-// Calls visit(n, h, sd, tails) for each hinge.
-template <class V, class Visit, class T = Scalar<V>>
-RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance, Visit visit) {
-  const auto [mu, variance, sd, fault] = finite_inputs(given_mu, given_variance);
+// position(n) returns the `Position` of the unit at hinge n.
+template <class V, class Locate, class T = Scalar<V>>
+RG_FN Unit<V> unit_from(Hinges<T> hinges, const Inputs<V>& inputs, Locate position) {
+  const auto& [mu, variance, sd, fault] = inputs;
   V value = hinges.height(0) + hinges.left(0) * (mu - hinges.knot(0));
   V piece = splat<V>(hinges.left(0)), tails{}, ramps{}, rest{}, cdf_sum{}, ramp_sum{};
   for (int n = 0; n < hinges.count; ++n) {
     const T jump = hinges.jump(n);
-    const V offset = mu - hinges.knot(n), h = standardised(offset, sd);
+    const V offset = mu - hinges.knot(n);
     const auto above = offset > T(0);
-    const Tails<V> tail = lower_tails(h);
-    visit(n, h, sd, tail);
+    const auto [h, tail] = position(n);
     const V bulk = T(1) - tail.cdf, line = tail.ramp + magnitude(h);
     value = pick(above, hinges.height(n) + hinges.right(n) * offset, value);
     piece = pick(above, splat<V>(hinges.right(n)), piece);
@@ -77,6 +83,18 @@ RG_FN Unit<V> unit(Hinges<T> hinges, V given_mu, V given_variance, Visit visit) 
   }
   return {value + sd * ramps + fault, piece + tails + fault, variance * at_least(rest, V{}) + fault,
           variance, sd};
+}
+
+// Describes a unit, and calls visit(n, h, sd, tails) for each hinge.
+template <class V, class Visit, class T = Scalar<V>>
+RG_FN Unit<V> unit(Hinges<T> hinges, V mu, V variance, Visit visit) {
+  const Inputs<V> inputs = finite_inputs(mu, variance);
+  return unit_from(hinges, inputs, [&](int n) RG_INLINE {
+    const V h = standardised(inputs.mu - hinges.knot(n), inputs.sd);
+    const Tails<V> tails = lower_tails(h);
+    visit(n, h, inputs.sd, tails);
+    return Position<V>{h, tails};
+  });
 }
 
 template <class V, class T = Scalar<V>>

@@ -9,6 +9,7 @@ from scipy.special import ndtr
 import rectigauss as rg
 import truth
 from libraries import CPU_KERNELS, make, shared
+from rectigauss._core.special.tables import FLOAT32, FLOAT64
 
 INF = np.inf
 
@@ -90,15 +91,34 @@ def test_bvn_against_mpmath(library, dtype):
 
 
 @pytest.mark.parametrize("name", CPU_KERNELS)
-def test_both_sides_of_the_short_rule(name, monkeypatch, dtype, rng):
-    """The core has no short rule, and the tests above hold it to mpmath and the tables."""
-    h, k = rng.uniform(-5, 5, (2, 20_001)) * rng.choice([0.1, 1], (2, 20_001))
-    rho = rng.choice([-1, 1], h.size) * np.where(
-        h < k, rng.uniform(0.89, 0.91, h.size), rng.random(h.size)
-    )
+def test_both_sides_of_every_switch_of_method(name, monkeypatch, dtype, rng):
+    """The core has one method for Phi2, and the tests above hold it to mpmath and the tables."""
+    h, k = rng.uniform(-10, 10, (2, 40_001)) * rng.choice([0.05, 0.4, 1], (2, 40_001))
+    reach = (FLOAT64 if dtype == np.float64 else FLOAT32).series_reach
+    sizes = [
+        rng.random(h.size),
+        reach + rng.uniform(-0.01, 0.01, h.size),
+        1 - 10 ** rng.uniform(-12, 0, h.size),
+    ]
+    sign = rng.choice([-1, 1], h.size)
+    rho = sign * np.choose(rng.integers(3, size=h.size), sizes)
+    k[::4] = (sign * h + rng.normal(size=h.size) * np.sqrt(1 - rho**2))[::4]
     arguments = np.array([h, k, rho], dtype)
     expected = rg.bvn_cdf(*arguments.astype(float), kernel="portable")
     assert_bvn(make(name, monkeypatch), dtype, arguments, expected)
+
+
+@pytest.mark.parametrize("name", CPU_KERNELS)
+def test_the_series_of_owens_t_agrees_with_the_quadrature(name, monkeypatch, dtype, rng):
+    h = rng.uniform(-1, 1, 20_001) * rng.choice([0.01, 3, 10, 38], 20_001)
+    a = np.where(
+        rng.random(h.size) < 0.5, 10 ** rng.normal(size=h.size), rng.uniform(5, 9, h.size) / h
+    )
+    arguments = np.array([h, a], dtype)
+    expected = rg.owens_t(*arguments.astype(float), kernel="portable")
+    limits = truth.LIMITS[dtype.name]
+    found = make(name, monkeypatch).owens_t(*arguments)
+    assert_relative(found, expected, limits.owen_relative, limits.smallest)
 
 
 def test_owens_t_against_mpmath(library, dtype):

@@ -19,9 +19,28 @@ template <class T>
 struct Sums {
   double* entries;
 
-  RG_FN void add(const Target<T>& target, Points points, size_t entry, Vector<T> value) const {
-    if (target.step) return scatter(target.data, target.step, points, entry, value);
-    entries[target.offset + entry] += lane_sum(value);
+  // Adds value(0), value(1), ... over the points to `count` sums, from the place `first` on.
+  template <class Value>
+  RG_FN void add(size_t first, size_t count, Value value) const {
+    double* const target = entries + first;
+    size_t n = 0;
+    for (; n + kWidth<T> <= count; n += kWidth<T>) {
+      using V = Vector<T>;
+      const V sums = reduce_each<T>([&](int j) RG_INLINE { return value(n + j); },
+                                    [](V a, V b) RG_INLINE { return a + b; });
+      for (int j = 0; j < kWidth<T>; ++j) target[n + j] += sums[j];
+    }
+    for (; n < count; ++n) target[n] += lane_sum(value(n));
+  }
+
+  // The same for some entries of a gradient, if it is wanted.
+  template <class Value>
+  RG_FN void add(const Target<T>& target, Points points, size_t first, size_t count,
+                 Value value) const {
+    if (!target.data) return;
+    if (!target.step) return add(target.offset + first, count, value);
+    for (size_t n = 0; n < count; ++n)
+      scatter(target.data, target.step, points, first + n, value(n));
   }
 
   void write(const Target<T>& target) const {
@@ -69,9 +88,17 @@ class GradientSums {
         task(points_of<T>(group, points_), Sums<T>{sums_[part]}, Runner{team_, worker, 1});
       }
     });
-    for (size_t part = 1; part < parts_ && !team_.stopped(0); ++part) {
-      for (size_t n = 0; n < size_; ++n) sums_[0][n] += sums_[part][n];
-    }
+    constexpr size_t kRun = 4096;
+    const double cost = 0.5 * double(parts_ * size_);
+    Runner{team_, 0, workers}.each(
+        team_.stopped(0) ? 0 : pieces(size_, kRun), cost, [&](size_t run, int) {
+          double* const total = sums_[0];
+          for (size_t part = 1; part < parts_; ++part) {
+            const double* const own = sums_[part];
+            for (size_t n = run * kRun, end = smaller(size_, n + kRun); n < end; ++n)
+              total[n] += own[n];
+          }
+        });
     return {sums_[0]};
   }
 

@@ -1,11 +1,11 @@
 // The gradients by the means and the variances of a hidden layer, with a point in each lane.
 //
 // Gamma = D Sigma D + P. A driver gives the cotangents of gamma, of D and of each entry of P, and
-// takes care of D Sigma D itself.
+// takes care of D Sigma D itself. It calls `describe`, then `add_block` for its pairs, and last
+// `finish_unit` for each unit.
 #pragma once
 
 #include "kink_slopes.h"
-#include "../lanes/lanes.h"
 #include "smooth_slopes.h"
 
 namespace RG_TARGET {
@@ -16,54 +16,85 @@ class HiddenGradient {
 
  public:
   HiddenGradient(const rg::Activation<T>& f, size_t p, bool formed)
-      : units(p * kWidth<T>), family_(f, units, formed), rows_(3, p) {}
+      : units(p * kWidth<T>),
+        cov(side(p), side(p)),
+        weight(side(p), side(p)),
+        value(side(p), side(p)),
+        by_cov(side(p), side(p)),
+        family_(f, units, formed),
+        sums_(1, p) {}
 
   // Once the means and the variances of `units` are set.
   void describe() {
     family_.describe();
-    for (size_t j = 0; j < units.count / kWidth<T>; ++j) {
-      const V sd = of(units.sd, j);
-      inverse_[j] = pick(sd > T(0), T(1) / sd, V{});
-      by_mu[j] = by_variance[j] = V{};
-    }
+    for (size_t j = 0; j < units.count / kWidth<T>; ++j) sums_[0][j] = PairSums<V>{};
   }
 
   static RG_FN V of(const T* row, size_t j) { return load(row + j * kWidth<T>); }
 
-  RG_FN bool has_pairs(size_t j) const { return family_.has_pairs(j * kWidth<T>); }
+  RG_FN bool has_pairs(size_t j) const { return family_.has_pairs(j); }
 
-  void add_unit(size_t j, V by_mean, V by_slope, V by_residual) {
-    const UnitSlopes<V> unit = family_.unit(j * kWidth<T>);
-    const V fault = poison(of(units.slope, j));
-    by_mu[j] += by_mean * unit.rise + by_slope * unit.bend + by_residual * unit.residual_by_mu;
-    by_variance[j] += T(0.5) * (by_mean * unit.bend + by_slope * inverse_[j] * unit.twist) +
-                      by_residual * unit.residual_by_variance + fault;
+  // Takes `cov` and `weight`, and sets `value` and `by_cov`. On a diagonal block those two are
+  // symmetric, with a diagonal of 0.
+  void add_block(const PairBlock& block) {
+    for (size_t first = 0; first < block.column_count; first += kStripColumns) {
+      const PairStrip<T> strip{block, first, smaller(block.column_count, first + kStripColumns),
+                               cov};
+      bool is_first = true;
+      family_.evaluate(strip, [&](T factor, auto slopes) {
+        add_strip(strip, factor, is_first, slopes);
+        is_first = false;
+      });
+    }
+    for (size_t c = 0; c < block.column_count && block.is_diagonal(); ++c) {
+      value[c][c] = by_cov[c][c] = V{};
+      for (size_t r = 0; r < c; ++r) {
+        value[r][c] = value[c][r];
+        by_cov[r][c] = by_cov[c][r];
+      }
+    }
   }
 
-  struct Entry {
-    V value, by_cov;  // P_ij, and its derivative by Sigma_ij
-  };
-
-  // `weight` is the cotangent of P_ij, and of P_ji as well.
-  RG_FN Entry add_pair(size_t i, size_t j, V cov, V weight) {
-    const Slopes<V> slopes = family_.pair(i * kWidth<T>, j * kWidth<T>, cov);
-    const V sd_i = of(units.sd, i), sd_j = of(units.sd, j);
-    by_mu[i] += T(2) * weight * sd_j * slopes.by_h;
-    by_mu[j] += T(2) * weight * sd_i * slopes.by_k;
-    by_variance[i] += weight * sd_j * (inverse_[i] * slopes.by_hh);
-    by_variance[j] += weight * sd_i * (inverse_[j] * slopes.by_kk);
-    return {sd_i * sd_j * slopes.value, slopes.by_rho};
+  RG_FN UnitGradient<V> finish_unit(size_t j, const UnitCotangents<V>& by) const {
+    return unit_gradient(family_.unit(j), of(units.sd, j), of(units.slope, j), by, sums_[0][j]);
   }
 
   const UnitRows<T> units;
 
- private:
-  Family family_;
-  const LaneMatrix<T> rows_;
-  V* const inverse_ = rows_[2];
+  // On a block: Sigma, the cotangent of P_ij and of P_ji as well, P, and the cotangent that P
+  // gives to Sigma_ij.
+  const LaneMatrix<T> cov, weight, value, by_cov;
 
- public:
-  V *const by_mu = rows_[0], *const by_variance = rows_[1];
+ private:
+  static size_t side(size_t p) { return smaller(p, kBlockSide); }
+
+  template <class Slopes>
+  RG_LARGE_FN void add_strip(const PairStrip<T>& strip, T factor, bool is_first, Slopes slopes) {
+    const PairBlock block = strip.block;
+    PairSums<V>* const sums = sums_[0];
+    const T* const sds = units.sd;
+    for (size_t c = strip.first; c < strip.last; ++c) {
+      const size_t j = block.columns[c];
+      const V sd_j = of(sds, j);
+      V *const weights = weight[c], *const values = value[c], *const by_covs = by_cov[c];
+      PairSums<V> column = sums[j];
+      for (size_t r = 0, count = block.rows_of(c); r < count; ++r) {
+        const size_t i = block.rows[r];
+        const auto pair = slopes(r, c);
+        const V own = factor * weights[r];
+        const V sd_i = of(sds, i);
+        sums[i].add(own * sd_j, pair.by_h, pair.by_hh);
+        column.add(own * sd_i, pair.by_k, pair.by_kk);
+        const V residual = factor * sd_j * sd_i * pair.value;
+        values[r] = is_first ? residual : values[r] + residual;
+        by_covs[r] = is_first ? own * pair.by_rho : by_covs[r] + own * pair.by_rho;
+      }
+      sums[j] = column;
+    }
+  }
+
+  Family family_;
+  const Matrix<PairSums<V>> sums_;
 };
 
 }  // namespace RG_TARGET

@@ -1,116 +1,262 @@
-// The derivatives for a piecewise-linear activation, with a point in each lane. A unit is named by
-// the place of its vector in the rows of `UnitRows`.
+// The derivatives for a piecewise-linear activation, with a point in each lane.
+//
+// A strip of pairs goes through short loops, one for each method. Lists say which pairs each loop
+// takes, since a branch on the size of rho would often be mispredicted.
 #pragma once
 
 #include "../forward/pairs.h"
-#include "slopes.h"
+#include "pair_block.h"
+
+#include "../../hinge_slopes.h"
 
 namespace RG_TARGET {
 
 template <class T>
 class KinkSlopes {
   using V = Vector<T>;
-  static constexpr int kMore = 3;  // terms, since a derivative converges more slowly
-  static constexpr int kTerms = Tables<T>::series_terms + kMore;
+  static constexpr int kStep = 3;  // The length of a series is a multiple of this.
+  static constexpr int kMostSteps = (Tables<T>::series_terms + kSlopeTerms + kStep - 1) / kStep;
+  static constexpr int kTerms = kMostSteps * kStep;
+  static_assert(kTerms < Tables<T>::series_scales_size);
+  static constexpr int kPairs = kStripColumns * kBlockSide;
+  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // series that run side by side
 
  public:
   KinkSlopes(const rg::Activation<T>& f, const UnitRows<T>& units, bool)
-      : units_(units), kinks_(f, units.count) {
-    // `Series` gives every other coefficient the opposite sign.
-    for (int term = 0; term < kTerms; ++term) roots_[term] = -T(__builtin_sqrt(term + 3));
+      : units_(units),
+        has_series_(units.count > kWidth<T>),
+        kinks_(f, units.count),
+        shifted_(has_series_ * f.knots * units.count / kWidth<T>, kTerms),
+        pairs_(has_series_, kPairs + 1),
+        queue_(has_series_ * kPairs) {
+    for (int bin = 1; bin <= kLastBin; ++bin) {
+      steps_[bin] = (Tables<T>::series_lengths(bin) + kSlopeTerms + kStep - 1) / kStep;
+    }
+    steps_[kLastBin + 1] = kMostSteps;
+    for (int n = 0; n < kPairs; ++n) {
+      places_[n] = {std::uint8_t(n % kBlockSide), std::uint8_t(n / kBlockSide), std::uint16_t(n)};
+    }
   }
 
-  // A layer of one unit has no pairs, and so needs no series.
   void describe() {
-    if (units_.count == kWidth<T>) return kinks_.describe(units_);
+    if (!has_series_) return kinks_.describe(units_);
     kinks_.describe_all(units_);
+    for (int n = 0; n < kinks_.hinges.count; ++n) {
+      for (size_t j = 0; j < units_.count / kWidth<T>; ++j) {
+        const T* const series = kinks_.series(n, j * kWidth<T>) + kGroup<T>;
+        V* const target = shifted(n, j);
+#pragma GCC unroll 64
+        for (int term = 0; term < kTerms; ++term) {
+          target[term] = Tables<T>::series_shifts(term) * load(series + term * kGroup<T>);
+        }
+      }
+    }
   }
 
   // Whether some lane of the unit has a residual covariance with others.
   RG_FN bool has_pairs(size_t j) const {
     V sum{};
     for (int n = 0; n < kinks_.hinges.count; ++n) {
-      if (kinks_.hinges.jump(n) != 0) sum += load(kinks_.inverse[n] + j);
+      if (kinks_.hinges.jump(n) != 0) sum += of(kinks_.inverse[n], j);
     }
     return any_lane(sum > T(0));
   }
 
-  // Differentiates `unit` of units.h. Unlike the pairs, it keeps its digits far from a kink.
   RG_FN UnitSlopes<V> unit(size_t j) const {
-    const Hinges<T> hinges = kinks_.hinges;
-    const V mu = load(units_.mu + j), sd = load(units_.sd + j);
-    UnitSlopes<V> slopes{};
-    slopes.rise = load(units_.slope + j);
-    V value{}, by_mean{}, by_scale{};  // of the sum of R(h, k, 1) over pairs of hinges
-    V cdf_sum{}, ramp_sum{}, peak_sum{}, scaled_cdf_sum{}, scaled_peak_sum{};
-    for (int n = 0; n < hinges.count; ++n) {
-      const T jump = hinges.jump(n);
-      const V h = standardised(mu - hinges.knot(n), sd);
-      const Tails<V> tails = lower_tails(h);
-      const Normal<V> up = normal_at(h, tails), down = normal_at(-h, tails);
-      slopes.rise -= pick((h == T(0)) & (sd == T(0)), splat<V>(T(0.5) * jump), V{});
-      slopes.bend += jump * up.peak;
-      slopes.twist -= jump * h * up.peak;
-      // Each earlier hinge counts twice with this one, and this one once with itself.
-      const auto with_own = [&](V& sum, V own) {
-        const V before = sum;
-        sum += jump * own;
-        return jump * (before + sum);
-      };
-      const V cdf = with_own(cdf_sum, down.cdf), ramp = with_own(ramp_sum, down.ramp);
-      const V peak = with_own(peak_sum, up.peak), by_own = cdf * up.peak - ramp * up.cdf;
-      value += cdf * up.cdf - ramp * up.ramp;
-      by_mean += cdf * up.ramp - peak * up.cdf + by_own;
-      by_scale += with_own(scaled_cdf_sum, h * down.cdf) * up.ramp -
-                  with_own(scaled_peak_sum, h * up.peak) * up.cdf + h * by_own;
-    }
-    const V inverse = pick(sd > T(0), T(1) / sd, V{});
-    return {slopes.rise, slopes.bend * inverse, slopes.twist * inverse, sd * by_mean,
-            value - T(0.5) * by_scale};
+    return hinged_unit_slopes(kinks_.hinges, of(units_.sd, j), of(units_.slope, j),
+                              [&](int n) RG_INLINE { return position(n, j); });
   }
 
-  RG_FN Slopes<V> pair(size_t i, size_t j, V cov) const {
-    Slopes<V> total{};
+  // Calls visit(weight, slopes) for each pair of hinges. slopes(row, column) then gives the
+  // derivatives of one pair of the strip, which are to be multiplied by the weight.
+  template <class Visit>
+  RG_FN void evaluate(const PairStrip<T>& strip, Visit visit) {
     for (int s = 0; s < kinks_.hinges.count; ++s) {
       for (int t = 0; t < kinks_.hinges.count; ++t) {
-        total.add(splat<V>(kinks_.hinges.jump(s) * kinks_.hinges.jump(t)),
-                  of_hinges(s, t, i, j, cov));
+        sort(strip, s, t);
+        set_series();
+        if (beyond_count_) add_beyond(strip, s, t);
+        const Entry* const pairs = pairs_[0];
+        const size_t first = strip.first;
+        visit(kinks_.hinges.jump(s) * kinks_.hinges.jump(t), [&](size_t r, size_t c) RG_INLINE {
+          const Entry& pair = pairs[(c - first) * kBlockSide + r];
+          return pair.slopes.completed(rows_[r].h, columns_[c - first].h, pair.rho);
+        });
       }
     }
-    return total;
   }
 
  private:
-  RG_FN Slopes<V> of_hinges(int s, int t, size_t i, size_t j, V cov) const {
-    const V h = load(kinks_.h[s] + i), k = load(kinks_.h[t] + j), one = splat<V>(T(1));
-    V rho = cov * load(kinks_.inverse[s] + i) * load(kinks_.inverse[t] + j);
-    rho = pick(poison(rho) == T(0), clip(rho, -one, one), V{});
-    const auto hard = magnitude(rho) > Tables<T>::series_reach;
-    const V easy = pick(hard, V{}, rho);
-    const T size = lane_max(magnitude(easy));
-    Slopes<V> r = series_slopes<false>(easy, size > 0 ? series_length(size) + kMore : 0,
-                                       kinks_.series(s, i), kinks_.series(t, j), roots_);
-    if (any_lane(hard)) {
-      r.add(pick(hard, one, V{}), beyond(h, k, rho, kinks_.tails(s, i), kinks_.tails(t, j), hard));
-    }
-    // A hinge has no scale of its own, which gives the derivative by sigma.
-    const V common = r.value - rho * r.by_rho;
-    return {r.value, r.by_rho, r.by_h, r.by_k, common - h * r.by_h, common - k * r.by_k};
+  static constexpr T kReach = Tables<T>::series_reach;
+  static constexpr int kLastBin = int(kReach * Tables<T>::series_bins);
+
+  struct Entry {
+    HingeSlopes<V> slopes;
+    V rho;
+  };
+
+  // What the pairs of a strip need of one of its units.
+  struct Side {
+    V h, inverse;
+    const T* series;
+    const V* shifted;
+    Tails<V> tails;  // set only where a pair is beyond the series
+  };
+
+  // The place of a pair in its strip.
+  struct Place {
+    std::uint8_t row, column;
+    std::uint16_t entry;
+  };
+
+  static RG_FN V of(const T* row, size_t j) { return load(row + j * kWidth<T>); }
+
+  RG_FN Position<V> position(int hinge, size_t j) const {
+    return {of(kinks_.h[hinge], j), kinks_.tails(hinge, j * kWidth<T>)};
   }
 
-  static RG_FN Slopes<V> beyond(V h, V k, V rho, Tails<V> left, Tails<V> right, Mask<V> hard) {
-    const V sign = pick(rho < T(0), splat<V>(T(-1)), splat<V>(T(1))), gap = T(1) - sign * rho;
-    k *= sign, rho *= sign;
-    const Conditionals<V> omega = conditionals(h, k, gap);
-    const V by_rho =
-        step_limit(h, k, left, right) - integral_part<true>(arranged(h, k, rho), gap, hard);
-    const Slopes<V> r = closed_slopes(normal_at(h, left), normal_at(k, right), rho, by_rho, omega);
-    return {r.value, sign * r.by_rho, r.by_h, sign * r.by_k, V{}, V{}};
+  // a_(n + 1) / sqrt(n + 1), from n = 2 on.
+  RG_FN V* shifted(int hinge, size_t j) const { return shifted_[j * kinks_.hinges.count + hinge]; }
+
+  RG_FN void set_side(Side& side, int hinge, size_t j) const {
+    side.h = of(kinks_.h[hinge], j);
+    side.inverse = of(kinks_.inverse[hinge], j);
+    side.series = kinks_.series(hinge, j * kWidth<T>);
+    side.shifted = shifted(hinge, j);
+  }
+
+  // Finds rho. It lists each pair by the length of its series, and again if a lane is beyond that.
+  RG_LARGE_FN void sort(const PairStrip<T>& strip, int s, int t) {
+    const PairBlock block = strip.block;
+    for (size_t r = 0; r < block.row_count; ++r) set_side(rows_[r], s, block.rows[r]);
+    Entry* const pairs = pairs_[0];
+    Place places[kPairs];
+    V sizes[kPairs];
+    size_t count = 0;
+    beyond_count_ = 0;
+    for (size_t c = 0, last = strip.last - strip.first; c < last; ++c) {
+      set_side(columns_[c], t, block.columns[strip.first + c]);
+      const V inverse = columns_[c].inverse;
+      const V* const covs = strip.cov[strip.first + c];
+      const Place* const place = places_ + c * kBlockSide;
+      Entry* const pair = pairs + c * kBlockSide;
+      int beyond = beyond_count_;
+      for (size_t r = 0, rows = block.rows_of(strip.first + c); r < rows; ++r, ++count) {
+        const V rho = pair[r].rho = covs[r] * rows_[r].inverse * inverse;
+        const auto is_within = magnitude(rho) <= kReach;
+        sizes[count] = pick(is_within, magnitude(rho), V{});
+        places[count] = beyond_[beyond] = place[r];
+        beyond += any_lane(~is_within);
+      }
+      beyond_count_ = beyond;
+    }
+    T bins[kPairs];  // Only a rho of exactly 0 falls into the first.
+    for (size_t n = count; n % kWidth<T>; ++n) sizes[n] = V{};
+    for (size_t n = 0; n < count; n += kWidth<T>) {
+      const V size = reduce_each<T>([&](int j) RG_INLINE { return sizes[n + j]; },
+                                    [](V a, V b) RG_INLINE { return at_least(a, b); });
+      store(bins + n, pick(size > T(0), T(Tables<T>::series_bins) * size + T(1), V{}));
+    }
+    Place* ends[kMostSteps + 1];
+    for (int steps = 0; steps <= kMostSteps; ++steps) ends[steps] = lists_[steps];
+    for (size_t n = 0; n < count; ++n) *ends[steps_[int(bins[n])]]++ = places[n];
+    for (int steps = 0; steps <= kMostSteps; ++steps)
+      counts_[steps] = int(ends[steps] - lists_[steps]);
+  }
+
+  // Sets the slopes of every pair, with 0 in the lanes that are beyond the series.
+  RG_LARGE_FN void set_series() {
+    Entry* const pairs = pairs_[0];
+    for (int n = 0; n < counts_[0]; ++n) pairs[lists_[0][n].entry].slopes = HingeSlopes<V>{};
+    for (int steps = kMostSteps; steps > 0; --steps) {
+      Place* const list = lists_[steps];
+      int count = counts_[steps];
+      // The last few chains take pairs from the next list, or else a spare one.
+      for (; count % kSide; ++count) {
+        const bool has_next = steps > 1 && counts_[steps - 1];
+        list[count] = has_next ? lists_[steps - 1][--counts_[steps - 1]] : Place{0, 0, kPairs};
+      }
+      for (int n = 0; n < count; n += kSide) sum_series(list + n, steps, pairs);
+    }
+  }
+
+  RG_FN void sum_series(const Place* places, int steps, Entry* pairs) const {
+    SlopeSeries<V> series[kSide];
+    V rho[kSide];
+    const T *left[kSide], *right[kSide];
+    const V* shifted[kSide];
+    RG_UNROLL
+    for (int j = 0; j < kSide; ++j) {
+      const V whole = pairs[places[j].entry].rho;
+      rho[j] = pick(magnitude(whole) <= kReach, whole, V{});
+      left[j] = rows_[places[j].row].series + steps * kStep * kGroup<T>;
+      right[j] = columns_[places[j].column].series + steps * kStep * kGroup<T>;
+      shifted[j] = columns_[places[j].column].shifted + steps * kStep;
+    }
+#pragma GCC unroll 1
+    for (; steps; --steps) {
+      RG_UNROLL
+      for (int back = 1; back <= kStep; ++back) {
+        RG_UNROLL
+        for (int j = 0; j < kSide; ++j) {
+          series[j].add_term(rho[j], load(left[j] - back * kGroup<T>),
+                             load(right[j] - back * kGroup<T>), shifted[j][-back]);
+        }
+      }
+      RG_UNROLL
+      for (int j = 0; j < kSide; ++j) {
+        left[j] -= kStep * kGroup<T>;
+        right[j] -= kStep * kGroup<T>;
+        shifted[j] -= kStep;
+      }
+    }
+    RG_UNROLL
+    for (int j = 0; j < kSide; ++j) {
+      pairs[places[j].entry].slopes = series[j].result(rows_[places[j].row].h, rho[j]);
+    }
+  }
+
+  RG_LARGE_FN void add_beyond(const PairStrip<T>& strip, int s, int t) {
+    Entry* const pairs = pairs_[0];
+    for (size_t r = 0; r < strip.block.row_count; ++r)
+      rows_[r].tails = position(s, strip.block.rows[r]).tails;
+    for (size_t c = strip.first; c < strip.last; ++c) {
+      columns_[c - strip.first].tails = position(t, strip.block.columns[c]).tails;
+    }
+    auto end = queue_.end();
+    for (const Place *place = beyond_, *last = place + beyond_count_; place < last; ++place) {
+      V& rho = pairs[place->entry].rho;
+      rho = pick(poison(rho) == T(0), clip(rho, splat<V>(-1), splat<V>(1)), V{});
+      const Pair<V> pair = arranged(rows_[place->row].h, columns_[place->column].h, rho);
+      end.push(pair, pair.size > kReach, nullptr);
+    }
+    queue_.resume(end);
+    const Place* place = beyond_;  // The queue gives the pairs back in their order.
+    queue_.drain([&](T*, const Integrals<V>& found) RG_INLINE {
+      Entry& pair = pairs[place->entry];
+      const Side &left = rows_[place->row], &right = columns_[place->column];
+      const HingeSlopes<V> whole =
+          beyond_slopes(left.h, right.h, pair.rho, left.tails, right.tails, found);
+      const auto is_beyond = magnitude(pair.rho) > kReach;
+      pair.slopes = {pick(is_beyond, whole.value, pair.slopes.value),
+                     pick(is_beyond, whole.by_rho, pair.slopes.by_rho),
+                     pick(is_beyond, whole.by_h, pair.slopes.by_h),
+                     pick(is_beyond, whole.by_k, pair.slopes.by_k)};
+      ++place;
+    });
   }
 
   const UnitRows<T>& units_;
-  Kinks<T, kTerms> kinks_;
-  T roots_[kTerms];
+  const bool has_series_;  // A layer of one unit has no pairs.
+  Kinks<T, kTerms + 1> kinks_;
+  const LaneMatrix<T> shifted_;
+  const Matrix<Entry> pairs_;
+  IntegralQueue<T, kWithSlopes> queue_;
+  Side rows_[kBlockSide], columns_[kStripColumns];
+  int steps_[kLastBin + 2] = {};  // for each bin of |rho|
+  Place places_[kPairs];          // of each entry
+  Place lists_[kMostSteps + 1][kPairs + kSide], beyond_[kPairs];
+  int counts_[kMostSteps + 1], beyond_count_;
 };
 
 }  // namespace RG_TARGET

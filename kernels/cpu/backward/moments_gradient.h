@@ -9,7 +9,6 @@ namespace RG_TARGET {
 template <class T, class Family>
 class MomentsGradient {
   using V = Vector<T>;
-  static constexpr size_t kSide = 16;  // of a tile, whose mirror image then stays in the cache
 
  public:
   MomentsGradient(const rg::MomentsGradientJob<T>& job, Target<T> mu, Target<T> sigma)
@@ -17,7 +16,10 @@ class MomentsGradient {
         mu_(mu),
         sigma_(sigma),
         hidden_(job.activation, job.p, false),
-        by_slope_(1, job.p) {}
+        by_slope_(1, job.p),
+        numbers_(1, job.p) {
+    for (size_t j = 0; j < job.p; ++j) numbers_[0][j] = j;
+  }
 
   void run(Points points, Sums<T> sums, const Runner& runner) {
     const size_t p = job_.p;
@@ -28,47 +30,51 @@ class MomentsGradient {
       by_slope_[0][j] = V{};
     }
     hidden_.describe();
-    for (size_t left = 0; left < p; left += kSide) {
-      for (size_t top = 0; top <= left; top += kSide) {
-        if (left && runner.team.stopped(runner.worker)) return;
-        for (size_t j = left; j < smaller(p, left + kSide); ++j) {
-          for (size_t i = top; i < smaller(j, top + kSide); ++i) add_pair(i, j, points, sums);
-        }
-      }
-    }
+    each_pair_block(numbers_[0], p, runner,
+                    [&](PairBlock block, size_t, size_t) { add_block(block, points, sums); });
     for (size_t j = 0; j < p; ++j) {
-      const V weight = cotangent(job_.by_cov, p * p, points, j * p + j),
-              slope = hidden_.of(units.slope, j);
-      const V by_slope = by_slope_[0][j] + T(2) * weight * hidden_.of(units.variance, j) * slope;
-      hidden_.add_unit(j, cotangent(job_.by_mean, p, points, j), by_slope, weight);
-      if (mu_.data) sums.add(mu_, points, j, hidden_.by_mu[j]);
-      if (!sigma_.data) continue;
-      sums.add(sigma_, points, j * p + j, hidden_.by_variance[j] + weight * slope * slope);
+      const V weight = cotangent(job_.by_cov, p * p, points, j * p + j);
+      const V by_slope = by_slope_[0][j] + T(2) * weight * hidden_.of(units.variance, j) * slope(j);
+      const UnitGradient<V> found =
+          hidden_.finish_unit(j, {cotangent(job_.by_mean, p, points, j), by_slope, weight});
+      const V by_variance = found.by_variance + weight * slope(j) * slope(j);
+      sums.add(mu_, points, j, 1, [&](size_t) { return found.by_mu; });
+      sums.add(sigma_, points, j * p + j, 1, [&](size_t) { return by_variance; });
     }
   }
 
  private:
-  RG_FN void add_pair(size_t i, size_t j, Points points, Sums<T> sums) {
+  RG_FN V slope(size_t j) const { return hidden_.of(hidden_.units.slope, j); }
+
+  void add_block(const PairBlock& block, Points points, Sums<T> sums) {
     const size_t p = job_.p;
-    const V weight = symmetric_cotangent(job_.by_cov, p, points, i, j);
-    const V cov = T(0.5) * gather<T>(job_.sigma, points, i * p + j) +
-                  T(0.5) * gather<T>(job_.sigma, points, j * p + i);
-    const V slope_i = hidden_.of(hidden_.units.slope, i),
-            slope_j = hidden_.of(hidden_.units.slope, j);
-    by_slope_[0][i] += T(2) * weight * cov * slope_j;
-    by_slope_[0][j] += T(2) * weight * cov * slope_i;
-    V by_cov = slope_i * slope_j;
-    if (hidden_.has_pairs(i) && hidden_.has_pairs(j))
-      by_cov += hidden_.add_pair(i, j, cov, weight).by_cov;
-    if (!sigma_.data) return;
-    sums.add(sigma_, points, i * p + j, weight * by_cov);
-    sums.add(sigma_, points, j * p + i, weight * by_cov);
+    const auto each_pair = [&](auto visit) {
+      for (size_t c = 0; c < block.column_count; ++c) {
+        for (size_t r = 0; r < block.rows_of(c); ++r) visit(r, c, block.rows[r], block.columns[c]);
+      }
+    };
+    each_pair([&](size_t r, size_t c, size_t i, size_t j) {
+      const V weight = symmetric_cotangent(job_.by_cov, p, points, i, j);
+      const V cov = T(0.5) * gather<T>(job_.sigma, points, i * p + j) +
+                    T(0.5) * gather<T>(job_.sigma, points, j * p + i);
+      by_slope_[0][i] += T(2) * weight * cov * slope(j);
+      by_slope_[0][j] += T(2) * weight * cov * slope(i);
+      hidden_.weight[c][r] = weight;
+      hidden_.cov[c][r] = cov;
+    });
+    hidden_.add_block(block);
+    each_pair([&](size_t r, size_t c, size_t i, size_t j) {
+      const V found = hidden_.weight[c][r] * slope(i) * slope(j) + hidden_.by_cov[c][r];
+      sums.add(sigma_, points, i * p + j, 1, [&](size_t) { return found; });
+      sums.add(sigma_, points, j * p + i, 1, [&](size_t) { return found; });
+    });
   }
 
   const rg::MomentsGradientJob<T>& job_;
   const Target<T> mu_, sigma_;
   HiddenGradient<T, Family> hidden_;
   const LaneMatrix<T> by_slope_;
+  const Matrix<size_t> numbers_;  // of all units
 };
 
 template <class T, class Family>

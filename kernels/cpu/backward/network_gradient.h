@@ -1,50 +1,23 @@
 // The backward pass of network.h, in one pass over the pairs, with a point in each lane.
 //
-// Let L = diag(scale) A and K = L D B, so that Sigma = L^T M L and Cov Y = K^T M K + B^T P B. With
-// S the symmetrised cotangent of Cov Y and U = B S, that of P is U B^T. Let G be that of Sigma.
-// Then
+// Let J = A D B, so that Sigma = A^T Lambda A and Cov Y = J^T Lambda J + B^T P B. With S the
+// symmetrised cotangent of Cov Y and U = B S, that of P is U B^T. Let G be that of Sigma. All that
+// Lambda and A need of G is F = A G, which spread_gradient.h takes.
 //
-//   E = L G,   dL = 2 M E,   dM = E L^T,
-//
-// and no point's G is ever whole: D Sigma D gives E the part K U^T D, and the pairs add theirs
-// block by block. Where all points share L and M, E is summed over them first. Unless the layer is
-// very wide, Sigma is then formed once, and the pairs' part of G is summed too, which leaves no
-// product to a block.
+// No point's G is ever whole: D Sigma D gives F the part J U^T D, and the pairs add theirs block by
+// block. Where all points share Lambda, F is summed over them first. Unless the layer is very wide,
+// Sigma is then formed once, and the pairs' part of G is summed too, which leaves no product with A
+// to a block.
 #pragma once
 
 #include "hidden_gradient.h"
-#include "../lanes/lane_inputs.h"
-#include "gradient_sums.h"
+#include "spread_gradient.h"
 
 namespace RG_TARGET {
-
-template <class T>
-struct NetworkTargets {
-  explicit NetworkTargets(const rg::NetworkGradientJob<T>& job)
-      : a(layout.place(job.to_a, job.m * job.p)),
-        c(layout.place(job.to_c, job.p)),
-        b(layout.place(job.to_b, job.p * job.q)),
-        d(layout.place(job.to_d, job.q)),
-        input(layout.place(job.to_input, job.m, job.input.step)),
-        scale(layout.place(job.to_scale, job.m, job.scale.step)),
-        matrix(layout.place(job.to_matrix, job.m * job.m, job.matrix.step)),
-        spread(a.data || scale.data || matrix.data),
-        deferred(spread && !job.scale.step && !job.matrix.step),
-        stored(!job.scale.step && !job.matrix.step && job.n > kWidth<T> && job.p <= 1024),
-        e(layout.reserve(deferred ? job.p * job.m : 0)),
-        g(layout.reserve(deferred && stored ? pair_count(job.p) : 0)) {}
-
-  Layout layout;
-  const Target<T> a, c, b, d, input, scale, matrix;
-  const bool spread, deferred;  // whether E is needed, and whether it is summed first
-  const bool stored;            // whether Sigma is
-  const size_t e, g;
-};
 
 template <class T, class Family>
 class NetworkGradient {
   using V = Vector<T>;
-  static constexpr size_t kSide = 24;  // units along the side of a block of pairs
 
  public:
   NetworkGradient(const rg::NetworkGradientJob<T>& job, const Weights<T>& weights,
@@ -55,103 +28,64 @@ class NetworkGradient {
         to_(targets),
         inputs_(job, weights),
         hidden_(job.activation, job.p, true),
+        by_spread_(job, weights, inputs_, targets),
         by_mean_(1, job.q),
         s_(job.q, job.q),
-        k_(job.q, job.m),
-        u_(job.p, job.q),
-        z_(job.p, job.q),
-        e_(to_.spread ? job.p : 0, job.m),
-        by_matrix_(to_.matrix.data ? job.m : 0, job.m),
-        by_scale_(1, job.m),
+        jacobian_(job.q, job.m),
+        spread_jacobian_(job.q, job.m),
+        u_(job.q, job.p),
+        z_(job.q, job.p),
+        by_units_(kUnitRows, job.p),
+        by_input_(1, job.m),
         live_(1, job.p),
-        rows_(kSide, job.m),
-        columns_(kSide, job.m),
-        part_(kSide, job.m),
-        block_(kSide, kSide) {}
+        live_a_(to_.stored ? 0 : job.p, job.m),
+        live_b_(job.p, job.q) {}
 
   void run(Points points, Sums<T> sums, const Runner& runner) {
-    const size_t m = job_.m, p = job_.p;
     inputs_.set(points, hidden_.units);
     hidden_.describe();
     set_linear_part();
     set_cotangents(points);
-    add_units();
-    size_t count = 0;
-    for (size_t j = 0; j < p; ++j) {
-      if (hidden_.has_pairs(j)) live_[0][count++] = j;
-    }
-    for (size_t column = 1; column < count && to_.stored; ++column) {
-      if (column % kSide == 0 && runner.team.stopped(runner.worker)) return;
-      add_stored_column(column, sums);
-    }
-    for (size_t column = 0; column < count && !to_.stored; column += kSide) {
-      for (size_t row = 0; row <= column; row += kSide) {
-        if (column && runner.team.stopped(runner.worker)) return;
-        add_block({row, column, smaller(kSide, count - row), smaller(kSide, count - column)});
-      }
-    }
+    start_sums();
+    each_pair_block(
+        live_[0], choose_units(), runner,
+        [&](PairBlock block, size_t top, size_t left) { add_block(block, top, left, sums); });
+    finish_units();
     write_means(points, sums);
-    if (!to_.spread) return;
-    for (size_t j = 0; j < p; ++j) {
-      for (size_t k = 0; k < m; ++k) {
-        e_[j][k] += hidden_.by_variance[j] * inputs_.left[j][k];
-        if (to_.deferred) sums.entries[to_.e + j * m + k] += lane_sum(e_[j][k]);
-      }
-    }
-    if (!to_.deferred) write_spread(points, sums);
+    if (to_.spread) by_spread_.finish(points, sums);
   }
 
-  // Takes the sum of E as that of one point.
-  void finish_deferred(Sums<T> total) {
+  void finish_deferred(Sums<T> total, const Runner& runner) {
     inputs_.set({0, 1}, hidden_.units);
-    for (size_t j = 0; j < job_.p; ++j) {
-      for (size_t k = 0; k < job_.m; ++k) e_[j][k] = V{T(total.entries[to_.e + j * job_.m + k])};
-    }
-    const double* g = total.entries + to_.g;
-    for (size_t j = 1; j < job_.p && to_.stored; ++j) {
-      for (size_t i = 0; i < j; ++i, ++g) {
-        const V weight{T(*g)};
-        for (size_t k = 0; k < job_.m && *g != 0; ++k) {
-          e_[i][k] += weight * inputs_.left[j][k];
-          e_[j][k] += weight * inputs_.left[i][k];
-        }
-      }
-    }
-    write_spread({0, 1}, total);
+    by_spread_.finish_deferred(total, runner);
   }
 
  private:
-  // That of row j of B with a row of lanes.
-  RG_FN V weighted(size_t j, const V* values) const {
-    V sum{};
-    for (size_t y = 0; y < job_.q; ++y) sum += job_.b[j * job_.q + y] * values[y];
-    return sum;
-  }
-
-  // Sets k_, and z_ to Sigma D B.
-  void set_linear_part() {
-    inputs_.set_jacobian(hidden_.units.slope, k_);
+  // Sets a row to B times a vector of q lanes.
+  void weigh(const V* values, V* row) const {
     for (size_t y = 0; y < job_.q; ++y) {
-      for (size_t k = 0; k < job_.m; ++k) k_[y][k] *= inputs_.scale[0][k];
+      const T* const b = weights_.bt[y];
+      const V value = values[y];
+      set_row(row, job_.p, y > 0, [&](size_t j) { return b[j] * value; });
     }
-    lane_multiply<T>(job_.p, job_.q, job_.m, inputs_.right().view(), k_.view().transposed(),
-                     z_.view());
   }
 
-  V linear_variance(size_t y) const {
-    V sum{};
-    for (size_t j = 0; j < job_.p; ++j) {
-      sum += weights_.bt[y][j] * hidden_.of(hidden_.units.slope, j) * z_[j][y];
-    }
-    return sum;
+  // Sets J^T, J^T Lambda, and z_ to Sigma D B.
+  void set_linear_part() {
+    const size_t m = job_.m, p = job_.p, q = job_.q;
+    inputs_.set_jacobian(hidden_.units.slope, jacobian_);
+    for (size_t y = 0; y < q; ++y) inputs_.apply_covariance(jacobian_[y], spread_jacobian_[y]);
+    lane_multiply<T>(p, q, m, view_of(weights_.at), spread_jacobian_.view().transposed(),
+                     z_.view().transposed());
   }
 
   void set_cotangents(Points points) {
-    const size_t q = job_.q;
+    const size_t m = job_.m, q = job_.q;
     Mask<V> doubtful{};
     if constexpr (sizeof(T) == 4) {
-      doubtful =
-          inputs_.judge(points, hidden_.units, k_, [&](size_t y) { return linear_variance(y); });
+      doubtful = inputs_.judge(points, hidden_.units, jacobian_, [&](size_t y) {
+        return lane_dot(jacobian_[y], spread_jacobian_[y], m);
+      });
     }
     for (size_t y = 0; y < q; ++y) {
       by_mean_[0][y] = pick(doubtful, V{}, cotangent(job_.by_mean, q, points, y));
@@ -160,134 +94,147 @@ class NetworkGradient {
             pick(doubtful, V{}, symmetric_cotangent(job_.by_cov, q, points, x, y));
       }
     }
-    for (size_t j = 0; j < job_.p; ++j) {
-      for (size_t y = 0; y < q; ++y) u_[j][y] = weighted(j, s_[y]);
-    }
+    weigh(by_mean_[0], by_units_[kByMean]);
+    for (size_t y = 0; y < q; ++y) weigh(s_[y], u_[y]);
   }
 
-  // All but the pairs. z_ is to hold Gamma B.
-  void add_units() {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
-    if (to_.spread) lane_multiply<T>(p, m, q, u_.view(), k_.view(), e_.view());
-    for (size_t j = 0; j < p; ++j) {
-      const V slope = hidden_.of(hidden_.units.slope, j),
-              residual = hidden_.of(hidden_.units.residual, j);
-      hidden_.add_unit(j, weighted(j, by_mean_[0]), T(2) * lane_dot(z_[j], u_[j], q),
-                       weighted(j, u_[j]));
-      for (size_t y = 0; y < q; ++y) z_[j][y] = slope * z_[j][y] + job_.b[j * q + y] * residual;
-      for (size_t k = 0; k < m && to_.spread; ++k) e_[j][k] *= slope;
-    }
-  }
-
-  void pack(const LaneMatrix<T>& source, size_t start, size_t count,
-            const LaneMatrix<T>& target) const {
-    for (size_t n = 0; n < count; ++n) {
-      std::memcpy(target[n], source[live_[0][start + n]], job_.m * sizeof(V));
-    }
-  }
-
-  // Adds g times `factor` to the rows of E^T from the live unit `start` on.
-  void add_to_e(size_t start, size_t count, size_t depth, LaneView<T> g,
-                const LaneMatrix<T>& factor) const {
-    lane_multiply<T>(count, job_.m, depth, g, factor.view(), part_.view());
-    for (size_t n = 0; n < count; ++n) {
-      V* const row = e_[live_[0][start + n]];
-      for (size_t k = 0; k < job_.m; ++k) row[k] += part_[n][k];
-    }
-  }
-
-  // Returns the pair's entry of G.
-  RG_FN V add_pair(size_t i, size_t j, V cov) {
-    const size_t q = job_.q;
-    const V weight = weighted(j, u_[i]);
-    const auto entry = hidden_.add_pair(i, j, cov, weight);
-    for (size_t y = 0; y < q && to_.b.data; ++y) {
-      z_[i][y] += job_.b[j * q + y] * entry.value;
-      z_[j][y] += job_.b[i * q + y] * entry.value;
-    }
-    return weight * entry.by_cov;
-  }
-
-  void add_stored_column(size_t column, Sums<T> sums) {
-    const size_t j = live_[0][column];
-    for (size_t row = 0; row < column; ++row) {
-      const size_t i = live_[0][row];
-      const V g = add_pair(i, j, splat<V>(spread_.sigma[i][j]));
-      if (to_.deferred) sums.entries[to_.g + pair_count(j) + i] += lane_sum(g);
-    }
-  }
-
-  // Of the live units. block_ holds Sigma, and then G.
-  void add_block(Block block) {
-    if (!block.row) pack(inputs_.left, block.column, block.columns, columns_);
-    pack(inputs_.right(), block.row, block.rows, rows_);
-    lane_multiply<T>(block.rows, block.columns, job_.m, rows_.view(), columns_.view().transposed(),
-                     block_.view());
-    for (size_t r = 0; r < block.rows; ++r) {
-      const size_t i = live_[0][block.row + r], start = block.row == block.column ? r + 1 : 0;
-      for (size_t n = 0; n < start; ++n) block_[r][n] = V{};
-      for (size_t n = start; n < block.columns; ++n) {
-        block_[r][n] = add_pair(i, live_[0][block.column + n], block_[r][n]);
+  // Gives F, and z_ which is to hold Gamma B, all but the pairs. It sets the other cotangents of
+  // the units.
+  void start_sums() {
+    const size_t p = job_.p;
+    const V* const slope = lanes_of(hidden_.units.slope);
+    const V* const residual = lanes_of(hidden_.units.residual);
+    for (size_t y = 0; y < job_.q; ++y) {
+      const T* const b = weights_.bt[y];
+      V *const u = u_[y], *const z = z_[y];
+      set_row(by_units_[kBySlope], p, y > 0, [&](size_t j) { return T(2) * z[j] * u[j]; });
+      set_row(by_units_[kByResidual], p, y > 0, [&](size_t j) { return b[j] * u[j]; });
+      set_row(z, p, false, [&](size_t j) { return slope[j] * z[j] + b[j] * residual[j]; });
+      for (size_t k = 0; k < job_.m && to_.spread; ++k) {
+        const V entry = jacobian_[y][k];
+        set_row(by_spread_.f[k], p, y > 0, [&](size_t j) { return slope[j] * u[j] * entry; });
       }
     }
-    if (!to_.spread) return;
-    if (job_.matrix.data) pack(inputs_.left, block.row, block.rows, rows_);
-    add_to_e(block.row, block.rows, block.columns, block_.view(), columns_);
-    add_to_e(block.column, block.columns, block.rows, block_.view().transposed(), rows_);
   }
 
-  // What does not go through E.
+  // Lists the units that have pairs, with their weights, and returns their number.
+  size_t choose_units() {
+    size_t count = 0;
+    for (size_t j = 0; j < job_.p; ++j) {
+      if (!hidden_.has_pairs(j)) continue;
+      if (!to_.stored) copy_padded(live_a_[count], weights_.at[j], padded<T>(job_.m));
+      for (size_t y = 0; y < job_.q; ++y) live_b_[count][y] = job_.b[j * job_.q + y];
+      live_[0][count++] = j;
+    }
+    return count;
+  }
+
+  void add_block(const PairBlock& block, size_t top, size_t left, Sums<T> sums) {
+    if (to_.stored) {
+      copy_sigma(block);
+    } else {
+      multiply_block(block, job_.m, view_of(live_a_, top), inputs_.factor, hidden_.cov);
+    }
+    multiply_block(block, job_.q, view_of(live_b_, top), u_, hidden_.weight);
+    hidden_.add_block(block);
+    if (to_.b.data) add_both_sides(block, top, left, job_.q, live_b_, hidden_.value, z_);
+    if (!to_.spread) return;
+    if (!to_.stored) {
+      return add_both_sides(block, top, left, job_.m, live_a_, hidden_.by_cov, by_spread_.f);
+    }
+    const size_t first = block.rows[0];
+    const bool has_gaps = block.rows[block.row_count - 1] - first >= block.row_count;
+    for (size_t c = 0; c < block.column_count; ++c) {
+      const size_t column = to_.g + pair_count(block.columns[c]);
+      const V* const found = hidden_.by_cov[c];
+      if (has_gaps) {
+        for (size_t r = 0; r < block.rows_of(c); ++r)
+          sums.entries[column + block.rows[r]] += lane_sum(found[r]);
+      } else {
+        sums.add(column + first, block.rows_of(c), [&](size_t r) { return found[r]; });
+      }
+    }
+  }
+
+  // Only the upper triangle of Sigma is stored.
+  void copy_sigma(PairBlock block) const {
+    const T* rows[kBlockSide];
+    for (size_t r = 0; r < block.row_count; ++r) rows[r] = spread_.sigma[block.rows[r]];
+    for (size_t c = 0; c < block.column_count; ++c) {
+      V* const target = hidden_.cov[c];
+      const size_t j = block.columns[c];
+      for (size_t r = 0, count = block.rows_of(c); r < count; ++r) target[r] = splat<V>(rows[r][j]);
+    }
+  }
+
+  // Sets each pair of a block to the product of its row of `weights` and its column of `lanes`.
+  static void multiply_block(const PairBlock& block, size_t depth, View<T> weights,
+                             const LaneMatrix<T>& lanes, const LaneMatrix<T>& target) {
+    for (size_t c = 0; c < block.column_count; c += kStripColumns) {
+      const size_t columns = smaller(kStripColumns, block.column_count - c);
+      const size_t rows = block.is_diagonal() ? c + columns : block.row_count;
+      lane_multiply<T>(rows, columns, depth, weights, lanes.listed(block.columns + c),
+                       target.view().from(c).transposed());
+    }
+  }
+
+  // Adds pairs[i][j] times row j of `weights` to column i of `target`, and the same the other way.
+  static void add_both_sides(const PairBlock& block, size_t top, size_t left, size_t size,
+                             const Matrix<T>& weights, const LaneMatrix<T>& pairs,
+                             const LaneMatrix<T>& target) {
+    lane_multiply<T>(size, block.column_count, block.row_count, view_of(weights, top).transposed(),
+                     pairs.view().transposed(), target.listed(block.columns), true);
+    if (block.is_diagonal()) return;
+    lane_multiply<T>(size, block.row_count, block.column_count, view_of(weights, left).transposed(),
+                     pairs.view(), target.listed(block.rows), true);
+  }
+
+  void finish_units() {
+    const LaneView<T> by = by_units_.view();
+    for (size_t j = 0, p = job_.p; j < p; ++j) {
+      const UnitGradient<V> found =
+          hidden_.finish_unit(j, {by(kByMean, j), by(kBySlope, j), by(kByResidual, j)});
+      by(kByMu, j) = found.by_mu;
+      by(kByVariance, j) = found.by_variance;
+    }
+    for (size_t k = 0; k < job_.m && to_.spread; ++k) {
+      const T* const a = weights_.a[k];
+      set_row(by_spread_.f[k], job_.p, true, [&](size_t j) { return a[j] * by(kByVariance, j); });
+    }
+  }
+
+  // What does not go through F.
   void write_means(Points points, Sums<T> sums) const {
     const size_t m = job_.m, p = job_.p, q = job_.q;
-    for (size_t y = 0; y < q && to_.d.data; ++y) sums.add(to_.d, points, y, by_mean_[0][y]);
-    for (size_t j = 0; j < p; ++j) {
-      if (to_.c.data) sums.add(to_.c, points, j, hidden_.by_mu[j]);
-      for (size_t y = 0; y < q && to_.b.data; ++y) {
-        const V of_mean = hidden_.of(hidden_.units.mean, j) * by_mean_[0][y];
-        sums.add(to_.b, points, j * q + y, of_mean + T(2) * lane_dot(z_[j], s_[y], q));
+    const V* const by_mu = by_units_[kByMu];
+    sums.add(to_.d, points, 0, q, [&](size_t y) { return by_mean_[0][y]; });
+    sums.add(to_.c, points, 0, p, [&](size_t j) { return by_mu[j]; });
+    for (size_t y = 0; y < q && to_.b.data; ++y) {
+      V* const row = u_[y];  // U is no longer needed.
+      const V* const mean = lanes_of(hidden_.units.mean);
+      const V by_mean = by_mean_[0][y];
+      set_row(row, p, false, [&](size_t j) { return mean[j] * by_mean; });
+      for (size_t x = 0; x < q; ++x) {
+        const V* const z = z_[x];
+        const V twice = T(2) * s_[y][x];
+        set_row(row, p, true, [&](size_t j) { return twice * z[j]; });
       }
     }
+    const LaneView<T> by_b = u_.view();
+    sums.add(to_.b, points, 0, p * q,
+             [&](size_t n) { return q == 1 ? by_b(0, n) : by_b(n % q, n / q); });
     for (size_t k = 0; k < m; ++k) {
-      V sum{};
-      for (size_t j = 0; j < p; ++j) {
-        sum += weights_.a[k][j] * hidden_.by_mu[j];
-        if (to_.a.data) sums.add(to_.a, points, k * p + j, inputs_.input[0][k] * hidden_.by_mu[j]);
-      }
-      if (to_.input.data) sums.add(to_.input, points, k, sum);
+      const V input = inputs_.input[0][k];
+      sums.add(to_.a, points, k * p, p, [&](size_t j) { return input * by_mu[j]; });
     }
+    if (!to_.input.data) return;
+    lane_multiply<T>(m, 1, p, view_of(weights_.a), by_units_.view().from(kByMu).transposed(),
+                     by_input_.view().transposed());
+    sums.add(to_.input, points, 0, m, [&](size_t k) { return by_input_[0][k]; });
   }
 
-  void write_spread(Points points, Sums<T> sums) const {
-    const size_t m = job_.m, p = job_.p;
-    for (size_t k = 0; k < m; ++k) by_scale_[0][k] = V{};
-    for (size_t top = 0; top < p; top += kSide) {
-      const size_t rows = smaller(kSide, p - top);
-      LaneView<T> half = e_.view().from(top);  // of dL
-      if (to_.matrix.data) {
-        lane_multiply<T>(m, m, rows, half.transposed(), inputs_.left.view().from(top),
-                         by_matrix_.view(), top);
-      }
-      if (!to_.a.data && !to_.scale.data) continue;
-      if (job_.matrix.data) {
-        lane_multiply<T>(rows, m, m, half, inputs_.matrix.view(), part_.view());
-        half = part_.view();
-      }
-      for (size_t k = 0; k < m; ++k) {
-        for (size_t n = 0; n < rows; ++n) {
-          const V by_left = T(2) * half(n, k);
-          by_scale_[0][k] += weights_.a[k][top + n] * by_left;
-          if (to_.a.data) sums.add(to_.a, points, k * p + top + n, inputs_.scale[0][k] * by_left);
-        }
-      }
-    }
-    for (size_t k = 0; k < m; ++k) {
-      if (to_.scale.data) sums.add(to_.scale, points, k, by_scale_[0][k]);
-      for (size_t l = 0; l < m && to_.matrix.data; ++l) {
-        sums.add(to_.matrix, points, k * m + l,
-                 T(0.5) * by_matrix_[k][l] + T(0.5) * by_matrix_[l][k]);
-      }
-    }
-  }
+  // The cotangents of the results of each unit, and then those of its arguments.
+  enum { kByMean, kBySlope, kByResidual, kByMu, kByVariance, kUnitRows };
 
   const rg::NetworkGradientJob<T>& job_;
   const Weights<T>& weights_;
@@ -295,10 +242,10 @@ class NetworkGradient {
   const NetworkTargets<T>& to_;
   LaneInputs<T> inputs_;
   HiddenGradient<T, Family> hidden_;
-  const LaneMatrix<T> by_mean_, s_, k_, u_, z_, e_;  // k_ and e_ hold K^T and E^T
-  const LaneMatrix<T> by_matrix_, by_scale_;
-  const Matrix<size_t> live_;                          // the units that have pairs
-  const LaneMatrix<T> rows_, columns_, part_, block_;  // room for one block
+  SpreadGradient<T> by_spread_;
+  const LaneMatrix<T> by_mean_, s_, jacobian_, spread_jacobian_, u_, z_, by_units_, by_input_;
+  const Matrix<size_t> live_;        // the units that have pairs
+  const Matrix<T> live_a_, live_b_;  // their rows of A^T and of B
 };
 
 template <class T, class Family>
@@ -310,13 +257,16 @@ void network_gradient_of(const rg::NetworkGradientJob<T>& job, rg::Team& team) {
                                   p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
   Spread<T> spread(job, weights, !to.stored);
   const Runner everyone{team, 0, summation.workers};
-  if (to.stored) spread.set(0, everyone), spread.store_sigma(everyone);
+  if (to.stored) {
+    spread.set(0, everyone);
+    spread.store_sigma(everyone);
+  }
   const PerWorker<NetworkGradient<T, Family>> states(summation.workers, job, weights, spread, to);
   const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);
   });
   if (team.stopped(0)) return;
-  if (to.deferred) states[0].finish_deferred(total);
+  if (to.deferred) states[0].finish_deferred(total, everyone);
   const Target<T> all[] = {to.a, to.c, to.b, to.d, to.input, to.scale, to.matrix};
   for (const Target<T>& target : all) total.write(target);
 }

@@ -1,8 +1,10 @@
 // The derivatives for a smooth activation, with the same methods as in kink_slopes.h.
 #pragma once
 
-#include "mixture_slopes.h"
 #include "../forward/smooth_units.h"
+#include "pair_block.h"
+
+#include "../../mixture_slopes.h"
 
 namespace RG_TARGET {
 
@@ -13,60 +15,53 @@ class SmoothSlopes {
  public:
   // `formed` is as in layer.h.
   SmoothSlopes(const rg::Activation<T>& f, const UnitRows<T>& units, bool formed)
-      : units_(units), smooth_(f, units.count, true), bends_(2, units.count), formed_(formed) {
-    for (int term = 0; term < smooth_.most; ++term) roots_[term] = T(__builtin_sqrt(term + 3));
-  }
+      : units_(units), smooth_(f, units.count, true), bends_(2, units.count), formed_(formed) {}
 
   void describe() {
     smooth_.describe(units_);
-    each_few<T>(padded<T>(units_.count), [&](auto places) { set_bends(places); });
+    each_few<T>(padded<T>(units_.count), [&](auto places) {
+      const auto found =
+          mixture_bends(smooth_.mixture, load(smooth_.mu, places), load(smooth_.variance, places));
+      store(bends_[0], places, found.bend);
+      store(bends_[1], places, found.twist);
+    });
   }
 
-  RG_FN bool has_pairs(size_t j) const { return smooth_.length(j); }
+  RG_FN bool has_pairs(size_t unit) const { return smooth_.length(unit * kWidth<T>); }
 
-  RG_FN UnitSlopes<V> unit(size_t j) const {
-    const V sd = load(units_.sd + j), one = pick(sd > T(0), splat<V>(T(1)), V{});
-    const Slopes<V> own = at(j, j, load(smooth_.variance + j), one);
-    return {load(units_.slope + j), load(bends_[0] + j), sd * load(bends_[1] + j),
-            T(2) * sd * own.by_h, own.by_hh + own.by_rho};
+  RG_FN UnitSlopes<V> unit(size_t unit) const {
+    const size_t j = unit * kWidth<T>;
+    const V sd = load(units_.sd + j);
+    const V one = pick(sd > T(0), splat<V>(T(1)), V{});
+    return smooth_unit_slopes(sd, load(units_.slope + j),
+                              {load(bends_[0] + j), load(bends_[1] + j)},
+                              at(j, j, load(smooth_.variance + j), one));
   }
 
-  RG_FN Slopes<V> pair(size_t i, size_t j, V cov) const {
-    const V rho = cov * load(smooth_.inverse + i) * load(smooth_.inverse + j), one = splat<V>(T(1));
-    return at(i, j, cov, pick(poison(rho) == T(0), clip(rho, -one, one), V{}));
+  template <class Visit>
+  RG_FN void evaluate(const PairStrip<T>& strip, Visit visit) const {
+    visit(T(1), [&](size_t r, size_t c) RG_INLINE {
+      const size_t i = strip.block.rows[r] * kWidth<T>;
+      const size_t j = strip.block.columns[c] * kWidth<T>;
+      if (!smooth_.length(i) || !smooth_.length(j)) return Slopes<V>{};
+      const V cov = strip.cov[c][r];
+      const V rho = cov * load(smooth_.inverse + i) * load(smooth_.inverse + j);
+      return at(i, j, cov, pick(poison(rho) == T(0), clip(rho, splat<V>(-1), splat<V>(1)), V{}));
+    });
   }
 
  private:
-  // E f'' and E f''', from the nodes, since those of the series vanish with sigma.
-  template <class Places>
-  void set_bends(Places places) const {
-    const Mixture<T>& mixture = smooth_.mixture;
-    const auto mu = load(smooth_.mu, places), variance = load(smooth_.variance, places);
-    decltype(-mu) bend{}, twist{};
-    for (int k = 0; k < mixture.nodes(); ++k) {
-      const T square = mixture.node(k) * mixture.node(k);
-      const auto u = T(1) / root(variance + square), h = bounded(mu * u);
-      const auto peak = mixture.weight(k) * u * density(h), second = h * h - T(1);
-      if (mixture.shape == kStep) {
-        bend -= h * u * peak;
-        twist += second * u * u * peak;
-      } else {
-        const auto blur = (mixture.shape == kGate ? square : T(0)) * u * u;
-        bend += (T(1) - blur * second) * peak;
-        twist -= (T(1) - blur * (second - T(2))) * h * u * peak;
-      }
-    }
-    store(bends_[0], places, bend);
-    store(bends_[1], places, twist);
-  }
-
+  // Here a unit is named by the place of its vector in the rows of `UnitRows`.
   RG_FN Slopes<V> at(size_t i, size_t j, V cov, V rho) const {
     const auto hard = magnitude(rho) > load(smooth_.reach + i) * load(smooth_.reach + j);
     const V easy = pick(hard, V{}, rho);
     // A derivative takes later coefficients, so it has one chunk more.
     const size_t wanted = smooth_.pair_length(i, j, lane_max(magnitude(easy))) + kChunkTerms;
     const int count = int(smaller(wanted, smaller(smooth_.length(i), smooth_.length(j))));
-    Slopes<V> slopes = series_slopes<true>(easy, count, smooth_.terms(i), smooth_.terms(j), roots_);
+    const T *const left = smooth_.terms(i), *const right = smooth_.terms(j);
+    Slopes<V> slopes = series_slopes(
+        easy, count, [&](int term) { return load(left + term * kGroup<T>); },
+        [&](int term) { return load(right + term * kGroup<T>); });
     if (any_lane(hard)) slopes.add(pick(hard, splat<V>(T(1)), V{}), closed(i, j, cov, hard));
     return slopes;
   }
@@ -92,7 +87,6 @@ class SmoothSlopes {
   SmoothUnits<T> smooth_;
   const Matrix<T> bends_;
   const bool formed_;
-  T roots_[Tables<T>::smooth_terms];
 };
 
 }  // namespace RG_TARGET

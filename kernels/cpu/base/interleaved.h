@@ -14,7 +14,7 @@ struct Interleaved {
   template <class Part>
   static RG_FN Interleaved of(Part part) {
     Interleaved result;
-#pragma GCC unroll 8
+#pragma GCC unroll 16
     for (int n = 0; n < N; ++n) result.parts[n] = part(n);
     return result;
   }
@@ -78,6 +78,17 @@ RG_FN Interleaved<V, N> root(Interleaved<V, N> x) {
 template <class V, int N>
 RG_FN Interleaved<V, N> reciprocal(Interleaved<V, N> x) {
   return RG_EACH(reciprocal(x[n]));
+}
+
+template <class V, int N>
+RG_FN Interleaved<V, N> rough_decay(Interleaved<V, N> x) {
+  return RG_EACH(rough_decay(x[n]));
+}
+
+template <class V, int N>
+RG_FN Interleaved<V, N> multiply_add(Interleaved<V, N> a, Interleaved<V, N> b,
+                                     Interleaved<V, N> c) {
+  return RG_EACH(multiply_add(a[n], b[n], c[n]));
 }
 
 template <class V, int N>

@@ -11,50 +11,83 @@ template <class T>
 struct View {
   const T* data;
   size_t row, column;
+
+  RG_FN T operator()(size_t i, size_t k) const { return data[i * row + k * column]; }
+  RG_FN View from(size_t i) const { return {data + i * row, row, column}; }
+  RG_FN View transposed() const { return {data, column, row}; }
 };
+
+// The rows of a matrix from `top` on.
+template <class T>
+RG_FN View<T> view_of(const Matrix<T>& matrix, size_t top = 0) {
+  return {matrix[top], matrix.stride, 1};
+}
 
 template <int Rows, int Vectors, class T>
 RG_FN void multiply_tile(size_t depth, View<T> a, const T* b, size_t b_stride, T* c,
                          size_t c_stride, bool add) {
   Vector<T> sum[Rows][Vectors];
-  for (int i = 0; i < Rows; ++i) {
-    for (int j = 0; j < Vectors; ++j) {
-      sum[i][j] = add ? load(c + i * c_stride + j * kWidth<T>) : Vector<T>{};
-    }
+  RG_UNROLL
+  for (int n = 0; n < Rows * Vectors; ++n) {
+    const int i = n / Vectors, j = n % Vectors;
+    sum[i][j] = add ? load(c + i * c_stride + j * kWidth<T>) : Vector<T>{};
   }
   for (size_t k = 0; k < depth; ++k) {
     Vector<T> right[Vectors];
+    RG_UNROLL
     for (int j = 0; j < Vectors; ++j) right[j] = load(b + k * b_stride + j * kWidth<T>);
-    for (int i = 0; i < Rows; ++i) {
-      const T left = a.data[i * a.row + k * a.column];
-      for (int j = 0; j < Vectors; ++j) sum[i][j] += left * right[j];
+    RG_UNROLL
+    for (int n = 0; n < Rows * Vectors; ++n) {
+      const int i = n / Vectors, j = n % Vectors;
+      sum[i][j] += a.data[i * a.row + k * a.column] * right[j];
     }
   }
-  for (int i = 0; i < Rows; ++i) {
-    for (int j = 0; j < Vectors; ++j) store(c + i * c_stride + j * kWidth<T>, sum[i][j]);
+  RG_UNROLL
+  for (int n = 0; n < Rows * Vectors; ++n) {
+    const int i = n / Vectors, j = n % Vectors;
+    store(c + i * c_stride + j * kWidth<T>, sum[i][j]);
+  }
+}
+
+// The columns of c that lie in so many vectors. A tile has enough rows to keep a dozen sums going.
+template <int Vectors, class T>
+RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, View<T> a, const T* b, size_t b_stride,
+                                T* c, size_t c_stride, bool add) {
+  constexpr size_t kRows = Vectors == 1 ? 8 : Vectors == 2 ? 6 : 4;
+  size_t i = 0;
+  for (; i + kRows <= rows; i += kRows) {
+    multiply_tile<kRows, Vectors>(depth, a.from(i), b, b_stride, c + i * c_stride, c_stride, add);
+  }
+  if (kRows > 4 && i + 4 <= rows) {
+    multiply_tile<4, Vectors>(depth, a.from(i), b, b_stride, c + i * c_stride, c_stride, add);
+    i += 4;
+  }
+  for (; i < rows; ++i) {
+    multiply_tile<1, Vectors>(depth, a.from(i), b, b_stride, c + i * c_stride, c_stride, add);
   }
 }
 
 // c = a b, or c += a b. The rows of b and c are contiguous, and are used up to a whole vector.
-template <class T, int Vectors = RG_BYTES == 64 ? 4 : 3>
+// Each entry is summed in the order of k, whichever tile it falls in.
+template <class T>
 void multiply(size_t rows, size_t columns, size_t depth, View<T> a, const T* b, size_t b_stride,
               T* c, size_t c_stride, bool add = false) {
-  size_t j = 0;
-  for (; j + (Vectors - 1) * kWidth<T> < columns; j += Vectors * kWidth<T>) {
-    for (size_t i = 0; i < rows; i += i + 4 <= rows ? 4 : 1) {
-      const View<T> part{a.data + i * a.row, a.row, a.column};
-      if (i + 4 <= rows) {
-        multiply_tile<4, Vectors>(depth, part, b + j, b_stride, c + i * c_stride + j, c_stride,
-                                  add);
-      } else {
-        multiply_tile<1, Vectors>(depth, part, b + j, b_stride, c + i * c_stride + j, c_stride,
-                                  add);
-      }
+  constexpr int kMost = RG_BYTES == 64 ? 4 : 3, kOfOneRow = 8;
+  for (size_t left = pieces(columns, kWidth<T>); left;) {
+    size_t taken = left == kMost + 1 ? kMost - 1 : smaller(left, kMost);  // One alone is slow.
+    if (rows == 1 && left >= kOfOneRow) {
+      taken = kOfOneRow;
+      multiply_tile<1, kOfOneRow>(depth, a, b, b_stride, c, c_stride, add);
+    } else {
+      const auto panel = taken == 1   ? multiply_panel<1, T>
+                         : taken == 2 ? multiply_panel<2, T>
+                         : taken == 3 ? multiply_panel<3, T>
+                                      : multiply_panel<kMost, T>;
+      panel(rows, depth, a, b, b_stride, c, c_stride, add);
     }
-  }
-  if constexpr (Vectors > 1) {
-    if (j >= columns) return;
-    multiply<T, Vectors - 1>(rows, columns - j, depth, a, b + j, b_stride, c + j, c_stride, add);
+    left -= taken;
+    b += taken * kWidth<T>;
+    c += taken * kWidth<T>;
   }
 }
 
@@ -64,6 +97,23 @@ RG_FN T dot(const T* a, const T* b, size_t size) {
   Vector<T> sum{};
   for (size_t j = 0; j < size; j += kWidth<T>) sum += load(a + j) * load(b + j);
   return lane_sum(sum);
+}
+
+// The dot product of `vector` with each of some rows. All are padded with zeros to a whole vector.
+template <class T>
+void dots(const Matrix<T>& rows, size_t count, const T* vector, size_t size, T* results) {
+  constexpr size_t kRows = 8;
+  size_t i = 0;
+  for (; i + kRows <= count; i += kRows) {
+    Vector<T> sums[kRows] = {};
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      RG_UNROLL
+      for (size_t n = 0; n < kRows; ++n) sums[n] += load(rows[i + n] + j) * load(vector + j);
+    }
+    RG_UNROLL
+    for (size_t n = 0; n < kRows; ++n) results[i + n] = lane_sum(sums[n]);
+  }
+  for (; i < count; ++i) results[i] = dot(rows[i], vector, size);
 }
 
 // c = a b on a team, in parts that stay in the cache. It shapes c.
@@ -131,22 +181,51 @@ void each_dot(const Runner& runner, const Matrix<T>& a, size_t a_rows, const Mat
   });
 }
 
+// Loads the transpose of a square whose side is one vector.
+template <class T>
+RG_FN void load_transposed(const T* corner, size_t stride, Vector<T> (&tile)[kWidth<T>]) {
+  constexpr int width = kWidth<T>;
+  Vector<T> next[width];
+  for (int n = 0; n < width; ++n) tile[n] = load(corner + n * stride);
+  for (int round = 1; round < width; round *= 2) {
+    for (int n = 0; n < width / 2; ++n) {
+      next[2 * n] = interleave<0>(tile[n], tile[n + width / 2]);
+      next[2 * n + 1] = interleave<1>(tile[n], tile[n + width / 2]);
+    }
+    for (int n = 0; n < width; ++n) tile[n] = next[n];
+  }
+}
+
 // Of a matrix whose two sizes are multiples of the vector width.
 template <class T>
 void transpose(const Matrix<T>& source, size_t rows, size_t columns, const Matrix<T>& target) {
-  constexpr int width = kWidth<T>;
-  for (size_t i = 0; i < rows; i += width) {
-    for (size_t j = 0; j < columns; j += width) {
-      Vector<T> tile[width], next[width];
-      for (int n = 0; n < width; ++n) tile[n] = load(source[i + n] + j);
-      for (int round = 1; round < width; round *= 2) {
-        for (int n = 0; n < width / 2; ++n) {
-          next[2 * n] = interleave<0>(tile[n], tile[n + width / 2]);
-          next[2 * n + 1] = interleave<1>(tile[n], tile[n + width / 2]);
-        }
-        for (int n = 0; n < width; ++n) tile[n] = next[n];
+  for (size_t i = 0; i < rows; i += kWidth<T>) {
+    for (size_t j = 0; j < columns; j += kWidth<T>) {
+      Vector<T> tile[kWidth<T>];
+      load_transposed(source[i] + j, source.stride, tile);
+      for (int n = 0; n < kWidth<T>; ++n) store(target[j + n] + i, tile[n]);
+    }
+  }
+}
+
+// Sets `target` to the mean of a contiguous square matrix and its transpose.
+template <class T>
+void symmetrise(const T* source, size_t size, const Matrix<T>& target) {
+  const size_t whole = size - size % kWidth<T>, stride = target.stride;
+  T* const rows = target[0];
+  for (size_t i = 0; i < whole; i += kWidth<T>) {
+    for (size_t j = 0; j < whole; j += kWidth<T>) {
+      Vector<T> mirror[kWidth<T>];
+      load_transposed(source + j * size + i, size, mirror);
+      for (int n = 0; n < kWidth<T>; ++n) {
+        const Vector<T> own = load(source + (i + n) * size + j);
+        store(rows + (i + n) * stride + j, T(0.5) * own + T(0.5) * mirror[n]);
       }
-      for (int n = 0; n < width; ++n) store(target[j + n] + i, tile[n]);
+    }
+  }
+  for (size_t j = whole; j < size; ++j) {
+    for (size_t i = 0; i <= j; ++i) {
+      target[i][j] = target[j][i] = T(0.5) * source[i * size + j] + T(0.5) * source[j * size + i];
     }
   }
 }

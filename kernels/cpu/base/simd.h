@@ -17,6 +17,7 @@
 #define RG_LARGE_FN __attribute__((noinline))
 #define RG_TABLE static constexpr
 #define RG_KEEP_LOOP  // Only NVRTC needs to be told not to unroll a large loop.
+#define RG_UNROLL _Pragma("GCC unroll 16")
 
 // Two copies of one function might fuse different products, and so give different bits.
 #ifdef __clang__
@@ -42,6 +43,7 @@
 namespace RG_TARGET {
 
 using std::size_t;
+using Step = std::ptrdiff_t;  // counts the steps of a loop through memory
 
 // A node of a quadrature is one long chain of dependent steps. This many run side by side.
 constexpr int kChains = 4;
@@ -91,13 +93,28 @@ RG_FN void store(T* target, Vector<T> value) {
   std::memcpy(target, &value, sizeof value);
 }
 
+// Makes the compiler read from memory again. It would otherwise hold a loop's constants in
+// registers, and spill the values that change.
+template <class X>
+RG_FN X* reread(X* place) {
+  __asm__ volatile("" : "+r"(place));
+  return place;
+}
+
 template <class V>
 RG_FN V magnitude(V x) {
   return V(Mask<V>(x) & ~Mask<V>(splat<V>(-0.0f)));
 }
 
+// x, or -x where the sign bit of `sign` is set.
+template <class V>
+RG_FN V times_sign(V x, V sign) {
+  return V(Mask<V>(x) ^ (Mask<V>(sign) & Mask<V>(splat<V>(-0.0f))));
+}
+
 // at_least and at_most are the maximum and the minimum. NaN in x stays. lanes_above has bit n set
-// where lane n of x exceeds that of the limit.
+// where lane n of x exceeds that of the limit. multiply_add is a b + c, where it matters which of
+// two products the compiler fuses.
 #ifdef RG_X86
 using Floats = Vector<float>;
 using Doubles = Vector<double>;
@@ -107,6 +124,8 @@ RG_FN Floats at_least(Floats x, Floats low) { return RG_X86(max_ps)(low, x); }
 RG_FN Doubles at_least(Doubles x, Doubles low) { return RG_X86(max_pd)(low, x); }
 RG_FN Floats at_most(Floats x, Floats high) { return RG_X86(min_ps)(high, x); }
 RG_FN Doubles at_most(Doubles x, Doubles high) { return RG_X86(min_pd)(high, x); }
+RG_FN Floats multiply_add(Floats a, Floats b, Floats c) { return RG_X86(fmadd_ps)(a, b, c); }
+RG_FN Doubles multiply_add(Doubles a, Doubles b, Doubles c) { return RG_X86(fmadd_pd)(a, b, c); }
 #ifdef RG_AVX512
 RG_FN unsigned lanes_above(Floats x, Floats y) { return _mm512_cmp_ps_mask(x, y, _CMP_GT_OQ); }
 RG_FN unsigned lanes_above(Doubles x, Doubles y) { return _mm512_cmp_pd_mask(x, y, _CMP_GT_OQ); }
@@ -134,12 +153,33 @@ RG_FN V at_most(V x, V high) {
 }
 
 template <class V>
+RG_FN V multiply_add(V a, V b, V c) {
+  return a * b + c;
+}
+
+template <class V>
 RG_FN unsigned lanes_above(V x, V y) {
   unsigned bits = 0;
   for (int n = 0; n < kWidth<Scalar<V>>; ++n) bits |= unsigned(x[n] > y[n]) << n;
   return bits;
 }
 #endif
+
+// a b, for a loop of multiply-adds. On some processors a plain product is quicker, and then has to
+// wait for the pipe's exit.
+template <class V>
+RG_FN V product(V a, V b) {
+#ifdef RG_X86
+  return multiply_add(a, b, V{});
+#else
+  return a * b;
+#endif
+}
+
+template <class V>
+RG_FN V product(Scalar<V> a, V b) {
+  return product(splat<V>(a), b);
+}
 
 // 1 / x and 1 / sqrt(x) to about an ulp, for normal x > 0. AVX-512 has a slow divider and good
 // estimates, so there they come from Newton's method.
@@ -185,48 +225,6 @@ RG_FN bool any_lane(M mask) {
 #endif
 }
 
-// Moves the chosen lanes of a vector to its front. What follows them is unspecified.
-template <class T>
-class Packing {
-  using V = Vector<T>;
-
- public:
-#if defined(RG_AVX512)
-  RG_FN explicit Packing(Mask<V> chosen)
-      : bits_(lanes_above(pick(chosen, splat<V>(1), V{}), V{})) {}
-  RG_FN int count() const { return __builtin_popcount(bits_); }
-  RG_FN Floats operator()(Floats x) const { return _mm512_maskz_compress_ps(bits_, x); }
-  RG_FN Doubles operator()(Doubles x) const { return _mm512_maskz_compress_pd(bits_, x); }
-#elif defined(RG_AVX2)
-  RG_FN explicit Packing(Mask<V> chosen) : bits_(_mm256_movemask_ps(Floats(chosen))) {}
-  RG_FN int count() const { return __builtin_popcount(bits_) * 4 / sizeof(T); }
-  RG_FN V operator()(V x) const {
-    static constexpr struct Orders {
-      std::uint64_t of[256] = {};  // the numbers of the set bits, a byte each
-      constexpr Orders() {
-        for (int bits = 0; bits < 256; ++bits) {
-          for (int n = 7; n >= 0; --n) of[bits] = bits >> n & 1 ? of[bits] << 8 | n : of[bits];
-        }
-      }
-    } orders;
-    const __m256i order = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(orders.of[bits_]));
-    return V(_mm256_permutevar8x32_ps(Floats(x), order));
-  }
-#else
-  RG_FN explicit Packing(Mask<V> chosen)
-      : bits_(lanes_above(pick(chosen, splat<V>(1), V{}), V{})) {}
-  RG_FN int count() const { return (0x4332322132212110 >> 4 * bits_) & 7; }  // of four bits
-  RG_FN V operator()(V x) const {
-    T packed[kWidth<T>] = {};
-    for (int n = 0, next = 0; n < kWidth<T>; next += bits_ >> n++ & 1) packed[next] = x[n];
-    return load(packed);
-  }
-#endif
-
- private:
-  const unsigned bits_;
-};
-
 // exp(x) in place, for x <= 0, as 2^n exp(r) with |r| <= log(2) / 2. Adding `magic` rounds n and
 // leaves its biased form in the low bits. The clamp makes that form 0, and so the result, before it
 // underflows. A positive x is as good, up to 709 or 88. `LessOne` gives exp(x) - 1 instead.
@@ -251,6 +249,14 @@ RG_FN void decay_each(V (&x)[N]) {
     const V power = V(Bits<T>(shifted[j]) << (wide ? 52 : 23));
     x[j] = LessOne ? x[j] * (r[j] * power) + (power - T(1)) : (x[j] * r[j] + T(1)) * power;
   }
+}
+
+// A power of 2 between exp(x) / 2 and exp(x), for x from -700 (in float, -85) to 0.
+template <class V, class T = Scalar<V>>
+RG_FN V rough_decay(V x) {
+  constexpr T magic = sizeof(T) == 8 ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
+  const V shifted = (x - T(0.34657359027997265471)) * T(1.44269504088896340736) + magic;
+  return V(Bits<T>(shifted) << (sizeof(T) == 8 ? 52 : 23));
 }
 
 // The n with x = 2^n r and 1 / sqrt(2) <= r < sqrt(2), for normal x > 0. It leaves r in x.
@@ -279,24 +285,30 @@ RG_FN V interleave(V a, V b) {
   return interleave<Half>(a, b, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
 }
 
-template <class V, int... N>
-RG_FN V swap_halves(V x, std::integer_sequence<int, N...>) {
+// Exchanges each lane with the one whose number differs by the bit `Distance`.
+template <int Distance, class V, int... N>
+RG_FN V swap_lanes(V x, std::integer_sequence<int, N...>) {
 #ifdef __clang__
-  return __builtin_shufflevector(x, x, (N ^ sizeof...(N) / 2)...);
+  return __builtin_shufflevector(x, x, (N ^ Distance)...);
 #else
-  return __builtin_shuffle(x, Mask<V>{(N ^ int(sizeof...(N)) / 2)...});
+  return __builtin_shuffle(x, Mask<V>{(N ^ Distance)...});
 #endif
+}
+
+template <int Distance, class V>
+RG_FN V swap_lanes(V x) {
+  return swap_lanes<Distance>(x, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
 }
 
 template <class V>
 RG_FN V swap_halves(V x) {
-  return swap_halves(x, std::make_integer_sequence<int, kWidth<Scalar<V>>>{});
+  return swap_lanes<kWidth<Scalar<V>> / 2>(x);
 }
 
-template <class V, class Combine>
+template <class V, class Combine, int Distance = kWidth<Scalar<V>> / 2>
 RG_FN Scalar<V> reduce(V x, Combine combine) {
-  for (int n = 1; n < kWidth<Scalar<V>>; n *= 2)
-    x = combine(interleave<0>(x, x), interleave<1>(x, x));
+  x = combine(x, swap_lanes<Distance>(x));
+  if constexpr (Distance > 1) return reduce<V, Combine, Distance / 2>(x, combine);
   return x[0];
 }
 

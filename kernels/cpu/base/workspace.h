@@ -5,6 +5,7 @@
 
 #include "../api.h"
 #include "interleaved.h"
+#include "memory.h"
 
 namespace RG_TARGET {
 
@@ -63,7 +64,7 @@ class Matrix {
   Matrix() = default;
   Matrix(size_t rows, size_t columns, Fill fill = kZeros) { reshape(rows, columns, fill); }
   Matrix(const Matrix&) = delete;
-  ~Matrix() { delete[] memory_; }
+  ~Matrix() { rg::release(data_); }
 
   T* operator[](size_t row) const { return data_ + row * stride; }
 
@@ -72,10 +73,10 @@ class Matrix {
     stride = (pieces(columns, kGroup<T>) | 1) * kGroup<T>;
     const size_t bytes = rows * stride * sizeof(T);
     if (bytes > room_) {
-      char* const memory = new char[bytes + 64];
-      delete[] memory_;
-      memory_ = memory, room_ = bytes;
-      data_ = reinterpret_cast<T*>((reinterpret_cast<std::uintptr_t>(memory) + 63) / 64 * 64);
+      T* const data = static_cast<T*>(rg::allocate(bytes));
+      rg::release(data_);
+      data_ = data;
+      room_ = bytes;
     }
     if (rows && fill == kZeros) std::memset(data_, 0, bytes);
   }
@@ -84,7 +85,6 @@ class Matrix {
 
  private:
   size_t room_ = 0;
-  char* memory_ = nullptr;
   T* data_ = nullptr;
 };
 
@@ -149,12 +149,13 @@ struct Schedule {
 
   Runner everyone() const { return {team, 0, workers}; }
 
-  // Calls task(point, runner).
+  // Calls task(point, runner). A thread takes a multiple of `batch` points at a time.
   template <class Task>
-  void each_point(Task task) const {
+  void each_point(Task task, size_t batch = 1) const {
     // The cost may be far less than was guessed, and threads should not write side by side.
-    const size_t chunk = larger(1 + size_t(2e4 * double(points) / (cost + 1)),
-                                smaller(32, points / (16 * size_t(states))));
+    const size_t least = larger(1 + size_t(2e4 * double(points) / (cost + 1)),
+                                smaller(32, points / (64 * size_t(states))));
+    const size_t chunk = pieces(least, batch) * batch;
     const Runner outer{team, 0, states};
     outer.each(pieces(points, chunk), cost, [&](size_t index, int worker) {
       const Runner inner = together ? everyone() : Runner{team, worker, 1};

@@ -1,71 +1,65 @@
 // The elementwise functions over arrays.
 #pragma once
 
-#include "../base/workspace.h"
+#include "bvn_arrays.h"
 
 #include "../../elementwise.h"
 
 namespace RG_TARGET {
 
-constexpr size_t kChunk = 1024;
+constexpr size_t kChunk = 4096;  // values that a thread takes at a time
 
-// Up to one vector of each argument, from element n on.
+// Copies `count` values of an argument from `start` on, and fills the row up to `size` with zeros.
 template <class T>
-RG_FN void load_arguments(const rg::ElementwiseJob<T>& job, size_t n, size_t lanes,
-                          Vector<T> (&x)[4]) {
-  for (int j = 0; j < 4; ++j) {
-    const rg::Batch<T> argument = job.arguments[j];
-    x[j] = splat<Vector<T>>(argument.data ? *argument.data : 0);
-    if (argument.step && lanes == kWidth<T>) {
-      x[j] = load(argument.data + n);
-    } else if (argument.step) {
-      std::memcpy(&x[j], argument.data + n, lanes * sizeof(T));
+RG_FN void copy_argument(rg::Batch<T> argument, size_t start, size_t count, size_t size, T* row) {
+  size_t n = argument.step ? count : 0;
+  if (n) std::memcpy(row, argument.data + start, count * sizeof(T));
+  for (; n < count && argument.data; ++n) row[n] = *argument.data;
+  for (; n < size; ++n) row[n] = 0;
+}
+
+// The function takes so many `Chains` side by side, as one `Interleaved`.
+template <int F, int Chains, class T>
+void map_range(const rg::ElementwiseJob<T>& job, size_t start, size_t end) {
+  using X = std::conditional_t<Chains == 1, Vector<T>, Interleaved<Vector<T>, Chains>>;
+  constexpr size_t kSize = Chains * kWidth<T>;
+  X x[4] = {};
+  for (size_t n = start; n < end; n += kSize) {
+    const size_t count = smaller(kSize, end - n);
+    for (int j = 0; j < 4 && job.arguments[j].data; ++j) {
+      T* const row = reinterpret_cast<T*>(x + j);
+      if (count == kSize && job.arguments[j].step) {
+        std::memcpy(row, job.arguments[j].data + n, sizeof(X));
+      } else {
+        copy_argument(job.arguments[j], n, count, kSize, row);
+      }
+    }
+    const X value = elementwise<F>(x[0], x[1], x[2], x[3]);
+    if (count == kSize) {
+      std::memcpy(job.result + n, &value, sizeof value);
+    } else {
+      std::memcpy(job.result + n, &value, count * sizeof(T));
     }
   }
 }
 
-template <int F, class T>
-void map_range(const rg::ElementwiseJob<T>& job, size_t start, size_t end) {
-  for (size_t n = start; n < end; n += kWidth<T>) {
-    const size_t lanes = smaller(kWidth<T>, end - n);
-    Vector<T> x[4];
-    load_arguments(job, n, lanes, x);
-    const Vector<T> value = elementwise<F>(x[0], x[1], x[2], x[3]);
-    std::memcpy(job.result + n, &value, lanes * sizeof(T));
-  }
-}
-
-// The short rule serves most values of Phi2. The rest are packed together for the full method.
 template <class T>
 void map_bvn_range(const rg::ElementwiseJob<T>& job, size_t start, size_t end) {
-  using V = Vector<T>;
-  T rest[4][kChunk];
-  size_t places[kChunk], count = 0;
-  for (size_t n = start; n < end; n += kWidth<T>) {
-    const size_t lanes = smaller(kWidth<T>, end - n);
-    V x[4];
-    load_arguments(job, n, lanes, x);
-    const V value = quick_bvn_cdf(bounded(x[0]), bounded(x[1]), x[2]);
-    std::memcpy(job.result + n, &value, lanes * sizeof(T));
-    const unsigned served = lanes_above(splat<V>(Tables<T>::quick_reach), magnitude(x[2])) &
-                            lanes_above(value, splat<V>(Tables<T>::quick_least));
-    for (unsigned bits = ~served & ((1u << lanes) - 1); bits; bits &= bits - 1) {
-      const size_t place = places[count] = n + __builtin_ctz(bits);
-      for (int j = 0; j < 3; ++j)
-        rest[j][count] = job.arguments[j].data ? *item(job.arguments[j], place) : 0;
-      ++count;
-    }
+  BvnChunk<T> chunk;
+  for (size_t n = start; n < end; n += chunk.kSize) {
+    const size_t count = smaller(chunk.kSize, end - n);
+    const size_t size = pieces(count, kWidth<T>) * kWidth<T>;
+    for (int j = 0; j < 3; ++j) copy_argument(job.arguments[j], n, count, size, chunk.argument(j));
+    std::memcpy(job.result + n, chunk.evaluate(size), count * sizeof(T));
   }
-  map_range<kBvnCdf, T>({count, kBvnCdf, {{rest[0], 1}, {rest[1], 1}, {rest[2], 1}}, rest[3]}, 0,
-                        count);
-  for (size_t n = 0; n < count; ++n) job.result[places[n]] = rest[3][n];
 }
 
 template <class T>
 void map(const rg::ElementwiseJob<T>& job, rg::Team& team) {
-  constexpr decltype(&map_bvn_range<T>) ranges[] = {map_bvn_range<T>, map_range<kBvnCdfWithGap, T>,
-                                                    map_range<kOwensT, T>, map_range<kResidual, T>};
-  const Schedule schedule(team, pieces(job.n, kChunk), 50.0 * kChunk);
+  constexpr decltype(&map_bvn_range<T>) ranges[] = {
+      map_bvn_range<T>, map_range<kBvnCdfWithGap, 1, T>, map_range<kOwensT, 6, T>,
+      map_range<kResidual, 1, T>};
+  const Schedule schedule(team, pieces(job.n, kChunk), 30.0 * kChunk);
   schedule.each_point([&](size_t index, const Runner&) {
     ranges[job.function](job, index * kChunk, smaller(job.n, (index + 1) * kChunk));
   });

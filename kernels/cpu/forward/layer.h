@@ -5,7 +5,7 @@
 //   Family(activation, p)
 //   describe(units)          fills `units` from their means and variances
 //   choose(units, chosen)    lists the units that need pairs, and returns their number
-//   prepare(units, count)    readies the first `count` of `units` for their pairs
+//   prepare(units, count, moved)  readies the first `count` of `units` for their pairs
 //   describe_all(units)      describes and prepares them all
 //   Family::Worker(p)        one thread's room, with evaluate(family, block, sigma, stride, formed)
 #pragma once

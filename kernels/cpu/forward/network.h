@@ -129,7 +129,7 @@ class NetworkPoint {
         pack(right_[k], spread_.right()[k]);
       }
     }
-    family_.prepare(units_, count_);
+    family_.prepare(units_, count_, packed_);
     for (size_t y = 0; y < job_.q; ++y) {
       if (packed_) pack(w_[y], weights_.bt[y]);
       const T* const b = packed_ ? w_[y] : weights_.bt[y];
@@ -169,10 +169,10 @@ class NetworkPoint {
     runner.each(pieces(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
       const size_t top = 16 * index, rows = smaller(16, q - top);
       for (size_t y = top; y < top + rows; ++y) weigh(y, units_.slope);
-      if (m * q <= kWidth<T>) {  // the product would be one long chain of sums
-        for (size_t n = 0; n < m * q; ++n) {
-          jacobian_[n / m][n % m] = dot(scratch_[n / m], weights_.a[n % m], p);
-        }
+      if (q <= 2 ||
+          m * q <=
+              kWidth<T>) {  // The cache need not hold A^T as well, and no sum is one long chain.
+        for (size_t y = 0; y < q; ++y) dots(weights_.a, m, scratch_[y], p, jacobian_[y]);
       } else {
         multiply<T>(rows, m, p, {scratch_[top], scratch_.stride, 1}, weights_.at[0],
                     weights_.at.stride, jacobian_[top], jacobian_.stride);
@@ -288,12 +288,13 @@ void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
   const SharedPlan<T, Family> plan(job, spread, shared_pairs);
   const bool grouped = plan.suits;
   const PerWorker<SharedSeries<T, Family>> series(grouped ? schedule.states : 0, job, spread, plan);
-  schedule.each_point([&](size_t point, const Runner& runner) {
+  const auto run = [&](size_t point, const Runner& runner) {
     points[runner.worker].run(point, runner, workers, grouped ? &series[runner.worker] : nullptr);
-  });
-  if (grouped)
-    schedule.each_state(
-        [&](int state, const Runner& runner) { series[state].flush(runner, workers); });
+  };
+  schedule.each_point(run, grouped ? SharedSeries<T, Family>::kSlots : 1);
+  if (!grouped) return;
+  schedule.each_state(
+      [&](int state, const Runner& runner) { series[state].flush(runner, workers); });
 }
 
 }  // namespace RG_TARGET

@@ -27,21 +27,30 @@ class Kinks {
 
   static double unit_cost(const rg::Activation<T>&) { return 0; }  // it hides among the pairs
 
-  void describe(const UnitRows<T>& units) const {
-    each_few<T>(padded<T>(units.count), [&](auto places) {
-      units.set(places, unit(hinges, load(units.mu, places), load(units.variance, places)));
-    });
+  // Each step is a short loop of its own, since one long chain would leave the processor waiting.
+  RG_LARGE_FN void describe(const UnitRows<T>& units) const {
+    const size_t size = padded<T>(units.count);
+    T *const mu = units.mu, *const variance = units.variance, *const sd = units.sd;
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      store(sd + j, finite_inputs(load(mu + j), load(variance + j)).sd);
+    }
+    for (int n = 0; n < hinges.count; ++n) set_tails(n, units, size);
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      Inputs<V> inputs = finite_inputs(load(mu + j), load(variance + j));
+      inputs.sd = load(sd + j);
+      units.set(j, unit_from(hinges, inputs, [&](int n) RG_INLINE {
+                  return Position<V>{load(h[n] + j), tails(n, j)};
+                }));
+    }
   }
 
-  // Those near a kink.
+  // Lists the units that are near a kink.
   size_t choose(const UnitRows<T>& units, size_t* chosen) const {
-    using V = Vector<T>;
     size_t count = 0;
     for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
-      const V mu = load(units.mu + j), sd = load(units.sd + j);
       V near{};
       for (int n = 0; n < hinges.count; ++n) {
-        const auto close = near_kink(standardised(mu - hinges.knot(n), sd), sd);
+        const auto close = near_kink(load(h[n] + j), load(units.sd + j));
         near += pick(close, magnitude(splat<V>(hinges.jump(n))), V{});
       }
       for (unsigned bits = lanes_above(near, V{}); bits; bits &= bits - 1) {
@@ -51,25 +60,17 @@ class Kinks {
     return count;
   }
 
-  void prepare(const UnitRows<T>& units, size_t count) {
-    each_few<T>(padded<T>(count), [&](auto places) {
-      const auto mu = load(units.mu, places), sd = load(units.sd, places);
-      for (int n = 0; n < hinges.count; ++n) {
-        const auto position = standardised(mu - hinges.knot(n), sd);
-        set(n, places, position, sd, lower_tails(position));
-      }
-    });
-    for (int n = 0; n < hinges.count; ++n) set_series(n, count);
+  // Units that have been `moved` since they were described need their tails again.
+  void prepare(const UnitRows<T>& units, size_t count, bool moved = true) {
+    for (int n = 0; n < hinges.count; ++n) {
+      if (moved) set_tails(n, units, padded<T>(count));
+      set_series(n, units, padded<T>(count));
+    }
   }
 
-  // `describe` and `prepare` in one pass, where all units take part.
   void describe_all(const UnitRows<T>& units) {
-    each_few<T>(padded<T>(units.count), [&](auto places) {
-      const auto visit = [&](int n, auto position, auto sd, const auto& tails)
-                             RG_INLINE { set(n, places, position, sd, tails); };
-      units.set(places, unit(hinges, load(units.mu, places), load(units.variance, places), visit));
-    });
-    for (int n = 0; n < hinges.count; ++n) set_series(n, units.count);
+    describe(units);
+    prepare(units, units.count, false);
   }
 
   // The coefficients of one unit lie kGroup entries apart.
@@ -86,28 +87,50 @@ class Kinks {
   const Matrix<T> cdf, ramp;   // at -|h|
 
  private:
-  template <int N, class V>
-  RG_FN void set(int n, Interleaved<size_t, N> places, V position, V sd, const Tails<V>& tails) {
-    const auto near = near_kink(position, sd);
-    const V safe = pick(near, position, V{});
-    store(h[n], places, safe);
-    store(inverse[n], places, pick(near, T(1) / sd, V{}));
-    store(cdf[n], places, pick(near, tails.cdf, V{}));
-    store(ramp[n], places, pick(near, tails.ramp, V{}));
+  using V = Vector<T>;
+
+  // Sets h and the tails for one hinge. A unit that is not finite has a sigma of 0.
+  RG_LARGE_FN void set_tails(int hinge, const UnitRows<T>& units, size_t size) const {
+    const T *const mu = units.mu, *const sd = units.sd, knot = hinges.knot(hinge);
+    T *const hs = h[hinge], *const cdfs = cdf[hinge], *const ramps = ramp[hinge];
+    T* const variables = inverse[hinge];  // That row is not in use yet.
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      const V offset = load(mu + j) - knot;
+      const V position = standardised(pick(offset == offset, offset, V{}), load(sd + j));
+      store(hs + j, position);
+      store(variables + j, tail_variable(magnitude(position)));
+    }
+    each_few<T, 4>(size, [&](auto places) RG_INLINE {
+      store(cdfs, places, tail_fraction(magnitude(load(hs, places)), load(variables, places)));
+    });
+    each_few<T, 6>(size,
+                   [&](auto places) RG_INLINE { store(ramps, places, density(load(hs, places))); });
+    for (size_t j = 0; j < size; j += kWidth<T>) {
+      const Tails<V> tails = tails_from(magnitude(load(hs + j)), load(cdfs + j), load(ramps + j));
+      store(cdfs + j, tails.cdf);
+      store(ramps + j, tails.ramp);
+    }
   }
 
-  void set_series(int hinge, size_t count) const {
+  // Sets the coefficients and 1 / sigma, which are 0 for a unit that is far from the kink.
+  RG_LARGE_FN void set_series(int hinge, const UnitRows<T>& units, size_t size) const {
+    T *const hs = h[hinge], *const cdfs = cdf[hinge], *const ramps = ramp[hinge];
+    T* const inverses = inverse[hinge];
+    const T* const sds = units.sd;
     T* const first = series_[hinge];
-    each_few<T>(padded<T>(count), [&](auto places) {
+    each_few<T, 4>(size, [&](auto places) RG_INLINE {
+      using X = Interleaved<V, 4>;
+      const X sd = load(sds, places);
+      const auto near = near_kink(load(hs, places), sd);
+      const X position = pick(near, load(hs, places), X{});
+      const X peak = load(ramps, places) + magnitude(position) * load(cdfs, places);
+      store(inverses, places, pick(near, T(1) / sd, X{}));
       const auto starts =
           decltype(places)::of([&](int n) { return series(hinge, places[n]) - first; });
-      const auto position = load(h[hinge], places);
-      Series coefficients(
-          position, load(ramp[hinge], places) + magnitude(position) * load(cdf[hinge], places));
-#pragma GCC unroll 4
-      for (int term = 0; term < kTerms; ++term) {
+      Series<X> coefficients(position, pick(near, peak, X{}));
+#pragma GCC unroll 2
+      for (int term = 0; term < kTerms; ++term)
         store(first + term * kGroup<T>, starts, coefficients.next(term));
-      }
     });
   }
 
@@ -118,88 +141,124 @@ template <class T>
 class PairWorker : public BlockRoom<T> {
   using V = Vector<T>;
   using BlockRoom<T>::kRows;
-  static constexpr size_t kBatch = 128;
+  static constexpr size_t kBatch = 2 * kBlock;  // vectors that wait in the queue, at most
+  static constexpr T kReach = Tables<T>::series_reach;
 
  public:
   using BlockRoom<T>::result;
 
-  explicit PairWorker(size_t units) : BlockRoom<T>(units), queue_(kBatch + kRows * kWidth<T>) {}
+  explicit PairWorker(size_t units) : BlockRoom<T>(units), queue_(kBatch) {}
 
   void evaluate(const Kinks<T>& kinks, Block block, const T* sigma, size_t stride, bool) {
     for (int s = 0; s < kinks.hinges.count; ++s) {
       for (int t = 0; t < kinks.hinges.count; ++t) {
-        weight_ = kinks.hinges.jump(s) * kinks.hinges.jump(t);
+        const T weight = kinks.hinges.jump(s) * kinks.hinges.jump(t);
         for (size_t j = 0; j < block.columns; j += kWidth<T>) {
-          for (size_t i = 0; i < block.rows; i += kRows) {
-            tile(kinks, s, t, block, i, j, sigma + i * stride + j, stride);
-          }
+          const size_t above = block.column + j + kWidth<T> - 1 - block.row;  // the diagonal
+          const Strip strip{s, t, weight, j, pieces(smaller(block.rows, above), kRows)};
+          const bool hard = sort(kinks, block, strip, sigma + j, stride);
+          add_series(kinks, block, strip);
+          if (hard) add_beyond(kinks, block, strip);
+          if (queue_.vectors() + kBlock > kBatch) queue_.add_integrals(weight);
         }
-        queue_.drain(result[0], weight_, true);
+        queue_.add_integrals(weight);
       }
     }
   }
 
  private:
-  RG_FN void tile(const Kinks<T>& kinks, int s, int t, Block block, size_t i, size_t j,
-                  const T* sigma, size_t stride) {
-    const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
-    T* const target = result[i] + j;
-    if (row + 1 >= column + kWidth<T>) {
-      for (int r = 0; r < kRows; ++r) store(target + r * result_stride, V{});
-      return;
-    }
-    const V reach = splat<V>(Tables<T>::series_reach);
-    V rho[kRows], total[kRows];
-    V largest =
-        this->correlations(block, i, j, sigma, stride, kinks.inverse[s], kinks.inverse[t], rho);
-    const bool hard = lanes_above(largest, reach);
-    if (hard) {
-      largest = V{};
-      for (int r = 0; r < kRows; ++r) {
-        beyond_[r] = rho[r];
-        rho[r] = pick(magnitude(rho[r]) > reach, V{}, rho[r]);
-        largest = at_least(largest, magnitude(rho[r]));
+  // The tiles of one vector of columns, for one hinge of the rows and one of the columns.
+  struct Strip {
+    int row_hinge, column_hinge;
+    T weight;       // the product of the two jumps in slope
+    size_t column;  // within the block
+    size_t tiles;   // those that reach above the diagonal
+  };
+
+  // Finds rho, and how many terms each tile needs. The series would stall if it had to wait for
+  // that count, so all tiles of a strip go first. Returns whether a pair is beyond the series.
+  RG_LARGE_FN bool sort(const Kinks<T>& kinks, Block block, Strip strip, const T* sigma,
+                        size_t stride) {
+    const T* const row_inverses = kinks.inverse[strip.row_hinge];
+    const T* const column_inverses = kinks.inverse[strip.column_hinge];
+    bool any_hard = false;
+    for (size_t n = 0; n < strip.tiles; ++n) {
+      V rho[kRows];
+      V largest = this->correlations(block, n * kRows, strip.column, sigma + n * kRows * stride,
+                                     stride, row_inverses, column_inverses, rho);
+      Tile& tile = tiles_[n];
+      tile.is_hard = lanes_above(largest, splat<V>(kReach));
+      if (tile.is_hard) {
+        any_hard = true;
+        largest = V{};
+        for (int r = 0; r < kRows; ++r) {
+          tile.whole[r] = rho[r];
+          rho[r] = pick(magnitude(rho[r]) > kReach, V{}, rho[r]);
+          largest = at_least(largest, magnitude(rho[r]));
+        }
       }
+      for (int r = 0; r < kRows; ++r) tile.within[r] = rho[r];
+      tile.terms = series_length(lane_max(largest));
     }
-    const T *const left = kinks.series(s, row), *const right = kinks.series(t, column);
-    sum_series(
-        rho, total, series_length(lane_max(largest)),
-        [&](int term, int r) { return left[term * kGroup<T> + r]; },
-        [&](int term) { return load(right + term * kGroup<T>); });
-    const T weight = weight_;
-    if (s || t) {
-      for (int r = 0; r < kRows; ++r) {
-        store(target + r * result_stride, weight * total[r] + load(target + r * result_stride));
-      }
-    } else {
-      for (int r = 0; r < kRows; ++r) store(target + r * result_stride, weight * total[r]);
-    }
-    if (hard) add_beyond(kinks, s, t, row, column, int(i * result_stride + j));
+    return any_hard;
   }
 
-  // For the pairs of a tile that are beyond the series, adds the limit part and queues the rest.
-  __attribute__((noinline)) void add_beyond(const Kinks<T>& kinks, int s, int t, size_t row,
-                                            size_t column, int offset) {
-    const int stride = int(result.stride);
-    const V k = load(kinks.h[t] + column);
-    const Tails<V> right = kinks.tails(t, column);
-    const T *const hs = kinks.h[s] + row, *const cdfs = kinks.cdf[s] + row;
-    const T *const ramps = kinks.ramp[s] + row, weight = weight_;
-    T* const target = result[0] + offset;
-    for (int r = 0; r < kRows; ++r) {
-      const V h = splat<V>(hs[r]), rho = beyond_[r];
-      const V part = limit_part(h, k, rho, {splat<V>(cdfs[r]), splat<V>(ramps[r])}, right);
-      const Pair<V> pair = arranged(h, k, rho);
-      const auto hard = pair.size > Tables<T>::series_reach;
-      store(target + r * stride, load(target + r * stride) + weight * pick(hard, part, V{}));
-      queue_.push(pair, hard, offset + r * stride);
+  RG_LARGE_FN void add_series(const Kinks<T>& kinks, Block block, Strip strip) const {
+    const T* const right = kinks.series(strip.column_hinge, block.column + strip.column);
+    const bool is_first = !strip.row_hinge && !strip.column_hinge;
+    const size_t stride = result.stride;
+    const T weight = strip.weight;
+    T* target = result[0] + strip.column;
+    for (size_t n = 0; n < strip.tiles; ++n) {
+      const T* const left = kinks.series(strip.row_hinge, block.row + n * kRows);
+      V total[kRows];
+      sum_series(
+          tiles_[n].within, total, tiles_[n].terms,
+          [&](Step term, int r) { return left[term * kGroup<T> + r]; },
+          [&](Step term) { return load(right + term * kGroup<T>); });
+      for (int r = 0; r < kRows; ++r, target += stride) {
+        store(target, is_first ? weight * total[r] : weight * total[r] + load(target));
+      }
     }
-    if (queue_.count() >= kBatch) queue_.drain(result[0], weight, false);
+    for (size_t i = strip.tiles * kRows; i < block.rows; ++i, target += stride) store(target, V{});
   }
 
-  IntegralQueue<T> queue_;
-  V beyond_[kRows];  // rho on the tile in hand
-  T weight_ = 0;
+  // For the pairs that are beyond the series, adds the limit part and queues the rest.
+  RG_LARGE_FN void add_beyond(const Kinks<T>& kinks, Block block, Strip strip) {
+    const size_t column = block.column + strip.column;
+    const V k = load(kinks.h[strip.column_hinge] + column);
+    const Tails<V> right = kinks.tails(strip.column_hinge, column);
+    const T* const hs = kinks.h[strip.row_hinge] + block.row;
+    const T* const cdfs = kinks.cdf[strip.row_hinge] + block.row;
+    const T* const ramps = kinks.ramp[strip.row_hinge] + block.row;
+    T* const first = result[0] + strip.column;
+    const size_t stride = result.stride;
+    const T weight = strip.weight;
+    auto end = queue_.end();
+    for (size_t n = 0; n < strip.tiles; ++n) {
+      if (!tiles_[n].is_hard) continue;
+      for (size_t r = 0, i = n * kRows; r < kRows; ++r, ++i) {
+        const V h = splat<V>(hs[i]), rho = tiles_[n].whole[r];
+        const V part = limit_part(h, k, rho, {splat<V>(cdfs[i]), splat<V>(ramps[i])}, right);
+        const Pair<V> pair = arranged(h, k, rho);
+        const auto hard = pair.size > kReach;
+        T* const target = first + i * stride;
+        store(target, load(target) + weight * pick(hard, part, V{}));
+        end.push(pair, hard, target);
+      }
+    }
+    queue_.resume(end);
+  }
+
+  struct Tile {
+    V within[kRows];  // rho, or 0 beyond the series
+    V whole[kRows];   // rho, if the tile is hard
+    int terms;
+    bool is_hard;
+  };
+
+  IntegralQueue<T, kWeighted> queue_;
+  Tile tiles_[kBlock / kRows];
 };
 
 }  // namespace RG_TARGET

@@ -3,8 +3,11 @@
 //   beta^T R beta = sum_n u_n^T rho^n u_n,
 //
 // with the power taken entry by entry. u_n is beta sigma a_n(h) for a hinge, and beta c_n for a
-// smooth unit. A tile forms each power once for a whole group of points, which leaves one
-// multiply-add a term for each pair. No point's sums depend on its group.
+// smooth unit. Each power is formed once for a whole batch of points, which leaves one multiply-add
+// a term for each pair. No point's sums depend on its batch.
+//
+// The pairs are taken in strips of a few columns. The rows of a strip are sorted by how many terms
+// they need, so each term is a matrix product over the leading rows, and spares all the others.
 #pragma once
 
 #include "shared_sigma_plans.h"
@@ -15,49 +18,47 @@ template <class T, class Family>
 class SharedSeries {
   using V = Vector<T>;
   using Plan = SharedPlan<T, Family>;
-  static constexpr size_t kSlots = kGroup<T>;
-  static constexpr int kRows = 8;
+  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A strip is one group of units wide.
 
  public:
+  static constexpr size_t kSlots = 12 / kVectors;  // points in a batch
+
   SharedSeries(const rg::NetworkJob<T>& job, const Spread<T>& spread, const Plan& plan)
       : job_(job),
         spread_(spread),
         plan_(plan),
-        slots_(smaller(job.n, kSlots)),
         inverse_(1, job.p),
-        h_(Plan::kKinked ? padded<T>(job.p) : 0, kSlots),
-        weight_(Plan::kKinked ? padded<T>(job.p) : 0, kSlots),
+        h_(Plan::kKinked ? kSlots : 0, job.p),
+        weight_(Plan::kKinked ? kSlots : 0, job.p),
         sums_(pieces(job.p, kBlock), kSlots),
-        u_(padded<T>(job.p) / kGroup<T>, plan.terms * slots_ * kGroup<T>, kUnset) {
+        u_(plan.terms, padded<T>(job.p) * kSlots, kUnset) {
     spread.inverse_deviations(inverse_[0]);
   }
 
   // Takes a point, with the linear and the diagonal part of its variance. `flush` finishes it.
   void add(size_t point, const Family& family, const UnitRows<T>& units, const T* beta, T linear,
            T diagonal) {
-    for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
-      set_terms(family, units, j, load(beta + j), terms(j) + count_ * kGroup<T>);
-    }
+    set_terms(family, units, beta);
     waiting_[count_++] = {point, linear, diagonal};
   }
 
-  bool full() const { return count_ == slots_; }
+  bool full() const { return count_ == kSlots; }
 
   void flush(const Runner& runner, const PerWorker<typename Family::Worker>& workers) {
     if (!count_) return;
+    clear_spare_slots();
     const size_t p = job_.p, panels = pieces(p, kBlock);
-    runner.each(panels, (1.0 + count_) * p * p, [&](size_t index, int worker) {
+    runner.each(panels, 1.0 * kSlots * p * p, [&](size_t index, int worker) {
+      const size_t panel = panels - 1 - index;
       V sums[kSlots] = {};
-      T* const target = sums_[panels - 1 - index];
+      T* const target = sums_[panel];
       for (size_t slot = 0; slot < kSlots; ++slot) target[slot] = 0;
-      each_block<T>(p, panels - 1 - index, runner.team, worker, [&](Block block) {
+      each_block<T>(p, panel, runner.team, worker, [&](Block block) {
         const View<T> sigma = spread_.block(block, workers[worker].cov);
-        for (size_t j = 0; j < block.columns; j += kWidth<T>) {
-          for (size_t i = 0; i < block.rows && block.row + i < block.column + j + kWidth<T>;
-               i += kRows) {
-            tile(block.row + i, block.column + j, sigma.data + i * sigma.row + j, sigma.row, sums,
-                 target);
-          }
+        for (size_t j = 0; j < block.columns; j += kGroup<T>) {
+          Strip strip;
+          sort_rows(block, j, sigma, strip, target);
+          add_series(strip, terms(0, block.column + j), sums);
         }
       });
       for (size_t slot = 0; slot < count_; ++slot) target[slot] += lane_sum(sums[slot]);
@@ -73,90 +74,152 @@ class SharedSeries {
   }
 
  private:
-  // u_n of one unit lies kGroup entries on for each point, and all the points on for each n.
-  T* terms(size_t unit) const { return u_[unit / kGroup<T>] + unit % kGroup<T>; }
+  struct Row {
+    V rho[kVectors], power[kVectors];
+    const T* terms;  // u_2 of the row's unit at the first point
+  };
 
-  // u_n for one vector of units, from number j on.
-  RG_FN void set_terms(const Kinks<T>& kinks, const UnitRows<T>& units, size_t j, V beta, T* u) {
-    const V sigma = load(units.sd + j);
-    const V position = standardised(load(units.mu + j) - kinks.hinges.knot(0), sigma);
-    const auto near = near_kink(position, sigma);
-    const V h = pick(near, position, V{});
-    const V weight = pick(near, kinks.hinges.jump(0) * beta * sigma, V{});
-    Series<V> coefficients(h);
-    for (int n = 0; n < plan_.terms; ++n) {
-      store(u + n * slots_ * kGroup<T>, weight * coefficients.next(n));
-    }
-    for (int lane = 0; lane < kWidth<T>; ++lane) {
-      h_[j + lane][count_] = h[lane];
-      weight_[j + lane][count_] = weight[lane];
-    }
+  struct Strip {
+    Row rows[kBlock];                   // Those with the longest series come first.
+    int needing[Plan::kMostTerms + 2];  // how many rows need each term
+  };
+
+  // u_(n + 2) of a unit at the first point. That at each later point lies kGroup entries on.
+  T* terms(int n, size_t unit) const {
+    return u_[n] + unit / kGroup<T> * kGroup<T> * kSlots + unit % kGroup<T>;
   }
 
-  RG_FN void set_terms(const SmoothUnits<T>& smooth, const UnitRows<T>& units, size_t j, V beta,
-                       T* u) {
-    const V weight = beta * load(units.sd + j);
-    for (int n = 0; n < plan_.terms; ++n) {
-      const V term = n < smooth.length(j) ? load(smooth.terms(j) + n * kGroup<T>) : V{};
-      store(u + n * slots_ * kGroup<T>, weight * term);
-    }
-  }
-
-  // Adds the series to `sums`, and the pairs beyond it to `beyond`, for each point.
-  RG_FN void tile(size_t row, size_t column, const T* sigma, size_t stride, V* sums,
-                  T* beyond) const {
-    const V inverse = load(inverse_[0] + column), reach = splat<V>(Tables<T>::series_reach);
-    const V offsets =
-        lane_numbers<T>() + (column < row + kRows ? T(int(column) - int(row)) : T(kRows));
-    V rho[kRows], power[kRows], largest{};
-    for (int r = 0; r < kRows; ++r) {
-      rho[r] = pick(offsets > T(r), load(sigma + r * stride) * inverse_[0][row + r] * inverse, V{});
-      if constexpr (Plan::kKinked) {
-        for (unsigned bits = lanes_above(magnitude(rho[r]), reach); bits; bits &= bits - 1) {
-          const int lane = __builtin_ctz(bits);
-          add_beyond(row + r, column + lane, V(rho[r])[lane], beyond);
-        }
-        rho[r] = pick(magnitude(rho[r]) > reach, V{}, rho[r]);
+  // Sets u_n for the point that is added next.
+  void set_terms(const Kinks<T>& kinks, const UnitRows<T>& units, const T* beta) const {
+    const size_t step = u_.stride;
+    T* const first = u_[0] + count_ * kGroup<T>;
+    each_few<T, 4>(padded<T>(job_.p), [&](auto places) RG_INLINE {
+      using X = Interleaved<V, 4>;
+      const X sigma = load(units.sd, places);
+      const auto near = near_kink(load(kinks.h[0], places), sigma);
+      const X h = pick(near, load(kinks.h[0], places), X{});
+      const X weight = pick(near, kinks.hinges.jump(0) * load(beta, places) * sigma, X{});
+      const X peak = load(kinks.ramp[0], places) + magnitude(h) * load(kinks.cdf[0], places);
+      const auto starts = decltype(places)::of([&](int n) { return terms(0, places[n]) - u_[0]; });
+      Series<X> coefficients(h, weight * peak);
+      for (int n = 0, count = plan_.terms; n < count; ++n) {
+        store(first + n * step, starts, coefficients.next(n));
       }
-      power[r] = rho[r];
-      largest = at_least(largest, magnitude(rho[r]));
-    }
-    const T *left = terms(row), *right = terms(column);
-    const size_t count = count_, step = slots_ * kGroup<T>;
-    for (int n = plan_.length(lane_max(largest)); n > 0; --n, left += step, right += step) {
-      for (int r = 0; r < kRows; ++r) power[r] *= rho[r];
-      size_t slot = 0;
-      for (; slot + kChains <= count; slot += kChains)
-        add_term<kChains>(power, left, right, slot, sums);
-      for (; slot < count; ++slot) add_term<1>(power, left, right, slot, sums);
+      store(h_[count_], places, h);
+      store(weight_[count_], places, weight);
+    });
+  }
+
+  void set_terms(const SmoothUnits<T>& smooth, const UnitRows<T>& units, const T* beta) const {
+    for (size_t j = 0; j < padded<T>(job_.p); j += kWidth<T>) {
+      const V weight = load(beta + j) * load(units.sd + j);
+      for (int n = 0; n < plan_.terms; ++n) {
+        const V term = n < smooth.length(j) ? load(smooth.terms(j) + n * kGroup<T>) : V{};
+        store(terms(n, j) + count_ * kGroup<T>, weight * term);
+      }
     }
   }
 
-  template <int Points>
-  static RG_FN void add_term(const V (&power)[kRows], const T* left, const T* right, size_t slot,
-                             V* sums) {
-    V sum[Points] = {};
-    for (int r = 0; r < kRows; ++r) {
-      for (int n = 0; n < Points; ++n) sum[n] += left[(slot + n) * kGroup<T> + r] * power[r];
+  void clear_spare_slots() const {
+    for (int n = 0; n < plan_.terms && count_ < kSlots; ++n) {
+      for (size_t j = 0; j < job_.p; j += kGroup<T>) {
+        std::memset(terms(n, j) + count_ * kGroup<T>, 0, (kSlots - count_) * kGroup<T> * sizeof(T));
+      }
     }
-    for (int n = 0; n < Points; ++n)
-      sums[slot + n] += sum[n] * load(right + (slot + n) * kGroup<T>);
   }
 
-  // One pair, with the points along the lanes.
-  __attribute__((noinline)) void add_beyond(size_t i, size_t j, T rho, T* sums) const {
-    for (size_t slot = 0; slot < count_; slot += kWidth<T>) {
-      const V h = load(h_[i] + slot), k = load(h_[j] + slot);
-      const V value = expansion(h, k, splat<V>(rho), lower_tails(h), lower_tails(k));
-      const V weight = load(weight_[i] + slot) * load(weight_[j] + slot);
-      store(sums + slot, load(sums + slot) + weight * value);
+  // Fills the strip that starts at column j of a block. The pairs that are beyond the series are
+  // added to `beyond`, which has a sum for each point.
+  RG_LARGE_FN void sort_rows(Block block, size_t j, View<T> sigma, Strip& strip, T* beyond) const {
+    const size_t column = block.column + j;
+    const size_t count = smaller(block.rows, column + kGroup<T> - 1 - block.row);
+    const T* const inverses = inverse_[0];
+    V rhos[kBlock][kVectors];
+    int lengths[kBlock], ends[Plan::kMostTerms + 2] = {};
+    for (size_t i = 0, row = block.row; i < count; ++i, ++row) {
+      V largest{};
+      RG_UNROLL
+      for (int v = 0; v < kVectors; ++v) {
+        const size_t first = column + v * kWidth<T>;
+        V rho = load(sigma.data + i * sigma.row + j + v * kWidth<T>) * inverses[row] *
+                load(inverses + first);
+        if (row >= column) rho = pick(lane_numbers<T>() > T(int(row) - int(first)), rho, V{});
+        if (Plan::kKinked && any_lane(magnitude(rho) > Tables<T>::series_reach)) {
+          rho = take_beyond(row, first, rho, beyond);
+        }
+        rhos[i][v] = rho;
+        largest = at_least(largest, magnitude(rho));
+      }
+      lengths[i] = plan_.length(lane_max(largest));
     }
+    for (size_t i = 0; i < count; ++i) ++ends[lengths[i]];
+    for (int n = plan_.terms, longer = 0; n >= 0; --n) {
+      strip.needing[n] = longer;
+      longer += ends[n];
+      ends[n] = strip.needing[n];
+    }
+    for (size_t i = 0; i < count; ++i) {
+      Row& row = strip.rows[ends[lengths[i]]++];
+      for (int v = 0; v < kVectors; ++v) row.rho[v] = row.power[v] = rhos[i][v];
+      row.terms = terms(0, block.row + i);
+    }
+  }
+
+  // `columns` is u_2 of the strip's first column.
+  RG_LARGE_FN void add_series(Strip& strip, const T* columns, V* sums) const {
+    size_t offset = 0;
+    for (int n = 0; strip.needing[n]; ++n, offset += u_.stride) {
+      V products[kSlots][kVectors];
+      RG_UNROLL
+      for (size_t at = 0; at < kSlots * kVectors; ++at)
+        products[at / kVectors][at % kVectors] = V{};
+      for (Row *row = strip.rows, *last = row + strip.needing[n]; row < last; ++row) {
+        V power[kVectors];
+        RG_UNROLL
+        for (int v = 0; v < kVectors; ++v) {
+          power[v] = row->power[v] = product(row->power[v], row->rho[v]);
+        }
+        const T* const u = row->terms + offset;
+        RG_UNROLL
+        for (size_t at = 0; at < kSlots * kVectors; ++at) {
+          products[at / kVectors][at % kVectors] +=
+              u[at / kVectors * kGroup<T>] * power[at % kVectors];
+        }
+      }
+      RG_UNROLL
+      for (size_t at = 0; at < kSlots * kVectors; ++at) {
+        sums[at / kVectors] =
+            multiply_add(products[at / kVectors][at % kVectors],
+                         load(columns + offset + at * kWidth<T>), sums[at / kVectors]);
+      }
+    }
+  }
+
+  // Adds those of a vector of pairs that are beyond the series, with the points along the lanes.
+  // Returns rho with 0 in their place.
+  RG_LARGE_FN V take_beyond(size_t row, size_t column, V rho, T* sums) const {
+    const V reach = splat<V>(Tables<T>::series_reach);
+    for (unsigned bits = lanes_above(magnitude(rho), reach); bits; bits &= bits - 1) {
+      const int lane = __builtin_ctz(bits);
+      for (size_t slot = 0; slot < count_; slot += kWidth<T>) {
+        const auto of_points = [&](const Matrix<T>& values, size_t unit) {
+          V lanes{};
+          for (int n = 0; n < kWidth<T>; ++n)
+            lanes[n] = values[smaller(slot + n, count_ - 1)][unit];
+          return lanes;
+        };
+        const V h = of_points(h_, row), k = of_points(h_, column + lane);
+        const V value = expansion(h, k, splat<V>(rho[lane]), lower_tails(h), lower_tails(k));
+        const V weight = of_points(weight_, row) * of_points(weight_, column + lane);
+        store(sums + slot, load(sums + slot) + weight * value);
+      }
+    }
+    return pick(magnitude(rho) > reach, V{}, rho);
   }
 
   const rg::NetworkJob<T>& job_;
   const Spread<T>& spread_;
   const Plan& plan_;
-  const size_t slots_;
   const Matrix<T> inverse_, h_, weight_, sums_, u_;
   struct {
     size_t point;

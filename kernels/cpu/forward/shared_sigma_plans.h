@@ -1,5 +1,5 @@
 // Whether the route of shared_sigma.h suits a shared Sigma, and how many terms it takes at each
-// |rho|. Neither depends on the means, the number of points or the number of threads.
+// |rho|. Neither depends on the means or on the number of threads.
 #pragma once
 
 #include "pairs.h"
@@ -35,7 +35,7 @@ struct SharedPlan<T, Kinks<T>> {
 
   RG_FN int length(T size) const { return series_length(size); }
 
-  static constexpr int terms = Tables<T>::series_terms;
+  static constexpr int terms = Tables<T>::series_terms, kMostTerms = terms;
   bool suits = false;
 };
 
@@ -68,11 +68,12 @@ struct SharedPlan<T, SmoothUnits<T>> {
 
   RG_FN int length(T size) const { return lengths_[size < 1 ? int(size * kBins) + 1 : kBins]; }
 
+  static constexpr int kMostTerms = 48;
   int terms = 0;
   bool suits = false;
 
  private:
-  static constexpr int kBins = 32, kMostTerms = 48;
+  static constexpr int kBins = 32;
 
   static T largest_correlation(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
     using Room = BlockRoom<T>;

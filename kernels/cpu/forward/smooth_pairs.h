@@ -58,8 +58,8 @@ class SmoothWorker : public BlockRoom<T> {
     }
     const T *const left = units.terms(row), *const right = units.terms(column);
     sum_series(
-        rho, total, count, [&](int term, int r) { return left[term * kGroup<T> + r]; },
-        [&](int term) { return load(right + term * kGroup<T>); });
+        rho, total, count, [&](Step term, int r) { return left[term * kGroup<T> + r]; },
+        [&](Step term) { return load(right + term * kGroup<T>); });
     for (int r = 0; r < kRows; ++r) store(target + r * result_stride, total[r]);
     for (int r = 0; beyond && r < kRows; ++r) {
       for (unsigned bits = hard[r]; bits; bits &= bits - 1) {

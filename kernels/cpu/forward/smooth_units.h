@@ -91,7 +91,7 @@ class SmoothUnits {
 
   // Every unit has pairs. Those of a saturated one take no terms.
   size_t choose(const UnitRows<T>& units, size_t*) const { return units.count; }
-  void prepare(const UnitRows<T>&, size_t) const {}
+  void prepare(const UnitRows<T>&, size_t, bool = true) const {}
   void describe_all(const UnitRows<T>& units) { describe(units); }
 
   // c_2 / sigma of a unit. Each later term lies kGroup entries on.

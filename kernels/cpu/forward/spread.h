@@ -32,7 +32,7 @@ struct Weights {
 template <class T>
 View<T> block_product(const Matrix<T>& left, const Matrix<T>& right, size_t depth, Block block,
                       const Matrix<T>& scratch) {
-  const size_t step = block.row == block.column ? 2 * kGroup<T> : kBlock;
+  const size_t step = block.row == block.column ? kGroup<T> : kBlock;
   for (size_t i = 0; i < block.rows; i += step) {
     multiply<T>(smaller(step, block.rows - i), block.columns - i, depth,
                 {left[0] + block.row + i, 1, left.stride}, right[0] + block.column + i,
@@ -68,11 +68,7 @@ class Spread {
     const size_t m = job_.m, size = padded<T>(job_.p), panels = pieces(size, kBlock);
     const T *const scales = item(job_.scale, point), *const entries = item(job_.matrix, point);
     if (scales) copy_padded(scale[0], scales, m);
-    for (size_t i = 0; entries && i < m; ++i) {
-      for (size_t j = i; j < m; ++j) {
-        matrix[i][j] = matrix[j][i] = T(0.5) * entries[i * m + j] + T(0.5) * entries[j * m + i];
-      }
-    }
+    if (entries) symmetrise(entries, m, matrix);
     runner.each(panels, 0.05 * m * size * (entries ? m : 8), [&](size_t panel, int) {
       const size_t start = panel * kBlock, end = smaller(size, start + kBlock);
       for (size_t k = 0; scales && k < m; ++k) {
@@ -85,11 +81,12 @@ class Spread {
         multiply<T>(m, end - start, m, {matrix[0], matrix.stride, 1}, u[0] + start, u.stride,
                     v[0] + start, v.stride);
       }
-      for (size_t j = start; j < end; j += kWidth<T>) {
-        Vector<T> sum{};
-        for (size_t k = 0; k < m; ++k) sum += load(u[k] + j) * load(v[k] + j);
-        store(variance[0] + j, sum);
-      }
+      each_few<T, 4>(end - start, [&](auto places) RG_INLINE {
+        Interleaved<Vector<T>, 4> sum{};
+        for (size_t k = 0; k < m; ++k)
+          sum += load(u[k] + start, places) * load(v[k] + start, places);
+        store(variance[0] + start, places, sum);
+      });
     });
   }
 

@@ -1,5 +1,5 @@
-// What enters the hidden layer, with a point in each lane. As in spread.h, Sigma is the product of
-// two factors, but here they have a row for each unit.
+// What enters the hidden layer, with a point in each lane. Sigma is A^T times the `factor` Lambda
+// A, so one side of that product is the same in all lanes.
 #pragma once
 
 #include "lanes.h"
@@ -18,38 +18,43 @@ class LaneInputs {
         input(1, job.m),
         scale(1, job.m),
         matrix(job.matrix.data ? job.m : 0, job.m),
-        left(job.p, job.m),
+        factor(job.m, job.p),
         job_(job),
         weights_(weights),
-        right_(job.matrix.data ? job.p : 0, job.m),
+        scaled_(job.matrix.data && job.scale.data ? job.m : 0, job.m),
+        sloped_(job.q, job.p),
         variance_(1, job.p) {}
-
-  const LaneMatrix<T>& right() const { return job_.matrix.data ? right_ : left; }
 
   // Sets the means and the variances of `units`, which holds a whole vector for each unit.
   void set(Points points, const UnitRows<T>& units) {
     for (size_t k = 0; k < job_.m; ++k) input[0][k] = gather<T>(job_.input, points, k);
     if (!shared || !ready_) set_spread(points);
     ready_ = true;
-    for (size_t j = 0; j < job_.p; ++j) {
-      store(units.mu + j * kWidth<T>, mean(j));
-      store(units.variance + j * kWidth<T>, variance_[0][j]);
-    }
+    set_means(lanes_of(units.mu));
+    std::memcpy(units.variance, variance_[0], job_.p * sizeof(V));
   }
 
   // J^T = B^T D A^T, which is q by m.
   void set_jacobian(const T* slopes, const LaneMatrix<T>& target) const {
     for (size_t y = 0; y < job_.q; ++y) {
-      for (size_t k = 0; k < job_.m; ++k) {
-        const T *const a = weights_.a[k], *const b = weights_.bt[y];
-        V sum{};
-        for (size_t j = 0; j < job_.p; ++j) sum += a[j] * b[j] * load(slopes + j * kWidth<T>);
-        target[y][k] = sum;
-      }
+      const T* const b = weights_.bt[y];
+      set_row(sloped_[y], job_.p, false,
+              [&](size_t j) { return b[j] * load(slopes + j * kWidth<T>); });
+    }
+    lane_multiply<T>(job_.m, job_.q, job_.p, view_of(weights_.a), sloped_.view().transposed(),
+                     target.view().transposed());
+  }
+
+  // Sets `target` to Lambda x. The scale comes in twice, since its square may underflow.
+  void apply_covariance(const V* x, V* target) const {
+    const V* const scales = scale[0];
+    for (size_t k = 0, m = job_.m; k < m; ++k) {
+      const V inner = job_.matrix.data ? lane_dot(scaled()[k], x, m) : scales[k] * x[k];
+      target[k] = scales[k] * inner;
     }
   }
 
-  // Sets job.sound from J^T diag(scale), and from variance(y) or a lower bound on it. Returns the
+  // Sets job.sound from J^T, and from variance(y) or a lower bound on it. Returns the
   // lanes that fail.
   template <class Variance>
   Mask<V> judge(Points points, const UnitRows<T>& units, const LaneMatrix<T>& jacobian,
@@ -62,7 +67,8 @@ class LaneInputs {
         doubt.add_unit(weights_.bt[y][j] * load(units.doubt + j * kWidth<T>));
       }
       for (size_t k = 0; k < job_.m && job_.matrix.data; ++k) {
-        doubt.add_input(jacobian[y][k] * matrix[k][k] * jacobian[y][k]);
+        const V scaled = scale[0][k] * jacobian[y][k];
+        doubt.add_input(scaled * matrix[k][k] * scaled);
       }
       doubtful |= doubt.exceeds(variance(y));
     }
@@ -71,22 +77,33 @@ class LaneInputs {
   }
 
   const bool shared;
-  const LaneMatrix<T> input, scale, matrix, left;
+  const LaneMatrix<T> input, scale, matrix;
+  const LaneMatrix<T> factor;
 
  private:
+  // The matrix times diag(scale).
+  const LaneMatrix<T>& scaled() const { return job_.scale.data ? scaled_ : matrix; }
+
   // In double for either type, so that a scaler's large offset costs no digits.
-  RG_FN V mean(size_t j) const {
+  void set_means(V* means) const {
+    const size_t m = job_.m, p = job_.p;
     if constexpr (sizeof(T) == 8) {
-      V sum{};
-      for (size_t k = 0; k < job_.m; ++k) sum += weights_.at[j][k] * input[0][k];
-      return sum + weights_.c[0][j];
+      for (size_t k = 0; k < m; ++k) {
+        const T* const a = weights_.a[k];
+        const V x = input[0][k];
+        set_row(means, p, k > 0, [&](size_t j) { return a[j] * x; });
+      }
+      const T* const c = weights_.c[0];
+      set_row(means, p, m > 0, [&](size_t j) { return splat<V>(c[j]); });
     } else {
       typedef double Wide __attribute__((vector_size(2 * RG_BYTES)));
-      Wide sum{};
-      for (size_t k = 0; k < job_.m; ++k) {
-        sum += weights_.wide[k][j] * __builtin_convertvector(input[0][k], Wide);
+      for (size_t j = 0; j < p; ++j) {
+        Wide sum{};
+        for (size_t k = 0; k < m; ++k) {
+          sum += weights_.wide[k][j] * __builtin_convertvector(input[0][k], Wide);
+        }
+        means[j] = __builtin_convertvector(sum + weights_.wide[m][j], V);
       }
-      return __builtin_convertvector(sum + weights_.wide[job_.m][j], V);
     }
   }
 
@@ -99,16 +116,30 @@ class LaneInputs {
                                       T(0.5) * gather<T>(job_.matrix, points, l * m + k);
       }
     }
-    for (size_t j = 0; j < p && (job_.scale.step || !ready_); ++j) {
-      for (size_t k = 0; k < m; ++k) left[j][k] = scale[0][k] * weights_.at[j][k];
+    const V* const scales = scale[0];
+    if (job_.matrix.data) {
+      for (size_t k = 0; k < m && job_.scale.data; ++k) {
+        for (size_t l = 0; l < m; ++l) scaled_[k][l] = matrix[k][l] * scales[l];
+      }
+      lane_multiply<T>(p, m, m, view_of(weights_.at), scaled().view().transposed(),
+                       factor.view().transposed());
     }
-    if (job_.matrix.data) lane_multiply<T>(p, m, m, left.view(), matrix.view(), right_.view());
-    for (size_t j = 0; j < p; ++j) variance_[0][j] = lane_dot(left[j], right()[j], m);
+    for (size_t k = 0; k < m; ++k) {
+      const T* const a = weights_.a[k];
+      const V own = scales[k];
+      V* const row = factor[k];
+      if (!job_.matrix.data) {
+        set_row(row, p, false, [&](size_t j) { return own * (own * a[j]); });
+      } else if (job_.scale.data) {
+        set_row(row, p, false, [&](size_t j) { return own * row[j]; });
+      }
+      set_row(variance_[0], p, k > 0, [&](size_t j) { return a[j] * row[j]; });
+    }
   }
 
   const rg::NetworkJob<T>& job_;
   const Weights<T>& weights_;
-  const LaneMatrix<T> right_, variance_;
+  const LaneMatrix<T> scaled_, sloped_, variance_;
   bool ready_ = false;
 };
 

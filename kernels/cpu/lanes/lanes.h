@@ -1,7 +1,7 @@
 // Working memory with one point in each lane of a vector, for code that reads as if it took one.
 #pragma once
 
-#include "../base/workspace.h"
+#include "../base/linear_algebra.h"
 
 namespace RG_TARGET {
 
@@ -35,12 +35,20 @@ RG_FN void scatter(T* items, size_t step, Points points, size_t entry, Vector<T>
   for (size_t n = 0; n < points.count; ++n) items[points.number(n) * step + entry] = value[n];
 }
 
+// A row of `UnitRows` that holds a whole vector for each unit.
+template <class T>
+RG_FN Vector<T>* lanes_of(T* row) {
+  return reinterpret_cast<Vector<T>*>(row);
+}
+
 // Entry (i, k) is data[i * row + k * column].
 template <class T>
 struct LaneView {
   Vector<T>* data;
   size_t row, column;
+  const size_t* list = nullptr;  // If there is one, `column_start` takes the columns that it names.
 
+  RG_FN Vector<T>* column_start(size_t k) const { return data + (list ? list[k] : k) * column; }
   RG_FN Vector<T>& operator()(size_t i, size_t k) const { return data[i * row + k * column]; }
   RG_FN LaneView from(size_t i, size_t k = 0) const { return {&(*this)(i, k), row, column}; }
   RG_FN LaneView transposed() const { return {data, column, row}; }
@@ -56,42 +64,91 @@ class LaneMatrix {
   }
   RG_FN LaneView<T> view() const { return {(*this)[0], entries_.stride / kWidth<T>, 1}; }
 
+  // Some of its columns, as an operand of `lane_multiply`.
+  RG_FN LaneView<T> listed(const size_t* columns) const {
+    return {(*this)[0], entries_.stride / kWidth<T>, 1, columns};
+  }
+
  private:
   const Matrix<T> entries_;
 };
 
-template <int Rows, int Columns, class T>
-RG_FN void lane_tile(size_t depth, LaneView<T> a, LaneView<T> b, LaneView<T> c, bool add) {
-  Vector<T> sum[Rows][Columns];
-  for (int i = 0; i < Rows; ++i) {
-    for (int j = 0; j < Columns; ++j) sum[i][j] = add ? c(i, j) : Vector<T>{};
+// The rows of c from `top` on, in a few columns. Each tile keeps its sums in registers.
+template <int Rows, int Columns, class T, class Left>
+RG_FN void lane_panel(size_t top, size_t rows, size_t first, size_t depth, Left a, LaneView<T> b,
+                      LaneView<T> c, bool add) {
+  const Vector<T>* sources[Columns];
+  Vector<T>* targets[Columns];
+  for (int j = 0; j < Columns; ++j) {
+    sources[j] = b.column_start(first + j);
+    targets[j] = c.column_start(first + j);
   }
-  for (size_t k = 0; k < depth; ++k) {
-    for (int j = 0; j < Columns; ++j) {
-      const Vector<T> right = b(k, j);
-      for (int i = 0; i < Rows; ++i) sum[i][j] += a(i, k) * right;
+  for (; top + Rows <= rows; top += Rows) {
+    const Left left = a.from(top);
+    Vector<T> sum[Rows][Columns];
+    RG_UNROLL
+    for (int i = 0; i < Rows; ++i) {
+      RG_UNROLL
+      for (int j = 0; j < Columns; ++j)
+        sum[i][j] = add ? targets[j][(top + i) * c.row] : Vector<T>{};
+    }
+    for (size_t k = 0; k < depth; ++k) {
+      Vector<T> right[Columns];
+      RG_UNROLL
+      for (int j = 0; j < Columns; ++j) right[j] = sources[j][k * b.row];
+      RG_UNROLL
+      for (int i = 0; i < Rows; ++i) {
+        RG_UNROLL
+        for (int j = 0; j < Columns; ++j) sum[i][j] += left(i, k) * right[j];
+      }
+    }
+    RG_UNROLL
+    for (int i = 0; i < Rows; ++i) {
+      RG_UNROLL
+      for (int j = 0; j < Columns; ++j) targets[j][(top + i) * c.row] = sum[i][j];
     }
   }
-  for (int i = 0; i < Rows; ++i) {
-    for (int j = 0; j < Columns; ++j) c(i, j) = sum[i][j];
+  if constexpr (Rows > 1) {
+    if (top < rows) lane_panel<Rows / 2, Columns>(top, rows, first, depth, a, b, c, add);
   }
 }
 
-// c = a b, or c += a b, in each lane.
-template <class T, int Rows = 3>
-void lane_multiply(size_t rows, size_t columns, size_t depth, LaneView<T> a, LaneView<T> b,
-                   LaneView<T> c, bool add = false) {
-  size_t i = 0;
-  for (; i + Rows <= rows; i += Rows) {
-    size_t j = 0;
-    for (; j + 4 <= columns; j += 4) {
-      lane_tile<Rows, 4>(depth, a.from(i), b.from(0, j), c.from(i, j), add);
+// c = a b, or c += a b, in each lane. `a` is a `LaneView`, or a `View` of numbers that all lanes
+// share.
+template <class T, class Left>
+RG_LARGE_FN void lane_multiply(size_t rows, size_t columns, size_t depth, Left a, LaneView<T> b,
+                               LaneView<T> c, bool add = false) {
+  size_t j = 0;
+  for (; rows == 1 && j + 6 <= columns; j += 6) lane_panel<1, 6>(0, rows, j, depth, a, b, c, add);
+  for (; j + 3 <= columns; j += 3) lane_panel<4, 3>(0, rows, j, depth, a, b, c, add);
+  if (j + 2 == columns) lane_panel<4, 2>(0, rows, j, depth, a, b, c, add);
+  if (j + 1 == columns) lane_panel<8, 1>(0, rows, j, depth, a, b, c, add);
+}
+
+// Lane n of the result combines all lanes of value(n). The vectors share their shuffles.
+template <class T, class Value, class Combine>
+RG_FN Vector<T> reduce_each(Value value, Combine combine) {
+  Vector<T> tile[kWidth<T>];
+  RG_UNROLL
+  for (int n = 0; n < kWidth<T>; ++n) tile[n] = value(n);
+  RG_UNROLL
+  for (int half = kWidth<T> / 2; half; half /= 2) {
+    RG_UNROLL
+    for (int n = 0; n < half; ++n) {
+      tile[n] =
+          combine(interleave<0>(tile[n], tile[n + half]), interleave<1>(tile[n], tile[n + half]));
     }
-    for (; j < columns; ++j) lane_tile<Rows, 1>(depth, a.from(i), b.from(0, j), c.from(i, j), add);
   }
-  if constexpr (Rows > 1) {
-    if (i == rows) return;
-    lane_multiply<T, Rows - 1>(rows - i, columns, depth, a.from(i), b, c.from(i), add);
+  return tile[0];
+}
+
+// Sets a row to value(0), value(1), ..., or adds them to it.
+template <class V, class Value>
+RG_FN void set_row(V* row, size_t size, bool add, Value value) {
+  if (add) {
+    for (size_t j = 0; j < size; ++j) row[j] += value(j);
+  } else {
+    for (size_t j = 0; j < size; ++j) row[j] = value(j);
   }
 }
 

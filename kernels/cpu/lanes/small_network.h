@@ -27,10 +27,10 @@ class SmallNetwork {
   void run(Points points) {
     const size_t m = job_.m, p = job_.p, q = job_.q;
     inputs_.set(points, units_);
-    for (size_t j = 1; j < p; j += 3) {
-      const size_t rows = smaller(3, p - j), columns = smaller(p, pieces(j + rows - 1, 4) * 4);
-      lane_multiply<T>(rows, columns, m, inputs_.right().view().from(j),
-                       inputs_.left.view().transposed(), pairs.cov.view().from(j));
+    for (size_t j = 1; j < p; j += 6) {
+      const size_t count = smaller(6, p - j);
+      lane_multiply<T>(smaller(p, pieces(j + count - 1, 4) * 4), count, m, view_of(weights_.at),
+                       inputs_.factor.view().from(0, j), pairs.cov.view().from(j).transposed());
     }
     pairs.evaluate(units_);
     inputs_.set_jacobian(units_.slope, jacobian_);
@@ -39,13 +39,10 @@ class SmallNetwork {
         w_[y][j] = weights_.bt[y][j] * load(units_.sd + j * kWidth<T>);
         z_[y][j] = lane_dot(w_[y], pairs.result[0] + pair_count(j), j);
       }
-      for (size_t k = 0; k < m; ++k) {
-        if (job_.sensitivity) scatter(job_.sensitivity, m * q, points, k * q + y, jacobian_[y][k]);
-        jacobian_[y][k] *= inputs_.scale[0][k];
+      for (size_t k = 0; k < m && job_.sensitivity; ++k) {
+        scatter(job_.sensitivity, m * q, points, k * q + y, jacobian_[y][k]);
       }
-      for (size_t k = 0; k < m && job_.matrix.data; ++k) {
-        spread_jacobian_[y][k] = lane_dot(inputs_.matrix[k], jacobian_[y], m);
-      }
+      inputs_.apply_covariance(jacobian_[y], spread_jacobian_[y]);
     }
     write(points);
     if constexpr (sizeof(T) == 4) {
@@ -76,7 +73,7 @@ class SmallNetwork {
 
   void write(Points points) const {
     const size_t m = job_.m, q = job_.q;
-    const LaneMatrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
+    const LaneMatrix<T>& right = spread_jacobian_;
     for (size_t y = 0; y < q; ++y) {
       const V rest = at_least(nonlinear(y, y), V{});
       const V variance = at_least(lane_dot(jacobian_[y], right[y], m), V{}) + rest;
@@ -94,7 +91,7 @@ class SmallNetwork {
       scatter(job_.mean, q, points, y, mean + job_.d[y]);
       scatter(job_.cov, q * q, points, y * q + y, variance);
       for (size_t k = 0; k < m && job_.cross; ++k) {
-        scatter(job_.cross, m * q, points, k * q + y, inputs_.scale[0][k] * right[y][k]);
+        scatter(job_.cross, m * q, points, k * q + y, right[y][k]);
       }
       for (size_t x = 0; x < y; ++x) {
         const V bound = sd_[0][x] * sd_[0][y];

@@ -18,8 +18,18 @@ class SmallKinks {
         p_(p),
         kinks_(f, p * kWidth<T>),
         rho_(1, pair_count(p) + 1),
-        within_(1, pair_count(p) + kChains),
-        queue_(pair_count(p) * kWidth<T>) {}
+        entries_(1, pair_count(p) + 1),
+        lists_(kLists, pair_count(p) + kChains),
+        queue_(pair_count(p)) {
+    const auto series = [&](int place) {
+      return int(kinks_.series(0, place) - kinks_.series(0, 0));
+    };
+    Entry* entry = entries_[0];
+    for (int column = 0; column < int(p) * kWidth<T>; column += kWidth<T>) {
+      for (int row = 0; row < column; row += kWidth<T>)
+        *entry++ = {row, column, series(row), series(column)};
+    }
+  }
 
   // Describes the units, and sets `result` from `cov`, as a worker of layer.h does.
   void evaluate(const UnitRows<T>& units) {
@@ -28,9 +38,10 @@ class SmallKinks {
     for (int s = 0; s < kinks_.hinges.count; ++s) {
       for (int t = 0; t < kinks_.hinges.count; ++t) {
         const T weight = kinks_.hinges.jump(s) * kinks_.hinges.jump(t);
-        sort(s, t, weight);
+        sort(s, t);
+        add_beyond(s, t, weight);
         add_series(s, t, weight);
-        queue_.drain(reinterpret_cast<T*>(result[0]), weight, true);
+        queue_.add_integrals(weight);
       }
     }
   }
@@ -38,70 +49,93 @@ class SmallKinks {
   const LaneMatrix<T> cov, result;  // Sigma below its diagonal, and a vector for each pair
 
  private:
-  // The places of its units among those of all lanes, and its number.
+  // A pair, by the places of its two units among those of all lanes.
   struct Entry {
-    int row, column, pair;
+    int row, column;
+    int row_series, column_series;  // the same among the coefficients
   };
 
   static constexpr T kReach = Tables<T>::series_reach;
 
-  // Adds the limit parts, queues the lanes that need the integral, and lists the pairs for which
-  // some lane needs the series. Neighbours may differ much in rho, so that has its full length.
-  void sort(int s, int t, T weight) {
-    const T *const hs = kinks_.h[s], *const inverses = kinks_.inverse[s];
-    Entry* within = within_[0];
-    const T *const cdfs = kinks_.cdf[s], *const ramps = kinks_.ramp[s];
-    V *const rhos = rho_[0], *const results = result[0];
-    for (int j = 1; j < int(p_); ++j) {
-      const int column = j * kWidth<T>;
-      const V inverse = load(kinks_.inverse[t] + column), k = load(kinks_.h[t] + column);
-      if (!any_lane(inverse > T(0))) continue;
-      const Tails<V> right = kinks_.tails(t, column);
+  // Finds rho, and lists the pairs for which some lane needs the series, or is beyond it.
+  // Neighbours differ much in rho, so a branch here would often be mispredicted.
+  RG_LARGE_FN void sort(int s, int t) {
+    const T *const row_inverses = kinks_.inverse[s], *const column_inverses = kinks_.inverse[t];
+    int *within = lists_[kWithin], *beyond = lists_[kBeyond];
+    V* const rhos = rho_[0];
+    for (int j = 1, pair = 0, p = int(p_); j < p; ++j) {
+      const V inverse = load(column_inverses + j * kWidth<T>);
       const V* const covs = cov[j];
-      for (int i = 0, pair = int(pair_count(j)); i < j; ++i, ++pair) {
-        const int row = i * kWidth<T>;
-        const V rho = covs[i] * load(inverses + row) * inverse, size = magnitude(rho);
-        const auto easy = (size <= kReach) & (size > T(0)), hard = size > kReach;
-        rhos[pair] = pick(easy, rho, V{});
-        *within = {row, column, pair};
-        within += any_lane(easy);
-        if (!any_lane(hard)) continue;
-        const V h = load(hs + row);
-        const Tails<V> left{load(cdfs + row), load(ramps + row)};
-        results[pair] += weight * pick(hard, limit_part(h, k, rho, left, right), V{});
-        queue_.push(arranged(h, k, rho), hard, pair * kWidth<T>);
+      for (int i = 0; i < j; ++i, ++pair) {
+        const V rho = rhos[pair] = covs[i] * load(row_inverses + i * kWidth<T>) * inverse;
+        const auto hard = magnitude(rho) > kReach;
+        *within = *beyond = pair;
+        within += any_lane((magnitude(rho) > T(0)) & ~hard);
+        beyond += any_lane(hard);
       }
     }
     // The last few chains run on the spare pair, whose rho is 0.
-    for (int n = 0; n < kChains; ++n) within[n] = {0, 0, int(pair_count(p_))};
-    end_ = within;
+    for (int n = 0; n < kChains; ++n) within[n] = int(pair_count(p_));
+    ends_[kWithin] = within;
+    ends_[kBeyond] = beyond;
   }
 
-  void add_series(int s, int t, T weight) const {
-    for (const Entry* entry = within_[0]; entry < end_; entry += kChains) {
+  // Adds the limit parts, and queues the lanes that need the integral.
+  RG_LARGE_FN void add_beyond(int s, int t, T weight) {
+    const T *const hs = kinks_.h[s], *const ks = kinks_.h[t];
+    const T *const row_cdfs = kinks_.cdf[s], *const row_ramps = kinks_.ramp[s];
+    const T *const column_cdfs = kinks_.cdf[t], *const column_ramps = kinks_.ramp[t];
+    const Entry* const entries = entries_[0];
+    V *const rhos = rho_[0], *const results = result[0];
+    for (const int *pair = lists_[kBeyond], *last = ends_[kBeyond]; pair < last; ++pair) {
+      const int i = entries[*pair].row, j = entries[*pair].column;
+      const V rho = rhos[*pair];
+      const V part =
+          limit_part(load(hs + i), load(ks + j), rho, {load(row_cdfs + i), load(row_ramps + i)},
+                     {load(column_cdfs + j), load(column_ramps + j)});
+      results[*pair] += weight * pick(magnitude(rho) > kReach, part, V{});
+    }
+    auto end = queue_.end();
+    for (const int *pair = lists_[kBeyond], *last = ends_[kBeyond]; pair < last; ++pair) {
+      const Entry entry = entries[*pair];
+      const Pair<V> own = arranged(load(hs + entry.row), load(ks + entry.column), rhos[*pair]);
+      end.push(own, own.size > kReach, reinterpret_cast<T*>(results + *pair));
+    }
+    queue_.resume(end);
+  }
+
+  // The series has its full length in every lane.
+  RG_LARGE_FN void add_series(int s, int t, T weight) const {
+    const T *const rows = kinks_.series(s, 0), *const columns = kinks_.series(t, 0);
+    for (const int* pair = lists_[kWithin]; pair < ends_[kWithin]; pair += kChains) {
       V rho[kChains], total[kChains] = {};
       const T *left[kChains], *right[kChains];
       for (int n = 0; n < kChains; ++n) {
-        rho[n] = rho_[0][entry[n].pair];
-        left[n] = kinks_.series(s, entry[n].row), right[n] = kinks_.series(t, entry[n].column);
+        rho[n] = pick(magnitude(rho_[0][pair[n]]) <= kReach, rho_[0][pair[n]], V{});
+        left[n] = rows + entries_[0][pair[n]].row_series;
+        right[n] = columns + entries_[0][pair[n]].column_series;
       }
 #pragma GCC unroll 64
       for (int at = (Kinks<T>::kTerms - 1) * kGroup<T>; at >= 0; at -= kGroup<T>) {
         for (int n = 0; n < kChains; ++n) {
-          total[n] = total[n] * rho[n] + load(left[n] + at) * load(right[n] + at);
+          total[n] =
+              multiply_add(total[n], rho[n], product(load(left[n] + at), load(right[n] + at)));
         }
       }
-      for (int n = 0; n < kChains; ++n)
-        result[0][entry[n].pair] += weight * rho[n] * rho[n] * total[n];
+      for (int n = 0; n < kChains; ++n) result[0][pair[n]] += weight * rho[n] * rho[n] * total[n];
     }
   }
+
+  enum { kWithin, kBeyond, kLists };
+  static constexpr int kChains = 6;  // pairs whose series run side by side
 
   const size_t p_;
   Kinks<T> kinks_;
   const LaneMatrix<T> rho_;
-  const Matrix<Entry> within_;
-  const Entry* end_ = nullptr;
-  IntegralQueue<T> queue_;
+  const Matrix<Entry> entries_;
+  const Matrix<int> lists_;
+  const int* ends_[kLists] = {};
+  IntegralQueue<T, kWeighted> queue_;
 };
 
 }  // namespace RG_TARGET

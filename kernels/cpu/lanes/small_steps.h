@@ -59,8 +59,8 @@ class SmallSteps {
       count = length > count ? length : count;
     }
     sum_series(
-        rho, total, int(count), [&](int term, int r) { return load(left[r] + term * kGroup<T>); },
-        [&](int term) { return load(right + term * kGroup<T>); });
+        rho, total, int(count), [&](Step term, int r) { return load(left[r] + term * kGroup<T>); },
+        [&](Step term) { return load(right + term * kGroup<T>); });
     for (int r = 0; r < kRows; ++r) result[0][pair_count(j) + smaller(top + r, j - 1)] = total[r];
   }
 

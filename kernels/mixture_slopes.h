@@ -1,12 +1,71 @@
-// The derivatives of the closed form in mixture_closed.h. _core/activations/mixture_closed.py
-// derives them.
+// The derivatives for a smooth activation: of one unit, of the series, and of the closed form in
+// mixture_closed.h. _core/activations/mixture_closed.py derives the last.
 #pragma once
 
+#include "mixture_closed.h"
 #include "slopes.h"
 
-#include "../../mixture_closed.h"
-
 namespace RG_TARGET {
+
+template <class V>
+struct Bends {
+  V bend, twist;  // the expected second and third derivatives of the activation
+};
+
+// These come from the nodes, since the coefficients of the series vanish with sigma.
+template <class V, class T = Scalar<V>>
+RG_FN Bends<V> mixture_bends(const Mixture<T>& mixture, V mu, V variance) {
+  V bend{}, twist{};
+  RG_KEEP_LOOP
+  for (int k = 0; k < mixture.nodes(); ++k) {
+    const T square = mixture.node(k) * mixture.node(k);
+    const V u = T(1) / root(variance + square);
+    const V h = bounded(mu * u);
+    const V peak = mixture.weight(k) * u * density(h);
+    const V second = h * h - T(1);
+    if (mixture.shape == kStep) {
+      bend -= h * u * peak;
+      twist += second * u * u * peak;
+    } else {
+      const V blur = (mixture.shape == kGate ? square : T(0)) * u * u;
+      bend += (T(1) - blur * second) * peak;
+      twist -= (T(1) - blur * (second - T(2))) * h * u * peak;
+    }
+  }
+  return {bend, twist};
+}
+
+// `own` are the slopes of the unit with itself, at rho = 1.
+template <class V, class T = Scalar<V>>
+RG_FN UnitSlopes<V> smooth_unit_slopes(V sd, V slope, Bends<V> bends, const Slopes<V>& own) {
+  return {slope, bends.bend, sd * bends.twist, T(2) * sd * own.by_h, own.by_hh + own.by_rho};
+}
+
+// The series term by term. The derivative of the coefficient c_n is sqrt(n + 1) c_(n + 1), where
+// n = term + 2.
+template <class V, class Left, class Right, class T = Scalar<V>>
+RG_FN Slopes<V> series_slopes(V rho, int count, Left left, Right right) {
+  Slopes<V> sum{};
+  V x{}, y{}, dx{}, dy{};
+  for (int term = count - 1; term >= 0; --term) {
+    const T factor = Tables<T>::roots(term + 3);
+    const V ddx = factor * dx, ddy = factor * dy;
+    dx = factor * x;
+    dy = factor * y;
+    x = left(term);
+    y = right(term);
+    sum.by_rho = sum.by_rho * rho + sum.value;
+    sum.value = sum.value * rho + x * y;
+    sum.by_h = sum.by_h * rho + dx * y;
+    sum.by_k = sum.by_k * rho + x * dy;
+    sum.by_hh = sum.by_hh * rho + ddx * y;
+    sum.by_kk = sum.by_kk * rho + x * ddy;
+  }
+  const V square = rho * rho;
+  return {square * sum.value, square * sum.by_rho + T(2) * rho * sum.value,
+          square * sum.by_h,  square * sum.by_k,
+          square * sum.by_hh, square * sum.by_kk};
+}
 
 // g(x) and its derivatives.
 template <class V, class T = Scalar<V>>
@@ -23,7 +82,7 @@ struct RampDerivatives {
 template <class V, class T = Scalar<V>>
 class NodePair {
  public:
-  NodePair(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap)
+  RG_FN NodePair(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap)
       : rho_(T(1) - gap),
         omega_(conditionals(left.h, right.h, gap)),
         sides_{side(left, right, omega_.k, gap), side(right, left, omega_.h, gap)},
@@ -66,7 +125,7 @@ class NodePair {
   }
 
   // Two derivatives pin x to its kink, and leave phi(h) s g(omega). Leibniz's rule gives the rest.
-  V pinned(const Side& x, const Side& y, int a, int b) const {
+  RG_FN V pinned(const Side& x, const Side& y, int a, int b) const {
     V whole{};
     for (int j = 0; j <= a - 2; ++j) {
       const T binomial = a == 4 && j == 1 ? 2 : 1;
@@ -87,19 +146,24 @@ class NodePair {
 
 // For the arguments of `closed_residual`. by_rho lacks its first term, Sigma_ij E f'' E f''.
 template <class V, class T = Scalar<V>>
-Slopes<V> closed_mixture_slopes(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j,
-                                V variance_j, V sign, V gap) {
-  const int count = mixture.nodes(true), step = mixture.shape == kStep;
+RG_LARGE_FN Slopes<V> closed_mixture_slopes(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j,
+                                            V variance_j, V sign, V gap) {
+  const int count = mixture.nodes(true);
+  const bool step = mixture.shape == kStep;
   const V sd_i = root(variance_i), sd_j = root(variance_j);
   BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
+  RG_KEEP_LOOP
   for (int l = 0; l < count; ++l) right[l].set(mixture, l, sign * mu_j, variance_j, sd_j);
   Slopes<V> sum{};
+  RG_KEEP_LOOP
   for (int k = 0; k < count; ++k) {
     left.set(mixture, k, mu_i, variance_i, sd_i);
+    RG_KEEP_LOOP
     for (int l = 0; l < count; ++l) {
       const NodePair<V> pair(left, right[l], blurred_gap(left, right[l], gap));
-      const auto of = [&](int a, int b) {
-        return mixture.shape == kGate ? pair.gates(a, b) : pair.ramps(a + step, b + step);
+      const auto of = [&](int a, int b) RG_INLINE {
+        if (step) return pair.ramps(a + 1, b + 1);
+        return mixture.shape == kGate ? pair.gates(a, b) : pair.ramps(a, b);
       };
       const V weight = step ? sign * left.weight * left.t * (right[l].weight * right[l].t)
                             : left.weight * right[l].weight;

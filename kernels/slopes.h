@@ -1,10 +1,8 @@
 // The residual covariance of a pair with its derivatives, in the units of the two sigmas.
 #pragma once
 
-#include "../base/workspace.h"
-
-#include "../../residual.h"
-#include "../../units.h"
+#include "residual.h"
+#include "units.h"
 
 namespace RG_TARGET {
 
@@ -33,26 +31,38 @@ struct UnitSlopes {
   V residual_by_mu, residual_by_variance;
 };
 
-// The series term by term. The derivative of a Hermite coefficient is the next one times
-// `roots[term]`, which is sqrt(n + 1) or minus that. The coefficients lie kGroup entries apart.
-template <bool Second, class T, class V = Vector<T>>
-RG_FN Slopes<V> series_slopes(V rho, int count, const T* left, const T* right, const T* roots) {
-  Slopes<V> sum{};
-  V x{}, y{}, dx{}, dy{};
-  for (int term = count - 1; term >= 0; --term) {
-    const V ddx = roots[term] * dx, ddy = roots[term] * dy;
-    dx = roots[term] * x, dy = roots[term] * y;
-    x = load(left + term * kGroup<T>), y = load(right + term * kGroup<T>);
-    sum.by_rho = sum.by_rho * rho + sum.value;
-    sum.value = sum.value * rho + x * y;
-    sum.by_h = sum.by_h * rho + dx * y;
-    sum.by_k = sum.by_k * rho + x * dy;
-    if (Second) sum.by_hh = sum.by_hh * rho + ddx * y, sum.by_kk = sum.by_kk * rho + x * ddy;
+// The cotangents of the three results of one unit.
+template <class V>
+struct UnitCotangents {
+  V mean, slope, residual;
+};
+
+// What the pairs of one unit add to its gradient. A pair's weight is its cotangent, times the sigma
+// of the other unit.
+template <class V>
+struct PairSums {
+  V first, second;  // of the derivatives by the unit's h
+
+  RG_FN void add(V weight, V by_h, V by_hh) {
+    first += weight * by_h;
+    second += weight * by_hh;
   }
-  const V square = rho * rho;
-  return {square * sum.value, square * sum.by_rho + T(2) * rho * sum.value,
-          square * sum.by_h,  square * sum.by_k,
-          square * sum.by_hh, square * sum.by_kk};
+};
+
+template <class V>
+struct UnitGradient {
+  V by_mu, by_variance;
+};
+
+// The `slope` is NaN for a unit that is not finite, and so is the gradient by its variance.
+template <class V, class T = Scalar<V>>
+RG_FN UnitGradient<V> unit_gradient(const UnitSlopes<V>& unit, V sd, V slope,
+                                    const UnitCotangents<V>& by, const PairSums<V>& pairs) {
+  const V inverse = pick(sd > T(0), T(1) / sd, V{});
+  const V by_mu = by.mean * unit.rise + by.slope * unit.bend + by.residual * unit.residual_by_mu;
+  const V by_variance = T(0.5) * (by.mean * unit.bend + by.slope * inverse * unit.twist) +
+                        by.residual * unit.residual_by_variance + poison(slope);
+  return {by_mu + T(2) * pairs.first, by_variance + inverse * pairs.second};
 }
 
 // Phi(x), phi(x) and g(x).
@@ -77,12 +87,10 @@ struct Conditionals {
 // For rho = 1 - gap >= 0.
 template <class V, class T = Scalar<V>>
 RG_FN Conditionals<V> conditionals(V h, V k, V gap) {
-  using Both = Interleaved<V, 2>;
   const V s = root(gap * (T(2) - gap));
-  const Both omega = standardised(Both{{(h - k) + gap * k, (k - h) + gap * h}}, Both{{s, s}});
-  const Tails<Both> tails = lower_tails(omega);
-  return {s, normal_at(omega[0], {tails.cdf[0], tails.ramp[0]}),
-          normal_at(omega[1], {tails.cdf[1], tails.ramp[1]})};
+  const V omega_h = standardised((h - k) + gap * k, s);
+  const V omega_k = standardised((k - h) + gap * h, s);
+  return {s, normal_at(omega_h, lower_tails(omega_h)), normal_at(omega_k, lower_tails(omega_k))};
 }
 
 // R and its first derivatives from dR/drho = Phi2 - Phi(h) Phi(k). This is Theorem 2 with the
