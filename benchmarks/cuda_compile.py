@@ -37,6 +37,9 @@ def main() -> None:
     ):
         cells = [nvrtc.release(compiler), f"sm_{architecture}", dtype]
         for kernel in kernels:
+            if kernel not in module.kernels_in(dtype):
+                cells.append("")
+                continue
             start = time.perf_counter()
             build = nvrtc.build(compiler, kernel, dtype, architecture)
             seconds = time.perf_counter() - start

@@ -29,7 +29,7 @@ _FULL_MINUTES = 240
 _SECONDS_TO_DIE = 2
 _DTYPES = "float64", "float32"
 _PYTEST = "-m", "pytest", "-q", "--tb=short"
-_OF_A_BRIDGE = "test_propagate or beside or test_one_point or estimate_on_a_device"
+_OF_A_BRIDGE = "test_propagate or beside or test_one_point or estimate_on_a_device or test_gradient"
 _OF_CUPY = f"{_OF_A_BRIDGE} or test_baseline or gamma or bvn or activation"
 
 
@@ -68,6 +68,11 @@ def quick_steps(options: argparse.Namespace) -> Iterator[Step]:
     for library, name in LIBRARIES.items():
         share = 45 if library == "torch" else 15  # torch.compile is slow to start.
         yield step(f"Streams and graphs of {name}", share, "ordering", f"--library={library}")
+    for library in ("torch", "jax"):
+        yield step(
+            f"Gradients through {LIBRARIES[library]}", 35, "gradients", f"--library={library}"
+        )
+    yield step("joint and sobol_indices", 25, "couples")
     for dtype in _DTYPES:
         yield step(f"Speed in {dtype}", 45, "speed", f"--dtype={dtype}")
     # CuPy compiles a kernel for each of the sampler's operations, so it takes what time is left.

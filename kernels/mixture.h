@@ -61,6 +61,10 @@ RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
 
 constexpr int kChunkTerms = 4;  // between two looks at the bound of a node
 
+// Derivatives divide the coefficients by sigma, so their series end at an error so much smaller.
+template <class T>
+constexpr T kFiner = sizeof(T) == 8 ? 1e4f : 1e2f;
+
 // The series of one node, u_n = (w / t) r^n (-1)^n He_n(h) phi(h) / (kappa_n sqrt(n!)). The powers
 // of r are applied once a chunk, which leaves two operations a term for the recurrence.
 template <class V, class T = Scalar<V>>

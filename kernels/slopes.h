@@ -31,6 +31,12 @@ struct UnitSlopes {
   V residual_by_mu, residual_by_variance;
 };
 
+// A rho that was formed as a product, held within 1 of 0 against rounding. It is 0 if not finite.
+template <class V, class T = Scalar<V>>
+RG_FN V correlation(V product) {
+  return pick(poison(product) == T(0), clip(product, splat<V>(T(-1)), splat<V>(T(1))), V{});
+}
+
 // The cotangents of the three results of one unit.
 template <class V>
 struct UnitCotangents {

@@ -22,6 +22,12 @@ struct View {
   }
 };
 
+// The mean of a matrix and its transpose, at one entry.
+template <class T>
+RG_FN T symmetrised(const View<const T>& matrix, Index point, int i, int j) {
+  return T(0.5) * matrix(point, i, j) + T(0.5) * matrix(point, j, i);
+}
+
 // The points that a block has in hand. A slot is the place of a point in the workspace.
 struct Group {
   Index first_point;

@@ -11,26 +11,18 @@
 
 namespace RG_TARGET {
 
-template <class T>
-class Kinks {
-  using Table = Tables<T>;
-
-  // Each hinge has these planes, and kTerms rounded ones. kInverse is 0 far from the kink.
-  static constexpr int kTerms = 39, kLeadingTerms = (kTerms + 1) / 2;
-  enum { kPosition, kInverse, kCdf, kRamp, kLeading, kPlanes = kLeading + kLeadingTerms };
-  static_assert(Table::series_terms <= kTerms);
-
+// The single units. Each hinge has planes for so many `Coefficients` of its series.
+template <class T, int Coefficients>
+class KinkUnits {
  public:
-  static constexpr int kResidentBlocks = 2;
-
-  RG_FN Kinks(const Layer<T>& layer, const Activation<T>& f)
+  RG_FN KinkUnits(const Layer<T>& layer, const Activation<T>& f)
       : layer_(layer), hinges_{f.hinges, int(f.knots)} {}
 
   RG_FN Unit<T> describe(int place, T mu, T variance, bool& live) const {
     return unit(hinges_, mu, variance, [&](int hinge, T h, T sd, Tails<T> tails) {
       const bool near = near_kink(h, sd);
       live |= near && hinges_.jump(hinge) != 0;
-      plane(hinge, kPosition)[place] = near ? h : 0;
+      plane(hinge, kPosition)[place] = h;
       plane(hinge, kInverse)[place] = near ? 1 / sd : 0;
       plane(hinge, kCdf)[place] = tails.cdf;
       plane(hinge, kRamp)[place] = tails.ramp;
@@ -39,14 +31,47 @@ class Kinks {
 
   RG_FN T doubt(T mu, const Unit<T>& unit) const { return kinked_doubt(hinges_, mu, unit); }
 
+ protected:
+  // The planes of each hinge. kInverse is 0 far from the kink.
+  enum { kPosition, kInverse, kCdf, kRamp, kSeries, kPlanes = kSeries + Coefficients };
+
+  RG_FN T* plane(int hinge, int which) const {
+    return layer_.plane(kOwnPlanes + hinge * kPlanes + which);
+  }
+  RG_FN Tails<T> tails(int hinge, int place) const {
+    return {plane(hinge, kCdf)[place], plane(hinge, kRamp)[place]};
+  }
+  RG_FN Series<T> series_of(int hinge, int place) const {
+    const T h = plane(hinge, kPosition)[place];
+    return Series<T>(h, tails(hinge, place).ramp + magnitude(h) * tails(hinge, place).cdf);
+  }
+
+  const Layer<T>& layer_;
+  const Hinges<T> hinges_;
+};
+
+constexpr int kRoundedTerms = 39;  // Each hinge has so many planes in float, and half as many in T.
+
+template <class T>
+class Kinks : public KinkUnits<T, (kRoundedTerms + 1) / 2> {
+  using Table = Tables<T>;
+  using Units = KinkUnits<T, (kRoundedTerms + 1) / 2>;
+  using Units::hinges_, Units::layer_, Units::plane, Units::tails;
+  using Units::kInverse, Units::kPosition, Units::kSeries;
+  static_assert(Table::series_terms <= kRoundedTerms);
+
+ public:
+  static constexpr int kResidentBlocks = 2;
+
+  using Units::Units;
+
   // The coefficients of a unit that takes part in pairs.
   RG_FN void prepare(int place) const {
     for (int hinge = 0; hinge < hinges_.count; ++hinge) {
-      const T h = plane(hinge, kPosition)[place];
-      Series<T> series(h, tails(hinge, place).ramp + magnitude(h) * tails(hinge, place).cdf);
+      Series<T> series = this->series_of(hinge, place);
       for (int term = 0; term < Table::series_terms; ++term) {
         const T value = series.next(term);
-        if (term < leading(Table::series_terms)) plane(hinge, kLeading + term)[place] = value;
+        if (term < leading(Table::series_terms)) plane(hinge, kSeries + term)[place] = value;
         rounded(hinge)[term * layer_.plane_size + place] = float(value);
       }
     }
@@ -75,14 +100,8 @@ class Kinks {
  private:
   static RG_FN int leading(int terms) { return sizeof(T) == 8 ? (terms + 1) / 2 : 0; }
 
-  RG_FN T* plane(int hinge, int which) const {
-    return layer_.plane(kOwnPlanes + hinge * kPlanes + which);
-  }
   RG_FN float* rounded(int hinge) const {
-    return layer_.rounded + hinge * kTerms * layer_.plane_size;
-  }
-  RG_FN Tails<T> tails(int hinge, int place) const {
-    return {plane(hinge, kCdf)[place], plane(hinge, kRamp)[place]};
+    return layer_.rounded + hinge * kRoundedTerms * layer_.plane_size;
   }
 
   // Horner's rule, from before the term `end` down to the term `first`.
@@ -116,12 +135,9 @@ class Kinks {
     const int terms = series_length(T(largest)), split = leading(terms);
     add_terms(patch, rounded(s), rounded(t), split, terms, rough, trailing);
     for (int pair = 0; pair < kPairs; ++pair) values[pair] = trailing[pair];
-    add_terms(patch, plane(s, kLeading), plane(t, kLeading), 0, split, easy, values);
+    add_terms(patch, plane(s, kSeries), plane(t, kSeries), 0, split, easy, values);
     for (int pair = 0; pair < kPairs; ++pair) values[pair] *= easy[pair] * easy[pair];
   }
-
-  const Layer<T>& layer_;
-  const Hinges<T> hinges_;
 };
 
 }  // namespace RG_TARGET

@@ -25,8 +25,7 @@ struct MomentsJob {
 
   RG_FN void covariances(Index point, int, const Patch& units, T (&values)[kPairs]) const {
     for (int pair = 0; pair < kPairs; ++pair) {
-      const int i = units.row(pair), j = units.column(pair);
-      values[pair] = T(0.5) * sigma(point, i, j) + T(0.5) * sigma(point, j, i);
+      values[pair] = symmetrised(sigma, point, units.row(pair), units.column(pair));
     }
   }
 

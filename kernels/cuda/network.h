@@ -1,85 +1,30 @@
 // One hidden layer from end to end, as a job for layer.h. Neither Sigma nor Gamma is stored:
 //
-//   Sigma = left^T right,   left = diag(scale) A,   right = matrix left,
 //   Cov Y = J^T Lambda J + B^T Z + Z^T B,   J = A D B,   Z = U B,
 //
 // where U is the upper triangle of the residual covariance with half of its diagonal. Each segment
 // has a Z of its own, and each entry of that belongs to one thread, so every sum has a fixed order.
 #pragma once
 
-#include "layer.h"
+#include "network_inputs.h"
 
 #include "../rounding.h"
 
 namespace RG_TARGET {
 
 template <class T>
-struct NetworkJob {
-  static constexpr bool kFormed = true;
-  static constexpr int kSpreadColumns = 64, kRun = 16;  // of a part, and of a thread
+struct NetworkJob : NetworkInputs<T> {
+  using In = NetworkInputs<T>;
+  using In::a, In::b, In::d, In::inputs, In::layer, In::left, In::matrix, In::outputs, In::right,
+      In::scale;
 
-  Layer<T> layer;
-  Activation<T> activation;
-  Index inputs, outputs;
-  // As if for one point. _core/exact/offsets.py has the remainder.
-  View<const T> a, c, remainder, b, d;
-  View<const T> input_mean, scale, matrix;
-
-  // By slot. Where there is no scale or no matrix, a factor is the one before it.
-  View<T> left, right, variance;
+  // By slot.
   View<T> sloped, z;                  // (D B)^T, and Z^T with one segment below the other
   View<T> jacobian, spread_jacobian;  // J^T diag(scale), and that times the matrix
 
   View<T> mean, cov, cross;  // absent from a budget. The last is Cov(V, Y), and may be absent too
   View<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
   View<bool> sound;  // whether each point passes the test of rounding.h. It may be absent
-
-  RG_FN T symmetrised(Index point, int k, int l) const {
-    return T(0.5) * matrix(point, k, l) + T(0.5) * matrix(point, l, k);
-  }
-
-  // The factors of Sigma, and its diagonal.
-  RG_FN void spread(Group group, int part) const {
-    const int m = int(inputs), start = part * kSpreadColumns;
-    const int width = at_most(int(layer.units) - start, kSpreadColumns);
-    if (scale.data) {
-      each_entry(group, m, width, [&](Entry at) {
-        const int k = at.row, j = start + at.column;
-        left(at.slot, k, j) = scale(at.point, k) * a(0, k, j);
-      });
-      __syncthreads();
-    }
-    if (matrix.data) {
-      each_entry(group, (width + kRun - 1) / kRun, m, [&](Entry at) {
-        const int k = at.column, first = start + at.row * kRun;
-        // A whole run has its own copy of the code, with no test of the count.
-        if (first + kRun <= start + width) {
-          spread_run(at, k, first, kRun);
-        } else {
-          spread_run(at, k, first, start + width - first);
-        }
-      });
-      __syncthreads();
-    }
-    each_entry(group, 1, width, [&](Entry at) {
-      const int j = start + at.column;
-      T sum = 0;
-      for (int k = 0; k < m; ++k) sum += left(at.slot, k, j) * right(at.slot, k, j);
-      variance(at.slot, j) = sum;
-    });
-    __syncthreads();
-  }
-
-  // The mean is summed in double for either type, so that a scaler's large offset costs no digits.
-  RG_FN Gaussian<T> input(Entry at) const {
-    const int m = int(inputs), j = at.column;
-    const auto whole = [&](T weight, int k) {
-      return sizeof(T) == 4 && remainder.data ? double(weight) + remainder(0, k, j) : weight;
-    };
-    double sum = 0;
-    for (int k = 0; k < m; ++k) sum += input_mean(at.point, k) * whole(a(0, k, j), k);
-    return {T(sum + whole(c(0, j), m)), variance(at.slot, j)};
-  }
 
   RG_FN void record(Entry at, const Unit<T>& unit) const {
     const int q = int(outputs), j = at.column;
@@ -130,21 +75,6 @@ struct NetworkJob {
  private:
   static RG_FN T nonnegative(T value) { return at_least(value, T(0)); }
 
-  // `count` entries of row k of `right`, which share each entry of the matrix.
-  RG_FN void spread_run(Entry at, int k, int first, int count) const {
-    T sums[kRun] = {};
-#pragma unroll 1
-    for (int l = 0; l < int(inputs); ++l) {
-      const T entry = symmetrised(at.point, k, l), *column = &left(at.slot, l, first);
-      for (int j = 0; j < kRun; ++j, column += left.column_step) {
-        if (j < count) sums[j] += entry * *column;
-      }
-    }
-    for (int j = 0; j < kRun; ++j) {
-      if (j < count) right(at.slot, k, first + j) = sums[j];
-    }
-  }
-
   // E Y and J, and Z from its segments.
   RG_FN void sum_over_units(Group group) const {
     const int p = int(layer.units), q = int(outputs);
@@ -185,7 +115,7 @@ struct NetworkJob {
     each_entry(group, int(outputs), m, [&](Entry at) {
       T sum = 0;
       for (int l = 0; l < m; ++l) {
-        sum += symmetrised(at.point, at.column, l) * jacobian(at.slot, at.row, l);
+        sum += symmetrised(matrix, at.point, at.column, l) * jacobian(at.slot, at.row, l);
       }
       spread_jacobian(at.slot, at.row, at.column) = sum;
     });

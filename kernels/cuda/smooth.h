@@ -14,20 +14,23 @@ template <class T>
 class Smooth {
   using Table = Tables<T>;
 
+ protected:
   // The series serves |rho| up to the product of two of kReach. kRemainders bounds the sum of the
   // squared coefficients, over the squared scale, that is left after each chunk of terms.
   static constexpr int kTerms = 512;
-  enum { kMu, kVariance, kInverse, kReach, kSeries, kRemainders = kSeries + kTerms };
+  enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kRemainders = kSeries + kTerms };
   static_assert(Table::smooth_terms <= kTerms);
   static constexpr int kNodes = 2;  // at a time
 
  public:
   static constexpr int kResidentBlocks = 1;
 
-  RG_FN Smooth(const Layer<T>& layer, const Activation<T>& f)
+  // The series of each unit goes on until what it omits is `finer` times smaller than usual.
+  RG_FN Smooth(const Layer<T>& layer, const Activation<T>& f, T finer = 1)
       : layer_(layer),
         mixture_{int(f.shape), f.logistic != 0, T(f.width), T(f.height), T(f.base)},
-        most_(mixture_.most_terms()) {}
+        most_(mixture_.most_terms()),
+        finer_(finer) {}
 
   RG_FN Unit<T> describe(int place, T mu, T variance, bool& live) const {
     const Inputs<T> x = finite_inputs(mu, variance);
@@ -53,6 +56,7 @@ class Smooth {
     plane(kVariance)[place] = x.variance;
     plane(kInverse)[place] = x.sd > 0 ? 1 / x.sd : 0;
     plane(kReach)[place] = reach;
+    plane(kLength)[place] = T(sums.length);
     live = sums.length > 0;
     return {sums.mean + x.fault, sums.slope + x.fault, x.variance * squares + x.fault, x.variance,
             x.sd};
@@ -77,7 +81,7 @@ class Smooth {
     });
   }
 
- private:
+ protected:
   struct Sums {
     T mean, slope;
     T rest;  // the bounds of the nodes that outlast the most terms
@@ -91,7 +95,7 @@ class Smooth {
   RG_FN Sums sum_nodes(int place, const Inputs<T>& x) const {
     T widest = 0;
     for (int k = 0; k < mixture_.nodes(); ++k) widest += mixture_.reach(k);
-    const T threshold = Table::node_error / (T(mixture_.nodes()) * widest);
+    const T threshold = Table::node_error / (finer_ * T(mixture_.nodes()) * widest);
     const T inverse = x.sd > 0 ? 1 / x.sd : 0;
     MixtureUnit<T> unit(mixture_, x.mu, x.variance, x.sd);
     Sums sums{};
@@ -119,13 +123,19 @@ class Smooth {
     return {unit.template mean<S>(), unit.template slope<S>(), sums.rest, sums.length};
   }
 
+  RG_FN T reach(int row, int column) const { return plane(kReach)[row] * plane(kReach)[column]; }
+
+  RG_FN int terms_for(int row, int column, T size) const {
+    return pair_terms(
+        size, most_, [&](int chunk) { return plane(kRemainders + chunk)[row]; },
+        [&](int chunk) { return plane(kRemainders + chunk)[column]; });
+  }
+
   RG_FN T series(int row, int column, T cov, bool& hard) const {
     const T product = cov * plane(kInverse)[row] * plane(kInverse)[column];
     const T rho[1] = {product == product ? clip(product, T(-1), T(1)) : 0};
-    const int terms = pair_terms(
-        magnitude(rho[0]), most_, [&](int chunk) { return plane(kRemainders + chunk)[row]; },
-        [&](int chunk) { return plane(kRemainders + chunk)[column]; });
-    hard = terms == most_ && magnitude(rho[0]) > plane(kReach)[row] * plane(kReach)[column];
+    const int terms = terms_for(row, column, magnitude(rho[0]));
+    hard = terms == most_ && magnitude(rho[0]) > reach(row, column);
     T total[1];
     sum_series(
         rho, total, hard ? 0 : terms, [&](int term, int) { return plane(kSeries + term)[row]; },
@@ -136,6 +146,7 @@ class Smooth {
   const Layer<T>& layer_;
   const Mixture<T> mixture_;
   const int most_;
+  const T finer_;
 };
 
 }  // namespace RG_TARGET

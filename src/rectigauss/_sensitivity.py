@@ -60,10 +60,10 @@ class _Indices(SampledCall):
         terms = input_terms(wide)
         m = wide.inputs.like.shape[-1]
         with wide.library.scope(wide.inputs.like):
-            spreads = [sum_of(wide, terms)]
             groups = self.groups
+            spreads = [spread_of(wide, term) for term in terms if groups is None]
+            spreads = spreads or [sum_of(wide, terms)]
             if groups is None:
-                spreads = [spread_of(wide, term) for term in terms] or spreads
                 owned = {x.name: tuple(range(n * m, (n + 1) * m)) for n, x in enumerate(terms)}
                 groups = tuple([owned.get(term.name, ()) for term in terms_of(wide)])
             task = ExactIndices(exact_activations(model), len(spreads), groups)

@@ -11,9 +11,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import libraries
 import rectigauss as rg
-import simulator
 import truth
 from rectigauss import _cli
 from rectigauss._cli import info
@@ -25,43 +23,6 @@ pytestmark = [
     pytest.mark.gpu,
     pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*LeafSpec"),
 ]
-
-
-@pytest.fixture
-def torch(cupy, pytestconfig, monkeypatch):
-    """With `put` and `get`, which take NumPy's arrays to the device and back."""
-    module = libraries.need("torch")
-    module.compiler.reset()
-    if pytestconfig.option.simulate:
-        place = simulator.tensors.Torch(simulator.install(), monkeypatch)
-    elif module.cuda.is_available():
-        put = functools.partial(module.tensor, device="cuda")
-        place = types.SimpleNamespace(put=put, get=lambda x: x.numpy(force=True))
-    else:
-        pytest.skip("PyTorch has no CUDA device")
-    place.module, place.bridge = module, libraries.need("rectigauss._libraries.torch.cuda")
-    place.compiled = functools.partial(module.compile, fullgraph=True, backend="aot_eager")
-    return place
-
-
-@pytest.fixture
-def jax(cupy, pytestconfig, monkeypatch):
-    module, own = libraries.need("jax"), libraries.need("rectigauss._libraries.jax.cuda")
-    place = types.SimpleNamespace()
-    if pytestconfig.option.simulate:
-        place = simulator.tensors.Jax(simulator.install(), monkeypatch)
-    elif not own.devices():
-        pytest.skip("JAX has no CUDA device")
-    place.module, place.bridge, place.compiled = module, own, module.jit
-    place.put, place.get = functools.partial(module.device_put, device=own.devices()[0]), np.array
-    module.clear_caches()
-    yield place
-    module.clear_caches()
-
-
-@pytest.fixture(params=["torch", "jax"])
-def place(request):
-    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture
@@ -279,12 +240,12 @@ def test_a_bridge_that_took_another_stream_would_be_seen(device, torch, monkeypa
 
 
 @pytest.mark.parametrize("compiled", [False, True])
-def test_pytorchs_derivatives_come_from_the_core(torch, rng, compiled):
+def test_pytorchs_derivatives_of_a_budget_come_from_the_core(torch, rng, compiled):
     model, mean = truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
     x, step = torch.put(mean).requires_grad_(), np.array([1e-6, 0])
 
     def total(x, kernel="auto"):
-        return rg.propagate(model, x, std=0.5, kernel=kernel).var.sum()
+        return rg.budget(model, x, std=0.5, kernel=kernel).nonlinear.sum()
 
     (torch.compiled(total) if compiled else total)(x).backward()
     assert_allclose(torch.get(x.grad)[:, 0].sum(), (total(mean + step) - total(mean - step)) / 2e-6)
@@ -488,7 +449,7 @@ def test_a_batch_beyond_the_scratch_goes_in_rounds(device, jax, rng, monkeypatch
     assert not [event for event in events if event.kind == "allocation"]
 
 
-def test_an_export_and_a_derivative_take_the_core(device, jax, rng):
+def test_an_export_and_forward_mode_take_the_core(device, jax, rng):
     model, mean = truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
 
     def total(x):
@@ -498,5 +459,5 @@ def test_an_export_and_a_derivative_take_the_core(device, jax, rng):
         exported = jax.module.export.export(jax.compiled(total))(mean)
         assert_allclose(exported.call(mean), total(mean))
     assert not events
-    step, found = np.array([1e-6, 0]), jax.module.grad(total)(mean)
+    step, found = np.array([1e-6, 0]), jax.module.jacfwd(total)(mean)
     assert_allclose(found[:, 0].sum(), (total(mean + step) - total(mean - step)) / 2e-6)

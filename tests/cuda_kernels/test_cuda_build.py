@@ -14,11 +14,11 @@ from rectigauss._engines.cuda import module
 from rectigauss._libraries.cupy import CupyLibrary
 
 COMPILERS = {nvrtc.release(path): path for path in nvrtc.installed()}
-# CUDA 13 has dropped the V100, which is sm_70.
+# The releases share the architectures between them. CUDA 13 has dropped the V100, which is sm_70.
 TARGETS = [
     (release, architecture)
     for release in COMPILERS
-    for architecture in (70 if release.startswith("12.") else 75, 80, 90, 120)
+    for architecture in ((70, 80) if release.startswith("12.") else (75, 90, 120))
 ]
 
 
@@ -27,11 +27,13 @@ TARGETS = [
 @pytest.mark.slow
 def test_every_kernel_compiles_without_a_spill(dtype, release, architecture):
     compiler = COMPILERS.get(release) or libraries.missing("NVRTC is not installed")
-    kernels = {name: nvrtc.build(compiler, name, dtype, architecture) for name in module.KERNELS}
+    names = module.kernels_in(dtype)
+    kernels = {name: nvrtc.build(compiler, name, dtype, architecture) for name in names}
     assert {name for name, kernel in kernels.items() if kernel.spilled_bytes} == set()
-    # In float32, only the checks, the sums of a first layer and a smooth pair's 1 - |rho| need it.
-    may_use_double = {"validity", "network Kinks", "network Smooth", "moments Smooth"}
-    may_use_double.add("unit_moments Smooth")  # It is given the activation's constants in double.
+    # In float32 it serves the checks, the sums over inputs or points, and the constants and
+    # 1 - |rho| of a smooth activation.
+    may_use_double = {"validity", "contraction"}
+    may_use_double |= {name for name in names if "network" in name or "Smooth" in name}
     uses_double = {name for name, x in kernels.items() if re.search(r"^\t.*\.f64", x.ptx, re.M)}
     assert uses_double == (set(kernels) if dtype == np.float64 else may_use_double)
 

@@ -88,22 +88,36 @@ def test_no_kernel_runs_without_its_trial(cupy, tried, compiled, activation):
     x = cupy.asarray(np.ones((2, 2)))
     model = rg.MLP([([[1.0, 2.0], [1e-3, 0.0]], [0, 0]), ([1, 1], 0)], activation)
     rg.joint(model, x, shared=9.0)
-    assert compiled == [module.cpp_name(kernel, x.dtype) for kernel in tried]
+    helpers = [] if activation == "heaviside" else ["contraction"]  # It is part of that trial.
+    assert sorted(compiled) == sorted(module.cpp_name(x, float) for x in [*tried, *helpers])
 
 
-@pytest.mark.parametrize("kernel", module.KERNELS)
-def test_each_trial_has_one_kernel_and_sees_a_small_error(fresh, compiled, dtype, kernel):
+@pytest.mark.parametrize(
+    ("dtype", "kernel"),
+    [
+        (np.dtype(x), y)
+        for x in ("float64", "float32")
+        for y in module.kernels_in(x)
+        if y != "contraction"
+    ],
+    ids=str,
+)
+def test_each_trial_has_its_own_kernel_and_sees_a_small_error(fresh, compiled, dtype, kernel):
     route = fresh.trial_route(0)
+    error = 1e3 * np.finfo(dtype).resolution
+    if "gradient" in kernel:  # Its truth is a difference quotient.
+        error = max(error, 1e-6)
 
     def spoiled(task, points):
         *results, last = route(task, points)
-        return *results, ~last if last.dtype == bool else last + 1e3 * np.finfo(dtype).resolution
+        return *results, ~last if last.dtype == bool else last + error
 
     assert cuda.disagreement(kernel, dtype, route, adapter.Library(np)) is None
     assert "differs from the portable core" in cuda.disagreement(
         kernel, dtype, spoiled, adapter.Library(np)
     )
-    assert compiled == [module.cpp_name(kernel, dtype)]
+    helpers = ["contraction"] * ("gradient" in kernel or "between" in kernel)
+    assert sorted(compiled) == sorted(module.cpp_name(x, dtype) for x in [kernel, *helpers])
 
 
 def test_a_first_use_under_capture_is_refused_and_forgotten(cupy):

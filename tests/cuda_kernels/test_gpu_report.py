@@ -73,7 +73,7 @@ def test_a_rehearsal_of_the_quick_report(device, tmp_path):
     run = subprocess.run([sys.executable, SCRIPT, *options, networks], capture_output=True)
     text = path.read_text("utf-8")
     assert run.returncode == 0, text
-    assert re.findall(r"^## .*: (.*)", text, re.M) == ["passed"] * 12
+    assert re.findall(r"^## .*: (.*)", text, re.M) == ["passed"] * 15
     assert "nothing here ran on a GPU" in text
     timed = [line for line in text.splitlines() if re.search(r"\d ms", line)]
     assert all("CPU threads" in line for line in timed)

@@ -226,7 +226,7 @@ class KinkSlopes {
     auto end = queue_.end();
     for (const Place *place = beyond_, *last = place + beyond_count_; place < last; ++place) {
       V& rho = pairs[place->entry].rho;
-      rho = pick(poison(rho) == T(0), clip(rho, splat<V>(-1), splat<V>(1)), V{});
+      rho = correlation(rho);
       const Pair<V> pair = arranged(rows_[place->row].h, columns_[place->column].h, rho);
       end.push(pair, pair.size > kReach, nullptr);
     }

@@ -46,7 +46,7 @@ class SmoothSlopes {
       if (!smooth_.length(i) || !smooth_.length(j)) return Slopes<V>{};
       const V cov = strip.cov[c][r];
       const V rho = cov * load(smooth_.inverse + i) * load(smooth_.inverse + j);
-      return at(i, j, cov, pick(poison(rho) == T(0), clip(rho, splat<V>(-1), splat<V>(1)), V{}));
+      return at(i, j, cov, correlation(rho));
     });
   }
 

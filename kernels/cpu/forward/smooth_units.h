@@ -136,7 +136,7 @@ class SmoothUnits {
   // The bound below which a node may leave, before each chunk of terms and after the last.
   template <class Visit>
   void each_threshold(T widest, Visit visit) const {
-    const T count = T(mixture.nodes()) * (!finer_ ? 1 : sizeof(T) == 8 ? 1e4f : 1e2f);
+    const T count = T(mixture.nodes()) * (finer_ ? kFiner<T> : 1);
     bound_.template each<kChunkTerms>(widest, [&](int n, T total, T slack) {
       const T threshold = Table::node_error * slack / (count * total + Table::tiny);
       visit(n / kChunkTerms, threshold);

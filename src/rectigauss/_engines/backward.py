@@ -1,47 +1,129 @@
-"""The fused backward pass over all points, on NumPy arrays."""
+"""The fused backward pass over all points, on the CPU kernels or on the CUDA kernels."""
 
 import itertools
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-import numpy as np
-
+from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from .._core.ops import Array, Arrays
-from .cpu import CpuEngine
+from .base import Engine, Footprint
+from .fused import FUSED_ACTIVATIONS, FusedEngine
 from .points import PerPoint, Points
-from .tasks import Task
+from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shape, Task
 
-_COPIED_ENTRIES = 2**22  # of the largest array of a block
+_COPIED_ENTRIES = 2**22  # of the largest array of a block that has to be gathered
 
 
-def _collect(total: Array, part: PerPoint, found: Array, start: int) -> None:
-    if part.lookup is not None:
-        np.add.at(total, part.lookup, found)
-    elif len(total) == 1:
-        total += found
-    else:
-        total[start : start + len(found)] = found
+def has_gradient(task: Task) -> bool:
+    """Return whether the fused engines have a backward pass for a task."""
+    if isinstance(task, Propagation) and len(task.activations) == 1:
+        is_fused = isinstance(task.activations[0], FUSED_ACTIVATIONS)
+        return is_fused and task.wanted is Wanted.MOMENTS
+    if isinstance(task, HiddenMoments | IndependentUnits):
+        return isinstance(task.activation, FUSED_ACTIVATIONS)
+    return False
+
+
+class Seeded(NamedTuple):
+    """The points of a forward call, and the cotangents of its two floating results."""
+
+    points: Points
+    cotangents: Arrays
+
+    @classmethod
+    def of(cls, joined: Points) -> "Seeded":
+        """Undo `joined`."""
+        cotangents = tuple(x and x.rows for x in joined.arguments[-2:])
+        return cls(joined._replace(arguments=joined.arguments[:-2]), cotangents)
+
+    def joined(self) -> Points:
+        """Return the points with the cotangents as their last two arguments."""
+        arguments = *self.points.arguments, *map(PerPoint, self.cotangents)
+        return self.points._replace(arguments=arguments)
+
+
+@dataclass(frozen=True)
+class Gradient(Task):
+    """The backward pass of a task, so that it can take the same ways to an engine.
+
+    Its points are those of `Seeded.joined`. Unlike other results, its own have no axis for the
+    points: they have the shapes of the forward call's `Points.arrays()` that are `wanted`.
+    """
+
+    forward: Task
+    wanted: tuple[bool, ...] = ()
+
+    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        return []
+
+    def footprint(self, layers: Layers, like: Array) -> Footprint:
+        return self.forward.footprint(layers, like)
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+        rows = tuple(None if x is None else PerPoint(x) for x in arguments)
+        return self.over(engine, Points(rows, tuple(layers)))
+
+    def over(self, engine: Engine, points: Points) -> Arrays:
+        """Return the gradients from all points, which may have lookups."""
+        assert isinstance(engine, FusedEngine)
+        return tuple(gradients(engine, self.forward, *Seeded.of(points), self.wanted))
 
 
 def gradients(
-    engine: CpuEngine, task: Task, points: Points, cotangents: Arrays, wanted: Sequence[bool]
+    engine: FusedEngine, task: Task, points: Points, cotangents: Arrays, wanted: Sequence[bool]
 ) -> list[Array]:
-    """By those of `points.arrays()` that are wanted, from the cotangents of the results."""
-    pairs = zip(points.arrays(), wanted, strict=True)
-    totals = points.with_arrays(np.zeros(x.shape, x.dtype) if want else False for x, want in pairs)
-    sinks = [False if x is None else x.rows for x in totals.arguments]
-    sinks += [x for layer in totals.layers for x in layer]
-    flags = [x is not False for x in sinks]
+    """Return the gradients by those of `points.arrays()` that are wanted."""
+    chosen = points.with_arrays(wanted)
+    flags = [x is not None and x.rows for x in chosen.arguments] + [*sum(chosen.layers, ())]
+    if all(x is None or x.lookup is None for x in points.arguments):
+        found = _of_block(engine, task, points, cotangents, flags)
+        return list(itertools.compress(found, flags))
+
+    xp = engine.ops.xp
+    totals = [xp.zeros(x.shape, dtype=x.dtype) for x in itertools.compress(points.arrays(), wanted)]
     size = max(1, _COPIED_ENTRIES // task.footprint(points.layers, points.like).passed)
     for start in range(0, len(cotangents[0]), size):
         block = points.part(start, start + size)
-        arguments = block.gathered(engine.ops)
         by = tuple(x[start : start + size] for x in cotangents)
-        found = engine.gradient(task, points.layers, arguments, by, flags)
-        for total, part, x in itertools.zip_longest(sinks, block.arguments, found):
-            if x is None:
-                continue
-            if part is None:  # a weight
+        pairs = itertools.zip_longest(_of_block(engine, task, block, by, flags), points.arguments)
+        for total, (x, part) in zip(totals, itertools.compress(pairs, flags), strict=True):
+            if part is None or part.shared:  # The first is a weight.
                 total += x
+            elif part.lookup is None:
+                total[start : start + size] = x
             else:
-                _collect(total, part, x, start)
-    return list(itertools.compress(totals.arrays(), wanted))
+                engine.add_rows(total, part.lookup[start : start + size], x)
+    return totals
+
+
+def _of_block(
+    engine: FusedEngine, task: Task, block: Points, cotangents: Arrays, wanted: Sequence[bool]
+) -> list[Array | None]:
+    """Return the gradient by each gathered argument and then by each weight, where it is wanted."""
+    arguments = block.gathered(engine.ops)
+    if isinstance(task, Propagation):
+        layer = HiddenLayer(task.activations[0], *block.layers)
+        found = engine.network_gradient(
+            layer, Gaussian(*arguments), cotangents, [*wanted[:3], *wanted[-4:]]
+        )
+        # The later arguments hold the digits that float32 drops. The weights take their gradient.
+        later = zip(arguments[3:], wanted[3:-4], strict=True)
+        zeros = [engine.ops.xp.zeros_like(x) if want else None for x, want in later]
+        return [*found[:3], *zeros, *found[3:]]
+    assert isinstance(task, HiddenMoments | IndependentUnits)
+    assert isinstance(task.activation, FUSED_ACTIVATIONS)
+    if isinstance(task, HiddenMoments):
+        return engine.moments_gradient(task.activation, arguments, cotangents, wanted)
+    # Each independent unit is a layer of its own.
+    mu, variance = arguments
+    by_mean, by_variance = cotangents
+    variance = engine.ops.xp.where(variance < 0, math.nan, variance)
+    found = engine.moments_gradient(
+        task.activation,
+        (mu[:, None], variance[:, None, None]),
+        (by_mean[:, None], by_variance[:, None, None]),
+        wanted,
+    )
+    return [x if x is None else x.reshape(-1) for x in found]

@@ -1,15 +1,18 @@
 """What every engine offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 from .._core.activations.base import Activation, Function
 from .._core.exact import offsets, validity
 from .._core.exact.between import Side, between
 from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
+from .._core.groups import Groups
 from .._core.ops import Array, Arrays, Ops
+from .._core.spreads import UncertainPoints
 from .points import Points
+from .sharing import Sharing
 
 
 class Footprint(NamedTuple):
@@ -21,6 +24,49 @@ class Footprint(NamedTuple):
     activations: tuple[Activation, ...] = ()
     most_points: int | None = None  # of a block on a host, where the steps depend on values
     whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take
+    has_couples: bool = False  # whether `Engine.couples` would do all of the work
+
+
+class VarianceParts(NamedTuple):
+    """What Sobol indices are made of, for n points and q outputs.
+
+    Attributes:
+        linear: (n, groups, q). The linear part of the variance that each group causes.
+        all_linear: (n, q). That of all components.
+        nonlinear: (n, q). The rest of the variance.
+        residuals: (n, sets, q). The residual covariance of two evaluations that share each set of
+            components. It is None for an affine model.
+    """
+
+    linear: Array
+    all_linear: Array
+    nonlinear: Array
+    residuals: Array | None
+
+
+class Couples(ABC):
+    """Kernels that take all couples of evaluations at once, for a device where each step is dear.
+
+    A layer without pairs stands for an affine model.
+    """
+
+    @abstractmethod
+    def joint(
+        self,
+        layer: HiddenLayer,
+        has_pairs: bool,
+        groups: Groups,
+        sharings: Sequence[Sharing],
+        advance: Callable[[float], None] | None,
+    ) -> Arrays:
+        """Return the results of `ExactJoint`."""
+
+    @abstractmethod
+    def variance_parts(
+        self, layer: HiddenLayer, has_pairs: bool, points: UncertainPoints, groups: int, sets: Array
+    ) -> VarianceParts:
+        """Each row of the NumPy flags `sets` picks components. The groups come first, and the set
+        of all components comes last."""
 
 
 class Engine(ABC):
@@ -29,6 +75,7 @@ class Engine(ABC):
     # The operations on the arrays that this engine takes. Its elementwise functions are reached
     # through them, as `ops.apply(rule, ...)`.
     ops: Ops
+    couples: Couples | None = None  # for the activations that are fused
 
     @abstractmethod
     def block_size(self, footprint: Footprint, points: Points) -> int:

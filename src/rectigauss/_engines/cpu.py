@@ -14,17 +14,15 @@ import numpy as np
 
 from .._core.activations.base import Activation, Function
 from .._core.activations.piecewise import PiecewiseLinear
-from .._core.activations.smooth import Smooth
 from .._core.exact import validity
 from .._core.exact.between import Side
 from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
 from .._core.ops import Array, Arrays, Ops
 from . import cpu_networks
-from .base import Engine, Footprint
-from .fused import FUSED_ACTIVATIONS, with_fused_rules
+from .base import Footprint
+from .fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, with_fused_rules
 from .points import Points
 from .portable import PortableEngine
-from .tasks import HiddenMoments, IndependentUnits, Propagation, Task
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
 _LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
@@ -84,14 +82,14 @@ def _room(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
 
 
 @functools.lru_cache(64)
-def _described(activation: PiecewiseLinear | Smooth, dtype: Any) -> Any:
+def _described(activation: FusedActivation, dtype: Any) -> Any:
     """The activation as the kernels take it: a table of hinges, or the fields of a mixture."""
     if isinstance(activation, PiecewiseLinear):
         return np.array(activation.hinges, dtype)
     return int(activation.mixture.shape), *activation.mixture[1:]
 
 
-class CpuEngine(Engine):
+class CpuEngine(FusedEngine):
     """Piecewise-linear and smooth layers are fused whole. Steps use the core, on fused Phi2."""
 
     def __init__(self, native: Any, numpy_ops: Ops) -> None:
@@ -150,8 +148,7 @@ class CpuEngine(Engine):
         return g
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)
-        if not (fused and footprint.whole):
+        if not (are_fused(footprint.activations) and footprint.whole):
             return self._core.block_size(footprint, points)
         widened = footprint.most_points and points.like.dtype != np.float64  # for the sampler
         in_place = (
@@ -259,53 +256,26 @@ class CpuEngine(Engine):
         self.launch("between", b.dtype, arguments)
         return result
 
-    def has_gradient(self, task: Task) -> bool:
-        if isinstance(task, Propagation) and len(task.activations) == 1:
-            is_fused = isinstance(task.activations[0], FUSED_ACTIVATIONS)
-            return is_fused and task.wanted is Wanted.MOMENTS
-        if isinstance(task, HiddenMoments | IndependentUnits):
-            return isinstance(task.activation, FUSED_ACTIVATIONS)
-        return False
+    def add_rows(self, total: Array, places: Array, rows: Array) -> None:
+        np.add.at(total, places, rows)
 
-    def gradient(
+    def moments_gradient(
         self,
-        task: Task,
-        layers: Sequence[Affine],
+        activation: FusedActivation,
         arguments: Arrays,
         cotangents: Arrays,
         wanted: Sequence[bool],
     ) -> list[Array | None]:
-        """By each argument of a block and then by each weight, where it is wanted."""
-        if isinstance(task, IndependentUnits):
-            return self._unit_gradient(task.activation, arguments, cotangents, wanted)
-        if isinstance(task, HiddenMoments):
-            found, dtype = _room(arguments, wanted), cotangents[0].dtype
-            given = *arguments, *cotangents
-            self.launch(
-                "moments_gradient", dtype, (_described(task.activation, dtype), *given, found)
-            )
-            return found
-        assert isinstance(task, Propagation)
-        layer, inputs = HiddenLayer(task.activations[0], *layers), Gaussian(*arguments)
-        found = self._network_gradient(layer, inputs, cotangents, [*wanted[:3], *wanted[-4:]])
-        return [*found[:3], *[None] * len(arguments[3:]), *found[3:]]  # the weights take it all
-
-    def _unit_gradient(
-        self, activation: Activation, arguments: Arrays, cotangents: Arrays, wanted: Sequence[bool]
-    ) -> list[Array | None]:
-        """Treat each unit as a layer of its own. The backward kernel gives each a vector lane."""
-        mu, variance = arguments
-        by_mean, by_var = cotangents
-        found = self.gradient(
-            HiddenMoments(activation, check=False),
-            (),
-            (mu[:, None], np.where(variance < 0, np.nan, variance)[:, None, None]),
-            (by_mean[:, None], by_var[:, None, None]),
-            wanted,
+        found = _room(arguments, wanted)
+        dtype = cotangents[0].dtype
+        self.launch(
+            "moments_gradient",
+            dtype,
+            (_described(activation, dtype), *arguments, *cotangents, found),
         )
-        return [x if x is None else x.reshape(-1) for x in found]
+        return found
 
-    def _network_gradient(
+    def network_gradient(
         self, layer: HiddenLayer, inputs: Gaussian, cotangents: Arrays, wanted: Sequence[bool]
     ) -> list[Array | None]:
         assert isinstance(layer.activation, FUSED_ACTIVATIONS)
@@ -317,7 +287,7 @@ class CpuEngine(Engine):
             return found
         rows = np.flatnonzero(~sound)  # which the kernel has left out
         by = tuple(x[rows].astype(np.float64) for x in cotangents)
-        mended = self._network_gradient(*_widened(layer, inputs, rows), by, wanted)
+        mended = self.network_gradient(*_widened(layer, inputs, rows), by, wanted)
         for n, (x, better) in enumerate(zip(found, mended, strict=True)):
             if x is not None:
                 x[rows if n < 3 and len(x) > 1 else ...] += better

@@ -17,8 +17,9 @@ from .._core.ops import Array, Arrays, Ops
 from .._core.spreads import Loading, Spread, UncertainPoints, summed
 from .._core.trees import mapped
 from .base import Engine, Footprint
+from .fused import are_fused
 from .sharing import Sharing, covariance_of_sums, sharing_of
-from .tasks import Layers, Propagation, Shape, Task
+from .tasks import Layers, Propagation, Shape, Task, first_hidden_layer
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
 _SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
@@ -64,12 +65,26 @@ class ExactJoint(Task):
         entries = max(section * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
         entries = max(entries, (section * max(sizes)) ** 2 // 4)
         most = max(1, _ENTRIES // entries)
-        return Footprint(entries, units=n * max(sizes), most_points=most, whole=False)
+        return Footprint(
+            entries,
+            n * m * m,
+            n * max(sizes),
+            most_points=most,
+            whole=False,
+            has_couples=are_fused(self.activations),
+        )
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         ops = engine.ops
         xp = ops.xp
         groups = Groups.from_arguments(arguments)
+        if engine.couples and are_fused(self.activations):
+            mean = groups.points.mean
+            hidden = first_hidden_layer(engine, self.activations, layers, mean)
+            sharings = [sharing_of(x, mean.shape[1]) for x in self.sharings]
+            return engine.couples.joint(
+                hidden, bool(self.activations), groups, sharings, self.advance
+            )
         usable, known = groups.finite(ops)
         is_traced = any(map(ops.traced, [usable, known, *sum(layers, ())]))
         if is_traced or not xp.all(usable):

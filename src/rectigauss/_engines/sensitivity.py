@@ -10,8 +10,9 @@ from .._core.exact.between import Side
 from .._core.exact.layer import Wanted, widths
 from .._core.ops import Array, Arrays
 from .._core.spreads import Loading, UncertainPoints, summed
-from .base import Engine, Footprint
-from .tasks import Layers, Propagation, Shape, Task
+from .base import Engine, Footprint, VarianceParts
+from .fused import are_fused
+from .tasks import Layers, Propagation, Shape, Task, first_hidden_layer
 
 _ENTRIES = 2**20
 _EXACT = 1e-11  # an error of an index that counts as 0
@@ -43,12 +44,54 @@ class ExactIndices(Task):
         m, *sizes = widths(layers)
         entries = max(self.effects * m * max(m, *sizes), sizes[-1] ** 2)
         most = max(1, _ENTRIES // entries)
-        return Footprint(entries, units=max(sizes), most_points=most, whole=False)
+        return Footprint(
+            entries,
+            m * m,
+            max(sizes),
+            most_points=most,
+            whole=False,
+            has_couples=are_fused(self.activations),
+        )
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
         ops = engine.ops
         xp = ops.xp
         points = UncertainPoints.from_arguments(arguments)
+        sets = self._sets(self.effects * points.mean.shape[-1])
+        count = len(self.groups)
+        if engine.couples and are_fused(self.activations):
+            layer = first_hidden_layer(engine, self.activations, layers, points.mean)
+            parts = engine.couples.variance_parts(
+                layer, bool(self.activations), points, count, sets
+            )
+        else:
+            parts = self._parts(engine, layers, points, sets)
+        first = total = parts.linear
+        variance = parts.all_linear + parts.nonlinear
+        error = xp.zeros_like(first)
+        if parts.residuals is not None:
+            every = parts.residuals[:, -1:, :]
+            first = parts.linear + parts.residuals[:, :count, :]
+            total = parts.linear + (every - parts.residuals[:, count:-1, :])
+            # The pairs leave out units that are far from a kink. Those may be all that varies.
+            error = xp.broadcast_to(xp.abs(every - parts.nonlinear[:, None, :]), first.shape)
+        varies = ((variance > 0) & xp.isfinite(variance))[None, :, None, :]
+        shares = xp.stack([first, total, error]) / xp.where(varies, variance[None, :, None, :], 1.0)
+        first, total, error = xp.unstack(xp.where(varies, ops.clip(shares, 0.0, 1.0), math.nan))
+        return first, total, ops.detach(xp.where(error <= _EXACT, 0.0, error)), variance
+
+    def _sets(self, components: int) -> Array:
+        """Flag the components of each group, then all but those of each group, and then all."""
+        members = np.zeros((len(self.groups), components), bool)
+        for row, group in zip(members, self.groups, strict=True):
+            row[list(group)] = True
+        return np.concatenate([members, ~members, np.ones((1, components), bool)])
+
+    def _parts(
+        self, engine: Engine, layers: Layers, points: UncertainPoints, sets: Array
+    ) -> VarianceParts:
+        ops = engine.ops
+        xp = ops.xp
         loadings = [x.loading(ops) for x in points.spreads]
         gaussian = points.mean, *summed(ops, points.spreads)
         jacobian, _, nonlinear = Propagation(self.activations, Wanted.BUDGET).compute(
@@ -56,38 +99,27 @@ class ExactIndices(Task):
         )
         squares = _through(engine, loadings, jacobian) ** 2
         members = [xp.take(squares, self._index(engine, x, squares), axis=1) for x in self.groups]
-        first = total = linear = xp.stack([xp.sum(x, axis=1) for x in members], axis=1)
-        variance = xp.sum(squares, axis=1) + nonlinear
-        error = xp.zeros_like(linear)
-        if self.activations:
-            alone, others, every = self._residuals(engine, layers, points.mean, loadings)
-            first = linear + alone
-            total = linear + (every - others)
-            # The pairs leave out units that are far from a kink. Those may be all that varies.
-            error = error + xp.abs(every - nonlinear[:, None, :])
-        varies = ((variance > 0) & xp.isfinite(variance))[:, None, :]
-        divisor = xp.where(varies, variance[:, None, :], 1.0)
-        first, total, error = (
-            xp.where(varies, ops.clip(x / divisor, 0.0, 1.0), math.nan)
-            for x in (first, total, error)
+        linear = xp.stack([xp.sum(x, axis=1) for x in members], axis=1)
+        residuals = (
+            self._residuals(engine, layers, points.mean, loadings, sets)
+            if self.activations
+            else None
         )
-        return first, total, ops.detach(xp.where(error <= _EXACT, 0.0, error)), variance
+        return VarianceParts(linear, xp.sum(squares, axis=1), nonlinear, residuals)
 
     def _index(self, engine: Engine, components: Array, like: Array) -> Array:
         return engine.ops.indices(np.asarray(components, np.int64), like)
 
     def _residuals(
-        self, engine: Engine, layers: Layers, mean: Array, loadings: list[Loading]
-    ) -> Arrays:
-        """Of evaluations that share each group alone, all but that group, and everything."""
+        self, engine: Engine, layers: Layers, mean: Array, loadings: list[Loading], sets: Array
+    ) -> Array:
+        """Return the residual covariance of two evaluations that share each set of components."""
         ops = engine.ops
         xp = ops.xp
         (a, c), (b, _) = layers
         factor = _through(engine, loadings, a[None, ...])[:, None, ...]
         mu = (ops.matmul(mean, a) + c[None, :])[:, None, :]
         variance = xp.sum(factor**2, axis=2)
-        every = np.arange(factor.shape[2])
-        sets = [*self.groups, *(np.delete(every, list(group)) for group in self.groups), every]
 
         def sharing(side: Side) -> Array:
             return ops.diagonal(engine.between(self.activations[0], side, side, b)[:, :, :, 0, :])
@@ -99,16 +131,15 @@ class ExactIndices(Task):
 
         if ops.may_differentiate(factor) or ops.may_differentiate(mu) or ops.may_differentiate(b):
             # All sets go in one call, so that a compiler meets the pairs only once.
-            masks = 1.0 * np.array([np.isin(every, list(x)) for x in sets])[None, :, :, None]
+            masks = 1.0 * sets[None, :, :, None]
             parts = factor * ops.from_numpy(masks, factor.dtype, ops.device(factor))
             lead = max(mu.shape[0], factor.shape[0]), len(sets)
             whole = (xp.broadcast_to(x, (*lead, *x.shape[2:])) for x in (mu, variance, parts))
             found = sharing(Side(*(xp.reshape(x, (-1, 1, *x.shape[2:])) for x in whole)))
-            found = xp.reshape(found, (*lead, b.shape[1]))
-        else:
-            found = xp.concat([sharing(Side(mu, variance, part(x))) for x in sets], axis=1)
-        count = len(self.groups)
-        return found[:, :count, :], found[:, count:-1, :], found[:, -1:, :]
+            return xp.reshape(found, (*lead, b.shape[1]))
+        return xp.concat(
+            [sharing(Side(mu, variance, part(np.flatnonzero(x)))) for x in sets], axis=1
+        )
 
 
 def _through(engine: Engine, loadings: list[Loading], weights: Array) -> Array:

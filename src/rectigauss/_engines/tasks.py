@@ -139,6 +139,20 @@ def _identity(engine: Engine, size: int, like: Array) -> Affine:
     return eye, engine.ops.xp.zeros_like(eye[0, :])
 
 
+def first_hidden_layer(
+    engine: Engine, activations: Sequence[Activation], layers: Layers, like: Array
+) -> HiddenLayer:
+    """Return the first hidden layer. That of an affine model changes nothing."""
+    if activations:
+        return HiddenLayer(activations[0], layers[0], layers[1])
+    # It goes on the narrower side. In float32 the weights come first, since only the first layer
+    # keeps a large offset.
+    m, q = widths(layers)
+    if q <= m or like.dtype == engine.ops.xp.float32:
+        return HiddenLayer(NAMED["identity"], layers[0], _identity(engine, q, like))
+    return HiddenLayer(NAMED["identity"], _identity(engine, m, like), layers[0])
+
+
 @dataclass(frozen=True)
 class Propagation(Task):
     """The moments of a network's output, or their budget, from the arrays of a `Gaussian`.
@@ -174,17 +188,10 @@ class Propagation(Task):
         return Footprint(entries, passed, max(sizes[1:-1], default=min(sizes)), self.activations)
 
     def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        inputs, activations = Gaussian(*arguments), self.activations
-        if not activations:
-            # An affine model is a hidden layer that changes nothing, on the narrower side. In
-            # float32 the weights come first, since only the first layer keeps a large offset.
-            (m, q), activations = widths(layers), (NAMED["identity"],)
-            leading = q <= m or inputs.mean.dtype == engine.ops.xp.float32
-            same = _identity(engine, q if leading else m, inputs.mean)
-            layers = [layers[0], same] if leading else [same, layers[0]]
-        layer = HiddenLayer(activations[0], layers[0], layers[1])
+        inputs = Gaussian(*arguments)
+        layer = first_hidden_layer(engine, self.activations, layers, inputs.mean)
         results = engine.network(layer, inputs, self.wanted, self.judged)
-        for activation, last in zip(activations[1:], layers[2:], strict=True):
+        for activation, last in zip(self.activations[1:], layers[2:], strict=True):
             mean, cov, *rest = results
             layer = HiddenLayer(activation, _identity(engine, mean.shape[1], mean), last)
             inputs = Gaussian(mean, None, cov)

@@ -16,7 +16,7 @@ from .._engines.tasks import Check, Task
 _MOST_FILLED = 256  # entries of one array from the host, in a call that a CUDA graph captures
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
-    "one hidden layer, of `activation_moments` and of `unit_moments`, on the CPU"
+    "one hidden layer, of `activation_moments` and of `unit_moments`"
 )
 
 

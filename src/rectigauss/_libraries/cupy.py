@@ -10,11 +10,13 @@ import numpy as np
 
 from .._core.ops import Array, Arrays
 from .._engines import cuda
+from .._engines.backward import Gradient
 from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Check, Task
 from . import notice, versions
 from .base import Library, device_room, filled
+from .numpy import NUMPY
 from .trials import FIRST_USE, Trials
 
 # `Library.settle_constants` in one launch. `own`, `row` and `column` broadcast the diagonal.
@@ -94,6 +96,9 @@ class CupyLibrary(Library):
             return (a.astype(np.float64) @ b.astype(np.float64)).astype(np.float32)
         return a @ b
 
+    def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
+        return x.clip(low, high)  # in one launch
+
     def definite(self, matrices: Array) -> Array:
         # Elimination by hand: cuSOLVER reports a failed factorisation only by synchronising.
         positive = matrices[:, 0, 0] > 0
@@ -133,8 +138,13 @@ class CupyLibrary(Library):
     def cuda_engine(self, dtype: Any) -> cuda.CudaEngine:
         """Return the engine for a dtype, which serves every device. Its kernels may be untried."""
         if dtype not in self._engines:
-            self._engines[dtype] = cuda.CudaEngine(self.cupy, self, dtype)
+            self._engines[dtype] = cuda.CudaEngine(self.cupy, self, NUMPY, dtype)
         return self._engines[dtype]
+
+    def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
+        if isinstance(task, Gradient):  # Only the bridges ask for one.
+            return task.over(engine, points)
+        return super().run_on(engine, task, points)
 
     def trial_route(self, device: int) -> cuda.Route | None:
         """Return a way to the kernels on the caller's stream, or None if that is being captured."""

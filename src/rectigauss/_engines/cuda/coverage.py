@@ -1,24 +1,38 @@
 """Which CUDA kernels a task launches, and whether they do all of its work."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED, RELU
-from ..._core.activations.smooth import Smooth
-from ..fused import FUSED_ACTIVATIONS
+from ..backward import Gradient
+from ..fused import FUSED_ACTIVATIONS, are_fused
 from ..joint import ExactJoint
 from ..sensitivity import ExactIndices
 from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Propagation, Task
 from .workspace import family
 
+LayerTask: TypeAlias = Propagation | HiddenMoments | IndependentUnits | ExactJoint | ExactIndices
+
+
+def activations_of(task: LayerTask) -> Sequence[Activation]:
+    """Return the activations that the kernels get. An affine model has the identity."""
+    if isinstance(task, HiddenMoments | IndependentUnits):
+        return [task.activation]
+    return task.activations or [NAMED["identity"]]
+
 
 def obstacle(task: Task) -> str | None:
     """Say why a task needs the core too, whose cuBLAS and cuSOLVER a bridge may not have."""
-    if isinstance(task, Propagation | HiddenMoments | IndependentUnits):
-        activations = task.activations if isinstance(task, Propagation) else (task.activation,)
-        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in activations)
-        return None if fused else "the CUDA kernels do not take Heaviside whole"
-    return None if isinstance(task, Check | Elementwise) else "this call has no CUDA kernel"
+    if isinstance(task, LayerTask):
+        return (
+            None
+            if are_fused(activations_of(task))
+            else "the CUDA kernels do not take Heaviside whole"
+        )
+    return (
+        None if isinstance(task, Check | Elementwise | Gradient) else "this call has no CUDA kernel"
+    )
 
 
 def kernels_for(task: Task) -> list[str]:
@@ -27,19 +41,22 @@ def kernels_for(task: Task) -> list[str]:
         return ["validity"]
     if isinstance(task, Elementwise):
         return [task.function]
+    if isinstance(task, Gradient):
+        assert isinstance(task.forward, LayerTask)
+        job = "network" if isinstance(task.forward, Propagation) else "moments"
+        # Its trial is that of the contraction too.
+        return [f"{job}_gradient {family(f, backward=True)}" for f in activations_of(task.forward)]
     if isinstance(task, HiddenMoments):
         return _layer_kernels("moments", [task.activation]) + ["validity"] * task.check
     if isinstance(task, IndependentUnits):
         return _layer_kernels("unit_moments", [task.activation])
     if task.has_relu_control:
         return _layer_kernels("moments", [RELU])
-    if not isinstance(task, Propagation | ExactJoint | ExactIndices):
-        return []
-    kernels = _layer_kernels("network", task.activations or [NAMED["identity"]])
-    if not isinstance(task, Propagation) and any(isinstance(f, Smooth) for f in task.activations):
-        # The core forms the pairs between two evaluations, on these elementwise kernels.
-        kernels += ["bvn_cdf_with_gap", "residual"]
-    return kernels
+    if isinstance(task, LayerTask):
+        return _layer_kernels(
+            "network" if isinstance(task, Propagation) else "between", activations_of(task)
+        )
+    return []
 
 
 def _layer_kernels(job: str, activations: Sequence[Activation]) -> list[str]:

@@ -1,26 +1,32 @@
 """The engine on the CUDA kernels."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from ..._core.activations.base import Activation
 from ..._core.exact import validity
 from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from ..._core.ops import Array, Arrays, Ops
-from ..base import Engine, Footprint
-from ..fused import FUSED_ACTIVATIONS, with_fused_rules
+from ..base import Footprint
+from ..fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, with_fused_rules
 from ..points import Points
 from ..portable import PortableEngine
+from . import gradients
+from .evaluations import CudaCouples
 from .launches import Driver, MatrixRules
+from .module import Module
 from .workspace import budget
 
 
-class CudaEngine(Engine):
+class CudaEngine(FusedEngine):
     """For one dtype. Steps use the core, on fused Phi2. All other activations are fused whole."""
 
-    def __init__(self, cupy: Any, cupy_ops: Ops, dtype: Any) -> None:
-        self._cupy, self._driver = cupy, Driver(cupy, dtype)
+    def __init__(self, cupy: Any, cupy_ops: Ops, numpy_ops: Ops, dtype: Any) -> None:
+        self._cupy = cupy
+        self._module = Module(cupy, dtype)
+        self._driver = Driver(self._module)
+        self.couples = CudaCouples(self._module, numpy_ops) if dtype.itemsize == 8 else None
         self.ops = with_fused_rules(cupy_ops, self._driver.map_elements)
         self._core = PortableEngine(self.ops)
 
@@ -31,8 +37,8 @@ class CudaEngine(Engine):
         return other
 
     def block_size(self, footprint: Footprint, points: Points) -> int:
-        fused = all(isinstance(f, FUSED_ACTIVATIONS) for f in footprint.activations)
-        if footprint.most_points or not fused:
+        is_fused = are_fused(footprint.activations) and not footprint.most_points
+        if not (is_fused or (footprint.has_couples and self.couples)):
             return self._core.block_size(footprint, points)
         in_place = len(footprint.activations) <= 1 and all(
             x is None or x.lookup is None for x in points.arguments
@@ -75,6 +81,21 @@ class CudaEngine(Engine):
     def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
         if not isinstance(layer.activation, FUSED_ACTIVATIONS):
             return self._core.network(layer, inputs, wanted, judged)
-        return self._driver.network(
-            layer.activation, layer.first, layer.last, inputs, wanted, judged
-        )
+        return self._driver.network(layer, inputs, wanted, judged)
+
+    def moments_gradient(
+        self,
+        activation: FusedActivation,
+        arguments: Arrays,
+        cotangents: Arrays,
+        wanted: Sequence[bool],
+    ) -> list[Array | None]:
+        return gradients.moments_gradient(self._module, activation, arguments, cotangents, wanted)
+
+    def network_gradient(
+        self, layer: HiddenLayer, inputs: Gaussian, cotangents: Arrays, wanted: Sequence[bool]
+    ) -> list[Array | None]:
+        return gradients.network_gradient(self._module, layer, inputs, cotangents, wanted)
+
+    def add_rows(self, total: Array, places: Array, rows: Array) -> None:
+        gradients.add_rows(self._cupy, total, places, rows)

@@ -4,18 +4,16 @@ The arrays may have any strides, and the first axis of each has length 1 if all 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.activations.piecewise import PiecewiseLinear
-from ..._core.activations.smooth import Smooth
-from ..._core.exact.layer import Affine, Gaussian, Wanted
+from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from ..._core.exact.validity import Tolerance
 from ..._core.ops import Array, Arrays
-from ..fused import FUNCTIONS
+from ..fused import FUNCTIONS, FusedActivation
 from ..tasks import Shape
-from .module import THREADS, Module, address, views
+from .module import THREADS, Fields, Module, address, views
 from .workspace import Stage, Workspace, budget, resident_blocks, segments
 
 _ROWS_A_PART = 32  # of a matrix that is tested entry by entry
@@ -30,7 +28,8 @@ class MatrixRules(NamedTuple):
     eigenvalue_slack: float = 0.0
 
 
-def _part(x: Array | None, points: slice) -> Array | None:
+def part(x: Array | None, points: slice) -> Array | None:
+    """Return some points of an array. One that all points share is returned whole."""
     return x if x is None or x.shape[0] == 1 else x[points]
 
 
@@ -38,97 +37,112 @@ def _count(x: Array | None) -> int:
     return 0 if x is None else x.shape[0]
 
 
-def network_arrays(
-    m: int, p: int, q: int, scale: bool, matrix: bool
-) -> tuple[dict[str, Shape], dict[str, Shape]]:
-    """The shapes of what a point needs for Sigma, which points may share, and of the rest."""
-    spread: dict[str, Shape] = {"variance": (p,)}
-    own: dict[str, Shape] = {"sloped": (q, p), "z": (segments(p) * q, p), "jacobian": (q, m)}
-    if scale:
-        spread["left"] = m, p
-    if matrix:
-        spread["right"], own["spread_jacobian"] = (m, p), (q, m)
-    return spread, own
+def spread_arrays(m: int, p: int, scale: bool, matrix: bool) -> dict[str, Shape]:
+    """Return the shapes of what a point needs for Sigma."""
+    factors = ["left"] * scale + ["right"] * matrix
+    return {"variance": (p,)} | dict.fromkeys(factors, (m, p))
+
+
+def network_arrays(m: int, p: int, q: int) -> dict[str, Shape]:
+    """Return the shapes of what else a point needs in the forward pass."""
+    return {
+        "sloped": (q, p),
+        "z": (segments(p) * q, p),
+        "jacobian": (q, m),
+        "spread_jacobian": (q, m),
+    }
+
+
+class NetworkInputs:
+    """The fields of kernels/cuda/network_inputs.h, for n points.
+
+    Attributes:
+        is_shared: Whether all points have one Sigma. Its arrays are then here, and set once.
+        shapes: Otherwise these are the shapes of those arrays, for the workspace.
+    """
+
+    def __init__(self, module: Module, layer: HiddenLayer, inputs: Gaussian, n: int) -> None:
+        self._weights = [x[None] for x in (*layer.first, *layer.last)]
+        self._inputs = inputs
+        self.is_shared = n > 1 and max(_count(inputs.scale), _count(inputs.matrix)) == 1
+        m, p = layer.first[0].shape
+        shapes = spread_arrays(m, p, inputs.scale is not None, inputs.matrix is not None)
+        self._shared = {name: module.empty(1, *x) for name, x in shapes.items() if self.is_shared}
+        self.shapes = {} if self.is_shared else shapes
+
+    def fields(self, room: Workspace, points: slice) -> Fields:
+        a, c, b, d = self._weights
+        arrays = room.arrays | self._shared
+        left = arrays.get("left", a)
+        job = [*room.head(points.stop - points.start), a.shape[1], b.shape[2]]
+        job += views(a, c, self._inputs.remainder, b, d)
+        job += views(*(part(x, points) for x in self._inputs[:3]))
+        return job + views(left, arrays.get("right", left), arrays["variance"])
 
 
 class Driver:
-    def __init__(self, cupy: Any, dtype: Any) -> None:
-        self._cupy, self._dtype, self._module = cupy, dtype, Module(cupy, dtype)
-        self.buffers: Arrays = ()  # for the results, where they have those shapes
+    """Launches the forward jobs."""
 
-    def _empty(self, *shape: int) -> Array:
-        return self._cupy.empty(shape, self._dtype)
+    def __init__(self, module: Module) -> None:
+        self._module = module
+        self.buffers: Arrays = ()  # for the results, where they have those shapes
 
     def _results(self, shapes: list[Shape], given: Array) -> Arrays:
         """The buffers cannot take them while they hold what is `given`, from an earlier layer."""
         buffers = self.buffers[: len(shapes)]
         if [x.shape for x in buffers] == shapes and address(buffers[0]) != address(given):
             return buffers
-        return tuple(self._empty(*shape) for shape in shapes)
+        return tuple(self._module.empty(*shape) for shape in shapes)
 
-    def network(
-        self,
-        activation: PiecewiseLinear | Smooth,
-        first: Affine,
-        last: Affine,
-        inputs: Gaussian,
-        wanted: Wanted,
-        judged: bool,
-    ) -> Arrays:
-        (a, c), (b, d) = ((weights[None], bias[None]) for weights, bias in (first, last))
-        (_, m, p), q, n = a.shape, b.shape[-1], max(map(_count, inputs))
-        spread, own = network_arrays(m, p, q, inputs.scale is not None, inputs.matrix is not None)
-        shared = n > 1 and max(_count(inputs.scale), _count(inputs.matrix)) == 1
-        shapes = own if shared else own | spread
-        room = Workspace(self._cupy, self._dtype, activation, n, p, shapes, compacted=True)
-        arrays = {name: self._empty(1, *shape) for name, shape in spread.items() if shared}
-        arrays |= room.arrays
-        left, jacobian = arrays.get("left", a), arrays["jacobian"]
-        fixed = views(left, arrays.get("right", left), arrays["variance"], arrays["sloped"])
-        fixed += views(arrays["z"], jacobian, arrays.get("spread_jacobian", jacobian))
+    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+        m, p = layer.first[0].shape
+        q = len(layer.last[1])
+        n = max(map(_count, inputs))
+        entering = NetworkInputs(self._module, layer, inputs, n)
+        shapes = network_arrays(m, p, q) | entering.shapes
+        room = Workspace(self._module, layer.activation, n, p, shapes, compacted=True)
+        last = "jacobian" if inputs.matrix is None else "spread_jacobian"
+        own = views(*(room.arrays[name] for name in ("sloped", "z", "jacobian", last)))
         results = self._results([(n, *size) for size in wanted.shapes(m, q)], inputs.mean)
         absent = (None,) * (6 - len(results))
         targets = absent + results if wanted is Wanted.BUDGET else results + absent
-        sound = self._cupy.empty(n, bool) if judged else None
+        sound = self._module.cupy.empty(n, bool) if judged else None
 
         def run(stages: Stage, points: slice) -> None:
-            count = points.stop - points.start
-            job = [*room.head(count), m, q, *views(a, c, inputs.remainder, b, d)]
-            job += views(*(_part(x, points) for x in inputs[:3]))
-            job += fixed + views(*(_part(x, points) for x in (*targets, sound)))
-            for blocks, stage, parts in room.launches(stages, count):
-                self._module.launch(f"network {room.family}", blocks, job, stage, parts)
+            job = (
+                entering.fields(room, points)
+                + own
+                + views(*(part(x, points) for x in (*targets, sound)))
+            )
+            room.launch("network", job, stages, points.stop - points.start)
 
-        if shared:
+        if entering.is_shared:
             run(Stage.SPREAD, slice(0, 1))
-        for points in room.chunks():
-            run(~Stage.SPREAD if shared else ~Stage(0), points)
+        for points in room.chunks(n):
+            run(~Stage.SPREAD if entering.is_shared else ~Stage(0), points)
         return (*results, sound) if judged else results
 
-    def moments(self, activation: PiecewiseLinear | Smooth, mu: Array, sigma: Array) -> Arrays:
+    def moments(self, activation: FusedActivation, mu: Array, sigma: Array) -> Arrays:
         n, p = max(mu.shape[0], sigma.shape[0]), mu.shape[1]
         results = self._results([(n, p), (n, p, p)], mu)
-        room = Workspace(self._cupy, self._dtype, activation, n, p, {}, compacted=False)
-        for points in room.chunks():
+        room = Workspace(self._module, activation, n, p, {}, compacted=False)
+        for points in room.chunks(n):
             count = points.stop - points.start
-            job = room.head(count) + views(*(_part(x, points) for x in (mu, sigma, *results)))
-            for blocks, stage, parts in room.launches(Stage.UNITS | Stage.TILES, count):
-                self._module.launch(f"moments {room.family}", blocks, job, stage, parts)
+            job = room.head(count) + views(*(part(x, points) for x in (mu, sigma, *results)))
+            room.launch("moments", job, Stage.UNITS | Stage.TILES, count)
         return results
 
-    def unit_moments(
-        self, activation: PiecewiseLinear | Smooth, mu: Array, variance: Array
-    ) -> Arrays:
+    def unit_moments(self, activation: FusedActivation, mu: Array, variance: Array) -> Arrays:
         n = max(mu.shape[0], variance.shape[0])
         results = self._results([(n,), (n,)], mu)
-        room = Workspace(self._cupy, self._dtype, activation, n, 1, {}, compacted=False)
+        room = Workspace(self._module, activation, n, 1, {}, compacted=False)
         job = room.head(n) + views(mu, variance, *results)
         self._module.launch(f"unit_moments {room.family}", math.ceil(room.slots / THREADS), job)
         return results
 
     def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> Arrays:
         """Whether each row of `std` has no negative entry, and whether each matrix is valid."""
-        cupy, size = self._cupy, max(x.shape[1] for x in (std, matrices) if x is not None)
+        cupy, size = self._module.cupy, max(x.shape[1] for x in (std, matrices) if x is not None)
         flags = cupy.empty(_count(std) + _count(matrices), bool)
         flags.data.memset_async(1, flags.size)
         of_std, of_matrices = flags[: _count(std)], flags[_count(std) :]
@@ -147,7 +161,7 @@ class Driver:
         return of_std, of_matrices
 
     def map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
-        result = self._empty(n)
+        result = self._module.empty(n)
         job = [n, *views(*(*vectors, *vectors)[:4]), address(result)]
         self._module.launch(FUNCTIONS[function], math.ceil(n / THREADS), job)
         return result

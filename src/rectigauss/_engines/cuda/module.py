@@ -19,10 +19,17 @@ _OLDEST_FOR_CUDA_12 = 50  # a compute capability, as in sm_50
 # A kernel for a layer is named by its job, and by the family of activations that it serves.
 KERNELS = (
     "validity",
+    "contraction",
     "network Kinks",
     "network Smooth",
     "moments Kinks",
     "moments Smooth",
+    "network_gradient KinkSlopes",
+    "network_gradient SmoothSlopes",
+    "moments_gradient KinkSlopes",
+    "moments_gradient SmoothSlopes",
+    "between Kinks",
+    "between Smooth",
     "unit_moments Kinks",
     "unit_moments Smooth",
     *FUNCTIONS,
@@ -30,6 +37,11 @@ KERNELS = (
 
 # The fields of a struct, 8 bytes each: integers, addresses and doubles.
 Fields: TypeAlias = list[int | float]
+
+
+def kernels_in(dtype: Any) -> list[str]:
+    """List the kernels that are used in a dtype. `between` always works in float64."""
+    return [x for x in KERNELS if np.dtype(dtype) == np.float64 or not x.startswith("between")]
 
 
 def source() -> str:
@@ -47,10 +59,10 @@ def source() -> str:
 
 
 def _driver_path() -> Path:
-    """Find driver.cu in the installed package, or else in the checkout that the package is in."""
-    roots = sys.modules["rectigauss"].__path__  # An editable install has two.
-    folders = [Path(root, "_kernels") for root in roots]
-    folders.insert(1, Path(roots[0]).parent.parent / "kernels")
+    """Find driver.cu in the checkout that the package is in, or else in the installed package."""
+    roots = [*map(Path, sys.modules["rectigauss"].__path__)]  # An editable install has two.
+    folders = [root.parent.parent / "kernels" for root in roots if root.parent.name == "src"]
+    folders += [root / "_kernels" for root in roots]
     paths = [folder / "cuda" / "driver.cu" for folder in folders]
     return next((path for path in paths if path.exists()), paths[0])
 
@@ -60,8 +72,8 @@ def cpp_name(kernel: str, dtype: Any) -> str:
     ctype = "float" if np.dtype(dtype) == np.float32 else "double"
     if kernel in FUNCTIONS:
         return f"rg_cuda::map<{ctype}, {FUNCTIONS.index(kernel)}>"
-    if kernel == "validity":
-        return f"rg_cuda::validity<{ctype}>"
+    if " " not in kernel:
+        return f"rg_cuda::{kernel}<{ctype}>"
     job, family = kernel.split()
     return f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"
 
@@ -113,14 +125,17 @@ class Module:
     """
 
     def __init__(self, cupy: Any, dtype: Any) -> None:
-        self._cupy = cupy
-        self._dtype = dtype
+        self.cupy = cupy
+        self.dtype = dtype
         self._compiled: dict[str, Any] = {}
+
+    def empty(self, *shape: int) -> Array:
+        return self.cupy.empty(shape, self.dtype)
 
     def _function(self, kernel: str) -> Any:
         if kernel not in self._compiled:
-            name = cpp_name(kernel, self._dtype)
-            module = self._cupy.RawModule(code=source(), options=OPTIONS, name_expressions=[name])
+            name = cpp_name(kernel, self.dtype)
+            module = self.cupy.RawModule(code=source(), options=OPTIONS, name_expressions=[name])
             self._compiled[kernel] = module.get_function(name)
         return self._compiled[kernel]
 

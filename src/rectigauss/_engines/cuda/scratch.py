@@ -1,36 +1,96 @@
 """The memory that a task needs on the device beside its results, if the kernels take it whole."""
 
 import math
+from typing import NamedTuple
 
-from ..._core.activations.catalogue import NAMED
 from ..._core.exact.layer import widths
-from ..._core.ops import Array
-from ..tasks import Check, HiddenMoments, IndependentUnits, Layers, Propagation, Task
-from .launches import network_arrays
-from .workspace import entries_a_point, most_slots
+from ..backward import Gradient, Seeded
+from ..joint import ExactJoint
+from ..points import Points
+from ..sensitivity import ExactIndices
+from ..tasks import Check, HiddenMoments, IndependentUnits, Propagation, Task
+from . import evaluations, gradients
+from .coverage import LayerTask, activations_of
+from .launches import network_arrays, spread_arrays
+from .workspace import backward_segments, entries_a_point, most_slots
 
-_MOST_BYTES = 2**29  # beyond one point's
+_MOST_BYTES = 2**29  # of the workspace, beyond one point's
 _SMALL_ARRAYS = 2**16
 _A_POINT = 24  # bytes, for its flags, its lookups or its one elementwise result
 
 
-def scratch_bytes(task: Task, layers: Layers, like: Array, n: int) -> int:
-    """Enough for n points, in rounds if they are very many."""
-    size, entries, slots = like.shape[-1], 0, n
+class _Need(NamedTuple):
+    """Counts of entries: the workspace's for each of its slots, and those of all other arrays."""
+
+    a_slot: int = 0
+    slots: int = 0
+    others: int = 0
+
+
+def scratch_bytes(task: Task, points: Points, n: int) -> int:
+    """Return enough for n points that are shaped like these, in rounds if they are very many."""
+    if isinstance(task, Gradient):
+        need = _backward(task, Seeded.of(points).points, n)
+    elif isinstance(task, ExactJoint | ExactIndices):
+        need = _couples(task, points, n)
+    else:
+        need = _forward(task, points, n)
+    itemsize = points.like.dtype.itemsize
+    one = need.a_slot * itemsize
+    workspace = math.ceil(1.25 * (one + min(one * need.slots, _MOST_BYTES)))
+    return _SMALL_ARRAYS + _A_POINT * n + workspace + need.others * itemsize
+
+
+def _forward(task: Task, points: Points, n: int) -> _Need:
+    size = points.like.shape[-1]
     if isinstance(task, HiddenMoments):
-        entries, slots = entries_a_point(task.activation, size, {}), most_slots(n, size)
-    elif isinstance(task, IndependentUnits):
-        entries, slots = entries_a_point(task.activation, 1, {}), most_slots(n, 1)
-    elif isinstance(task, Check):
-        entries, slots = 2 * size * (size + 3) * (task.form != "std"), n + 256 // size
-    elif isinstance(task, Propagation):
-        (m, *hidden, q), deep = widths(layers), len(task.activations) != 1
-        # Beyond one hidden layer, no side of a layer is longer than the longest of all.
-        m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
-        spread, own = network_arrays(m, p, q, scale=True, matrix=True)
-        each = (
-            entries_a_point(f, p, spread | own) for f in task.activations or (NAMED["identity"],)
-        )
-        entries, slots = max(each) + deep * 4 * p * p, n if deep else most_slots(n, p)
-    one = entries * like.dtype.itemsize
-    return _SMALL_ARRAYS + _A_POINT * n + math.ceil(1.25 * (one + min(one * slots, _MOST_BYTES)))
+        return _Need(entries_a_point(task.activation, size, {}), most_slots(n, size))
+    if isinstance(task, IndependentUnits):
+        return _Need(entries_a_point(task.activation, 1, {}), most_slots(n, 1))
+    if isinstance(task, Check):
+        return _Need(2 * size * (size + 3) * (task.form != "std"), n + 256 // size)
+    if not isinstance(task, Propagation):
+        return _Need()
+    m, *hidden, q = widths(points.layers)
+    deep = len(task.activations) != 1
+    # Beyond one hidden layer, no side of a layer is longer than the longest of all.
+    m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
+    own = spread_arrays(m, p, scale=True, matrix=True) | network_arrays(m, p, q)
+    entries = max(entries_a_point(f, p, own) for f in activations_of(task))
+    return _Need(entries + deep * 4 * p * p, n if deep else most_slots(n, p))
+
+
+def _backward(task: Gradient, points: Points, n: int) -> _Need:
+    assert isinstance(task.forward, LayerTask)
+    if isinstance(task.forward, Propagation):
+        m, p, q = widths(points.layers)
+        own = gradients.network_arrays(m, p, q, backward_segments(n, p), with_spread=True)
+        own |= spread_arrays(m, p, scale=True, matrix=True)
+    else:
+        p = 1 if isinstance(task.forward, IndependentUnits) else points.like.shape[-1]
+        own = gradients.moments_arrays(p, backward_segments(n, p))
+    a_point = sum(math.prod(x.rows.shape[1:]) for x in points.arguments if x is not None)
+    weights = sum(math.prod(x.shape) for layer in points.layers for x in layer)
+    terms = min(n * (a_point + weights), gradients.MOST_TERMS) + 2 * weights
+    entries = entries_a_point(activations_of(task.forward)[0], p, own, backward=True)
+    return _Need(entries, most_slots(n, p, backward=True), 2 * n * a_point + terms)
+
+
+def _couples(task: ExactJoint | ExactIndices, points: Points, n: int) -> _Need:
+    sizes = widths(points.layers)
+    m, q = sizes[0], sizes[-1]
+    p = sizes[1] if task.activations else min(m, q)
+    results = sum(map(math.prod, task.shapes(points.layers, points.like)))
+    if isinstance(task, ExactJoint):
+        count = points.like.shape[1]
+        components = m * (1 + len(task.sharings))
+        tile = min(n * (count * q) ** 2, evaluations.MOST_TILE_ENTRIES) if task.activations else 0
+        links = count**2 * sum(x is not True for x in task.sharings)
+        others = tile + links + n * count * max(m, q) * task.combinations * q
+    else:
+        count = 1
+        components = m * task.effects
+        others = (2 * len(task.groups) + 1) * (components + 2 * n * q)
+    others += n * (4 * results + count * (m + q * (1 + 2 * components + q)))
+    entries = entries_a_point(activations_of(task)[0], p, evaluations.slot_arrays(components, p))
+    return _Need(entries, max(2, n * count), others)

@@ -1,5 +1,7 @@
 """Small cases on which each CUDA kernel must agree with the portable core before it is used."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -12,9 +14,12 @@ from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.exact.layer import Wanted
 from ..._core.ops import Array, Arrays, Ops
 from ..._core.special import residual
+from ..backward import Gradient, Seeded
 from ..base import Engine
+from ..joint import ExactJoint
 from ..points import PerPoint, Points
 from ..portable import PortableEngine
+from ..sensitivity import ExactIndices
 from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Layers, Propagation, Task
 
 # A library's whole way to the kernels. It takes NumPy's arrays to the device, and the results back.
@@ -22,6 +27,8 @@ Route: TypeAlias = Callable[[Task, Points], Arrays]
 Case: TypeAlias = tuple[Task, Points]
 
 _LIMITS = {4: 1e-5, 8: 2e-13}  # by the bytes of the dtype
+_GRADIENT_LIMITS = {4: 1e-4, 8: 1e-8}  # The core has no derivatives in NumPy, only differences.
+_STEP = 1e-5
 _TWO_TILES = 35  # units
 _TWO_KNOTS = PiecewiseLinear((0.0, 2.0), (0.25, 1.0, 0.0))
 
@@ -31,19 +38,46 @@ def disagreement(kernel: str, dtype: Any, route: Route, numpy_ops: Ops) -> str |
     core = PortableEngine(numpy_ops)
     found: list[Array] = []
     expected: list[Array] = []
+
+    def by_the_core(task: Task, points: Points) -> Arrays:
+        with np.errstate(all="ignore"):
+            return task.compute(core, points.layers, points.gathered(numpy_ops))
+
     for task, exact in _cases(kernel):
         points = exact.converted(lambda x: x.astype(dtype))
-        found += route(task, points)
+        results = route(task, points)
         points = points.converted(lambda x: x.astype(np.float64))
-        with np.errstate(all="ignore"):
-            expected += task.compute(core, points.layers, points.gathered(numpy_ops))
+        if isinstance(task, Gradient):
+            found += [np.vdot(x, _direction(x)) for x in results]
+            expected += _differences(
+                functools.partial(by_the_core, task.forward), Seeded.of(points)
+            )
+        else:
+            found += results
+            expected += by_the_core(task, points)
     got, wanted = (np.concatenate(x, axis=None, dtype=float) for x in (found, expected))
     difference = np.max(np.abs(got - wanted) / (1 + np.abs(wanted)))
-    if difference <= _LIMITS[dtype.itemsize]:
+    if difference <= (_GRADIENT_LIMITS if isinstance(task, Gradient) else _LIMITS)[dtype.itemsize]:
         return None
     return (
         f"the CUDA kernel {kernel!r} for {dtype} differs from the portable core by {difference:.1e}"
     )
+
+
+def _direction(x: Array) -> Array:
+    """Return a direction in which to move an array. Each entry moves in its own way."""
+    return np.cos(np.arange(x.size)).reshape(x.shape)
+
+
+def _differences(function: Callable[[Points], Arrays], seeded: Seeded) -> list[float]:
+    """Return the slope of the results times their cotangents, as each array moves in turn."""
+    arrays = seeded.points.arrays()
+
+    def total(moving: int, step: float) -> float:
+        moved = (x + step * _direction(x) if n == moving else x for n, x in enumerate(arrays))
+        return sum(map(np.vdot, function(seeded.points.with_arrays(moved)), seeded.cotangents))
+
+    return [(total(n, _STEP) - total(n, -_STEP)) / (2 * _STEP) for n in range(len(arrays))]
 
 
 @dataclass(frozen=True)
@@ -54,8 +88,12 @@ class _Residual(Elementwise):
         return (residual.residual(engine.ops, *arguments),)
 
 
+def _arguments(*arrays: Array | None) -> tuple[PerPoint | None, ...]:
+    return tuple(None if x is None else PerPoint(np.asarray(x)) for x in arrays)
+
+
 def _points(*arguments: Array, layers: Layers = ()) -> Points:
-    return Points(tuple(PerPoint(np.asarray(x)) for x in arguments), tuple(layers))
+    return Points(_arguments(*arguments), tuple(layers))
 
 
 def _cases(kernel: str) -> Iterator[Case]:
@@ -78,6 +116,29 @@ def _cases(kernel: str) -> Iterator[Case]:
     def moments(activation: Activation, p: int) -> Case:
         return HiddenMoments(activation, check=False), _points(means[:, :p], sigmas[:, :p, :p])
 
+    def gradient(task: Task, points: Points) -> Case:
+        shapes = task.shapes(points.layers, points.like)
+        cotangents = tuple(_direction(np.empty((points.size, *x))) / math.prod(x) for x in shapes)
+        return Gradient(task, (True,) * len(points.arrays())), Seeded(points, cotangents).joined()
+
+    def moments_gradient(activation: Activation, p: int, size: float) -> Case:
+        # Its matrix is definite, so that it can move in any direction.
+        sigma = size * (weights.T @ weights + np.eye(_TWO_TILES) / 4)
+        return gradient(
+            HiddenMoments(activation, check=False), _points(means[:, :p], sigma[None, :p, :p])
+        )
+
+    def couples(activation: Activation, p: int) -> Iterator[Case]:
+        _, points = network(activation, p, 0.5, Wanted.MOMENTS)
+        mean, std, corr = points.arrays()[:3]
+        spreads = std[None], corr[None], mean[None] / 9, None
+        arguments = _arguments(
+            mean[None], None, None, *spreads, np.array([[[1.0, 2.0], [0.0, 1.0]]])
+        )
+        yield ExactJoint((activation,), (True,), 2), Points(arguments, points.layers)
+        arguments = _arguments(mean, None, None, std, None)
+        yield ExactIndices((activation,), 1, ((0,),)), Points(arguments, points.layers)
+
     match kernel:
         case "validity":  # The last two matrices are invalid.
             yield Check("cov"), _points([np.where(np.eye(5), 1, x) for x in (0.9, -0.3, 1.1)])
@@ -92,6 +153,18 @@ def _cases(kernel: str) -> Iterator[Case]:
             yield moments(_TWO_KNOTS, _TWO_TILES)
         case "moments Smooth":
             yield moments(NAMED["tanh"], 5)
+        case "network_gradient KinkSlopes":
+            yield gradient(*network(_TWO_KNOTS, _TWO_TILES, 0.5, Wanted.MOMENTS))
+        case "network_gradient SmoothSlopes":
+            yield gradient(*network(NAMED["gelu"], 4, 6.0, Wanted.MOMENTS))
+        case "moments_gradient KinkSlopes":
+            yield moments_gradient(_TWO_KNOTS, _TWO_TILES, 0.25)
+        case "moments_gradient SmoothSlopes":
+            yield moments_gradient(NAMED["tanh"], 5, 0.25)
+        case "between Kinks":
+            yield from couples(_TWO_KNOTS, _TWO_TILES)
+        case "between Smooth":
+            yield from couples(NAMED["tanh"], 5)
         case "unit_moments Kinks":
             yield IndependentUnits(_TWO_KNOTS), _points(h, rho**2)
         case "unit_moments Smooth":

@@ -12,7 +12,7 @@ from jax import lax
 from jax.experimental.buffer_callback import buffer_callback
 
 from ..._core.ops import Array, Arrays
-from ..._engines.backward import gradients
+from ..._engines.backward import Gradient, Seeded
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import PerPoint, Points
@@ -41,6 +41,8 @@ def fill(
     results: Sequence[Array],
 ) -> None:
     """`depth` counts the axes that vmap has put before those of every array."""
+    if isinstance(task, Gradient):
+        return _fill_gradients(library, engine, task, Seeded.of(points), results, add=False)
     batch = results[0].shape[: depth + 1]
     if any(size > 1 for layer in points.layers for x in layer for size in x.shape[:depth]):
         for n in range(batch[0]):  # one model at a time
@@ -62,7 +64,7 @@ def _callback(
     engine: CpuEngine, task: Task, rank: int, context: Any, results: Sequence[Any], points: Points
 ) -> None:
     points, results = points.converted(np.asarray), [np.asarray(x) for x in results]
-    if results[0].size:
+    if any(x.size for x in results):
         with NUMPY.scope(points.like):
             fill(NUMPY, engine, task, points, points.like.ndim - rank, results)
 
@@ -85,6 +87,10 @@ def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
 
 
 def result_types(task: Task, points: Points, batch: tuple[int, ...] = ()) -> list[Any]:
+    """The types of gradients are those of their arrays, which have the axes of vmap already."""
+    if isinstance(task, Gradient):
+        arrays = itertools.compress(Seeded.of(points).points.arrays(), task.wanted)
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
     like, lead = points.like, (*batch, points.size)
     shapes = task.shapes(points.layers, like)
     types = [jax.ShapeDtypeStruct((*lead, *shape), like.dtype) for shape in shapes]
@@ -96,31 +102,42 @@ def on_host(engine: CpuEngine, task: Task, points: Points) -> Arrays:
     return call(callback, result_types(task, points), points)
 
 
-def _add_gradients(
-    engine: CpuEngine,
-    task: Task,
-    points: Points,
-    cotangents: Arrays,
-    wanted: Sequence[bool],
+def _fill_gradients(
+    library: Library,
+    engine: Engine,
+    task: Gradient,
+    seeded: Seeded,
     results: Sequence[Array],
+    add: bool,
 ) -> None:
     """A result is a sum along each axis of vmap where it has length 1."""
+    xp = library.xp
+    points, cotangents = seeded
+    wanted = task.wanted
     arrays = points.arrays()
-    depth = cotangents[0].ndim - (1 if isinstance(task, IndependentUnits) else 2)
+    depth = cotangents[0].ndim - (1 if isinstance(task.forward, IndependentUnits) else 2)
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in [*arrays, *cotangents, *results]))
     batch += (cotangents[0].shape[depth],)
     # An array is repeated along any axis on which its gradients are to be kept apart.
     rest = iter(results)
     whole = points.with_arrays(
-        np.broadcast_to(x, next(rest).shape) if want else x
+        xp.broadcast_to(x, next(rest).shape) if want else x
         for x, want in zip(arrays, wanted, strict=True)
     )
-    if any(size > 1 for layer in whole.layers for x in layer for size in x.shape[:depth]):
+    is_empty = 0 in batch
+    has_models = any(size > 1 for layer in whole.layers for x in layer for size in x.shape[:depth])
+    for result in results if (is_empty or has_models) and not add else ():
+        result[...] = 0
+    if is_empty:
+        return
+    if has_models:
         for n in range(batch[0]):  # one model at a time
             one, by, into = ([x[n % len(x)] for x in xs] for xs in (arrays, cotangents, results))
-            _add_gradients(engine, task, points.with_arrays(one), tuple(by), wanted, into)
+            _fill_gradients(
+                library, engine, task, Seeded(points.with_arrays(one), tuple(by)), into, add=True
+            )
         return
-    flat = _flattened(NUMPY, whole, batch)
+    flat = _flattened(library, whole, batch)
     flags = points.with_arrays(wanted)
     # Folding may have given an argument a lookup.
     flags = flags._replace(
@@ -131,29 +148,14 @@ def _add_gradients(
     )
     tails = [x.shape[depth + 1 :] for x in cotangents]
     by = [
-        np.broadcast_to(x, batch + s).reshape(-1, *s)
+        xp.broadcast_to(x, batch + s).reshape(-1, *s)
         for x, s in zip(cotangents, tails, strict=True)
     ]
+    of_flat = Gradient(task.forward, tuple(flags.arrays()))
     for result, x in zip(
-        results, gradients(engine, task, flat, tuple(by), flags.arrays()), strict=True
+        results, of_flat.over(engine, Seeded(flat, tuple(by)).joined()), strict=True
     ):
-        result += x.reshape(result.shape)
-
-
-def gradients_on_host(
-    engine: CpuEngine, task: Task, points: Points, cotangents: Arrays, wanted: Sequence[bool]
-) -> Arrays:
-    """By the wanted ones of `points.arrays()`, which may all have axes of vmap before their own."""
-
-    def callback(context: Any, buffers: Sequence[Any], points: Points, cotangents: Arrays) -> None:
-        results, by = [np.asarray(x) for x in buffers], tuple(map(np.asarray, cotangents))
-        for result in results:
-            result[...] = 0
-        if all(x.size for x in (*results, *by)):
-            with NUMPY.scope(by[0]):
-                _add_gradients(engine, task, points.converted(np.asarray), by, wanted, results)
-
-    types = [
-        jax.ShapeDtypeStruct(x.shape, x.dtype) for x in itertools.compress(points.arrays(), wanted)
-    ]
-    return call(callback, types, points, cotangents)
+        if add:
+            result += x.reshape(result.shape)
+        else:
+            result[...] = x.reshape(result.shape)

@@ -32,6 +32,8 @@ Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 class Cuda(NamedTuple):
     obstacle: Callable[[Sequence[Any] | None], str | None]  # of the devices, if they are known
     run: Callable[[Arrays, int], Arrays]  # of the arrays, and their axes as in `Backward`
+    backward: Backward | None = None
+    backward_obstacle: Callable[[Sequence[Any] | None], str | None] | None = None
 
 
 class Routes(NamedTuple):
@@ -111,7 +113,7 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
 
 
 def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
-    inner, own = routes.backward, routes.cuda
+    own = routes.cuda
 
     def moved(arrays: Arrays, depth: int) -> Arrays:
         return tuple(
@@ -123,8 +125,9 @@ def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
         assert own is not None
         return own.run(moved(arrays, depth), depth + 1)  # with one workspace for the whole batch
 
-    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
-        assert inner is not None
+    def backward(
+        inner: Backward, arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int
+    ) -> Arrays:
         found = inner(moved(arrays, depth), cotangents, wanted, depth + 1)
         return tuple(
             jnp.squeeze(x, depth) if axis is None else jnp.moveaxis(x, depth, depth + axis)
@@ -135,9 +138,12 @@ def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
     return routes._replace(
         kernel=kernel,
         core=core,
-        backward=inner and backward,
+        backward=routes.backward and functools.partial(backward, routes.backward),
         in_parts=routes.in_parts and jax.vmap(routes.in_parts, in_axes=tuple(axes)),
-        cuda=own and own._replace(run=on_cuda),
+        cuda=own
+        and own._replace(
+            run=on_cuda, backward=own.backward and functools.partial(backward, own.backward)
+        ),
     )
 
 
@@ -234,7 +240,26 @@ def _transpose(
         function = _of_moving(lambda *x: routes.core(*x)[:2], given[:-2], wanted)
         return jax.vjp(function, *itertools.compress(given, wanted))[1](given[-2:])
 
-    both = Routes(lambda *given: backward(given[:-2], given[-2:], wanted, 0), core, routes.required)
+    def on_cuda(given: Arrays, depth: int) -> Arrays:
+        """Under a later vmap each entry of its batch gets gradients of its own."""
+        assert routes.cuda is not None
+        assert routes.cuda.backward is not None
+        batch = jnp.broadcast_shapes(*(x.shape[:depth] for x in given))
+        whole = (
+            jnp.broadcast_to(x, (*batch, *x.shape[depth:])) if want else x
+            for x, want in zip(given, [*wanted, True, True], strict=True)
+        )
+        *own, by_mean, by_cov = whole
+        return routes.cuda.backward(tuple(own), (by_mean, by_cov), wanted, depth)
+
+    obstacle = routes.cuda and routes.cuda.backward_obstacle
+    both = Routes(
+        lambda *given: backward(given[:-2], given[-2:], wanted, 0),
+        core,
+        routes.required,
+        cuda=Cuda(obstacle, on_cuda) if obstacle else None,
+        missing=routes.missing,
+    )
     found = iter(choose_later(both, [*arrays, *map(ad.instantiate_zeros, cotangents)]))
     return [None] * len(arrays) + [next(found) if is_linear else None for is_linear in linear]
 

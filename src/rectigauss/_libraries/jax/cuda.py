@@ -18,6 +18,7 @@ import numpy as np
 
 from ..._core.ops import Array, Arrays
 from ..._engines import cuda
+from ..._engines.backward import Gradient
 from ..._engines.points import Points
 from ..._engines.tasks import Task
 from .. import notice
@@ -95,7 +96,7 @@ def _callback(
     view = functools.partial(_view, loan := Loan(library, device))
     (*results, scratch), points = map(view, buffers), points.converted(view)
     with loan.working(stream, _Scratch(loan, scratch)):
-        if results[0].size:
+        if any(x.size for x in results):
             work(library, task, points, depth, results)
 
 
@@ -135,8 +136,8 @@ def _try_and_launch(
 def _call(work: _Work, task: Task, depth: int, points: Points) -> Arrays:
     batch = np.broadcast_shapes(*(x.shape[:depth] for x in points.arrays()))
     one = points.converted(lambda x: jax.ShapeDtypeStruct(x.shape[depth:], x.dtype))
-    types = callback.result_types(task, one, batch)
-    size = cuda.scratch_bytes(task, one.layers, one.like, math.prod(batch) * one.size)
+    types = callback.result_types(task, points if isinstance(task, Gradient) else one, batch)
+    size = cuda.scratch_bytes(task, one, max(1, math.prod(batch) * one.size))
     types.append(jax.ShapeDtypeStruct((size,), np.uint8))
     return callback.call(functools.partial(_callback, work, task, depth), types, points)[:-1]
 

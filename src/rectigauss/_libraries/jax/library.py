@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from ..._core.ops import Array, Arrays, Rule
+from ..._engines.backward import Gradient, Seeded, has_gradient
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
@@ -189,7 +190,10 @@ class JaxLibrary(Library):
 
     def _run_stepwise(self, task: Task, points: Points, kernel: str) -> Arrays:
         """Eagerly, and where the CPU engine serves, on NumPy views, for which nothing compiles."""
-        engine, devices = self.engine(task, points, kernel), points.like.devices()
+        devices = points.like.devices()
+        if kernel != "portable" and _has_cuda_kernels(task, points, required=kernel == "fused"):
+            return jax.block_until_ready(_on_either(cpu_engine(), True, task, 1, points))
+        engine = self.engine(task, points, kernel)
         if isinstance(engine, CpuEngine):
             obstacle = choice.placement([device.platform for device in devices], len(devices))
             if not obstacle:
@@ -198,6 +202,14 @@ class JaxLibrary(Library):
             if kernel == "fused":
                 raise no_fused_kernel(obstacle)
         return self.run_on(_CORE, task, points)
+
+
+def _has_cuda_kernels(task: Task, points: Points, required: bool) -> bool:
+    """Return whether the CUDA kernels serve a task on arrays whose values are known."""
+    devices = [*{device for x in points.arrays() for device in x.devices()}]
+    if len(devices) > 1 or devices[0] not in cuda.devices():
+        return False
+    return cuda.obstacle(task, points.like.dtype, required, devices) is None
 
 
 JAX = JaxLibrary()
@@ -232,10 +244,17 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
     """On a kernel wherever one turns out to serve. `engine` is the CPU's, or why there is none."""
     (arrays, layout), missing = jax.tree.flatten(points), isinstance(engine, str)
 
-    def backward(arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int) -> Arrays:
-        return callback.gradients_on_host(
-            engine, task, layout.unflatten(arrays), cotangents, wanted
-        )
+    def backward(
+        on_cuda: bool, arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int
+    ) -> Arrays:
+        gradient = Gradient(task, tuple(wanted))
+        seeded = Seeded(layout.unflatten(arrays), tuple(cotangents)).joined()
+        if on_cuda:
+            return cuda.on_device(gradient, seeded, depth, required)
+        return callback.on_host(engine, gradient, seeded)
+
+    def obstacle_to(work: Task) -> Callable[[Sequence[Any] | None], str | None]:
+        return functools.partial(cuda.obstacle, work, points.like.dtype, required)
 
     def in_parts(*arrays: Array) -> Arrays:
         return task.by_parts(lambda part: JAX.run(part, layout.unflatten(arrays), "auto"))
@@ -244,10 +263,12 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
         core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
         required=required,
-        backward=backward if not missing and engine.has_gradient(task) else None,
+        backward=functools.partial(backward, False) if has_gradient(task) else None,
         cuda=choice.Cuda(
-            functools.partial(cuda.obstacle, task, points.like.dtype, required),
+            obstacle_to(task),
             lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth, required),
+            functools.partial(backward, True),
+            obstacle_to(Gradient(task)),
         ),
         missing=engine if missing else None,
         in_parts=in_parts if task.has_parts else None,

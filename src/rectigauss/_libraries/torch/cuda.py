@@ -10,6 +10,7 @@ import torch
 
 from ..._core.ops import Array, Arrays
 from ..._engines import cuda as cuda_engine
+from ..._engines.backward import Gradient, has_gradient
 from ..._engines.base import Engine
 from ..._engines.points import Points
 from ..._engines.tasks import Task
@@ -18,7 +19,7 @@ from ..base import NO_DERIVATIVE
 from ..bridge import Loan, borrowed_cupy
 from ..cupy import CupyLibrary
 from ..trials import Trials
-from .derivatives import differentiated
+from .derivatives import differentiated, only_reverse_mode
 
 _NAMES = "float32", "float64", "int64", "bool"
 _TO_NUMPY = {getattr(torch, name): np.dtype(name) for name in _NAMES}
@@ -116,22 +117,25 @@ def engine_for(task: Task, tensors: Sequence[Array], required: bool) -> Engine |
         return f"there is no fused kernel for PyTorch tensors on {kind}"
     if torch.compiler.is_compiling():
         return _ONLY_PLAIN
-    if any(map(differentiated, tensors)):
+    is_differentiated = any(map(differentiated, tensors))
+    if is_differentiated and not (has_gradient(task) and only_reverse_mode(tensors, batched=False)):
         return NO_DERIVATIVE
     if obstacle := cuda_engine.obstacle(task):
         return obstacle
-    found = _tried_engine(task, tensors) if _are_plain(tensors) else _ONLY_PLAIN
+    kernels = cuda_engine.kernels_for(task)
+    if is_differentiated:
+        kernels += cuda_engine.kernels_for(Gradient(task))
+    found = _tried_engine(kernels, tensors) if _are_plain(tensors) else _ONLY_PLAIN
     if isinstance(found, str) and not required:
         notice.no_cuda_kernels(found)
     return found
 
 
-def _tried_engine(task: Task, tensors: Sequence[Array]) -> Engine | str:
+def _tried_engine(kernels: Sequence[str], tensors: Sequence[Array]) -> Engine | str:
     if isinstance(library := borrowed_cupy(), str):
         return library
     device = tensors[0].device
     dtype = _TO_NUMPY[tensors[0].dtype]
     engine = library.cuda_engine(dtype)
-    kernels = cuda_engine.kernels_for(task)
     make_route = functools.partial(_trial_route, device, engine)
     return _TRIALS.fault(library.cupy, device.index or 0, dtype, kernels, make_route) or engine

@@ -1,4 +1,4 @@
-"""The CPU engine under autograd. First derivatives are fused, and the core gives the later ones."""
+"""A fused engine under autograd. First derivatives are fused, and the core gives the later ones."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,11 +8,13 @@ from typing import Any
 import torch
 
 from ..._core.ops import Array, Arrays
-from ..._engines.backward import gradients
-from ..._engines.cpu import CpuEngine
+from ..._engines.backward import Gradient, Seeded
+from ..._engines.cuda import CudaEngine
+from ..._engines.fused import FusedEngine
 from ..._engines.points import Points
 from ..._engines.tasks import Task
 from ..numpy import NUMPY
+from . import cuda
 from .derivatives import only_reverse_mode
 
 
@@ -37,16 +39,33 @@ def _spread_out(found: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
 class Call:
     """One task on arrays in the order of `Points.arrays`."""
 
-    engine: CpuEngine
+    engine: FusedEngine
     task: Task
     layout: Points  # with no arrays in it
     core: Callable[[Points], Arrays]
 
-    def on_host(self, arrays: Arrays) -> Points:
-        return self.layout.with_arrays(x.numpy(force=True) for x in arrays)
+    def _run(self, task: Task, points: Points) -> Arrays:
+        if isinstance(self.engine, CudaEngine):
+            return cuda.run(self.engine, task, points)
+        with NUMPY.scope(points.like):
+            points = points.converted(lambda x: x.numpy(force=True))
+            results = (
+                task.over(self.engine, points)
+                if isinstance(task, Gradient)
+                else NUMPY.run_on(self.engine, task, points)
+            )
+        return tuple(map(torch.from_numpy, results))
+
+    def results(self, *arrays: Array) -> Arrays:
+        return self._run(self.task, self.layout.with_arrays(arrays))
+
+    def gradients(self, wanted: Sequence[bool], *arrays: Array) -> Arrays:
+        """Return the gradients by the wanted arrays. The last two arrays are the cotangents."""
+        seeded = Seeded(self.layout.with_arrays(arrays[:-2]), arrays[-2:])
+        return self._run(Gradient(self.task, tuple(wanted)), seeded.joined())
 
     def core_gradients(self, wanted: Sequence[bool], *arrays: Array) -> Arrays:
-        """The last two arrays are the cotangents."""
+        """Return the same as `gradients`, in steps that can be differentiated again."""
 
         def floating(*values: Array) -> Arrays:
             return self.core(self.layout.with_arrays(values))[:2]
@@ -57,9 +76,7 @@ class Call:
 class Fused(torch.autograd.Function):
     @staticmethod
     def forward(call: Call, *arrays: Array) -> Arrays:
-        with NUMPY.scope(arrays[0]):
-            results = NUMPY.run_on(call.engine, call.task, call.on_host(arrays))
-        return tuple(map(torch.from_numpy, results))
+        return call.results(*arrays)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
@@ -82,10 +99,7 @@ class _Gradients(torch.autograd.Function):
 
     @staticmethod
     def forward(call: Call, wanted: Sequence[bool], *arrays: Array) -> Arrays:
-        cotangents = tuple(x.numpy(force=True) for x in arrays[-2:])
-        with NUMPY.scope(arrays[0]):
-            found = gradients(call.engine, call.task, call.on_host(arrays[:-2]), cotangents, wanted)
-        return tuple(map(torch.from_numpy, found))
+        return call.gradients(wanted, *arrays)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:

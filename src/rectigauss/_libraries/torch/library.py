@@ -13,8 +13,10 @@ from array_api_compat import array_namespace
 from ..._core.ops import Array, Arrays, Ops, Rule
 from ..._core.special import bivariate
 from ..._engines import cuda as cuda_engine
+from ..._engines.backward import has_gradient
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
+from ..._engines.fused import FusedEngine
 from ..._engines.points import PerPoint, Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Check, ForwardPass, Task
@@ -267,21 +269,31 @@ class TorchLibrary(Library):
             return cuda.call(CupyLibrary.settle_constants, given)
         return super().settle_constants(std, corr)
 
-    def _run_differentiated(
-        self, engine: CpuEngine, task: Task, points: Points, kernel: str
-    ) -> Arrays:
-        if task.has_parts and kernel != "fused":
-            return task.by_parts(lambda part: self.run_eagerly(part, points, kernel))
+    def _core_beside(self, engine: Engine, task: Task) -> Callable[[Points], Arrays]:
+        """Return the core, for the derivatives that a fused engine does not give."""
 
         def value(rule: Rule, *tensors: Array) -> Array:
             return torch.from_numpy(engine.ops.evaluate(rule, *map(self.to_numpy, tensors)))
 
-        # Phi2 is nearly all of the core's backward pass, so its values are fused.
-        kernels = {rule.name: functools.partial(value, rule) for rule in bivariate.RULES}
-        core = functools.partial(self.run_on, PortableEngine(self.using(kernels)), task)
-        if engine.has_gradient(task) and only_reverse_mode(points.arrays(), batched=False):
-            call = Call(engine, task, points.converted(lambda _: ()), core)
+        # Phi2 is nearly all of the core's backward pass, so on the CPU its values are fused.
+        rules = bivariate.RULES if isinstance(engine, CpuEngine) else ()
+        kernels = {rule.name: functools.partial(value, rule) for rule in rules}
+        return functools.partial(self.run_on, PortableEngine(self.using(kernels)), task)
+
+    def fused_call(self, engine: Engine, task: Task, points: Points) -> Call | None:
+        """Return the call with its fused backward pass, if the engine has one that can serve."""
+        if not (isinstance(engine, FusedEngine) and has_gradient(task)):
+            return None
+        if not only_reverse_mode(points.arrays(), batched=False):
+            return None
+        return Call(engine, task, points.converted(lambda _: ()), self._core_beside(engine, task))
+
+    def _run_differentiated(
+        self, engine: Engine, task: Task, points: Points, kernel: str
+    ) -> Arrays:
+        if call := self.fused_call(engine, task, points):
             return Fused.apply(call, *points.arrays())
+        core = self._core_beside(engine, task)
         if task.stepwise and _needs_backward_alone(points.arrays()):
             # The values come from the kernel. Only a backward pass, if one comes, takes the core.
             def compute(*arrays: Array) -> Arrays:
@@ -294,8 +306,11 @@ class TorchLibrary(Library):
         return core(points)
 
     def run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
+        is_differentiated = any(map(differentiated, points.arrays()))
+        if is_differentiated and task.has_parts and kernel == "auto":
+            return task.by_parts(lambda part: self.run_eagerly(part, points, kernel))
         engine = self.engine(task, points, kernel)
-        if isinstance(engine, CpuEngine) and any(map(differentiated, points.arrays())):
+        if is_differentiated and isinstance(engine, FusedEngine):
             return self._run_differentiated(engine, task, points, kernel)
         if isinstance(engine, cuda_engine.CudaEngine):
             return cuda.run(engine, task, points)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from ..._core.ops import Arrays
+from ..._engines.backward import has_gradient
 from .. import notice
 from .encoding import layout_text, read_points, read_task
 from .library import library_on
@@ -102,11 +103,22 @@ def _gradient(
     autograd = torch._C.DispatchKey.AutogradFunctionality
     with torch._C._SetExcludeDispatchKeyGuard(autograd, False), torch.enable_grad():
         leaves = [x.detach().requires_grad_(want) for x, want in zip(arrays, wanted, strict=True)]
-        results = _run(task, layout, kernel, leaves)[: len(cotangents)]
-        total = sum((x * cotangent).sum() for x, cotangent in zip(results, cotangents, strict=True))
-        found = torch.autograd.grad(
-            total, list(itertools.compress(leaves, wanted)), materialize_grads=True
-        )
+        library = library_on(arrays[0])
+        work = read_task(task)
+        points = read_points(layout, leaves)
+        call = None
+        if has_gradient(work):
+            call = library.fused_call(library.engine(work, points, kernel), work, points)
+        if call:  # It needs no forward pass.
+            found = call.gradients(wanted, *leaves, *cotangents)
+        else:
+            results = _run(task, layout, kernel, leaves)[: len(cotangents)]
+            total = sum(
+                (x * cotangent).sum() for x, cotangent in zip(results, cotangents, strict=True)
+            )
+            found = torch.autograd.grad(
+                total, list(itertools.compress(leaves, wanted)), materialize_grads=True
+            )
     return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
 

@@ -1,0 +1,71 @@
+// The backward pass of moments.h, as a job for layer_gradient.h. Gamma = D Sigma D + P. Every point
+// gets gradients of its own, even by an argument that the points share.
+#pragma once
+
+#include "layer_gradient.h"
+
+namespace RG_TARGET {
+
+template <class T>
+struct MomentsGradientJob {
+  static constexpr bool kFormed = false;
+  enum { kBySlope = kOwnSums };
+
+  Layer<T> layer;
+  Activation<T> activation;
+  View<const T> mu, sigma, by_mean, by_cov;
+  PartnerSums<T> sums;
+  View<T> to_mu, to_sigma;  // Either may be absent.
+
+  RG_FN Gaussian<T> input(Entry at) const {
+    return {mu(at.point, at.column), sigma(at.point, at.column, at.column)};
+  }
+
+  RG_FN void record(Entry at, const Unit<T>&) const { sums.clear(at, int(layer.segments)); }
+
+  RG_FN T covariance(Index point, int, int i, int j) const {
+    return symmetrised(sigma, point, i, j);
+  }
+  RG_FN T weight(Index point, int, int i, int j) const { return symmetrised(by_cov, point, i, j); }
+
+  RG_FN void finish(Group group, int segment, Tile tile, const TileSlopes<T>& shared) const {
+    each_entry(group, 1, tile.rows, [&](Entry at) {
+      const int i = shared.units[at.column];
+      sums.add_row(group, segment, tile, shared.units, at, kBySlope, [&](int, int j) {
+        if (i == j) return T(0);
+        return 2 * weight(at.point, 0, i, j) * covariance(at.point, 0, i, j) * slope(at.slot, j);
+      });
+    });
+    each_entry(group, to_sigma.data ? tile.rows : 0, tile.columns, [&](Entry at) {
+      const int i = shared.units[at.row], j = tile.column_unit(shared.units, at.column);
+      if (i == j) return;
+      const T of_residual =
+          shared.by_cov[tile.place(at.slot - group.first_slot, at.row, at.column)];
+      to_sigma(at.point, i, j) =
+          weight(at.point, 0, i, j) * (slope(at.slot, i) * slope(at.slot, j)) + of_residual;
+    });
+  }
+
+  template <class Family>
+  RG_FN void write_gradients(const Family& family, Group group) const {
+    sums.join(group, layer);
+    __syncthreads();
+    each_entry(group, 1, int(layer.units), [&](Entry at) {
+      const int j = at.column, place = layer.place(at.slot, j);
+      const T sd = layer.plane(kSd)[place], own_slope = slope(at.slot, j);
+      const T own = by_cov(at.point, j, j);
+      const T by_slope = sums(at.slot, kBySlope, j) + 2 * own * sd * sd * own_slope;
+      const UnitGradient<T> found =
+          unit_gradient(family.unit(place), sd, own_slope, {by_mean(at.point, j), by_slope, own},
+                        sums.of_unit(at.slot, j));
+      if (to_mu.data) to_mu(at.point, j) = found.by_mu;
+      if (to_sigma.data) to_sigma(at.point, j, j) = found.by_variance + own * own_slope * own_slope;
+    });
+    __syncthreads();
+  }
+
+ private:
+  RG_FN T slope(int slot, int unit) const { return layer.plane(kSlope)[layer.place(slot, unit)]; }
+};
+
+}  // namespace RG_TARGET

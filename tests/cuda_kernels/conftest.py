@@ -1,0 +1,47 @@
+"""PyTorch and JAX on a real device, or with stand-ins on the simulator."""
+
+import functools
+import types
+
+import numpy as np
+import pytest
+
+import libraries
+import simulator
+
+
+@pytest.fixture
+def torch(cupy, pytestconfig, monkeypatch):
+    """With `put` and `get`, which take NumPy's arrays to the device and back."""
+    module = libraries.need("torch")
+    module.compiler.reset()
+    if pytestconfig.option.simulate:
+        place = simulator.tensors.Torch(simulator.install(), monkeypatch)
+    elif module.cuda.is_available():
+        put = functools.partial(module.tensor, device="cuda")
+        place = types.SimpleNamespace(put=put, get=lambda x: x.numpy(force=True))
+    else:
+        pytest.skip("PyTorch has no CUDA device")
+    place.module, place.bridge = module, libraries.need("rectigauss._libraries.torch.cuda")
+    place.compiled = functools.partial(module.compile, fullgraph=True, backend="aot_eager")
+    return place
+
+
+@pytest.fixture
+def jax(cupy, pytestconfig, monkeypatch):
+    module, own = libraries.need("jax"), libraries.need("rectigauss._libraries.jax.cuda")
+    place = types.SimpleNamespace()
+    if pytestconfig.option.simulate:
+        place = simulator.tensors.Jax(simulator.install(), monkeypatch)
+    elif not own.devices():
+        pytest.skip("JAX has no CUDA device")
+    place.module, place.bridge, place.compiled = module, own, module.jit
+    place.put, place.get = functools.partial(module.device_put, device=own.devices()[0]), np.array
+    module.clear_caches()
+    yield place
+    module.clear_caches()
+
+
+@pytest.fixture(params=["torch", "jax"])
+def place(request):
+    return request.getfixturevalue(request.param)
