@@ -17,6 +17,7 @@ from ._core.activations.base import Activation, Function
 from ._core.exact import layer
 from ._core.exact.layer import Affine
 from ._core.ops import Array, Arrays
+from ._engines.fused import FUSED_ACTIVATIONS, FusedActivation
 from ._engines.tasks import ForwardPass
 from ._folding import scaling
 from ._libraries import library_of
@@ -251,6 +252,14 @@ def exact_activations(model: MLP) -> tuple[Activation, ...]:
         for activation in model.activation:
             exact_definition(activation)
     return cast("tuple[Activation, ...]", model._structure.nonlinear)
+
+
+def lone_activation(model: MLP) -> FusedActivation | None:
+    """Return the activation of a model that has just two layers, if the kernels take it whole."""
+    functions = model._structure.nonlinear
+    if len(model._layers) == 2 and functions and isinstance(functions[0], FUSED_ACTIVATIONS):
+        return functions[0]
+    return None
 
 
 def why_inexact(model: MLP) -> str | None:

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 
 from ._arguments.batch import Batch, check_kernel
+from ._arguments.carriers import compiling
 from ._arguments.effect import Effect
+from ._arguments.inputs import Inputs
 from ._arguments.keywords import explaining_keywords
+from ._arguments.plain import plain_gaussian
 from ._arguments.reduction import (
     as_gaussian,
     input_terms,
@@ -18,16 +21,19 @@ from ._arguments.reduction import (
     spread_of,
 )
 from ._arguments.uncertainty import argument_names, verdicts
-from ._core.exact.layer import Affine, Wanted
+from ._arguments.unused import unused_inputs
+from ._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
 from ._core.ops import Array, Arrays
 from ._domain import Domain, domain_for
 from ._engines.tasks import Propagation, Task
 from ._libraries.caller import warn
-from ._libraries.numpy import cpu_engine
-from ._model import MLP, batch_for, exact_activations, working_layers
+from ._libraries.numpy import NUMPY, cpu_engine
+from ._model import MLP, batch_for, exact_activations, lone_activation, working_layers
 from ._predictors import deferred, with_predictions
 from ._results import Moments, remember, with_cross
-from ._underflow import warn_of_underflow
+from ._underflow import TINY, warn_of_underflow
+
+_MOST_DIRECT_OUTPUTS = 64  # With more, the result may be too large to go unchecked.
 
 
 def run_model(
@@ -169,8 +175,16 @@ def propagate(
     (array([0.79788456, 5.00000011]), array([0.60281027, 0.99999947]))
     """
     check_kernel(kernel)
+    is_bare = corr is None and effects is None and domain is None and not progress
+    wanted = Wanted.CROSS if cross else Wanted.MOMENTS
+    if (
+        is_bare
+        and kernel != "portable"
+        and (arrays := _directly(model, mean, cov, std, wanted, check))
+    ):
+        return _result(model, arrays)
     batch = batch_for(model, mean, cov, std, corr, effects=effects)
-    task = Propagation(exact_activations(model), Wanted.CROSS if cross else Wanted.MOMENTS)
+    task = Propagation(exact_activations(model), wanted)
     if not approximate and (depth := len(task.activations)) > 1:
         raise ValueError(
             f"the model has {depth} nonlinear layers, so there is no exact answer: what enters the "
@@ -192,8 +206,42 @@ def propagate(
         arrays = deferred(model, batch, of_block, task.shapes(model.layers, batch.inputs.like))
     else:
         arrays = _moments(task, model, ranges, kernel, check, progress, batch)
+    return _result(model, arrays)
+
+
+def _result(model: MLP, arrays: Arrays) -> Moments:
+    """Return the public result, from the mean, the covariance and any `cross_cov`."""
     moments = Moments(*arrays[:2])
-    return remember(with_cross(moments, arrays[2]) if cross else moments, model.input_names)
+    return remember(with_cross(moments, arrays[2]) if arrays[2:] else moments, model.input_names)
+
+
+def _directly(
+    model: Any, mean: Any, cov: Any, std: Any, wanted: Wanted, check: bool
+) -> Arrays | None:
+    """Compute a small call on plain NumPy arrays, or return None for any other. See plain.py."""
+    if type(mean) is not np.ndarray or type(model) is not MLP or compiling():
+        return None
+    engine = cpu_engine()
+    if isinstance(engine, str) or (activation := lone_activation(model)) is None:
+        return None
+    (a, c), (b, d) = model.layers
+    if not type(a) is type(c) is type(b) is type(d) is np.ndarray or d.size > _MOST_DIRECT_OUTPUTS:
+        return None
+    inputs = plain_gaussian(engine, len(a), mean, cov, std, check)
+    if inputs is None or unused_inputs(model.layers):
+        return None
+    layers: Sequence[Affine] = model.layers
+    if not (
+        a.dtype is c.dtype is b.dtype is d.dtype is mean.dtype
+        and (a.ndim, c.ndim, b.ndim, d.ndim) == (2, 1, 2, 1)
+    ):
+        with NUMPY.scope(mean):
+            layers, remainders = working_layers(model, Inputs(NUMPY, {}, mean), precise=2)
+        inputs = Gaussian(*inputs[:3], *remainders)
+    results = engine.network(HiddenLayer(activation, *layers), inputs, wanted, judged=False)
+    if mean.itemsize == 4 and not results[1].diagonal(0, 1, 2).min() >= TINY:
+        return None  # The general way looks into an underflow.
+    return results if mean.ndim == 2 else tuple([x[0] for x in results])
 
 
 def _moments(

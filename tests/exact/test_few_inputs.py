@@ -73,6 +73,23 @@ def test_the_sum_of_squares_is_the_sum_over_pairs(kernel, rng, dtype, name, m, r
         assert_allclose(found, expected, atol=smooth_truth.LIMITS[dtype.name][1] * size, rtol=0)
 
 
+@each_name
+@pytest.mark.parametrize("stds", [(5, 0.05), (3, 1.5), (40, 1e-6), (4, 0.02, 0.01)], ids=str)
+def test_a_wide_input_beside_others(kernel, rng, dtype, name, stds):
+    """The inputs are turned, so that none of them is the wide direction itself."""
+    m = len(stds)
+    turn = np.linalg.qr(rng.normal(size=(m, m)))[0]
+    first = turn @ (
+        np.array(stds)[:, None] * rng.uniform(0.5, 1, (m, 48)) * rng.choice([-1, 1], (m, 48))
+    )
+    layers = [(first, stds[0] * rng.normal(size=48)), (rng.normal(size=(48, 2)), np.zeros(2))]
+    model = rg.MLP([[x.astype(dtype).astype(float) for x in pair] for pair in layers], name)
+    mean = rng.normal(size=(1, m)).astype(dtype)
+    expected, size = through_gamma(model, mean, np.eye(m))
+    found = kernel.propagate(model, mean, std=1).cov
+    assert_allclose(found, expected, atol=smooth_truth.LIMITS[dtype.name][1] * size, rtol=0)
+
+
 @pytest.mark.parametrize(
     "std", [(0, 0.1, 0, 0), (0, 4, 0, 0), (0.1, 0, 0, 1e-9), (1e-30, 0.1, 0.1, 0), (0, 0, 0, 0)]
 )

@@ -23,7 +23,7 @@ class Directions {
 
   size_t rank() const { return factor_.rank; }
 
-  // Fills `rows`, with 0 for a unit that has no uncertainty.
+  // Fills `rows` with sigma_j d_j.
   void project(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
     const size_t k = rank(), size = padded<T>(job.p);
     axes_.reshape(k, job.m), rows.reshape(k, size);
@@ -32,6 +32,35 @@ class Directions {
     }
     multiply<T>(k, size, job.m, {axes_[0], axes_.stride, 1}, spread.left()[0], spread.left().stride,
                 rows[0], rows.stride);
+  }
+
+  // Turns the axes of the projected units, so that the first takes the most of their variance.
+  void turn(size_t p) {
+    const size_t k = rank(), size = padded<T>(p);
+    if (k < 2) return;
+    products_.reshape(k, k, kZeros);
+    double trace = 0;
+    for (size_t axis = 0; axis < k; ++axis) trace += dot(rows[axis], rows[axis], p);
+    for (size_t n = 0; n < k * k; ++n)
+      products_[n / k][n % k] = dot(rows[n / k], rows[n % k], p) / trace;
+    principal_.set(products_, k);
+    for (size_t n = 0; n < k * k; ++n) axes_[n / k][n % k] = T(principal_.rows[n / k][n % k]);
+    before_.reshape(k, size);
+    for (size_t axis = 0; axis < k; ++axis) copy_padded(before_[axis], rows[axis], size);
+    multiply<T>(k, size, k, view_of(axes_), before_[0], before_.stride, rows[0], rows.stride);
+  }
+
+  // The largest |entry| of a row.
+  double extent(size_t axis, size_t p) const {
+    V most{};
+    for (size_t j = 0; j < p; j += kWidth<T>)
+      most = at_least(most, magnitude(load(rows[axis] + j)));
+    return lane_max(most);
+  }
+
+  // Leaves d_j in `rows`, or 0 for a unit that has no uncertainty.
+  void normalise(size_t p) {
+    const size_t k = rank(), size = padded<T>(p);
     for (size_t j = 0; j < size; j += kWidth<T>) {
       V square{};
       for (size_t axis = 0; axis < k; ++axis) square += load(rows[axis] + j) * load(rows[axis] + j);
@@ -40,11 +69,13 @@ class Directions {
     }
   }
 
-  Matrix<T> rows;  // one for each dimension, with its entry of each d_j
+  Matrix<T> rows;  // one for each dimension, with an entry for each unit
 
  private:
   Cholesky factor_;
-  Matrix<T> axes_;
+  Axes principal_;
+  Matrix<double> products_;
+  Matrix<T> axes_, before_;
 };
 
 }  // namespace RG_TARGET

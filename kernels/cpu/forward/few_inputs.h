@@ -1,6 +1,6 @@
 // Where the uncertainty of a smooth layer has few dimensions, the residual covariance of the
 // outputs is S S^T, and S takes no pairs of units: its cost is linear in p. It comes from
-// multinomial.h, or for wide units in one dimension from trapezoid.h.
+// multinomial.h, or for wide units from trapezoid.h.
 //
 // Each point takes whichever of these and the pairs should cost least. That depends on its own
 // uncertainty and on the model, and on nothing else.
@@ -30,7 +30,7 @@ class FewInputs {
   void evaluate(SmoothUnits<T>& smooth, const UnitRows<T>& units, const Matrix<T>& bt) {
     smooth.describe(units, wide_ ? smooth.kNoSeries : smooth.kSeries);
     if (wide_) {
-      trapezoid_.sum(smooth.mu, units.sd, directions_.rows[0], bt, job_.p, job_.q, rows_);
+      trapezoid_.sum(smooth.mu, directions_.rows, bt, job_.p, job_.q, rows_);
     } else {
       count_ = multinomial_.sum(smooth, units, bt, job_.q, rows_);
     }
@@ -57,21 +57,32 @@ class FewInputs {
     // The shortest series shows at no cost that most small layers are better off with pairs.
     if (!wide && !series_pays(spread, 1, kChunkTerms + 1)) return false;
     const int degree = wide && job_.m == 1 ? 0 : smooth.longest(widest) + 1;
-    size_t most = wide;
+    size_t most = wide ? smaller(job_.m, Trapezoid<T>::kMostAxes) : 0;
     while (most < job_.m && series_pays(spread, most + 1, degree)) ++most;
     if (!most || !directions_.find(job_, spread, most)) return false;
     const size_t k = directions_.rank();
-    wide_ = wide && k == 1;
-    const double count =
-        wide_ ? trapezoid_.plan(root(double(widest))) : Multinomial<T>::count(k, degree);
-    if (count * double(job_.q) > kMostEntries) return false;
-    if (!(wide_ ? trapezoid_pays(spread, count) : series_pays(spread, k, degree))) return false;
+    const double terms = Multinomial<T>::count(k, degree);
+    wide_ =
+        wide && k && k <= Trapezoid<T>::kMostAxes && (k == 1 || !series_pays(spread, k, degree));
+    if (!wide_ && !(fits(terms) && series_pays(spread, k, degree))) return false;
     directions_.project(job_, spread);
-    if (!wide_) multinomial_.prepare(directions_, degree, job_.p);
-    count_ = size_t(count + 0.5);
+    if (wide_) {
+      directions_.turn(job_.p);
+      double sizes[Trapezoid<T>::kMostAxes];
+      for (size_t axis = 0; axis < k; ++axis) sizes[axis] = directions_.extent(axis, job_.p);
+      const double nodes = trapezoid_.plan(sizes, k);
+      if (!fits(nodes) || !trapezoid_pays(spread, nodes)) return false;
+      count_ = trapezoid_.place_nodes();
+    } else {
+      directions_.normalise(job_.p);
+      multinomial_.prepare(directions_, degree, job_.p);
+      count_ = size_t(terms + 0.5);
+    }
     rows_.reshape(job_.q, count_ + kWidth<T>);
     return true;
   }
+
+  bool fits(double count) const { return count * double(job_.q) <= kMostEntries; }
 
   // Up to this sigma the series converges at |rho| = 1, well within its most terms.
   double wide_sd() const { return mixture_.logistic ? 2.4 * mixture_.width : 1.6; }
@@ -99,7 +110,7 @@ class FewInputs {
     const double coarse = mixture_.nodes(true), terms = mixture_.most_terms();
     const double pairs = (400 + 120 * coarse * coarse) * closed * (closed + 1) / 2 +
                          terms * p * (p / 4 + mixture_.nodes());
-    const double node = (mixture_.logistic ? 25 : 45) + q / 2;
+    const double node = trapezoid_.node_cost() + q / 2;
     return node * p * nodes / kWidth<T> + outputs_cost(nodes) < pairs / kWidth<T>;
   }
 

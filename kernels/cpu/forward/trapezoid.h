@@ -1,12 +1,14 @@
-// The outputs of a smooth layer with one uncertain dimension z, on the nodes z_n = n h of the
-// trapezoid rule. It needs no series, and so serves at any sigma.
+// The outputs of a smooth layer with a few uncertain dimensions z, on the nodes of the trapezoid
+// rule. It needs no series, and so serves at any sigma. Each axis has a step h of its own, and the
+// nodes fill an ellipsoid, outside which the density is negligible.
 //
 // Its error is about exp(y^2 / 2 - 2 pi y / h), for any y short of the nearest pole. The logistic
 // function of sigma z / width has that at y = pi width / sigma. GELU has none, but grows so fast
 // that it needs the step of a width of 0.9.
 #pragma once
 
-#include "../base/activations.h"
+#include "../base/factors.h"
+#include "runs.h"
 #include "smooth_bound.h"
 
 namespace RG_TARGET {
@@ -14,52 +16,80 @@ namespace RG_TARGET {
 template <class T>
 class Trapezoid {
   using V = Vector<T>;
-  static constexpr size_t kNodes = kChains * kWidth<T>;  // at a time
-  // Well beyond what the contract needs, for the digits of saturated units.
-  static constexpr double kEnd = sizeof(T) == 8 ? 10.5 : 7;
+  static constexpr size_t kRun = Runs<T>::kLength;  // nodes along the first axis, taken at a time
 
  public:
-  explicit Trapezoid(const Mixture<T>& mixture)
-      : function_{kind_of(mixture)}, width_(mixture.logistic ? mixture.width : 0.9) {}
+  static constexpr size_t kMostAxes = 3;
 
-  // Sets the step for units up to this sigma, and returns the number of nodes.
-  double plan(double sd) {
-    const double y = kPi * width_ / sd;
-    step_ = 2 * kPi / (y / 2 + (Tables<T>::depth + 3) / y);
-    return nodes_ = kNodes * __builtin_ceil(2 * kEnd / step_ / kNodes);
+  explicit Trapezoid(const Mixture<T>& mixture)
+      : runs_(kind_of(mixture)), width_(mixture.logistic ? mixture.width : 0.9) {}
+
+  // Takes the largest |loading| of a unit along each axis. Returns about how many nodes there are.
+  double plan(const double* sizes, size_t axes) {
+    constexpr double kBall[] = {1, 2, kPi, 4 * kPi / 3}, kDepth = Tables<T>::depth + 3;
+    double count = kBall[axes_ = axes];
+    for (size_t axis = 0; axis < axes; ++axis) {
+      const double y = at_most(kPi * width_ / sizes[axis], root(2 * kDepth));
+      steps_[axis] = 2 * kPi / (y / 2 + kDepth / y);
+      // A saturated unit has its weight further out. Its digits are kept well beyond the contract.
+      ends_[axis] = at_most(root(2 * kDepth) + sizes[axis] / width_, sizeof(T) == 8 ? 10.5 : 7);
+      count *= ends_[axis] / steps_[axis];
+    }
+    return count;
   }
 
-  // Sets a row for each output to sqrt(h phi(z_n)) times what is left of it at z_n, once its mean
-  // and its linear part are taken out. `direction` is 1 or -1 for each unit.
-  void sum(const T* mu, const T* sd, const T* direction, const Matrix<T>& bt, size_t p, size_t q,
-           const Matrix<T>& target) {
-    const size_t count = size_t(nodes_);
-    steps_.reshape(p, kNodes), work_.reshape(3, larger(count, p));
-    T *const z = work_[0], *const constant = work_[1], *const line = work_[2];
-    layer_.set(function_, mu, p, z);
-    for (size_t n = 0; n < count; n += kWidth<T>) {
-      const V at = T(step_) * (lane_numbers<T>() + (T(n) - T(count / 2)));
-      const V weight = T(root(step_ / root(2 * kPi))) * decay(T(-0.25) * at * at);
-      store(z + n, at), store(constant + n, weight), store(line + n, weight * at);
-    }
-    for (size_t first = 0; first < count; first += kNodes) {
-      for (size_t j = 0; j < p; ++j) {
-        for (size_t n = 0; n < kNodes; n += kWidth<T>) {
-          store(steps_[j] + n, sd[j] * direction[j] * load(z + first + n));
-        }
+  // A guess at the cycles for one vector of nodes of one unit.
+  double node_cost() const { return runs_.cost(); }
+
+  // Lists the nodes that were planned, and returns their number.
+  size_t place_nodes() {
+    double z[kMostAxes];
+    count_ = 0;
+    each_run(axes_, 1, z, [&] { count_ += kRun; });
+    middles_.reshape(axes_, count_ / kRun);
+    basis_.reshape(axes_ + 1, count_);
+    double volume = 1;
+    for (size_t axis = 0; axis < axes_; ++axis) volume *= steps_[axis] / root(2 * kPi);
+    size_t run = 0;
+    each_run(axes_, 1, z, [&] {
+      T rest = 0;
+      for (size_t axis = 0; axis < axes_; ++axis) middles_[axis][run] = T(z[axis]);
+      for (size_t axis = 1; axis < axes_; ++axis) rest += T(z[axis] * z[axis]);
+      for (size_t n = 0, first = run++ * kRun; n < kRun; n += kWidth<T>) {
+        const V along = T(z[0]) + T(steps_[0]) * (lane_numbers<T>() + (T(n) - T(kRun / 2)));
+        const V weight = T(root(volume)) * decay(T(-0.25) * (along * along + rest));
+        store(basis_[0] + first + n, weight);
+        store(basis_[1] + first + n, weight * along);
+        for (size_t axis = 1; axis < axes_; ++axis)
+          store(basis_[axis + 1] + first + n, weight * T(z[axis]));
       }
-      layer_.change(steps_, kNodes);
-      multiply<T>(q, kNodes, p, {bt[0], bt.stride, 1}, steps_[0], steps_.stride, target[0] + first,
-                  target.stride);
+    });
+    return count_;
+  }
+
+  // Sets a row for each output to the root of each node's weight, times what is left of the output
+  // there once its mean and its linear part are taken out. Unit j receives
+  // mu[j] + sum of loadings[axis][j] z[axis].
+  void sum(const T* mu, const Matrix<T>& loadings, const Matrix<T>& bt, size_t p, size_t q,
+           const Matrix<T>& target) {
+    runs_.set(mu, loadings[0], T(steps_[0]), p);
+    shifts_.reshape(1, p);
+    for (size_t run = 0; run < count_ / kRun; ++run) {
+      multiply<T>(1, padded<T>(p), axes_, view_of(middles_).transposed().from(run), loadings[0],
+                  loadings.stride, shifts_[0], 0);
+      runs_.evaluate(shifts_[0]);
+      multiply<T>(q, kRun, p, view_of(bt), runs_.changes[0], runs_.changes.stride,
+                  target[0] + run * kRun, target.stride);
     }
     for (size_t y = 0; y < q; ++y) {
       T* const row = target[y];
-      for (size_t n = 0; n < count; n += kWidth<T>) {
-        store(row + n, load(row + n) * load(constant + n));
-      }
-      const T mean = dot(row, constant, count), slope = dot(row, line, count);
-      for (size_t n = 0; n < count; n += kWidth<T>) {
-        store(row + n, load(row + n) - mean * load(constant + n) - slope * load(line + n));
+      for (size_t n = 0; n < count_; n += kWidth<T>)
+        store(row + n, load(row + n) * load(basis_[0] + n));
+      for (size_t which = 0; which <= axes_; ++which) {
+        const T* const function = basis_[which];
+        const T part = dot(row, function, count_);
+        for (size_t n = 0; n < count_; n += kWidth<T>)
+          store(row + n, load(row + n) - part * load(function + n));
       }
     }
   }
@@ -70,11 +100,31 @@ class Trapezoid {
     return mixture.shape == kRamp ? rg::kSoftplus : mixture.logistic ? rg::kSilu : rg::kGelu;
   }
 
-  const rg::Function function_;
+  // Calls visit() with z at the middle of each run. The axes from `axes` on are set, and leave so
+  // much `room` of the ellipsoid.
+  template <class Visit>
+  void each_run(size_t axes, double room, double* z, Visit visit) const {
+    const size_t axis = axes - 1;
+    const int last = int(root(at_least(room, 0.0)) * ends_[axis] / steps_[axis]);
+    if (axis == 0) {
+      for (int runs = int(pieces(2 * last + 1, kRun)), n = 1 - runs; n < runs; n += 2) {
+        z[0] = n * int(kRun / 2) * steps_[0];
+        visit();
+      }
+      return;
+    }
+    for (int n = -last; n <= last; ++n) {
+      z[axis] = n * steps_[axis];
+      each_run(axis, room - z[axis] * z[axis] / (ends_[axis] * ends_[axis]), z, visit);
+    }
+  }
+
+  Runs<T> runs_;
   const double width_;
-  double step_ = 0, nodes_ = 0;
-  CentredLayer<T> layer_;
-  Matrix<T> steps_, work_;
+  size_t axes_ = 0, count_ = 0;
+  double steps_[kMostAxes], ends_[kMostAxes];
+  Matrix<T> middles_, shifts_;
+  Matrix<T> basis_;  // The constant and each z, times the root of the weight. They are orthonormal.
 };
 
 }  // namespace RG_TARGET

@@ -197,11 +197,12 @@ class CpuEngine(FusedEngine):
             results = self._core.network(layer, inputs, wanted, narrow)
         if not narrow:
             return results
-        if not (sound := results[-1]).all():
+        if b"\0" in (sound := results[-1]).tobytes():  # That is quicker than `all` for a few.
             rows = np.flatnonzero(~sound)
             mended = self.network(*_widened(layer, inputs, rows), wanted, False)
-            for x, better in zip(results, (*mended, True), strict=True):
-                x[rows] = better
+            with np.errstate(all="ignore"):
+                for x, better in zip(results, (*mended, True), strict=True):
+                    x[rows] = better
         return results if judged else results[:-1]
 
     def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted) -> Arrays:
