@@ -46,7 +46,10 @@ def test_activation(
     timed(workload, activation, *arrays)
 
 
-@pytest.mark.parametrize(("case", "inputs"), [("one wide input", 1), ("the slowest case", 2)])
+@pytest.mark.parametrize(
+    ("case", "inputs"),
+    [("one wide input", 1), ("a faint second input", 2), ("three faint inputs", 4)],
+)
 def test_wide_units(
     timed: Callable[..., None], activation: str, pytestconfig: pytest.Config, case: str, inputs: int
 ) -> None:

@@ -13,11 +13,11 @@ from conftest import Measure
 _POINTS = 2000
 
 
-def _problem(units: int, std: float, seed: int) -> deep.Problem:
+def _problem(units: int, std: float, seed: int, points: int = _POINTS) -> deep.Problem:
     rng = np.random.default_rng(seed)
     first = rng.normal(size=(2, units)) / 2**0.5, 0.3 * rng.normal(size=units)
     model = rg.MLP([first, (rng.normal(size=(units, 1)) / units**0.5, np.zeros(1))], "tanh")
-    return deep.Problem(model, rng.normal(size=(_POINTS, 2)), np.full(2, std))
+    return deep.Problem(model, rng.normal(size=(points, 2)), np.full(2, std))
 
 
 def _ours(measure: Measure, case: str, method: str, given: deep.Problem) -> None:
@@ -39,12 +39,16 @@ def test_width(measure: Measure, pytestconfig: pytest.Config, units: int) -> Non
 
 
 @pytest.mark.parametrize("ours", [False, True])
-def test_against_cubature(measure: Measure, pytestconfig: pytest.Config, ours: bool) -> None:
+@pytest.mark.parametrize("points", [256, _POINTS])
+def test_against_cubature(
+    measure: Measure, pytestconfig: pytest.Config, ours: bool, points: int
+) -> None:
     """The rule need only reach 1e-6 at the median point, and is told its order."""
     pytest.importorskip("jax")
     import rivals
 
-    given, case = _problem(100, 0.01, pytestconfig.option.seed), "2-100-1 at 1 %"
+    given = _problem(100, 0.01, pytestconfig.option.seed, points)
+    case = f"2-100-1 at 1 %, {points} points"
     if ours:
         return _ours(measure, case, "rectigauss", given)
     std = rg.propagate(given.model, given.points, std=given.std).std

@@ -140,14 +140,21 @@ def test_bvn_cdf(
 
 
 @both
+@pytest.mark.parametrize("form", ["cov", "std"])
 def test_one_point(
-    measure: Measure, device: Device, pytestconfig: pytest.Config, method: str
+    measure: Measure, device: Device, pytestconfig: pytest.Config, method: str, form: str
 ) -> None:
     layers, mean, cov = baseline.workload("paper", pytestconfig.option.seed)
-    theirs = functools.partial(baseline.propagate, layers, mean[:1], cov[:1])
-    expected = rg.propagate(rg.MLP(layers), mean[:1], cov[:1], kernel="portable").cov.item()
-    call = theirs if method == "baseline" else _propagation(device, layers, mean[:1], cov[:1])
-    limit = EXACT[device.dtype.name]
+    mean = mean[:1]
+    cov = cov[:1] if form == "cov" else 0.3**2 * np.eye(2)
+    expected = rg.propagate(rg.MLP(layers), mean, cov, kernel="portable").cov.item()
+    if method == "baseline":
+        call: Callable[[], Any] = functools.partial(baseline.propagate, layers, mean, cov)
+    elif form == "cov":
+        call = _propagation(device, layers, mean, cov)
+    else:
+        call = _propagation(device, layers, mean, std=0.3)
+    case = "one point of paper" + ("" if form == "cov" else ", with one std")
     measure(
-        "one point of paper", method, call, lambda out: abs(out[1].item() / expected - 1), limit
+        case, method, call, lambda out: abs(out[1].item() / expected - 1), EXACT[device.dtype.name]
     )

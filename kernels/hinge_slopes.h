@@ -63,10 +63,16 @@ struct SlopeSeries {
   V r{}, r_slope{};  // R / rho^2, and its derivative
   V q{}, q_slope{};  // Q / rho^3, and its derivative
 
-  // Takes a_n(h), a_n(k) and a_(n + 1)(k) / sqrt(n + 1).
-  RG_FN void add_term(V rho, V left, V right, V shifted) {
-    r_slope = multiply_add(r_slope, rho, r);
-    q_slope = multiply_add(q_slope, rho, q);
+  // Each takes a_n(h), a_n(k) and a_(n + 1)(k) / sqrt(n + 1). The first spares products with 0, and
+  // so does the second for the term that follows a start.
+  RG_FN void start(V left, V right, V shifted) {
+    r = left * right;
+    q = left * shifted;
+  }
+
+  RG_FN void add_term(V rho, V left, V right, V shifted, bool follows_start = false) {
+    r_slope = follows_start ? r : multiply_add(r_slope, rho, r);
+    q_slope = follows_start ? q : multiply_add(q_slope, rho, q);
     r = multiply_add(r, rho, product(left, right));
     q = multiply_add(q, rho, product(left, shifted));
   }

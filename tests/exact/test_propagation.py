@@ -211,3 +211,21 @@ def test_arrays_that_change_in_place_are_read_again(host, rng, dtype, activation
     cov[0, 0] = -1
     with pytest.raises(ValueError, match="negative"):
         host.propagate(model, mean, cov)
+
+
+@pytest.mark.parametrize("name", libraries.CPU_KERNELS)
+@pytest.mark.parametrize(("m", "p"), [(32, 64), (35, 150), (70, 141)])
+def test_many_inputs_with_and_without_a_triangular_factor(name, monkeypatch, rng, dtype, m, p):
+    """The kernel factorises a matrix of many inputs, unless some nearly follow from the others."""
+    model, mean = truth.network(rng, m, p, 2), rng.normal(size=(4, m)).astype(dtype)
+    roots = rng.normal(size=(4, m, 2 * m)) / m
+    roots[1, :, 3:] = 0
+    roots[2, -1] = roots[2, 0]
+    roots[3, 5] = 0
+    cov = (roots @ roots.mT).astype(dtype)
+    expected = rg.propagate(
+        model, mean.astype(float), cov.astype(float), kernel="portable", check=False
+    ).cov
+    found = libraries.make(name, monkeypatch).propagate(model, mean, cov).cov
+    limit = 1e-13 if dtype == np.float64 else 1e-5
+    np.testing.assert_allclose(found, expected, rtol=0, atol=limit * abs(expected).max())

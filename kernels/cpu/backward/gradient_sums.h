@@ -28,7 +28,11 @@ struct Sums {
       using V = Vector<T>;
       const V sums = reduce_each<T>([&](int j) RG_INLINE { return value(n + j); },
                                     [](V a, V b) RG_INLINE { return a + b; });
-      for (int j = 0; j < kWidth<T>; ++j) target[n + j] += sums[j];
+      typedef double Wide __attribute__((vector_size(kWidth<T> * sizeof(double))));
+      Wide total;
+      std::memcpy(&total, target + n, sizeof total);
+      total += __builtin_convertvector(sums, Wide);
+      std::memcpy(target + n, &total, sizeof total);
     }
     for (; n < count; ++n) target[n] += lane_sum(value(n));
   }

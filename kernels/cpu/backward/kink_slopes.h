@@ -97,7 +97,7 @@ class KinkSlopes {
 
   // What the pairs of a strip need of one of its units.
   struct Side {
-    V h, inverse;
+    V h;
     const T* series;
     const V* shifted;
     Tails<V> tails;  // set only where a pair is beyond the series
@@ -120,7 +120,6 @@ class KinkSlopes {
 
   RG_FN void set_side(Side& side, int hinge, size_t j) const {
     side.h = of(kinks_.h[hinge], j);
-    side.inverse = of(kinks_.inverse[hinge], j);
     side.series = kinks_.series(hinge, j * kWidth<T>);
     side.shifted = shifted(hinge, j);
   }
@@ -128,7 +127,11 @@ class KinkSlopes {
   // Finds rho. It lists each pair by the length of its series, and again if a lane is beyond that.
   RG_LARGE_FN void sort(const PairStrip<T>& strip, int s, int t) {
     const PairBlock block = strip.block;
-    for (size_t r = 0; r < block.row_count; ++r) set_side(rows_[r], s, block.rows[r]);
+    V inverses[kBlockSide];
+    for (size_t r = 0; r < block.row_count; ++r) {
+      set_side(rows_[r], s, block.rows[r]);
+      inverses[r] = of(kinks_.inverse[s], block.rows[r]);
+    }
     Entry* const pairs = pairs_[0];
     Place places[kPairs];
     V sizes[kPairs];
@@ -136,17 +139,25 @@ class KinkSlopes {
     beyond_count_ = 0;
     for (size_t c = 0, last = strip.last - strip.first; c < last; ++c) {
       set_side(columns_[c], t, block.columns[strip.first + c]);
-      const V inverse = columns_[c].inverse;
+      const V inverse = of(kinks_.inverse[t], block.columns[strip.first + c]);
       const V* const covs = strip.cov[strip.first + c];
       const Place* const place = places_ + c * kBlockSide;
       Entry* const pair = pairs + c * kBlockSide;
-      int beyond = beyond_count_;
-      for (size_t r = 0, rows = block.rows_of(strip.first + c); r < rows; ++r, ++count) {
-        const V rho = pair[r].rho = covs[r] * rows_[r].inverse * inverse;
+      const size_t rows = block.rows_of(strip.first + c);
+      Mask<V> all_within = V{} == V{};
+      for (size_t r = 0; r < rows; ++r) {
+        const V rho = pair[r].rho = covs[r] * inverses[r] * inverse;
         const auto is_within = magnitude(rho) <= kReach;
-        sizes[count] = pick(is_within, magnitude(rho), V{});
-        places[count] = beyond_[beyond] = place[r];
-        beyond += any_lane(~is_within);
+        sizes[count + r] = pick(is_within, magnitude(rho), V{});
+        all_within &= is_within;
+      }
+      std::memcpy(places + count, place, kBlockSide * sizeof(Place));
+      count += rows;
+      if (!any_lane(~all_within)) continue;
+      int beyond = beyond_count_;
+      for (size_t r = 0; r < rows; ++r) {
+        beyond_[beyond] = place[r];
+        beyond += any_lane(~(magnitude(pair[r].rho) <= kReach));
       }
       beyond_count_ = beyond;
     }
@@ -193,14 +204,17 @@ class KinkSlopes {
       right[j] = columns_[places[j].column].series + steps * kStep * kGroup<T>;
       shifted[j] = columns_[places[j].column].shifted + steps * kStep;
     }
-#pragma GCC unroll 1
-    for (; steps; --steps) {
+    const auto step = [&](bool is_first) RG_INLINE {
       RG_UNROLL
       for (int back = 1; back <= kStep; ++back) {
         RG_UNROLL
         for (int j = 0; j < kSide; ++j) {
-          series[j].add_term(rho[j], load(left[j] - back * kGroup<T>),
-                             load(right[j] - back * kGroup<T>), shifted[j][-back]);
+          const V x = load(left[j] - back * kGroup<T>), y = load(right[j] - back * kGroup<T>);
+          if (is_first && back == 1) {
+            series[j].start(x, y, shifted[j][-back]);
+          } else {
+            series[j].add_term(rho[j], x, y, shifted[j][-back], is_first && back == 2);
+          }
         }
       }
       RG_UNROLL
@@ -209,7 +223,10 @@ class KinkSlopes {
         right[j] -= kStep * kGroup<T>;
         shifted[j] -= kStep;
       }
-    }
+    };
+    step(true);
+#pragma GCC unroll 1
+    for (int n = 1; n < steps; ++n) step(false);
     RG_UNROLL
     for (int j = 0; j < kSide; ++j) {
       pairs[places[j].entry].slopes = series[j].result(rows_[places[j].row].h, rho[j]);

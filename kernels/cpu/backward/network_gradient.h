@@ -51,8 +51,8 @@ class NetworkGradient {
         live_[0], choose_units(), runner,
         [&](PairBlock block, size_t top, size_t left) { add_block(block, top, left, sums); });
     finish_units();
+    if (to_.spread) finish_spread(points, sums);
     write_means(points, sums);
-    if (to_.spread) by_spread_.finish(points, sums);
   }
 
   void finish_deferred(Sums<T> total, const Runner& runner) {
@@ -98,8 +98,8 @@ class NetworkGradient {
     for (size_t y = 0; y < q; ++y) weigh(s_[y], u_[y]);
   }
 
-  // Gives F, and z_ which is to hold Gamma B, all but the pairs. It sets the other cotangents of
-  // the units.
+  // Gives all but the pairs to z_, which is to hold Gamma B. It sets the other cotangents of the
+  // units.
   void start_sums() {
     const size_t p = job_.p;
     const V* const slope = lanes_of(hidden_.units.slope);
@@ -110,10 +110,9 @@ class NetworkGradient {
       set_row(by_units_[kBySlope], p, y > 0, [&](size_t j) { return T(2) * z[j] * u[j]; });
       set_row(by_units_[kByResidual], p, y > 0, [&](size_t j) { return b[j] * u[j]; });
       set_row(z, p, false, [&](size_t j) { return slope[j] * z[j] + b[j] * residual[j]; });
-      for (size_t k = 0; k < job_.m && to_.spread; ++k) {
-        const V entry = jacobian_[y][k];
-        set_row(by_spread_.f[k], p, y > 0, [&](size_t j) { return slope[j] * u[j] * entry; });
-      }
+    }
+    for (size_t k = 0; k < job_.m && to_.spread && !to_.stored; ++k) {
+      set_row(by_spread_.f[k], p, false, [](size_t) { return V{}; });
     }
   }
 
@@ -197,10 +196,30 @@ class NetworkGradient {
       by(kByMu, j) = found.by_mu;
       by(kByVariance, j) = found.by_variance;
     }
-    for (size_t k = 0; k < job_.m && to_.spread; ++k) {
-      const T* const a = weights_.a[k];
-      set_row(by_spread_.f[k], job_.p, true, [&](size_t j) { return a[j] * by(kByVariance, j); });
+  }
+
+  // Adds what D Sigma D and the variances give to F. Where Sigma is stored, one row serves for all.
+  void finish_spread(Points points, Sums<T> sums) {
+    const size_t p = job_.p, q = job_.q;
+    const V* const slope = lanes_of(hidden_.units.slope);
+    const V* const by_variance = by_units_[kByVariance];
+    for (size_t y = 0; y < q; ++y)
+      set_row(u_[y], p, false, [&, u = u_[y]](size_t j) { return slope[j] * u[j]; });
+    for (size_t k = 0; k < job_.m; ++k) {
+      V* const row = by_spread_.f[to_.stored ? 0 : k];
+      for (size_t y = 0; y < q; ++y) {
+        const V entry = jacobian_[y][k], *const u = u_[y];
+        const T* const a = weights_.a[k];
+        if (y) {
+          set_row(row, p, true, [&](size_t j) { return entry * u[j]; });
+        } else {
+          set_row(row, p, !to_.stored,
+                  [&](size_t j) { return entry * u[j] + a[j] * by_variance[j]; });
+        }
+      }
+      if (to_.deferred) sums.add(to_.f + k * p, p, [&](size_t j) { return row[j]; });
     }
+    if (!to_.deferred) by_spread_.write(points, sums);
   }
 
   // What does not go through F.

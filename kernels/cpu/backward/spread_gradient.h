@@ -50,15 +50,6 @@ class SpreadGradient {
         by_scale_(1, job.m),
         by_left_(job.matrix.data ? job.m : 0, smaller(job.p, kUnits)) {}
 
-  // Takes the F of some points.
-  void finish(Points points, Sums<T> sums) const {
-    if (!to_.deferred) return write(points, sums);
-    for (size_t k = 0; k < job_.m; ++k) {
-      const V* const row = f[k];
-      sums.add(to_.f + k * job_.p, job_.p, [&](size_t j) { return row[j]; });
-    }
-  }
-
   // Takes the sums of F and of G as those of one point.
   void finish_deferred(Sums<T> total, const Runner& runner) const {
     const size_t m = job_.m, p = job_.p;
@@ -79,9 +70,7 @@ class SpreadGradient {
     write({0, 1}, total);
   }
 
-  const LaneMatrix<T> f;
-
- private:
+  // Takes the F of some points.
   void write(Points points, Sums<T> sums) const {
     const size_t m = job_.m, p = job_.p;
     const V* const scale = inputs_.scale[0];
@@ -104,6 +93,9 @@ class SpreadGradient {
     }
   }
 
+  const LaneMatrix<T> f;
+
+ private:
   // Adds some units to A E^T. dM is symmetric, so the upper triangle will do.
   void add_to_matrix(size_t top, size_t count) const {
     constexpr size_t kColumns = 12;

@@ -51,9 +51,10 @@ RG_FN void multiply_tile(size_t depth, View<T> a, const T* b, size_t b_stride, T
 
 // The columns of c that lie in so many vectors. A tile has enough rows to keep a dozen sums going.
 template <int Vectors, class T>
-RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, View<T> a, const T* b, size_t b_stride,
-                                T* c, size_t c_stride, bool add) {
+RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, const View<T>& left, const T* b,
+                                size_t b_stride, T* c, size_t c_stride, bool add) {
   constexpr size_t kRows = Vectors == 1 ? 8 : Vectors == 2 ? 6 : 4;
+  const View<T> a{left.data, left.row, left.column};
   size_t i = 0;
   for (; i + kRows <= rows; i += kRows) {
     multiply_tile<kRows, Vectors>(depth, a.from(i), b, b_stride, c + i * c_stride, c_stride, add);
@@ -70,8 +71,8 @@ RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, View<T> a, const T* b
 // c = a b, or c += a b. The rows of b and c are contiguous, and are used up to a whole vector.
 // Each entry is summed in the order of k, whichever tile it falls in.
 template <class T>
-void multiply(size_t rows, size_t columns, size_t depth, View<T> a, const T* b, size_t b_stride,
-              T* c, size_t c_stride, bool add = false) {
+void multiply(size_t rows, size_t columns, size_t depth, const View<T>& a, const T* b,
+              size_t b_stride, T* c, size_t c_stride, bool add = false) {
   constexpr int kMost = RG_BYTES == 64 ? 4 : 3, kOfOneRow = 8;
   for (size_t left = pieces(columns, kWidth<T>); left;) {
     size_t taken = left == kMost + 1 ? kMost - 1 : smaller(left, kMost);  // One alone is slow.
@@ -213,6 +214,9 @@ template <class T>
 void symmetrise(const T* source, size_t size, const Matrix<T>& target) {
   const size_t whole = size - size % kWidth<T>, stride = target.stride;
   T* const rows = target[0];
+  // The processor would not foresee the reads down the columns.
+  for (size_t n = 0; n < smaller(size * size, 1 << 14); n += 64 / sizeof(T))
+    __builtin_prefetch(source + n);
   for (size_t i = 0; i < whole; i += kWidth<T>) {
     for (size_t j = 0; j < whole; j += kWidth<T>) {
       Vector<T> mirror[kWidth<T>];

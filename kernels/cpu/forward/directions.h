@@ -30,8 +30,8 @@ class Directions {
     for (size_t axis = 0; axis < k; ++axis) {
       for (size_t i = 0; i < job.m; ++i) axes_[axis][i] = T(factor_.rows[axis][i] * factor_.sd(i));
     }
-    multiply<T>(k, size, job.m, {axes_[0], axes_.stride, 1}, spread.left()[0], spread.left().stride,
-                rows[0], rows.stride);
+    multiply<T>(k, size, job.m, {axes_[0], axes_.stride, 1}, spread.scaled()[0],
+                spread.scaled().stride, rows[0], rows.stride);
   }
 
   // Turns the axes of the projected units, so that the first takes the most of their variance.

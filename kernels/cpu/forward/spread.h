@@ -1,7 +1,7 @@
 // Sigma = A^T Lambda A as two factors, for one point or for all that share an uncertainty.
 #pragma once
 
-#include "../base/linear_algebra.h"
+#include "../base/triangular.h"
 
 namespace RG_TARGET {
 
@@ -32,7 +32,7 @@ struct Weights {
 template <class T>
 View<T> block_product(const Matrix<T>& left, const Matrix<T>& right, size_t depth, Block block,
                       const Matrix<T>& scratch) {
-  const size_t step = block.row == block.column ? kGroup<T> : kBlock;
+  const size_t step = block.row == block.column ? larger(4, kWidth<T>) : kBlock;
   for (size_t i = 0; i < block.rows; i += step) {
     multiply<T>(smaller(step, block.rows - i), block.columns - i, depth,
                 {left[0] + block.row + i, 1, left.stride}, right[0] + block.column + i,
@@ -46,7 +46,8 @@ bool storable(const rg::NetworkJob<T>& job) {
   return job.p * job.p * sizeof(T) <= 64 << 20;
 }
 
-// Sigma = left^T right, with left = diag(scale) A and right = matrix left.
+// Sigma = left^T right, with left = diag(scale) A and right = matrix left. Where the matrix is R^T
+// R for a triangular R, both factors can be R diag(scale) A instead, which takes half the work.
 template <class T>
 class Spread {
  public:
@@ -58,36 +59,43 @@ class Spread {
         variance(!idle, job.p),
         job_(job),
         a_(weights.a),
-        left_(!idle && job.scale.data ? job.m : 0, job.p),
-        right_(!idle && job.matrix.data ? job.m : 0, job.p) {}
+        scaled_(!idle && job.scale.data ? job.m : 0, job.p),
+        product_(!idle && job.matrix.data ? job.m : 0, job.p) {}
 
-  const Matrix<T>& left() const { return job_.scale.data ? left_ : a_; }
-  const Matrix<T>& right() const { return job_.matrix.data ? right_ : left(); }
+  const Matrix<T>& scaled() const { return job_.scale.data ? scaled_ : a_; }  // diag(scale) A
+  const Matrix<T>& left() const { return is_factorised_ ? product_ : scaled(); }
+  const Matrix<T>& right() const { return job_.matrix.data ? product_ : scaled(); }
 
   void set(size_t point, const Runner& runner) {
-    const size_t m = job_.m, size = padded<T>(job_.p), panels = pieces(size, kBlock);
+    const size_t m = job_.m, size = padded<T>(job_.p);
+    constexpr size_t kColumns = 12 * kWidth<T>;  // at a time, in whole tiles
     const T *const scales = item(job_.scale, point), *const entries = item(job_.matrix, point);
     if (scales) copy_padded(scale[0], scales, m);
     if (entries) symmetrise(entries, m, matrix);
-    runner.each(panels, 0.05 * m * size * (entries ? m : 8), [&](size_t panel, int) {
-      const size_t start = panel * kBlock, end = smaller(size, start + kBlock);
-      for (size_t k = 0; scales && k < m; ++k) {
-        for (size_t j = start; j < end; j += kWidth<T>) {
-          store(left_[k] + j, scales[k] * load(a_[k] + j));
-        }
-      }
-      const Matrix<T>&u = left(), &v = right();
-      if (entries) {
-        multiply<T>(m, end - start, m, {matrix[0], matrix.stride, 1}, u[0] + start, u.stride,
-                    v[0] + start, v.stride);
-      }
-      each_few<T, 4>(end - start, [&](auto places) RG_INLINE {
-        Interleaved<Vector<T>, 4> sum{};
-        for (size_t k = 0; k < m; ++k)
-          sum += load(u[k] + start, places) * load(v[k] + start, places);
-        store(variance[0] + start, places, sum);
-      });
-    });
+    is_factorised_ = entries && factorise_matrix();
+    runner.each(pieces(size, kColumns), 0.05 * m * size * (entries ? m : 8),
+                [&](size_t panel, int) {
+                  const size_t start = panel * kColumns, end = smaller(size, start + kColumns);
+                  for (size_t k = 0; scales && k < m; ++k) {
+                    for (size_t j = start; j < end; j += kWidth<T>) {
+                      store(scaled_[k] + j, scales[k] * load(a_[k] + j));
+                    }
+                  }
+                  const Matrix<T>&u = left(), &v = right();
+                  if (is_factorised_) {
+                    multiply_upper(factor_, m, end - start, scaled()[0] + start, scaled().stride,
+                                   v[0] + start, v.stride);
+                  } else if (entries) {
+                    multiply<T>(m, end - start, m, {matrix[0], matrix.stride, 1}, u[0] + start,
+                                u.stride, v[0] + start, v.stride);
+                  }
+                  each_few<T, 4>(end - start, [&](auto places) RG_INLINE {
+                    Interleaved<Vector<T>, 4> sum{};
+                    for (size_t k = 0; k < m; ++k)
+                      sum += load(u[k] + start, places) * load(v[k] + start, places);
+                    store(variance[0] + start, places, sum);
+                  });
+                });
   }
 
   // Forms the upper triangle of Sigma too, once it is set.
@@ -121,9 +129,22 @@ class Spread {
   bool stored = false;
 
  private:
+  // Returns false where that would not pay, or where some input nearly follows from the others.
+  bool factorise_matrix() {
+    const size_t m = job_.m;
+    if (m < 32 || job_.p < 2 * m) return false;
+    factor_.reshape(m, m);
+    negated_.reshape(m, m);
+    std::memcpy(factor_[0], matrix[0], m * matrix.stride * sizeof(T));
+    return factorise(factor_, negated_, m,
+                     [&](size_t i, T left) { return left > T(1e-3) * matrix[i][i] ? left : 0; });
+  }
+
   const rg::NetworkJob<T>& job_;
   const Matrix<T>& a_;
-  const Matrix<T> left_, right_;
+  const Matrix<T> scaled_, product_;
+  Matrix<T> factor_, negated_;
+  bool is_factorised_ = false;
 };
 
 }  // namespace RG_TARGET

@@ -1,7 +1,7 @@
 // Whether matrices are covariances. _core/exact/validity.py defines the tests.
 #pragma once
 
-#include "../base/linear_algebra.h"
+#include "../base/triangular.h"
 #include "../lanes/small_validity.h"
 
 #include "../../normal.h"
@@ -61,7 +61,7 @@ class InputCheck {
         matrix_(padded<T>(job.m), job.m),
         mirror_(padded<T>(job.m), job.m),
         factor_(job.m, job.m),
-        panel_(kPanel + 1, job.m) {}
+        room_(job.m + 1, job.m) {}
 
   bool valid(const T* matrix, const Runner& runner) {
     const size_t m = job_.m;
@@ -84,43 +84,28 @@ class InputCheck {
   }
 
  private:
-  static constexpr size_t kPanel = 4;
-
-  // Cholesky's factorisation of the shifted correlations, in double, a few rows at a time.
+  // Cholesky's factorisation of the shifted correlations, in double.
   bool definite(const Runner& runner) {
     const size_t m = job_.m;
-    double* const inverse = panel_[kPanel];
+    double* const inverse = room_[m];
     for (size_t i = 0; i < m; ++i) inverse[i] = bounds_.sd(i) > 0 ? 1 / double(bounds_.sd(i)) : 0;
-    for (size_t top = 0; top < m; top += kPanel) {
-      if (m > 512 && runner.team.stopped(runner.worker)) break;
-      const size_t rows = smaller(kPanel, m - top), start = top - top % kWidth<double>;
-      multiply<double>(rows, m - start, top, {factor_[0] + top, 1, factor_.stride},
-                       factor_[0] + start, factor_.stride, panel_[0] + start, panel_.stride);
-      for (size_t i = top; i < top + rows; ++i) {
-        double* const row = factor_[i];
-        for (size_t j = start; j < m; ++j) {
-          const double entry = 0.5 * matrix_[i][j] + 0.5 * mirror_[i][j];
-          row[j] = entry * inverse[i] * inverse[j] - panel_[i - top][j];
-        }
-        for (size_t k = top; k < i; ++k) {
-          const double weight = factor_[k][i];
-          for (size_t j = start; j < m; j += kWidth<double>) {
-            store(row + j, load(row + j) - weight * load(factor_[k] + j));
-          }
-        }
-        const double pivot = row[i] + job_.slack;
-        if (!(pivot > 0)) return false;
-        const double scale = 1 / __builtin_sqrt(pivot);
-        for (size_t j = start; j < m; j += kWidth<double>) store(row + j, scale * load(row + j));
+    for (size_t i = 0; i < m; ++i) {
+      double* const row = factor_[i];
+      const T *const entries = matrix_[i], *const mirrors = mirror_[i];
+      const double own = inverse[i];
+      for (size_t j = i - i % kGroup<double>, end = padded<double>(m); j < end; ++j) {
+        row[j] = (0.5 * entries[j] + 0.5 * mirrors[j]) * own * inverse[j];
       }
     }
-    return true;
+    return factorise(factor_, room_, m, [&](size_t, double left) {
+      return m > 512 && runner.team.stopped(runner.worker) ? 0 : left + job_.slack;
+    });
   }
 
   const rg::ValidityJob<T>& job_;
   Bounds<T> bounds_;
   const Matrix<T> diagonal_, matrix_, mirror_;
-  const Matrix<double> factor_, panel_;
+  const Matrix<double> factor_, room_;
 };
 
 template <class T>

@@ -116,8 +116,8 @@ RG_FN void lane_panel(size_t top, size_t rows, size_t first, size_t depth, Left 
 // c = a b, or c += a b, in each lane. `a` is a `LaneView`, or a `View` of numbers that all lanes
 // share.
 template <class T, class Left>
-RG_LARGE_FN void lane_multiply(size_t rows, size_t columns, size_t depth, Left a, LaneView<T> b,
-                               LaneView<T> c, bool add = false) {
+RG_LARGE_FN void lane_multiply(size_t rows, size_t columns, size_t depth, const Left& a,
+                               const LaneView<T>& b, const LaneView<T>& c, bool add = false) {
   size_t j = 0;
   for (; rows == 1 && j + 6 <= columns; j += 6) lane_panel<1, 6>(0, rows, j, depth, a, b, c, add);
   for (; j + 3 <= columns; j += 3) lane_panel<4, 3>(0, rows, j, depth, a, b, c, add);

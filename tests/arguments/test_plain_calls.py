@@ -1,0 +1,71 @@
+"""Small calls on plain NumPy arrays skip the general reading of arguments. Nothing may show it."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import libraries
+import rectigauss as rg
+import truth
+from rectigauss import _propagation
+
+
+@pytest.fixture
+def general(monkeypatch):
+    """`propagate` without the direct way."""
+    libraries.need_fused()
+
+    def propagate(*arguments, **options):
+        with monkeypatch.context() as patch:
+            patch.setattr(_propagation, "_directly", lambda *_: None)
+            return rg.propagate(*arguments, **options)
+
+    return propagate
+
+
+@pytest.mark.parametrize("lead", [(), (1,), (5,)])
+@pytest.mark.parametrize("weights", ["float64", "float32", "vector"])
+@pytest.mark.parametrize(("activation", "p"), [("relu", 5), ("tanh", 40)])
+def test_the_same_bits(general, monkeypatch, rng, dtype, lead, weights, activation, p):
+    first, last = truth.network(rng, 3, p, 1).layers
+    if weights == "vector":
+        layers = [first, (last[0][:, 0], last[1][0])]
+    else:
+        layers = [[x.astype(weights) for x in pair] for pair in (first, last)]
+    model, mean = rg.MLP(layers, activation), rng.normal(size=(*lead, 3)).astype(dtype)
+    covs = [truth.covariances(rng, *shape, 3).astype(dtype) for shape in ((), lead)]
+    stds = [0.3, 1, 0, abs(mean), abs(mean).reshape(-1, 3)[0]]
+    for form in [*({"cov": x} for x in covs), *({"std": x} for x in stds)]:
+        expected = general(model, mean, **form, cross=True)
+        with monkeypatch.context() as patch:
+            if np.any(form.get("std", 1)) or dtype == np.float64:  # Only 0 might be an underflow.
+                patch.setattr(_propagation, "batch_for", None)
+            found = rg.propagate(model, mean, **form, cross=True)
+        for x, wanted in zip(
+            (*found, found.cross_cov), (*expected, expected.cross_cov), strict=True
+        ):
+            assert_array_equal(x, wanted, strict=True)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        dict(std=-1.0),
+        dict(std=np.array([1.0, -1.0])),
+        dict(std=np.array([[np.nan, -1.0]])),
+        dict(std=np.ones(3)),
+        dict(cov=np.array([[1.0, 2.0], [2.0, 1.0]])),
+        dict(cov=np.ones(2)),
+        dict(cov=np.eye(2), std=1.0),
+        dict(),
+        dict(std=1.0, kernel="quick"),
+    ],
+    ids=str,
+)
+def test_the_same_errors(general, rng, form):
+    arguments = truth.network(rng, 2, 3, 1), np.ones((1, 2))
+    with pytest.raises(ValueError, match=".") as expected:
+        general(*arguments, **form)
+    with pytest.raises(ValueError, match=".") as found:
+        rg.propagate(*arguments, **form)
+    assert str(found.value) == str(expected.value)
