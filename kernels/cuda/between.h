@@ -45,7 +45,9 @@ struct BetweenJob {
   RG_FN Gaussian<T> input(Entry at) const {
     const int j = at.column;
     T mean = 0, variance = 0;
+    RG_KEEP_LOOP
     for (int k = 0; k < int(inputs); ++k) mean += input_mean(at.point, k) * a(0, k, j);
+    RG_KEEP_LOOP
     for (int k = 0; k < int(components); ++k)
       variance += left(at.slot, k, j) * right(at.slot, k, j);
     return {mean + c(0, j), variance};
@@ -118,6 +120,7 @@ struct BetweenJob {
       const int first = run * int(width);
       Operands<T> x(units, &left(own.row_slot, first), 1, &right(own.column_slot, first), 1);
       T parts[kPairs] = {};
+#pragma unroll 2
       for (int k = int(width); k > 0; --k, x.advance(left.row_step, right.row_step)) {
         for (int pair = 0; pair < kPairs; ++pair) parts[pair] += x.product(pair);
       }
@@ -163,10 +166,12 @@ struct BetweenJob {
   // Adds B^T values B to the results, a column at a time.
   RG_FN void add_tile(Shared<T>& shared, Group group, Tile tile) const {
     T* const products = shared.values + tile.place(group.count, 0, 0);
+    RG_KEEP_LOOP
     for (int y = 0; y < int(outputs); ++y) {
       each_entry(group, 1, tile.rows, [&](Entry at) {
         const T* const values = shared.values + tile.place(at.slot, at.column, 0);
         T sum = 0;
+        RG_KEEP_LOOP
         for (int n = 0; n < tile.columns; ++n) sum += values[n] * b(0, shared.units[kSide + n], y);
         products[at.slot * tile.rows + at.column] = sum;
       });
@@ -174,6 +179,7 @@ struct BetweenJob {
       each_entry(group, 1, only_diagonal ? 1 : int(outputs), [&](Entry at) {
         const int x = only_diagonal ? y : at.column;
         T sum = 0;
+        RG_KEEP_LOOP
         for (int n = 0; n < tile.rows; ++n)
           sum += products[at.slot * tile.rows + n] * b(0, shared.units[n], x);
         couple(at.point).result[x * steps[2] + y * steps[4]] += sum;

@@ -56,6 +56,7 @@ struct PartnerSums {
   RG_FN void join(Group group, const Layer<T>& layer) const {
     each_entry(group, layer.segments > 1 ? int(rows) : 0, int(layer.units), [&](Entry at) {
       T sum = 0;
+      RG_KEEP_LOOP
       for (int n = 0; n < layer.segments; ++n) sum += (*this)(at.slot, at.row, at.column, n);
       (*this)(at.slot, at.row, at.column) = sum;
     });
@@ -72,6 +73,7 @@ struct PartnerSums {
                      Term term) const {
     const int start = tile.place(at.slot - group.first_slot, at.column, 0);
     T sum = 0;
+#pragma unroll 4
     for (int n = 0; n < tile.columns; ++n) sum += term(start + n, tile.column_unit(units, n));
     (*this)(at.slot, row, units[at.column], segment) += sum;
   }

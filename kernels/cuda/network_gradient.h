@@ -28,8 +28,10 @@ struct NetworkGradientJob : NetworkInputs<T> {
   RG_FN void record(Entry at, const Unit<T>& unit) const {
     const int j = at.column;
     sums.clear(at, int(layer.segments));
+    RG_KEEP_LOOP
     for (int y = 0; y < int(outputs); ++y) {
       T sum = 0;
+      RG_KEEP_LOOP
       for (int x = 0; x < int(outputs); ++x)
         sum += b(0, j, x) * symmetrised(by_cov, at.point, x, y);
       u(at.slot, y, j) = sum;
@@ -47,6 +49,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
 
   RG_FN T weight(Index, int slot, int i, int j) const {
     T sum = 0;
+    RG_KEEP_LOOP
     for (int y = 0; y < int(outputs); ++y) sum += u(slot, y, i) * b(0, j, y);
     return sum;
   }
@@ -85,6 +88,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
   RG_FN T apply_matrix(Index point, int k, Value value) const {
     if (!matrix.data) return value(k);
     T sum = 0;
+    RG_KEEP_LOOP
     for (int l = 0; l < int(inputs); ++l) sum += symmetrised(matrix, point, k, l) * value(l);
     return sum;
   }
@@ -112,8 +116,10 @@ struct NetworkGradientJob : NetworkInputs<T> {
       const int j = at.column, place = layer.place(at.slot, j);
       const T slope = layer.plane(kSlope)[place];
       UnitCotangents<T> by{};
+      RG_KEEP_LOOP
       for (int y = 0; y < int(outputs); ++y) {
         T z = 0;  // an entry of Sigma D B
+        RG_KEEP_LOOP
         for (int k = 0; k < int(inputs); ++k) z += a(0, k, j) * spread_jacobian(at.slot, y, k);
         by.mean += b(0, j, y) * by_mean(at.point, y);
         by.slope += 2 * z * u(at.slot, y, j);
@@ -136,6 +142,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
     each_entry(group, to_b.data ? p : 0, q, [&](Entry at) {
       const int j = at.row, y = at.column;
       T sum = 0;
+      RG_KEEP_LOOP
       for (int x = 0; x < q; ++x)
         sum += sums(at.slot, kOwnSums + x, j) * symmetrised(by_cov, at.point, x, y);
       to_b(at.point, j, y) =
@@ -159,6 +166,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
     each_entry(group, m, p, [&](Entry at) {  // F becomes E.
       const int k = at.row, j = at.column;
       T linear = 0;
+      RG_KEEP_LOOP
       for (int y = 0; y < int(outputs); ++y) linear += u(at.slot, y, j) * jacobian(at.slot, y, k);
       const T rest = layer.plane(kSlope)[layer.place(at.slot, j)] * linear +
                      by_units(at.slot, kByVariance, j) * a(0, k, j);

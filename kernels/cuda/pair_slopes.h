@@ -35,6 +35,7 @@ class KinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
   RG_FN void prepare(int place) const {
     for (int hinge = 0; hinge < hinges_.count && layer_.units > 1; ++hinge) {
       Series<T> series = this->series_of(hinge, place);
+#pragma unroll 2
       for (int term = 0; term < kTerms; ++term) {
         plane(hinge, kSeries + term)[place] = series.next(term);
       }
@@ -56,6 +57,7 @@ class KinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
       SlopeSeries<T> series;
       int term = series_length(size) + kSlopeTerms;
       T later = plane(t, kSeries + term)[column];
+#pragma unroll 2
       while (term--) {
         const T right = plane(t, kSeries + term)[column];
         series.add_term(rho, plane(s, kSeries + term)[row], right,

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import libraries
 import rectigauss as rg
 import truth
 from backward_cases import NAMES, PROBLEMS, assert_same, corner_cases, fused, problem
@@ -253,3 +254,20 @@ def test_jax_under_vmap(jax, rng):
     model = rg.MLP([weights[:2], weights[2:]])
     jacobian = jax.module.jacrev(lambda x: rg.propagate(model, x, std=0.5, kernel="fused").mean)
     assert_allclose(jacobian(mean[0, 0]).T, rg.budget(model, mean[0, 0], std=0.5).sensitivity)
+
+
+def test_a_loaded_model_in_float32_with_the_checks_on(place, rng):
+    """Its weights are on the host and in float64. The second model needs float64 for its point."""
+    libraries.need("onnx")
+    model = rg.load(libraries.shared("networks/addmo_skl2onnx_8_100_1.onnx"))
+    cancelling = rg.MLP([([[1, 1]], [1e-4, -1e-4]), ([5000, -5000], 0)], "tanh")
+    for network, mean in ((model, rng.uniform(1, 30, (3, 8))), (cancelling, np.array([[0.5]]))):
+
+        def function(mean, std, network=network):
+            return rg.propagate(network, mean, std=std).std.sum()
+
+        if network is cancelling and place.module.__name__ == "jax":  # It cannot look under grad.
+            continue
+        arrays = [x.astype(np.float32) for x in (mean, 0.25 * mean)]
+        found = gradient_of(place, function, 2)(*map(place.put, arrays))
+        assert_differences(place, rng, function, arrays, found, 1e-3)
