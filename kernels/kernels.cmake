@@ -1,5 +1,7 @@
 # The CPU kernels without Python, as the library `kernels`. The tests cross-compile it too.
 
+option(RECTIGAUSS_AVX512 "Build the kernels for AVX-512 too, on x86-64" ON)
+
 include(CheckCXXCompilerFlag)
 include(CheckCXXSymbolExists)
 set(CMAKE_CXX_STANDARD 17)
@@ -52,6 +54,9 @@ if(IS_X86_64 AND WIN32 AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
 endif()
 if(IS_X86_64 AND (HAS_UNALIGNED_MOVES OR NOT unaligned))
   add_instruction_set(avx2 -DRG_AVX2 -mavx2 -mfma ${unaligned})
-  add_instruction_set(avx512 -DRG_AVX512 -mavx512f -mavx512dq -mfma ${unaligned})
   target_compile_definitions(kernels INTERFACE RG_HAS_X86_TARGETS)
+  if(RECTIGAUSS_AVX512)
+    add_instruction_set(avx512 -DRG_AVX512 -mavx512f -mavx512dq -mfma ${unaligned})
+    target_compile_definitions(kernels INTERFACE RG_HAS_AVX512)
+  endif()
 endif()

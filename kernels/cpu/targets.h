@@ -25,8 +25,10 @@ inline int usable_targets(NamedTarget (&found)[3]) {
     __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));
   }
   if (has(saved, 0x06) && __get_cpuid_count(7, 0, &a, &b, &c, &d) && has(b, bit_AVX2)) {
+#ifdef RG_HAS_AVX512
     if (has(saved, 0xe0) && has(b, bit_AVX512F | bit_AVX512DQ))
       found[count++] = {"avx512", &avx512};
+#endif
     found[count++] = {"avx2", &avx2};
   }
 #endif

@@ -148,3 +148,13 @@ def test_what_must_be_sampled_still_says_so():
     effects = {"day": rg.Effect(std=0.1, shared=torch.eye(3, requires_grad=True))}
     with pytest.raises(RuntimeError, match="has no gradient"):
         rg.joint(MODEL, torch.tensor(POINTS), effects=effects).cov.sum().backward()
+
+
+def test_a_vmap_over_the_weights_of_joint():
+    jax = need("jax")
+    weights = np.array([[1.0, 2, -1], [0.5, 0, 3]])
+
+    def cov(row):
+        return rg.joint(MODEL, POINTS, std=STD, shared=0.2, weights=row).cov
+
+    assert_allclose(jax.vmap(cov)(weights), [*map(cov, weights)], rtol=1e-12)

@@ -1,5 +1,6 @@
 """The exact task of `joint`. Its points are groups, and its arguments the arrays of `Groups`."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -78,6 +79,13 @@ class ExactJoint(Task):
         ops = engine.ops
         xp = ops.xp
         groups = Groups.from_arguments(arguments)
+        if groups.weights is not None and (count := groups.weights.shape[0]) > 1:
+            # A vmap has given each group weights of its own.
+            picks = (
+                functools.partial(layer.part, axis=0, start=n, stop=n + 1) for n in range(count)
+            )
+            each = (self.compute(engine, layers, mapped(pick, arguments)) for pick in picks)
+            return tuple(xp.concat(x, axis=0) for x in zip(*each, strict=True))
         if engine.couples and are_fused(self.activations):
             mean = groups.points.mean
             hidden = first_hidden_layer(engine, self.activations, layers, mean)
