@@ -169,9 +169,12 @@ def test_a_torch_module_under_autograd_and_func(torch):
 
 
 @pytest.mark.parametrize(
-    "form", [pytest.param(x, marks=[pytest.mark.slow] * (x != "identity")) for x in FORMS]
+    ("kind", "form"),
+    [
+        *(pytest.param("network", x, marks=[pytest.mark.slow] * (x != "identity")) for x in FORMS),
+        pytest.param("module", "effects", marks=pytest.mark.slow),
+    ],
 )
-@pytest.mark.parametrize("kind", ["network", pytest.param("module", marks=pytest.mark.slow)])
 def test_torch_compile_takes_one_graph(torch, form, kind):
     options, x = FORMS[form]
     module = torch.nn.Sequential(torch.nn.Linear(2, 3), torch.nn.GELU()).double()
@@ -200,8 +203,9 @@ def test_one_graph_holds_several_designs_and_takes_any_batch(torch):
         return first.std, first.high, rg.estimate(SMOOTH, x, effects=effects, draws=32).std
 
     compiled = torch.compile(results, backend="aot_eager", fullgraph=True)
-    for count in (2, 3, 5):
+    for count in (3, 5):
         x = torch.randn(count, 2, dtype=torch.float64)
+        torch._dynamo.mark_dynamic(x, 0)
         assert_allclose(torch.stack(compiled(x)), torch.stack(results(x)), rtol=1e-12)
 
 

@@ -167,6 +167,12 @@ class TorchLibrary(Library):
     def indices(self, numbers: Array, like: Array) -> Array:
         return torch.from_numpy(numbers).to(like.device, non_blocking=cuda.is_cuda(like.device))
 
+    def pick(self, x: Array, index: Array, axis: int) -> Array:
+        # With take_along_dim, torch.compile would compile again for each size of the batch.
+        shape = list(x.shape)
+        shape[axis] = index.shape[axis]
+        return x.gather(axis, (index % x.shape[axis]).expand(shape))
+
     def rows(self, x: Array, index: Array) -> Array:
         return x.index_select(0, index)
 

@@ -117,7 +117,7 @@ def interval(ops: Ops, design: Design, y: Array, coverage: float) -> Results:
     """
     xp = ops.xp
     order = xp.argsort(ops.detach(y), axis=-1)
-    ascending = xp.take_along_axis(y, order, axis=-1)
+    ascending = ops.pick(y, order, -1)
     weights = ops.pick(xp.broadcast_to(design.weights[None, ...], y.shape), order, -1)
     levels = ops.running_sum(weights) - 0.5 * weights
 
