@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 
 # Read once, when each library is imported.
@@ -21,6 +22,9 @@ import simulator
 from rectigauss._libraries import notice
 
 pytest_plugins = ["selection"]
+
+# Tracing makes millions of objects. By default, collecting them takes a tenth of the tests' time.
+gc.set_threshold(100_000)
 
 hypothesis.settings.register_profile(
     "seeded",

@@ -64,9 +64,9 @@ def optimum(objective: Callable[[np.ndarray], tuple], inputs: int) -> OptimizeRe
     return found
 
 
-def confirmed(model: rg.MLP, x: np.ndarray) -> float:
-    """Return the objective from a million plain draws, which are the same for any x."""
-    out = rg.monte_carlo(model, x, std=UNCERTAINTY, draws=10**6)
+def confirmed(model: rg.MLP, x: np.ndarray, draws: int = 10**6) -> float:
+    """Return the objective from many plain draws, which are the same for any x."""
+    out = rg.monte_carlo(model, x, std=UNCERTAINTY, draws=draws)
     return float(out.mean[0] + 2 * out.std[0])
 
 
@@ -90,10 +90,10 @@ def main() -> None:
         )
     best = results["fixed draws"].x
     steps = 0.05 * np.vstack([np.eye(inputs), -np.eye(inputs)])
-    neighbours = [confirmed(model, x) for x in best + steps if abs(x).max() <= 1]
-    print(
-        f"The best of {len(neighbours)} neighbours of the first optimum has {min(neighbours):.4f}"
-    )
+    # Two near points on the same draws have nearly the same error, so fewer draws compare them.
+    neighbours = [confirmed(model, x, 10**5) for x in best + steps if abs(x).max() <= 1]
+    rise = min(neighbours) - confirmed(model, best, 10**5)
+    print(f"The best of {len(neighbours)} neighbours, less the first optimum, is {rise:.0e}")
 
 
 if __name__ == "__main__":

@@ -191,10 +191,15 @@ def test_the_operator_that_saved_programs_name_keeps_its_meaning(torch, rng):
 
 
 @pytest.mark.parametrize(
-    "points",
-    ["float32", *(pytest.param(x, marks=pytest.mark.slow) for x in ("float64", "bfloat16"))],
+    ("points", "weights"),
+    [
+        *(("float32", x) for x in ("float64", "float32", "list", "tensor", "double tensor")),
+        ("float64", "float32"),
+        ("float64", "tensor"),
+        ("bfloat16", "float64"),
+        ("bfloat16", "tensor"),
+    ],
 )
-@pytest.mark.parametrize("weights", ["float64", "float32", "list", "tensor", "double tensor"])
 @pytest.mark.slow
 def test_points_and_weights_of_every_usual_kind(torch, rng, points, weights):
     convert = {

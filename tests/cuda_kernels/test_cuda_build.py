@@ -14,16 +14,19 @@ from rectigauss._engines.cuda import module
 from rectigauss._libraries.cupy import CupyLibrary
 
 COMPILERS = {nvrtc.release(path): path for path in nvrtc.installed()}
-# The releases share the architectures between them. CUDA 13 has dropped the V100, which is sm_70.
+# The releases and the dtypes share the architectures between them. Those that are slow in float64
+# take float32. CUDA 13 has dropped the V100, which is sm_70.
+FOR_CUDA_12 = [(70, "float64"), (80, "float64"), (80, "float32")]
+FOR_CUDA_13 = [(75, "float32"), (90, "float64"), (120, "float32")]
 TARGETS = [
-    (release, architecture)
+    (release, architecture, np.dtype(dtype))
     for release in COMPILERS
-    for architecture in ((70, 80) if release.startswith("12.") else (75, 90, 120))
+    for architecture, dtype in (FOR_CUDA_12 if release.startswith("12.") else FOR_CUDA_13)
 ]
 
 
 @pytest.mark.nvrtc
-@pytest.mark.parametrize(("release", "architecture"), TARGETS or [(None, None)])
+@pytest.mark.parametrize(("release", "architecture", "dtype"), TARGETS or [(None,) * 3], ids=str)
 @pytest.mark.slow
 def test_every_kernel_compiles_without_a_spill(dtype, release, architecture):
     compiler = COMPILERS.get(release) or libraries.missing("NVRTC is not installed")

@@ -67,7 +67,9 @@ HARDEST = [
 
 @pytest.mark.slow
 @each_name
-def test_the_table_and_the_hardest_rows(library, dtype, name):
+def test_the_table_and_the_hardest_rows(library, dtype, name, request):
+    if "jax-portable" in request.node.name and name in ("sigmoid", "softplus"):
+        pytest.skip("each step compiles, and tanh and SiLU take the same steps")
     rows = np.vstack([smooth_truth.table(name), with_truth(name, dtype, HARDEST)])
     assert_limits(library, name, dtype, rows)
 

@@ -24,12 +24,13 @@ def run(*command, folder, **environment):
     return result.stdout
 
 
-def build(kind, folder):
-    run(
-        sys.executable, "-m", "build", f"--{kind}", "--outdir", folder / "dist", ROOT, folder=folder
-    )
-    (path,) = (folder / "dist").iterdir()
-    return path
+def wheel_from_the_sdist(folder):
+    run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder)
+    (sdist,) = folder.glob("*.tar.gz")
+    with tarfile.open(sdist) as archive:
+        assert not [name for name in archive.getnames() if name.endswith(".so")]
+    (wheel,) = folder.glob("*.whl")
+    return wheel
 
 
 def install(source, folder, kernel, **environment):
@@ -43,15 +44,12 @@ def install(source, folder, kernel, **environment):
     return run(python.with_name("rectigauss"), "info", folder=folder)
 
 
-@pytest.mark.parametrize("kind", ["wheel", "sdist", "git"])
+@pytest.mark.parametrize("kind", ["wheel from the sdist", "git"])
 def test_with_the_fused_kernel(kind, tmp_path):
     need_fused()
     if kind == "git" and not (ROOT / ".git").exists():
         missing("this is not a git checkout")
-    source = f"git+{ROOT.as_uri()}" if kind == "git" else build(kind, tmp_path)
-    if kind == "sdist":
-        with tarfile.open(source) as archive:
-            assert not [name for name in archive.getnames() if name.endswith(".so")]
+    source = f"git+{ROOT.as_uri()}" if kind == "git" else wheel_from_the_sdist(tmp_path)
     info = install(source, tmp_path, "fused")
     assert "kernel: fused" in info
     assert "jax: not installed" in info
