@@ -16,6 +16,9 @@ namespace RG_TARGET {
 // The sum over n above. With u_n and v_n as in `Series`, the powers of rho are kept in the first.
 template <class V, class T = Scalar<V>>
 RG_FN V tetrachoric_sum(V h, V k, V rho) {
+  // The powers of a small rho would become subnormal, and Intel's processors take a hundred cycles
+  // for each such product. This much in every term prevents that, and is lost in rounding.
+  constexpr T kFloor = T(sizeof(T) == 8 ? 1e-100 : 1e-18);
   const V slant = rho * h;
   const V square = rho * rho;
   V u = rho, u_before{};
@@ -25,7 +28,7 @@ RG_FN V tetrachoric_sum(V h, V k, V rho) {
   for (int n = 0; n < Tables<T>::tetrachoric_size; ++n) {
     const T step = Tables<T>::hermite_steps(2 * n);
     total += Tables<T>::tetrachoric(n) * u * v;
-    const V u_next = step * slant * u - square * u_before;
+    const V u_next = step * slant * u + (kFloor - square * u_before);
     const V v_next = step * k * v - v_before;
     u_before = u;
     v_before = v;
