@@ -71,7 +71,7 @@ class FewInputs {
       double sizes[Trapezoid<T>::kMostAxes];
       for (size_t axis = 0; axis < k; ++axis) sizes[axis] = directions_.extent(axis, job_.p);
       const double nodes = trapezoid_.plan(sizes, k);
-      if (!fits(nodes) || !trapezoid_pays(spread, nodes)) return false;
+      if (!fits(nodes) || !trapezoid_pays(spread, k, nodes)) return false;
       count_ = trapezoid_.place_nodes();
     } else {
       directions_.normalise(job_.p);
@@ -102,12 +102,14 @@ class FewInputs {
            Multinomial<T>::is_accurate(k, degree);
   }
 
-  bool trapezoid_pays(const Spread<T>& spread, double nodes) const {
+  bool trapezoid_pays(const Spread<T>& spread, size_t axes, double nodes) const {
     const double p = double(job_.p), q = double(job_.q);
     // Pairs of very wide units take the closed form, which is a sum over pairs of nodes.
     double closed = 0;
     for (size_t j = 0; j < job_.p; ++j) closed += spread.variance[0][j] > 3 * wide_sd() * wide_sd();
-    const double coarse = mixture_.nodes(true), terms = mixture_.most_terms();
+    const double coarse = mixture_.nodes(true);
+    // With one axis every |rho| is 1. With more, most series end well before their last term.
+    const double terms = mixture_.most_terms() * (axes == 1 ? 1 : 0.4);
     const double pairs = (400 + 120 * coarse * coarse) * closed * (closed + 1) / 2 +
                          terms * p * (p / 4 + mixture_.nodes());
     const double node = trapezoid_.node_cost() + q / 2;
