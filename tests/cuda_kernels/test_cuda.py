@@ -228,6 +228,8 @@ def test_strided_weights_and_inputs(cupy, rng, dtype, p):
 
 @pytest.mark.parametrize("kernel", ["fused", "portable"])
 def test_turned_weights_on_another_device_and_streams_of_their_own(cupy, rng, kernel):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("this needs two GPUs")
     model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(2, 3))
     with cupy.cuda.Stream(non_blocking=True):
         turned = rg.MLP([(cupy.asarray(a.T.copy()).T, cupy.asarray(c)) for a, c in model.layers])

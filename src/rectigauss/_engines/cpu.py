@@ -16,7 +16,7 @@ from .._core.activations.base import Activation, Function
 from .._core.activations.piecewise import PiecewiseLinear
 from .._core.exact import validity
 from .._core.exact.between import Side
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
+from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted, result_shapes
 from .._core.ops import Array, Arrays, Ops
 from . import cpu_networks
 from .base import Footprint
@@ -210,7 +210,7 @@ class CpuEngine(FusedEngine):
         (n, m), q, dtype = inputs.mean.shape, len(layer.last[1]), inputs.mean.dtype
         for x in inputs[1:3]:
             n = n if x is None or len(x) == 1 else len(x)
-        results = tuple([np.empty((n, *shape), dtype) for shape in wanted.shapes(m, q)])
+        results = tuple([np.empty((n, *shape), dtype) for shape in result_shapes(wanted, m, q)])
         sound = np.empty(n, bool) if dtype.itemsize == 4 else None
         function = _described(layer.activation, dtype)
         self.launch(

@@ -9,7 +9,15 @@ from typing import TypeAlias
 
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted, cross_covariance, widths
+from .._core.exact.layer import (
+    Affine,
+    Gaussian,
+    HiddenLayer,
+    Wanted,
+    cross_covariance,
+    result_shapes,
+    widths,
+)
 from .._core.ops import Array, Arrays
 from .._core.special import bivariate, owen
 from .base import Engine, Footprint
@@ -179,7 +187,7 @@ class Propagation(Task):
 
     def shapes(self, layers: Layers, like: Array) -> list[Shape]:
         m, *_, q = widths(layers)
-        return self.wanted.shapes(m, q)
+        return result_shapes(self.wanted, m, q)
 
     def footprint(self, layers: Layers, like: Array) -> Footprint:
         sizes = widths(layers)

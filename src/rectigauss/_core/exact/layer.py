@@ -44,11 +44,15 @@ class Wanted(enum.Enum):
     CROSS = "cross"  # those two, and Cov(V, Y)
     BUDGET = "budget"  # the sensitivity J, the contribution and the nonlinear part
 
-    def shapes(self, m: int, q: int) -> list[tuple[int, ...]]:
-        """Return the shapes of those results at one point, for m inputs and q outputs."""
-        if self is Wanted.BUDGET:
-            return [(m, q), (m, q), (q,)]
-        return [(q,), (q, q), (m, q)] if self is Wanted.CROSS else [(q,), (q, q)]
+
+def result_shapes(wanted: Wanted, m: int, q: int) -> list[tuple[int, ...]]:
+    """Return the shapes of a network's results at one point, for m inputs and q outputs.
+
+    This is no method of `Wanted`, because PyTorch 2.11 cannot compile the method of an enum.
+    """
+    if wanted is Wanted.BUDGET:
+        return [(m, q), (m, q), (q,)]
+    return [(q,), (q, q), (m, q)] if wanted is Wanted.CROSS else [(q,), (q, q)]
 
 
 def widths(layers: Sequence[Affine]) -> tuple[int, ...]:

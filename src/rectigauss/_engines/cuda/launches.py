@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted
+from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted, result_shapes
 from ..._core.exact.validity import Tolerance
 from ..._core.ops import Array, Arrays
 from ..fused import FUNCTIONS, FusedActivation
@@ -103,7 +103,7 @@ class Driver:
         room = Workspace(self._module, layer.activation, n, p, shapes, compacted=True)
         last = "jacobian" if inputs.matrix is None else "spread_jacobian"
         own = views(*(room.arrays[name] for name in ("sloped", "z", "jacobian", last)))
-        results = self._results([(n, *size) for size in wanted.shapes(m, q)], inputs.mean)
+        results = self._results([(n, *size) for size in result_shapes(wanted, m, q)], inputs.mean)
         absent = (None,) * (6 - len(results))
         targets = absent + results if wanted is Wanted.BUDGET else results + absent
         sound = self._module.cupy.empty(n, bool) if judged else None
