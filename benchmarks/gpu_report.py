@@ -74,7 +74,7 @@ def quick_steps(options: argparse.Namespace) -> Iterator[Step]:
         )
     yield step("joint and sobol_indices", 25, "couples")
     for dtype in _DTYPES:
-        yield step(f"Speed in {dtype}", 45, "speed", f"--dtype={dtype}")
+        yield step(f"Speed in {dtype}", 70, "speed", f"--dtype={dtype}")
     # CuPy compiles a kernel for each of the sampler's operations, so it takes what time is left.
     yield step("estimate through PyTorch", 35, "sampling", "--library=torch")
     yield step("estimate through CuPy", 50, "sampling", "--library=cupy")

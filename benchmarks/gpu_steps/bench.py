@@ -67,9 +67,9 @@ class Bench:
     def seconds(self, device: Device, call: Callable[[], Any], samples: int = 5) -> float:
         """Time a call that has been warmed up, as the median between two CUDA events.
 
-        The events are on the default stream, which CuPy and PyTorch work on. JAX has a stream of
-        its own, so the host waits for its result before it records the second event. The simulator
-        does not model time, and gives NaN.
+        The events are on CuPy's current stream. By default PyTorch works on that too. JAX has a
+        stream of its own, so the host waits for its result before it records the second event. The
+        simulator does not model time, and gives NaN.
         """
         cuda = Device("cupy", "cuda", "float64").library.cuda
 

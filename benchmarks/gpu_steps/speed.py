@@ -1,6 +1,11 @@
-"""Times the five workloads in one dtype, beside the baseline on the GPU and our CPU kernels."""
+"""Times the five workloads in one dtype, beside the baseline on the GPU and our CPU kernels.
+
+At their usual size they take a large card less time than Python needs for the call. So each is also
+timed with its points repeated.
+"""
 
 import functools
+import itertools
 import math
 import statistics
 import timeit
@@ -20,17 +25,20 @@ from .bench import Bench, milliseconds
 
 _LIMITS = {"float64": 1e-10, "float32": 1e-3}  # of a variance, relative
 _CHECKED_POINTS = 16
+_REPEATS = 16
 
 
 class _Workload:
-    def __init__(self, bench: Bench, name: str) -> None:
+    def __init__(self, bench: Bench, name: str, repeats: int) -> None:
         layers, mean, cov = baseline.workload(name)
+        mean = np.tile(mean, (repeats, 1))
+        cov = np.tile(cov, (repeats, 1, 1)) if cov.ndim > 2 else cov
         if bench.simulated:
             (a, c), (b, d) = layers
             layers = [(a[:, :40], c[:40]), (b[:40], d)]
             mean = mean[:2]
             cov = cov[:2] if cov.ndim > 2 else cov
-        self.name = name
+        self.name = name if repeats == 1 else f"{name} x{repeats}"
         self.bench = bench
         self.layers = layers
         self.mean = mean
@@ -51,7 +59,7 @@ class _Workload:
     def label(self, method: str, seconds: float) -> str:
         ratio = self.baseline_seconds / seconds
         speed = "" if math.isnan(ratio) else f"{ratio:,.1f}x"
-        return f"{self.name:8} {method:28} {milliseconds(seconds):>14} {speed:>9}"
+        return f"{self.name:11} {method:28} {milliseconds(seconds):>14} {speed:>9}"
 
 
 def run(bench: Bench) -> None:
@@ -61,13 +69,15 @@ def run(bench: Bench) -> None:
     names = [x for x in baseline.WORKLOADS if x in (bench.options.workload or baseline.WORKLOADS)]
     if not names:
         raise Absent("--workload names none of the five that this step times")
-    for name in names:
-        workload = _Workload(bench, name)
+    for repeats, name in itertools.product([1] if bench.simulated else [1, _REPEATS], names):
+        workload = _Workload(bench, name, repeats)
         with bench.attempt(f"the baseline on {name}"):
             _baseline(workload, bench.device("jax", dtype))
         for library in LIBRARIES:
             with bench.attempt(f"{library} on {name}"):
                 _cuda_kernels(workload, bench.device(library, dtype))
+        with bench.attempt(f"a graph of {name}"):
+            _graph(workload, bench.device("cupy", dtype))
         with bench.attempt(f"the CPU kernels on {name}"):
             _cpu_kernels(workload, Device("numpy", "cpu", dtype))
 
@@ -100,6 +110,22 @@ def _cuda_kernels(workload: _Workload, device: Device) -> None:
     error = workload.error(device.get(call().cov))
     seconds = workload.bench.seconds(device, call)
     label = workload.label(f"ours through {LIBRARIES[device.backend]}", seconds)
+    workload.bench.check(label, error, _LIMITS[device.dtype.name])
+
+
+def _graph(workload: _Workload, device: Device) -> None:
+    """A replay takes none of Python's time, and cannot check the covariance."""
+    call = functools.partial(_propagation(workload, device), check=False)
+    with device.library.cuda.Stream(non_blocking=True) as stream:
+        device.library.cuda.Device().synchronize()
+        stream.begin_capture()
+        try:
+            out = call()
+        finally:
+            graph = stream.end_capture()
+        seconds = workload.bench.seconds(device, graph.launch)
+        error = workload.error(device.get(out.cov))
+    label = workload.label("ours, replayed as a graph", seconds)
     workload.bench.check(label, error, _LIMITS[device.dtype.name])
 
 

@@ -16,7 +16,7 @@ namespace RG_TARGET {
 // Which couples a launch takes. Couple (g, s, t) has the slots g * group_step + s and
 // g * group_step + first_column + t * column_step.
 struct Couples {
-  Index groups, rows, columns;
+  Index rows, columns;
   Index group_step, first_column, column_step;
   Index is_upper;  // whether only those with s < t count. The others then give 0
   Index is_same;   // whether the two are one. The pair of a unit with itself is then left out
@@ -26,13 +26,12 @@ template <class T>
 struct BetweenJob {
   static constexpr bool kFormed = true;
 
-  Layer<T> layer;  // `points` counts the evaluations whose units are to be described.
+  Layer<T> layer;  // Its `points` are the evaluations to describe, or the couples to sum.
   Activation<T> activation;
   Index inputs, outputs, components;
   View<const T> a, c, b, input_mean;
-  View<const T> left, right;  // by slot
-  View<T> residual;           // of each unit, by slot
-  Index first_slot;           // for the units that are to be described
+  View<const T> left, right;      // by slot
+  View<T> mean, slope, residual;  // of each unit, by slot
 
   Couples couples;
   Index width;
@@ -44,52 +43,44 @@ struct BetweenJob {
 
   RG_FN Gaussian<T> input(Entry at) const {
     const int j = at.column;
-    T mean = 0, variance = 0;
+    T mu = 0;
+    T variance = 0;
     RG_KEEP_LOOP
-    for (int k = 0; k < int(inputs); ++k) mean += input_mean(at.point, k) * a(0, k, j);
+    for (int k = 0; k < int(inputs); ++k) mu += input_mean(at.point, k) * a(0, k, j);
     RG_KEEP_LOOP
     for (int k = 0; k < int(components); ++k)
       variance += left(at.slot, k, j) * right(at.slot, k, j);
-    return {mean + c(0, j), variance};
+    return {mu + c(0, j), variance};
   }
 
   RG_FN void record(Entry at, const Unit<T>& unit) const {
+    mean(at.slot, at.column) = unit.mean;
+    slope(at.slot, at.column) = unit.slope;
     residual(at.slot, at.column) = unit.residual;
   }
 
+  // Here the points of a group stand for the numbers of couples. There are several only if the
+  // layer is one tile.
   template <class Family>
-  RG_FN void describe(const Family& family, Shared<T>& shared) const {
-    const Index parts = (layer.units + kThreads - 1) / kThreads;
-    const Index size = layer.small() ? kThreads / layer.units : 1;
-    for (Index task = blockIdx.x; task / parts * size < layer.points; task += gridDim.x) {
-      const Index first = task / parts * size;
-      const Group group{first, int(first_slot + first), int(at_most(layer.points - first, size))};
-      describe_units(*this, family, shared, group, int(task % parts));
-    }
-  }
-
-  // A block takes `layer.group` couples at a time. Their numbers stand in for the points of a
-  // group.
-  template <class Family>
-  RG_FN void sum_couples(const Family& family, Shared<T>& shared) const {
-    const Index count = couples.groups * couples.rows * couples.columns;
-    for (Index first = blockIdx.x * layer.group; first < count; first += gridDim.x * layer.group) {
-      const Group group{first, 0, int(at_most(count - first, layer.group))};
-      const Couple leader = couple(first), last = couple(first + group.count - 1);
-      if (leader.row_slot == last.row_slot && !last.counts) continue;
-      LiveUnits rows(layer, leader.row_slot);
-      for (int top = 0; top < rows.count; top += kSide) {
-        LiveUnits columns(layer, leader.column_slot);
-        for (int start = 0; start < columns.count; start += kSide) {
-          const int thread = threadIdx.x;
-          const Tile tile{false, at_most(rows.count - top, kSide),
-                          at_most(columns.count - start, kSide)};
-          if (thread < tile.rows) shared.units[thread] = rows.find(top + thread);
-          if (thread < tile.columns) shared.units[kSide + thread] = columns.find(start + thread);
-          __syncthreads();
-          fill(family, shared, group, tile);
-          add_tile(shared, group, tile);
-        }
+  RG_FN void sum_pairs(const Family& family, Group numbers, int, int) const {
+    __shared__ Shared<T> shared;
+    const Group group{numbers.first_point, 0, numbers.count};
+    const Couple leader = couple(group.first_point);
+    const Couple last = couple(group.first_point + group.count - 1);
+    if (leader.row_slot == last.row_slot && !last.counts) return;
+    LiveUnits rows(layer, leader.row_slot);
+    const LiveUnits all_columns(layer, leader.column_slot);
+    for (int top = 0; top < rows.count; top += kSide) {
+      LiveUnits columns = all_columns;
+      for (int start = 0; start < columns.count; start += kSide) {
+        const int thread = threadIdx.x;
+        const Tile tile{false, at_most(rows.count - top, kSide),
+                        at_most(columns.count - start, kSide)};
+        if (thread < tile.rows) shared.units[thread] = rows.find(top + thread);
+        if (thread < tile.columns) shared.units[kSide + thread] = columns.find(start + thread);
+        __syncthreads();
+        fill(family, shared, group, tile);
+        add_tile(shared, group, tile);
       }
     }
   }
@@ -117,13 +108,9 @@ struct BetweenJob {
     for (int run = int(first_run); run * width < components; ++run) {
       const T link = run < first_linked ? 1 : links(run - first_linked, own.s, own.t);
       if (link == 0) continue;
-      const int first = run * int(width);
-      Operands<T> x(units, &left(own.row_slot, first), 1, &right(own.column_slot, first), 1);
       T parts[kPairs] = {};
-#pragma unroll 2
-      for (int k = int(width); k > 0; --k, x.advance(left.row_step, right.row_step)) {
-        for (int pair = 0; pair < kPairs; ++pair) parts[pair] += x.product(pair);
-      }
+      add_products(units, left, own.row_slot, right, own.column_slot, run * int(width), int(width),
+                   parts);
       for (int pair = 0; pair < kPairs; ++pair) sums[pair] += link * parts[pair];
     }
   }
@@ -134,33 +121,30 @@ struct BetweenJob {
     const int height = (tile.rows + 1) / 2, length = (tile.columns + 1) / 2;
     const Entry at = entry_of(group, height, length, threadIdx.x);
     const Couple own = couple(at.point);
-    const bool idle = at.slot >= group.count || !own.counts;
     const Patch local{{at.row, at.row + height}, {at.column, at.column + length}};
-    Patch units, patch;
+    TilePatch<T> patch{};
+    patch.is_idle = at.slot >= group.count || !own.counts;
+    Patch units;
     for (int n = 0; n < 2; ++n) {
       units.rows[n] = shared.units[at_most(local.rows[n], tile.rows - 1)];
       units.columns[n] = shared.units[kSide + at_most(local.columns[n], tile.columns - 1)];
-      patch.rows[n] = layer.place(own.row_slot, units.rows[n]);
-      patch.columns[n] = layer.place(own.column_slot, units.columns[n]);
+      patch.places.rows[n] = layer.place(own.row_slot, units.rows[n]);
+      patch.places.columns[n] = layer.place(own.column_slot, units.columns[n]);
     }
-    const auto is_inside = [&](int pair) {
-      return local.row(pair) < tile.rows && local.column(pair) < tile.columns;
-    };
-    T cov[kPairs] = {}, values[kPairs];
-    if (!idle) covariances(own, units, cov);
+    if (!patch.is_idle) covariances(own, units, patch.cov);
+    RG_UNROLL
     for (int pair = 0; pair < kPairs; ++pair) {
-      if (!is_inside(pair) || (couples.is_same && units.row(pair) == units.column(pair)))
-        cov[pair] = 0;
+      const int row = local.row(pair);
+      const int column = local.column(pair);
+      const int target = tile.place(at.slot, row, column);
+      const bool is_inside = at.slot < group.count && row < tile.rows && column < tile.columns;
+      const bool is_one_unit = couples.is_same && units.row(pair) == units.column(pair);
+      const bool counts = is_inside && own.counts && !is_one_unit;
+      if (is_inside) shared.values[target] = 0;
+      patch.targets[pair] = counts ? target : -1;
+      if (!counts) patch.cov[pair] = 0;
     }
-    family.residuals(shared, patch, idle, cov, kFormed, values);
-    __syncthreads();
-    const T* const sd = layer.plane(kSd);
-    for (int pair = 0; pair < kPairs; ++pair) {
-      if (at.slot >= group.count || !is_inside(pair)) continue;
-      shared.values[tile.place(at.slot, local.row(pair), local.column(pair))] =
-          idle ? 0 : sd[patch.row(pair)] * sd[patch.column(pair)] * values[pair];
-    }
-    __syncthreads();
+    family.add_residuals(shared, patch, kFormed);
   }
 
   // Adds B^T values B to the results, a column at a time.
@@ -168,22 +152,20 @@ struct BetweenJob {
     T* const products = shared.values + tile.place(group.count, 0, 0);
     RG_KEEP_LOOP
     for (int y = 0; y < int(outputs); ++y) {
-      each_entry(group, 1, tile.rows, [&](Entry at) {
-        const T* const values = shared.values + tile.place(at.slot, at.column, 0);
-        T sum = 0;
-        RG_KEEP_LOOP
-        for (int n = 0; n < tile.columns; ++n) sum += values[n] * b(0, shared.units[kSide + n], y);
-        products[at.slot * tile.rows + at.column] = sum;
-      });
+      each_dot<T>(
+          group, 1, tile.rows, tile.columns,
+          [&](Entry at) { return Line<T>{shared.values + tile.place(at.slot, at.column, 0), 1}; },
+          [&](Entry) { return tile.of_columns(b.column(0, y), shared.units); },
+          [&](Entry at, T sum) { products[at.slot * tile.rows + at.column] = sum; });
       __syncthreads();
-      each_entry(group, 1, only_diagonal ? 1 : int(outputs), [&](Entry at) {
-        const int x = only_diagonal ? y : at.column;
-        T sum = 0;
-        RG_KEEP_LOOP
-        for (int n = 0; n < tile.rows; ++n)
-          sum += products[at.slot * tile.rows + n] * b(0, shared.units[n], x);
-        couple(at.point).result[x * steps[2] + y * steps[4]] += sum;
-      });
+      const auto output = [&](Entry at) { return only_diagonal ? y : at.column; };
+      each_dot<T>(
+          group, 1, only_diagonal ? 1 : int(outputs), tile.rows,
+          [&](Entry at) { return Line<T>{products + at.slot * tile.rows, 1}; },
+          [&](Entry at) { return GatheredLine<T>{b.column(0, output(at)), shared.units}; },
+          [&](Entry at, T sum) {
+            couple(at.point).result[output(at) * steps[2] + y * steps[4]] += sum;
+          });
       __syncthreads();
     }
   }

@@ -58,15 +58,19 @@ struct ContractionJob {
  private:
   RG_FN double sum_of_lane(const Index (&starts)[4], int lane) const {
     double sum = 0;
-    for (Index outer = lane; outer < sizes[kKeptAxes]; outer += lanes) {
-      for (Index inner = 0; inner < sizes[kKeptAxes + 1]; ++inner) {
+    for (Index inner = 0; inner < sizes[kKeptAxes + 1]; ++inner) {
+      // The body has no branch, so that the loads of several terms wait together.
+#pragma unroll 4
+      for (Index outer = lane; outer < sizes[kKeptAxes]; outer += lanes) {
         const auto factor = [&](int n) -> double {
           const Strided<const T>& x = factors[n];
-          if (!x.data) return 1;
-          return x.data[starts[n] + outer * x.steps[kKeptAxes] + inner * x.steps[kKeptAxes + 1]];
+          const Index place =
+              starts[n] + outer * x.steps[kKeptAxes] + inner * x.steps[kKeptAxes + 1];
+          return x.data ? x.data[place] : T(1);
         };
         const double leading = factor(0);
-        if (leading != 0) sum += leading * factor(1) * factor(2);
+        const double term = leading * factor(1) * factor(2);
+        sum += leading != 0 ? term : 0;
       }
     }
     return sum;

@@ -25,66 +25,38 @@
 
 namespace RG_TARGET {
 
-template <class T, template <class> class Family>
-RG_KERNEL(Family<T>::kResidentBlocks)
-network(RG_JOB NetworkJob<T> job, Index stages, Index parts) {
-  __shared__ Shared<T> shared;
+// The stages of a job on a layer, in their order. Each is a kernel of its own, so that it takes
+// only the registers and the shared memory that it needs.
+
+template <class T, template <class> class Job, template <class> class Family>
+RG_KERNEL(2)
+spread_stage(RG_JOB Job<T> job, Schedule schedule) {
+  each_task(job.layer.points, schedule, [&](Group group, int part) { job.spread(group, part); });
+}
+
+template <class T, template <class> class Job, template <class> class Family>
+RG_KERNEL(Family<T>::kResidentUnitBlocks)
+units_stage(RG_JOB Job<T> job, Schedule schedule) {
   const Family<T> family(job.layer, job.activation);
-  each_task(job.layer, parts, [&](Group group, int part) {
-    if (stages & kSpread) job.spread(group, part);
-    if (stages & kUnits) describe_units(job, family, shared, group, part);
-    if (stages & kTiles) sweep_tiles(job, family, shared, group, part);
-    if (stages & kOutputs) job.write_outputs(group);
+  each_task(job.layer.points, schedule,
+            [&](Group group, int part) { describe_units(job, family, group, part); });
+}
+
+template <class T, template <class> class Job, template <class> class Family>
+RG_KERNEL(Family<T>::kResidentBlocks)
+pairs_stage(RG_JOB Job<T> job, Schedule schedule) {
+  const Family<T> family(job.layer, job.activation);
+  each_task(job.layer.points, schedule, [&](Group group, int part) {
+    job.sum_pairs(family, group, part, int(schedule.parts));
   });
 }
 
-template <class T, template <class> class Family>
-RG_KERNEL(Family<T>::kResidentBlocks)
-moments(RG_JOB MomentsJob<T> job, Index stages, Index parts) {
-  __shared__ Shared<T> shared;
+template <class T, template <class> class Job, template <class> class Family>
+RG_KERNEL(2)
+outputs_stage(RG_JOB Job<T> job, Schedule schedule) {
   const Family<T> family(job.layer, job.activation);
-  each_task(job.layer, parts, [&](Group group, int part) {
-    if (stages & kUnits) describe_units(job, family, shared, group, part);
-    if (stages & kTiles) sweep_tiles(job, family, shared, group, part);
-  });
-}
-
-// The stages that the two backward passes share.
-template <class T, class Family, class Job>
-RG_FN void run_backward(const Job& job, const Family& family, SharedBackward<T>& shared,
-                        Index stages, Group group, int part) {
-  if (stages & kUnits) describe_units(job, family, shared.units, group, part);
-  if (stages & kTiles) sweep_square(job, family, shared.tile, group, part);
-  if (stages & kOutputs) job.write_gradients(family, group);
-}
-
-template <class T, template <class> class Family>
-RG_KERNEL(Family<T>::kResidentBlocks)
-network_gradient(RG_JOB NetworkGradientJob<T> job, Index stages, Index parts) {
-  __shared__ SharedBackward<T> shared;
-  const Family<T> family(job.layer, job.activation);
-  each_task(job.layer, parts, [&](Group group, int part) {
-    if (stages & kSpread) job.spread(group, part);
-    run_backward(job, family, shared, stages, group, part);
-  });
-}
-
-template <class T, template <class> class Family>
-RG_KERNEL(Family<T>::kResidentBlocks)
-moments_gradient(RG_JOB MomentsGradientJob<T> job, Index stages, Index parts) {
-  __shared__ SharedBackward<T> shared;
-  const Family<T> family(job.layer, job.activation);
-  each_task(job.layer, parts,
-            [&](Group group, int part) { run_backward(job, family, shared, stages, group, part); });
-}
-
-template <class T, template <class> class Family>
-RG_KERNEL(1)
-between(RG_JOB BetweenJob<T> job, Index stages) {
-  __shared__ Shared<T> shared;
-  const Family<T> family(job.layer, job.activation);
-  if (stages & kUnits) job.describe(family, shared);
-  if (stages & kTiles) job.sum_couples(family, shared);
+  each_task(job.layer.points, schedule,
+            [&](Group group, int) { job.write_outputs(family, group); });
 }
 
 template <class T>
@@ -95,7 +67,7 @@ contraction(RG_JOB ContractionJob<T> job) {
 }
 
 template <class T, template <class> class Family>
-RG_KERNEL(Family<T>::kResidentBlocks)
+RG_KERNEL(Family<T>::kResidentUnitBlocks)
 unit_moments(RG_JOB UnitsJob<T> job) {
   job.run(Family<T>(job.layer, job.activation));
 }

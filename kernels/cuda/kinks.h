@@ -11,10 +11,12 @@
 
 namespace RG_TARGET {
 
-// The single units. Each hinge has planes for so many `Coefficients` of its series.
+// The single units. Each hinge has so many planes for the `Coefficients` of its series.
 template <class T, int Coefficients>
 class KinkUnits {
  public:
+  static constexpr int kResidentUnitBlocks = 2;
+
   RG_FN KinkUnits(const Layer<T>& layer, const Activation<T>& f)
       : layer_(layer), hinges_{f.hinges, int(f.knots)} {}
 
@@ -50,49 +52,53 @@ class KinkUnits {
   const Hinges<T> hinges_;
 };
 
-constexpr int kRoundedTerms = 39;  // Each hinge has so many planes in float, and half as many in T.
+// A hinge has planes for the leading terms in T, and then for all terms in float. In double, two
+// of those share a plane.
+constexpr int kLeadingTerms = 20;
+template <class T>
+constexpr int kSeriesPlanes = sizeof(T) == 8 ? 2 * kLeadingTerms : 21;
 
 template <class T>
-class Kinks : public KinkUnits<T, (kRoundedTerms + 1) / 2> {
+class Kinks : public KinkUnits<T, kSeriesPlanes<T>> {
   using Table = Tables<T>;
-  using Units = KinkUnits<T, (kRoundedTerms + 1) / 2>;
+  using Units = KinkUnits<T, kSeriesPlanes<T>>;
   using Units::hinges_, Units::layer_, Units::plane, Units::tails;
   using Units::kInverse, Units::kPosition, Units::kSeries;
-  static_assert(Table::series_terms <= kRoundedTerms);
+  static_assert(Table::series_terms <= kSeriesPlanes<T>);
 
  public:
-  static constexpr int kResidentBlocks = 2;
+  static constexpr int kResidentBlocks = sizeof(T) == 8 ? 2 : __CUDA_ARCH__ < 1000 ? 4 : 3;
 
   using Units::Units;
 
-  // The coefficients of a unit that takes part in pairs.
-  RG_FN void prepare(int place) const {
+  // Sets the coefficients of a unit, unless its place is negative. All threads must call this.
+  RG_FN void prepare_pairs(int place) const {
+    each_compacted(place, [&](int queued) { set_coefficients(queued); });
+  }
+
+  RG_FN void set_coefficients(int place) const {
     for (int hinge = 0; hinge < hinges_.count; ++hinge) {
       Series<T> series = this->series_of(hinge, place);
+      RG_UNROLL
       for (int term = 0; term < Table::series_terms; ++term) {
         const T value = series.next(term);
         if (term < leading(Table::series_terms)) plane(hinge, kSeries + term)[place] = value;
-        rounded(hinge)[term * layer_.plane_size + place] = float(value);
+        rounded(hinge, place)[term * kWarp] = float(value);
       }
     }
   }
 
-  // The residual covariances over sigma_i sigma_j. All threads call it, and an idle one gets 0.
-  RG_FN void residuals(Shared<T>& shared, const Patch& patch, bool idle, const T (&cov)[kPairs],
-                       bool, T (&totals)[kPairs]) const {
-    for (T& total : totals) total = 0;
+  // Adds the residual covariances of a patch to the tile. All threads must call this.
+  RG_FN void add_residuals(Shared<T>& shared, const TilePatch<T>& patch, bool) const {
     for (int s = 0; s < hinges_.count; ++s) {
       for (int t = 0; t < hinges_.count; ++t) {
-        T rho[kPairs] = {}, values[kPairs] = {};
-        bool hard[kPairs] = {};
-        if (!idle) sum_easy(s, t, patch, cov, rho, hard, values);
-        evaluate_hard(shared, patch, hard, rho, values, [&](int row, int column, T value) {
-          return expansion(plane(s, kPosition)[row], plane(t, kPosition)[column],
-                           clip(value, T(-1), T(1)), tails(s, row), tails(t, column));
-        });
-        if (idle) continue;
+        const auto series =
+            patch.is_idle ? SeriesResults<T>{} : sum_easy(s, t, patch.places, patch.cov);
         const T weight = hinges_.jump(s) * hinges_.jump(t);
-        for (int pair = 0; pair < kPairs; ++pair) totals[pair] += weight * values[pair];
+        add_to_tile(shared, layer_, patch, series, weight, [&](int row, int column, T rho) {
+          return expansion(plane(s, kPosition)[row], plane(t, kPosition)[column],
+                           clip(rho, T(-1), T(1)), tails(s, row), tails(t, column));
+        });
       }
     }
   }
@@ -100,26 +106,33 @@ class Kinks : public KinkUnits<T, (kRoundedTerms + 1) / 2> {
  private:
   static RG_FN int leading(int terms) { return sizeof(T) == 8 ? (terms + 1) / 2 : 0; }
 
-  RG_FN float* rounded(int hinge) const {
-    return layer_.rounded + hinge * kRoundedTerms * layer_.plane_size;
+  // Returns the first coefficient of a unit in float. The later ones follow at steps of kWarp.
+  RG_FN float* rounded(int hinge, int place) const {
+    const int lane = place % kWarp;
+    T* const run = plane(hinge, kSeries + leading(Table::series_terms)) + (place - lane);
+    return reinterpret_cast<float*>(run) + lane;
   }
 
-  // Horner's rule, from before the term `end` down to the term `first`.
-  template <class U>
-  RG_FN void add_terms(const Patch& patch, const U* left, const U* right, int first, int end,
+  // Horner's rule, from before the term `end` down to the term `first`. row(place) and
+  // column(place) give the first coefficient of a unit.
+  template <class U, class Row, class Column>
+  RG_FN void add_terms(const Patch& patch, Row row, Column column, int first, int end,
                        const U (&rho)[kPairs], U (&sums)[kPairs]) const {
-    const Index step = layer_.plane_size;
-    Operands<U> x(patch, left + (end - 1) * step, 1, right + (end - 1) * step, 1);
-#pragma unroll 2
-    for (int term = end; term > first; --term, x.advance(-step, -step)) {
-      for (int pair = 0; pair < kPairs; ++pair)
+    const int last = (end - 1) * kWarp;
+    Operands<U> x{{row(patch.rows[0]) + last, row(patch.rows[1]) + last},
+                  {column(patch.columns[0]) + last, column(patch.columns[1]) + last}};
+#pragma unroll 4
+    for (int term = end; term > first; --term, x.advance(-kWarp, -kWarp)) {
+      for (int pair = 0; pair < kPairs; ++pair) {
         sums[pair] = sums[pair] * rho[pair] + x.product(pair);
+      }
     }
   }
 
-  // Finds rho for hinges s and t, and R where the series reaches it. A rho of NaN gives 0.
-  RG_FN void sum_easy(int s, int t, const Patch& patch, const T (&cov)[kPairs], T (&rho)[kPairs],
-                      bool (&hard)[kPairs], T (&values)[kPairs]) const {
+  // Returns R for hinges s and t where the series reaches it, and else rho. A rho of NaN gives 0.
+  RG_FN SeriesResults<T> sum_easy(int s, int t, const Patch& patch, const T (&cov)[kPairs]) const {
+    SeriesResults<T> results;
+    T rho[kPairs], values[kPairs];
     constexpr float reach = Table::series_reach;
     T easy[kPairs];
     float rough[kPairs], trailing[kPairs] = {}, largest = 0;
@@ -127,16 +140,24 @@ class Kinks : public KinkUnits<T, (kRoundedTerms + 1) / 2> {
       rho[pair] =
           cov[pair] * plane(s, kInverse)[patch.row(pair)] * plane(t, kInverse)[patch.column(pair)];
       const float value = float(rho[pair]), size = magnitude(value);
-      hard[pair] = size > reach;
+      results.is_hard[pair] = size > reach;
       easy[pair] = size <= reach ? rho[pair] : 0;
       rough[pair] = size <= reach ? value : 0;
       largest = at_least(largest, magnitude(rough[pair]));
     }
     const int terms = series_length(T(largest)), split = leading(terms);
-    add_terms(patch, rounded(s), rounded(t), split, terms, rough, trailing);
+    add_terms(
+        patch, [&](int place) { return rounded(s, place); },
+        [&](int place) { return rounded(t, place); }, split, terms, rough, trailing);
     for (int pair = 0; pair < kPairs; ++pair) values[pair] = trailing[pair];
-    add_terms(patch, plane(s, kSeries), plane(t, kSeries), 0, split, easy, values);
-    for (int pair = 0; pair < kPairs; ++pair) values[pair] *= easy[pair] * easy[pair];
+    add_terms(
+        patch, [&](int place) { return plane(s, kSeries) + place; },
+        [&](int place) { return plane(t, kSeries) + place; }, 0, split, easy, values);
+    for (int pair = 0; pair < kPairs; ++pair) {
+      results.values[pair] =
+          results.is_hard[pair] ? rho[pair] : values[pair] * (easy[pair] * easy[pair]);
+    }
+    return results;
   }
 };
 

@@ -6,7 +6,7 @@
 //   input(entry)                         the mean and the variance of the unit entry.column
 //   record(entry, unit)                  takes the moments of that unit
 //   covariances(point, slot, units, cov) Sigma on a patch, given the numbers of its units
-//   value(patch, pair, cov, residual)    what a pair leaves in the tile
+//   linear_part(row, column, cov)        what the tile holds of a pair beside its residual
 //   finish(group, segment, tile, shared) takes the tile
 #pragma once
 
@@ -16,12 +16,18 @@
 
 namespace RG_TARGET {
 
-// A launch runs those whose bits are set. That of a small layer runs them all.
-enum Stage { kSpread = 1, kUnits = 2, kTiles = 4, kOutputs = 8 };
-
 template <class T>
 struct Gaussian {
   T mean, variance;
+};
+
+// Some entries of a line, whose numbers are listed.
+template <class T>
+struct GatheredLine {
+  Line<T> line;
+  const int* numbers;
+
+  RG_FN T operator()(int n) const { return line(numbers[n]); }
 };
 
 // The pairs above the diagonal among `rows` units at each point of a group, or all pairs of `rows`
@@ -34,57 +40,67 @@ struct Tile {
     return units[diagonal ? column : kSide + column];
   }
 
+  // Returns the entries of a line that belong to the units of the columns.
+  template <class T>
+  RG_FN GatheredLine<T> of_columns(Line<T> line, const int* units) const {
+    return {line, units + (diagonal ? 0 : kSide)};
+  }
+
   // In Shared::values. The odd stride keeps a column out of one bank.
   RG_FN int place(int member, int row, int column) const {
     return (member * rows + row) * (columns | 1) + column;
   }
 };
 
-// Calls visit(group, part) for this block's share of the work. A small layer keeps the slots of
-// its block, so that its workspace has a fixed size and can stay in the cache.
-template <class T, class Visit>
-RG_FN void each_task(const Layer<T>& layer, Index parts, Visit visit) {
-  const Index groups = (layer.points + layer.group - 1) / layer.group;
-  for (Index task = blockIdx.x; task < groups * parts; task += gridDim.x) {
-    const Index first = task % groups * layer.group;
-    const int slot = int(layer.small() ? blockIdx.x * layer.group : first);
-    visit(Group{first, slot, int(at_most(layer.points - first, layer.group))}, int(task / groups));
+// How the blocks of one launch share its work. No result depends on that.
+struct Schedule {
+  Index group;       // points that a block takes at once
+  Index parts;       // blocks that share a group
+  Index first_slot;  // of the first point
+};
+
+// Calls visit(group, part) for this block's share of so many points.
+template <class Visit>
+RG_FN void each_task(Index points, Schedule schedule, Visit visit) {
+  const Index groups = (points + schedule.group - 1) / schedule.group;
+  for (Index task = blockIdx.x; task < groups * schedule.parts; task += gridDim.x) {
+    const Index first = task / schedule.parts * schedule.group;
+    const int count = int(at_most(points - first, schedule.group));
+    visit(Group{first, int(schedule.first_slot + first), count}, int(task % schedule.parts));
   }
 }
 
-// A part is kThreads units. Those that take part in pairs then queue up for their coefficients.
-template <class T, class Family, class Job>
-RG_FN void describe_units(const Job& job, const Family& family, Shared<T>& shared, Group group,
-                          int part) {
-  const Layer<T>& layer = job.layer;
-  const int width = at_most(int(layer.units) - part * kThreads, kThreads);
-  const bool active = int(threadIdx.x) < group.count * width;
-  Entry entry = entry_of(group, 1, width, threadIdx.x);
-  entry.column += part * kThreads;
-  const int place = layer.place(entry.slot, entry.column);
-  bool live = false;
-  if (active) {
-    const Gaussian<T> input = job.input(entry);
-    const Unit<T> unit = family.describe(place, input.mean, input.variance, live);
-    layer.plane(kMean)[place] = unit.mean;
-    layer.plane(kSlope)[place] = unit.slope;
-    layer.plane(kSd)[place] = unit.sd;
-    if (sizeof(T) == 4 && Job::kFormed) layer.plane(kDoubt)[place] = family.doubt(input.mean, unit);
-    job.record(entry, unit);
-  }
-  if (layer.live) {
+// Fills the planes of a part, which has at most kThreads units in the whole group.
+template <class Family, class Job>
+RG_FN void describe_units(const Job& job, const Family& family, Group group, int part) {
+  const auto& layer = job.layer;
+  const int first = part * kThreads;
+  // Where live units are recorded, a warp takes the units of one word.
+  const int end = layer.live ? layer.words() * kWarp : int(layer.units);
+  int paired_place = -1;  // of this thread's unit, if that takes part in pairs
+  each_entry(group, 1, at_most(end - first, kThreads), [&](Entry entry) {
+    entry.column += first;
+    bool live = false;
+    if (entry.column < layer.units) {
+      const int place = layer.place(entry.slot, entry.column);
+      const auto input = job.input(entry);
+      const auto unit = family.describe(place, input.mean, input.variance, live);
+      layer.plane(kMean)[place] = unit.mean;
+      layer.plane(kSlope)[place] = unit.slope;
+      layer.plane(kSd)[place] = unit.sd;
+      if (sizeof(unit.sd) == 4 && Job::kFormed) {
+        layer.plane(kDoubt)[place] = family.doubt(input.mean, unit);
+      }
+      job.record(entry, unit);
+      if (live || !layer.live) paired_place = place;
+    }
+    if (!layer.live) return;
     const unsigned bits = __ballot_sync(kAllLanes, live);
-    if (active && threadIdx.x % kWarp == 0) {
+    if (threadIdx.x % kWarp == 0) {
       layer.live[entry.slot * layer.words() + entry.column / kWarp] = bits;
     }
-  } else {
-    live = active;
-  }
-  const int position = join_queue(shared, live);
-  if (live) shared.queued_rows[position] = place;
-  __syncthreads();
-  if (int(threadIdx.x) < shared.queued) family.prepare(shared.queued_rows[threadIdx.x]);
-  __syncthreads();
+  });
+  family.prepare_pairs(paired_place);
 }
 
 // The units of a point that take part in pairs, by their rank. Ranks are asked for in order.
@@ -100,9 +116,13 @@ class LiveUnits {
   RG_FN int find(int rank) {
     if (!bits_) return rank;
     while (passed_ + __popc(bits_[word_]) <= rank) passed_ += __popc(bits_[word_++]);
-    unsigned bits = bits_[word_];
-    for (int n = passed_; n < rank; ++n) bits &= bits - 1;
-    return word_ * kWarp + __ffs(bits) - 1;
+    // Bisect for the highest bit that has no more than rank - passed_ set bits below it.
+    const unsigned bits = bits_[word_];
+    int bit = 0;
+    for (int step = kWarp / 2; step; step /= 2) {
+      if (__popc(bits << (kWarp - bit - step)) <= rank - passed_) bit += step;
+    }
+    return word_ * kWarp + bit;
   }
 
   int count;
@@ -135,40 +155,40 @@ RG_FN void fill_tile(const Job& job, const Family& family, Shared<T>& shared, Gr
   const Layer<T>& layer = job.layer;
   int member;
   const Patch local = deal(tile, member);
-  const bool idle = member >= group.count || local.columns[0] >= tile.columns;
-  const auto wanted = [&](int pair) {
-    return !idle && local.column(pair) < tile.columns &&
-           (!tile.diagonal || local.row(pair) < local.column(pair));
-  };
+  TilePatch<T> patch{};
+  patch.is_idle = member >= group.count || local.columns[0] >= tile.columns;
   const int slot = group.first_slot + member;
-  Patch units, patch;
+  Patch units;
   for (int n = 0; n < 2; ++n) {
     units.rows[n] = shared.units[at_most(local.rows[n], tile.rows - 1)];
     units.columns[n] = tile.column_unit(shared.units, at_most(local.columns[n], tile.columns - 1));
-    patch.rows[n] = layer.place(slot, units.rows[n]);
-    patch.columns[n] = layer.place(slot, units.columns[n]);
+    patch.places.rows[n] = layer.place(slot, units.rows[n]);
+    patch.places.columns[n] = layer.place(slot, units.columns[n]);
   }
-  T cov[kPairs] = {}, values[kPairs];
-  if (!idle) job.covariances(group.first_point + member, slot, units, cov);
-  for (int pair = 0; pair < kPairs; ++pair) cov[pair] = wanted(pair) ? cov[pair] : 0;
-  family.residuals(shared, patch, idle, cov, Job::kFormed, values);
-  __syncthreads();
+  if (!patch.is_idle) job.covariances(group.first_point + member, slot, units, patch.cov);
+  RG_UNROLL
   for (int pair = 0; pair < kPairs; ++pair) {
-    if (!wanted(pair)) continue;
-    shared.values[tile.place(member, local.row(pair), local.column(pair))] =
-        job.value(patch, pair, cov[pair], values[pair]);
+    const int row = local.row(pair);
+    const int column = local.column(pair);
+    if (patch.is_idle || column >= tile.columns || (tile.diagonal && row >= column)) {
+      patch.targets[pair] = -1;
+      patch.cov[pair] = 0;
+      continue;
+    }
+    patch.targets[pair] = tile.place(member, row, column);
+    shared.values[patch.targets[pair]] =
+        job.linear_part(patch.places.row(pair), patch.places.column(pair), patch.cov[pair]);
   }
-  __syncthreads();
+  family.add_residuals(shared, patch, Job::kFormed);
 }
 
-// A part is a segment of a strip of the upper triangle: every so many of its tiles, left to right.
+// Takes one segment of a strip of the upper triangle: every so many of its tiles, left to right.
 template <class T, class Family, class Job>
-RG_FN void sweep_tiles(const Job& job, const Family& family, Shared<T>& shared, Group group,
-                       int part) {
-  const int segments = int(job.layer.segments), segment = part % segments;
-  const int top = part / segments * kSide, thread = threadIdx.x;
-  LiveUnits live(job.layer, group.first_slot);
-  for (int left = top + segment * kSide; left < live.count; left += segments * kSide) {
+RG_FN void sweep_segment(const Job& job, const Family& family, Shared<T>& shared, Group group,
+                         LiveUnits live, int top, int segment) {
+  const int thread = threadIdx.x;
+  const int step = int(job.layer.segments) * kSide;
+  for (int left = top + segment * kSide; left < live.count; left += step) {
     const int rank = thread < kSide ? top + thread : left + thread - kSide;
     if (thread < 2 * kSide && rank < live.count) shared.units[thread] = live.find(rank);
     __syncthreads();
@@ -177,6 +197,23 @@ RG_FN void sweep_tiles(const Job& job, const Family& family, Shared<T>& shared, 
     fill_tile(job, family, shared, group, tile);
     job.finish(group, segment, tile, shared);
     __syncthreads();
+  }
+}
+
+// The segments that hold any tile are dealt out to the parts in turn. A group has several points
+// only if the layer is one tile.
+template <class T, template <class> class Family, class Job>
+RG_FN void sweep_triangle(const Job& job, const Family<T>& family, Group group, int part,
+                          int parts) {
+  __shared__ Shared<T> shared;
+  const LiveUnits live(job.layer, group.first_slot);
+  int segment = part;
+  for (int top = 0; top < live.count; top += kSide) {
+    const int segments = at_most((live.count - top + kSide - 1) / kSide, int(job.layer.segments));
+    for (; segment < segments; segment += parts) {
+      sweep_segment(job, family, shared, group, live, top, segment);
+    }
+    segment -= segments;
   }
 }
 

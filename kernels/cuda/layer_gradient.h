@@ -4,7 +4,7 @@
 // one thread and has a fixed order. The price is that a pair outside the diagonal tiles is
 // evaluated twice. The job is as in layer.h, but for its pairs it has:
 //
-//   covariance(point, slot, i, j)        Sigma_ij
+//   covariances(group, tile, slopes)     sets Sigma on a tile, at least from its diagonal up
 //   weight(point, slot, i, j)            the cotangent of the residual covariance P_ij, and of P_ji
 //   sums                                 `rows` rows of sums over partners for each segment
 //   finish(group, segment, tile, slopes) adds the tile to the rows from kOwnSums on
@@ -30,12 +30,6 @@ struct TileSlopes {
   unsigned short queue[kEntries];  // the numbers of the hard pairs
   int queued;
   int units[2 * kSide];  // as in `Shared`
-};
-
-template <class T>
-union SharedBackward {
-  Shared<T> units;
-  TileSlopes<T> tile;
 };
 
 // The sums over partners, by slot.
@@ -84,6 +78,8 @@ struct TilePair {
   Index point;
   int slot, i, j;
   int place_i, place_j;  // where the tile holds what the pair gives to each unit, or -1
+
+  RG_FN int place() const { return place_i < 0 ? place_j : place_i; }  // of its covariance
 };
 
 // A diagonal tile is numbered along its diagonals, which wrap around, up to the middle one.
@@ -106,7 +102,9 @@ RG_FN bool find_pair(Group group, Tile tile, const int* units, int number, TileP
 template <class T, class Job>
 RG_FN void store_pair(const Job& job, const TilePair& pair, const Slopes<T>& slopes, bool add,
                       TileSlopes<T>& tile) {
-  const T* const sd = job.layer.plane(kSd) + job.layer.place(pair.slot, 0);
+  const auto sd = job.layer.line(kSd, pair.slot);
+  const T sd_i = sd(pair.i);
+  const T sd_j = sd(pair.j);
   const T weight = job.weight(pair.point, pair.slot, pair.i, pair.j);
   const bool is_one_unit = pair.i == pair.j;  // Its Sigma_ij is then its variance.
   const auto store = [&](int place, T other_sd, T by_h, T by_hh) {
@@ -114,13 +112,13 @@ RG_FN void store_pair(const Job& job, const TilePair& pair, const Slopes<T>& slo
     const auto set = [&](T* entries, T value) {
       entries[place] = add ? entries[place] + value : value;
     };
-    set(tile.residual, is_one_unit ? 0 : sd[pair.i] * sd[pair.j] * slopes.value);
+    set(tile.residual, is_one_unit ? 0 : sd_i * sd_j * slopes.value);
     set(tile.by_cov, is_one_unit ? 0 : weight * slopes.by_rho);
     set(tile.first, weight * other_sd * by_h);
     set(tile.second, weight * other_sd * (is_one_unit ? by_hh + slopes.by_rho : by_hh));
   };
-  store(pair.place_i, sd[pair.j], slopes.by_h, slopes.by_hh);
-  store(pair.place_j, sd[pair.i], slopes.by_k, slopes.by_kk);
+  store(pair.place_i, sd_j, slopes.by_h, slopes.by_hh);
+  store(pair.place_j, sd_i, slopes.by_k, slopes.by_kk);
 }
 
 // The hard pairs of the whole block queue up, so that they fill whole warps.
@@ -128,13 +126,16 @@ template <class T, class Family, class Job>
 RG_FN void fill_slopes(const Job& job, const Family& family, TileSlopes<T>& shared, Group group,
                        Tile tile) {
   const Layer<T>& layer = job.layer;
+  job.covariances(group, tile, shared);
+  if (threadIdx.x == 0) shared.queued = 0;
+  __syncthreads();
   TilePair pair;
   for (int n = threadIdx.x; n < group.count * pair_rounds(tile) * tile.rows; n += kThreads) {
     if (!find_pair(group, tile, shared.units, n, pair)) continue;
     Slopes<T> slopes{};
     if (Family::kPairsWithItself || pair.i != pair.j) {
       bool is_hard = false;
-      const T cov = shared.cov[n] = job.covariance(pair.point, pair.slot, pair.i, pair.j);
+      const T cov = shared.cov[pair.place()];
       slopes = family.within(layer.place(pair.slot, pair.i), layer.place(pair.slot, pair.j), cov,
                              is_hard);
       if (is_hard) shared.queue[atomicAdd(&shared.queued, 1)] = n;
@@ -146,24 +147,23 @@ RG_FN void fill_slopes(const Job& job, const Family& family, TileSlopes<T>& shar
     const int n = shared.queue[place];
     find_pair(group, tile, shared.units, n, pair);
     const Slopes<T> slopes =
-        family.beyond(layer.place(pair.slot, pair.i), layer.place(pair.slot, pair.j), shared.cov[n],
-                      Job::kFormed);
+        family.beyond(layer.place(pair.slot, pair.i), layer.place(pair.slot, pair.j),
+                      shared.cov[pair.place()], Job::kFormed);
     store_pair(job, pair, slopes, true, shared);
   }
   __syncthreads();
 }
 
 // A part is a segment of a strip of the square: every so many of its tiles, left to right.
-template <class T, class Family, class Job>
-RG_FN void sweep_square(const Job& job, const Family& family, TileSlopes<T>& shared, Group group,
-                        int part) {
+template <class T, template <class> class Family, class Job>
+RG_FN void sweep_square(const Job& job, const Family<T>& family, Group group, int part) {
+  __shared__ TileSlopes<T> shared;
   const int segments = int(job.layer.segments), segment = part % segments;
   const int top = part / segments * kSide, thread = threadIdx.x;
   LiveUnits live(job.layer, group.first_slot);
   for (int left = segment * kSide; at_least(top, left) < live.count; left += segments * kSide) {
     const int rank = thread < kSide ? top + thread : left + thread - kSide;
     if (thread < 2 * kSide && rank < live.count) shared.units[thread] = live.find(rank);
-    if (thread == 0) shared.queued = 0;
     __syncthreads();
     const Tile tile{left == top, at_most(live.count - top, kSide),
                     at_most(live.count - left, kSide)};

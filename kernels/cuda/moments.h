@@ -23,16 +23,21 @@ struct MomentsJob {
     cov(at.point, at.column, at.column) = unit.slope * unit.variance * unit.slope + unit.residual;
   }
 
+  template <class Family>
+  RG_FN void sum_pairs(const Family& family, Group group, int part, int parts) const {
+    sweep_triangle(*this, family, group, part, parts);
+  }
+
   RG_FN void covariances(Index point, int, const Patch& units, T (&values)[kPairs]) const {
     for (int pair = 0; pair < kPairs; ++pair) {
       values[pair] = symmetrised(sigma, point, units.row(pair), units.column(pair));
     }
   }
 
-  RG_FN T value(const Patch& patch, int pair, T entry, T residual) const {
-    const int i = patch.row(pair), j = patch.column(pair);
-    const T *const slope = layer.plane(kSlope), *const sd = layer.plane(kSd), bound = sd[i] * sd[j];
-    return slope[i] * limited(entry, bound) * slope[j] + bound * residual;
+  RG_FN T linear_part(int row, int column, T entry) const {
+    const T* const slope = layer.plane(kSlope);
+    const T* const sd = layer.plane(kSd);
+    return slope[row] * limited(entry, sd[row] * sd[column]) * slope[column];
   }
 
   // Writes the tile and then its mirror image, each along its own rows.

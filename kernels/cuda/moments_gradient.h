@@ -23,17 +23,26 @@ struct MomentsGradientJob {
 
   RG_FN void record(Entry at, const Unit<T>&) const { sums.clear(at, int(layer.segments)); }
 
-  RG_FN T covariance(Index point, int, int i, int j) const {
-    return symmetrised(sigma, point, i, j);
+  template <class Family>
+  RG_FN void sum_pairs(const Family& family, Group group, int part, int) const {
+    sweep_square(*this, family, group, part);
   }
+
+  RG_FN void covariances(Group group, Tile tile, TileSlopes<T>& shared) const {
+    each_entry(group, tile.rows, tile.columns, [&](Entry at) {
+      shared.cov[tile.place(at.slot - group.first_slot, at.row, at.column)] = symmetrised(
+          sigma, at.point, shared.units[at.row], tile.column_unit(shared.units, at.column));
+    });
+  }
+
   RG_FN T weight(Index point, int, int i, int j) const { return symmetrised(by_cov, point, i, j); }
 
   RG_FN void finish(Group group, int segment, Tile tile, const TileSlopes<T>& shared) const {
     each_entry(group, 1, tile.rows, [&](Entry at) {
       const int i = shared.units[at.column];
-      sums.add_row(group, segment, tile, shared.units, at, kBySlope, [&](int, int j) {
+      sums.add_row(group, segment, tile, shared.units, at, kBySlope, [&](int place, int j) {
         if (i == j) return T(0);
-        return 2 * weight(at.point, 0, i, j) * covariance(at.point, 0, i, j) * slope(at.slot, j);
+        return 2 * weight(at.point, 0, i, j) * shared.cov[place] * slope(at.slot, j);
       });
     });
     each_entry(group, to_sigma.data ? tile.rows : 0, tile.columns, [&](Entry at) {
@@ -47,7 +56,7 @@ struct MomentsGradientJob {
   }
 
   template <class Family>
-  RG_FN void write_gradients(const Family& family, Group group) const {
+  RG_FN void write_outputs(const Family& family, Group group) const {
     sums.join(group, layer);
     __syncthreads();
     each_entry(group, 1, int(layer.units), [&](Entry at) {
@@ -61,7 +70,6 @@ struct MomentsGradientJob {
       if (to_mu.data) to_mu(at.point, j) = found.by_mu;
       if (to_sigma.data) to_sigma(at.point, j, j) = found.by_variance + own * own_slope * own_slope;
     });
-    __syncthreads();
   }
 
  private:

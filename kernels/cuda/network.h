@@ -35,31 +35,33 @@ struct NetworkJob : NetworkInputs<T> {
     }
   }
 
-  RG_FN void covariances(Index, int slot, const Patch& units, T (&sums)[kPairs]) const {
-    Operands<T> x(units, &left(slot, 0), left.column_step, &right(slot, 0), right.column_step);
-#pragma unroll 2
-    for (int k = int(inputs); k > 0; --k, x.advance(left.row_step, right.row_step)) {
-      for (int pair = 0; pair < kPairs; ++pair) sums[pair] += x.product(pair);
-    }
+  template <class Family>
+  RG_FN void sum_pairs(const Family& family, Group group, int part, int parts) const {
+    sweep_triangle(*this, family, group, part, parts);
   }
 
-  RG_FN T value(const Patch& patch, int pair, T, T residual) const {
-    return layer.plane(kSd)[patch.row(pair)] * layer.plane(kSd)[patch.column(pair)] * residual;
+  RG_FN void covariances(Index, int slot, const Patch& units, T (&sums)[kPairs]) const {
+    add_products(units, left, slot, right, slot, 0, int(inputs), sums);
   }
+
+  RG_FN T linear_part(int, int, T) const { return 0; }  // The Jacobian gives it.
 
   RG_FN void finish(Group group, int segment, Tile tile, const Shared<T>& shared) const {
-    each_entry(group, int(outputs), tile.rows, [&](Entry at) {
-      const int y = at.row, row = at.column;
-      const T* const values = shared.values + tile.place(at.slot - group.first_slot, row, 0);
-      T sum = 0;
-      for (int column = tile.diagonal ? row + 1 : 0; column < tile.columns; ++column) {
-        sum += values[column] * b(0, tile.column_unit(shared.units, column), y);
-      }
-      z(at.slot, segment * int(outputs) + y, shared.units[row]) += sum;
+    const auto pairs = [&](Entry at) {
+      const T* const values = shared.values + tile.place(at.slot - group.first_slot, at.column, 0);
+      const int first = tile.diagonal ? at.column + 1 : 0;
+      return [=](int n) { return n < first ? T(0) : values[n]; };
+    };
+    const auto weights = [&](Entry at) {
+      return tile.of_columns(b.column(0, at.row), shared.units);
+    };
+    each_dot<T>(group, int(outputs), tile.rows, tile.columns, pairs, weights, [&](Entry at, T sum) {
+      z(at.slot, segment * int(outputs) + at.row, shared.units[at.column]) += sum;
     });
   }
 
-  RG_FN void write_outputs(Group group) const {
+  template <class Family>
+  RG_FN void write_outputs(const Family&, Group group) const {
     sum_over_units(group);
     __syncthreads();
     sum_nonlinear_part(group);
@@ -69,7 +71,6 @@ struct NetworkJob : NetworkInputs<T> {
     __syncthreads();
     if (cov.data) write_covariances(group);
     if (sizeof(T) == 4 && sound.data) judge(group);
-    __syncthreads();
   }
 
  private:
@@ -78,17 +79,13 @@ struct NetworkJob : NetworkInputs<T> {
   // E Y and J, and Z from its segments.
   RG_FN void sum_over_units(Group group) const {
     const int p = int(layer.units), q = int(outputs);
-    if (mean.data) {
-      const auto factors = [&](Entry at) -> Factors<T> {
-        return {layer.plane(kMean) + layer.place(at.slot, 0), &b(0, 0, at.column), 1, b.row_step};
-      };
-      each_dot<T>(group, 1, q, p, factors,
-                  [&](Entry at, T sum) { mean(at.point, at.column) = sum + d(0, at.column); });
-    }
-    const auto factors = [&](Entry at) -> Factors<T> {
-      return {&sloped(at.slot, at.row), &a(0, at.column), 1, a.column_step};
-    };
-    each_dot<T>(group, q, int(inputs), p, factors, [&](Entry at, T sum) {
+    each_dot<T>(
+        group, mean.data ? 1 : 0, q, p, [&](Entry at) { return layer.line(kMean, at.slot); },
+        [&](Entry at) { return b.column(0, at.column); },
+        [&](Entry at, T sum) { mean(at.point, at.column) = sum + d(0, at.column); });
+    const auto slopes = [&](Entry at) { return sloped.row(at.slot, at.row); };
+    const auto weights = [&](Entry at) { return a.row(0, at.column); };
+    each_dot<T>(group, q, int(inputs), p, slopes, weights, [&](Entry at, T sum) {
       if (sensitivity.data) sensitivity(at.point, at.column, at.row) = sum;
       jacobian(at.slot, at.row, at.column) = scale.data ? scale(at.point, at.column) * sum : sum;
     });
@@ -102,26 +99,23 @@ struct NetworkJob : NetworkInputs<T> {
   // Leaves B^T Z in `cov`, or its diagonal in `nonlinear`.
   RG_FN void sum_nonlinear_part(Group group) const {
     const int q = int(outputs);
-    const auto factors = [&](Entry at) -> Factors<T> {
-      return {&b(0, 0, at.column), &z(at.slot, cov.data ? at.row : at.column), b.row_step, 1};
-    };
-    each_dot<T>(group, cov.data ? q : 1, q, int(layer.units), factors, [&](Entry at, T sum) {
+    const auto weights = [&](Entry at) { return b.column(0, at.column); };
+    const auto sums = [&](Entry at) { return z.row(at.slot, cov.data ? at.row : at.column); };
+    each_dot<T>(group, cov.data ? q : 1, q, int(layer.units), weights, sums, [&](Entry at, T sum) {
       (cov.data ? cov(at.point, at.row, at.column) : nonlinear(at.point, at.column)) = sum;
     });
   }
 
   RG_FN void apply_matrix(Group group) const {
     const int m = int(inputs);
-    each_entry(group, int(outputs), m, [&](Entry at) {
-      T sum = 0;
-      for (int l = 0; l < m; ++l) {
-        sum += symmetrised(matrix, at.point, at.column, l) * jacobian(at.slot, at.row, l);
-      }
-      spread_jacobian(at.slot, at.row, at.column) = sum;
-    });
+    each_dot<T>(
+        group, int(outputs), m, m,
+        [&](Entry at) { return symmetrised_row(matrix, at.point, at.column); },
+        [&](Entry at) { return jacobian.row(at.slot, at.row); },
+        [&](Entry at, T sum) { spread_jacobian(at.slot, at.row, at.column) = sum; });
   }
 
-  RG_FN T linear_part(int slot, int x, int y) const {
+  RG_FN T linear_covariance(int slot, int x, int y) const {
     T sum = 0;
     for (int k = 0; k < int(inputs); ++k) sum += jacobian(slot, x, k) * spread_jacobian(slot, y, k);
     return sum;
@@ -137,8 +131,8 @@ struct NetworkJob : NetworkInputs<T> {
       for (int k = 0; k < int(inputs) && matrix.data; ++k) {
         doubt.add_input(jacobian(at.slot, y, k) * matrix(at.point, k, k) * jacobian(at.slot, y, k));
       }
-      const T variance =
-          cov.data ? cov(at.point, y, y) : nonlinear(at.point, y) + linear_part(at.slot, y, y);
+      const T variance = cov.data ? cov(at.point, y, y)
+                                  : nonlinear(at.point, y) + linear_covariance(at.slot, y, y);
       if (doubt.exceeds(variance)) sound(at.point, 0) = false;
     });
   }
@@ -148,7 +142,8 @@ struct NetworkJob : NetworkInputs<T> {
       const int y = at.column;
       if (sound.data && y == 0) sound(at.point, 0) = true;
       T& target = cov.data ? cov(at.point, y, y) : nonlinear(at.point, y);
-      target = nonnegative(2 * target) + (cov.data ? nonnegative(linear_part(at.slot, y, y)) : 0);
+      target =
+          nonnegative(2 * target) + (cov.data ? nonnegative(linear_covariance(at.slot, y, y)) : 0);
     });
     each_entry(group, contribution.data || cross.data ? int(outputs) : 0, int(inputs),
                [&](Entry at) {
@@ -166,7 +161,7 @@ struct NetworkJob : NetworkInputs<T> {
       const int x = at.row, y = at.column;
       if (x >= y) return;
       const T bound = root(cov(at.point, x, x)) * root(cov(at.point, y, y));
-      const T sum = linear_part(at.slot, x, y) + (cov(at.point, x, y) + cov(at.point, y, x));
+      const T sum = linear_covariance(at.slot, x, y) + (cov(at.point, x, y) + cov(at.point, y, x));
       cov(at.point, x, y) = cov(at.point, y, x) = clip(sum, -bound, bound);
     });
   }

@@ -40,11 +40,24 @@ struct NetworkGradientJob : NetworkInputs<T> {
     }
   }
 
-  RG_FN T covariance(Index, int slot, int i, int j) const {
-    T sum = 0;
-#pragma unroll 2
-    for (int k = 0; k < int(inputs); ++k) sum += left(slot, k, i) * right(slot, k, j);
-    return sum;
+  template <class Family>
+  RG_FN void sum_pairs(const Family& family, Group group, int part, int) const {
+    sweep_square(*this, family, group, part);
+  }
+
+  // The earlier unit of a pair takes the left factor, so both of its tiles get the same bits.
+  RG_FN void covariances(Group group, Tile tile, TileSlopes<T>& shared) const {
+    const int* const units = shared.units;
+    const bool is_upper = units[0] <= tile.column_unit(units, 0);
+    const View<T>& of_rows = is_upper ? left : right;
+    const View<T>& of_columns = is_upper ? right : left;
+    each_product<2, 2, T>(
+        group, tile.rows, tile.columns, int(inputs),
+        [&](Entry at) { return of_rows.column(at.slot, units[at.row]); },
+        [&](Entry at) { return of_columns.column(at.slot, tile.column_unit(units, at.column)); },
+        [&](Entry at, T sum) {
+          shared.cov[tile.place(at.slot - group.first_slot, at.row, at.column)] = sum;
+        });
   }
 
   RG_FN T weight(Index, int slot, int i, int j) const {
@@ -56,25 +69,30 @@ struct NetworkGradientJob : NetworkInputs<T> {
 
   RG_FN void finish(Group group, int segment, Tile tile, const TileSlopes<T>& shared) const {
     const int q = int(outputs);
-    each_entry(group, int(sums.rows) - kOwnSums, tile.rows, [&](Entry at) {
-      const bool is_of_b = at.row < q;
-      const T* const pairs = is_of_b ? shared.residual : shared.by_cov;
-      const T* const weights = is_of_b ? &b(0, 0, at.row) : &a(0, at.row - q);
-      const Index step = is_of_b ? b.row_step : a.column_step;
+    each_entry(group, q, tile.rows, [&](Entry at) {
+      const Line<T> weights = b.column(0, at.row);
       sums.add_row(group, segment, tile, shared.units, at, kOwnSums + at.row,
-                   [&](int place, int j) { return pairs[place] * weights[j * step]; });
+                   [&](int place, int j) { return shared.residual[place] * weights(j); });
     });
+    each_product<2, 4, T>(
+        group, int(sums.rows) - kOwnSums - q, tile.rows, tile.columns,
+        [&](Entry at) { return tile.of_columns(a.row(0, at.row), shared.units); },
+        [&](Entry at) {
+          return Line<T>{shared.by_cov + tile.place(at.slot - group.first_slot, at.column, 0), 1};
+        },
+        [&](Entry at, T sum) {
+          sums(at.slot, kOwnSums + q + at.row, shared.units[at.column], segment) += sum;
+        });
   }
 
   template <class Family>
-  RG_FN void write_gradients(const Family& family, Group group) const {
+  RG_FN void write_outputs(const Family& family, Group group) const {
     sums.join(group, layer);
     set_jacobians(group);
     finish_units(family, group);
     __syncthreads();
     write_means(group);
     if (sums.rows > kOwnSums + outputs) write_spread(group);
-    __syncthreads();
   }
 
  private:
@@ -94,11 +112,11 @@ struct NetworkGradientJob : NetworkInputs<T> {
   }
 
   RG_FN void set_jacobians(Group group) const {
-    const auto factors = [&](Entry at) -> Factors<T> {
-      return {&sloped(at.slot, at.row), &a(0, at.column), 1, a.column_step};
-    };
-    each_dot<T>(group, int(outputs), int(inputs), int(layer.units), factors,
-                [&](Entry at, T sum) { jacobian(at.slot, at.row, at.column) = sum; });
+    each_dot<T>(
+        group, int(outputs), int(inputs), int(layer.units),
+        [&](Entry at) { return sloped.row(at.slot, at.row); },
+        [&](Entry at) { return a.row(0, at.column); },
+        [&](Entry at, T sum) { jacobian(at.slot, at.row, at.column) = sum; });
     __syncthreads();
     each_entry(group, int(outputs), int(inputs), [&](Entry at) {
       const T inner = apply_matrix(at.point, at.column, [&](int l) {
@@ -148,17 +166,16 @@ struct NetworkGradientJob : NetworkInputs<T> {
       to_b(at.point, j, y) =
           layer.plane(kMean)[layer.place(at.slot, j)] * by_mean(at.point, y) + 2 * sum;
     });
-    write_through_a(group, to_input, [&](Entry at) { return &by_units(at.slot, kByMu); });
+    write_through_a(group, to_input, [&](Entry at) { return by_units.row(at.slot, kByMu); });
   }
 
   // Sets entry k of a gradient to the dot product of row k of A with row(entry).
   template <class Row>
   RG_FN void write_through_a(Group group, const View<T>& target, Row row) const {
-    const auto factors = [&](Entry at) -> Factors<T> {
-      return {row(at), &a(0, at.column), 1, a.column_step};
-    };
-    each_dot<T>(group, target.data ? 1 : 0, int(inputs), int(layer.units), factors,
-                [&](Entry at, T sum) { target(at.point, at.column) = sum; });
+    each_dot<T>(
+        group, target.data ? 1 : 0, int(inputs), int(layer.units), row,
+        [&](Entry at) { return a.row(0, at.column); },
+        [&](Entry at, T sum) { target(at.point, at.column) = sum; });
   }
 
   RG_FN void write_spread(Group group) const {
@@ -173,23 +190,33 @@ struct NetworkGradientJob : NetworkInputs<T> {
       f(at.slot, k, j) = scale_of(at.point, k) * (f(at.slot, k, j) + rest);
     });
     __syncthreads();
-    const auto factors =
-        [&](Entry at) -> Factors<T> {  // Both halves of dM take the upper one's sums.
-      const int k = at_most(at.row, at.column), l = at_least(at.row, at.column);
-      return {&f(at.slot, k, 0), &left(at.slot, l), 1, left.column_step};
-    };
-    each_dot<T>(group, to_matrix.data ? m : 0, m, p, factors,
-                [&](Entry at, T sum) { to_matrix(at.point, at.row, at.column) = sum; });
-    each_entry(group, to_a.data || to_scale.data ? m : 0, p, [&](Entry at) {
-      const int k = at.row, j = at.column;
-      const T found = 2 * apply_matrix(at.point, k, [&](int l) { return f(at.slot, l, j); });
-      if (to_scale.data) by_left(at.slot, k, j) = found;
+    const int first_of_f = kOwnSums + int(outputs);
+    each_product<4, 4, T>(
+        group, to_matrix.data ? m : 0, m, p,
+        [&](Entry at) { return sums.entries.row(at.slot, first_of_f + at.row); },
+        [&](Entry at) { return left.row(at.slot, at.column); },
+        [&](Entry at, T sum) {  // Both halves of dM take the upper one's sums.
+          if (at.row > at.column) return;
+          to_matrix(at.point, at.row, at.column) = to_matrix(at.point, at.column, at.row) = sum;
+        });
+    if (!to_a.data && !to_scale.data) return;
+    each_product<2, 4, T>(
+        group, matrix.data ? m : 0, p, m,
+        [&](Entry at) { return symmetrised_row(matrix, at.point, at.row); },
+        [&](Entry at) { return Line<T>{&f(at.slot, 0, at.column), sums.entries.row_step}; },
+        [&](Entry at, T sum) { by_left(at.slot, at.row, at.column) = sum; });
+    __syncthreads();
+    each_entry(group, m, p, [&](Entry at) {
+      const int k = at.row;
+      const int j = at.column;
+      const T found = 2 * (matrix.data ? by_left(at.slot, k, j) : f(at.slot, k, j));
+      by_left(at.slot, k, j) = found;
       if (!to_a.data) return;
       to_a(at.point, k, j) =
           scale_of(at.point, k) * found + input_mean(at.point, k) * by_units(at.slot, kByMu, j);
     });
     __syncthreads();
-    write_through_a(group, to_scale, [&](Entry at) { return &by_left(at.slot, at.column); });
+    write_through_a(group, to_scale, [&](Entry at) { return by_left.row(at.slot, at.column); });
   }
 };
 

@@ -27,12 +27,17 @@ class KinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
   static_assert(kTerms <= kSlopeCoefficients);
 
  public:
-  static constexpr int kResidentBlocks = 1;
+  static constexpr int kResidentBlocks = 2;
   static constexpr bool kPairsWithItself = false;
 
   using Units::Units;
 
-  RG_FN void prepare(int place) const {
+  // Sets the coefficients of a unit, unless its place is negative. All threads must call this.
+  RG_FN void prepare_pairs(int place) const {
+    each_compacted(place, [&](int queued) { set_coefficients(queued); });
+  }
+
+  RG_FN void set_coefficients(int place) const {
     for (int hinge = 0; hinge < hinges_.count && layer_.units > 1; ++hinge) {
       Series<T> series = this->series_of(hinge, place);
 #pragma unroll 2
@@ -101,6 +106,7 @@ class SmoothSlopes : public Smooth<T> {
   using Units::layer_, Units::mixture_, Units::plane;
 
  public:
+  static constexpr int kResidentBlocks = 1;
   static constexpr bool kPairsWithItself = true;
 
   RG_FN SmoothSlopes(const Layer<T>& layer, const Activation<T>& f) : Units(layer, f, kFiner<T>) {}

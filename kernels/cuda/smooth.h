@@ -20,10 +20,11 @@ class Smooth {
   static constexpr int kTerms = 512;
   enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kRemainders = kSeries + kTerms };
   static_assert(Table::smooth_terms <= kTerms);
-  static constexpr int kNodes = 2;  // at a time
+  static constexpr int kNodes = 4;  // at a time
 
  public:
-  static constexpr int kResidentBlocks = 1;
+  static constexpr int kResidentBlocks = 2;
+  static constexpr int kResidentUnitBlocks = 1;
 
   // The series of each unit goes on until what it omits is `finer` times smaller than usual.
   RG_FN Smooth(const Layer<T>& layer, const Activation<T>& f, T finer = 1)
@@ -39,13 +40,14 @@ class Smooth {
                                                 : sum_nodes<kGate>(place, x);
     const T gain = mixture_.shape == kStep ? at_least(x.sd, T(1)) : 1;  // its scale stops at 1
     T squares = 0;
-    for (int term = sums.length;; --term) {
-      if (term % kChunkTerms == 0) {
-        plane(kRemainders + term / kChunkTerms)[place] =
-            sums.rest * sums.rest + gain * (gain * squares);
-      }
-      if (term == 0) break;
-      squares += plane(kSeries + term - 1)[place] * plane(kSeries + term - 1)[place];
+    plane(kRemainders + sums.length / kChunkTerms)[place] = sums.rest * sums.rest;
+    Chunk next = chunk_of(place, sums.length - kChunkTerms, sums.length);
+    for (int term = sums.length - kChunkTerms; term >= 0; term -= kChunkTerms) {
+      const Chunk chunk = next;
+      next = chunk_of(place, term - kChunkTerms, sums.length);
+      for (int i = kChunkTerms - 1; i >= 0; --i) squares += chunk.terms[i] * chunk.terms[i];
+      plane(kRemainders + term / kChunkTerms)[place] =
+          sums.rest * sums.rest + gain * (gain * squares);
     }
     const T reach = sums.rest > 0 ? unit_reach(sums.rest, most_) : 1 / Table::tiny;
     if (reach < 1) {
@@ -64,17 +66,21 @@ class Smooth {
 
   RG_FN T doubt(T, const Unit<T>& unit) const { return smooth_doubt(mixture_.shape, unit); }
 
-  RG_FN void prepare(int) const {}
+  RG_FN void prepare_pairs(int) const {}  // `describe` has set the coefficients.
 
-  // As that of Kinks. A covariance that is `formed` by a product cannot tell |rho| near 1 from 1.
-  RG_FN void residuals(Shared<T>& shared, const Patch& patch, bool idle, const T (&cov)[kPairs],
-                       bool formed, T (&values)[kPairs]) const {
-    bool hard[kPairs] = {};
+  // Adds the residual covariances of a patch to the tile. All threads must call this. A covariance
+  // that is `formed` by a product cannot tell |rho| near 1 from 1.
+  RG_FN void add_residuals(Shared<T>& shared, const TilePatch<T>& patch, bool formed) const {
+    SeriesResults<T> results{};
 #pragma unroll
     for (int pair = 0; pair < kPairs; ++pair) {
-      values[pair] = idle ? 0 : series(patch.row(pair), patch.column(pair), cov[pair], hard[pair]);
+      if (patch.targets[pair] < 0) continue;
+      const T cov = patch.cov[pair];
+      bool& is_hard = results.is_hard[pair];
+      const T value = series(patch.places.row(pair), patch.places.column(pair), cov, is_hard);
+      results.values[pair] = is_hard ? cov : value;
     }
-    evaluate_hard(shared, patch, hard, cov, values, [&](int row, int column, T value) {
+    add_to_tile(shared, layer_, patch, results, T(1), [&](int row, int column, T value) {
       const T left = plane(kVariance)[row], right = plane(kVariance)[column];
       return closed_residual<T>(mixture_, plane(kMu)[row], left, plane(kMu)[column], right,
                                 value < 0 ? -1 : 1, settled_gap(value, left, right, formed), false);
@@ -90,6 +96,19 @@ class Smooth {
 
   RG_FN T* plane(int which) const { return layer_.plane(kOwnPlanes + which); }
 
+  struct Chunk {
+    T terms[kChunkTerms];
+  };
+
+  // Loads the coefficients from `term` on, or zeros outside a series of this length. Loops load a
+  // chunk one step before they use it, since no other warp may be there to hide the wait.
+  RG_FN Chunk chunk_of(int place, int term, int length) const {
+    Chunk chunk{};
+    if (term < 0 || term >= length) return chunk;
+    for (int i = 0; i < kChunkTerms; ++i) chunk.terms[i] = plane(kSeries + term + i)[place];
+    return chunk;
+  }
+
   // Also stores the unit's coefficients, c_n / sigma from n = 2 on.
   template <int S>
   RG_FN Sums sum_nodes(int place, const Inputs<T>& x) const {
@@ -100,25 +119,33 @@ class Smooth {
     MixtureUnit<T> unit(mixture_, x.mu, x.variance, x.sd);
     Sums sums{};
     for (int k = 0; k < mixture_.nodes(); k += kNodes) {
-      const Node<T> nodes[kNodes] = {node_of(mixture_, k), node_of(mixture_, k + 1)};
+      Node<T> nodes[kNodes];
+      for (int j = 0; j < kNodes; ++j) nodes[j] = node_of(mixture_, k + j);
       NodeSeries<T> series[kNodes];
       unit.template add<S, kNodes>(nodes, series);
+      const auto bound = [&] {
+        T sum = 0;
+        for (const NodeSeries<T>& node : series) sum += node.bound;
+        return sum;
+      };
       for (NodeSeries<T>& node : series) node.rescale(1, threshold);
-      for (int term = 0; term < most_ && series[0].bound + series[1].bound > 0;) {
+      Chunk next = chunk_of(place, 0, sums.length);
+      for (int term = 0; term < most_ && bound() > 0;) {
+        const Chunk earlier = next;
+        next = chunk_of(place, term + kChunkTerms, sums.length);
 #pragma unroll
         for (int i = 0; i < kChunkTerms; ++i, ++term) {
           T sum = 0, blur = 0;
           for (int j = 0; j < kNodes; ++j) {
             series[j].template add_term<S>(term, i, nodes[j].square, sum, blur);
           }
-          T& stored = plane(kSeries + term)[place];
-          const T before = term < sums.length ? stored : 0;
-          stored = before + mixture_coefficient<S>(term + 2, x.sd, sum, blur * inverse);
+          plane(kSeries + term)[place] =
+              earlier.terms[i] + mixture_coefficient<S>(term + 2, x.sd, sum, blur * inverse);
         }
         sums.length = at_least(sums.length, term);
         for (NodeSeries<T>& node : series) node.rescale(node.powers[kChunkTerms], threshold);
       }
-      sums.rest += series[0].bound + series[1].bound;
+      sums.rest += bound();
     }
     return {unit.template mean<S>(), unit.template slope<S>(), sums.rest, sums.length};
   }

@@ -10,17 +10,19 @@ namespace RG_TARGET {
 
 template <class T>
 struct UnitsJob {
-  Layer<T> layer;  // `points` counts the units, and `plane_size` the threads that have a place
+  Layer<T> layer;  // Its `points` are the units.
   Activation<T> activation;
+  Index slots;  // the threads that have a place
   View<const T> mu, variance;
   View<T> mean, var;
 
   template <class Family>
   RG_FN void run(const Family& family) const {
-    const int place = blockIdx.x * kThreads + threadIdx.x;
-    if (place >= layer.plane_size) return;
+    const int slot = blockIdx.x * kThreads + threadIdx.x;
+    if (slot >= slots) return;
+    const int place = layer.place(slot, 0);
     RG_KEEP_LOOP
-    for (Index i = place; i < layer.points; i += layer.plane_size) {
+    for (Index i = slot; i < layer.points; i += slots) {
       const T given = variance(i, 0);
       bool live = false;
       // The root of a negative variance is NaN, which then reaches both results.

@@ -5,25 +5,34 @@
 
 namespace RG_TARGET {
 
-constexpr int kSide = 32;  // units along a tile. A layer of one tile is `small`.
+constexpr int kSide = 32;  // units along a tile.
 
 // A plane holds one value for each unit of each slot. Those of the activation follow these.
 enum Plane { kMean, kSlope, kSd, kDoubt, kOwnPlanes };
 
+// The planes are interleaved in runs of kWarp units. A warp then reads one plane in one piece, and
+// the next term of a unit's series lies at an offset that the compiler knows.
 template <class T>
 struct Layer {
   Index points, units;
-  Index group;     // points that a block takes at once: 1, unless the layer is small
-  Index segments;  // blocks that share a strip of tiles
-  Index plane_size;
+  Index segments;  // of a strip of tiles. Each has sums of its own
+  Index plane_count;
   T* planes;
-  float* rounded;  // more planes, for what needs fewer digits
   unsigned* live;  // a bit for each unit that needs pairs. Without it, all units take part
 
-  RG_FN bool small() const { return units <= kSide; }
   RG_FN int words() const { return int(units + kWarp - 1) / kWarp; }
-  RG_FN int place(int slot, int unit) const { return slot * int(units) + unit; }
-  RG_FN T* plane(int which) const { return planes + which * plane_size; }
+  RG_FN T* plane(int which) const { return planes + which * kWarp; }
+
+  // Returns the index of a unit in any plane.
+  RG_FN int place(int slot, int unit) const {
+    const unsigned number = slot * int(units) + unit;
+    return int(number / kWarp * kWarp * unsigned(plane_count) + number % kWarp);
+  }
+
+  // Returns one plane of a slot, as a function of the unit.
+  RG_FN auto line(int which, int slot) const {
+    return [=](int unit) { return plane(which)[place(slot, unit)]; };
+  }
 };
 
 // A table of hinges, or else the fields of a `Mixture`.
@@ -33,6 +42,21 @@ struct Activation {
   Index knots, shape, logistic;
   double width, height, base;
 };
+
+// Calls visit(place) for each thread's place that is not negative. The places queue up, so that a
+// few of them fill one warp. All threads must call this.
+template <class Visit>
+RG_FN void each_compacted(int place, Visit visit) {
+  __shared__ int queue[kThreads];
+  __shared__ int queued;
+  if (threadIdx.x == 0) queued = 0;
+  __syncthreads();
+  if (place >= 0) queue[atomicAdd(&queued, 1)] = place;
+  __syncthreads();
+  const int own = int(threadIdx.x) < queued ? queue[threadIdx.x] : -1;
+  __syncthreads();
+  if (own >= 0) visit(own);
+}
 
 // A thread takes the pairs of two rows and two columns, so that it uses each load twice.
 constexpr int kPairs = 4;
@@ -48,56 +72,95 @@ struct Patch {
 // Walks down the columns of two matrices that belong to the rows and to the columns of a patch.
 template <class T>
 struct Operands {
-  RG_FN Operands(const Patch& patch, const T* left, Index left_step, const T* right,
-                 Index right_step)
-      : rows{left + patch.rows[0] * left_step, left + patch.rows[1] * left_step},
-        columns{right + patch.columns[0] * right_step, right + patch.columns[1] * right_step} {}
+  const T *rows[2], *columns[2];
 
   RG_FN T product(int pair) const { return *rows[pair / 2] * *columns[pair % 2]; }
 
   RG_FN void advance(Index left_step, Index right_step) {
     for (int n = 0; n < 2; ++n) rows[n] += left_step, columns[n] += right_step;
   }
-
-  const T *rows[2], *columns[2];
 };
 
-template <class T>
-struct Shared {
-  T values[(2 * kPairs + 1) * kThreads];  // those of the queue, and then those of the tile
-  int queued_rows[kPairs * kThreads], queued_columns[kPairs * kThreads];
-  int queued;
-  int units[2 * kSide];  // the numbers in the layer of the tile's rows, and then of its columns
-};
-
-// Returns the first of `count` places in the queue, which it empties first. All threads call it.
-template <class T>
-RG_FN int join_queue(Shared<T>& shared, int count) {
-  if (threadIdx.x == 0) shared.queued = 0;
-  __syncthreads();
-  return count ? atomicAdd(&shared.queued, count) : 0;
+// Adds left^T right on a patch to `sums`, for `length` rows of the two from the row `first` on.
+template <class T, class U>
+RG_FN void add_products(const Patch& units, const View<U>& left, int left_slot,
+                        const View<U>& right, int right_slot, int first, int length,
+                        T (&sums)[kPairs]) {
+  Operands<T> x;
+  for (int n = 0; n < 2; ++n) {
+    x.rows[n] = &left(left_slot, first, units.rows[n]);
+    x.columns[n] = &right(right_slot, first, units.columns[n]);
+  }
+#pragma unroll 8
+  for (int k = length; k > 0; --k, x.advance(left.row_step, right.row_step)) {
+    for (int pair = 0; pair < kPairs; ++pair) sums[pair] += x.product(pair);
+  }
 }
 
-// Sets the value of each hard pair to evaluate(row, column, argument). The hard pairs of the whole
-// block queue up, so that they fill whole warps. No value depends on its place in the queue.
+// What a block holds of one tile.
+template <class T>
+struct Shared {
+  T values[(2 * kPairs + 1) * kThreads];
+  int units[2 * kSide];  // the numbers in the layer of the tile's rows, and then of its columns
+
+  // The queue of pairs that no series reaches.
+  int queued;
+  T arguments[kPairs * kThreads];
+  int rows[kPairs * kThreads], columns[kPairs * kThreads];  // places in the planes
+  short targets[kPairs * kThreads];                         // places in `values`
+};
+
+// A thread's pairs in a tile.
+template <class T>
+struct TilePatch {
+  Patch places;         // of their units, in the planes
+  int targets[kPairs];  // in Shared::values, or -1 for a pair that is left out
+  T cov[kPairs];        // 0 for a pair that is left out
+  bool is_idle;         // whether the thread has no pairs, so that its places are not valid
+};
+
+// What a series gives for a thread's pairs.
+template <class T>
+struct SeriesResults {
+  bool is_hard[kPairs];  // whether a pair is beyond the series
+  T values[kPairs];      // the residual over sigma_i sigma_j, or the argument of a hard pair
+};
+
+// Adds weight sigma_i sigma_j times each residual to the tile. That of a hard pair is
+// evaluate(row, column, argument). The hard pairs of the whole block queue up, so that they fill
+// whole warps. No value depends on its place in the queue. All threads must call this.
 template <class T, class Evaluate>
-RG_FN void evaluate_hard(Shared<T>& shared, const Patch& patch, const bool (&hard)[kPairs],
-                         const T (&arguments)[kPairs], T (&values)[kPairs], Evaluate evaluate) {
-  const int first = join_queue(shared, hard[0] + hard[1] + hard[2] + hard[3]);
-  for (int pair = 0, n = first; pair < kPairs; n += hard[pair++]) {
-    if (!hard[pair]) continue;
-    shared.queued_rows[n] = patch.row(pair);
-    shared.queued_columns[n] = patch.column(pair);
-    shared.values[n] = arguments[pair];
+RG_FN void add_to_tile(Shared<T>& shared, const Layer<T>& layer, const TilePatch<T>& patch,
+                       const SeriesResults<T>& series, T weight, Evaluate evaluate) {
+  const T* const sd = layer.plane(kSd);
+  const auto add = [&](int target, int row, int column, T value) {
+    shared.values[target] += sd[row] * sd[column] * (weight * value);
+  };
+  if (threadIdx.x == 0) shared.queued = 0;
+  __syncthreads();
+  int count = 0;
+  for (const bool is_hard : series.is_hard) count += is_hard;
+  int next = count ? atomicAdd(&shared.queued, count) : 0;
+  RG_UNROLL
+  for (int pair = 0; pair < kPairs; ++pair) {
+    const int row = patch.places.row(pair);
+    const int column = patch.places.column(pair);
+    if (series.is_hard[pair]) {
+      shared.arguments[next] = series.values[pair];
+      shared.rows[next] = row;
+      shared.columns[next] = column;
+      shared.targets[next++] = short(patch.targets[pair]);
+    } else if (patch.targets[pair] >= 0) {
+      add(patch.targets[pair], row, column, series.values[pair]);
+    }
   }
   __syncthreads();
+  RG_KEEP_LOOP
   for (int n = threadIdx.x; n < shared.queued; n += kThreads) {
-    shared.values[n] = evaluate(shared.queued_rows[n], shared.queued_columns[n], shared.values[n]);
+    const T value = evaluate(shared.rows[n], shared.columns[n], shared.arguments[n]);
+    add(shared.targets[n], shared.rows[n], shared.columns[n], value);
   }
   __syncthreads();
-  for (int pair = 0, n = first; pair < kPairs; n += hard[pair++]) {
-    if (hard[pair]) values[pair] = shared.values[n];
-  }
 }
 
 }  // namespace RG_TARGET

@@ -50,7 +50,7 @@ def _network(model: MLP, batch: Batch, kernel: str) -> FixedModel:
         ops = batch.library.traceable
         evaluate = functools.partial(models.of_network, ops, functions, layers, remainder)
     sizes = widths(model)
-    has_kinks = bool([f for f in functions if f.kinks])
+    has_kinks = any(len(f.kinks) > 0 for f in functions)
     return FixedModel(evaluate, max(sizes), lambda: sizes[-1], is_network=True, has_kinks=has_kinks)
 
 
@@ -93,7 +93,7 @@ def _layout(terms: Sequence[Term], count: int) -> FixedLayout:
     return FixedLayout(
         marginals=(terms and terms[0].marginals) or (NORMAL,) * count,
         touched=tuple(sorted(touched)) or (0,),  # The draws need an axis.
-        correlated=bool([term for term in terms if term.matrix]),
+        correlated=any(term.matrix is not None for term in terms),
     )
 
 
@@ -137,7 +137,7 @@ def sampled_with_fixed_draws(
     is_traced = library.is_tracing(differentiable_arrays(model, batch))
     if not is_traced and [term for term in batch.effects if term.marginals]:
         check_distributions(on_host(batch, None))
-    has_matrix = bool([term for term in input_terms(batch) if term.matrix])
+    has_matrix = any(term.matrix is not None for term in input_terms(batch))
     widens = library is NUMPY or (has_matrix and library.has_float64(library.device(like)))
     wide = batch.in_float64() if widens else batch
 

@@ -239,3 +239,5 @@ def test_a_loaded_model_compiles_on_float32_and_keeps_its_digits(torch):
     out = torch.compile(rg.propagate, fullgraph=True)(model, x, std=2.0**-9)
     assert out.cov.dtype == torch.float32
     assert_allclose(out.std, rg.propagate(model, x.double(), std=2.0**-9).std, rtol=1e-3)
+    plain = rg.MLP([(first[0], first[1] + 0.004), (np.ones(2), 0)], "tanh")
+    assert_allclose(torch.compile(plain, fullgraph=True)(x), plain(x.double()), atol=1e-6)

@@ -127,6 +127,19 @@ def test_a_point_that_float32_cannot_give(place):
     assert_allclose(place.get(found), rg.propagate(model, mean.astype(float), std=0.25).std, 1e-5)
 
 
+def test_a_compiler_keeps_the_digits_of_float64_weights(place):
+    """The first layer holds a folded scaler, whose terms cancel. Its weights are traced."""
+    layers = [(np.full((1, 2), 100.0), np.full(2, -155000.004)), (np.ones(2), np.zeros(1))]
+    mean = 1550 + np.linspace(-0.02, 0.02, 9, dtype="float32")[:, None]
+
+    def results(layers, mean):
+        model = rg.MLP(layers, "tanh")
+        return rg.propagate(model, mean, std=2.0**-9).mean, model(mean)
+
+    found = place.compiled(results)([[*map(place.put, x)] for x in layers], place.put(mean))
+    assert_close(place, found, [x.astype("float32") for x in results(layers, mean.astype(float))])
+
+
 def test_what_the_kernels_do_not_take_goes_to_the_core(place, rng):
     model, mean = truth.network(rng, 2, 3, 1, activation="heaviside"), rng.normal(size=(2, 2))
     assert_close(

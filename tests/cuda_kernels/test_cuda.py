@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import libraries
 import rectigauss as rg
 import truth
-from rectigauss._engines.cuda import module, workspace
+from rectigauss._engines.cuda import module, schedules, workspace
 from rectigauss._libraries import library_of
 
 pytestmark = pytest.mark.gpu
@@ -154,7 +154,12 @@ def test_grid_memory_and_neighbours_change_no_bit(fused, rng, monkeypatch, p, ac
     results = everything(fused, rng, p, activation, n=9)
     expected = results()
     assert_same_bits(results(slice(3, 4)), (x[3:4] for x in expected))
-    for place, name, value in ((module, "_MOST_BLOCKS", 2), (workspace, "_MOST_BYTES", 1)):
+    changes = (
+        (module, "_MOST_BLOCKS", 2),
+        (workspace, "_MOST_BYTES", 1),
+        (schedules, "resident_blocks", lambda _: 1),  # A block then takes many points at once.
+    )
+    for place, name, value in changes:
         with monkeypatch.context() as patch:
             patch.setattr(place, name, value)
             assert_same_bits(results(), expected)

@@ -142,7 +142,7 @@ def test_from_pytorch_and_jax(device, place, rng):
         assert_like_the_cpu(place.put, place.get, model, cases[n])
         with device.recording(instructions=False) as events:
             run(place.put, place.get, model, cases[n])
-        assert any("between" in event.name for event in events)
+        assert any("BetweenJob" in event.name for event in events)
         assert not [event for event in events if event.kind in ("product", "allocation")]
 
 

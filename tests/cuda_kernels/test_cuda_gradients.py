@@ -11,7 +11,7 @@ import rectigauss as rg
 import truth
 from backward_cases import NAMES, PROBLEMS, assert_same, corner_cases, fused, problem
 from rectigauss._core.trees import mapped
-from rectigauss._engines.cuda import gradients, module, workspace
+from rectigauss._engines.cuda import gradients, module, schedules, workspace
 from rectigauss._libraries import library_of
 
 pytestmark = [
@@ -95,6 +95,7 @@ def test_the_grid_the_memory_and_the_order_of_threads_change_no_bit(
     for change in (
         (module, "_MOST_BLOCKS", 2),
         (workspace, "_MOST_BYTES", 1),
+        (schedules, "resident_blocks", lambda _: 1),  # A block then takes many points at once.
         (device, "reverse", True),
     ):
         with monkeypatch.context() as patch:
@@ -173,7 +174,7 @@ def test_both_passes_take_twelve_launches_and_no_wait(
     gradient(*given)
     with device.recording() as events:
         found = gradient(*given)
-    assert any("network_gradient" in event.name for event in events)
+    assert any("NetworkGradientJob" in event.name for event in events)
     assert launches(events) <= 12
     assert {event.stream for event in events if event.kind == "launch"} == {place.stream}
     kinds = {event.kind for event in events}

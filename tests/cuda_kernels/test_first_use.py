@@ -51,6 +51,10 @@ def compiled(cupy, monkeypatch):
     return names
 
 
+def cpp_names(kernels, dtype):
+    return [name for kernel in kernels for name in module.cpp_names(kernel, dtype).values()]
+
+
 def layer(activation):
     return truth.network(np.random.default_rng(0), 2, 3, 1, activation=activation)
 
@@ -79,7 +83,7 @@ def test_a_call_compiles_and_tries_only_what_it_uses(device, cupy, dtype, tried,
     launched = [event.name for event in events if event.kind in ("launch", "product")]
     assert len(launched) < 20
     assert all("rg_cuda" in name for name in launched)
-    assert compiled == [module.cpp_name(kernel, dtype) for kernel in tried]
+    assert compiled == cpp_names(tried, dtype)
 
 
 @pytest.mark.parametrize("activation", ["relu", "heaviside", "tanh", "softplus"])
@@ -89,7 +93,7 @@ def test_no_kernel_runs_without_its_trial(cupy, tried, compiled, activation):
     model = rg.MLP([([[1.0, 2.0], [1e-3, 0.0]], [0, 0]), ([1, 1], 0)], activation)
     rg.joint(model, x, shared=9.0)
     helpers = [] if activation == "heaviside" else ["contraction"]  # It is part of that trial.
-    assert sorted(compiled) == sorted(module.cpp_name(x, float) for x in [*tried, *helpers])
+    assert sorted(compiled) == sorted(cpp_names([*tried, *helpers], float))
 
 
 @pytest.mark.parametrize(
@@ -117,7 +121,7 @@ def test_each_trial_has_its_own_kernel_and_sees_a_small_error(fresh, compiled, d
         kernel, dtype, spoiled, adapter.Library(np)
     )
     helpers = ["contraction"] * ("gradient" in kernel or "between" in kernel)
-    assert sorted(compiled) == sorted(module.cpp_name(x, dtype) for x in [kernel, *helpers])
+    assert sorted(compiled) == sorted(cpp_names([kernel, *helpers], dtype))
 
 
 def test_a_first_use_under_capture_is_refused_and_forgotten(cupy):

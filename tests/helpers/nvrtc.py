@@ -16,7 +16,7 @@ _OPTIONS = "-ftz=true", "--device-as-default-execution-space", "--ptxas-options=
 
 class Build(NamedTuple):
     ptx: str
-    registers: int
+    registers: int  # of the stage that takes most
     spilled_bytes: int
 
 
@@ -65,7 +65,8 @@ def build(path: Path, kernel: str, dtype: str, architecture: int) -> Build:
     source = module.source().encode()
     library.nvrtcCreateProgram(ctypes.byref(program), source, b"driver.cu", 0, None, None)
     try:
-        library.nvrtcAddNameExpression(program, module.cpp_name(kernel, dtype).encode())
+        for name in module.cpp_names(kernel, dtype).values():
+            library.nvrtcAddNameExpression(program, name.encode())
         options = [x.encode() for x in (*module.OPTIONS, *_OPTIONS, f"-arch=sm_{architecture}")]
         status = library.nvrtcCompileProgram(
             program, len(options), (ctypes.c_char_p * len(options))(*options)
@@ -73,9 +74,9 @@ def build(path: Path, kernel: str, dtype: str, architecture: int) -> Build:
         log = _text(library, program, "ProgramLog")
         if status:
             raise RuntimeError(f"NVRTC {release(path)} cannot compile {kernel}: {log}")
-        (registers,) = re.findall(r"Used (\d+) registers", log)
+        registers = max(map(int, re.findall(r"Used (\d+) registers", log)))
         spills = re.findall(r"(\d+) bytes spill (?:stores|loads)", log)
         assert spills, log
-        return Build(_text(library, program, "PTX"), int(registers), sum(map(int, spills)))
+        return Build(_text(library, program, "PTX"), registers, sum(map(int, spills)))
     finally:
         library.nvrtcDestroyProgram(ctypes.byref(program))

@@ -82,7 +82,7 @@ def is_a(x: Any, module: str, *kinds: str) -> bool:
 
 def is_plain(x: Any) -> bool:
     """Whether x is nothing but numbers. torch.compile can trace this for such an x."""
-    if type(x) is np.ndarray:
+    if type(x) in (np.ndarray,):  # PyTorch 2.11 traces `is` wrongly for a NumPy scalar.
         return compiling() or (x.dtype.names is None and x.dtype.kind != "O")
     if x is None or type(x) in (int, float) or is_a(x, "torch", "Tensor", "SymInt", "SymFloat"):
         return True

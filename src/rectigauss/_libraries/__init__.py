@@ -19,6 +19,12 @@ def _generic_library(xp: Any) -> Library:
     return Library(xp, xp.__name__)
 
 
+@functools.cache
+def _cupy_module() -> Any:
+    importlib.import_module("array_api_compat.cupy")
+    return importlib.import_module(".cupy", __name__)
+
+
 def library_of(x: Array) -> Library | None:
     """The library of an array, or None for plain data such as numbers, lists and tables."""
     if isinstance(x, np.ndarray):
@@ -29,14 +35,12 @@ def library_of(x: Array) -> Library | None:
         from .torch import library_on
 
         return library_on(x)
+    if (cupy := sys.modules.get("cupy")) and isinstance(x, getattr(cupy, "ndarray", ())):
+        return _cupy_module().cupy_library(compat.cupy)
     if compat.is_jax_array(x):
         from .jax import JAX
 
         return JAX
-    if compat.is_cupy_array(x):
-        from .cupy import cupy_library
-
-        return cupy_library(compat.array_namespace(x))
     if compat.is_dask_array(x):
         from .dask import DASK
 

@@ -192,7 +192,7 @@ class SampledCall(ABC):
             self.check_untraced(batch)
         batch = self.validated(self.with_predictions(batch, frame))
         plan = self.plan
-        has_output_errors = bool(output_terms(batch))
+        has_output_errors = len(output_terms(batch)) > 0
         found: Results = {}
         if model := self.exact_model(batch):
             found = self.exact(model, batch, progress and "low" not in plan.shapes(0, 0))

@@ -4,7 +4,7 @@ import math
 from typing import TypeAlias
 
 from ..._core.ops import Array
-from .module import THREADS, Fields, Module, address
+from .module import THREADS, Fields, Module, address, double_bits
 
 # An array, and a letter for each of its axes. An axis of length 1 broadcasts, and two axes with one
 # letter give their diagonal.
@@ -48,5 +48,5 @@ def contract(
         job += strided(*operand)
     entries = math.prod(sizes[letter] for letter in kept)
     module.launch(
-        "contraction", math.ceil(entries * lanes / THREADS), [*job, float(scale), int(add)]
+        "contraction", math.ceil(entries * lanes / THREADS), [*job, *double_bits(scale), int(add)]
     )

@@ -20,8 +20,9 @@ from ..._core.trees import mapped
 from ..base import Couples, VarianceParts
 from ..sharing import Sharing
 from .contraction import contract
-from .module import THREADS, Fields, Module, address, views
-from .workspace import SIDE, Planes, Stage, budget, entries_a_point
+from .module import Fields, Module, Schedule, address, packed, views
+from .schedules import couples_schedule, units_schedule
+from .workspace import Planes, budget, entries_a_point
 
 MOST_TILE_ENTRIES = 2**26  # of the covariances between two sections of points
 
@@ -95,7 +96,7 @@ def _slices(count: int, size: int) -> list[slice]:
 
 def slot_arrays(components: int, p: int) -> dict[str, tuple[int, ...]]:
     """Return the shapes of what an evaluation needs beside its planes."""
-    return {"left": (components, p), "right": (components, p), "residual": (p,)}
+    return {"left": (components, p), "right": (components, p), "units": (3, p)}
 
 
 class _Evaluations:
@@ -117,7 +118,7 @@ class _Evaluations:
         self._p, self._q = layer.last[0].shape
         self.components = self._m * len(errors)
         shapes = slot_arrays(self.components, self._p)
-        entries = entries_a_point(layer.activation, self._p, shapes)
+        entries = entries_a_point(layer.activation, 8, self._p, shapes)
         capacity = max(2, budget(module.cupy) // (8 * entries))
         # Either whole groups are at hand, or else two sections of one.
         is_whole = n <= min(capacity, most_points)
@@ -128,7 +129,7 @@ class _Evaluations:
         self._left = module.empty(slots, *shapes["left"])
         has_matrix = any(x.matrix is not None and not x.is_root for x in errors)
         self._right = module.empty(slots, *shapes["right"]) if has_matrix else self._left
-        self._residual = module.empty(slots, self._p)
+        self._means, self._slopes, self._residual = module.empty(3, slots, self._p)
 
     def room_for_alone(self, only_variances: bool) -> _Alone:
         lead = self._mean.shape[:2]
@@ -153,13 +154,9 @@ class _Evaluations:
             self._set_factors(
                 own, left[:, :, n], None if self._right is self._left else right[:, :, n]
             )
-        tasks = (
-            math.ceil(count / (THREADS // self._p))
-            if self._p <= SIDE
-            else count * math.ceil(self._p / THREADS)
-        )
         rest = self._couple_fields(_Which(0, 0, 0, 0), _Links(0, 0, 0), None, [0] * 5, False)
-        self._launch(Stage.UNITS, tasks, mean.reshape(count, self._m), first_slot, rest)
+        schedule = units_schedule(self._p)._replace(first_slot=first_slot)
+        self._launch("units", count, schedule, mean.reshape(count, self._m), rest)
 
     def _set_factors(self, error: _Error, left: Array, right: Array | None) -> None:
         a = self._layer.first[0]
@@ -187,10 +184,8 @@ class _Evaluations:
             return x[: math.prod(lead)].reshape(*lead, *x.shape[1:])
 
         contract(module, (alone.mean, "gax"), (d, "x"))
-        contract(
-            module, (alone.mean, "gax"), (by_point(self._planes.means), "gaj"), (b, "jx"), add=True
-        )
-        slopes = by_point(self._planes.slopes), "gaj"
+        contract(module, (alone.mean, "gax"), (by_point(self._means), "gaj"), (b, "jx"), add=True)
+        slopes = by_point(self._slopes), "gaj"
         contract(module, (alone.left, "gakx"), slopes, (by_point(self._left), "gakj"), (b, "jx"))
         if self._right is not self._left:
             contract(
@@ -216,18 +211,15 @@ class _Evaluations:
         """Add to `result` (g, s, x, t, y), or without its last axis to the variances alone."""
         steps = [stride // result.itemsize for stride in result.strides]
         rest = self._couple_fields(which, links, result, [*steps, 0][:5], result.ndim == 4)
-        blocks = math.ceil(math.prod(which[:3]) / self._couples_a_block())
-        self._launch(Stage.TILES, blocks, None, 0, rest)
-
-    def _couples_a_block(self) -> int:
-        return THREADS // math.ceil(min(self._p, SIDE) / 2) ** 2
+        count = which.groups * which.rows * which.columns
+        self._launch("pairs", count, couples_schedule(self._p), None, rest)
 
     @staticmethod
     def _couple_fields(
         which: _Which, links: _Links, result: Array | None, steps: list[int], only_diagonal: bool
     ) -> Fields:
         return [
-            *map(int, which),
+            *map(int, which[1:]),
             *links[:3],
             *views(links.links),
             address(result),
@@ -236,16 +228,14 @@ class _Evaluations:
         ]
 
     def _launch(
-        self, stage: Stage, blocks: int, mean: Array | None, first_slot: int, rest: Fields
+        self, stage: str, count: int, schedule: Schedule, mean: Array | None, rest: Fields
     ) -> None:
         a, c = self._layer.first
-        job = self._planes.head(
-            0 if mean is None else len(mean), self._couples_a_block(), segments=1
-        )
-        job += [self._m, self._q, self.components]
+        job = [*self._planes.head(count), self._m, self._q, self.components]
         job += views(a[None], c[None], self._layer.last[0][None], mean)
-        job += [*views(self._left, self._right, self._residual), first_slot, *rest]
-        self._module.launch(f"between {self._planes.family}", blocks, job, stage)
+        job += views(self._left, self._right, self._means, self._slopes, self._residual)
+        kernel = f"between {self._planes.family}"
+        self._module.launch_stage(kernel, stage, packed(job + rest), count, schedule)
 
 
 class CudaCouples(Couples):

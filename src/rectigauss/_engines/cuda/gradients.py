@@ -1,7 +1,7 @@
 """The backward jobs of kernels/cuda, from their arrays to their launches."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from ..fused import FusedActivation
 from ..tasks import Shape
 from .contraction import contract
 from .launches import NetworkInputs, part
-from .module import Module, views
-from .workspace import Stage, Workspace, backward_segments
+from .module import Fields, Module, views
+from .schedules import backward_segments
+from .workspace import Workspace
 
 MOST_TERMS = 2**25  # entries of the gradients of single points that wait for their sum
 _BEYOND_EXPONENTS = 2000  # No binary exponent of a double is so large.
@@ -85,9 +86,10 @@ def network_arrays(m: int, p: int, q: int, segments: int, with_spread: bool) -> 
     }
 
 
-def _own_fields(room: Workspace, names: Sequence[str]) -> list[Any]:
-    sums, *others = (room.arrays[name] for name in names)
-    return [*views(sums), sums.shape[1] // room.segments, *views(*others)]
+def _own_fields(room: Workspace, shapes: Mapping[str, Shape]) -> Fields:
+    """Return the fields of the arrays with these shapes. The first is a `PartnerSums`."""
+    sums, *others = (room.arrays[name] for name in shapes)
+    return [*views(sums), shapes["sums"][0] // room.segments, *views(*others)]
 
 
 def moments_gradient(
@@ -107,9 +109,9 @@ def moments_gradient(
     )
     for points, results in targets.rounds(room):
         count = points.stop - points.start
-        job = room.head(count) + views(*(part(x, points) for x in (*arguments, *cotangents)))
-        job += _own_fields(room, list(own)) + views(*results)
-        room.launch("moments_gradient", job, ~Stage.SPREAD, count)
+        job = views(*(part(x, points) for x in (*arguments, *cotangents)))
+        job += _own_fields(room, own) + views(*results)
+        room.launch("moments_gradient", job, ("units", "pairs", "outputs"), count)
     return targets.results
 
 
@@ -129,15 +131,12 @@ def network_gradient(
         module, layer.activation, targets.run_length, p, shapes, compacted=True, backward=segments
     )
 
-    def run(stages: Stage, points: slice, results: Arrays) -> None:
-        job = entering.fields(room, points) + views(*(part(x, points) for x in cotangents))
-        job += _own_fields(room, list(own)) + views(*results)
-        room.launch("network_gradient", job, stages, points.stop - points.start)
-
-    if entering.is_shared:
-        run(Stage.SPREAD, slice(0, 1), (None,) * len(wanted))
     for points, results in targets.rounds(room):
-        run(~Stage.SPREAD if entering.is_shared else ~Stage(0), points, results)
+        fields = views(*(part(x, points) for x in cotangents))
+        fields += _own_fields(room, own) + views(*results)
+        if entering.is_shared and points.start == 0:
+            entering.launch(room, "network_gradient", slice(0, 1), fields, ["spread"])
+        entering.launch(room, "network_gradient", points, fields, entering.stages)
     return [*targets.results[:3], *(x if x is None else x[0] for x in targets.results[3:])]
 
 

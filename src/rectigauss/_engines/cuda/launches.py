@@ -4,17 +4,17 @@ The arrays may have any strides, and the first axis of each has length 1 if all 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
-
-import numpy as np
 
 from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted, result_shapes
 from ..._core.exact.validity import Tolerance
 from ..._core.ops import Array, Arrays
 from ..fused import FUNCTIONS, FusedActivation
 from ..tasks import Shape
-from .module import THREADS, Fields, Module, address, views
-from .workspace import Stage, Workspace, budget, resident_blocks, segments
+from .module import THREADS, Fields, Module, address, double_bits, views
+from .schedules import resident_blocks, segments
+from .workspace import Planes, Workspace, budget, plane_count
 
 _ROWS_A_PART = 32  # of a matrix that is tested entry by entry
 _CHECK_ROWS = 3  # kRows of MatrixCheck
@@ -39,8 +39,8 @@ def _count(x: Array | None) -> int:
 
 def spread_arrays(m: int, p: int, scale: bool, matrix: bool) -> dict[str, Shape]:
     """Return the shapes of what a point needs for Sigma."""
-    factors = ["left"] * scale + ["right"] * matrix
-    return {"variance": (p,)} | dict.fromkeys(factors, (m, p))
+    shapes: dict[str, Shape] = {"left": (m, p)} if scale else {}
+    return shapes | {"right": (m, p), "scaled_matrix": (m, m)} if matrix else shapes
 
 
 def network_arrays(m: int, p: int, q: int) -> dict[str, Shape]:
@@ -62,22 +62,31 @@ class NetworkInputs:
     """
 
     def __init__(self, module: Module, layer: HiddenLayer, inputs: Gaussian, n: int) -> None:
-        self._weights = [x[None] for x in (*layer.first, *layer.last)]
+        a, c, b, d = [x[None] for x in (*layer.first, *layer.last)]
+        self._a = a
+        self._constants = [a.shape[1], b.shape[2], *views(a, c, inputs.remainder, b, d)]
         self._inputs = inputs
         self.is_shared = n > 1 and max(_count(inputs.scale), _count(inputs.matrix)) == 1
         m, p = layer.first[0].shape
         shapes = spread_arrays(m, p, inputs.scale is not None, inputs.matrix is not None)
-        self._shared = {name: module.empty(1, *x) for name, x in shapes.items() if self.is_shared}
+        self._shared = {name: module.buffer(1, x) for name, x in shapes.items() if self.is_shared}
         self.shapes = {} if self.is_shared else shapes
 
-    def fields(self, room: Workspace, points: slice) -> Fields:
-        a, c, b, d = self._weights
+    def launch(
+        self, room: Workspace, job_name: str, points: slice, own: Fields, stages: Sequence[str]
+    ) -> None:
+        """Launch stages of a job whose fields are these inputs, and then its `own`."""
         arrays = room.arrays | self._shared
-        left = arrays.get("left", a)
-        job = [*room.head(points.stop - points.start), a.shape[1], b.shape[2]]
-        job += views(a, c, self._inputs.remainder, b, d)
-        job += views(*(part(x, points) for x in self._inputs[:3]))
-        return job + views(left, arrays.get("right", left), arrays["variance"])
+        left = arrays.get("left", self._a)
+        job = self._constants + views(*[part(x, points) for x in self._inputs[:3]])
+        job += views(left, arrays.get("right", left), arrays.get("scaled_matrix"))
+        room.launch(job_name, job + own, stages, points.stop - points.start, self._a.shape[1])
+
+    @property
+    def stages(self) -> tuple[str, ...]:
+        """The stages of each round of points. A shared Sigma is spread before the first round."""
+        later = ("units", "pairs", "outputs")
+        return later if self.is_shared else ("spread", *later)
 
 
 class Driver:
@@ -108,18 +117,11 @@ class Driver:
         targets = absent + results if wanted is Wanted.BUDGET else results + absent
         sound = self._module.cupy.empty(n, bool) if judged else None
 
-        def run(stages: Stage, points: slice) -> None:
-            job = (
-                entering.fields(room, points)
-                + own
-                + views(*(part(x, points) for x in (*targets, sound)))
-            )
-            room.launch("network", job, stages, points.stop - points.start)
-
-        if entering.is_shared:
-            run(Stage.SPREAD, slice(0, 1))
         for points in room.chunks(n):
-            run(~Stage.SPREAD if entering.is_shared else ~Stage(0), points)
+            fields = own + views(*[part(x, points) for x in (*targets, sound)])
+            if entering.is_shared and points.start == 0:
+                entering.launch(room, "network", slice(0, 1), fields, ["spread"])
+            entering.launch(room, "network", points, fields, entering.stages)
         return (*results, sound) if judged else results
 
     def moments(self, activation: FusedActivation, mu: Array, sigma: Array) -> Arrays:
@@ -128,16 +130,20 @@ class Driver:
         room = Workspace(self._module, activation, n, p, {}, compacted=False)
         for points in room.chunks(n):
             count = points.stop - points.start
-            job = room.head(count) + views(*(part(x, points) for x in (mu, sigma, *results)))
-            room.launch("moments", job, Stage.UNITS | Stage.TILES, count)
+            job = views(*(part(x, points) for x in (mu, sigma, *results)))
+            room.launch("moments", job, ("units", "pairs"), count)
         return results
 
     def unit_moments(self, activation: FusedActivation, mu: Array, variance: Array) -> Arrays:
         n = max(mu.shape[0], variance.shape[0])
         results = self._results([(n,), (n,)], mu)
-        room = Workspace(self._module, activation, n, 1, {}, compacted=False)
-        job = room.head(n) + views(mu, variance, *results)
-        self._module.launch(f"unit_moments {room.family}", math.ceil(room.slots / THREADS), job)
+        module = self._module
+        bytes_a_slot = plane_count(activation, module.dtype.itemsize) * module.dtype.itemsize
+        affordable = max(1, budget(module.cupy) // bytes_a_slot)
+        slots = min(n, affordable, resident_blocks(module.cupy) * THREADS)
+        planes = Planes(module, activation, slots, 1, compacted=False)
+        job = [*planes.head(n), slots, *views(mu, variance, *results)]
+        module.launch(f"unit_moments {planes.family}", math.ceil(slots / THREADS), job)
         return results
 
     def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> Arrays:
@@ -153,10 +159,10 @@ class Driver:
         teams = THREADS // team
         affordable = budget(cupy) // max(1, 8 * teams * rows * size)
         blocks = max(1, min(tasks, resident_blocks(cupy), affordable))
-        room = cupy.empty((blocks * teams, rows, size), np.float64)
+        room = self._module.buffer(blocks * teams, (rows, size), itemsize=8)
         job = [size, _count(std), *views(std), address(of_std)]
         job += [_count(matrices), *views(matrices), address(of_matrices)]
-        job += [*rules.entries, *rules[1:], team, parts, *views(room)]
+        job += [*double_bits(*rules.entries, *rules[1:]), team, parts, *views(room)]
         self._module.launch("validity", blocks, job)
         return of_std, of_matrices
 

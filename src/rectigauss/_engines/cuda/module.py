@@ -1,10 +1,13 @@
 """The compiled kernels of kernels/cuda/driver.cu, and the form in which they take arguments."""
 
+import functools
+import math
 import re
 import struct
 import sys
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -35,8 +38,32 @@ KERNELS = (
     *FUNCTIONS,
 )
 
-# The fields of a struct, 8 bytes each: integers, addresses and doubles.
-Fields: TypeAlias = list[int | float]
+# The C++ class of each job on a layer, and its stages in their order. Each stage is one launch.
+LAYER_JOBS = {
+    "network": ("NetworkJob", ("spread", "units", "pairs", "outputs")),
+    "moments": ("MomentsJob", ("units", "pairs")),
+    "network_gradient": ("NetworkGradientJob", ("spread", "units", "pairs", "outputs")),
+    "moments_gradient": ("MomentsGradientJob", ("units", "pairs", "outputs")),
+    "between": ("BetweenJob", ("units", "pairs")),
+}
+
+# The fields of a struct, 8 bytes each: integers, addresses, and the bits of doubles.
+Fields: TypeAlias = list[int]
+
+
+class Schedule(NamedTuple):
+    """How the blocks of one launch share its work. It mirrors kernels/cuda/layer.h."""
+
+    group: int  # points that a block takes at once
+    parts: int  # blocks that share a group
+    first_slot: int = 0
+
+
+class Buffer(NamedTuple):
+    """An array that only the kernels use. It costs the host less than one of CuPy's."""
+
+    memory: Any  # It is freed with the buffer.
+    view: Fields
 
 
 def kernels_in(dtype: Any) -> list[str]:
@@ -67,15 +94,19 @@ def _driver_path() -> Path:
     return next((path for path in paths if path.exists()), paths[0])
 
 
-def cpp_name(kernel: str, dtype: Any) -> str:
-    """Return the C++ name of one of `KERNELS`, with its template arguments."""
+def cpp_names(kernel: str, dtype: Any) -> dict[str, str]:
+    """Return the C++ name of each stage of one of `KERNELS`. Some have only the stage ""."""
     ctype = "float" if np.dtype(dtype) == np.float32 else "double"
     if kernel in FUNCTIONS:
-        return f"rg_cuda::map<{ctype}, {FUNCTIONS.index(kernel)}>"
+        return {"": f"rg_cuda::map<{ctype}, {FUNCTIONS.index(kernel)}>"}
     if " " not in kernel:
-        return f"rg_cuda::{kernel}<{ctype}>"
+        return {"": f"rg_cuda::{kernel}<{ctype}>"}
     job, family = kernel.split()
-    return f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"
+    if job not in LAYER_JOBS:
+        return {"": f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"}
+    job_class, stages = LAYER_JOBS[job]
+    arguments = f"{ctype}, rg_cuda::{job_class}, rg_cuda::{family}"
+    return {stage: f"rg_cuda::{stage}_stage<{arguments}>" for stage in stages}
 
 
 def compiler_fault(cupy: Any, device: int) -> str | None:
@@ -104,18 +135,40 @@ def address(x: Array | None) -> int:
     return 0 if x is None else x.data.ptr
 
 
-def _steps(x: Array) -> list[int]:
-    axes = zip(x.shape, x.strides, strict=True)
-    return [stride // x.itemsize if size > 1 else 0 for size, stride in axes]
+def double_bits(*values: float) -> Fields:
+    """Return the fields that hold these doubles."""
+    return list(struct.unpack(f"{len(values)}q", struct.pack(f"{len(values)}d", *values)))
 
 
-def views(*arrays: Array | None) -> Fields:
-    """A `View` of each, whose first axis runs over the points. An axis of length 1 is shared."""
+def views(*arrays: Array | Buffer | None) -> Fields:
+    """Return a `View` of each array, whose first axis runs over the points.
+
+    An axis of length 1 gets a step of 0, so that it is shared.
+    """
     fields: Fields = []
     for x in arrays:
-        steps = [] if x is None else _steps(x)
-        fields += [address(x), *steps, *[0] * (3 - len(steps))]
+        if x is None:
+            fields += (0, 0, 0, 0)
+        elif isinstance(x, Buffer):
+            fields += x.view
+        else:
+            view = [x.data.ptr, 0, 0, 0]
+            strides = x.strides
+            for axis, size in enumerate(x.shape):
+                if size > 1:
+                    view[axis + 1] = strides[axis] // x.itemsize
+            fields += view
     return fields
+
+
+@functools.cache
+def _struct_dtype(fields: int) -> np.dtype:
+    return np.dtype(f"V{8 * fields}")
+
+
+def packed(fields: Sequence[int]) -> np.ndarray:
+    """Return a struct in the form that CuPy passes to a kernel by value."""
+    return np.frombuffer(struct.pack(f"{len(fields)}q", *fields), _struct_dtype(len(fields)))
 
 
 class Module:
@@ -127,19 +180,34 @@ class Module:
     def __init__(self, cupy: Any, dtype: Any) -> None:
         self.cupy = cupy
         self.dtype = dtype
-        self._compiled: dict[str, Any] = {}
+        self._compiled: dict[str, dict[str, Any]] = {}
 
     def empty(self, *shape: int) -> Array:
         return self.cupy.empty(shape, self.dtype)
 
-    def _function(self, kernel: str) -> Any:
+    def buffer(self, count: int, shape: tuple[int, ...], itemsize: int | None = None) -> Buffer:
+        """Allocate a vector or a matrix for each of so many points, by default in our dtype."""
+        size = math.prod(shape)
+        memory = self.cupy.cuda.alloc(count * size * (itemsize or self.dtype.itemsize))
+        row_step = shape[1] if len(shape) > 1 else 1
+        return Buffer(memory, [memory.ptr, size if count > 1 else 0, row_step, 1])
+
+    def _stages(self, kernel: str) -> dict[str, Any]:
         if kernel not in self._compiled:
-            name = cpp_name(kernel, self.dtype)
-            module = self.cupy.RawModule(code=source(), options=OPTIONS, name_expressions=[name])
-            self._compiled[kernel] = module.get_function(name)
+            names = cpp_names(kernel, self.dtype)
+            module = self.cupy.RawModule(
+                code=source(), options=OPTIONS, name_expressions=list(names.values())
+            )
+            self._compiled[kernel] = {stage: module.get_function(x) for stage, x in names.items()}
         return self._compiled[kernel]
 
-    def launch(self, kernel: str, blocks: int, job: Fields, *numbers: int) -> None:
-        packed = b"".join(struct.pack("d" if isinstance(x, float) else "q", x) for x in job)
-        arguments = np.frombuffer(packed, f"V{len(packed)}"), *map(np.int64, numbers)
-        self._function(kernel)((min(blocks, _MOST_BLOCKS),), (THREADS,), arguments)
+    def launch(self, kernel: str, blocks: int, job: Fields) -> None:
+        """Launch a kernel that has no stages."""
+        self._stages(kernel)[""]((min(blocks, _MOST_BLOCKS),), (THREADS,), (packed(job),))
+
+    def launch_stage(
+        self, kernel: str, stage: str, job: np.ndarray, points: int, schedule: Schedule
+    ) -> None:
+        """Launch one stage of a `packed` job on so many points."""
+        blocks = min(math.ceil(points / schedule.group) * schedule.parts, _MOST_BLOCKS)
+        self._stages(kernel)[stage]((blocks,), (THREADS,), (job, packed(schedule)))

@@ -12,10 +12,12 @@ from ..tasks import Check, HiddenMoments, IndependentUnits, Propagation, Task
 from . import evaluations, gradients
 from .coverage import LayerTask, activations_of
 from .launches import network_arrays, spread_arrays
-from .workspace import backward_segments, entries_a_point, most_slots
+from .schedules import backward_segments
+from .workspace import entries_a_point
 
 _MOST_BYTES = 2**29  # of the workspace, beyond one point's
-_SMALL_ARRAYS = 2**16
+_SMALL_ARRAYS = 2**18  # This covers the planes of the units that fill up the last run.
+_MOST_THREADS = 2**18  # that any device runs at once
 _A_POINT = 24  # bytes, for its flags, its lookups or its one elementwise result
 
 
@@ -43,10 +45,11 @@ def scratch_bytes(task: Task, points: Points, n: int) -> int:
 
 def _forward(task: Task, points: Points, n: int) -> _Need:
     size = points.like.shape[-1]
+    itemsize = points.like.dtype.itemsize
     if isinstance(task, HiddenMoments):
-        return _Need(entries_a_point(task.activation, size, {}), most_slots(n, size))
+        return _Need(entries_a_point(task.activation, itemsize, size, {}), n)
     if isinstance(task, IndependentUnits):
-        return _Need(entries_a_point(task.activation, 1, {}), most_slots(n, 1))
+        return _Need(entries_a_point(task.activation, itemsize, 1, {}), min(n, _MOST_THREADS))
     if isinstance(task, Check):
         return _Need(2 * size * (size + 3) * (task.form != "std"), n + 256 // size)
     if not isinstance(task, Propagation):
@@ -56,8 +59,8 @@ def _forward(task: Task, points: Points, n: int) -> _Need:
     # Beyond one hidden layer, no side of a layer is longer than the longest of all.
     m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
     own = spread_arrays(m, p, scale=True, matrix=True) | network_arrays(m, p, q)
-    entries = max(entries_a_point(f, p, own) for f in activations_of(task))
-    return _Need(entries + deep * 4 * p * p, n if deep else most_slots(n, p))
+    entries = max(entries_a_point(f, itemsize, p, own) for f in activations_of(task))
+    return _Need(entries + deep * 4 * p * p, n)
 
 
 def _backward(task: Gradient, points: Points, n: int) -> _Need:
@@ -72,8 +75,9 @@ def _backward(task: Gradient, points: Points, n: int) -> _Need:
     a_point = sum(math.prod(x.rows.shape[1:]) for x in points.arguments if x is not None)
     weights = sum(math.prod(x.shape) for layer in points.layers for x in layer)
     terms = min(n * (a_point + weights), gradients.MOST_TERMS) + 2 * weights
-    entries = entries_a_point(activations_of(task.forward)[0], p, own, backward=True)
-    return _Need(entries, most_slots(n, p, backward=True), 2 * n * a_point + terms)
+    itemsize = points.like.dtype.itemsize
+    entries = entries_a_point(activations_of(task.forward)[0], itemsize, p, own, backward=True)
+    return _Need(entries, n, 2 * n * a_point + terms)
 
 
 def _couples(task: ExactJoint | ExactIndices, points: Points, n: int) -> _Need:
@@ -92,5 +96,5 @@ def _couples(task: ExactJoint | ExactIndices, points: Points, n: int) -> _Need:
         components = m * task.effects
         others = (2 * len(task.groups) + 1) * (components + 2 * n * q)
     others += n * (4 * results + count * (m + q * (1 + 2 * components + q)))
-    entries = entries_a_point(activations_of(task)[0], p, evaluations.slot_arrays(components, p))
+    entries = entries_a_point(activations_of(task)[0], 8, p, evaluations.slot_arrays(components, p))
     return _Need(entries, max(2, n * count), others)

@@ -1,8 +1,8 @@
 """How a hidden layer is laid out on the device. It mirrors kernels/cuda/workspace.h."""
 
-import enum
+import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,42 +10,24 @@ import numpy as np
 from ..._core.activations.base import Activation
 from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.activations.smooth import Smooth
-from ..._core.ops import Array
+from . import schedules
 from .memory import usable_bytes
-from .module import THREADS, Fields, Module, address
+from .module import Fields, Module, double_bits, packed
+from .schedules import SIDE
 
-SIDE = 32  # kSide
-_SPREAD_COLUMNS = 64  # kSpreadColumns
-_MOST_SEGMENTS = 16
-_BLOCKS_IN_BACKWARD = 512  # With so many strips, the backward pass does not split them.
+_WARP = 32  # kWarp
 _MOST_KNOTS = 8
 _COMMON_PLANES = 4  # kOwnPlanes
-_HINGE_PLANES = 4 + 20  # those before kSeries in KinkUnits, and the coefficients of Kinks
-_BACKWARD_HINGE_PLANES = 4 + 42  # the same with kSlopeCoefficients
-_ROUNDED_TERMS = 39  # kRoundedTerms
+_HINGE_PLANES = 4  # those before kSeries in KinkUnits
+_SERIES_PLANES = {8: 40, 4: 21}  # kSeriesPlanes, by the bytes of the dtype
+_SLOPE_COEFFICIENTS = 42  # kSlopeCoefficients
 _SMOOTH_PLANES = 5 + 512 + 129  # Smooth's kSeries, its terms, and their remainders
-_MOST_BYTES = 2**31  # which also keeps every place within an int
-_BLOCKS_A_MULTIPROCESSOR = 4
-_MOST_MULTIPROCESSORS = 256
-
-
-class Stage(enum.IntFlag):
-    SPREAD = 1
-    UNITS = 2
-    TILES = 4
-    OUTPUTS = 8
+_MOST_BYTES = 2**31  # This also keeps every place within an int.
 
 
 def budget(cupy: Any) -> int:
-    """The bytes that a workspace may take."""
+    """Return the bytes that a workspace may take."""
     return min(_MOST_BYTES, usable_bytes(cupy))
-
-
-def resident_blocks(cupy: Any) -> int:
-    """Enough to keep the current device busy."""
-    runtime = cupy.cuda.runtime
-    attribute = runtime.cudaDevAttrMultiProcessorCount
-    return _BLOCKS_A_MULTIPROCESSOR * runtime.deviceGetAttribute(attribute, runtime.getDevice())
 
 
 def family(activation: Activation, backward: bool = False) -> str:
@@ -55,69 +37,35 @@ def family(activation: Activation, backward: bool = False) -> str:
     return "SmoothSlopes" if backward else "Smooth"
 
 
-def _group(p: int, backward: bool) -> int:
-    """Return the most points for a block, in which a thread first takes one unit.
-
-    Then it takes two rows and two columns of pairs. In the backward pass the pairs of all points
-    must fit into `TileSlopes` instead.
-    """
-    if p > SIDE:
-        return 1
-    if backward:
-        return min(THREADS // p, SIDE * (SIDE + 1) // (p * (p | 1)))
-    couples = math.ceil(p / 2)
-    return THREADS // max(p, couples * (couples + 1) // 2)
-
-
-def most_slots(n: int, p: int, backward: bool = False) -> int:
-    """Return how many of n points a workspace may hold, on any device."""
-    group = _group(p, backward)
-    return (
-        min(n + group, _BLOCKS_A_MULTIPROCESSOR * _MOST_MULTIPROCESSORS * group) if p <= SIDE else n
-    )
-
-
-def segments(p: int) -> int:
-    """Return how many blocks share a strip of tiles. It depends on p alone, and so do the sums."""
-    return min(_MOST_SEGMENTS, math.ceil(p / SIDE))
-
-
-def backward_segments(n: int, p: int) -> int:
-    """Return the same for the backward pass, where each segment needs much memory."""
-    return max(1, min(segments(p), _BLOCKS_IN_BACKWARD // (n * math.ceil(p / SIDE))))
-
-
-def _planes(activation: Activation, backward: bool) -> int:
-    if isinstance(activation, PiecewiseLinear):
-        own = _BACKWARD_HINGE_PLANES if backward else _HINGE_PLANES
-        return _COMMON_PLANES + len(activation.knots) * own
-    return _COMMON_PLANES + _SMOOTH_PLANES
-
-
-def _rounded_planes(activation: Activation, backward: bool) -> int:
-    return (
-        len(activation.knots) * _ROUNDED_TERMS
-        if isinstance(activation, PiecewiseLinear) and not backward
-        else 0
-    )
+def plane_count(activation: Activation, itemsize: int, backward: bool = False) -> int:
+    """Return how many values the workspace holds for each unit."""
+    if not isinstance(activation, PiecewiseLinear):
+        return _COMMON_PLANES + _SMOOTH_PLANES
+    series = _SLOPE_COEFFICIENTS if backward else _SERIES_PLANES[itemsize]
+    return _COMMON_PLANES + len(activation.knots) * (_HINGE_PLANES + series)
 
 
 def entries_a_point(
-    activation: Activation, p: int, own: Mapping[str, tuple[int, ...]], backward: bool = False
+    activation: Activation,
+    itemsize: int,
+    p: int,
+    own: Mapping[str, tuple[int, ...]],
+    backward: bool = False,
 ) -> int:
-    planes = _planes(activation, backward) + _rounded_planes(activation, backward)
-    return p * planes + sum(map(math.prod, own.values()))
+    """Count the entries of one point's planes, and of the arrays whose shapes `own` gives."""
+    return p * plane_count(activation, itemsize, backward) + sum(map(math.prod, own.values()))
 
 
+@functools.lru_cache(maxsize=64)
 def _activation_fields(activation: Activation, dtype: Any) -> Fields:
     table = np.zeros((_MOST_KNOTS, 4), dtype)
     if isinstance(activation, PiecewiseLinear):
         table[: len(activation.hinges)] = activation.hinges
-        rest: Fields = [len(activation.hinges), 0, 0, 0.0, 0.0, 0.0]
+        rest = [len(activation.hinges), 0, 0, *double_bits(0, 0, 0)]
     else:
         assert isinstance(activation, Smooth)
         shape, logistic, *numbers = activation.mixture
-        rest = [0, int(shape), int(logistic), *map(float, numbers)]
+        rest = [0, int(shape), int(logistic), *double_bits(*numbers)]
     return [*table.ravel().view(np.int64).tolist(), *rest]
 
 
@@ -133,27 +81,20 @@ class Planes:
         compacted: bool,
         backward: bool = False,
     ) -> None:
-        cupy = module.cupy
         self.family = family(activation, backward)
         self._p = p
         self._activation = _activation_fields(activation, module.dtype)
-        self._planes = module.empty(_planes(activation, backward), slots, p)
-        self._rounded = cupy.empty((_rounded_planes(activation, backward), slots, p), np.float32)
-        words = (slots, math.ceil(p / SIDE))
-        self._live = cupy.empty(words, np.uint32) if compacted and p > SIDE else None
+        self._count = plane_count(activation, module.dtype.itemsize, backward)
+        self._planes = module.buffer(math.ceil(slots * p / _WARP), (self._count, _WARP))
+        self._live = None
+        if compacted and p > SIDE:
+            self._live = module.buffer(slots, (math.ceil(p / _WARP),), itemsize=4)
 
-    @property
-    def means(self) -> Array:
-        return self._planes[0]  # kMean
-
-    @property
-    def slopes(self) -> Array:
-        return self._planes[1]  # kSlope
-
-    def head(self, points: int, group: int, segments: int) -> Fields:
+    def head(self, points: int, segments: int = 1) -> Fields:
         """Return the `Layer` and the `Activation`, with which every job starts."""
-        sizes = [points, self._p, group, segments, math.prod(self._planes.shape[1:])]
-        return [*sizes, *map(address, (self._planes, self._rounded, self._live)), *self._activation]
+        live = 0 if self._live is None else self._live.memory.ptr
+        layer = [points, self._p, segments, self._count, self._planes.memory.ptr, live]
+        return layer + self._activation
 
 
 class Workspace:
@@ -175,38 +116,25 @@ class Workspace:
     ) -> None:
         self._module = module
         self._p = p
-        self._small = p <= SIDE
-        self.segments = backward or segments(p)
-        entries = entries_a_point(activation, p, own, backward > 0)
-        affordable = max(1, budget(module.cupy) // (entries * module.dtype.itemsize))
-        self._group = min(n, affordable, _group(p, backward > 0))
-        groups = min(math.ceil(n / self._group), resident_blocks(module.cupy) if self._small else n)
-        self.slots = min(groups, affordable // self._group) * self._group
+        self._backward = backward
+        self.segments = backward or schedules.segments(p)
+        itemsize = module.dtype.itemsize
+        entries = entries_a_point(activation, itemsize, p, own, backward > 0)
+        self.slots = max(1, min(n, budget(module.cupy) // (entries * itemsize)))
         self._planes = Planes(module, activation, self.slots, p, compacted, backward > 0)
-        self.family = self._planes.family
-        self.arrays = {name: module.empty(self.slots, *shape) for name, shape in own.items()}
+        self.arrays = {name: module.buffer(self.slots, shape) for name, shape in own.items()}
 
     def chunks(self, n: int) -> Iterator[slice]:
-        """Yield the points of each round of launches. A small layer's blocks reuse their slots."""
-        size = n if self._small else self.slots
-        return (slice(start, min(start + size, n)) for start in range(0, n, size))
+        """Yield the points of each round of launches."""
+        return (slice(start, min(start + self.slots, n)) for start in range(0, n, self.slots))
 
-    def head(self, points: int) -> Fields:
-        return self._planes.head(points, self._group, self.segments)
-
-    def launch(self, job_name: str, job: Fields, stages: Stage, points: int) -> None:
-        """Launch some stages of a job. Those of a small layer go in one launch."""
-        kernel = f"{job_name} {self.family}"
-        if self._small:
-            self._module.launch(
-                kernel, math.ceil(min(points, self.slots) / self._group), job, stages, 1
-            )
-            return
-        parts = {
-            Stage.SPREAD: math.ceil(self._p / _SPREAD_COLUMNS),
-            Stage.UNITS: math.ceil(self._p / THREADS),
-            Stage.TILES: math.ceil(self._p / SIDE) * self.segments,
-            Stage.OUTPUTS: 1,
-        }
+    def launch(
+        self, job_name: str, fields: Fields, stages: Sequence[str], points: int, inputs: int = 0
+    ) -> None:
+        """Launch some stages of a job. Its `fields` follow the layer and the activation."""
+        kernel = f"{job_name} {self._planes.family}"
+        job = packed(self._planes.head(points, self.segments) + fields)
+        blocks = schedules.resident_blocks(self._module.cupy)
+        plans = schedules.layer_schedules(points, inputs, self._p, blocks, self._backward)
         for stage in stages:
-            self._module.launch(kernel, points * parts[stage], job, stage, parts[stage])
+            self._module.launch_stage(kernel, stage, job, points, plans[stage])

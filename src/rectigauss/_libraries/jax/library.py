@@ -45,6 +45,9 @@ class JaxLibrary(Library):
         """JAX moves an uncommitted array to the others, and itself refuses mixed devices."""
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
+        if x.dtype == np.float64 and dtype == np.float32 and self.traced(x):
+            # XLA may drop a cast to float32 that is widened again, and offsets.py needs it.
+            x = jax.lax.reduce_precision(x, exponent_bits=8, mantissa_bits=23)
         return x if x.dtype == dtype and not x.weak_type else x.astype(dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:

@@ -154,6 +154,10 @@ class TorchLibrary(Library):
                     "hold its upload. Move it to the device before the capture"
                 )
             return self.from_numpy(self.to_numpy(x), dtype, device)
+        if x.dtype == torch.float64 and dtype == torch.float32 and torch.compiler.is_compiling():
+            # PyTorch 2.11 drops a cast to float32 that is widened again, and offsets.py needs it.
+            # It does not look through two changes of sign.
+            return x.neg().to(device=device, dtype=dtype).neg()
         return x.to(device=device, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
