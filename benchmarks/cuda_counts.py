@@ -1,17 +1,13 @@
-"""Counts what one `propagate` asks of a GPU, on the simulator, and the least time that would take.
+"""Counts what one `propagate` asks of a GPU, on the simulator.
 
-    python benchmarks/cuda_counts.py [--workload NAME] [--seed N] [--activation NAME]
-    python benchmarks/cuda_counts.py --estimate POINTS [--estimate POINTS] [--uncertainty PART]
-
-The times are a model and no measurement. Each is the longer of two: the FP64 issue slots at the
-card's peak rate, and the inputs and results, moved once at its peak bandwidth.
+python benchmarks/cuda_counts.py [--workload NAME] [--seed N] [--activation NAME]
+python benchmarks/cuda_counts.py --estimate POINTS [--estimate POINTS] [--uncertainty PART]
 """
 
 import argparse
 import collections
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
 import deep
 import rectigauss as rg
@@ -22,14 +18,6 @@ sys.path.append(str(Path(__file__).resolve().parent.parent / "tests/helpers"))
 
 import simulator
 
-
-class Card(NamedTuple):
-    name: str
-    fp64_slots: float  # a second: multiprocessors, times FP64 lanes on each, times the boost clock
-    bandwidth: float  # bytes a second
-
-
-CARDS = Card("A100", 108 * 32 * 1.41e9, 1.555e12), Card("T4", 40 * 2 * 1.59e9, 3.2e11)
 _HEADINGS = "Launches", "Waits", "FP64 slots a pair", "Lanes in use", "All slots a pair"
 
 
@@ -46,15 +34,12 @@ def _cells(device: simulator.Device, workload: workloads.Workload, activation: s
     counts = simulator.Counts(*map(sum, zip(*(event.counts for event in events), strict=True)))
     p = len(layers[0][1])
     pairs = len(mean) * p * (p - 1) / 2
-    size = sum(x.nbytes for x in (*arrays, *out, *layers[0], *layers[1]))
-    seconds = (max(counts.fp64_slots / card.fp64_slots, size / card.bandwidth) for card in CARDS)
     return [
         str(kinds["launch"] + kinds["product"]),
         str(kinds["wait"]),
         f"{counts.fp64_slots / pairs:,.1f}",
         f"{100 * counts.fp64_used / counts.fp64_slots:.0f} %",
         f"{counts.slots / pairs:,.0f}",
-        *(f"{1e6 * x:,.0f} µs" for x in seconds),
     ]
 
 
@@ -90,9 +75,8 @@ def main() -> None:
             )
             print(f"| {' | '.join(_estimate_cells(device, given))} |", flush=True)
         return
-    headings = [*_HEADINGS, *(f"{card.name}, at least" for card in CARDS)]
-    print("Counts from a simulator, in float64. The times are a model: nothing ran on a GPU.\n")
-    print(f"| Workload | {' | '.join(headings)} |\n|---|{'--:|' * len(headings)}")
+    print("Counts from a simulator, in float64.\n")
+    print(f"| Workload | {' | '.join(_HEADINGS)} |\n|---|{'--:|' * len(_HEADINGS)}")
     for name in options.workload or workloads.NAMES:
         try:
             workload = workloads.make(name, options.seed, options.networks)

@@ -52,7 +52,7 @@ pairs_stage(RG_JOB Job<T> job, Schedule schedule) {
 }
 
 template <class T, template <class> class Job, template <class> class Family>
-RG_KERNEL(2)
+RG_KERNEL(Family<T>::kResidentUnitBlocks)
 outputs_stage(RG_JOB Job<T> job, Schedule schedule) {
   const Family<T> family(job.layer, job.activation);
   each_task(job.layer.points, schedule,
