@@ -7,7 +7,7 @@
 
 namespace RG_TARGET {
 
-enum Function { kBvnCdf, kBvnCdfWithGap, kOwensT, kResidual };
+enum ElementwiseFunction { kBvnCdf, kBvnCdfWithGap, kOwensT, kResidual };
 
 template <int F, class V, class T = Scalar<V>>
 RG_FN V elementwise(V a, V b, V c, V d) {

@@ -20,7 +20,22 @@ TAIL_SCALE = 5
 SERIES_BINS = 128  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
 LONG_REACH = 23 / 32  # of the core's series, where it cannot pick pairs out
-NARROW_LIMITS = (0.033, 0.06, 0.11, 0.15, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2)
+SMALL_SIGMA_LIMITS = (
+    0.033,
+    0.06,
+    0.11,
+    0.15,
+    0.2,
+    0.28,
+    0.36,
+    0.44,
+    0.52,
+    0.62,
+    0.72,
+    0.85,
+    1.0,
+    1.2,
+)
 PYTHON_ONLY = (
     "fixed_",
     "long_",
@@ -34,7 +49,7 @@ KERNELS_ONLY = (
     "plain_",
     "exponential",
     "hermite_",
-    "narrow_",
+    "small_sigma_",
     "node_",
     "owen_series",
     "owen_weights",
@@ -50,7 +65,7 @@ KERNELS_ONLY = (
 
 @dataclass(frozen=True)
 class Precision:
-    """The choices for one dtype. docs/mathematics.md gives the reason for each."""
+    """The choices for one dtype. docs/internals/mathematics.md gives the reason for each."""
 
     name: str
     ctype: str
@@ -72,7 +87,9 @@ class Precision:
     smooth_error: float  # truncation error allowed to the series of a smooth activation
     node_error: float  # and to all the nodes that leave it early, whose bound is far from tight
     smooth_terms: int  # beyond this many the closed form takes over; a power of 2
-    narrow_depth: float  # minus the logarithm of the error of the trapezoid rule for narrow tanh
+    small_sigma_depth: (
+        float  # minus the logarithm of the error of the trapezoid rule for narrow tanh
+    )
     short_rules: tuple[tuple[float, int], ...]  # the step and the nodes of its first few tiers
 
 
@@ -98,7 +115,7 @@ PRECISIONS = (
         smooth_error=8e-15,
         node_error=4e-14,
         smooth_terms=512,
-        narrow_depth=41.0,
+        small_sigma_depth=41.0,
         short_rules=((1.0, 5), (0.875, 6), (0.75, 8), (0.75, 9)),
     ),
     Precision(
@@ -122,7 +139,7 @@ PRECISIONS = (
         smooth_error=2e-7,
         node_error=1e-6,
         smooth_terms=256,
-        narrow_depth=21.0,
+        small_sigma_depth=21.0,
         short_rules=((1.25, 3), (1.25, 3), (1.0, 4), (1.0, 5)),
     ),
 )
@@ -252,13 +269,13 @@ def hermite_steps(count: int) -> list[Any]:
     return values
 
 
-def narrow_rule(precision: Precision, sigma: float) -> tuple[float, int]:
+def small_sigma_rule(precision: Precision, sigma: float) -> tuple[float, int]:
     """The step h, a multiple of 2^-10, and the positive nodes for tanh units up to this sigma.
 
     The step's error is about exp(y^2 / 2 - 2 pi y / h), for any y up to the pole at d. A node at z
     counts as phi(z), or through the terms near n = z^2 / 4 as exp(-z^2 / 4 - d z / 2).
     """
-    depth, d = precision.narrow_depth, math.pi / (2 * sigma)
+    depth, d = precision.small_sigma_depth, math.pi / (2 * sigma)
     y = min(d, math.sqrt(2 * depth))
     h = math.floor(1024 * 2 * math.pi / (y / 2 + depth / y)) / 1024
     return h, int(max(math.sqrt(2 * depth), math.sqrt(d * d + 4 * depth) - d) / h)
@@ -283,7 +300,7 @@ def short_weights(h: float, nodes: int, columns: int) -> list[Any]:
     return weights
 
 
-def narrow_lengths(precision: Precision) -> list[list[int]]:
+def small_sigma_lengths(precision: Precision) -> list[list[int]]:
     """For each two tiers, the terms from n = 2 on that leave a pair within its limit at |rho| = 1.
 
     What a unit leaves is the most over a grid of means. A length is a multiple of 4.
@@ -297,7 +314,7 @@ def narrow_lengths(precision: Precision) -> list[list[int]]:
         terms = np.tanh(mu + sigma * z) * root @ np.transpose(hermite) / (root @ root)
         return np.cumsum(terms[:, :1:-1] ** 2, 1).max(0)[::-1] ** 0.5 / min(sigma, 1)
 
-    left = list(map(remainders, NARROW_LIMITS))
+    left = list(map(remainders, SMALL_SIGMA_LIMITS))
     counts = range(4, precision.smooth_terms, 4)
     return [
         [next(n for n in counts if a[n] * b[n] <= precision.smooth_error) for b in left]
@@ -395,9 +412,9 @@ def tables(precision: Precision) -> dict[str, Any]:
     steps = range(1, 1 + 4 * math.ceil(longest / 4))
     hermite = hermite_steps(lengths[-1])
     scales = hermite_steps(lengths[-1] + 4)[1::2]  # Derivatives take a few terms more.
-    short, narrow = precision.short_rules, narrow_lengths(precision)
-    rules = [*short, *(narrow_rule(precision, s) for s in NARROW_LIMITS[len(short) :])]
-    narrow_steps, narrow_nodes = zip(*rules, strict=True)
+    short, narrow = precision.short_rules, small_sigma_lengths(precision)
+    rules = [*short, *(small_sigma_rule(precision, s) for s in SMALL_SIGMA_LIMITS[len(short) :])]
+    small_sigma_steps, small_sigma_nodes = zip(*rules, strict=True)
     weights = [short_weights(*rule, narrow[n][n] + 2) for n, rule in enumerate(short)]
     return {
         **precision.scalars,
@@ -442,13 +459,13 @@ def tables(precision: Precision) -> dict[str, Any]:
         "smooth_terms": precision.smooth_terms,
         "hermite_steps": hermite_steps(precision.smooth_terms + 2),
         "roots": [mp.sqrt(n) for n in range(precision.smooth_terms + 3)],
-        "narrow_limits": list(NARROW_LIMITS),
-        "narrow_steps": list(narrow_steps),
-        "narrow_nodes": list(narrow_nodes),
-        "narrow_most": max(narrow_nodes),
-        "narrow_lengths": [length for row in narrow for length in row],
-        "narrow_weights": [weight for rule in weights for weight in rule],
-        "narrow_starts": [sum(map(len, weights[:n])) for n in range(len(weights))],
+        "small_sigma_limits": list(SMALL_SIGMA_LIMITS),
+        "small_sigma_steps": list(small_sigma_steps),
+        "small_sigma_nodes": list(small_sigma_nodes),
+        "small_sigma_most": max(small_sigma_nodes),
+        "small_sigma_lengths": [length for row in narrow for length in row],
+        "small_sigma_weights": [weight for rule in weights for weight in rule],
+        "small_sigma_starts": [sum(map(len, weights[:n])) for n in range(len(weights))],
     }
 
 

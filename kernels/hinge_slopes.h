@@ -8,14 +8,21 @@ namespace RG_TARGET {
 // Differentiates `unit_from` of units.h, which gave the `slope`. position(n) is as there.
 template <class V, class Locate, class T = Scalar<V>>
 RG_FN UnitSlopes<V> hinged_unit_slopes(Hinges<T> hinges, V sd, V slope, Locate position) {
-  V rise = slope, bend{}, twist{};
+  V rise = slope;
+  V bend{};
+  V twist{};
   V value{}, by_mean{}, by_scale{};  // of the sum of R(h, k, 1) over pairs of hinges
-  V cdf_sum{}, ramp_sum{}, peak_sum{}, scaled_cdf_sum{}, scaled_peak_sum{};
+  V cdf_sum{};
+  V ramp_sum{};
+  V peak_sum{};
+  V scaled_cdf_sum{};
+  V scaled_peak_sum{};
   for (int n = 0; n < hinges.count; ++n) {
     const T jump = hinges.jump(n);
     const Position<V> at = position(n);
     const V h = at.h;
-    const Normal<V> up = normal_at(h, at.tails), down = normal_at(-h, at.tails);
+    const Normal<V> up = normal_at(h, at.tails);
+    const Normal<V> down = normal_at(-h, at.tails);
     rise -= pick((h == T(0)) & (sd == T(0)), splat<V>(T(0.5) * jump), V{});
     bend += jump * up.peak;
     twist -= jump * h * up.peak;

@@ -1,6 +1,6 @@
-// Single units of a smooth activation, which is a weighted sum of blurred ramps, steps or gates.
-// _core/activations/mixture.py defines the symbols, and _core/activations/mixture_pairs.py the
-// series and its bound.
+// Single units of a smooth activation, which is a weighted sum of ramps, steps or gates, each
+// smoothed by a Gaussian. _core/activations/mixture.py defines the symbols, and
+// _core/activations/mixture_pairs.py the series and its bound.
 #pragma once
 
 #include "normal.h"
@@ -18,7 +18,7 @@ struct Mixture {
 
   static constexpr int kMostNodes = Tables<T>::gate_rule_size / 2;
 
-  // The coarse rule serves only pairs of wide units.
+  // The coarse rule serves only pairs of units with a large sigma.
   RG_FN int nodes(bool coarse = false) const {
     if (!logistic) return 1;
     if (coarse) return Tables<T>::coarse_rule_size / 2;
@@ -51,7 +51,7 @@ struct Node {
   V square, peak, reach;  // s^2, w phi(0), and as in Mixture::reach
 };
 
-// One beyond the last adds nothing.
+// Returns node k. A node beyond the last has no weight.
 template <class T>
 RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
   if (k >= mixture.nodes()) return {1, 0, 0};
@@ -95,8 +95,8 @@ struct NodeSeries {
   }
 };
 
-// The mean and the expected slope. The line that f follows on the side of mu is taken out, so that
-// only tails are summed.
+// The mean and the expected slope. We split f into its asymptote on mu's side and a remainder that
+// decays. Only the remainder is summed, so a large mu causes no cancellation.
 template <class V, class T = Scalar<V>>
 class MixtureUnit {
  public:
@@ -128,8 +128,10 @@ class MixtureUnit {
       for (int j = 0; j < Count; ++j) mills[j] = mills[j] * y[j] + Table::mills(n);
     }
     for (int j = 0; j < Count; ++j) {
-      const V peak = nodes[j].peak * half[j] * half[j], first = peak * inverse[j];
-      const V r = sd_ * inverse[j], slant = -side_ * x[j];
+      const V peak = nodes[j].peak * half[j] * half[j];
+      const V first = peak * inverse[j];
+      const V r = sd_ * inverse[j];
+      const V slant = -side_ * x[j];
       tails_ += peak * near[j] * mills[j];
       peaks_ += first;
       if (S == kRamp) rest_ += nodes[j].square * first;
@@ -142,23 +144,25 @@ class MixtureUnit {
   // Where lanes have shared the nodes of a unit between them, `join` adds up their parts.
   template <class Join>
   RG_FN void collect(Join join) {
-    tails_ = join(tails_), peaks_ = join(peaks_), rest_ = join(rest_);
+    tails_ = join(tails_);
+    peaks_ = join(peaks_);
+    rest_ = join(rest_);
   }
 
   template <int S>
   RG_FN V mean() const {
-    if (S == kStep) return mixture_.base + mass();
+    if (S == kStep) return mixture_.base + integral();
     const V tails = variance_ * peaks_ - size_ * tails_ + (S == kRamp ? rest_ : V{});
     return mixture_.base + mixture_.height * at_least(mu_, V{}) + tails;
   }
 
   template <int S>
   RG_FN V slope() const {
-    return S == kStep ? peaks_ : S == kRamp ? mass() : mass() + side_ * rest_;
+    return S == kStep ? peaks_ : S == kRamp ? integral() : integral() + side_ * rest_;
   }
 
  private:
-  RG_FN V mass() const { return mixture_.height * (T(0.5) + T(0.5) * side_) - side_ * tails_; }
+  RG_FN V integral() const { return mixture_.height * (T(0.5) + T(0.5) * side_) - side_ * tails_; }
 
   const Mixture<T>& mixture_;
   const V mu_, size_, variance_, sd_, side_;
@@ -168,7 +172,8 @@ class MixtureUnit {
 // c_n / sigma, from the sums over nodes of u_{n-2} (of u_{n-1} for a step), and of s^2 u_n / sigma.
 template <int S, class V, class T = Scalar<V>>
 RG_FN V mixture_coefficient(int n, V sd, V sum, V blurred) {
-  const T scale = Tables<T>::hermite_steps(2 * n + 1), step = Tables<T>::hermite_steps(2 * n - 2);
+  const T scale = Tables<T>::hermite_steps(2 * n + 1);
+  const T step = Tables<T>::hermite_steps(2 * n - 2);
   if (S == kStep) return scale * step * sum;
   const V ramp = step * Tables<T>::hermite_steps(2 * n - 4) * sd * sum;
   return scale * (S == kRamp ? ramp : ramp - blurred);
@@ -184,7 +189,7 @@ RG_FN V unit_reach(V rest, int most) {
 }
 
 // How many terms serve |rho| = size. By Cauchy and Schwarz, what is left after the term in rho^n is
-// at most |rho|^(n + 1) times the root of the product of the two units' remainders, which `left`
+// at most |rho|^(n + 1) times the root of the product of the two units' tail bounds, which `left`
 // and `right` give for each chunk.
 //
 // Two saturated units are far smaller than the allowed error, yet they may be all that an output
@@ -198,7 +203,8 @@ RG_FN int pair_terms(T size, int most, Left left, Right right) {
     allowed = relative < allowed ? relative : allowed;
   }
   static_assert(kChunkTerms == 4);
-  const T fourth = (size * size) * (size * size), step = fourth * fourth;
+  const T fourth = (size * size) * (size * size);
+  const T step = fourth * fourth;
   int chunks = 0;
   for (T power = fourth; chunks < most / kChunkTerms; power *= step, ++chunks) {
     if (power * left(chunks) * right(chunks) <= allowed) break;

@@ -1,6 +1,6 @@
-// The residual covariance of two wide smooth units with |rho| near 1, as a sum over pairs of nodes.
-// _core/activations/mixture_closed.py derives it. Here Phi2 and R come from the methods of
-// residual.h.
+// The residual covariance of two smooth units with a large sigma and |rho| near 1, as a sum over
+// pairs of nodes. _core/activations/mixture_closed.py derives it. Here Phi2 and R come from the
+// methods of residual.h.
 #pragma once
 
 #include "mixture.h"
@@ -10,16 +10,17 @@ namespace RG_TARGET {
 
 // 1 - |rho| with the rounding of the two roots undone: the covariance of steps goes as its root.
 RG_FN double exact_gap(double cov, double variance_i, double variance_j) {
-  const double a = sqrt(variance_i), b = sqrt(variance_j);
+  const double a = sqrt(variance_i);
+  const double b = sqrt(variance_j);
   const double shortfalls =
       fma(-a, a, variance_i) / variance_i / 2 + fma(-b, b, variance_j) / variance_j / 2;
   const double gap = fma(a, b, -fabs(cov)) / (a * b);
   return gap + (1 - gap) * shortfalls;
 }
 
-// The same, but 0 where a covariance that was `formed` by a product cannot be told from that.
+// Returns `exact_gap`, or 0 if it is within the rounding of a covariance `formed` by a product.
 template <class T>
-RG_FN T settled_gap(T cov, T variance_i, T variance_j, bool formed) {
+RG_FN T resolved_gap(T cov, T variance_i, T variance_j, bool formed) {
   const double gap = exact_gap(cov, variance_i, variance_j);
   return T(gap > (!formed ? 0 : sizeof(T) == 8 ? 0x1p-50 : 0x1p-21) ? gap : 0);
 }
@@ -27,8 +28,8 @@ RG_FN T settled_gap(T cov, T variance_i, T variance_j, bool formed) {
 // A unit at one node of the coarse rule. One that is far from the node has no weight.
 template <class V, class T = Scalar<V>>
 struct BlurredUnit {
-  V h, weight;  // the weight holds the factor t / sigma, or for a step 1 / sigma
-  V lag, blur;  // 1 - r, and s^2 / t^2
+  V h, weight;            // the weight holds the factor t / sigma, or for a step 1 / sigma
+  V lag, variance_ratio;  // 1 - r, and s^2 / t^2
   V t, peak;
   Tails<V> tails;
 
@@ -41,7 +42,7 @@ struct BlurredUnit {
     weight = mixture.weight(k, true) * (mixture.shape == kStep ? splat<V>(T(1)) : t) / sd;
     weight = pick(near, weight, V{});
     lag = s / t * s / (t + sd);
-    blur = s / t * s / t;
+    variance_ratio = s / t * s / t;
     peak = density(h);
     tails = lower_tails(h);
   }
@@ -57,7 +58,9 @@ RG_FN V blurred_gap(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V g
 template <bool Steps, class V, class T = Scalar<V>>
 RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
   using Table = Tables<T>;
-  const V h = left.h, k = right.h, rho = T(1) - gap;
+  const V h = left.h;
+  const V k = right.h;
+  const V rho = T(1) - gap;
   const auto beyond = rho > Table::series_reach;
   V value{};
   if (any_lane(beyond)) {
@@ -72,8 +75,10 @@ RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right
   // The coefficients of a step are the derivatives of those of a ramp: -sqrt(n + 1) a_{n+1}.
   const V small = pick(beyond, V{}, rho);
   const int count = series_length(lane_max(small)) + (Steps ? 3 : 0);
-  Series<V> rows(h), columns(k);
-  V power = Steps ? splat<V>(T(1)) : small, total{};
+  Series<V> rows(h);
+  Series<V> columns(k);
+  V power = Steps ? splat<V>(T(1)) : small;
+  V total{};
   for (int term = 0; term < count; ++term) {
     power *= small;
     const T factor = !Steps ? T(1) : term ? T(term + 2) : T(0);
@@ -85,17 +90,19 @@ RG_FN V blurred_residual(const BlurredUnit<V>& left, const BlurredUnit<V>& right
 // What the second derivatives of R by h, by k and by both add to it for two gates.
 template <class V, class T = Scalar<V>>
 RG_FN V gate_terms(const BlurredUnit<V>& left, const BlurredUnit<V>& right, V gap) {
-  const V rho = T(1) - gap, s = root(gap * (T(2) - gap));
+  const V rho = T(1) - gap;
+  const V s = root(gap * (T(2) - gap));
   const auto offset = [&](V h, V k) { return (k - h) + gap * h; };
   const auto curvature = [&](const BlurredUnit<V>& x, const BlurredUnit<V>& y) {
     const V distance = offset(x.h, y.h);
     const V pinned = s * lower_tails(distance / s).ramp + at_least(distance, V{});
     const V cdf = pick(y.h > T(0), T(1) - y.tails.cdf, y.tails.cdf);
-    return x.blur * x.peak * (pinned - (y.tails.ramp + at_least(y.h, V{})) + rho * x.h * cdf);
+    return x.variance_ratio * x.peak *
+           (pinned - (y.tails.ramp + at_least(y.h, V{})) + rho * x.h * cdf);
   };
   const V both = density(bounded(offset(left.h, right.h) / s)) / s -
                  right.peak * (T(1) + rho * left.h * right.h);
-  return left.blur * right.blur * left.peak * both - curvature(left, right) -
+  return left.variance_ratio * right.variance_ratio * left.peak * both - curvature(left, right) -
          curvature(right, left);
 }
 
@@ -103,7 +110,8 @@ template <bool Steps, class V, class T = Scalar<V>>
 RG_LARGE_FN V sum_node_pairs(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j, V variance_j,
                              V sign, V gap, bool same) {
   const int count = mixture.nodes(true);
-  const V sd_i = root(variance_i), sd_j = root(variance_j);
+  const V sd_i = root(variance_i);
+  const V sd_j = root(variance_j);
   BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
   // Mirroring the second unit makes rho positive. It changes the sign of a step's residual alone.
   RG_KEEP_LOOP

@@ -12,10 +12,12 @@ struct Bends {
   V bend, twist;  // the expected second and third derivatives of the activation
 };
 
-// These come from the nodes, since the coefficients of the series vanish with sigma.
+// The expected higher derivatives of f come from the nodes, since the coefficients of the series
+// vanish with sigma.
 template <class V, class T = Scalar<V>>
 RG_FN Bends<V> mixture_bends(const Mixture<T>& mixture, V mu, V variance) {
-  V bend{}, twist{};
+  V bend{};
+  V twist{};
   RG_KEEP_LOOP
   for (int k = 0; k < mixture.nodes(); ++k) {
     const T square = mixture.node(k) * mixture.node(k);
@@ -27,9 +29,9 @@ RG_FN Bends<V> mixture_bends(const Mixture<T>& mixture, V mu, V variance) {
       bend -= h * u * peak;
       twist += second * u * u * peak;
     } else {
-      const V blur = (mixture.shape == kGate ? square : T(0)) * u * u;
-      bend += (T(1) - blur * second) * peak;
-      twist -= (T(1) - blur * (second - T(2))) * h * u * peak;
+      const V variance_ratio = (mixture.shape == kGate ? square : T(0)) * u * u;
+      bend += (T(1) - variance_ratio * second) * peak;
+      twist -= (T(1) - variance_ratio * (second - T(2))) * h * u * peak;
     }
   }
   return {bend, twist};
@@ -46,10 +48,14 @@ RG_FN UnitSlopes<V> smooth_unit_slopes(V sd, V slope, Bends<V> bends, const Slop
 template <class V, class Left, class Right, class T = Scalar<V>>
 RG_FN Slopes<V> series_slopes(V rho, int count, Left left, Right right) {
   Slopes<V> sum{};
-  V x{}, y{}, dx{}, dy{};
+  V x{};
+  V y{};
+  V dx{};
+  V dy{};
   for (int term = count - 1; term >= 0; --term) {
     const T factor = Tables<T>::roots(term + 3);
-    const V ddx = factor * dx, ddy = factor * dy;
+    const V ddx = factor * dx;
+    const V ddy = factor * dy;
     dx = factor * x;
     dy = factor * y;
     x = left(term);
@@ -94,28 +100,31 @@ class NodePair {
   RG_FN V ramps(int a, int b) const {
     if (a >= 2) return pinned(sides_[0], sides_[1], a, b);
     if (b >= 2) return pinned(sides_[1], sides_[0], b, a);
-    const V u = sides_[0].inverse, v = sides_[1].inverse;
+    const V u = sides_[0].inverse;
+    const V v = sides_[1].inverse;
     return a && b ? u * v * both_ : a ? u * low_.by_h : b ? v * low_.by_k : low_.value;
   }
 
   RG_FN V gates(int a, int b) const {
-    const V x = sides_[0].square, y = sides_[1].square;
+    const V x = sides_[0].square;
+    const V y = sides_[1].square;
     return ramps(a, b) - x * ramps(a + 2, b) - y * (ramps(a, b + 2) - x * ramps(a + 2, b + 2));
   }
 
  private:
-  struct Side {
+  struct NodeSide {
     Normal<V> at;
-    RampDerivatives<V> own, other;  // at h, and at the other unit's omega
-    V inverse, narrow, square;      // 1 / t, 1 / (s t), and the node's own square
+    RampDerivatives<V> own, other;       // at h, and at the other unit's omega
+    V inverse, inverse_product, square;  // 1 / t, 1 / (s t), and the node's own square
   };
 
-  RG_FN Side side(const BlurredUnit<V>& x, const BlurredUnit<V>& y, Normal<V> omega, V gap) const {
+  RG_FN NodeSide side(const BlurredUnit<V>& x, const BlurredUnit<V>& y, Normal<V> omega,
+                      V gap) const {
     // omega is bounded, and g(omega) must not be.
     omega.ramp += at_least(((y.h - x.h) + gap * x.h) / omega_.s - Tables<T>::tail_limit, V{});
     const Normal<V> at = normal_at(x.h, x.tails);
     return {at,         RampDerivatives<V>(at),  RampDerivatives<V>(omega),
-            T(1) / x.t, T(1) / (omega_.s * x.t), x.blur * x.t * x.t};
+            T(1) / x.t, T(1) / (omega_.s * x.t), x.variance_ratio * x.t * x.t};
   }
 
   static RG_FN V power(V x, int n) {
@@ -125,32 +134,34 @@ class NodePair {
   }
 
   // Two derivatives pin x to its kink, and leave phi(h) s g(omega). Leibniz's rule gives the rest.
-  RG_FN V pinned(const Side& x, const Side& y, int a, int b) const {
+  RG_FN V pinned(const NodeSide& x, const NodeSide& y, int a, int b) const {
     V whole{};
     for (int j = 0; j <= a - 2; ++j) {
       const T binomial = a == 4 && j == 1 ? 2 : 1;
-      whole += binomial * x.own.of[a - j] * power(x.inverse, a - j) * power(-rho_ * x.narrow, j) *
-               x.other.of[b + j];
+      whole += binomial * x.own.of[a - j] * power(x.inverse, a - j) *
+               power(-rho_ * x.inverse_product, j) * x.other.of[b + j];
     }
     const V linear = x.own.of[a] * y.own.of[b] + rho_ * x.own.of[a + 1] * y.own.of[b + 1];
-    return whole * omega_.s * power(y.narrow, b) -
+    return whole * omega_.s * power(y.inverse_product, b) -
            linear * power(x.inverse, a) * power(y.inverse, b);
   }
 
   const V rho_;
   const Conditionals<V> omega_;
-  const Side sides_[2];
+  const NodeSide sides_[2];
   const V both_;
   const Slopes<V> low_;
 };
 
-// For the arguments of `closed_residual`. by_rho lacks its first term, Sigma_ij E f'' E f''.
+// Returns the slopes for the arguments of `closed_residual`. by_rho lacks its first term, Sigma_ij
+// E f'' E f''.
 template <class V, class T = Scalar<V>>
 RG_LARGE_FN Slopes<V> closed_mixture_slopes(const Mixture<T>& mixture, V mu_i, V variance_i, V mu_j,
                                             V variance_j, V sign, V gap) {
   const int count = mixture.nodes(true);
   const bool step = mixture.shape == kStep;
-  const V sd_i = root(variance_i), sd_j = root(variance_j);
+  const V sd_i = root(variance_i);
+  const V sd_j = root(variance_j);
   BlurredUnit<V> left, right[Tables<T>::coarse_rule_size / 2];
   RG_KEEP_LOOP
   for (int l = 0; l < count; ++l) right[l].set(mixture, l, sign * mu_j, variance_j, sd_j);

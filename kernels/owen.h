@@ -21,7 +21,8 @@ template <class V, class T = Scalar<V>>
 RG_FN V owen_sum(V w, V square) {
   using Table = Tables<T>;
   constexpr int kLeading = Table::owen_series_size - Table::owen_weights_size;
-  V moment{}, sum{};
+  V moment{};
+  V sum{};
   for (int n = 0; n < kLeading; ++n) moment = moment * w + Table::owen_series(n);
   for (int n = 0; n < Table::owen_weights_size; ++n) {
     moment = moment * w + Table::owen_series(kLeading + n);

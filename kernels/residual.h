@@ -5,7 +5,7 @@
 //
 // _core/special/residual.py defines the result. |rho| up to Tables::series_reach takes the series,
 // and the rest an expansion about |rho| = 1. Both take |h| and |k| up to Tables::far.
-// docs/mathematics.md has the measured errors.
+// docs/internals/mathematics.md has the measured errors.
 #pragma once
 
 #include "expansion.h"
@@ -48,7 +48,8 @@ RG_FN void sum_series(const V (&rho)[Rows], V (&total)[Rows], int count, Left le
     odd[row] = count && count % 2 == 0 ? left(term + 1, row) * right(term + 1) : V{};
   }
   for (term -= 2; term >= 0; term -= 2) {
-    const V first = right(term), second = right(term + 1);
+    const V first = right(term);
+    const V second = right(term + 1);
     for (int row = 0; row < Rows; ++row) {
       even[row] = multiply_add(even[row], square[row], product(left(term, row), first));
       odd[row] = multiply_add(odd[row], square[row], product(left(term + 1, row), second));
@@ -66,14 +67,15 @@ RG_FN void sum_series(const V (&rho)[Rows], V (&total)[Rows], int count, Left le
 // This is the part before the integral: Theorem 3 of the paper at |rho| = 1.
 template <class V, class T = Scalar<V>>
 RG_FN V limit_part(V h, V k, V rho, Tails<V> left, Tails<V> right) {
-  const V product = left.cdf * right.cdf, size = at_most(magnitude(rho), splat<V>(T(1)));
+  const V product = left.cdf * right.cdf;
+  const V size = at_most(magnitude(rho), splat<V>(T(1)));
   const V nearer = at_most(magnitude(h), magnitude(k));
   const V same_side =
       size * (at_most(left.cdf, right.cdf) - product) - at_most(left.ramp, right.ramp) * nearer;
   return pick(rho * h * k > T(0), same_side, size * product) - left.ramp * right.ramp;
 }
 
-// The same for steps: Phi2 - Phi(h) Phi(k) at rho = 1.
+// The limit part for steps is Phi2 - Phi(h) Phi(k) at rho = 1.
 template <class V, class T = Scalar<V>>
 RG_FN V step_limit(V h, V k, Tails<V> left, Tails<V> right) {
   const V nearer = pick(h * k > T(0), at_most(left.cdf, right.cdf), V{});
@@ -92,8 +94,10 @@ RG_FN V expansion(V h, V k, V rho, Tails<V> left, Tails<V> right) {
 // R for a pair that shares its units with no other.
 template <class V, class T = Scalar<V>>
 RG_FN V residual(V h, V k, V rho) {
-  Series<V> left(h), right(k);
-  V power = rho, total{};
+  Series<V> left(h);
+  Series<V> right(k);
+  V power = rho;
+  V total{};
   for (int term = 0; term < Tables<T>::series_terms; ++term) {
     power *= rho;
     total += power * left.next(term) * right.next(term);

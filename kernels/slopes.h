@@ -17,9 +17,12 @@ struct Slopes {
   V value, by_rho, by_h, by_k, by_hh, by_kk;
 
   RG_FN void add(V weight, const Slopes& other) {
-    value += weight * other.value, by_rho += weight * other.by_rho;
-    by_h += weight * other.by_h, by_k += weight * other.by_k;
-    by_hh += weight * other.by_hh, by_kk += weight * other.by_kk;
+    value += weight * other.value;
+    by_rho += weight * other.by_rho;
+    by_h += weight * other.by_h;
+    by_k += weight * other.by_k;
+    by_hh += weight * other.by_hh;
+    by_kk += weight * other.by_kk;
   }
 };
 
@@ -90,7 +93,7 @@ struct Conditionals {
   Normal<V> h, k;
 };
 
-// For rho = 1 - gap >= 0.
+// Returns the conditionals for rho = 1 - gap >= 0.
 template <class V, class T = Scalar<V>>
 RG_FN Conditionals<V> conditionals(V h, V k, V gap) {
   const V s = root(gap * (T(2) - gap));
@@ -104,7 +107,8 @@ RG_FN Conditionals<V> conditionals(V h, V k, V gap) {
 template <class V>
 RG_FN Slopes<V> closed_slopes(const Normal<V>& h, const Normal<V>& k, V rho, V by_rho,
                               const Conditionals<V>& omega) {
-  const V along_h = h.peak * (omega.k.cdf - k.cdf), along_k = k.peak * (omega.h.cdf - h.cdf);
+  const V along_h = h.peak * (omega.k.cdf - k.cdf);
+  const V along_k = k.peak * (omega.h.cdf - h.cdf);
   const V value = (h.x * k.x + rho) * by_rho + h.x * along_k + k.x * along_h +
                   h.peak * (omega.s * omega.k.peak - k.peak);
   return {

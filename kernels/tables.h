@@ -578,17 +578,17 @@ RG_TABLE double roots_double[] = {
   22.538855339169288, 22.561028345356956, 22.58317958127243, 22.60530911091463, 22.627416997969522,
   22.64950330581225, 22.67156809750927,
 };
-RG_TABLE double narrow_limits_double[] = {
+RG_TABLE double small_sigma_limits_double[] = {
   0.033, 0.06, 0.11, 0.15, 0.2, 0.28, 0.36, 0.44, 0.52, 0.62, 0.72, 0.85, 1.0, 1.2,
 };
-RG_TABLE double narrow_steps_double[] = {
+RG_TABLE double small_sigma_steps_double[] = {
   1.0, 0.875, 0.75, 0.75, 0.6865234375, 0.62109375, 0.5419921875, 0.47265625, 0.416015625, 0.359375,
   0.3154296875, 0.271484375, 0.2333984375, 0.1962890625,
 };
-RG_TABLE int narrow_nodes_double[] = {
+RG_TABLE int small_sigma_nodes_double[] = {
   5, 6, 8, 9, 13, 14, 16, 20, 24, 29, 34, 40, 48, 58,
 };
-RG_TABLE int narrow_lengths_double[] = {
+RG_TABLE int small_sigma_lengths_double[] = {
   4, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 12, 12, 12, 8, 8, 8, 8, 8, 12, 12, 12, 12, 12, 12, 12, 12, 12, 8,
   8, 8, 12, 12, 12, 12, 16, 16, 16, 16, 16, 16, 16, 8, 8, 12, 12, 12, 16, 16, 16, 16, 20, 20, 20,
   20, 20, 8, 8, 12, 12, 16, 16, 20, 20, 20, 24, 24, 24, 24, 28, 8, 12, 12, 16, 16, 20, 24, 24, 28,
@@ -598,7 +598,7 @@ RG_TABLE int narrow_lengths_double[] = {
   100, 12, 12, 16, 20, 24, 32, 40, 48, 60, 68, 80, 92, 104, 120, 12, 12, 16, 20, 24, 36, 44, 56, 64,
   76, 88, 104, 120, 140, 12, 12, 16, 20, 28, 36, 48, 60, 72, 84, 100, 120, 140, 164,
 };
-RG_TABLE double narrow_weights_double[] = {
+RG_TABLE double small_sigma_weights_double[] = {
   0.2420138888888889, 0.2420138888888889, -0.0004910463758239914, -0.19788701857206695,
   -0.09384040565523517, 0.1350288249405097, 0.05396825396825397, 0.10793650793650794,
   0.11476455297829283, 0.044388901423451775, -0.05767317119251398, -0.09128709291752768,
@@ -674,7 +674,7 @@ RG_TABLE double narrow_weights_double[] = {
   1.1112231709686955e-07, 2.415497776263072e-07, 5.109617907559432e-07, 9.219287148626529e-07,
   1.5508916540994036e-06, 2.2773525989003094e-06, 3.433192114193802e-06, 4.23931454219922e-06,
 };
-RG_TABLE int narrow_starts_double[] = {
+RG_TABLE int small_sigma_starts_double[] = {
   0, 30, 90, 170,
 };
 template <> struct Tables<double> {
@@ -729,19 +729,19 @@ template <> struct Tables<double> {
   static RG_FN double hermite_steps(int i) { return hermite_steps_double[i]; }
   static constexpr int roots_size = 515;
   static RG_FN double roots(int i) { return roots_double[i]; }
-  static constexpr int narrow_limits_size = 14;
-  static RG_FN double narrow_limits(int i) { return narrow_limits_double[i]; }
-  static constexpr int narrow_steps_size = 14;
-  static RG_FN double narrow_steps(int i) { return narrow_steps_double[i]; }
-  static constexpr int narrow_nodes_size = 14;
-  static RG_FN int narrow_nodes(int i) { return narrow_nodes_double[i]; }
-  static constexpr int narrow_most = 58;
-  static constexpr int narrow_lengths_size = 196;
-  static RG_FN int narrow_lengths(int i) { return narrow_lengths_double[i]; }
-  static constexpr int narrow_weights_size = 296;
-  static RG_FN double narrow_weights(int i) { return narrow_weights_double[i]; }
-  static constexpr int narrow_starts_size = 4;
-  static RG_FN int narrow_starts(int i) { return narrow_starts_double[i]; }
+  static constexpr int small_sigma_limits_size = 14;
+  static RG_FN double small_sigma_limits(int i) { return small_sigma_limits_double[i]; }
+  static constexpr int small_sigma_steps_size = 14;
+  static RG_FN double small_sigma_steps(int i) { return small_sigma_steps_double[i]; }
+  static constexpr int small_sigma_nodes_size = 14;
+  static RG_FN int small_sigma_nodes(int i) { return small_sigma_nodes_double[i]; }
+  static constexpr int small_sigma_most = 58;
+  static constexpr int small_sigma_lengths_size = 196;
+  static RG_FN int small_sigma_lengths(int i) { return small_sigma_lengths_double[i]; }
+  static constexpr int small_sigma_weights_size = 296;
+  static RG_FN double small_sigma_weights(int i) { return small_sigma_weights_double[i]; }
+  static constexpr int small_sigma_starts_size = 4;
+  static RG_FN int small_sigma_starts(int i) { return small_sigma_starts_double[i]; }
 };
 
 RG_TABLE float tail_float[] = {
@@ -950,19 +950,19 @@ RG_TABLE float roots_float[] = {
   15.6524763f, 15.6843872f, 15.7162333f, 15.7480154f, 15.7797337f, 15.811388f, 15.8429794f,
   15.8745079f, 15.9059734f, 15.937377f, 15.9687195f, 16.0f, 16.0312195f, 16.0623779f,
 };
-RG_TABLE float narrow_limits_float[] = {
+RG_TABLE float small_sigma_limits_float[] = {
   0.0329999998f, 0.0599999987f, 0.109999999f, 0.150000006f, 0.200000003f, 0.280000001f,
   0.360000014f, 0.439999998f, 0.519999981f, 0.620000005f, 0.720000029f, 0.850000024f, 1.0f,
   1.20000005f,
 };
-RG_TABLE float narrow_steps_float[] = {
+RG_TABLE float small_sigma_steps_float[] = {
   1.25f, 1.25f, 1.0f, 1.0f, 0.96875f, 0.958984375f, 0.897460938f, 0.819335938f, 0.7421875f,
   0.657226562f, 0.5859375f, 0.510742188f, 0.443359375f, 0.375976562f,
 };
-RG_TABLE int narrow_nodes_float[] = {
+RG_TABLE int small_sigma_nodes_float[] = {
   3, 3, 4, 5, 6, 6, 7, 7, 8, 10, 12, 14, 17, 21,
 };
-RG_TABLE int narrow_lengths_float[] = {
+RG_TABLE int small_sigma_lengths_float[] = {
   4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4,
   4, 4, 8, 8, 8, 8, 8, 8, 8, 4, 4, 4, 4, 4, 4, 8, 8, 8, 8, 8, 8, 8, 8, 4, 4, 4, 4, 4, 8, 8, 8, 8, 8,
   8, 8, 8, 8, 4, 4, 4, 4, 8, 8, 8, 8, 8, 8, 12, 12, 12, 12, 4, 4, 4, 8, 8, 8, 8, 12, 12, 12, 12, 12,
@@ -971,7 +971,7 @@ RG_TABLE int narrow_lengths_float[] = {
   20, 20, 24, 28, 4, 4, 8, 8, 8, 12, 12, 16, 16, 20, 20, 24, 28, 32, 4, 4, 8, 8, 8, 12, 12, 16, 20,
   20, 24, 28, 28, 36, 4, 4, 8, 8, 8, 12, 16, 16, 20, 24, 28, 32, 36, 40,
 };
-RG_TABLE float narrow_weights_float[] = {
+RG_TABLE float small_sigma_weights_float[] = {
   0.229120001f, 0.28639999f, 0.0850790888f, -0.172444075f, -0.142135724f, 0.0747823864f,
   0.0216320008f, 0.0540799983f, 0.0827258378f, 0.0752483234f, 0.0066887401f, -0.0598259084f,
   0.000483555545f, 0.00181333337f, 0.00406287843f, 0.00731580937f, 0.0128200846f, 0.0149564771f,
@@ -988,7 +988,7 @@ RG_TABLE float narrow_weights_float[] = {
   0.000529100536f, 0.00142637279f, 0.00286205811f, 0.0042660865f, 0.00507150497f, 1.6534392e-06f,
   8.26719588e-06f, 2.5721476e-05f, 6.75013725e-05f, 0.000168753424f, 0.000316969061f,
 };
-RG_TABLE int narrow_starts_float[] = {
+RG_TABLE int small_sigma_starts_float[] = {
   0, 18, 36, 60,
 };
 template <> struct Tables<float> {
@@ -1043,19 +1043,19 @@ template <> struct Tables<float> {
   static RG_FN float hermite_steps(int i) { return hermite_steps_float[i]; }
   static constexpr int roots_size = 259;
   static RG_FN float roots(int i) { return roots_float[i]; }
-  static constexpr int narrow_limits_size = 14;
-  static RG_FN float narrow_limits(int i) { return narrow_limits_float[i]; }
-  static constexpr int narrow_steps_size = 14;
-  static RG_FN float narrow_steps(int i) { return narrow_steps_float[i]; }
-  static constexpr int narrow_nodes_size = 14;
-  static RG_FN int narrow_nodes(int i) { return narrow_nodes_float[i]; }
-  static constexpr int narrow_most = 21;
-  static constexpr int narrow_lengths_size = 196;
-  static RG_FN int narrow_lengths(int i) { return narrow_lengths_float[i]; }
-  static constexpr int narrow_weights_size = 90;
-  static RG_FN float narrow_weights(int i) { return narrow_weights_float[i]; }
-  static constexpr int narrow_starts_size = 4;
-  static RG_FN int narrow_starts(int i) { return narrow_starts_float[i]; }
+  static constexpr int small_sigma_limits_size = 14;
+  static RG_FN float small_sigma_limits(int i) { return small_sigma_limits_float[i]; }
+  static constexpr int small_sigma_steps_size = 14;
+  static RG_FN float small_sigma_steps(int i) { return small_sigma_steps_float[i]; }
+  static constexpr int small_sigma_nodes_size = 14;
+  static RG_FN int small_sigma_nodes(int i) { return small_sigma_nodes_float[i]; }
+  static constexpr int small_sigma_most = 21;
+  static constexpr int small_sigma_lengths_size = 196;
+  static RG_FN int small_sigma_lengths(int i) { return small_sigma_lengths_float[i]; }
+  static constexpr int small_sigma_weights_size = 90;
+  static RG_FN float small_sigma_weights(int i) { return small_sigma_weights_float[i]; }
+  static constexpr int small_sigma_starts_size = 4;
+  static RG_FN int small_sigma_starts(int i) { return small_sigma_starts_float[i]; }
 };
 
 }  // namespace RG_TARGET

@@ -63,13 +63,19 @@ template <class V, class Locate, class T = Scalar<V>>
 RG_FN Unit<V> unit_from(Hinges<T> hinges, const Inputs<V>& inputs, Locate position) {
   const auto& [mu, variance, sd, fault] = inputs;
   V value = hinges.height(0) + hinges.left(0) * (mu - hinges.knot(0));
-  V piece = splat<V>(hinges.left(0)), tails{}, ramps{}, rest{}, cdf_sum{}, ramp_sum{};
+  V piece = splat<V>(hinges.left(0));
+  V tails{};
+  V ramps{};
+  V rest{};
+  V cdf_sum{};
+  V ramp_sum{};
   for (int n = 0; n < hinges.count; ++n) {
     const T jump = hinges.jump(n);
     const V offset = mu - hinges.knot(n);
     const auto above = offset > T(0);
     const auto [h, tail] = position(n);
-    const V bulk = T(1) - tail.cdf, line = tail.ramp + magnitude(h);
+    const V bulk = T(1) - tail.cdf;
+    const V line = tail.ramp + magnitude(h);
     value = pick(above, hinges.height(n) + hinges.right(n) * offset, value);
     piece = pick(above, splat<V>(hinges.right(n)), piece);
     tails += jump * pick(above, -tail.cdf, tail.cdf);

@@ -55,10 +55,10 @@ struct NetworkJob {
   std::size_t n, m, p, q;
   Activation<T> activation;
   const T *a, *c, *b, *d;
-  const double* wide;  // a over c, with the digits that float lacks. Null for double
+  const double* first_in_double;  // a over c, with the digits that float lacks. Null for double
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
-  bool* sound;  // for float alone: whether each point passes the test of rounding.h
+  bool* is_precise;  // for float alone: whether each point passes the test of rounding.h
   T* cross;
 };
 
@@ -77,8 +77,8 @@ struct BetweenJob {
 };
 
 // The arguments of a job, the cotangents of its two results, and where the gradients go. Each has
-// the shape of its argument, or is null if it is not wanted. A point that is not sound adds
-// nothing.
+// the shape of its argument, or is null if it is not wanted. A point that is not precise in float
+// adds nothing.
 template <class T>
 struct MomentsGradientJob : MomentsJob<T> {
   const T *by_mean, *by_cov;
@@ -126,7 +126,7 @@ struct Function {
   Kind kind;
   const double* hinges;  // as in units.h, for kHinged alone
   int knots;
-  double turn;         // where a smooth function changes between falling and rising, if it does
+  double extremum;     // where a smooth function changes between falling and rising, if it does
   double alpha, gain;  // of kElu
 };
 
@@ -147,7 +147,7 @@ struct OutputsJob {
   T* y;
 };
 
-constexpr std::size_t kRuns = 16, kBits = 30;  // see _sampler/sobol.py
+constexpr std::size_t kReplicates = 16, kBits = 30;  // see _sampler/sobol.py
 
 // See _sampler/stopping.py.
 struct Stopping {
@@ -163,8 +163,8 @@ struct EstimateJob {
   const Affine<double>* layers;  // depth + 1
   const Function* functions;     // depth
   Batch<double> input, scale, matrix;
-  // Sobol's directions and the first point, (2, dimensions, kBits + 1, kRuns). The second set is
-  // for draws with a focus.
+  // Sobol's directions and the first point, (2, dimensions, kBits + 1, kReplicates). The second set
+  // is for draws with a proposal.
   const std::int32_t* scrambles;
   std::size_t dimensions;
   Stopping stopping;

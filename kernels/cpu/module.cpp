@@ -40,7 +40,7 @@ const auto kTargets = [] {
   return std::vector<rg::NamedTarget>(found, found + rg::usable_targets(found));
 }();
 
-// The best of them, unless RECTIGAUSS_ISA names another.
+// Returns the best instruction set, unless RECTIGAUSS_ISA names another.
 const rg::NamedTarget& chosen() {
   // A MinGW build for msvcrt.dll has its own copy of the environment, as it was at the start.
   const char* const wanted = std::getenv("RECTIGAUSS_ISA");
@@ -121,7 +121,8 @@ rg::Activation<T> activation(const Activation<T>& given) {
 template <class T>
 void moments(Settings settings, Activation<T> function, In<T> mu, In<T> sigma, Tolerance tolerance,
              Out<T> mean, Out<T> cov, Out<bool> valid) {
-  const size_t n = extent(mean, 0), p = extent(mean, 1);
+  const size_t n = extent(mean, 0);
+  const size_t p = extent(mean, 1);
   const rg::MomentsJob<T> job{n,
                               p,
                               activation<T>(function),
@@ -150,25 +151,26 @@ void unit_moments(Settings settings, Activation<T> function, In<T> mu, In<T> var
 // The arrays of a network: a, c, a over c in double (for float alone), b and d.
 template <class T>
 using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
-using Sound = std::optional<Out<bool>>;  // for float alone
+using PreciseFlags = std::optional<Out<bool>>;  // for float alone
 // The input, its scale and its matrix.
 template <class T>
 using Gaussian = std::tuple<In<T>, std::optional<In<T>>, std::optional<In<T>>>;
 
 template <class T>
 rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Layers<T>& layers,
-                              const Gaussian<T>& inputs, const Sound& sound) {
-  const auto& [a, c, wide, b, d] = layers;
+                              const Gaussian<T>& inputs, const PreciseFlags& is_precise) {
+  const auto& [a, c, first_in_double, b, d] = layers;
   const auto& [input, scale, matrix] = inputs;
   rg::NetworkJob<T> job{n};
   const size_t m = job.m = extent(a, 0);
-  const size_t p = job.p = extent(a, 1), q = job.q = extent(b, 1);
+  const size_t p = job.p = extent(a, 1);
+  const size_t q = job.q = extent(b, 1);
   job.activation = activation<T>(function);
   job.a = data(a, {m, p});
   job.c = data(c, {p});
   if constexpr (sizeof(T) == 4) {
-    job.wide = data(wide.value(), {m + 1, p});
-    job.sound = data(sound.value(), {n});
+    job.first_in_double = data(first_in_double.value(), {m + 1, p});
+    job.is_precise = data(is_precise.value(), {n});
   }
   job.b = data(b, {p, q});
   job.d = data(d, {q});
@@ -182,9 +184,12 @@ rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Lay
 // Y).
 template <class T>
 void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussian<T> inputs,
-             bool budget, std::vector<Out<T>> results, Sound sound) {
-  rg::NetworkJob<T> job = network_job<T>(extent(results.at(0), 0), function, layers, inputs, sound);
-  const size_t n = job.n, m = job.m, q = job.q;
+             bool budget, std::vector<Out<T>> results, PreciseFlags is_precise) {
+  rg::NetworkJob<T> job =
+      network_job<T>(extent(results.at(0), 0), function, layers, inputs, is_precise);
+  const size_t n = job.n;
+  const size_t m = job.m;
+  const size_t q = job.q;
   if (!budget) {
     job.mean = data(results[0], {n, q});
     job.cov = data(results.at(1), {n, q, q});
@@ -201,7 +206,10 @@ using Side = std::array<In<double>, 3>;
 
 void between(Settings settings, Activation<double> function, Side left, Side right, In<double> b,
              Out<double> result) {
-  const size_t n = extent(result, 0), k = extent(left[2], 2), p = extent(b, 0), q = extent(b, 1);
+  const size_t n = extent(result, 0);
+  const size_t k = extent(left[2], 2);
+  const size_t p = extent(b, 0);
+  const size_t q = extent(b, 1);
   const auto side = [&](const Side& x) -> rg::Side {
     const size_t count = extent(x[0], 1);
     return {count, batch<double>(x[0], n, {count, p}), batch<double>(x[1], n, {count, p}),
@@ -226,7 +234,8 @@ T* target(const std::optional<Out<T>>& gradient, const std::optional<In<T>>& arg
 template <class T>
 void moments_gradient(Settings settings, Activation<T> function, In<T> mu, In<T> sigma,
                       In<T> by_mean, In<T> by_cov, std::array<std::optional<Out<T>>, 2> gradients) {
-  const size_t n = extent(by_mean, 0), p = extent(by_mean, 1);
+  const size_t n = extent(by_mean, 0);
+  const size_t p = extent(by_mean, 1);
   const rg::MomentsGradientJob<T> job{
       {n, p, activation<T>(function), batch<T>(mu, n, {p}), batch<T>(sigma, n, {p, p})},
       data(by_mean, {n, p}),
@@ -240,10 +249,10 @@ void moments_gradient(Settings settings, Activation<T> function, In<T> mu, In<T>
 template <class T>
 void network_gradient(Settings settings, Activation<T> function, Layers<T> layers,
                       Gaussian<T> inputs, In<T> by_mean, In<T> by_cov,
-                      std::array<std::optional<Out<T>>, 7> gradients, Sound sound) {
+                      std::array<std::optional<Out<T>>, 7> gradients, PreciseFlags is_precise) {
   const rg::NetworkJob<T> forward =
-      network_job<T>(extent(by_mean, 0), function, layers, inputs, sound);
-  const auto& [a, c, wide, b, d] = layers;
+      network_job<T>(extent(by_mean, 0), function, layers, inputs, is_precise);
+  const auto& [a, c, first_in_double, b, d] = layers;
   const auto& [input, scale, matrix] = inputs;
   const rg::NetworkGradientJob<T> job{forward,
                                       data(by_mean, {forward.n, forward.q}),
@@ -261,7 +270,8 @@ void network_gradient(Settings settings, Activation<T> function, Layers<T> layer
 template <class T>
 void validity(Settings settings, In<T> matrices, Tolerance tolerance, double slack,
               Out<bool> valid) {
-  const size_t n = extent(matrices, 0), m = extent(matrices, 1);
+  const size_t n = extent(matrices, 0);
+  const size_t m = extent(matrices, 1);
   const rg::ValidityJob<T> job{n,
                                m,
                                data(matrices, {n, m, m}),
@@ -286,13 +296,14 @@ using Stopping = std::tuple<double, double, double, size_t, size_t, bool>;
 using Limits = std::array<double, 2>;
 
 rg::Function function(const Function& given) {
-  const auto& [kind, hinges, turn, alpha, gain] = given;
+  const auto& [kind, hinges, extremum, alpha, gain] = given;
   const size_t knots = hinges ? extent(*hinges, 0) : 0;
   if (kind < 0 || kind > rg::kSoftsign || (kind == rg::kHinged) != (knots > 0) || knots > 2) {
     throw nb::value_error("no such activation");
   }
-  return {
-      rg::Kind(kind), knots ? data(*hinges, {knots, 4}) : nullptr, int(knots), turn, alpha, gain};
+  return {rg::Kind(kind), knots ? data(*hinges, {knots, 4}) : nullptr,
+          int(knots),     extremum,
+          alpha,          gain};
 }
 
 template <class T>
@@ -328,7 +339,8 @@ void estimate(Settings settings, std::vector<Function> activations,
               In<std::int32_t> scrambles, Stopping stopping, Limits limits,
               std::map<std::string, Out<double>> results) {
   const auto& [input, scale, matrix] = inputs;
-  const size_t n = extent(results.at("mean"), 0), m = extent(input, 1);
+  const size_t n = extent(results.at("mean"), 0);
+  const size_t m = extent(input, 1);
   std::vector<rg::Function> functions;
   for (const Function& activation : activations) functions.push_back(function(activation));
   std::vector<rg::Affine<double>> layers;
@@ -341,9 +353,10 @@ void estimate(Settings settings, std::vector<Function> activations,
   job.scale = batch<double>(scale, n, {m});
   job.matrix = batch<double>(matrix, n, {m, m});
   job.dimensions = std::min(m, layers[0].outputs);
-  job.scrambles = data(scrambles, {2, job.dimensions, rg::kBits + 1, rg::kRuns});
+  job.scrambles = data(scrambles, {2, job.dimensions, rg::kBits + 1, rg::kReplicates});
   job.stopping = std::apply([](auto... fields) { return rg::Stopping{fields...}; }, stopping);
-  job.epsilon = limits[0], job.largest = limits[1];
+  job.epsilon = limits[0];
+  job.largest = limits[1];
   const auto result = [&](const char* name, Shape shape) { return data(results.at(name), shape); };
   job.mean = result("mean", {n, q});
   job.cov = result("cov", {n, q, q});
@@ -383,13 +396,15 @@ void quadratic(Settings settings, In<double> coefficients, In<double> sizes, In<
 template <class T>
 void define(nb::module_ module) {
   const auto in = nb::arg();
-  const auto out = nb::arg().noconvert(), function = out;
-  const auto sound = nb::arg().noconvert().none();
+  const auto out = nb::arg().noconvert();
+  const auto function = out;
+  const auto is_precise = nb::arg().noconvert().none();
   module.def("moments", moments<T>, in, function, in, in, in, out, out, out);
   module.def("unit_moments", unit_moments<T>, in, function, in, in, out, out);
-  module.def("network", network<T>, in, function, in, in, in, out, sound);
+  module.def("network", network<T>, in, function, in, in, in, out, is_precise);
   module.def("moments_gradient", moments_gradient<T>, in, function, in, in, in, in, out);
-  module.def("network_gradient", network_gradient<T>, in, function, in, in, in, in, out, sound);
+  module.def("network_gradient", network_gradient<T>, in, function, in, in, in, in, out,
+             is_precise);
   module.def("validity", validity<T>, in, in, in, in, out);
   module.def("elementwise", elementwise<T>, in, in, out, in);
   module.def("outputs", outputs<T>, in, in, in, in, in, out);

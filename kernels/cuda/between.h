@@ -2,9 +2,10 @@
 // _core/exact/between.py. _engines/cuda/evaluations.py builds `joint` and Sobol indices on it.
 //
 // An evaluation has a slot, with two factors. Their rows are the components of its errors, and come
-// in runs of `width`. Unit i of the evaluation s and unit j of the evaluation t have the covariance
+// in blocks of `width`. Unit i of the evaluation s and unit j of the evaluation t have the
+// covariance
 //
-//   sum over the runs e of link_e(s, t) sum over k in e of left_s(k, i) right_t(k, j).
+//   sum over the blocks e of link_e(s, t) sum over k in e of left_s(k, i) right_t(k, j).
 //
 // A couple is two evaluations. One block sums all of its pairs, so that sum has a fixed order.
 #pragma once
@@ -23,23 +24,24 @@ struct Couples {
 };
 
 template <class T>
-struct BetweenJob {
+struct CudaBetweenJob {
   static constexpr bool kFormed = true;
 
   Layer<T> layer;  // Its `points` are the evaluations to describe, or the couples to sum.
-  Activation<T> activation;
+  CudaActivation<T> activation;
   Index inputs, outputs, components;
-  View<const T> a, c, b, input_mean;
-  View<const T> left, right;      // by slot
-  View<T> mean, slope, residual;  // of each unit, by slot
+  BatchView<const T> a, c, b, input_mean;
+  BatchView<const T> left, right;      // by slot
+  BatchView<T> mean, slope, residual;  // of each unit, by slot
 
   Couples couples;
   Index width;
-  Index first_run, first_linked;  // The link is 0 before the one, and then 1 up to the other.
-  View<const T> links;            // by run from `first_linked` on, by s and by t
-  T* result;                      // to which each couple adds its q by q matrix
-  Index steps[5];                 // of g, s, the output of s, t and the output of t
-  Index only_diagonal;            // whether the two outputs are always the same
+  Index first_component_block,
+      first_linked;          // The link is 0 before the one, and then 1 up to the other.
+  BatchView<const T> links;  // by run from `first_linked` on, by s and by t
+  T* result;                 // to which each couple adds its q by q matrix
+  Index steps[5];            // of g, s, the output of s, t and the output of t
+  Index only_diagonal;       // whether the two outputs are always the same
 
   RG_FN Gaussian<T> input(Entry at) const {
     const int j = at.column;
@@ -93,8 +95,10 @@ struct BetweenJob {
   };
 
   RG_FN Couple couple(Index number) const {
-    const Index line = number / couples.columns, g = line / couples.rows;
-    const int s = int(line - g * couples.rows), t = int(number - line * couples.columns);
+    const Index line = number / couples.columns;
+    const Index g = line / couples.rows;
+    const int s = int(line - g * couples.rows);
+    const int t = int(number - line * couples.columns);
     const Index first = g * couples.group_step;
     return {s,
             t,
@@ -105,7 +109,7 @@ struct BetweenJob {
   }
 
   RG_FN void covariances(const Couple& own, const Patch& units, T (&sums)[kPairs]) const {
-    for (int run = int(first_run); run * width < components; ++run) {
+    for (int run = int(first_component_block); run * width < components; ++run) {
       const T link = run < first_linked ? 1 : links(run - first_linked, own.s, own.t);
       if (link == 0) continue;
       T parts[kPairs] = {};
@@ -118,7 +122,8 @@ struct BetweenJob {
   // Fills Shared::values. A thread takes two rows and two columns of one couple.
   template <class Family>
   RG_FN void fill(const Family& family, Shared<T>& shared, Group group, Tile tile) const {
-    const int height = (tile.rows + 1) / 2, length = (tile.columns + 1) / 2;
+    const int height = (tile.rows + 1) / 2;
+    const int length = (tile.columns + 1) / 2;
     const Entry at = entry_of(group, height, length, threadIdx.x);
     const Couple own = couple(at.point);
     const Patch local{{at.row, at.row + height}, {at.column, at.column + length}};

@@ -23,7 +23,7 @@ struct Line {
 
 // A matrix or a vector for each point. A step of 0 shares it, and an absent one has no data.
 template <class T>
-struct View {
+struct BatchView {
   T* data;
   Index point_step, row_step, column_step;
 
@@ -43,7 +43,7 @@ struct View {
 
 // The mean of a matrix and its transpose, at one entry.
 template <class T>
-RG_FN T symmetrised(const View<const T>& matrix, Index point, int i, int j) {
+RG_FN T symmetrised(const BatchView<const T>& matrix, Index point, int i, int j) {
   return T(0.5) * matrix(point, i, j) + T(0.5) * matrix(point, j, i);
 }
 
@@ -56,7 +56,7 @@ struct SymmetrisedRow {
 };
 
 template <class T>
-RG_FN SymmetrisedRow<T> symmetrised_row(const View<const T>& matrix, Index point, int i) {
+RG_FN SymmetrisedRow<T> symmetrised_row(const BatchView<const T>& matrix, Index point, int i) {
   return {matrix.row(point, i), matrix.column(point, i)};
 }
 

@@ -19,14 +19,16 @@ template <class T>
 struct ContractionJob {
   Index sizes[kAxes];
   Index lanes;  // threads that share one sum; a power of 2
-  // A later one may be absent. A 0 in the first leaves its term out, even if that has a NaN.
+  // A later factor may be absent. A 0 in the first factor leaves its term out, even if that has a
+  // NaN.
   Strided<const T> factors[3];
   Strided<T> result;
   double scale;  // of the sum
   Index add;     // whether to add to the result
 
   RG_FN void run(double (&partial)[kThreads]) const {
-    const int width = kThreads / int(lanes), lane = threadIdx.x / width;
+    const int width = kThreads / int(lanes);
+    const int lane = threadIdx.x / width;
     Index count = 1;
     for (int axis = 0; axis < kKeptAxes; ++axis) count *= sizes[axis];
     for (Index first = Index(blockIdx.x) * width; first < count;

@@ -30,13 +30,14 @@ namespace RG_TARGET {
 
 template <class T, template <class> class Job, template <class> class Family>
 RG_KERNEL(2)
-spread_stage(RG_JOB Job<T> job, Schedule schedule) {
-  each_task(job.layer.points, schedule, [&](Group group, int part) { job.spread(group, part); });
+factors_stage(RG_JOB Job<T> job, LaunchSchedule schedule) {
+  each_task(job.layer.points, schedule,
+            [&](Group group, int part) { job.set_factors(group, part); });
 }
 
 template <class T, template <class> class Job, template <class> class Family>
 RG_KERNEL(Family<T>::kResidentUnitBlocks)
-units_stage(RG_JOB Job<T> job, Schedule schedule) {
+units_stage(RG_JOB Job<T> job, LaunchSchedule schedule) {
   const Family<T> family(job.layer, job.activation);
   each_task(job.layer.points, schedule,
             [&](Group group, int part) { describe_units(job, family, group, part); });
@@ -44,7 +45,7 @@ units_stage(RG_JOB Job<T> job, Schedule schedule) {
 
 template <class T, template <class> class Job, template <class> class Family>
 RG_KERNEL(Family<T>::kResidentBlocks)
-pairs_stage(RG_JOB Job<T> job, Schedule schedule) {
+pairs_stage(RG_JOB Job<T> job, LaunchSchedule schedule) {
   const Family<T> family(job.layer, job.activation);
   each_task(job.layer.points, schedule, [&](Group group, int part) {
     job.sum_pairs(family, group, part, int(schedule.parts));
@@ -53,7 +54,7 @@ pairs_stage(RG_JOB Job<T> job, Schedule schedule) {
 
 template <class T, template <class> class Job, template <class> class Family>
 RG_KERNEL(Family<T>::kResidentUnitBlocks)
-outputs_stage(RG_JOB Job<T> job, Schedule schedule) {
+outputs_stage(RG_JOB Job<T> job, LaunchSchedule schedule) {
   const Family<T> family(job.layer, job.activation);
   each_task(job.layer.points, schedule,
             [&](Group group, int) { job.write_outputs(family, group); });
@@ -68,21 +69,21 @@ contraction(RG_JOB ContractionJob<T> job) {
 
 template <class T, template <class> class Family>
 RG_KERNEL(Family<T>::kResidentUnitBlocks)
-unit_moments(RG_JOB UnitsJob<T> job) {
+unit_moments(RG_JOB CudaUnitsJob<T> job) {
   job.run(Family<T>(job.layer, job.activation));
 }
 
 template <class T>
 RG_KERNEL(1)
-validity(RG_JOB ValidityJob<T> job) {
-  job.judge_vectors();
-  judge_matrices(job);
+validity(RG_JOB CudaValidityJob<T> job) {
+  job.check_vectors();
+  check_matrices(job);
 }
 
 template <class T>
 struct MapJob {
   Index count;
-  View<const T> a, b, c, d;  // one that the function does not use repeats another
+  BatchView<const T> a, b, c, d;  // one that the function does not use repeats another
   T* result;
 };
 

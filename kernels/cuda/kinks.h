@@ -17,7 +17,7 @@ class KinkUnits {
  public:
   static constexpr int kResidentUnitBlocks = 2;
 
-  RG_FN KinkUnits(const Layer<T>& layer, const Activation<T>& f)
+  RG_FN KinkUnits(const Layer<T>& layer, const CudaActivation<T>& f)
       : layer_(layer), hinges_{f.hinges, int(f.knots)} {}
 
   RG_FN Unit<T> describe(int place, T mu, T variance, bool& live) const {
@@ -31,7 +31,9 @@ class KinkUnits {
     });
   }
 
-  RG_FN T doubt(T mu, const Unit<T>& unit) const { return kinked_doubt(hinges_, mu, unit); }
+  RG_FN T error_scale(T mu, const Unit<T>& unit) const {
+    return kinked_error_scale(hinges_, mu, unit);
+  }
 
  protected:
   // The planes of each hinge. kInverse is 0 far from the kink.
@@ -59,7 +61,7 @@ template <class T>
 constexpr int kSeriesPlanes = sizeof(T) == 8 ? 2 * kLeadingTerms : 21;
 
 template <class T>
-class Kinks : public KinkUnits<T, kSeriesPlanes<T>> {
+class CudaKinks : public KinkUnits<T, kSeriesPlanes<T>> {
   using Table = Tables<T>;
   using Units = KinkUnits<T, kSeriesPlanes<T>>;
   using Units::hinges_, Units::layer_, Units::plane, Units::tails;
@@ -135,17 +137,21 @@ class Kinks : public KinkUnits<T, kSeriesPlanes<T>> {
     T rho[kPairs], values[kPairs];
     constexpr float reach = Table::series_reach;
     T easy[kPairs];
-    float rough[kPairs], trailing[kPairs] = {}, largest = 0;
+    float rough[kPairs];
+    float trailing[kPairs] = {};
+    float largest = 0;
     for (int pair = 0; pair < kPairs; ++pair) {
       rho[pair] =
           cov[pair] * plane(s, kInverse)[patch.row(pair)] * plane(t, kInverse)[patch.column(pair)];
-      const float value = float(rho[pair]), size = magnitude(value);
+      const float value = float(rho[pair]);
+      const float size = magnitude(value);
       results.is_hard[pair] = size > reach;
       easy[pair] = size <= reach ? rho[pair] : 0;
       rough[pair] = size <= reach ? value : 0;
       largest = at_least(largest, magnitude(rough[pair]));
     }
-    const int terms = series_length(T(largest)), split = leading(terms);
+    const int terms = series_length(T(largest));
+    const int split = leading(terms);
     add_terms(
         patch, [&](int place) { return rounded(s, place); },
         [&](int place) { return rounded(t, place); }, split, terms, rough, trailing);

@@ -1,7 +1,7 @@
 // The two stages that `network` and `moments` share: the units, and the pairs tile by tile.
 //
-// A family, Kinks or Smooth, has the mathematics. A job says where the moments of W come from and
-// where those of X go:
+// A family, CudaKinks or CudaSmooth, has the mathematics. A job says where the moments of W come
+// from and where those of X go:
 //
 //   input(entry)                         the mean and the variance of the unit entry.column
 //   record(entry, unit)                  takes the moments of that unit
@@ -46,14 +46,14 @@ struct Tile {
     return {line, units + (diagonal ? 0 : kSide)};
   }
 
-  // In Shared::values. The odd stride keeps a column out of one bank.
+  // Returns a pair's index in Shared::values. The odd stride keeps a column out of one bank.
   RG_FN int place(int member, int row, int column) const {
     return (member * rows + row) * (columns | 1) + column;
   }
 };
 
 // How the blocks of one launch share its work. No result depends on that.
-struct Schedule {
+struct LaunchSchedule {
   Index group;       // points that a block takes at once
   Index parts;       // blocks that share a group
   Index first_slot;  // of the first point
@@ -61,7 +61,7 @@ struct Schedule {
 
 // Calls visit(group, part) for this block's share of so many points.
 template <class Visit>
-RG_FN void each_task(Index points, Schedule schedule, Visit visit) {
+RG_FN void each_task(Index points, LaunchSchedule schedule, Visit visit) {
   const Index groups = (points + schedule.group - 1) / schedule.group;
   for (Index task = blockIdx.x; task < groups * schedule.parts; task += gridDim.x) {
     const Index first = task / schedule.parts * schedule.group;
@@ -89,7 +89,7 @@ RG_FN void describe_units(const Job& job, const Family& family, Group group, int
       layer.plane(kSlope)[place] = unit.slope;
       layer.plane(kSd)[place] = unit.sd;
       if (sizeof(unit.sd) == 4 && Job::kFormed) {
-        layer.plane(kDoubt)[place] = family.doubt(input.mean, unit);
+        layer.plane(kErrorScale)[place] = family.error_scale(input.mean, unit);
       }
       job.record(entry, unit);
       if (live || !layer.live) paired_place = place;
@@ -129,19 +129,24 @@ class LiveUnits {
 
  private:
   const unsigned* const bits_;
-  int word_ = 0, passed_ = 0;
+  int word_ = 0;
+  int passed_ = 0;
 };
 
 // This thread's rows and columns in the tile, and the point of the group that they belong to.
 RG_FN Patch deal(Tile tile, int& member) {
   if (!tile.diagonal) {
-    const int row = 2 * (threadIdx.x / (kSide / 2)), column = threadIdx.x % (kSide / 2);
+    const int row = 2 * (threadIdx.x / (kSide / 2));
+    const int column = threadIdx.x % (kSide / 2);
     member = 0;
     return {{row, row + 1}, {column, column + kSide / 2}};
   }
   // Rows a and side - 1 - a of the triangle of patches hold side + 1 together.
-  const int side = (tile.rows + 1) / 2, patches = side * (side + 1) / 2;
-  const int number = threadIdx.x % patches, a = number / (side + 1), b = number % (side + 1);
+  const int side = (tile.rows + 1) / 2;
+  const int patches = side * (side + 1) / 2;
+  const int number = threadIdx.x % patches;
+  const int a = number / (side + 1);
+  const int b = number % (side + 1);
   const int row = 2 * (b < side - a ? a : side - 1 - a);
   const int column = 2 * (b < side - a ? a + b : b - 1);
   member = threadIdx.x / patches;

@@ -35,7 +35,7 @@ struct TileSlopes {
 // The sums over partners, by slot.
 template <class T>
 struct PartnerSums {
-  View<T> entries;
+  BatchView<T> entries;
   Index rows;  // of one segment
 
   RG_FN T& operator()(int slot, int row, int unit, int segment = 0) const {
@@ -88,9 +88,11 @@ RG_FN int pair_rounds(Tile tile) { return tile.diagonal ? tile.rows / 2 + 1 : ti
 // Returns false for a number that repeats a pair.
 RG_FN bool find_pair(Group group, Tile tile, const int* units, int number, TilePair& pair) {
   const Entry at = entry_of(group, pair_rounds(tile), tile.rows, number);
-  const int member = at.slot - group.first_slot, row = at.column;
+  const int member = at.slot - group.first_slot;
+  const int row = at.column;
   const int column = tile.diagonal ? (row + at.row) % tile.rows : at.row;
-  const int i = units[row], j = tile.column_unit(units, column);
+  const int i = units[row];
+  const int j = tile.column_unit(units, column);
   const int own = tile.place(member, row, column);
   const int mirror = tile.diagonal && row != column ? tile.place(member, column, row) : -1;
   pair = i <= j ? TilePair{at.point, at.slot, i, j, own, mirror}
@@ -158,8 +160,10 @@ RG_FN void fill_slopes(const Job& job, const Family& family, TileSlopes<T>& shar
 template <class T, template <class> class Family, class Job>
 RG_FN void sweep_square(const Job& job, const Family<T>& family, Group group, int part) {
   __shared__ TileSlopes<T> shared;
-  const int segments = int(job.layer.segments), segment = part % segments;
-  const int top = part / segments * kSide, thread = threadIdx.x;
+  const int segments = int(job.layer.segments);
+  const int segment = part % segments;
+  const int top = part / segments * kSide;
+  const int thread = threadIdx.x;
   LiveUnits live(job.layer, group.first_slot);
   for (int left = segment * kSide; at_least(top, left) < live.count; left += segments * kSide) {
     const int rank = thread < kSide ? top + thread : left + thread - kSide;

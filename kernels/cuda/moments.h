@@ -6,13 +6,13 @@
 namespace RG_TARGET {
 
 template <class T>
-struct MomentsJob {
+struct CudaMomentsJob {
   static constexpr bool kFormed = false;
 
   Layer<T> layer;
-  Activation<T> activation;
-  View<const T> mu, sigma;
-  View<T> mean, cov;
+  CudaActivation<T> activation;
+  BatchView<const T> mu, sigma;
+  BatchView<T> mean, cov;
 
   RG_FN Gaussian<T> input(Entry at) const {
     return {mu(at.point, at.column), sigma(at.point, at.column, at.column)};
@@ -44,7 +44,8 @@ struct MomentsJob {
   RG_FN void finish(Group group, int, Tile tile, const Shared<T>& shared) const {
     const auto write = [&](Entry at, int row, int column, bool mirrored) {
       if (tile.diagonal && row >= column) return;
-      const int i = shared.units[row], j = tile.column_unit(shared.units, column);
+      const int i = shared.units[row];
+      const int j = tile.column_unit(shared.units, column);
       cov(at.point, mirrored ? j : i, mirrored ? i : j) =
           shared.values[tile.place(at.slot - group.first_slot, row, column)];
     };

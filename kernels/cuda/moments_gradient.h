@@ -7,15 +7,15 @@
 namespace RG_TARGET {
 
 template <class T>
-struct MomentsGradientJob {
+struct CudaMomentsGradientJob {
   static constexpr bool kFormed = false;
   enum { kBySlope = kOwnSums };
 
   Layer<T> layer;
-  Activation<T> activation;
-  View<const T> mu, sigma, by_mean, by_cov;
+  CudaActivation<T> activation;
+  BatchView<const T> mu, sigma, by_mean, by_cov;
   PartnerSums<T> sums;
-  View<T> to_mu, to_sigma;  // Either may be absent.
+  BatchView<T> to_mu, to_sigma;  // Either may be absent.
 
   RG_FN Gaussian<T> input(Entry at) const {
     return {mu(at.point, at.column), sigma(at.point, at.column, at.column)};
@@ -46,7 +46,8 @@ struct MomentsGradientJob {
       });
     });
     each_entry(group, to_sigma.data ? tile.rows : 0, tile.columns, [&](Entry at) {
-      const int i = shared.units[at.row], j = tile.column_unit(shared.units, at.column);
+      const int i = shared.units[at.row];
+      const int j = tile.column_unit(shared.units, at.column);
       if (i == j) return;
       const T of_residual =
           shared.by_cov[tile.place(at.slot - group.first_slot, at.row, at.column)];
@@ -60,8 +61,10 @@ struct MomentsGradientJob {
     sums.join(group, layer);
     __syncthreads();
     each_entry(group, 1, int(layer.units), [&](Entry at) {
-      const int j = at.column, place = layer.place(at.slot, j);
-      const T sd = layer.plane(kSd)[place], own_slope = slope(at.slot, j);
+      const int j = at.column;
+      const int place = layer.place(at.slot, j);
+      const T sd = layer.plane(kSd)[place];
+      const T own_slope = slope(at.slot, j);
       const T own = by_cov(at.point, j, j);
       const T by_slope = sums(at.slot, kBySlope, j) + 2 * own * sd * sd * own_slope;
       const UnitGradient<T> found =

@@ -13,21 +13,23 @@
 namespace RG_TARGET {
 
 template <class T>
-struct NetworkJob : NetworkInputs<T> {
+struct CudaNetworkJob : NetworkInputs<T> {
   using In = NetworkInputs<T>;
   using In::a, In::b, In::d, In::inputs, In::layer, In::left, In::matrix, In::outputs, In::right,
       In::scale;
 
-  // By slot.
-  View<T> sloped, z;                  // (D B)^T, and Z^T with one segment below the other
-  View<T> jacobian, spread_jacobian;  // J^T diag(scale), and that times the matrix
+  // The arrays below have an entry for each slot of the workspace.
+  BatchView<T> sloped, z;                      // (D B)^T, and Z^T with one segment below the other
+  BatchView<T> jacobian, covariance_jacobian;  // J^T diag(scale), and that times the matrix
 
-  View<T> mean, cov, cross;  // absent from a budget. The last is Cov(V, Y), and may be absent too
-  View<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
-  View<bool> sound;  // whether each point passes the test of rounding.h. It may be absent
+  BatchView<T> mean, cov,
+      cross;  // absent from a budget. The last is Cov(V, Y), and may be absent too
+  BatchView<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
+  BatchView<bool> is_precise;  // whether each point passes the test of rounding.h. It may be absent
 
   RG_FN void record(Entry at, const Unit<T>& unit) const {
-    const int q = int(outputs), j = at.column;
+    const int q = int(outputs);
+    const int j = at.column;
     for (int y = 0; y < q; ++y) {
       sloped(at.slot, y, j) = unit.slope * b(0, j, y);
       z(at.slot, y, j) = T(0.5) * unit.residual * b(0, j, y);
@@ -70,15 +72,16 @@ struct NetworkJob : NetworkInputs<T> {
     write_variances(group);
     __syncthreads();
     if (cov.data) write_covariances(group);
-    if (sizeof(T) == 4 && sound.data) judge(group);
+    if (sizeof(T) == 4 && is_precise.data) flag_precision(group);
   }
 
  private:
   static RG_FN T nonnegative(T value) { return at_least(value, T(0)); }
 
-  // E Y and J, and Z from its segments.
+  // Computes E Y and J, and adds up Z from its segments.
   RG_FN void sum_over_units(Group group) const {
-    const int p = int(layer.units), q = int(outputs);
+    const int p = int(layer.units);
+    const int q = int(outputs);
     each_dot<T>(
         group, mean.data ? 1 : 0, q, p, [&](Entry at) { return layer.line(kMean, at.slot); },
         [&](Entry at) { return b.column(0, at.column); },
@@ -112,43 +115,46 @@ struct NetworkJob : NetworkInputs<T> {
         group, int(outputs), m, m,
         [&](Entry at) { return symmetrised_row(matrix, at.point, at.column); },
         [&](Entry at) { return jacobian.row(at.slot, at.row); },
-        [&](Entry at, T sum) { spread_jacobian(at.slot, at.row, at.column) = sum; });
+        [&](Entry at, T sum) { covariance_jacobian(at.slot, at.row, at.column) = sum; });
   }
 
   RG_FN T linear_covariance(int slot, int x, int y) const {
     T sum = 0;
-    for (int k = 0; k < int(inputs); ++k) sum += jacobian(slot, x, k) * spread_jacobian(slot, y, k);
+    for (int k = 0; k < int(inputs); ++k)
+      sum += jacobian(slot, x, k) * covariance_jacobian(slot, y, k);
     return sum;
   }
 
-  RG_FN void judge(Group group) const {
+  RG_FN void flag_precision(Group group) const {
     each_entry(group, 1, int(outputs), [&](Entry at) {
       const int y = at.column;
-      Doubt<T> doubt;
+      RoundingError<T> error_scale;
       for (int j = 0; j < int(layer.units); ++j) {
-        doubt.add_unit(b(0, j, y) * layer.plane(kDoubt)[layer.place(at.slot, j)]);
+        error_scale.add_unit(b(0, j, y) * layer.plane(kErrorScale)[layer.place(at.slot, j)]);
       }
       for (int k = 0; k < int(inputs) && matrix.data; ++k) {
-        doubt.add_input(jacobian(at.slot, y, k) * matrix(at.point, k, k) * jacobian(at.slot, y, k));
+        error_scale.add_input(jacobian(at.slot, y, k) * matrix(at.point, k, k) *
+                              jacobian(at.slot, y, k));
       }
       const T variance = cov.data ? cov(at.point, y, y)
                                   : nonlinear(at.point, y) + linear_covariance(at.slot, y, y);
-      if (doubt.exceeds(variance)) sound(at.point, 0) = false;
+      if (error_scale.exceeds(variance)) is_precise(at.point, 0) = false;
     });
   }
 
   RG_FN void write_variances(Group group) const {
     each_entry(group, 1, int(outputs), [&](Entry at) {
       const int y = at.column;
-      if (sound.data && y == 0) sound(at.point, 0) = true;
+      if (is_precise.data && y == 0) is_precise(at.point, 0) = true;
       T& target = cov.data ? cov(at.point, y, y) : nonlinear(at.point, y);
       target =
           nonnegative(2 * target) + (cov.data ? nonnegative(linear_covariance(at.slot, y, y)) : 0);
     });
     each_entry(group, contribution.data || cross.data ? int(outputs) : 0, int(inputs),
                [&](Entry at) {
-                 const int y = at.row, k = at.column;
-                 const T right = spread_jacobian(at.slot, y, k);
+                 const int y = at.row;
+                 const int k = at.column;
+                 const T right = covariance_jacobian(at.slot, y, k);
                  if (contribution.data)
                    contribution(at.point, k, y) = jacobian(at.slot, y, k) * right;
                  if (cross.data)
@@ -158,7 +164,8 @@ struct NetworkJob : NetworkInputs<T> {
 
   RG_FN void write_covariances(Group group) const {
     each_entry(group, int(outputs), int(outputs), [&](Entry at) {
-      const int x = at.row, y = at.column;
+      const int x = at.row;
+      const int y = at.column;
       if (x >= y) return;
       const T bound = root(cov(at.point, x, x)) * root(cov(at.point, y, y));
       const T sum = linear_covariance(at.slot, x, y) + (cov(at.point, x, y) + cov(at.point, y, x));

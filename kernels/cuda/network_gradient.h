@@ -1,5 +1,5 @@
 // The backward pass of network.h, as a job for layer_gradient.h. It has the symbols and the
-// formulas of cpu/backward/network_gradient.h and spread_gradient.h. Every point gets gradients of
+// formulas of cpu/backward/network_gradient.h and factor_gradient.h. Every point gets gradients of
 // its own, even by the weights, and contraction.h then sums them.
 #pragma once
 
@@ -9,21 +9,21 @@
 namespace RG_TARGET {
 
 template <class T>
-struct NetworkGradientJob : NetworkInputs<T> {
+struct CudaNetworkGradientJob : NetworkInputs<T> {
   using In = NetworkInputs<T>;
   using In::a, In::b, In::input_mean, In::inputs, In::layer, In::left, In::matrix, In::outputs;
   using In::right, In::scale;
 
-  View<const T> by_mean, by_cov;
+  BatchView<const T> by_mean, by_cov;
 
-  // By slot.
-  PartnerSums<T> sums;                // Its own rows are (Gamma B)^T, and then F if that is needed.
-  View<T> sloped, u;                  // (D B)^T and U^T
-  View<T> jacobian, spread_jacobian;  // J^T and J^T Lambda
-  View<T> by_units;                   // the gradients by mu and by the variances
-  View<T> by_left;                    // dL
+  // The arrays below have an entry for each slot of the workspace.
+  PartnerSums<T> sums;     // Its own rows are (Gamma B)^T, and then F if that is needed.
+  BatchView<T> sloped, u;  // (D B)^T and U^T
+  BatchView<T> jacobian, covariance_jacobian;  // J^T and J^T Lambda
+  BatchView<T> by_units;                       // the gradients by mu and by the variances
+  BatchView<T> by_left;                        // dL
 
-  View<T> to_input, to_scale, to_matrix, to_a, to_c, to_b, to_d;  // Any may be absent.
+  BatchView<T> to_input, to_scale, to_matrix, to_a, to_c, to_b, to_d;  // Any may be absent.
 
   RG_FN void record(Entry at, const Unit<T>& unit) const {
     const int j = at.column;
@@ -49,8 +49,8 @@ struct NetworkGradientJob : NetworkInputs<T> {
   RG_FN void covariances(Group group, Tile tile, TileSlopes<T>& shared) const {
     const int* const units = shared.units;
     const bool is_upper = units[0] <= tile.column_unit(units, 0);
-    const View<T>& of_rows = is_upper ? left : right;
-    const View<T>& of_columns = is_upper ? right : left;
+    const BatchView<T>& of_rows = is_upper ? left : right;
+    const BatchView<T>& of_columns = is_upper ? right : left;
     each_product<2, 2, T>(
         group, tile.rows, tile.columns, int(inputs),
         [&](Entry at) { return of_rows.column(at.slot, units[at.row]); },
@@ -92,7 +92,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
     finish_units(family, group);
     __syncthreads();
     write_means(group);
-    if (sums.rows > kOwnSums + outputs) write_spread(group);
+    if (sums.rows > kOwnSums + outputs) write_factors(group);
   }
 
  private:
@@ -122,7 +122,7 @@ struct NetworkGradientJob : NetworkInputs<T> {
       const T inner = apply_matrix(at.point, at.column, [&](int l) {
         return scale_of(at.point, l) * jacobian(at.slot, at.row, l);
       });
-      spread_jacobian(at.slot, at.row, at.column) = scale_of(at.point, at.column) * inner;
+      covariance_jacobian(at.slot, at.row, at.column) = scale_of(at.point, at.column) * inner;
     });
     __syncthreads();
   }
@@ -131,14 +131,15 @@ struct NetworkGradientJob : NetworkInputs<T> {
   template <class Family>
   RG_FN void finish_units(const Family& family, Group group) const {
     each_entry(group, 1, int(layer.units), [&](Entry at) {
-      const int j = at.column, place = layer.place(at.slot, j);
+      const int j = at.column;
+      const int place = layer.place(at.slot, j);
       const T slope = layer.plane(kSlope)[place];
       UnitCotangents<T> by{};
       RG_KEEP_LOOP
       for (int y = 0; y < int(outputs); ++y) {
         T z = 0;  // an entry of Sigma D B
         RG_KEEP_LOOP
-        for (int k = 0; k < int(inputs); ++k) z += a(0, k, j) * spread_jacobian(at.slot, y, k);
+        for (int k = 0; k < int(inputs); ++k) z += a(0, k, j) * covariance_jacobian(at.slot, y, k);
         by.mean += b(0, j, y) * by_mean(at.point, y);
         by.slope += 2 * z * u(at.slot, y, j);
         by.residual += b(0, j, y) * u(at.slot, y, j);
@@ -152,13 +153,15 @@ struct NetworkGradientJob : NetworkInputs<T> {
     });
   }
 
-  // What does not go through F.
+  // Writes the gradients that come through the units' means, and so not through F.
   RG_FN void write_means(Group group) const {
-    const int p = int(layer.units), q = int(outputs);
+    const int p = int(layer.units);
+    const int q = int(outputs);
     each_entry(group, to_d.data ? 1 : 0, q,
                [&](Entry at) { to_d(at.point, at.column) = by_mean(at.point, at.column); });
     each_entry(group, to_b.data ? p : 0, q, [&](Entry at) {
-      const int j = at.row, y = at.column;
+      const int j = at.row;
+      const int y = at.column;
       T sum = 0;
       RG_KEEP_LOOP
       for (int x = 0; x < q; ++x)
@@ -171,17 +174,19 @@ struct NetworkGradientJob : NetworkInputs<T> {
 
   // Sets entry k of a gradient to the dot product of row k of A with row(entry).
   template <class Row>
-  RG_FN void write_through_a(Group group, const View<T>& target, Row row) const {
+  RG_FN void write_through_a(Group group, const BatchView<T>& target, Row row) const {
     each_dot<T>(
         group, target.data ? 1 : 0, int(inputs), int(layer.units), row,
         [&](Entry at) { return a.row(0, at.column); },
         [&](Entry at, T sum) { target(at.point, at.column) = sum; });
   }
 
-  RG_FN void write_spread(Group group) const {
-    const int m = int(inputs), p = int(layer.units);
+  RG_FN void write_factors(Group group) const {
+    const int m = int(inputs);
+    const int p = int(layer.units);
     each_entry(group, m, p, [&](Entry at) {  // F becomes E.
-      const int k = at.row, j = at.column;
+      const int k = at.row;
+      const int j = at.column;
       T linear = 0;
       RG_KEEP_LOOP
       for (int y = 0; y < int(outputs); ++y) linear += u(at.slot, y, j) * jacobian(at.slot, y, k);

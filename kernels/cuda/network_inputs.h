@@ -10,25 +10,26 @@ namespace RG_TARGET {
 template <class T>
 struct NetworkInputs {
   static constexpr bool kFormed = true;
-  static constexpr int kSpreadRows = 16;  // of a part
+  static constexpr int kFactorRows = 16;  // of a part
 
   Layer<T> layer;
-  Activation<T> activation;
+  CudaActivation<T> activation;
   Index inputs, outputs;
-  // As if for one point. _core/exact/offsets.py has the remainder.
-  View<const T> a, c, remainder, b, d;
-  View<const T> input_mean, scale, matrix;
+  // The weights are shared by all points. _core/exact/offsets.py defines the low part.
+  BatchView<const T> a, c, low_part, b, d;
+  BatchView<const T> input_mean, scale, matrix;
 
-  // By slot. Where there is no scale or no matrix, a factor is the one before it.
-  View<T> left, right;
-  View<T> scaled_matrix;  // the symmetrised matrix times diag(scale)
+  // The factors have an entry for each slot. Where there is no scale or no matrix, a factor is the
+  // one before it.
+  BatchView<T> left, right;
+  BatchView<T> scaled_matrix;  // the symmetrised matrix times diag(scale)
 
   // Sets some rows of the factors of Sigma.
-  RG_FN void spread(Group group, int part) const {
+  RG_FN void set_factors(Group group, int part) const {
     const int m = int(inputs);
     const int p = int(layer.units);
-    const int first = part * kSpreadRows;
-    const int rows = at_most(m - first, kSpreadRows);
+    const int first = part * kFactorRows;
+    const int rows = at_most(m - first, kFactorRows);
     each_entry(group, scale.data ? rows : 0, p, [&](Entry at) {
       const int k = first + at.row;
       left(at.slot, k, at.column) = scale(at.point, k) * a(0, k, at.column);
@@ -49,9 +50,10 @@ struct NetworkInputs {
 
   // The mean is summed in double for either type, so that a scaler's large offset costs no digits.
   RG_FN Gaussian<T> input(Entry at) const {
-    const int m = int(inputs), j = at.column;
+    const int m = int(inputs);
+    const int j = at.column;
     const auto whole = [&](T weight, int k) {
-      return sizeof(T) == 4 && remainder.data ? double(weight) + remainder(0, k, j) : weight;
+      return sizeof(T) == 4 && low_part.data ? double(weight) + low_part(0, k, j) : weight;
     };
     double sum = 0;
     T variance = 0;

@@ -19,7 +19,7 @@ namespace RG_TARGET {
 constexpr int kSlopeCoefficients = 42;
 
 template <class T>
-class KinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
+class CudaKinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
   using Units = KinkUnits<T, kSlopeCoefficients>;
   using Units::hinges_, Units::layer_, Units::plane, Units::tails;
   using Units::kInverse, Units::kPosition, Units::kSeries;
@@ -100,8 +100,8 @@ class KinkSlopes : public KinkUnits<T, kSlopeCoefficients> {
 };
 
 template <class T>
-class SmoothSlopes : public Smooth<T> {
-  using Units = Smooth<T>;
+class CudaSmoothSlopes : public CudaSmooth<T> {
+  using Units = CudaSmooth<T>;
   using Units::kInverse, Units::kLength, Units::kMu, Units::kSeries, Units::kVariance;
   using Units::layer_, Units::mixture_, Units::plane;
 
@@ -109,7 +109,8 @@ class SmoothSlopes : public Smooth<T> {
   static constexpr int kResidentBlocks = 1;
   static constexpr bool kPairsWithItself = true;
 
-  RG_FN SmoothSlopes(const Layer<T>& layer, const Activation<T>& f) : Units(layer, f, kFiner<T>) {}
+  RG_FN CudaSmoothSlopes(const Layer<T>& layer, const CudaActivation<T>& f)
+      : Units(layer, f, kFiner<T>) {}
 
   RG_FN UnitSlopes<T> unit(int place) const {
     return smooth_unit_slopes(layer_.plane(kSd)[place], layer_.plane(kSlope)[place], bends(place),
@@ -122,9 +123,9 @@ class SmoothSlopes : public Smooth<T> {
     is_hard = magnitude(rho) > this->reach(row, column);
     // A derivative takes later coefficients, so it has one chunk more.
     const int wanted = this->terms_for(row, column, magnitude(rho)) + kChunkTerms;
-    const int held = int(at_most(plane(kLength)[row], plane(kLength)[column]));
+    const int stored = int(at_most(plane(kLength)[row], plane(kLength)[column]));
     return series_slopes(
-        rho, is_hard ? 0 : at_most(wanted, held),
+        rho, is_hard ? 0 : at_most(wanted, stored),
         [&](int term) { return plane(kSeries + term)[row]; },
         [&](int term) { return plane(kSeries + term)[column]; });
   }
@@ -132,7 +133,7 @@ class SmoothSlopes : public Smooth<T> {
   RG_FN Slopes<T> beyond(int row, int column, T cov, bool formed) const {
     const T left = plane(kVariance)[row];
     const T right = plane(kVariance)[column];
-    const T gap = row == column ? 0 : settled_gap(cov, left, right, formed);
+    const T gap = row == column ? 0 : resolved_gap(cov, left, right, formed);
     Slopes<T> slopes = closed_mixture_slopes<T>(mixture_, plane(kMu)[row], left, plane(kMu)[column],
                                                 right, cov < 0 ? -1 : 1, gap);
     slopes.by_rho += cov * bends(row).bend * bends(column).bend;

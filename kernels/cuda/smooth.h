@@ -1,6 +1,6 @@
 // The units and the pairs of a smooth activation, by the method of cpu/forward/smooth_units.h. A
-// thread does not know the widest unit of its point, so its series allows for a partner of any
-// width.
+// thread does not know the largest sigma of its point, so its series allows for a partner with any
+// sigma.
 #pragma once
 
 #include "workspace.h"
@@ -11,14 +11,14 @@
 namespace RG_TARGET {
 
 template <class T>
-class Smooth {
+class CudaSmooth {
   using Table = Tables<T>;
 
  protected:
-  // The series serves |rho| up to the product of two of kReach. kRemainders bounds the sum of the
+  // The series serves |rho| up to the product of two of kReach. kTailBounds bounds the sum of the
   // squared coefficients, over the squared scale, that is left after each chunk of terms.
   static constexpr int kTerms = 512;
-  enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kRemainders = kSeries + kTerms };
+  enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kTailBounds = kSeries + kTerms };
   static_assert(Table::smooth_terms <= kTerms);
   static constexpr int kNodes = 4;  // at a time
 
@@ -27,7 +27,7 @@ class Smooth {
   static constexpr int kResidentUnitBlocks = 1;
 
   // The series of each unit goes on until what it omits is `finer` times smaller than usual.
-  RG_FN Smooth(const Layer<T>& layer, const Activation<T>& f, T finer = 1)
+  RG_FN CudaSmooth(const Layer<T>& layer, const CudaActivation<T>& f, T finer = 1)
       : layer_(layer),
         mixture_{int(f.shape), f.logistic != 0, T(f.width), T(f.height), T(f.base)},
         most_(mixture_.most_terms()),
@@ -35,18 +35,18 @@ class Smooth {
 
   RG_FN Unit<T> describe(int place, T mu, T variance, bool& live) const {
     const Inputs<T> x = finite_inputs(mu, variance);
-    const Sums sums = mixture_.shape == kStep   ? sum_nodes<kStep>(place, x)
-                      : mixture_.shape == kRamp ? sum_nodes<kRamp>(place, x)
-                                                : sum_nodes<kGate>(place, x);
+    const NodeSums sums = mixture_.shape == kStep   ? sum_nodes<kStep>(place, x)
+                          : mixture_.shape == kRamp ? sum_nodes<kRamp>(place, x)
+                                                    : sum_nodes<kGate>(place, x);
     const T gain = mixture_.shape == kStep ? at_least(x.sd, T(1)) : 1;  // its scale stops at 1
     T squares = 0;
-    plane(kRemainders + sums.length / kChunkTerms)[place] = sums.rest * sums.rest;
+    plane(kTailBounds + sums.length / kChunkTerms)[place] = sums.rest * sums.rest;
     Chunk next = chunk_of(place, sums.length - kChunkTerms, sums.length);
     for (int term = sums.length - kChunkTerms; term >= 0; term -= kChunkTerms) {
       const Chunk chunk = next;
       next = chunk_of(place, term - kChunkTerms, sums.length);
       for (int i = kChunkTerms - 1; i >= 0; --i) squares += chunk.terms[i] * chunk.terms[i];
-      plane(kRemainders + term / kChunkTerms)[place] =
+      plane(kTailBounds + term / kChunkTerms)[place] =
           sums.rest * sums.rest + gain * (gain * squares);
     }
     const T reach = sums.rest > 0 ? unit_reach(sums.rest, most_) : 1 / Table::tiny;
@@ -64,7 +64,9 @@ class Smooth {
             x.sd};
   }
 
-  RG_FN T doubt(T, const Unit<T>& unit) const { return smooth_doubt(mixture_.shape, unit); }
+  RG_FN T error_scale(T, const Unit<T>& unit) const {
+    return smooth_error_scale(mixture_.shape, unit);
+  }
 
   RG_FN void prepare_pairs(int) const {}  // `describe` has set the coefficients.
 
@@ -81,14 +83,16 @@ class Smooth {
       results.values[pair] = is_hard ? cov : value;
     }
     add_to_tile(shared, layer_, patch, results, T(1), [&](int row, int column, T value) {
-      const T left = plane(kVariance)[row], right = plane(kVariance)[column];
+      const T left = plane(kVariance)[row];
+      const T right = plane(kVariance)[column];
       return closed_residual<T>(mixture_, plane(kMu)[row], left, plane(kMu)[column], right,
-                                value < 0 ? -1 : 1, settled_gap(value, left, right, formed), false);
+                                value < 0 ? -1 : 1, resolved_gap(value, left, right, formed),
+                                false);
     });
   }
 
  protected:
-  struct Sums {
+  struct NodeSums {
     T mean, slope;
     T rest;  // the bounds of the nodes that outlast the most terms
     int length;
@@ -111,13 +115,13 @@ class Smooth {
 
   // Also stores the unit's coefficients, c_n / sigma from n = 2 on.
   template <int S>
-  RG_FN Sums sum_nodes(int place, const Inputs<T>& x) const {
-    T widest = 0;
-    for (int k = 0; k < mixture_.nodes(); ++k) widest += mixture_.reach(k);
-    const T threshold = Table::node_error / (finer_ * T(mixture_.nodes()) * widest);
+  RG_FN NodeSums sum_nodes(int place, const Inputs<T>& x) const {
+    T largest_variance = 0;
+    for (int k = 0; k < mixture_.nodes(); ++k) largest_variance += mixture_.reach(k);
+    const T threshold = Table::node_error / (finer_ * T(mixture_.nodes()) * largest_variance);
     const T inverse = x.sd > 0 ? 1 / x.sd : 0;
     MixtureUnit<T> unit(mixture_, x.mu, x.variance, x.sd);
-    Sums sums{};
+    NodeSums sums{};
     for (int k = 0; k < mixture_.nodes(); k += kNodes) {
       Node<T> nodes[kNodes];
       for (int j = 0; j < kNodes; ++j) nodes[j] = node_of(mixture_, k + j);
@@ -135,12 +139,14 @@ class Smooth {
         next = chunk_of(place, term + kChunkTerms, sums.length);
 #pragma unroll
         for (int i = 0; i < kChunkTerms; ++i, ++term) {
-          T sum = 0, blur = 0;
+          T sum = 0;
+          T variance_ratio = 0;
           for (int j = 0; j < kNodes; ++j) {
-            series[j].template add_term<S>(term, i, nodes[j].square, sum, blur);
+            series[j].template add_term<S>(term, i, nodes[j].square, sum, variance_ratio);
           }
           plane(kSeries + term)[place] =
-              earlier.terms[i] + mixture_coefficient<S>(term + 2, x.sd, sum, blur * inverse);
+              earlier.terms[i] +
+              mixture_coefficient<S>(term + 2, x.sd, sum, variance_ratio * inverse);
         }
         sums.length = at_least(sums.length, term);
         for (NodeSeries<T>& node : series) node.rescale(node.powers[kChunkTerms], threshold);
@@ -154,8 +160,8 @@ class Smooth {
 
   RG_FN int terms_for(int row, int column, T size) const {
     return pair_terms(
-        size, most_, [&](int chunk) { return plane(kRemainders + chunk)[row]; },
-        [&](int chunk) { return plane(kRemainders + chunk)[column]; });
+        size, most_, [&](int chunk) { return plane(kTailBounds + chunk)[row]; },
+        [&](int chunk) { return plane(kTailBounds + chunk)[column]; });
   }
 
   RG_FN T series(int row, int column, T cov, bool& hard) const {

@@ -9,12 +9,12 @@
 namespace RG_TARGET {
 
 template <class T>
-struct UnitsJob {
+struct CudaUnitsJob {
   Layer<T> layer;  // Its `points` are the units.
-  Activation<T> activation;
+  CudaActivation<T> activation;
   Index slots;  // the threads that have a place
-  View<const T> mu, variance;
-  View<T> mean, var;
+  BatchView<const T> mu, variance;
+  BatchView<T> mean, var;
 
   template <class Family>
   RG_FN void run(const Family& family) const {

@@ -9,22 +9,22 @@
 namespace RG_TARGET {
 
 template <class T>
-struct ValidityJob {
+struct CudaValidityJob {
   Index size;  // of a vector, and of each side of a matrix
   Index vector_count;
-  View<const T> vectors;
+  BatchView<const T> vectors;
   bool* valid_vectors;
   Index matrix_count;
-  View<const T> matrices;
+  BatchView<const T> matrices;
   bool* valid_matrices;
-  double least, most, zero;  // a validity.Tolerance
-  double off_unit;           // how far the diagonal may lie from 1, or 0 to leave it free
-  double slack;              // of the least eigenvalue, or 0 to test the entries alone
-  Index team;                // threads for a matrix: a power of 2
-  Index parts;               // blocks that share its rows: 1 where it is factorised
-  View<double> room;         // for each team: kRows rows of `size`, and one more for each pivot
+  double least, most, zero;   // a validity.Tolerance
+  double off_unit;            // how far the diagonal may lie from 1, or 0 to leave it free
+  double slack;               // of the least eigenvalue, or 0 to test the entries alone
+  Index team;                 // threads for a matrix: a power of 2
+  Index parts;                // blocks that share its rows: 1 where it is factorised
+  BatchView<double> scratch;  // for each team: kRows rows of `size`, and one more for each pivot
 
-  RG_FN void judge_vectors() const {
+  RG_FN void check_vectors() const {
     const Index first = Index(blockIdx.x) * kThreads + threadIdx.x;
     for (Index n = first; n < vector_count * size; n += Index(gridDim.x) * kThreads) {
       const T value = vectors(n / size, int(n % size));
@@ -33,13 +33,13 @@ struct ValidityJob {
   }
 };
 
-// One thread's share of the tests of one matrix. An idle one only keeps step at the barriers.
+// One thread's share of the tests of one matrix. An idle thread only keeps step at the barriers.
 template <class T>
 class MatrixCheck {
   enum { kSd, kReach, kInverse, kRows };
 
  public:
-  RG_FN MatrixCheck(const ValidityJob<T>& job, Index point)
+  RG_FN MatrixCheck(const CudaValidityJob<T>& job, Index point)
       : job_(job),
         point_(point),
         m_(int(job.size)),
@@ -47,7 +47,7 @@ class MatrixCheck {
         rank_(point < job.matrix_count ? threadIdx.x % team_ : m_),
         slot_((blockIdx.x * kThreads + threadIdx.x) / team_) {}
 
-  RG_FN void judge_diagonal() const {
+  RG_FN void check_diagonal() const {
     const int lanes = at_most(team_, kWarp);
     double largest = 0;
     for (int i = idle() ? m_ : threadIdx.x % lanes; i < m_; i += lanes) {
@@ -57,23 +57,25 @@ class MatrixCheck {
       largest = at_least(largest, __shfl_xor_sync(kAllLanes, largest, step));
     }
     for (int i = rank_; i < m_; i += team_) {
-      const double variance = entry(i, i), sd = root(at_least(variance, 0.0));
+      const double variance = entry(i, i);
+      const double sd = root(at_least(variance, 0.0));
       const double zero = job_.zero * largest;
       const double stretch = at_most(job_.least * (largest / variance), job_.most);
-      room(kSd, i) = sd;
-      room(kReach, i) = variance <= 0 ? root(zero) : sd + sd * stretch;
-      room(kInverse, i) = sd > 0 ? 1 / sd : 0;
+      scratch(kSd, i) = sd;
+      scratch(kReach, i) = variance <= 0 ? root(zero) : sd + sd * stretch;
+      scratch(kInverse, i) = sd > 0 ? 1 / sd : 0;
       const bool off_unit = job_.off_unit > 0 && magnitude(variance - 1) > job_.off_unit;
       if (variance < -zero || off_unit) reject();
     }
   }
 
-  RG_FN void judge_entries(int part) const {
+  RG_FN void check_entries(int part) const {
     for (int i = part; i < m_; i += int(job_.parts)) {
       for (int j = i + 1 + rank_; j < m_; j += team_) {
-        const double upper = entry(i, j), lower = entry(j, i);
-        const double bound = room(kReach, i) * room(kReach, j);
-        const double slack = at_least(bound - room(kSd, i) * room(kSd, j), 0.0);
+        const double upper = entry(i, j);
+        const double lower = entry(j, i);
+        const double bound = scratch(kReach, i) * scratch(kReach, j);
+        const double slack = at_least(bound - scratch(kSd, i) * scratch(kSd, j), 0.0);
         const bool excess = magnitude(upper) > bound || magnitude(lower) > bound;
         if (excess || magnitude(upper - lower) > slack) reject();
       }
@@ -82,21 +84,22 @@ class MatrixCheck {
 
   // Cholesky's factorisation of the shifted correlations. `spoilt` is the team's, and starts as 0:
   // an entry that is not finite excuses the matrix.
-  RG_FN void judge_definite(int& spoilt) const {
+  RG_FN void check_definite(int& spoilt) const {
     bool definite = true;
     for (int j = 0; j < m_; ++j) {
       for (int i = j + rank_; i < m_; i += team_) {
         const double mean = 0.5 * job_.matrices(point_, j, i) + 0.5 * job_.matrices(point_, i, j);
-        double value = mean * room(kInverse, i) * room(kInverse, j);
+        double value = mean * scratch(kInverse, i) * scratch(kInverse, j);
         if (poison(value) != 0) atomicOr(&spoilt, 1);
-        for (int k = 0; k < j; ++k) value -= room(kRows + k, i) * room(kRows + k, j);
-        room(kRows + j, i) = value;
+        for (int k = 0; k < j; ++k) value -= scratch(kRows + k, i) * scratch(kRows + k, j);
+        scratch(kRows + j, i) = value;
       }
       __syncthreads();
       if (j + rank_ < m_) {
-        const double pivot = room(kRows + j, j) + job_.slack, scale = rsqrt(pivot);
+        const double pivot = scratch(kRows + j, j) + job_.slack;
+        const double scale = rsqrt(pivot);
         definite &= pivot > 0;
-        for (int i = j + 1 + rank_; i < m_; i += team_) room(kRows + j, i) *= scale;
+        for (int i = j + 1 + rank_; i < m_; i += team_) scratch(kRows + j, i) *= scale;
       }
       __syncthreads();
     }
@@ -106,31 +109,32 @@ class MatrixCheck {
  private:
   RG_FN bool idle() const { return point_ >= job_.matrix_count; }
   RG_FN void reject() const { job_.valid_matrices[point_] = false; }
-  RG_FN double& room(int row, int column) const { return job_.room(slot_, row, column); }
+  RG_FN double& scratch(int row, int column) const { return job_.scratch(slot_, row, column); }
 
-  // NaN unless it is finite. No comparison with that finds a fault.
+  // Returns an entry, or NaN if it is not finite. No comparison with NaN finds a fault.
   RG_FN double entry(int i, int j) const {
     const double value = job_.matrices(point_, i, j);
     return value + poison(value);
   }
 
-  const ValidityJob<T>& job_;
+  const CudaValidityJob<T>& job_;
   const Index point_;
   const int m_, team_, rank_, slot_;
 };
 
 template <class T>
-RG_FN void judge_matrices(const ValidityJob<T>& job) {
+RG_FN void check_matrices(const CudaValidityJob<T>& job) {
   __shared__ int spoilt[kThreads];
-  const int teams = kThreads / int(job.team), team = threadIdx.x / int(job.team);
+  const int teams = kThreads / int(job.team);
+  const int team = threadIdx.x / int(job.team);
   const Index groups = (job.matrix_count + teams - 1) / teams;
   for (Index task = blockIdx.x; task < groups * job.parts; task += gridDim.x) {
     const MatrixCheck<T> check(job, task % groups * teams + team);
     spoilt[threadIdx.x] = 0;
-    check.judge_diagonal();
+    check.check_diagonal();
     __syncthreads();
-    check.judge_entries(int(task / groups));
-    if (job.slack > 0) check.judge_definite(spoilt[team]);
+    check.check_entries(int(task / groups));
+    if (job.slack > 0) check.check_definite(spoilt[team]);
     __syncthreads();
   }
 }

@@ -8,10 +8,10 @@ namespace RG_TARGET {
 constexpr int kSide = 32;  // units along a tile.
 
 // A plane holds one value for each unit of each slot. Those of the activation follow these.
-enum Plane { kMean, kSlope, kSd, kDoubt, kOwnPlanes };
+enum Plane { kMean, kSlope, kSd, kErrorScale, kOwnPlanes };
 
-// The planes are interleaved in runs of kWarp units. A warp then reads one plane in one piece, and
-// the next term of a unit's series lies at an offset that the compiler knows.
+// The planes are interleaved in blocks of kWarp units. A warp then reads one plane in one access,
+// and the next term of a unit's series lies at an offset that the compiler knows.
 template <class T>
 struct Layer {
   Index points, units;
@@ -37,7 +37,7 @@ struct Layer {
 
 // A table of hinges, or else the fields of a `Mixture`.
 template <class T>
-struct Activation {
+struct CudaActivation {
   T hinges[32];  // of up to eight knots. They come with the launch, so nothing is uploaded
   Index knots, shape, logistic;
   double width, height, base;
@@ -61,7 +61,7 @@ RG_FN void each_compacted(int place, Visit visit) {
 // A thread takes the pairs of two rows and two columns, so that it uses each load twice.
 constexpr int kPairs = 4;
 
-// The places of their units in the planes.
+// A patch is the pairs of one thread. This holds the places of their units in the planes.
 struct Patch {
   int rows[2], columns[2];
 
@@ -77,14 +77,17 @@ struct Operands {
   RG_FN T product(int pair) const { return *rows[pair / 2] * *columns[pair % 2]; }
 
   RG_FN void advance(Index left_step, Index right_step) {
-    for (int n = 0; n < 2; ++n) rows[n] += left_step, columns[n] += right_step;
+    for (int n = 0; n < 2; ++n) {
+      rows[n] += left_step;
+      columns[n] += right_step;
+    }
   }
 };
 
 // Adds left^T right on a patch to `sums`, for `length` rows of the two from the row `first` on.
 template <class T, class U>
-RG_FN void add_products(const Patch& units, const View<U>& left, int left_slot,
-                        const View<U>& right, int right_slot, int first, int length,
+RG_FN void add_products(const Patch& units, const BatchView<U>& left, int left_slot,
+                        const BatchView<U>& right, int right_slot, int first, int length,
                         T (&sums)[kPairs]) {
   Operands<T> x;
   for (int n = 0; n < 2; ++n) {

@@ -1,21 +1,23 @@
 """Exact means and covariances of dense networks with Gaussian inputs."""
 
-from ._activations import ELU, LeakyReLU
+from ._activation_moments import activation_moments
+from ._arguments.align.names import LabelWarning
 from ._arguments.effect import Effect
-from ._arguments.names import LabelWarning
 from ._budget import budget
-from ._estimation import estimate
-from ._frames import to_frame
+from ._bvn_cdf import bvn_cdf
+from ._estimate import estimate
 from ._joint import joint
-from ._model import MLP
-from ._moments import activation_moments, relu_moments
+from ._load import load
+from ._model.activations import ELU, LeakyReLU
+from ._model.mlp import MLP
 from ._monte_carlo import monte_carlo
+from ._owens_t import owens_t
 from ._probability import probability
-from ._propagation import propagate
-from ._readers import load
-from ._results import Budget, Estimate, Moments, Probability, SobolIndices, UnitMoments
-from ._sensitivity import sobol_indices
-from ._special import bvn_cdf, owens_t
+from ._propagate import propagate
+from ._relu_moments import relu_moments
+from ._results.tuples import Budget, Estimate, Moments, Probability, SobolIndices, UnitMoments
+from ._sobol_indices import sobol_indices
+from ._to_frame import to_frame
 from ._unit_moments import unit_moments
 
 __version__ = "0.1.0"

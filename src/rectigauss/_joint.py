@@ -1,35 +1,56 @@
 """The covariance between points that share an error, or the moments of their combinations."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ._arguments.batch import Batch
+from ._arguments.batch.batch import Batch
+from ._arguments.batch.effects import (
+    Reduced,
+    input_terms,
+    output_terms,
+    reduced,
+    sum_of,
+    uncertainty_of,
+)
+from ._arguments.batch.groups import grouped
+from ._arguments.batch.progress import progress_bar
 from ._arguments.effect import Effect
 from ._arguments.frames import Frame
-from ._arguments.functions import on_host
-from ._arguments.groups import checked_weights, group_size, grouped, sharing
-from ._arguments.keywords import explaining_keywords
-from ._arguments.progress import progress_bar
-from ._arguments.reduction import Reduced, input_terms, output_terms, reduced, spread_of, sum_of
-from ._arguments.terms import Term
+from ._arguments.read.terms import EffectTerm
+from ._arguments.read.uncertainty import GivenUncertainty
+from ._arguments.sharing import checked_weights, group_size, sharing
+from ._arguments.types import (
+    DistributionLike,
+    FunctionOfRows,
+    IntervalKind,
+    Kernel,
+    StdLike,
+    TableLike,
+)
+from ._calls.functions import on_host
+from ._calls.keywords import explaining_keywords
+from ._calls.predictors import host_layers, input_names, input_order, numbers_of, points_for
+from ._calls.sampled import SampledCall, exact_moments, plan_for, with_covariance
+from ._calls.shared_docs import with_shared_docs
 from ._core.activations.smooth import Smooth
-from ._core.ops import Array, Arrays
+from ._core.ops import Array, Results
 from ._core.trees import mapped
 from ._engines.joint import ExactJoint, slow_share
 from ._engines.sharing import Sharing, covariance_of_sums
+from ._engines.tasks import Shapes
 from ._libraries import library_of
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
-from ._model import MLP, exact_activations, widths
-from ._predictors import host_layers, input_names, input_order, numbers_of, points_for
-from ._results import Estimate, remember
-from ._sampler.call import SampledCall, exact_moments, plan_for, with_covariance
+from ._model.mlp import MLP, exact_activations, widths
+from ._results.tuples import Estimate, remember
 from ._sampler.loop import Plan
-from ._sampler.statistics.base import Results, Shapes, Statistic
+from ._sampler.statistics.base import Statistic
 from ._sampler.statistics.between_points import CovarianceBetweenPoints, CovarianceOfPartlyShared
 from ._sampler.statistics.moments import MeanAndCovariance
 from ._sampler.tasks import GroupSampling
@@ -41,14 +62,14 @@ _FINEST_SAMPLED = 1e-5  # Sampling to a finer tolerance would be slow as well.
 _SURVEYED_POINTS = 8
 
 
-def _shared_terms(batch: Batch) -> list[Term]:
+def _shared_terms(batch: Batch) -> list[EffectTerm]:
     return [term for term in input_terms(batch) if term.shared is not False]
 
 
 def _own_then_shared(batch: Batch) -> Reduced:
     """Return the points with the sum of their own errors, and then with each shared one."""
     own = sum_of(batch, [term for term in input_terms(batch) if term.shared is False])
-    return reduced(batch, [own, *(spread_of(batch, term) for term in _shared_terms(batch))])
+    return reduced(batch, [own, *(uncertainty_of(batch, term) for term in _shared_terms(batch))])
 
 
 @dataclass(frozen=True)
@@ -80,31 +101,31 @@ class _Joint(SampledCall):
             return np.asarray(
                 (library_of(self.weights) or NUMPY).to_numpy(self.weights), np.float64
             )
-        return batch.inputs.adopt(self.weights)
+        return batch.adopt(self.weights)
 
     def _in_groups(self, points: Reduced) -> Reduced:
-        """Return what a task takes whose points are groups, and whose last argument is weights."""
+        """Return the arguments of a task on whole groups. The last of them is the weights."""
         weights = self._weights_for(points.batch)
         names = [*points.names, None if weights is None else "weights"]
         return Reduced(grouped(points.batch, weights), names)
 
     def exact(self, model: MLP, batch: Batch, progress: bool) -> Results:
-        wide = self.widest(batch)
+        precise = self.most_precise(batch)
         is_traced = self.is_traced(batch)
         activations = exact_activations(model)
         sharings = tuple([term.shared for term in _shared_terms(batch)])
-        with wide.library.scope(wide.inputs.like):
-            grouped(wide).reserve(list(self.shapes(0, widths(model)[-1]).values()))
-            if sharings and activations and not is_traced and self._takes_too_long(model, wide):
+        with precise.library.scope(precise.prototype):
+            grouped(precise).reserve(self.shapes(0, widths(model)[-1]))
+            if sharings and activations and not is_traced and self._takes_too_long(model, precise):
                 return {}
-            groups = self._in_groups(_own_then_shared(wide))
+            groups = self._in_groups(_own_then_shared(precise))
             task = ExactJoint(activations, sharings, self.combinations)
             if progress and not is_traced:
                 with progress_bar(batch.size, progress) as advance:
-                    mean, cov = self.run_exactly(replace(task, advance=advance), model, groups)
+                    found = self.run_exactly(replace(task, advance=advance), model, groups)
             else:
-                mean, cov = self.run_exactly(task, model, groups)
-            return exact_moments(batch, batch.inputs.adopt(mean), batch.inputs.adopt(cov))
+                found = self.run_exactly(task, model, groups)
+            return exact_moments(batch, batch.adopt(found["mean"]), batch.adopt(found["cov"]))
 
     def _takes_too_long(self, model: MLP, batch: Batch) -> bool:
         pairs = (self.n * host_layers(model)[0][0].shape[1]) ** 2 / 2
@@ -113,7 +134,9 @@ class _Joint(SampledCall):
 
     @np.errstate(all="ignore")
     def _is_slow(self, model: MLP, batch: Batch, pairs: float) -> bool:
-        """Return whether wide smooth units make the exact route too slow, and say so if they do."""
+        """Return whether smooth units with a large std make the exact route slow, and warn
+        if so.
+        """
         if pairs <= _MOST_SLOW_PAIRS or self.plan.stopping.tolerance < _FINEST_SAMPLED:
             return False
         (f,) = exact_activations(model)
@@ -131,35 +154,38 @@ class _Joint(SampledCall):
         return True
 
     @np.errstate(all="ignore")
-    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Arrays:
-        like = batch.inputs.like
+    def sampled(self, plan: Plan, batch: Batch, frame: Frame | None, progress: bool) -> Results:
+        prototype = batch.prototype
         problem = self.problem(plan, batch, frame)
         with progress_bar(batch.size, progress) as advance:
             task = GroupSampling(plan, problem.f, problem.sources, self.combinations, advance)
             groups, names = self._in_groups(problem.points)
-            groups.reserve(task.shapes((), groups.inputs.like))
+            groups.reserve(task.shapes((), groups.prototype))
             results = groups.run(task, names, self.host_kernel)
-        return tuple(batch.library.beside(x, like) for x in results)
+        return {name: batch.library.beside(x, prototype) for name, x in results.items()}
 
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
-        """They are added on the host, unless a derivative may pass through them."""
+        """Add the effects on the output.
+
+        That is done on the host, unless a derivative may be wanted.
+        """
         library = batch.library
         stays = self.may_differentiate(batch)
-        wide = self.widest(batch if stays else on_host(batch, None))
-        with wide.library.scope(wide.inputs.like):
-            added = [self._of_output_error(wide, term) for term in output_terms(wide)]
+        precise = self.most_precise(batch if stays else on_host(batch, None))
+        with precise.library.scope(precise.prototype):
+            added = [self._of_output_error(precise, term) for term in output_terms(precise)]
             total = sum(added[1:], added[0])
-        total = batch.inputs.adopt(total) if stays else library.beside(total, found["cov"])
+        total = batch.adopt(total) if stays else library.beside(total, found["cov"])
         with library.scope(total):
             return with_covariance(batch, found, found["cov"] + total)
 
-    def _of_output_error(self, batch: Batch, term: Term) -> Array:
+    def _of_output_error(self, batch: Batch, term: EffectTerm) -> Array:
         """Return the covariance that one effect on the output adds, (..., r q, r q)."""
         ops = batch.library
         xp = ops.xp
         weights = self._weights_for(batch)
-        spread = spread_of(batch, term)
-        scale, corr = spread.standardised(ops)
+        uncertainty = uncertainty_of(batch, term)
+        scale, corr = uncertainty.standardised(ops)
         q = scale.shape[-1]
         r = self.combinations
 
@@ -170,17 +196,21 @@ class _Joint(SampledCall):
         unknown = xp.astype(~xp.isfinite(scale), scale.dtype)
         factor = xp.where(unknown > 0, 0.0, scale)[..., None]
         if corr is not None and math.prod(corr.shape) > q * q:
-            factor = factor * by_group(spread.loading(ops).root, q, q)
+            factor = factor * by_group(uncertainty.loading(ops).root, q, q)
             cov = covariance_of_sums(ops, term.shared, factor, weights)
         else:
             between = ops.eye(q, scale) if corr is None else xp.reshape(corr, (q, q))
             cov = covariance_of_sums(ops, term.shared, factor, weights) * xp.tile(
                 between, (1, r, r)
             )
-        spoiled = unknown if weights is None else ops.matmul(xp.abs(ops.detach(weights)), unknown)
-        void = xp.reshape(xp.where(spoiled > 0, xp.nan, xp.zeros_like(spoiled)), (-1, r * q))
+        unknown_in_sums = (
+            unknown if weights is None else ops.matmul(xp.abs(ops.detach(weights)), unknown)
+        )
+        nans = xp.reshape(
+            xp.where(unknown_in_sums > 0, xp.nan, xp.zeros_like(unknown_in_sums)), (-1, r * q)
+        )
         return xp.reshape(
-            cov + void[:, None, :] + void[..., None], (*batch.shape[:-1], r * q, r * q)
+            cov + nans[:, None, :] + nans[..., None], (*batch.shape[:-1], r * q, r * q)
         )
 
 
@@ -196,7 +226,7 @@ def _with_sharing(
         if isinstance(shared, Sharing) and (shared.is_own or shared.is_common):
             shared = shared.is_common
         terms.append(term._replace(shared=shared))
-    return Batch(batch.inputs, batch.ranks, tuple(terms))
+    return Batch(batch.common, batch.ranks, tuple(terms))
 
 
 def _statistic(batch: Batch, weighted: bool) -> Statistic:
@@ -208,48 +238,89 @@ def _statistic(batch: Batch, weighted: bool) -> Statistic:
 
 
 @explaining_keywords
+@with_shared_docs
 def joint(
-    model: MLP | Callable[[Any], Any],
-    mean: Any,
-    cov: Any = None,
+    model: MLP | FunctionOfRows,
+    mean: TableLike,
+    cov: TableLike | None = None,
     *,
-    std: Any = None,
-    corr: Any = None,
-    shared: Any = None,
-    shared_corr: Any = None,
-    weights: Any = None,
-    distribution: Any = "normal",
+    std: StdLike | None = None,
+    corr: TableLike | None = None,
+    shared: StdLike | None = None,
+    shared_corr: TableLike | None = None,
+    weights: TableLike | None = None,
+    distribution: DistributionLike = "normal",
     effects: Mapping[str, Effect] | None = None,
     tolerance: float = 1e-3,
     coverage: float | None = None,
-    interval: str = "symmetric",
+    interval: IntervalKind = "symmetric",
     min_draws: int | None = None,
     max_draws: int = 2**20,
     seed: int = 0,
-    kernel: str = "auto",
+    kernel: Kernel = "auto",
     check: bool = True,
     progress: bool = False,
 ) -> Estimate:
-    """The moments of the outputs of n points that share an error, or of their combinations.
+    """Compute the moments of n points that share an error, or of weighted sums of them.
 
-    They are exact for one hidden layer with normal errors, unless that would take too long, and
-    otherwise sampled with standard errors. `draws` is 0 for an exact result. The result
-    holds r q numbers for each group: the q outputs of the first combination, then of the next.
-    The other arguments are those of `estimate`.
+    The result is exact for one hidden layer with normal errors, unless that would take too long.
+    Anything else is sampled, with standard errors.
 
-    Args:
-        mean: The points, (..., n, m). The leading axes count groups, which are independent.
-        cov: With `std` and `corr`, the error that each point has for itself. It may be left out.
-        shared: One number, (m,) or (..., n, m). A point also has the error `shared * z`, and all
-            points of a group have the same standard normal z. It has a sign, so a gain error of
-            1 % is `0.01 * mean`.
-        shared_corr: The correlations of z between the inputs, (m, m).
-        weights: (n,) or (r, n), for r weighted sums of the points' outputs. Without them the
-            result is for the n points themselves.
-        distribution: That of each input's own error, as in `estimate`. The shared one is normal.
-        effects: Further sources of uncertainty, each an `Effect` under its name. Its own `shared`
-            says which points have it in common. With effects, `shared` may be left out.
+    Parameters
+    ----------
+    $model
+    mean : array_like or table, shape (..., n, m)
+        The n points of a group. Any leading axes count groups, which are independent. `cov`, or
+        `std` and `corr`, describe the error that each point has for itself, and may be left out.
+    $uncertainty
+    shared : float, str, array_like, dict or table, shape (m,) or (..., n, m), optional
+        Each point also has the error ``shared * z``, where all points of a group have the same
+        standard normal z. It has a sign, so a gain error of 1 % is ``0.01 * mean``, or ``"1%"``.
+        It may be left out if there are `effects`, each of which says which points share it.
+    shared_corr : array_like or table, shape (m, m), optional
+        The correlations of z between the inputs.
+    weights : array_like, shape (n,) or (r, n), optional
+        The weights of r sums of the points' outputs. A difference is ``[1, -1]``. Labelled weights
+        are matched to the rows of the points. Without weights, r = n and each sum is one point.
+    $distribution
+    $effects
+    tolerance : float, default 1e-3
+        A group stops drawing once the standard errors of every sum's mean and std are within this
+        times that std.
+    $interval
+    $draw_limits
+    $seed
+    $kernel
+    $check
+    $progress
 
+    Returns
+    -------
+    Estimate
+        The moments of r q numbers for each group: the q outputs of the first sum, then those of
+        the next. ``draws`` and ``converged`` are for a whole group. ``draws`` is 0 if it is exact.
+
+    Raises
+    ------
+    $invalid
+    ValueError
+        If there is neither `shared` nor `effects`, or the weights do not fit the points.
+
+    Warns
+    -----
+    $not_converged
+
+    See Also
+    --------
+    Effect : An error that only some points share.
+
+    References
+    ----------
+    JCGM 102:2011. Supplement 2 to the GUM. Extension to any number of output quantities.
+    Clauses 6 and 7.
+
+    Examples
+    --------
     >>> import rectigauss as rg
     >>> model, points = rg.MLP([([[1]], [0]), ([1], 0)]), [[5.0]] * 100
     >>> rg.joint(model, points, std=0.3, shared=0.1, weights=[0.01] * 100).std.round(4)
@@ -265,8 +336,8 @@ def joint(
         )
     if shared is None and shared_corr is not None:
         raise ValueError("shared_corr goes with shared; an effect takes a corr of its own")
-    more = dict(distribution=distribution, effects=effects, shared=shared, shared_corr=shared_corr)
-    batch, frame = points_for(model, mean, cov, std, corr, **more)
+    given = GivenUncertainty(cov, std, corr, distribution, effects, shared, shared_corr)
+    batch, frame = points_for(model, mean, given)
     n = group_size(batch)
     batch = _with_sharing(batch, effects or {}, model, numbers_of(mean, frame), n)
     statistic = _statistic(batch, weights is not None)
@@ -278,8 +349,7 @@ def joint(
     call = _Joint(model, plan, kernel, check, n, weights)
     found = call.results(batch, frame, progress)
     between_points = [effect.shared for effect in (effects or {}).values()]
-    arrays = batch.library.refusing_gradients("joint", tuple(found.values()), between_points)
-    result = Estimate(**dict(zip(found, arrays, strict=True)))
+    result = Estimate(**batch.library.refusing_gradients("joint", found, between_points))
     return remember(
         result, input_names(model), sums=call.combinations, weighted=weights is not None
     )

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 import libraries
 import rectigauss as rg
 import truth
-from rectigauss import _propagation
+from rectigauss import _propagate as _propagation
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def general(monkeypatch):
 
     def propagate(*arguments, **options):
         with monkeypatch.context() as patch:
-            patch.setattr(_propagation, "_directly", lambda *_: None)
+            patch.setattr(_propagation, "small_propagation", lambda *_: None)
             return rg.propagate(*arguments, **options)
 
     return propagate

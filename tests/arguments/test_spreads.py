@@ -210,3 +210,10 @@ def test_errors_that_name_the_argument_and_the_way():
     ]:
         with pytest.raises(TypeError, match=f"has no argument '{keyword}'; .*{way}"):
             function(ECHO, POINTS, std=1, **{keyword: 0.95})
+
+
+def test_a_percentage_of_float32_points_has_the_precision_of_the_call():
+    points = np.float32([[0.1, 0.7]])
+    model = rg.MLP([(np.eye(2), np.zeros(2))])
+    found = rg.propagate(model, points, std="7%", corr=np.eye(2)).std
+    assert_allclose(found, 0.07 * points.astype(float), rtol=1e-15)

@@ -9,8 +9,8 @@ import libraries
 import rectigauss as rg
 import truth
 from estimate_truth import line
+from rectigauss._calls.predictors import NetworkRows
 from rectigauss._engines import cpu
-from rectigauss._predictors import NetworkRows
 
 
 def _sigmoid(x):

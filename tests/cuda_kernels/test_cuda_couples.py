@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
 import truth
-from rectigauss._engines.cuda import evaluations, module, workspace
+from rectigauss._engines.cuda import couples, module, workspace
 
 pytestmark = pytest.mark.gpu
 
@@ -84,7 +84,7 @@ def test_every_form(cupy, rng, activation, sizes):
 def test_points_that_do_not_fit_go_in_sections(cupy, rng, monkeypatch, p):
     model = truth.network(rng, 3, p, 2)
     cases = calls(rng, 5, lead=(2,) if p == 5 else ())
-    for change in ((workspace, "_MOST_BYTES", 1), (evaluations, "MOST_TILE_ENTRIES", 16)):
+    for change in ((workspace, "_MOST_BYTES", 1), (couples, "MOST_TILE_ENTRIES", 16)):
         with monkeypatch.context() as patch:
             patch.setattr(*change)
             for n in (2, 3, 6):

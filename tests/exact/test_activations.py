@@ -8,8 +8,8 @@ from scipy.special import ndtr
 import libraries
 import rectigauss as rg
 import truth
-from rectigauss import _activations
 from rectigauss._core.activations.piecewise import PiecewiseLinear
+from rectigauss._model import activations as _activations
 
 FUNCTIONS = {
     rg.LeakyReLU(0.2): lambda x: np.where(x > 0, x, 0.2 * x),

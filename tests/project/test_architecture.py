@@ -1,27 +1,38 @@
-"""Imports point one way, with no cycle. Those inside functions count too."""
+"""The layout of the package. Imports point one way, and those inside functions count too."""
 
 import ast
+import collections
 import graphlib
 import importlib.util
+import inspect
+import re
 
 import pytest
 
+import rectigauss as rg
 from libraries import ROOT
+from rectigauss._arguments import stages
 
 SOURCE = ROOT / "src"
+PACKAGE = SOURCE / "rectigauss"
 LEVELS = {
     "_core": 0,
     "_engines": 1,
     "_libraries": 2,
     "_sampler": 3,
     "_arguments": 4,
+    "_folding": 5,
+    "_model": 5,
+    "_results": 5,
+    "_calls": 6,
     "_readers": 6,
     "_tables": 6,
-    "__init__": 7,
-    "_cli": 8,
-    "__main__": 9,
+    "__init__": 8,
+    "_cli": 9,
+    "__main__": 10,
 }
-PUBLIC_NAMES = 5
+PUBLIC_CALLS = 7
+STAGES = ["read", "align", "convert", "check", "batch"]
 ARRAY_LIBRARIES = {"numpy", "jax", "torch", "cupy", "dask"}
 
 
@@ -50,9 +61,7 @@ def folder(module):
 
 
 def level(module):
-    """The sampler's call.py is the part that its public calls share, so it stands with them."""
-    is_public = module == "rectigauss._sampler.call"
-    return PUBLIC_NAMES if is_public else LEVELS.get(folder(module), PUBLIC_NAMES)
+    return LEVELS.get(folder(module), PUBLIC_CALLS)
 
 
 def test_there_is_no_import_cycle():
@@ -79,3 +88,53 @@ def test_imports_point_one_way():
 def test_the_core_and_the_engines_import_no_other_array_library(place, allowed):
     found = [names for module, names in imports(SOURCE).items() if folder(module) == place]
     assert {name.partition(".")[0] for name in set().union(*found)} & ARRAY_LIBRARIES == allowed
+
+
+def test_the_top_of_the_package_has_one_file_for_each_public_call():
+    calls = [name for name in rg.__all__ if inspect.isfunction(getattr(rg, name))]
+    files = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
+    assert files == {f"_{name}" for name in calls}
+    for name in calls:
+        assert getattr(rg, name).__module__ == f"rectigauss._{name}"
+
+
+def repeated(names):
+    return [name for name, count in collections.Counter(names).items() if count > 1]
+
+
+def test_no_two_classes_of_the_package_share_a_name():
+    trees = [ast.parse(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")]
+    classes = [x for tree in trees for x in ast.walk(tree) if isinstance(x, ast.ClassDef)]
+    assert len(classes) > 100
+    assert repeated(x.name.lstrip("_") for x in classes) == []
+
+
+def test_no_two_classes_of_the_kernels_share_a_name():
+    sources = [x for x in (ROOT / "kernels").rglob("*") if x.suffix in (".h", ".cpp", ".cu")]
+    definition = re.compile(r"^ *(?:struct|class|enum) (\w+)(?: : [^{;]+)? \{", re.M)
+    # A file may define a class once for each instruction set.
+    names = [name for x in sources for name in set(definition.findall(x.read_text("utf-8")))]
+    assert len(names) > 100
+    assert repeated(names) == []
+
+
+def test_an_argument_passes_each_stage_once_and_in_order(monkeypatch):
+    entries = {
+        "read": "read_uncertainty",
+        "align": "aligned",
+        "convert": "in_units",
+        "check": "with_checked_shapes",
+        "batch": "batch_of",
+    }
+    passed = []
+
+    def watched(stage, function):
+        assert function.__module__.startswith(f"rectigauss._arguments.{stage}.")
+        return lambda *arguments: (passed.append(stage), function(*arguments))[1]
+
+    for stage, name in entries.items():
+        monkeypatch.setattr(stages, name, watched(stage, getattr(stages, name)))
+    model = rg.MLP([([[1.0], [2.0]], [0.0]), ([[1.0]], [0.0])], input_names=["a", "b"])
+    result = rg.propagate(model, {"b": 5.0, "a": 10.0}, std={"a": "1%", "b": 0.0})
+    assert result.std == pytest.approx([0.1])
+    assert passed == STAGES

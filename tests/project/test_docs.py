@@ -1,6 +1,9 @@
 """The examples in the README, the docs and the docstrings."""
 
 import doctest
+import inspect
+import math
+import operator
 import os
 import re
 import subprocess
@@ -9,9 +12,10 @@ import sys
 import pytest
 
 import rectigauss as rg
-from libraries import ROOT, shared
+from libraries import ROOT, need, shared
+from rectigauss._core.activations import catalogue
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def run_examples(text, name):
@@ -21,9 +25,53 @@ def run_examples(text, name):
     assert not result.failed
 
 
-@pytest.mark.parametrize("name", [x for x in rg.__all__ if ">>>" in getattr(rg, x).__doc__])
-def test_docstrings(name):
-    run_examples(getattr(rg, name).__doc__, name)
+PUBLIC = [*rg.__all__, "MLP.__call__", "MLP.scaled"]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples(name):
+    run_examples(operator.attrgetter(name)(rg).__doc__, name)
+
+
+@pytest.mark.parametrize("name", [x for x in PUBLIC if x != "LabelWarning"])
+def test_a_docstring_describes_every_argument(name):
+    public = operator.attrgetter(name)(rg)
+    sections = need("numpydoc.docscrape").NumpyDocString(inspect.getdoc(public))
+    is_result = hasattr(public, "_fields")
+    described = sections["Attributes" if is_result else "Parameters"]
+    parameters = inspect.signature(public).parameters
+    assert [x for entry in described for x in entry.name.split(", ")] == [
+        x for x in parameters if x != "self"
+    ]
+    assert all(entry.type and entry.desc for entry in described)
+    assert is_result or sections["Raises"]
+    assert inspect.isclass(public) or sections["Returns"]
+    assert "$" not in public.__doc__
+
+
+def test_the_manual_lists_every_public_name():
+    page = (ROOT / "docs/reference/functions-and-classes.md").read_text("utf-8")
+    assert sorted(re.findall(r"^   (\w+)$", page, re.M)) == sorted(rg.__all__)
+
+
+def test_the_files_that_the_contributors_pages_name_exist():
+    files = [x.as_posix() for top in ("src", "kernels", "tests") for x in (ROOT / top).rglob("*")]
+    for page in ("architecture", "contributing"):
+        text = (ROOT / f"docs/internals/{page}.md").read_text("utf-8")
+        names = re.findall(r"`([\w/]+\.(?:py|h))`", text)
+        assert len(names) > 10
+        assert [name for name in names if not any(x.endswith(f"/{name}") for x in files)] == []
+
+
+def test_the_activation_that_the_contributors_page_adds(monkeypatch):
+    page = (ROOT / "docs/internals/contributing.md").read_text("utf-8")
+    (entry,) = re.findall(r'^NAMED\["hardtanh"\] = (.*)', page, re.M)
+    monkeypatch.setitem(catalogue.NAMED, "hardtanh", eval(entry, vars(catalogue)))
+    layers = [([[1.0]], [0.0]), ([1.0], 0.0)]
+    exact = rg.propagate(rg.MLP(layers, "hardtanh"), [0.0], std=1)
+    assert exact.var == pytest.approx([1 - math.sqrt(2 / (math.pi * math.e))], rel=1e-13)
+    twice = rg.estimate(rg.MLP([layers[0], *layers], "hardtanh"), [0.0], std=1)
+    assert twice.std == pytest.approx(exact.std, rel=3e-3)
 
 
 @pytest.mark.parametrize(

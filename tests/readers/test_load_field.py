@@ -56,7 +56,7 @@ def test_the_command_passes_on_the_warning(read):
 
 
 def test_the_manual_has_the_lines_of_the_error():
-    page = " ".join((ROOT / "docs/models.md").read_text("utf-8").split())
+    page = " ".join((ROOT / "docs/reference/models.md").read_text("utf-8").split())
     assert statistics.TO_STRUCT + statistics.SAVE in page
 
 

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import rectigauss as rg
 from estimate_truth import assert_honest, line
-from rectigauss._activations import definition
 from rectigauss._libraries.numpy import NUMPY
+from rectigauss._model.activations import definition
 
 
 def sigmoid(x):

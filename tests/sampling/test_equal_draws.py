@@ -7,8 +7,8 @@ from scipy import stats
 
 import rectigauss as rg
 from estimate_truth import assert_honest, deep, line
-from rectigauss._activations import definition
 from rectigauss._libraries.numpy import NUMPY
+from rectigauss._model.activations import definition
 
 unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 pytestmark = pytest.mark.filterwarnings("ignore:kernel='fused' was asked for")  # for a function
@@ -84,7 +84,7 @@ def test_bounds_see_a_turn_between_their_ends(estimate, name):
     """The second unit is off at both ends of the first one's range, and on near its least value."""
     x = np.linspace(-2, 2, 400_001)
     y = definition(name).value(NUMPY, x)
-    assert_allclose(definition(name).turns, x[y.argmin()], atol=1e-5)
+    assert_allclose(definition(name).extrema, x[y.argmin()], atol=1e-5)
     model = rg.MLP([([[1]], [0]), ([[-1]], [y.min() + 1e-9]), ([1], 0)], [name, "relu"])
     assert estimate(model, [x[y.argmin()] + 0.1], std=0.2, max_draws=512).draws == 512
 

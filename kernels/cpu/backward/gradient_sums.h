@@ -10,7 +10,7 @@ namespace RG_TARGET {
 
 // The gradient by one array. It is summed if the points share that array.
 template <class T>
-struct Target {
+struct GradientTarget {
   T* data;  // null if it is not wanted
   size_t size, step, offset;
 };
@@ -28,18 +28,18 @@ struct Sums {
       using V = Vector<T>;
       const V sums = reduce_each<T>([&](int j) RG_INLINE { return value(n + j); },
                                     [](V a, V b) RG_INLINE { return a + b; });
-      typedef double Wide __attribute__((vector_size(kWidth<T> * sizeof(double))));
-      Wide total;
+      typedef double Doubles __attribute__((vector_size(kWidth<T> * sizeof(double))));
+      Doubles total;
       std::memcpy(&total, target + n, sizeof total);
-      total += __builtin_convertvector(sums, Wide);
+      total += __builtin_convertvector(sums, Doubles);
       std::memcpy(target + n, &total, sizeof total);
     }
     for (; n < count; ++n) target[n] += lane_sum(value(n));
   }
 
-  // The same for some entries of a gradient, if it is wanted.
+  // Adds to some entries of a gradient, if that gradient is wanted.
   template <class Value>
-  RG_FN void add(const Target<T>& target, Points points, size_t first, size_t count,
+  RG_FN void add(const GradientTarget<T>& target, Points points, size_t first, size_t count,
                  Value value) const {
     if (!target.data) return;
     if (!target.step) return add(target.offset + first, count, value);
@@ -47,7 +47,7 @@ struct Sums {
       scatter(target.data, target.step, points, first + n, value(n));
   }
 
-  void write(const Target<T>& target) const {
+  void write(const GradientTarget<T>& target) const {
     if (!target.data || target.step) return;
     for (size_t n = 0; n < target.size; ++n) target.data[n] = T(entries[target.offset + n]);
   }
@@ -57,7 +57,7 @@ struct Sums {
 class Layout {
  public:
   template <class T>
-  Target<T> place(T* data, size_t size, size_t step = 0) {
+  GradientTarget<T> place(T* data, size_t size, size_t step = 0) {
     return {data, size, step, reserve(data && !step ? size : 0)};
   }
 
@@ -75,9 +75,10 @@ class GradientSums {
   GradientSums(rg::Team& team, size_t points, const Layout& layout, double cost)
       : team_(team),
         points_(points),
-        groups_(pieces(points, kWidth<T>)),
+        groups_(ceil_divide(points, kWidth<T>)),
         size_(layout.size()),
-        parts_(smaller(smaller(groups_, 16 + groups_ / 64), smaller(256, 2 + kRoom / (size_ + 1)))),
+        parts_(smaller(smaller(groups_, 16 + groups_ / 64),
+                       smaller(256, 2 + kMostEntries / (size_ + 1)))),
         cost_(cost * double(groups_)),
         sums_(parts_, size_, kUnset),
         workers(team.workers(parts_, cost_)) {}
@@ -95,7 +96,7 @@ class GradientSums {
     constexpr size_t kRun = 4096;
     const double cost = 0.5 * double(parts_ * size_);
     Runner{team_, 0, workers}.each(
-        team_.stopped(0) ? 0 : pieces(size_, kRun), cost, [&](size_t run, int) {
+        team_.stopped(0) ? 0 : ceil_divide(size_, kRun), cost, [&](size_t run, int) {
           double* const total = sums_[0];
           for (size_t part = 1; part < parts_; ++part) {
             const double* const own = sums_[part];
@@ -107,7 +108,7 @@ class GradientSums {
   }
 
  private:
-  static constexpr size_t kRoom = 1 << 22;  // entries for the sums of all parts
+  static constexpr size_t kMostEntries = 1 << 22;  // entries for the sums of all parts
 
   rg::Team& team_;
   const size_t points_, groups_, size_, parts_;

@@ -24,7 +24,7 @@ class HiddenGradient {
         family_(f, units, formed),
         sums_(1, p) {}
 
-  // Once the means and the variances of `units` are set.
+  // Finds the moments of the units, whose means and variances must be set.
   void describe() {
     family_.describe();
     for (size_t j = 0; j < units.count / kWidth<T>; ++j) sums_[0][j] = PairSums<V>{};
@@ -76,7 +76,9 @@ class HiddenGradient {
     for (size_t c = strip.first; c < strip.last; ++c) {
       const size_t j = block.columns[c];
       const V sd_j = of(sds, j);
-      V *const weights = weight[c], *const values = value[c], *const by_covs = by_cov[c];
+      V* const weights = weight[c];
+      V* const values = value[c];
+      V* const by_covs = by_cov[c];
       PairSums<V> column = sums[j];
       for (size_t r = 0, count = block.rows_of(c); r < count; ++r) {
         const size_t i = block.rows[r];

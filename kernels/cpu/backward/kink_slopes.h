@@ -76,10 +76,10 @@ class KinkSlopes {
         sort(strip, s, t);
         set_series();
         if (beyond_count_) add_beyond(strip, s, t);
-        const Entry* const pairs = pairs_[0];
+        const StripEntry* const pairs = pairs_[0];
         const size_t first = strip.first;
         visit(kinks_.hinges.jump(s) * kinks_.hinges.jump(t), [&](size_t r, size_t c) RG_INLINE {
-          const Entry& pair = pairs[(c - first) * kBlockSide + r];
+          const StripEntry& pair = pairs[(c - first) * kBlockSide + r];
           return pair.slopes.completed(rows_[r].h, columns_[c - first].h, pair.rho);
         });
       }
@@ -90,13 +90,13 @@ class KinkSlopes {
   static constexpr T kReach = Tables<T>::series_reach;
   static constexpr int kLastBin = int(kReach * Tables<T>::series_bins);
 
-  struct Entry {
+  struct StripEntry {
     HingeSlopes<V> slopes;
     V rho;
   };
 
   // What the pairs of a strip need of one of its units.
-  struct Side {
+  struct PairUnit {
     V h;
     const T* series;
     const V* shifted;
@@ -118,7 +118,7 @@ class KinkSlopes {
   // a_(n + 1) / sqrt(n + 1), from n = 2 on.
   RG_FN V* shifted(int hinge, size_t j) const { return shifted_[j * kinks_.hinges.count + hinge]; }
 
-  RG_FN void set_side(Side& side, int hinge, size_t j) const {
+  RG_FN void set_side(PairUnit& side, int hinge, size_t j) const {
     side.h = of(kinks_.h[hinge], j);
     side.series = kinks_.series(hinge, j * kWidth<T>);
     side.shifted = shifted(hinge, j);
@@ -132,7 +132,7 @@ class KinkSlopes {
       set_side(rows_[r], s, block.rows[r]);
       inverses[r] = of(kinks_.inverse[s], block.rows[r]);
     }
-    Entry* const pairs = pairs_[0];
+    StripEntry* const pairs = pairs_[0];
     Place places[kPairs];
     V sizes[kPairs];
     size_t count = 0;
@@ -142,7 +142,7 @@ class KinkSlopes {
       const V inverse = of(kinks_.inverse[t], block.columns[strip.first + c]);
       const V* const covs = strip.cov[strip.first + c];
       const Place* const place = places_ + c * kBlockSide;
-      Entry* const pair = pairs + c * kBlockSide;
+      StripEntry* const pair = pairs + c * kBlockSide;
       const size_t rows = block.rows_of(strip.first + c);
       Mask<V> all_within = V{} == V{};
       for (size_t r = 0; r < rows; ++r) {
@@ -177,7 +177,7 @@ class KinkSlopes {
 
   // Sets the slopes of every pair, with 0 in the lanes that are beyond the series.
   RG_LARGE_FN void set_series() {
-    Entry* const pairs = pairs_[0];
+    StripEntry* const pairs = pairs_[0];
     for (int n = 0; n < counts_[0]; ++n) pairs[lists_[0][n].entry].slopes = HingeSlopes<V>{};
     for (int steps = kMostSteps; steps > 0; --steps) {
       Place* const list = lists_[steps];
@@ -191,7 +191,7 @@ class KinkSlopes {
     }
   }
 
-  RG_FN void sum_series(const Place* places, int steps, Entry* pairs) const {
+  RG_FN void sum_series(const Place* places, int steps, StripEntry* pairs) const {
     SlopeSeries<V> series[kSide];
     V rho[kSide];
     const T *left[kSide], *right[kSide];
@@ -209,7 +209,8 @@ class KinkSlopes {
       for (int back = 1; back <= kStep; ++back) {
         RG_UNROLL
         for (int j = 0; j < kSide; ++j) {
-          const V x = load(left[j] - back * kGroup<T>), y = load(right[j] - back * kGroup<T>);
+          const V x = load(left[j] - back * kGroup<T>);
+          const V y = load(right[j] - back * kGroup<T>);
           if (is_first && back == 1) {
             series[j].start(x, y, shifted[j][-back]);
           } else {
@@ -234,7 +235,7 @@ class KinkSlopes {
   }
 
   RG_LARGE_FN void add_beyond(const PairStrip<T>& strip, int s, int t) {
-    Entry* const pairs = pairs_[0];
+    StripEntry* const pairs = pairs_[0];
     for (size_t r = 0; r < strip.block.row_count; ++r)
       rows_[r].tails = position(s, strip.block.rows[r]).tails;
     for (size_t c = strip.first; c < strip.last; ++c) {
@@ -250,8 +251,9 @@ class KinkSlopes {
     queue_.resume(end);
     const Place* place = beyond_;  // The queue gives the pairs back in their order.
     queue_.drain([&](T*, const Integrals<V>& found) RG_INLINE {
-      Entry& pair = pairs[place->entry];
-      const Side &left = rows_[place->row], &right = columns_[place->column];
+      StripEntry& pair = pairs[place->entry];
+      const PairUnit& left = rows_[place->row];
+      const PairUnit& right = columns_[place->column];
       const HingeSlopes<V> whole =
           beyond_slopes(left.h, right.h, pair.rho, left.tails, right.tails, found);
       const auto is_beyond = magnitude(pair.rho) > kReach;
@@ -267,9 +269,9 @@ class KinkSlopes {
   const bool has_series_;  // A layer of one unit has no pairs.
   Kinks<T, kTerms + 1> kinks_;
   const LaneMatrix<T> shifted_;
-  const Matrix<Entry> pairs_;
+  const Matrix<StripEntry> pairs_;
   IntegralQueue<T, kWithSlopes> queue_;
-  Side rows_[kBlockSide], columns_[kStripColumns];
+  PairUnit rows_[kBlockSide], columns_[kStripColumns];
   int steps_[kLastBin + 2] = {};  // for each bin of |rho|
   Place places_[kPairs];          // of each entry
   Place lists_[kMostSteps + 1][kPairs + kSide], beyond_[kPairs];

@@ -11,7 +11,8 @@ class MomentsGradient {
   using V = Vector<T>;
 
  public:
-  MomentsGradient(const rg::MomentsGradientJob<T>& job, Target<T> mu, Target<T> sigma)
+  MomentsGradient(const rg::MomentsGradientJob<T>& job, GradientTarget<T> mu,
+                  GradientTarget<T> sigma)
       : job_(job),
         mu_(mu),
         sigma_(sigma),
@@ -71,7 +72,7 @@ class MomentsGradient {
   }
 
   const rg::MomentsGradientJob<T>& job_;
-  const Target<T> mu_, sigma_;
+  const GradientTarget<T> mu_, sigma_;
   HiddenGradient<T, Family> hidden_;
   const LaneMatrix<T> by_slope_;
   const Matrix<size_t> numbers_;  // of all units
@@ -80,8 +81,8 @@ class MomentsGradient {
 template <class T, class Family>
 void moments_gradient_of(const rg::MomentsGradientJob<T>& job, rg::Team& team) {
   Layout layout;
-  const Target<T> mu = layout.place(job.to_mu, job.p, job.mu.step);
-  const Target<T> sigma = layout.place(job.to_sigma, job.p * job.p, job.sigma.step);
+  const GradientTarget<T> mu = layout.place(job.to_mu, job.p, job.mu.step);
+  const GradientTarget<T> sigma = layout.place(job.to_sigma, job.p * job.p, job.sigma.step);
   const GradientSums<T> summation(team, job.n, layout, 50.0 * job.p * (job.p + 4));
   const PerWorker<MomentsGradient<T, Family>> states(summation.workers, job, mu, sigma);
   const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {

@@ -2,7 +2,7 @@
 //
 // Let J = A D B, so that Sigma = A^T Lambda A and Cov Y = J^T Lambda J + B^T P B. With S the
 // symmetrised cotangent of Cov Y and U = B S, that of P is U B^T. Let G be that of Sigma. All that
-// Lambda and A need of G is F = A G, which spread_gradient.h takes.
+// Lambda and A need of G is F = A G, which factor_gradient.h takes.
 //
 // No point's G is ever whole: D Sigma D gives F the part J U^T D, and the pairs add theirs block by
 // block. Where all points share Lambda, F is summed over them first. Unless the layer is very wide,
@@ -11,7 +11,7 @@
 #pragma once
 
 #include "hidden_gradient.h"
-#include "spread_gradient.h"
+#include "factor_gradient.h"
 
 namespace RG_TARGET {
 
@@ -21,18 +21,18 @@ class NetworkGradient {
 
  public:
   NetworkGradient(const rg::NetworkGradientJob<T>& job, const Weights<T>& weights,
-                  const Spread<T>& spread, const NetworkTargets<T>& targets)
+                  const SigmaFactors<T>& sigma_factors, const NetworkTargets<T>& targets)
       : job_(job),
         weights_(weights),
-        spread_(spread),
+        sigma_factors_(sigma_factors),
         to_(targets),
         inputs_(job, weights),
         hidden_(job.activation, job.p, true),
-        by_spread_(job, weights, inputs_, targets),
+        by_sigma_factors_(job, weights, inputs_, targets),
         by_mean_(1, job.q),
         s_(job.q, job.q),
         jacobian_(job.q, job.m),
-        spread_jacobian_(job.q, job.m),
+        covariance_jacobian_(job.q, job.m),
         u_(job.q, job.p),
         z_(job.q, job.p),
         by_units_(kUnitRows, job.p),
@@ -51,13 +51,13 @@ class NetworkGradient {
         live_[0], choose_units(), runner,
         [&](PairBlock block, size_t top, size_t left) { add_block(block, top, left, sums); });
     finish_units();
-    if (to_.spread) finish_spread(points, sums);
+    if (to_.sigma_factors) finish_factors(points, sums);
     write_means(points, sums);
   }
 
   void finish_deferred(Sums<T> total, const Runner& runner) {
     inputs_.set({0, 1}, hidden_.units);
-    by_spread_.finish_deferred(total, runner);
+    by_sigma_factors_.finish_deferred(total, runner);
   }
 
  private:
@@ -72,26 +72,29 @@ class NetworkGradient {
 
   // Sets J^T, J^T Lambda, and z_ to Sigma D B.
   void set_linear_part() {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
+    const size_t m = job_.m;
+    const size_t p = job_.p;
+    const size_t q = job_.q;
     inputs_.set_jacobian(hidden_.units.slope, jacobian_);
-    for (size_t y = 0; y < q; ++y) inputs_.apply_covariance(jacobian_[y], spread_jacobian_[y]);
-    lane_multiply<T>(p, q, m, view_of(weights_.at), spread_jacobian_.view().transposed(),
+    for (size_t y = 0; y < q; ++y) inputs_.apply_covariance(jacobian_[y], covariance_jacobian_[y]);
+    lane_multiply<T>(p, q, m, view_of(weights_.at), covariance_jacobian_.view().transposed(),
                      z_.view().transposed());
   }
 
   void set_cotangents(Points points) {
-    const size_t m = job_.m, q = job_.q;
-    Mask<V> doubtful{};
+    const size_t m = job_.m;
+    const size_t q = job_.q;
+    Mask<V> imprecise{};
     if constexpr (sizeof(T) == 4) {
-      doubtful = inputs_.judge(points, hidden_.units, jacobian_, [&](size_t y) {
-        return lane_dot(jacobian_[y], spread_jacobian_[y], m);
+      imprecise = inputs_.flag_precision(points, hidden_.units, jacobian_, [&](size_t y) {
+        return lane_dot(jacobian_[y], covariance_jacobian_[y], m);
       });
     }
     for (size_t y = 0; y < q; ++y) {
-      by_mean_[0][y] = pick(doubtful, V{}, cotangent(job_.by_mean, q, points, y));
+      by_mean_[0][y] = pick(imprecise, V{}, cotangent(job_.by_mean, q, points, y));
       for (size_t x = 0; x <= y; ++x) {
         s_[x][y] = s_[y][x] =
-            pick(doubtful, V{}, symmetric_cotangent(job_.by_cov, q, points, x, y));
+            pick(imprecise, V{}, symmetric_cotangent(job_.by_cov, q, points, x, y));
       }
     }
     weigh(by_mean_[0], by_units_[kByMean]);
@@ -106,13 +109,14 @@ class NetworkGradient {
     const V* const residual = lanes_of(hidden_.units.residual);
     for (size_t y = 0; y < job_.q; ++y) {
       const T* const b = weights_.bt[y];
-      V *const u = u_[y], *const z = z_[y];
+      V* const u = u_[y];
+      V* const z = z_[y];
       set_row(by_units_[kBySlope], p, y > 0, [&](size_t j) { return T(2) * z[j] * u[j]; });
       set_row(by_units_[kByResidual], p, y > 0, [&](size_t j) { return b[j] * u[j]; });
       set_row(z, p, false, [&](size_t j) { return slope[j] * z[j] + b[j] * residual[j]; });
     }
-    for (size_t k = 0; k < job_.m && to_.spread && !to_.stored; ++k) {
-      set_row(by_spread_.f[k], p, false, [](size_t) { return V{}; });
+    for (size_t k = 0; k < job_.m && to_.sigma_factors && !to_.stored; ++k) {
+      set_row(by_sigma_factors_.f[k], p, false, [](size_t) { return V{}; });
     }
   }
 
@@ -137,9 +141,9 @@ class NetworkGradient {
     multiply_block(block, job_.q, view_of(live_b_, top), u_, hidden_.weight);
     hidden_.add_block(block);
     if (to_.b.data) add_both_sides(block, top, left, job_.q, live_b_, hidden_.value, z_);
-    if (!to_.spread) return;
+    if (!to_.sigma_factors) return;
     if (!to_.stored) {
-      return add_both_sides(block, top, left, job_.m, live_a_, hidden_.by_cov, by_spread_.f);
+      return add_both_sides(block, top, left, job_.m, live_a_, hidden_.by_cov, by_sigma_factors_.f);
     }
     const size_t first = block.rows[0];
     const bool has_gaps = block.rows[block.row_count - 1] - first >= block.row_count;
@@ -158,7 +162,7 @@ class NetworkGradient {
   // Only the upper triangle of Sigma is stored.
   void copy_sigma(PairBlock block) const {
     const T* rows[kBlockSide];
-    for (size_t r = 0; r < block.row_count; ++r) rows[r] = spread_.sigma[block.rows[r]];
+    for (size_t r = 0; r < block.row_count; ++r) rows[r] = sigma_factors_.sigma[block.rows[r]];
     for (size_t c = 0; c < block.column_count; ++c) {
       V* const target = hidden_.cov[c];
       const size_t j = block.columns[c];
@@ -199,16 +203,18 @@ class NetworkGradient {
   }
 
   // Adds what D Sigma D and the variances give to F. Where Sigma is stored, one row serves for all.
-  void finish_spread(Points points, Sums<T> sums) {
-    const size_t p = job_.p, q = job_.q;
+  void finish_factors(Points points, Sums<T> sums) {
+    const size_t p = job_.p;
+    const size_t q = job_.q;
     const V* const slope = lanes_of(hidden_.units.slope);
     const V* const by_variance = by_units_[kByVariance];
     for (size_t y = 0; y < q; ++y)
       set_row(u_[y], p, false, [&, u = u_[y]](size_t j) { return slope[j] * u[j]; });
     for (size_t k = 0; k < job_.m; ++k) {
-      V* const row = by_spread_.f[to_.stored ? 0 : k];
+      V* const row = by_sigma_factors_.f[to_.stored ? 0 : k];
       for (size_t y = 0; y < q; ++y) {
-        const V entry = jacobian_[y][k], *const u = u_[y];
+        const V entry = jacobian_[y][k];
+        const V* const u = u_[y];
         const T* const a = weights_.a[k];
         if (y) {
           set_row(row, p, true, [&](size_t j) { return entry * u[j]; });
@@ -219,12 +225,14 @@ class NetworkGradient {
       }
       if (to_.deferred) sums.add(to_.f + k * p, p, [&](size_t j) { return row[j]; });
     }
-    if (!to_.deferred) by_spread_.write(points, sums);
+    if (!to_.deferred) by_sigma_factors_.write(points, sums);
   }
 
-  // What does not go through F.
+  // Writes the gradients that come through the units' means, and so not through F.
   void write_means(Points points, Sums<T> sums) const {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
+    const size_t m = job_.m;
+    const size_t p = job_.p;
+    const size_t q = job_.q;
     const V* const by_mu = by_units_[kByMu];
     sums.add(to_.d, points, 0, q, [&](size_t y) { return by_mean_[0][y]; });
     sums.add(to_.c, points, 0, p, [&](size_t j) { return by_mu[j]; });
@@ -257,37 +265,40 @@ class NetworkGradient {
 
   const rg::NetworkGradientJob<T>& job_;
   const Weights<T>& weights_;
-  const Spread<T>& spread_;
+  const SigmaFactors<T>& sigma_factors_;
   const NetworkTargets<T>& to_;
   LaneInputs<T> inputs_;
   HiddenGradient<T, Family> hidden_;
-  SpreadGradient<T> by_spread_;
-  const LaneMatrix<T> by_mean_, s_, jacobian_, spread_jacobian_, u_, z_, by_units_, by_input_;
+  FactorGradient<T> by_sigma_factors_;
+  const LaneMatrix<T> by_mean_, s_, jacobian_, covariance_jacobian_, u_, z_, by_units_, by_input_;
   const Matrix<size_t> live_;        // the units that have pairs
   const Matrix<T> live_a_, live_b_;  // their rows of A^T and of B
 };
 
 template <class T, class Family>
 void network_gradient_of(const rg::NetworkGradientJob<T>& job, rg::Team& team) {
-  const double m = double(job.m), p = double(job.p), q = double(job.q);
+  const double m = double(job.m);
+  const double p = double(job.p);
+  const double q = double(job.q);
   const NetworkTargets<T> to(job);
   const Weights<T> weights(job);
   const GradientSums<T> summation(team, job.n, to.layout,
                                   p * (200 + (30 + m + q) * p / 2 + (m + q) * (m + q)));
-  Spread<T> spread(job, weights, !to.stored);
+  SigmaFactors<T> sigma_factors(job, weights, !to.stored);
   const Runner everyone{team, 0, summation.workers};
   if (to.stored) {
-    spread.set(0, everyone);
-    spread.store_sigma(everyone);
+    sigma_factors.set(0, everyone);
+    sigma_factors.store_sigma(everyone);
   }
-  const PerWorker<NetworkGradient<T, Family>> states(summation.workers, job, weights, spread, to);
+  const PerWorker<NetworkGradient<T, Family>> states(summation.workers, job, weights, sigma_factors,
+                                                     to);
   const Sums<T> total = summation.run([&](Points points, Sums<T> sums, const Runner& runner) {
     states[runner.worker].run(points, sums, runner);
   });
   if (team.stopped(0)) return;
   if (to.deferred) states[0].finish_deferred(total, everyone);
-  const Target<T> all[] = {to.a, to.c, to.b, to.d, to.input, to.scale, to.matrix};
-  for (const Target<T>& target : all) total.write(target);
+  const GradientTarget<T> all[] = {to.a, to.c, to.b, to.d, to.input, to.scale, to.matrix};
+  for (const GradientTarget<T>& target : all) total.write(target);
 }
 
 template <class T>

@@ -58,7 +58,8 @@ class SmoothSlopes {
     // A derivative takes later coefficients, so it has one chunk more.
     const size_t wanted = smooth_.pair_length(i, j, lane_max(magnitude(easy))) + kChunkTerms;
     const int count = int(smaller(wanted, smaller(smooth_.length(i), smooth_.length(j))));
-    const T *const left = smooth_.terms(i), *const right = smooth_.terms(j);
+    const T* const left = smooth_.terms(i);
+    const T* const right = smooth_.terms(j);
     Slopes<V> slopes = series_slopes(
         easy, count, [&](int term) { return load(left + term * kGroup<T>); },
         [&](int term) { return load(right + term * kGroup<T>); });
@@ -70,11 +71,12 @@ class SmoothSlopes {
     const auto safe = [&](const T* values, T other) {
       return pick(hard, load(values), splat<V>(other));
     };
-    const V variance_i = safe(smooth_.variance + i, 1), variance_j = safe(smooth_.variance + j, 1);
+    const V variance_i = safe(smooth_.variance + i, 1);
+    const V variance_j = safe(smooth_.variance + j, 1);
     cov = pick(hard, cov, V{});
     V gap{};
     for (int n = 0; n < kWidth<T> && i != j; ++n) {
-      gap[n] = settled_gap<T>(cov[n], variance_i[n], variance_j[n], formed_);
+      gap[n] = resolved_gap<T>(cov[n], variance_i[n], variance_j[n], formed_);
     }
     Slopes<V> slopes = closed_mixture_slopes(
         smooth_.mixture, safe(smooth_.mu + i, 0), variance_i, safe(smooth_.mu + j, 0), variance_j,

@@ -6,7 +6,7 @@
 
 namespace RG_TARGET {
 
-// For x up to 709, or 88 in float.
+// Returns exp(x) - 1, for x up to 709, or 88 in float.
 template <class V>
 RG_FN V exp_less_one(V x) {
   V values[1] = {x};
@@ -31,7 +31,8 @@ template <class V, class T = Scalar<V>>
 RG_FN V logarithm(V x, V less_one) {
   constexpr int terms = sizeof(T) == 8 ? 10 : 5;
   const V power = split_power(x);
-  const V s = pick(power == T(0), less_one, x - T(1)) / (x + T(1)), square = s * s;
+  const V s = pick(power == T(0), less_one, x - T(1)) / (x + T(1));
+  const V square = s * s;
   V sum = splat<V>(T(2) / (2 * terms - 1));
 #pragma GCC unroll 10
   for (int n = terms - 2; n >= 0; --n) sum = sum * square + T(2) / T(2 * n + 1);

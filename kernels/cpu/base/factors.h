@@ -7,7 +7,7 @@
 
 namespace RG_TARGET {
 
-// For scalars, which have none of the shim's functions. NaN in x stays.
+// These serve scalars, for which simd.h defines no such functions. NaN in x stays.
 RG_FN double at_least(double x, double low) { return x < low ? low : x; }
 RG_FN double at_most(double x, double high) { return x > high ? high : x; }
 RG_FN double magnitude(double x) { return __builtin_fabs(x); }
@@ -22,16 +22,20 @@ inline bool all_finite(const double* x, size_t count) {
 
 // Scales x to a length of 1, unless it is 0. No square leaves the range of a double.
 inline bool normalise(double* x, size_t count) {
-  double size = 0, square = 0;
+  double size = 0;
+  double square = 0;
   for (size_t j = 0; j < count; ++j) size = at_least(size, magnitude(x[j]));
   if (!(size > 1e-300)) return false;
-  for (size_t j = 0; j < count; ++j) x[j] *= 1 / size, square += x[j] * x[j];
+  for (size_t j = 0; j < count; ++j) {
+    x[j] *= 1 / size;
+    square += x[j] * x[j];
+  }
   for (size_t j = 0; j < count; ++j) x[j] *= 1 / root(square);
   return true;
 }
 
-// F with F^T F near a matrix of correlations. It ends where what is left is noise, so its cost
-// grows with the rank. See _core/roots.py.
+// Finds F with F^T F near a matrix of correlations. It ends where what is left is noise, so its
+// cost grows with the rank. See _core/roots.py.
 class Cholesky {
  public:
   // cov(i, j) is an entry. What is left of a variance counts as noise if it is under `floor`. It
@@ -40,18 +44,25 @@ class Cholesky {
   bool set(Entry cov, size_t size, double floor, size_t most) {
     rows.reshape(smaller(size, most), size);
     work_.reshape(3, size, kZeros);
-    double *const sd = work_[0], *const inverse = work_[1], *const left = work_[2];
+    double* const sd = work_[0];
+    double* const inverse = work_[1];
+    double* const left = work_[2];
     for (size_t j = 0; j < size; ++j) {
       sd[j] = root(at_least(cov(j, j), 0.0));
-      if (sd[j] > 0 && sd[j] < __builtin_inf()) inverse[j] = 1 / sd[j], left[j] = 1;
+      if (sd[j] > 0 && sd[j] < __builtin_inf()) {
+        inverse[j] = 1 / sd[j];
+        left[j] = 1;
+      }
     }
     for (rank = 0;; ++rank) {
       size_t pivot = 0;
       double noise = floor;
       for (size_t j = 0; j < size; ++j) {
-        pivot = left[j] > left[pivot] ? j : pivot, noise = at_least(noise, -left[j]);
+        pivot = left[j] > left[pivot] ? j : pivot;
+        noise = at_least(noise, -left[j]);
       }
-      const double largest = left[pivot], scale = 1 / root(largest);
+      const double largest = left[pivot];
+      const double scale = 1 / root(largest);
       if (!(largest > noise)) return noise == floor;
       if (rank == smaller(size, most)) return false;
       double* const row = rows[rank];
@@ -67,7 +78,7 @@ class Cholesky {
     }
   }
 
-  // Of a contiguous matrix.
+  // Factorises a contiguous matrix.
   void set(const double* cov, size_t size, double floor) {
     set([=](size_t i, size_t j) { return cov[i * size + j]; }, size, floor, size);
   }
@@ -82,7 +93,7 @@ class Cholesky {
 };
 
 // Reflects `count` rows from `first` on, so that their combination by x comes to lie in the first
-// of them. x has a length of 1 and is lost. `sums` is room for a row.
+// of them. x has a length of 1 and is overwritten. `sums` is scratch for a row.
 inline void reflect(const Matrix<double>& rows, size_t first, size_t count, size_t columns,
                     double* x, double* sums) {
   x[0] += x[0] < 0 ? -1 : 1;
@@ -95,14 +106,17 @@ inline void reflect(const Matrix<double>& rows, size_t first, size_t count, size
 // Orthonormal axes, of which the first few are near the leading eigenvectors of a matrix.
 class Axes {
  public:
-  // The matrix is positive semidefinite, padded with zeros, of a size near 1, and is lost.
+  // The matrix must be positive semidefinite, padded with zeros, and near 1 in size. It is
+  // overwritten.
   void set(const Matrix<double>& matrix, size_t size) {
     constexpr size_t kOrdered = 16;
     constexpr int kSteps = 4;
     rows.reshape(size, size, kZeros);
     work_.reshape(4, size, kZeros);
     for (size_t j = 0; j < size; ++j) rows[j][j] = 1;
-    double *const x = work_[1], *const y = work_[2], *const room = work_[3];
+    double* const x = work_[1];
+    double* const y = work_[2];
+    double* const scratch = work_[3];
     for (size_t axis = 0; axis < smaller(size, kOrdered); ++axis) {
       size_t pivot = 0;
       for (size_t j = 0; j < size; ++j) pivot = matrix[j][j] > matrix[pivot][pivot] ? j : pivot;
@@ -115,10 +129,10 @@ class Axes {
       }
       // This leaves a matrix that is still semidefinite, and takes x to 0.
       const double value = work_[0][axis] = dot(x, y, size);
-      for (size_t j = 0; j < size; ++j) room[j] = -y[j] / value;
-      multiply<double>(size, size, 1, {room, 1, 0}, y, 0, matrix[0], matrix.stride, true);
+      for (size_t j = 0; j < size; ++j) scratch[j] = -y[j] / value;
+      multiply<double>(size, size, 1, {scratch, 1, 0}, y, 0, matrix[0], matrix.stride, true);
       for (size_t i = axis; i < size; ++i) y[i - axis] = dot(rows[i], x, size);
-      if (normalise(y, size - axis)) reflect(rows, axis, size - axis, size, y, room);
+      if (normalise(y, size - axis)) reflect(rows, axis, size - axis, size, y, scratch);
     }
   }
 

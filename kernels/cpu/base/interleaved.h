@@ -10,7 +10,7 @@ template <class V, int N>
 struct Interleaved {
   V parts[N];
 
-  // From part(0), part(1), ...
+  // Builds the vectors from part(0), part(1), ...
   template <class Part>
   static RG_FN Interleaved of(Part part) {
     Interleaved result;

@@ -29,7 +29,8 @@ RG_FN void multiply_tile(size_t depth, View<T> a, const T* b, size_t b_stride, T
   Vector<T> sum[Rows][Vectors];
   RG_UNROLL
   for (int n = 0; n < Rows * Vectors; ++n) {
-    const int i = n / Vectors, j = n % Vectors;
+    const int i = n / Vectors;
+    const int j = n % Vectors;
     sum[i][j] = add ? load(c + i * c_stride + j * kWidth<T>) : Vector<T>{};
   }
   for (size_t k = 0; k < depth; ++k) {
@@ -38,13 +39,15 @@ RG_FN void multiply_tile(size_t depth, View<T> a, const T* b, size_t b_stride, T
     for (int j = 0; j < Vectors; ++j) right[j] = load(b + k * b_stride + j * kWidth<T>);
     RG_UNROLL
     for (int n = 0; n < Rows * Vectors; ++n) {
-      const int i = n / Vectors, j = n % Vectors;
+      const int i = n / Vectors;
+      const int j = n % Vectors;
       sum[i][j] += a.data[i * a.row + k * a.column] * right[j];
     }
   }
   RG_UNROLL
   for (int n = 0; n < Rows * Vectors; ++n) {
-    const int i = n / Vectors, j = n % Vectors;
+    const int i = n / Vectors;
+    const int j = n % Vectors;
     store(c + i * c_stride + j * kWidth<T>, sum[i][j]);
   }
 }
@@ -73,8 +76,9 @@ RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, const View<T>& left, 
 template <class T>
 void multiply(size_t rows, size_t columns, size_t depth, const View<T>& a, const T* b,
               size_t b_stride, T* c, size_t c_stride, bool add = false) {
-  constexpr int kMost = RG_BYTES == 64 ? 4 : 3, kOfOneRow = 8;
-  for (size_t left = pieces(columns, kWidth<T>); left;) {
+  constexpr int kMost = RG_BYTES == 64 ? 4 : 3;
+  constexpr int kOfOneRow = 8;
+  for (size_t left = ceil_divide(columns, kWidth<T>); left;) {
     size_t taken = left == kMost + 1 ? kMost - 1 : smaller(left, kMost);  // One alone is slow.
     if (rows == 1 && left >= kOfOneRow) {
       taken = kOfOneRow;
@@ -92,7 +96,7 @@ void multiply(size_t rows, size_t columns, size_t depth, const View<T>& a, const
   }
 }
 
-// Of two rows that are padded with zeros to a whole vector.
+// Returns the dot product of two rows that are padded with zeros to a whole vector.
 template <class T>
 RG_FN T dot(const T* a, const T* b, size_t size) {
   Vector<T> sum{};
@@ -121,9 +125,10 @@ void dots(const Matrix<T>& rows, size_t count, const T* vector, size_t size, T* 
 template <class T>
 void multiply(const Runner& runner, size_t rows, size_t columns, size_t depth, View<T> a,
               const Matrix<T>& b, Matrix<T>& c) {
-  constexpr size_t kRows = 64, kDepth = 128;
+  constexpr size_t kRows = 64;
+  constexpr size_t kDepth = 128;
   c.reshape(rows, columns, depth ? kUnset : kZeros);
-  runner.each(pieces(rows, kRows), 0.05 * rows * columns * depth, [&](size_t index, int) {
+  runner.each(ceil_divide(rows, kRows), 0.05 * rows * columns * depth, [&](size_t index, int) {
     for (size_t top = index * kRows, k = 0; k < depth; k += kDepth) {
       multiply<T>(smaller(kRows, rows - top), columns, smaller(kDepth, depth - k),
                   {a.data + top * a.row + k * a.column, a.row, a.column}, b[k], b.stride, c[top],
@@ -134,13 +139,14 @@ void multiply(const Runner& runner, size_t rows, size_t columns, size_t depth, V
 
 constexpr size_t kDots = 3;  // along each side of a tile of dot products
 
-// A row beyond the last is the last again.
+// Takes the dot products of a tile of rows. The last row stands in for any beyond it.
 template <class T>
 RG_LARGE_FN void dot_tile(const Matrix<T>& a, size_t top, size_t a_rows, const Matrix<T>& b,
                           size_t first, size_t b_rows, size_t size, T (&dots)[kDots][kDots]) {
   const T *left[kDots], *right[kDots];
   for (size_t n = 0; n < kDots; ++n) {
-    left[n] = a[smaller(top + n, a_rows - 1)], right[n] = b[smaller(first + n, b_rows - 1)];
+    left[n] = a[smaller(top + n, a_rows - 1)];
+    right[n] = b[smaller(first + n, b_rows - 1)];
   }
   Vector<T> sums[kDots][kDots] = {};
   for (size_t k = 0; k < size; k += kWidth<T>) {
@@ -174,8 +180,9 @@ void each_dot(const Runner& runner, const Matrix<T>& a, size_t a_rows, const Mat
       }
     }
   };
-  runner.each(pieces(a_rows, kRows), 0.04 * a_rows * b_rows * size, [&](size_t index, int) {
-    const size_t top = index * kRows, bottom = smaller(top + kRows, a_rows);
+  runner.each(ceil_divide(a_rows, kRows), 0.04 * a_rows * b_rows * size, [&](size_t index, int) {
+    const size_t top = index * kRows;
+    const size_t bottom = smaller(top + kRows, a_rows);
     for (size_t j = entries == kAll ? 0 : top + 1; j < b_rows; j += kDots) {
       for (size_t i = top; i < bottom && wanted(i, j + kDots - 1); i += kDots) tile(i, j);
     }
@@ -197,7 +204,7 @@ RG_FN void load_transposed(const T* corner, size_t stride, Vector<T> (&tile)[kWi
   }
 }
 
-// Of a matrix whose two sizes are multiples of the vector width.
+// Transposes a matrix whose two sizes are multiples of the vector width.
 template <class T>
 void transpose(const Matrix<T>& source, size_t rows, size_t columns, const Matrix<T>& target) {
   for (size_t i = 0; i < rows; i += kWidth<T>) {
@@ -212,7 +219,8 @@ void transpose(const Matrix<T>& source, size_t rows, size_t columns, const Matri
 // Sets `target` to the mean of a contiguous square matrix and its transpose.
 template <class T>
 void symmetrise(const T* source, size_t size, const Matrix<T>& target) {
-  const size_t whole = size - size % kWidth<T>, stride = target.stride;
+  const size_t whole = size - size % kWidth<T>;
+  const size_t stride = target.stride;
   T* const rows = target[0];
   // The processor would not foresee the reads down the columns.
   for (size_t n = 0; n < smaller(size * size, 1 << 14); n += 64 / sizeof(T))
@@ -248,8 +256,8 @@ RG_FN void convert(const From* source, size_t size, To* target) {
 }
 
 // Shapes `target` like the first rows and columns of `source`, and rounds them to float.
-inline void narrow(const Matrix<double>& source, size_t rows, size_t columns,
-                   Matrix<float>& target) {
+inline void round_to_float(const Matrix<double>& source, size_t rows, size_t columns,
+                           Matrix<float>& target) {
   target.reshape(rows, columns, kZeros);
   for (size_t i = 0; i < rows; ++i) convert(source[i], columns, target[i]);
 }

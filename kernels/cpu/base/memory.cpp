@@ -10,7 +10,7 @@ constexpr std::size_t kAlignment = 64;
 constexpr std::size_t kLeastKept = 1 << 15, kMostKept = 1 << 20;  // bytes of a block
 constexpr unsigned kShelves = 16;
 
-// It lies just before the memory that the caller gets.
+// This header lies just before the memory that the caller gets.
 struct Header {
   char* start;
   std::size_t bytes;

@@ -230,13 +230,13 @@ RG_FN bool any_lane(M mask) {
 // underflows. A positive x is as good, up to 709 or 88. `LessOne` gives exp(x) - 1 instead.
 template <bool LessOne = false, int N, class V, class T = Scalar<V>>
 RG_FN void decay_each(V (&x)[N]) {
-  constexpr bool wide = sizeof(T) == 8;
-  constexpr T magic = wide ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
-  constexpr T log2_high = wide ? T(0x1.62e42feep-1) : T(0x1.62e4p-1);
-  constexpr T log2_low = wide ? T(0x1.a39ef35793c76p-33) : T(0x1.7f7d1cp-20);
+  constexpr bool is_double = sizeof(T) == 8;
+  constexpr T magic = is_double ? T(0x1.8p52 + 1023) : T(0x1.8p23 + 127);
+  constexpr T log2_high = is_double ? T(0x1.62e42feep-1) : T(0x1.62e4p-1);
+  constexpr T log2_low = is_double ? T(0x1.a39ef35793c76p-33) : T(0x1.7f7d1cp-20);
   V shifted[N], r[N];
   for (int j = 0; j < N; ++j) {
-    const V clamped = at_least(x[j], splat<V>(wide ? -709 : -88));
+    const V clamped = at_least(x[j], splat<V>(is_double ? -709 : -88));
     shifted[j] = clamped * T(1.44269504088896340736) + magic;
     const V n = shifted[j] - magic;
     r[j] = (clamped - n * log2_high) - n * log2_low;
@@ -246,7 +246,7 @@ RG_FN void decay_each(V (&x)[N]) {
     for (int j = 0; j < N; ++j) x[j] = x[j] * r[j] + Tables<T>::exponential(term);
   }
   for (int j = 0; j < N; ++j) {
-    const V power = V(Bits<T>(shifted[j]) << (wide ? 52 : 23));
+    const V power = V(Bits<T>(shifted[j]) << (is_double ? 52 : 23));
     x[j] = LessOne ? x[j] * (r[j] * power) + (power - T(1)) : (x[j] * r[j] + T(1)) * power;
   }
 }
@@ -262,7 +262,8 @@ RG_FN V rough_decay(V x) {
 // The n with x = 2^n r and 1 / sqrt(2) <= r < sqrt(2), for normal x > 0. It leaves r in x.
 template <class V, class T = Scalar<V>>
 RG_FN V split_power(V& x) {
-  constexpr int digits = sizeof(T) == 8 ? 52 : 23, bias = sizeof(T) == 8 ? 1023 : 127;
+  constexpr int digits = sizeof(T) == 8 ? 52 : 23;
+  constexpr int bias = sizeof(T) == 8 ? 1023 : 127;
   constexpr T magic = T(1ull << digits);
   const Bits<T> biased = Bits<T>(x * T(1.41421356237309504880)) >> digits;
   x *= V((2 * bias - biased) << digits);

@@ -7,18 +7,20 @@ namespace RG_TARGET {
 
 constexpr size_t kPanelRows = 4;  // that are finished at a time
 
-// Replaces the upper triangle of a matrix by R, with R^T R equal to the matrix. `negated` is room
-// of the same size. pivot(i, left) is given what is left of diagonal entry i, and returns the pivot
-// to use. If that is not positive, the factorisation ends and returns false.
+// Replaces the upper triangle of a matrix by R, with R^T R equal to the matrix. `negated` is
+// scratch of the same size. pivot(i, left) is given what is left of diagonal entry i, and returns
+// the pivot to use. If that is not positive, the factorisation ends and returns false.
 template <class T, class Pivot>
 bool factorise(const Matrix<T>& rows, const Matrix<T>& negated, size_t size, Pivot pivot) {
   using V = Vector<T>;
   for (size_t top = 0; top < size; top += kPanelRows) {
-    const size_t count = smaller(kPanelRows, size - top), start = top - top % kWidth<T>;
+    const size_t count = smaller(kPanelRows, size - top);
+    const size_t start = top - top % kWidth<T>;
     multiply<T>(count, size - start, top, view_of(negated).transposed().from(top), rows[0] + start,
                 rows.stride, rows[top] + start, rows.stride, true);
     for (size_t i = top; i < top + count; ++i) {
-      T *const row = rows[i], *const opposite = negated[i];
+      T* const row = rows[i];
+      T* const opposite = negated[i];
       const T chosen = pivot(i, row[i]);
       if (!(chosen > 0)) return false;
       const T scale = 1 / T(__builtin_sqrt(chosen));

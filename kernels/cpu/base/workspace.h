@@ -11,7 +11,7 @@ namespace RG_TARGET {
 
 constexpr size_t kBlock = 64;  // units along the side of a block of pairs
 
-// Its numbers of rows and of columns are multiples of kGroup.
+// A block of a matrix. Its numbers of rows and of columns are multiples of kGroup.
 struct Block {
   size_t row, column, rows, columns;
 };
@@ -22,12 +22,12 @@ constexpr size_t kGroup = kWidth<T> < 8 ? 8 : kWidth<T>;
 
 RG_FN size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
 RG_FN size_t larger(size_t a, size_t b) { return a < b ? b : a; }
-RG_FN size_t pieces(size_t count, size_t size) { return (count + size - 1) / size; }
+RG_FN size_t ceil_divide(size_t count, size_t size) { return (count + size - 1) / size; }
 RG_FN size_t pair_count(size_t units) { return units * (units - 1) / 2; }
 
 template <class T>
 RG_FN size_t padded(size_t count) {
-  return pieces(count, kGroup<T>) * kGroup<T>;
+  return ceil_divide(count, kGroup<T>) * kGroup<T>;
 }
 
 template <class T>
@@ -68,15 +68,15 @@ class Matrix {
 
   T* operator[](size_t row) const { return data_ + row * stride; }
 
-  // The entries are lost. The memory stays, if it is enough.
+  // Gives the matrix a new shape, and does not keep its entries. The memory stays, if it is enough.
   void reshape(size_t rows, size_t columns, Fill fill = kUnset) {
-    stride = (pieces(columns, kGroup<T>) | 1) * kGroup<T>;
+    stride = (ceil_divide(columns, kGroup<T>) | 1) * kGroup<T>;
     const size_t bytes = rows * stride * sizeof(T);
-    if (bytes > room_) {
+    if (bytes > scratch_) {
       T* const data = static_cast<T*>(rg::allocate(bytes));
       rg::release(data_);
       data_ = data;
-      room_ = bytes;
+      scratch_ = bytes;
     }
     if (rows && fill == kZeros) std::memset(data_, 0, bytes);
   }
@@ -84,7 +84,7 @@ class Matrix {
   size_t stride = 0;
 
  private:
-  size_t room_ = 0;
+  size_t scratch_ = 0;
   T* data_ = nullptr;
 };
 
@@ -155,9 +155,9 @@ struct Schedule {
     // The cost may be far less than was guessed, and threads should not write side by side.
     const size_t least = larger(1 + size_t(2e4 * double(points) / (cost + 1)),
                                 smaller(32, points / (64 * size_t(states))));
-    const size_t chunk = pieces(least, batch) * batch;
+    const size_t chunk = ceil_divide(least, batch) * batch;
     const Runner outer{team, 0, states};
-    outer.each(pieces(points, chunk), cost, [&](size_t index, int worker) {
+    outer.each(ceil_divide(points, chunk), cost, [&](size_t index, int worker) {
       const Runner inner = together ? everyone() : Runner{team, worker, 1};
       for (size_t point = index * chunk; point < smaller(points, (index + 1) * chunk); ++point) {
         if (cost > 2e4 * double(points) && team.stopped(worker)) return;

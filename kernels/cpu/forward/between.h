@@ -39,15 +39,21 @@ class BetweenGroup {
 
   void run(size_t group, const Runner& runner, const PerWorker<Worker>& workers) {
     choose_units(group);
-    const size_t q = job_.q, outputs = job_.left.count * q, count = job_.right.count;
-    const size_t rows = starts_[1][0], columns = padded<double>(starts_[1][count]) - rows;
+    const size_t q = job_.q;
+    const size_t outputs = job_.left.count * q;
+    const size_t count = job_.right.count;
+    const size_t rows = starts_[1][0];
+    const size_t columns = padded<double>(starts_[1][count]) - rows;
     z_.reshape(outputs, columns, kZeros);
-    runner.each(pieces(columns, kBlock), cost(job_, rows, columns), [&](size_t panel, int worker) {
-      const size_t column = panel * kBlock, width = smaller(kBlock, columns - column);
-      for (size_t row = 0; row < rows && !(row && runner.team.stopped(worker)); row += kBlock) {
-        add_block({row, rows + column, smaller(kBlock, rows - row), width}, workers[worker].pairs);
-      }
-    });
+    runner.each(
+        ceil_divide(columns, kBlock), cost(job_, rows, columns), [&](size_t panel, int worker) {
+          const size_t column = panel * kBlock;
+          const size_t width = smaller(kBlock, columns - column);
+          for (size_t row = 0; row < rows && !(row && runner.team.stopped(worker)); row += kBlock) {
+            add_block({row, rows + column, smaller(kBlock, rows - row), width},
+                      workers[worker].pairs);
+          }
+        });
     double* const result = job_.result + group * outputs * count * q;
     runner.each(count, 0.3 * outputs * (columns + count) * q, [&](size_t b, int worker) {
       const Matrix<double>& products = workers[worker].products;
@@ -67,7 +73,9 @@ class BetweenGroup {
  private:
   // Packs the units that need pairs, and notes where those of each evaluation start.
   void choose_units(size_t group) {
-    const size_t p = job_.p, k = job_.k, q = job_.q;
+    const size_t p = job_.p;
+    const size_t k = job_.k;
+    const size_t q = job_.q;
     const rg::Side* const sides[] = {&job_.left, &job_.right};
     for (int s = 0; s < 2; ++s) {
       copy_padded(units_.mu + s * gap_, item(sides[s]->mu, group), sides[s]->count * p);
@@ -100,14 +108,17 @@ class BetweenGroup {
   }
 
   void add_block(Block block, typename Family::Worker& worker) const {
-    const Matrix<double>&cov = worker.cov, &result = worker.result;
+    const Matrix<double>& cov = worker.cov;
+    const Matrix<double>& result = worker.result;
     multiply<double>(block.rows, block.columns, job_.k, {factor_[0] + block.row, 1, factor_.stride},
                      factor_[0] + block.column, factor_.stride, cov[0], cov.stride);
     worker.evaluate(family_, block, cov[0], cov.stride, true);
-    const size_t *const starts = starts_[0], bottom = block.row + block.rows;
+    const size_t* const starts = starts_[0];
+    const size_t bottom = block.row + block.rows;
     // No evaluation has more than p units, so none before this one reaches the block.
     for (size_t a = block.row / job_.p; a < job_.left.count && starts[a] < bottom; ++a) {
-      const size_t first = larger(starts[a], block.row), last = smaller(starts[a + 1], bottom);
+      const size_t first = larger(starts[a], block.row);
+      const size_t last = smaller(starts[a + 1], bottom);
       if (first >= last) continue;
       multiply<double>(job_.q, block.columns, last - first, {w_[first], 1, w_.stride},
                        result[first - block.row], result.stride,
@@ -126,7 +137,8 @@ class BetweenGroup {
 
 template <class Family>
 void between_of(const rg::BetweenJob& job, rg::Team& team) {
-  const size_t rows = job.left.count * job.p, columns = job.right.count * job.p;
+  const size_t rows = job.left.count * job.p;
+  const size_t columns = job.right.count * job.p;
   const Schedule schedule(team, job.n,
                           500 + double(rows + columns) * Family::unit_cost(job.activation) +
                               BetweenGroup<Family>::cost(job, rows, columns));

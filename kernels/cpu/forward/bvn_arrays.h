@@ -21,8 +21,10 @@ RG_FN V tetrachoric_sum(V h, V k, V rho) {
   constexpr T kFloor = T(sizeof(T) == 8 ? 1e-100 : 1e-18);
   const V slant = rho * h;
   const V square = rho * rho;
-  V u = rho, u_before{};
-  V v = splat<V>(T(1)), v_before{};
+  V u = rho;
+  V u_before{};
+  V v = splat<V>(T(1));
+  V v_before{};
   V total{};
 #pragma GCC unroll 2
   for (int n = 0; n < Tables<T>::tetrachoric_size; ++n) {
@@ -38,7 +40,7 @@ RG_FN V tetrachoric_sum(V h, V k, V rho) {
   return total;
 }
 
-// One thread's room for up to `kSize` values at a time.
+// One thread's scratch for up to `kSize` values at a time.
 template <class T>
 class BvnChunk {
   using V = Vector<T>;
@@ -70,7 +72,9 @@ class BvnChunk {
 
   // Bounds an argument, and sets its density and its smaller tail.
   RG_LARGE_FN void set_tails(int from, int peak_row, int tail_row, size_t count) const {
-    T *const xs = rows_[from], *const peaks = rows_[peak_row], *const tails = rows_[tail_row];
+    T* const xs = rows_[from];
+    T* const peaks = rows_[peak_row];
+    T* const tails = rows_[tail_row];
     for (size_t n = 0; n < count; n += kWidth<T>) {
       store(xs + n, bounded(load(xs + n)));
       store(tails + n, tail_variable(magnitude(load(xs + n))));
@@ -89,8 +93,11 @@ class BvnChunk {
     const size_t stride = rows_.stride;
     for (T *entry = rows_[0], *last = entry + count; entry < last; entry += kWidth<T>) {
       const auto row = [&](int which) RG_INLINE { return load(entry + which * stride); };
-      const V h = row(kH), k = row(kK), rho = row(kRho);
-      const V tail_h = row(kTailH), tail_k = row(kTailK);
+      const V h = row(kH);
+      const V k = row(kK);
+      const V rho = row(kRho);
+      const V tail_h = row(kTailH);
+      const V tail_k = row(kTailK);
       const V cdf_h = pick(h > T(0), T(1) - tail_h, tail_h);
       const V cdf_k = pick(k > T(0), T(1) - tail_k, tail_k);
       const V larger_tail =
@@ -108,7 +115,8 @@ class BvnChunk {
   template <class Chosen>
   RG_FN size_t pack(size_t count, Chosen chosen) {
     const size_t stride = rows_.stride;
-    T *const given = rows_[kH], *end = rows_[kPacked];
+    T* const given = rows_[kH];
+    T* end = rows_[kPacked];
     for (size_t n = 0; n < count; n += kWidth<T>) {
       const Packing<T> lanes = packings_[n / kWidth<T>] = Packing<T>(chosen(n));
       for (int j = 0; j < 3; ++j) store(end + j * stride, lanes.pack(load(given + j * stride + n)));
@@ -130,9 +138,13 @@ class BvnChunk {
   }
 
   RG_LARGE_FN void add_series(size_t count) {
-    T *const h = rows_[kPacked], *const k = rows_[kPacked + 1], *const rho = rows_[kPacked + 2];
-    T *const values = rows_[kValue], *const rhos = rows_[kRho];
-    const T *const peaks_h = rows_[kPeakH], *const peaks_k = rows_[kPeakK];
+    T* const h = rows_[kPacked];
+    T* const k = rows_[kPacked + 1];
+    T* const rho = rows_[kPacked + 2];
+    T* const values = rows_[kValue];
+    T* const rhos = rows_[kRho];
+    const T* const peaks_h = rows_[kPeakH];
+    const T* const peaks_k = rows_[kPeakK];
     const size_t packed = pack(count, [&](size_t n) RG_INLINE {
       return magnitude(load(rhos + n)) <= Tables<T>::series_reach;
     });
@@ -147,8 +159,11 @@ class BvnChunk {
 
   // The full method also takes |rho| from 1 on, and NaN.
   RG_LARGE_FN void replace_small(size_t count) {
-    T *const h = rows_[kPacked], *const k = rows_[kPacked + 1], *const rho = rows_[kPacked + 2];
-    T *const values = rows_[kValue], *const rhos = rows_[kRho];
+    T* const h = rows_[kPacked];
+    T* const k = rows_[kPacked + 1];
+    T* const rho = rows_[kPacked + 2];
+    T* const values = rows_[kValue];
+    T* const rhos = rows_[kRho];
     const auto is_served = [&](size_t n) RG_INLINE {
       return (load(values + n) > Tables<T>::quick_least) & (magnitude(load(rhos + n)) < T(1));
     };

@@ -3,7 +3,7 @@
 #pragma once
 
 #include "../base/factors.h"
-#include "spread.h"
+#include "sigma_factors.h"
 
 namespace RG_TARGET {
 
@@ -13,10 +13,11 @@ class Directions {
 
  public:
   // Returns whether `most` dimensions hold the uncertainty, to within its rounding.
-  bool find(const rg::NetworkJob<T>& job, const Spread<T>& spread, size_t most) {
+  bool find(const rg::NetworkJob<T>& job, const SigmaFactors<T>& sigma_factors, size_t most) {
     const auto entry = [&](size_t i, size_t j) -> double {
-      if (job.scale.data && (spread.scale[0][i] == 0 || spread.scale[0][j] == 0)) return 0;
-      return job.matrix.data ? spread.matrix[i][j] : i == j;
+      if (job.scale.data && (sigma_factors.scale[0][i] == 0 || sigma_factors.scale[0][j] == 0))
+        return 0;
+      return job.matrix.data ? sigma_factors.matrix[i][j] : i == j;
     };
     return factor_.set(entry, job.m, sizeof(T) == 8 ? 0x1p-50 : 0x1p-21, most);
   }
@@ -24,19 +25,22 @@ class Directions {
   size_t rank() const { return factor_.rank; }
 
   // Fills `rows` with sigma_j d_j.
-  void project(const rg::NetworkJob<T>& job, const Spread<T>& spread) {
-    const size_t k = rank(), size = padded<T>(job.p);
-    axes_.reshape(k, job.m), rows.reshape(k, size);
+  void project(const rg::NetworkJob<T>& job, const SigmaFactors<T>& sigma_factors) {
+    const size_t k = rank();
+    const size_t size = padded<T>(job.p);
+    axes_.reshape(k, job.m);
+    rows.reshape(k, size);
     for (size_t axis = 0; axis < k; ++axis) {
       for (size_t i = 0; i < job.m; ++i) axes_[axis][i] = T(factor_.rows[axis][i] * factor_.sd(i));
     }
-    multiply<T>(k, size, job.m, {axes_[0], axes_.stride, 1}, spread.scaled()[0],
-                spread.scaled().stride, rows[0], rows.stride);
+    multiply<T>(k, size, job.m, {axes_[0], axes_.stride, 1}, sigma_factors.scaled()[0],
+                sigma_factors.scaled().stride, rows[0], rows.stride);
   }
 
-  // Turns the axes of the projected units, so that the first takes the most of their variance.
-  void turn(size_t p) {
-    const size_t k = rank(), size = padded<T>(p);
+  // Rotates the axes of the projected units, so that the first takes the most of their variance.
+  void rotate(size_t p) {
+    const size_t k = rank();
+    const size_t size = padded<T>(p);
     if (k < 2) return;
     products_.reshape(k, k, kZeros);
     double trace = 0;
@@ -60,7 +64,8 @@ class Directions {
 
   // Leaves d_j in `rows`, or 0 for a unit that has no uncertainty.
   void normalise(size_t p) {
-    const size_t k = rank(), size = padded<T>(p);
+    const size_t k = rank();
+    const size_t size = padded<T>(p);
     for (size_t j = 0; j < size; j += kWidth<T>) {
       V square{};
       for (size_t axis = 0; axis < k; ++axis) square += load(rows[axis] + j) * load(rows[axis] + j);

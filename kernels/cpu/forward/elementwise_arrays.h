@@ -48,7 +48,7 @@ void map_bvn_range(const rg::ElementwiseJob<T>& job, size_t start, size_t end) {
   BvnChunk<T> chunk;
   for (size_t n = start; n < end; n += chunk.kSize) {
     const size_t count = smaller(chunk.kSize, end - n);
-    const size_t size = pieces(count, kWidth<T>) * kWidth<T>;
+    const size_t size = ceil_divide(count, kWidth<T>) * kWidth<T>;
     for (int j = 0; j < 3; ++j) copy_argument(job.arguments[j], n, count, size, chunk.argument(j));
     std::memcpy(job.result + n, chunk.evaluate(size), count * sizeof(T));
   }
@@ -59,7 +59,7 @@ void map(const rg::ElementwiseJob<T>& job, rg::Team& team) {
   constexpr decltype(&map_bvn_range<T>) ranges[] = {
       map_bvn_range<T>, map_range<kBvnCdfWithGap, 1, T>, map_range<kOwensT, 6, T>,
       map_range<kResidual, 1, T>};
-  const Schedule schedule(team, pieces(job.n, kChunk), 30.0 * kChunk);
+  const Schedule schedule(team, ceil_divide(job.n, kChunk), 30.0 * kChunk);
   schedule.each_point([&](size_t index, const Runner&) {
     ranges[job.function](job, index * kChunk, smaller(job.n, (index + 1) * kChunk));
   });

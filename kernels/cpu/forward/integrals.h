@@ -40,7 +40,7 @@ class IntegralQueue {
     size_t stride_;
   };
 
-  // It has room for so many calls of `push`.
+  // The queue has space for so many calls of `push`.
   explicit IntegralQueue(size_t vectors)
       : rows_(kRows, (vectors + kStarted) * kWidth<T>), origins_(1, vectors, kUnset) {
     clear();
@@ -60,14 +60,15 @@ class IntegralQueue {
   // that did not wait gets integrals of 0.
   template <class Add>
   RG_FN void drain(Add add) {
-    const size_t count = size_t(end_.entry_ - rows_[0]), stride = rows_.stride;
+    const size_t count = size_t(end_.entry_ - rows_[0]);
+    const size_t stride = rows_.stride;
     for (int n = 0; n < kStarted; ++n) {  // The spare lanes get a pair that needs few terms.
       store(end_.entry_ + kA * stride + n * kWidth<T>, V{});
       store(end_.entry_ + kB * stride + n * kWidth<T>, V{});
       store(end_.entry_ + kSize * stride + n * kWidth<T>, splat<V>(T(0.999)));
     }
     for (size_t first = 0; first < count; first += kPart * kWidth<T>) {
-      const size_t vectors = smaller(kPart, pieces(count - first, kWidth<T>));
+      const size_t vectors = smaller(kPart, ceil_divide(count - first, kWidth<T>));
       start(rows_[0] + first, vectors);
       sum(rows_[0] + first, vectors);
     }
@@ -86,7 +87,8 @@ class IntegralQueue {
 
   // The work is cut into short loops over many vectors, since one long chain of steps would leave
   // the processor waiting. The loops take so many vectors side by side.
-  static constexpr int kStarted = 4, kSummed = RG_BYTES == 64 ? 4 : 2;
+  static constexpr int kStarted = 4;
+  static constexpr int kSummed = RG_BYTES == 64 ? 4 : 2;
   static constexpr size_t kPart = 32;  // vectors, whose series stay in the cache
 
   void clear() {
@@ -101,7 +103,7 @@ class IntegralQueue {
 
   RG_LARGE_FN void start(const T* entries, size_t vectors) {
     const size_t stride = rows_.stride;
-    vectors = pieces(vectors, kStarted) * kStarted;
+    vectors = ceil_divide(vectors, kStarted) * kStarted;
     for (size_t n = 0; n < vectors; ++n) {
       const Pair<V> pair = pair_at(entries + n * kWidth<T>, stride);
       series_[n].place(pair, T(1) - pair.size);

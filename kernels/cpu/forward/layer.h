@@ -7,7 +7,8 @@
 //   choose(units, chosen)    lists the units that need pairs, and returns their number
 //   prepare(units, count, moved)  readies the first `count` of `units` for their pairs
 //   describe_all(units)      describes and prepares them all
-//   Family::Worker(p)        one thread's room, with evaluate(family, block, sigma, stride, formed)
+//   Family::Worker(p)        one thread's scratch, with evaluate(family, block, sigma, stride,
+//   formed)
 #pragma once
 
 #include "../base/workspace.h"
@@ -43,20 +44,23 @@ class UnitRows {
   const Matrix<T> rows_;
 
  public:
-  T *const mu = rows_[0], *const variance = rows_[1];
-  T *const mean = rows_[2], *const slope = rows_[3], *const residual = rows_[4],
-           *const sd = rows_[5];
-  T* const doubt = rows_[6];  // see doubts.h
+  T* const mu = rows_[0];
+  T* const variance = rows_[1];
+  T* const mean = rows_[2];
+  T* const slope = rows_[3];
+  T* const residual = rows_[4];
+  T* const sd = rows_[5];
+  T* const error_scale = rows_[6];  // see precision.h
 };
 
 // A worker's `evaluate` sets `result` to the residual covariance over sigma_i sigma_j, or to 0 on
 // and below the diagonal of the matrix. `sigma` points at the block's first covariance, and
 // `formed` says that it comes from a product, so that it cannot tell |rho| near 1 from 1.
 template <class T>
-struct BlockRoom {
+struct BlockScratch {
   static constexpr int kRows = RG_BYTES == 64 ? 8 : 4;  // of a tile, which is one vector wide
 
-  explicit BlockRoom(size_t units)
+  explicit BlockScratch(size_t units)
       : cov(side(units), side(units)), result(side(units), side(units)) {}
 
   static size_t side(size_t units) { return smaller(kBlock, padded<T>(units)); }
@@ -67,7 +71,8 @@ struct BlockRoom {
                                       size_t stride, const T* row_inverses,
                                       const T* column_inverses, Vector<T> (&rho)[kRows]) {
     using V = Vector<T>;
-    const size_t row = block.row + i, column = block.column + j;
+    const size_t row = block.row + i;
+    const size_t column = block.column + j;
     const V inverse = load(column_inverses + column);
     for (int r = 0; r < kRows; ++r) {
       rho[r] = load(sigma + r * stride) * row_inverses[row + r] * inverse;
@@ -89,13 +94,14 @@ struct BlockRoom {
 // The blocks over the upper triangle of `units` units that lie in one column of blocks.
 template <class T, class Visit>
 void each_block(size_t units, size_t panel, Visit visit) {
-  const size_t size = padded<T>(units), column = panel * kBlock;
+  const size_t size = padded<T>(units);
+  const size_t column = panel * kBlock;
   for (size_t row = 0; row <= column; row += kBlock) {
     visit(Block{row, column, smaller(kBlock, size - row), smaller(kBlock, size - column)});
   }
 }
 
-// The same, but it gives up the column once the call has been interrupted.
+// Visits the blocks of a column too, but gives up once the call has been interrupted.
 template <class T, class Visit>
 void each_block(size_t units, size_t panel, rg::Team& team, int worker, Visit visit) {
   each_block<T>(units, panel, [&](Block block) {

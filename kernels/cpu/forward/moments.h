@@ -9,7 +9,8 @@ namespace RG_TARGET {
 
 template <class T, class Family>
 struct MomentsWorker {
-  explicit MomentsWorker(size_t p) : pairs(p), raw(BlockRoom<T>::side(p), BlockRoom<T>::side(p)) {}
+  explicit MomentsWorker(size_t p)
+      : pairs(p), raw(BlockScratch<T>::side(p), BlockScratch<T>::side(p)) {}
 
   typename Family::Worker pairs;
   const Matrix<T> raw;
@@ -25,7 +26,8 @@ class MomentsPoint {
       : job_(job), family_(job.activation, job.p), bounds_(job.p), units_(job.p) {}
 
   void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers) {
-    const size_t p = job_.p, panels = pieces(p, kBlock);
+    const size_t p = job_.p;
+    const size_t panels = ceil_divide(p, kBlock);
     const T* const sigma = item(job_.sigma, point);
     copy_padded(units_.mu, item(job_.mu, point), p);
     for (size_t i = 0; i < p; ++i) units_.variance[i] = sigma[i * p + i];
@@ -43,7 +45,9 @@ class MomentsPoint {
 
  private:
   void read(const T* sigma, size_t row, size_t column, const Matrix<T>& target) const {
-    const size_t p = job_.p, rows = smaller(kBlock, p - row), columns = smaller(kBlock, p - column);
+    const size_t p = job_.p;
+    const size_t rows = smaller(kBlock, p - row);
+    const size_t columns = smaller(kBlock, p - column);
     for (size_t i = 0; i < rows; ++i)
       copy_padded(target[i], sigma + (row + i) * p + column, columns);
     for (size_t i = rows; i < padded<T>(rows); ++i) {
@@ -52,7 +56,8 @@ class MomentsPoint {
   }
 
   void write(const Matrix<T>& source, size_t row, size_t column, T* gamma) const {
-    const size_t p = job_.p, bytes = smaller(kBlock, p - column) * sizeof(T);
+    const size_t p = job_.p;
+    const size_t bytes = smaller(kBlock, p - column) * sizeof(T);
     for (size_t i = 0; i < smaller(kBlock, p - row); ++i) {
       std::memcpy(gamma + (row + i) * p + column, source[i], bytes);
     }
@@ -60,8 +65,11 @@ class MomentsPoint {
 
   // Returns whether the entries of the block are valid.
   bool evaluate(Block block, const T* sigma, T* gamma, Worker& worker) const {
-    const Matrix<T>&raw = worker.raw, &cov = worker.pairs.cov, &result = worker.pairs.result;
-    const T *const sd = units_.sd, *const slope = units_.slope;
+    const Matrix<T>& raw = worker.raw;
+    const Matrix<T>& cov = worker.pairs.cov;
+    const Matrix<T>& result = worker.pairs.result;
+    const T* const sd = units_.sd;
+    const T* const slope = units_.slope;
     const bool diagonal = block.row == block.column;
     read(sigma, block.column, block.row, raw);
     transpose(raw, block.columns, block.rows, cov);
@@ -69,10 +77,11 @@ class MomentsPoint {
     bool valid = true;
     for (size_t i = 0; i < block.rows; ++i) {
       const size_t row = block.row + i;
-      // A variance is judged by Bounds::set, and may be a rounded zero.
+      // A variance is tested by Bounds::set, and may be a rounded zero.
       if (diagonal) raw[i][i] = cov[i][i] = 0;
       for (size_t j = diagonal ? i - i % kWidth<T> : 0; j < block.columns; j += kWidth<T>) {
-        const V entry = load(raw[i] + j), mirror = load(cov[i] + j);
+        const V entry = load(raw[i] + j);
+        const V mirror = load(cov[i] + j);
         valid &= bounds_.hold(row, block.column + j, entry, mirror);
         store(cov[i] + j, T(0.5) * entry + T(0.5) * mirror);
       }

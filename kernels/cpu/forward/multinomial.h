@@ -36,16 +36,21 @@ class Multinomial {
     return square < double(Tables<T>::smooth_error) * Tables<T>::smooth_error;
   }
 
-  // For series that end by this degree.
+  // Prepares the powers of the directions, for series that end by this degree.
   void prepare(const Directions<T>& directions, int degree, size_t p) {
     const size_t k = directions.rank();
-    directions_ = &directions, most_ = degree - 1, size_ = padded<T>(p);
+    directions_ = &directions;
+    most_ = degree - 1;
+    size_ = padded<T>(p);
     if (!k) return;
-    powers_.reshape(degree + 1, size_), products_.reshape(k, size_), terms_.reshape(degree, size_);
+    powers_.reshape(degree + 1, size_);
+    products_.reshape(k, size_);
+    terms_.reshape(degree, size_);
     for (size_t j = 0; j < size_; j += kWidth<T>) store(powers_[0] + j, splat<V>(1));
     for (int n = 1; n <= degree; ++n) times(powers_[n - 1], directions.rows[k - 1], powers_[n]);
     for (; known_ <= degree; ++known_) {
-      roots_[known_] = root(double(known_)), inverse_roots_[known_] = 1 / roots_[known_];
+      roots_[known_] = root(double(known_));
+      inverse_roots_[known_] = 1 / roots_[known_];
     }
   }
 
@@ -72,7 +77,8 @@ class Multinomial {
 
   // Sets terms_.
   RG_FN void weigh(const SmoothUnits<T>& smooth, const T* sd, const T* beta, int length) const {
-    const size_t stride = terms_.stride, size = size_;
+    const size_t stride = terms_.stride;
+    const size_t size = size_;
     T* const rows = terms_[0];
     for (size_t j = 0; j < size; j += kWidth<T>) {
       const V weight = load(beta + j) * load(sd + j);
@@ -85,7 +91,7 @@ class Multinomial {
   }
 
   // How many terms matter to one output, or `least` if that is more. All the squares of one degree
-  // add at most (sum |beta c_n|)^2, which is judged against sum (beta c_1)^2. The first few stay,
+  // add at most (sum |beta c_n|)^2, which is compared with sum (beta c_1)^2. The first few stay,
   // for the digits of the nonlinear part.
   int needed(const SmoothUnits<T>& smooth, const UnitRows<T>& units, const T* beta,
              int least) const {
@@ -124,7 +130,8 @@ class Multinomial {
     for (int power = 0; used + power <= degree_; ++power) {
       if (power) {
         times(product, directions_->rows[axis], products_[axis]);
-        product = products_[axis], factor *= roots_[used + power] * inverse_roots_[power];
+        product = products_[axis];
+        factor *= roots_[used + power] * inverse_roots_[power];
       }
       walk(axis + 1, used + power, factor, product);
     }
@@ -136,14 +143,15 @@ class Multinomial {
     }
   }
 
-  // For up to `Count` powers of the last dimension, from `first` on.
+  // Adds the sums for up to `Count` powers of the last dimension, from `first` on.
   template <int Count>
   RG_FN void add_run(int used, int first, double& factor, const T* product) {
     if constexpr (Count > 1) {
       if (used + first + Count > degree_ + 1)
         return add_run<Count - 1>(used, first, factor, product);
     }
-    const T *const powers = powers_[first], *const terms = terms_[used + first - 2];
+    const T* const powers = powers_[first];
+    const T* const terms = terms_[used + first - 2];
     V sums[Count] = {};
     for (size_t j = 0, stride = terms_.stride; j < size_; j += kWidth<T>) {
       const V common = load(product + j);
@@ -162,7 +170,9 @@ class Multinomial {
   Matrix<T> powers_, products_, terms_;  // of the last dimension, of the others, and beta c_n
   double roots_[Tables<T>::smooth_terms + 2], inverse_roots_[Tables<T>::smooth_terms + 2];
   size_t size_ = 0;
-  int most_ = 0, degree_ = 0, known_ = 1;
+  int most_ = 0;
+  int degree_ = 0;
+  int known_ = 1;
   T* next_ = nullptr;
 };
 

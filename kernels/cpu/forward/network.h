@@ -8,12 +8,12 @@
 // see few_inputs.h.
 #pragma once
 
-#include "doubts.h"
+#include "precision.h"
 #include "few_inputs.h"
 #include "pairs.h"
 #include "shared_sigma.h"
 #include "smooth_pairs.h"
-#include "spread.h"
+#include "sigma_factors.h"
 
 namespace RG_TARGET {
 
@@ -24,12 +24,13 @@ class NetworkPoint {
   static constexpr bool kSmooth = std::is_same_v<Family, SmoothUnits<T>>;
 
  public:
-  // `shared` is the spread of all points, or null.
-  NetworkPoint(const rg::NetworkJob<T>& job, const Weights<T>& weights, const Spread<T>* shared)
+  // `shared` holds the factors of Sigma if all points share them, or null.
+  NetworkPoint(const rg::NetworkJob<T>& job, const Weights<T>& weights,
+               const SigmaFactors<T>* shared)
       : job_(job),
         weights_(weights),
         own_(job, weights, shared),
-        spread_(shared ? *shared : own_),
+        sigma_factors_(shared ? *shared : own_),
         family_(job.activation, job.p),
         few_(job),
         units_(job.p),
@@ -38,33 +39,33 @@ class NetworkPoint {
         z_(job.q, job.p),
         scratch_(job.q, job.p),
         jacobian_(job.q, job.m),
-        spread_jacobian_(job.q, job.m),
+        covariance_jacobian_(job.q, job.m),
         sd_(1, job.q),
-        wide_(job.wide ? 2 : 0, padded<T>(job.p) + job.m) {}
+        sums_in_double_(job.first_in_double ? 2 : 0, padded<T>(job.p) + job.m) {}
 
   // The pairs of a point with most units near their kink are left to `series`, if there is one.
   void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers,
            SharedSeries<T, Family>* series) {
-    if (&spread_ == &own_) own_.set(point, runner);
+    if (&sigma_factors_ == &own_) own_.set(point, runner);
     set_inputs(point);
     paired_ = takes_pairs();
     if constexpr (kSmooth) {
       if (!paired_) few_.evaluate(family_, units_, weights_.bt);
     }
     if (paired_) family_.describe(units_);
-    if constexpr (sizeof(T) == 4) set_doubts(job_.activation, units_);
+    if constexpr (sizeof(T) == 4) set_error_scales(job_.activation, units_);
     const bool deferred = paired_ && sum_pairs(runner, workers, series);
     set_jacobian(point, runner);
     write(point, runner);
-    if constexpr (sizeof(T) == 4) judge(point, deferred);
+    if constexpr (sizeof(T) == 4) flag_precision(point, deferred);
     if (!deferred) return;
     series->add(point, family_, units_, weights_.bt[0], job_.sensitivity ? 0 : linear_, rest_);
     if (series->full()) series->flush(runner, workers);
   }
 
-  // With the spread in hand.
+  // Returns whether this point needs pairs. Its factors of Sigma must be set.
   bool takes_pairs() {
-    if constexpr (kSmooth) return !few_.choose(spread_, family_);
+    if constexpr (kSmooth) return !few_.choose(sigma_factors_, family_);
     return true;
   }
 
@@ -77,7 +78,8 @@ class NetworkPoint {
   bool sum_pairs(const Runner& runner, const PerWorker<Worker>& workers, bool has_series) {
     count_ = family_.choose(units_, chosen_[0]);
     // Packing the units that are near a kink must spare more than it costs.
-    const size_t near = pieces(count_, kGroup<T>), all = pieces(job_.p, kGroup<T>);
+    const size_t near = ceil_divide(count_, kGroup<T>);
+    const size_t all = ceil_divide(job_.p, kGroup<T>);
     const bool deferred = has_series && 2 * near > all;
     packed_ = 8 * near < 7 * all;
     if (deferred) {
@@ -85,7 +87,7 @@ class NetworkPoint {
     } else {
       choose_units();
     }
-    const size_t panels = pieces(count_, kBlock);
+    const size_t panels = ceil_divide(count_, kBlock);
     runner.each(panels, pair_cost(job_, count_), [&](size_t index, int worker) {
       each_block<T>(count_, panels - 1 - index, runner.team, worker,
                     [&](Block b) { add_block(b, workers[worker]); });
@@ -93,24 +95,26 @@ class NetworkPoint {
     return deferred;
   }
 
-  // In double for either type, so that a scaler's large offset costs no digits.
+  // Sets the units' means. They are summed in double for either type, so that a scaler's large
+  // offset costs no digits.
   void set_means(const T* input) {
-    const size_t m = job_.m, size = padded<T>(job_.p);
+    const size_t m = job_.m;
+    const size_t size = padded<T>(job_.p);
     if constexpr (sizeof(T) == 8) {
       multiply<T>(1, size, m, {input, 0, 1}, weights_.a[0], weights_.a.stride, units_.mu, 0);
       for (size_t j = 0; j < size; ++j) units_.mu[j] += weights_.c[0][j];
     } else {
-      for (size_t k = 0; k < m; ++k) wide_[0][k] = input[k];
-      wide_[0][m] = 1;
-      multiply<double>(1, size, m + 1, {wide_[0], 0, 1}, weights_.wide[0], weights_.wide.stride,
-                       wide_[1], 0);
-      for (size_t j = 0; j < size; ++j) units_.mu[j] = T(wide_[1][j]);
+      for (size_t k = 0; k < m; ++k) sums_in_double_[0][k] = input[k];
+      sums_in_double_[0][m] = 1;
+      multiply<double>(1, size, m + 1, {sums_in_double_[0], 0, 1}, weights_.first_in_double[0],
+                       weights_.first_in_double.stride, sums_in_double_[1], 0);
+      for (size_t j = 0; j < size; ++j) units_.mu[j] = T(sums_in_double_[1][j]);
     }
   }
 
   void set_inputs(size_t point) {
     set_means(item(job_.input, point));
-    std::memcpy(units_.variance, spread_.variance[0], padded<T>(job_.p) * sizeof(T));
+    std::memcpy(units_.variance, sigma_factors_.variance[0], padded<T>(job_.p) * sizeof(T));
   }
 
   void choose_units() {
@@ -123,10 +127,13 @@ class NetworkPoint {
     if (packed_) {
       pack(units_.mu, units_.mu);
       pack(units_.sd, units_.sd);
-      if (!spread_.stored) left_.reshape(job_.m, job_.p), right_.reshape(job_.m, job_.p);
-      for (size_t k = 0; k < job_.m && !spread_.stored; ++k) {
-        pack(left_[k], spread_.left()[k]);
-        pack(right_[k], spread_.right()[k]);
+      if (!sigma_factors_.stored) {
+        left_.reshape(job_.m, job_.p);
+        right_.reshape(job_.m, job_.p);
+      }
+      for (size_t k = 0; k < job_.m && !sigma_factors_.stored; ++k) {
+        pack(left_[k], sigma_factors_.left()[k]);
+        pack(right_[k], sigma_factors_.right()[k]);
       }
     }
     family_.prepare(units_, count_, packed_);
@@ -142,8 +149,8 @@ class NetworkPoint {
   void add_block(Block block, Worker& worker) const {
     View<T> sigma{worker.cov[0], worker.cov.stride, 1};
     if (!packed_) {
-      sigma = spread_.block(block, worker.cov);
-    } else if (!spread_.stored) {
+      sigma = sigma_factors_.block(block, worker.cov);
+    } else if (!sigma_factors_.stored) {
       sigma = block_product(left_, right_, job_.m, block, worker.cov);
     } else {
       const size_t rows = smaller(block.rows, count_ - block.row);
@@ -151,7 +158,7 @@ class NetworkPoint {
       for (size_t i = 0; i < block.rows; ++i) {
         size_t j = block.row == block.column ? i : 0;
         if (i < rows) {
-          const T* const source = spread_.sigma[chosen_[0][block.row + i]];
+          const T* const source = sigma_factors_.sigma[chosen_[0][block.row + i]];
           for (; j < columns; ++j) worker.cov[i][j] = source[chosen_[0][block.column + j]];
         }
         for (; j < block.columns; ++j) worker.cov[i][j] = 0;
@@ -165,9 +172,12 @@ class NetworkPoint {
 
   // Leaves J^T diag(scale) in jacobian_, and that times the matrix in spread_jacobian_.
   void set_jacobian(size_t point, const Runner& runner) {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
-    runner.each(pieces(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
-      const size_t top = 16 * index, rows = smaller(16, q - top);
+    const size_t m = job_.m;
+    const size_t p = job_.p;
+    const size_t q = job_.q;
+    runner.each(ceil_divide(q, 16), 0.05 * q * m * (p + m), [&](size_t index, int) {
+      const size_t top = 16 * index;
+      const size_t rows = smaller(16, q - top);
       for (size_t y = top; y < top + rows; ++y) weigh(y, units_.slope);
       if (q <= 2 ||
           m * q <=
@@ -181,11 +191,13 @@ class NetworkPoint {
         for (size_t k = 0; k < m && job_.sensitivity; ++k) {
           job_.sensitivity[(point * m + k) * q + y] = jacobian_[y][k];
         }
-        for (size_t k = 0; k < m && job_.scale.data; ++k) jacobian_[y][k] *= spread_.scale[0][k];
+        for (size_t k = 0; k < m && job_.scale.data; ++k)
+          jacobian_[y][k] *= sigma_factors_.scale[0][k];
       }
       if (!job_.matrix.data) return;
-      multiply<T>(rows, m, m, {jacobian_[top], jacobian_.stride, 1}, spread_.matrix[0],
-                  spread_.matrix.stride, spread_jacobian_[top], spread_jacobian_.stride);
+      multiply<T>(rows, m, m, {jacobian_[top], jacobian_.stride, 1}, sigma_factors_.matrix[0],
+                  sigma_factors_.matrix.stride, covariance_jacobian_[top],
+                  covariance_jacobian_.stride);
     });
   }
 
@@ -199,8 +211,10 @@ class NetworkPoint {
   }
 
   void write(size_t point, const Runner& runner) {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
-    const Matrix<T>& right = job_.matrix.data ? spread_jacobian_ : jacobian_;
+    const size_t m = job_.m;
+    const size_t p = job_.p;
+    const size_t q = job_.q;
+    const Matrix<T>& right = job_.matrix.data ? covariance_jacobian_ : jacobian_;
     const auto nonlinear = [&](size_t x, size_t y) {
       if (!paired_) return few_.residual(x, y);
       return dot(scratch_[x], weights_.bt[y], p) +
@@ -222,7 +236,7 @@ class NetworkPoint {
         job_.mean[point * q + y] = dot(units_.mean, weights_.bt[y], p) + job_.d[y];
         job_.cov[(point * q + y) * q + y] = variance;
         for (size_t k = 0; k < m && job_.cross; ++k) {
-          const T scale = job_.scale.data ? spread_.scale[0][k] : 1;
+          const T scale = job_.scale.data ? sigma_factors_.scale[0][k] : 1;
           job_.cross[(point * m + k) * q + y] = scale * right[y][k];
         }
       }
@@ -239,55 +253,59 @@ class NetworkPoint {
   }
 
   // While the pairs are `deferred`, the linear part bounds the variance from below.
-  void judge(size_t point, bool deferred) const {
-    bool sound = true;
+  void flag_precision(size_t point, bool deferred) const {
+    bool is_precise = true;
     for (size_t y = 0; y < job_.q; ++y) {
       T inputs = 0;
       for (size_t k = 0; k < job_.m && job_.matrix.data; ++k) {
-        inputs += jacobian_[y][k] * spread_.matrix[k][k] * jacobian_[y][k];
+        inputs += jacobian_[y][k] * sigma_factors_.matrix[k][k] * jacobian_[y][k];
       }
       const T variance = deferred ? linear_ : sd_[0][y] * sd_[0][y];
-      sound &= !is_doubtful(units_, weights_.bt[y], inputs, variance);
+      is_precise &= !is_imprecise(units_, weights_.bt[y], inputs, variance);
     }
-    job_.sound[point] = sound;
+    job_.is_precise[point] = is_precise;
   }
 
   const rg::NetworkJob<T>& job_;
   const Weights<T>& weights_;
-  Spread<T> own_;
-  const Spread<T>& spread_;
+  SigmaFactors<T> own_;
+  const SigmaFactors<T>& sigma_factors_;
   Family family_;
   FewInputs<T> few_;
   const UnitRows<T> units_;
   const Matrix<size_t> chosen_;  // the units near a kink
   Matrix<T> left_, right_;       // their columns of the factors of Sigma
   const Matrix<T> w_, z_;        // B^T diag(sigma), and that times the upper triangle of R
-  const Matrix<T> scratch_, jacobian_, spread_jacobian_, sd_;
-  const Matrix<double> wide_;  // the input, and the means of the units
+  const Matrix<T> scratch_, jacobian_, covariance_jacobian_, sd_;
+  const Matrix<double> sums_in_double_;  // the input, and the means of the units
   size_t count_ = 0;
-  bool paired_ = true, packed_ = false;
+  bool paired_ = true;
+  bool packed_ = false;
   T linear_ = 0, rest_ = 0;  // the parts of the last variance written
 };
 
 template <class T, class Family>
 void network_of(const rg::NetworkJob<T>& job, rg::Team& team) {
-  const double m = double(job.m), p = double(job.p), q = double(job.q);
+  const double m = double(job.m);
+  const double p = double(job.p);
+  const double q = double(job.q);
   const double products = 0.05 * (m + q) * (m + q) * p;
   const Schedule schedule(team, job.n,
                           500 + products + p * Family::unit_cost(job.activation) +
                               NetworkPoint<T, Family>::pair_cost(job, job.p));
   const Weights<T> weights(job);
   const bool shared = !job.scale.step && !job.matrix.step;
-  Spread<T> spread(job, weights, !shared);
-  if (shared) spread.set(0, schedule.everyone());
+  SigmaFactors<T> sigma_factors(job, weights, !shared);
+  if (shared) sigma_factors.set(0, schedule.everyone());
   const PerWorker<typename Family::Worker> workers(schedule.workers, job.p);
   const PerWorker<NetworkPoint<T, Family>> points(schedule.states, job, weights,
-                                                  shared ? &spread : nullptr);
+                                                  shared ? &sigma_factors : nullptr);
   const bool shared_pairs = shared && points[0].takes_pairs();
-  if (shared_pairs && job.n > 1 && storable(job)) spread.store_sigma(schedule.everyone());
-  const SharedPlan<T, Family> plan(job, spread, shared_pairs);
+  if (shared_pairs && job.n > 1 && storable(job)) sigma_factors.store_sigma(schedule.everyone());
+  const SharedPlan<T, Family> plan(job, sigma_factors, shared_pairs);
   const bool grouped = plan.suits;
-  const PerWorker<SharedSeries<T, Family>> series(grouped ? schedule.states : 0, job, spread, plan);
+  const PerWorker<SharedSeries<T, Family>> series(grouped ? schedule.states : 0, job, sigma_factors,
+                                                  plan);
   const auto run = [&](size_t point, const Runner& runner) {
     points[runner.worker].run(point, runner, workers, grouped ? &series[runner.worker] : nullptr);
   };

@@ -57,7 +57,7 @@ RG_LARGE_FN void activate(const rg::Function& f, const Matrix<T>& x, size_t unit
   with_units(f, [&](auto kind) { kind.values(f, x, units, columns); });
 }
 
-// One worker's room for a tile of rows.
+// One worker's scratch for a tile of rows.
 template <class T>
 struct RowTile {
   Matrix<double> inputs, first;
@@ -91,7 +91,7 @@ class ForwardPass {
       first_.apply(tile.inputs, columns, tile.hidden[0]);
     } else {
       first_.apply(tile.inputs, columns, tile.first);
-      narrow(tile.first, width, columns, tile.hidden[0]);
+      round_to_float(tile.first, width, columns, tile.hidden[0]);
     }
     for (size_t n = 0; n < job_.depth; width = job_.later[n++].outputs) {
       activate(job_.functions[n], tile.hidden[n % 2], width, columns);
@@ -114,7 +114,7 @@ class ForwardPass {
 template <class T>
 void outputs(const rg::OutputsJob<T>& job, rg::Team& team) {
   const ForwardPass<T> pass(job);
-  const size_t tiles = pieces(job.n, kTileRows);
+  const size_t tiles = ceil_divide(job.n, kTileRows);
   const double cost = pass.row_cost * job.n;
   const Runner runner{team, 0, team.workers(tiles, cost)};
   const PerWorker<RowTile<T>> rooms(runner.size);

@@ -30,7 +30,9 @@ class Kinks {
   // Each step is a short loop of its own, since one long chain would leave the processor waiting.
   RG_LARGE_FN void describe(const UnitRows<T>& units) const {
     const size_t size = padded<T>(units.count);
-    T *const mu = units.mu, *const variance = units.variance, *const sd = units.sd;
+    T* const mu = units.mu;
+    T* const variance = units.variance;
+    T* const sd = units.sd;
     for (size_t j = 0; j < size; j += kWidth<T>) {
       store(sd + j, finite_inputs(load(mu + j), load(variance + j)).sd);
     }
@@ -91,8 +93,12 @@ class Kinks {
 
   // Sets h and the tails for one hinge. A unit that is not finite has a sigma of 0.
   RG_LARGE_FN void set_tails(int hinge, const UnitRows<T>& units, size_t size) const {
-    const T *const mu = units.mu, *const sd = units.sd, knot = hinges.knot(hinge);
-    T *const hs = h[hinge], *const cdfs = cdf[hinge], *const ramps = ramp[hinge];
+    const T* const mu = units.mu;
+    const T* const sd = units.sd;
+    const T knot = hinges.knot(hinge);
+    T* const hs = h[hinge];
+    T* const cdfs = cdf[hinge];
+    T* const ramps = ramp[hinge];
     T* const variables = inverse[hinge];  // That row is not in use yet.
     for (size_t j = 0; j < size; j += kWidth<T>) {
       const V offset = load(mu + j) - knot;
@@ -114,7 +120,9 @@ class Kinks {
 
   // Sets the coefficients and 1 / sigma, which are 0 for a unit that is far from the kink.
   RG_LARGE_FN void set_series(int hinge, const UnitRows<T>& units, size_t size) const {
-    T *const hs = h[hinge], *const cdfs = cdf[hinge], *const ramps = ramp[hinge];
+    T* const hs = h[hinge];
+    T* const cdfs = cdf[hinge];
+    T* const ramps = ramp[hinge];
     T* const inverses = inverse[hinge];
     const T* const sds = units.sd;
     T* const first = series_[hinge];
@@ -138,16 +146,16 @@ class Kinks {
 };
 
 template <class T>
-class PairWorker : public BlockRoom<T> {
+class PairWorker : public BlockScratch<T> {
   using V = Vector<T>;
-  using BlockRoom<T>::kRows;
+  using BlockScratch<T>::kRows;
   static constexpr size_t kBatch = 2 * kBlock;  // vectors that wait in the queue, at most
   static constexpr T kReach = Tables<T>::series_reach;
 
  public:
-  using BlockRoom<T>::result;
+  using BlockScratch<T>::result;
 
-  explicit PairWorker(size_t units) : BlockRoom<T>(units), queue_(kBatch) {}
+  explicit PairWorker(size_t units) : BlockScratch<T>(units), queue_(kBatch) {}
 
   void evaluate(const Kinks<T>& kinks, Block block, const T* sigma, size_t stride, bool) {
     for (int s = 0; s < kinks.hinges.count; ++s) {
@@ -155,7 +163,7 @@ class PairWorker : public BlockRoom<T> {
         const T weight = kinks.hinges.jump(s) * kinks.hinges.jump(t);
         for (size_t j = 0; j < block.columns; j += kWidth<T>) {
           const size_t above = block.column + j + kWidth<T> - 1 - block.row;  // the diagonal
-          const Strip strip{s, t, weight, j, pieces(smaller(block.rows, above), kRows)};
+          const Strip strip{s, t, weight, j, ceil_divide(smaller(block.rows, above), kRows)};
           const bool hard = sort(kinks, block, strip, sigma + j, stride);
           add_series(kinks, block, strip);
           if (hard) add_beyond(kinks, block, strip);
@@ -186,7 +194,7 @@ class PairWorker : public BlockRoom<T> {
       V rho[kRows];
       V largest = this->correlations(block, n * kRows, strip.column, sigma + n * kRows * stride,
                                      stride, row_inverses, column_inverses, rho);
-      Tile& tile = tiles_[n];
+      SeriesTile& tile = tiles_[n];
       tile.is_hard = lanes_above(largest, splat<V>(kReach));
       if (tile.is_hard) {
         any_hard = true;
@@ -238,7 +246,8 @@ class PairWorker : public BlockRoom<T> {
     for (size_t n = 0; n < strip.tiles; ++n) {
       if (!tiles_[n].is_hard) continue;
       for (size_t r = 0, i = n * kRows; r < kRows; ++r, ++i) {
-        const V h = splat<V>(hs[i]), rho = tiles_[n].whole[r];
+        const V h = splat<V>(hs[i]);
+        const V rho = tiles_[n].whole[r];
         const V part = limit_part(h, k, rho, {splat<V>(cdfs[i]), splat<V>(ramps[i])}, right);
         const Pair<V> pair = arranged(h, k, rho);
         const auto hard = pair.size > kReach;
@@ -250,7 +259,7 @@ class PairWorker : public BlockRoom<T> {
     queue_.resume(end);
   }
 
-  struct Tile {
+  struct SeriesTile {
     V within[kRows];  // rho, or 0 beyond the series
     V whole[kRows];   // rho, if the tile is hard
     int terms;
@@ -258,7 +267,7 @@ class PairWorker : public BlockRoom<T> {
   };
 
   IntegralQueue<T, kWeighted> queue_;
-  Tile tiles_[kBlock / kRows];
+  SeriesTile tiles_[kBlock / kRows];
 };
 
 }  // namespace RG_TARGET

@@ -1,5 +1,6 @@
-// How a smooth layer changes along runs of evenly spaced nodes. At node n of a run, unit j has
-// moved from its centre by shift_j + offset_jn, and the offsets are the same for every run.
+// How a smooth layer changes along a run, which is a row of evenly spaced nodes. At node n of a
+// run, unit j has moved from its centre by shift_j + offset_jn, and the offsets are the same for
+// every run.
 //
 // tanh and the sigmoid need exp(shift + offset) - 1. That is expm1(shift) + exp(shift)
 // expm1(offset), so a run takes two exponentials for each unit, and not one for each node.
@@ -75,8 +76,10 @@ class Runs {
   }
 
   RG_FN void evaluate_logistic(const T* shifts) const {
-    T *const growths = rows_[kGrowth], *const rises = rows_[kRise];
-    const T *const gains = rows_[kGain], *const bases = rows_[kBase];
+    T* const growths = rows_[kGrowth];
+    T* const rises = rows_[kRise];
+    const T* const gains = rows_[kGain];
+    const T* const bases = rows_[kBase];
     each_few<T, kChains>(padded<T>(p_), [&](auto places) RG_INLINE {
       using X = Interleaved<V, kChains>;
       const X inward =
@@ -90,7 +93,10 @@ class Runs {
     const T* offsets = offsets_[0];
     T* target = changes[0];
     for (size_t j = 0, p = p_; j < p; ++j, offsets += stride, target += stride) {
-      const T growth = growths[j], rise = rises[j], gain = gains[j], base = bases[j];
+      const T growth = growths[j];
+      const T rise = rises[j];
+      const T gain = gains[j];
+      const T base = bases[j];
       for (size_t n = 0; n < kLength; n += kWidth<T>) {
         const V e = rise + growth * load(offsets + n);
         store(target + n, gain * e * reciprocal(base + e));

@@ -23,16 +23,16 @@ class SharedSeries {
  public:
   static constexpr size_t kSlots = 12 / kVectors;  // points in a batch
 
-  SharedSeries(const rg::NetworkJob<T>& job, const Spread<T>& spread, const Plan& plan)
+  SharedSeries(const rg::NetworkJob<T>& job, const SigmaFactors<T>& sigma_factors, const Plan& plan)
       : job_(job),
-        spread_(spread),
+        sigma_factors_(sigma_factors),
         plan_(plan),
         inverse_(1, job.p),
         h_(Plan::kKinked ? kSlots : 0, job.p),
         weight_(Plan::kKinked ? kSlots : 0, job.p),
-        sums_(pieces(job.p, kBlock), kSlots),
+        sums_(ceil_divide(job.p, kBlock), kSlots),
         u_(plan.terms, padded<T>(job.p) * kSlots, kUnset) {
-    spread.inverse_deviations(inverse_[0]);
+    sigma_factors.inverse_deviations(inverse_[0]);
   }
 
   // Takes a point, with the linear and the diagonal part of its variance. `flush` finishes it.
@@ -47,16 +47,17 @@ class SharedSeries {
   void flush(const Runner& runner, const PerWorker<typename Family::Worker>& workers) {
     if (!count_) return;
     clear_spare_slots();
-    const size_t p = job_.p, panels = pieces(p, kBlock);
+    const size_t p = job_.p;
+    const size_t panels = ceil_divide(p, kBlock);
     runner.each(panels, 1.0 * kSlots * p * p, [&](size_t index, int worker) {
       const size_t panel = panels - 1 - index;
       V sums[kSlots] = {};
       T* const target = sums_[panel];
       for (size_t slot = 0; slot < kSlots; ++slot) target[slot] = 0;
       each_block<T>(p, panel, runner.team, worker, [&](Block block) {
-        const View<T> sigma = spread_.block(block, workers[worker].cov);
+        const View<T> sigma = sigma_factors_.block(block, workers[worker].cov);
         for (size_t j = 0; j < block.columns; j += kGroup<T>) {
-          Strip strip;
+          SortedStrip strip;
           sort_rows(block, j, sigma, strip, target);
           add_series(strip, terms(0, block.column + j), sums);
         }
@@ -74,13 +75,13 @@ class SharedSeries {
   }
 
  private:
-  struct Row {
+  struct StripRow {
     V rho[kVectors], power[kVectors];
     const T* terms;  // u_2 of the row's unit at the first point
   };
 
-  struct Strip {
-    Row rows[kBlock];                   // Those with the longest series come first.
+  struct SortedStrip {
+    StripRow rows[kBlock];              // Those with the longest series come first.
     int needing[Plan::kMostTerms + 2];  // how many rows need each term
   };
 
@@ -130,12 +131,14 @@ class SharedSeries {
 
   // Fills the strip that starts at column j of a block. The pairs that are beyond the series are
   // added to `beyond`, which has a sum for each point.
-  RG_LARGE_FN void sort_rows(Block block, size_t j, View<T> sigma, Strip& strip, T* beyond) const {
+  RG_LARGE_FN void sort_rows(Block block, size_t j, View<T> sigma, SortedStrip& strip,
+                             T* beyond) const {
     const size_t column = block.column + j;
     const size_t count = smaller(block.rows, column + kGroup<T> - 1 - block.row);
     const T* const inverses = inverse_[0];
     V rhos[kBlock][kVectors];
-    int lengths[kBlock], ends[Plan::kMostTerms + 2] = {};
+    int lengths[kBlock];
+    int ends[Plan::kMostTerms + 2] = {};
     for (size_t i = 0, row = block.row; i < count; ++i, ++row) {
       V largest{};
       RG_UNROLL
@@ -159,21 +162,21 @@ class SharedSeries {
       ends[n] = strip.needing[n];
     }
     for (size_t i = 0; i < count; ++i) {
-      Row& row = strip.rows[ends[lengths[i]]++];
+      StripRow& row = strip.rows[ends[lengths[i]]++];
       for (int v = 0; v < kVectors; ++v) row.rho[v] = row.power[v] = rhos[i][v];
       row.terms = terms(0, block.row + i);
     }
   }
 
   // `columns` is u_2 of the strip's first column.
-  RG_LARGE_FN void add_series(Strip& strip, const T* columns, V* sums) const {
+  RG_LARGE_FN void add_series(SortedStrip& strip, const T* columns, V* sums) const {
     size_t offset = 0;
     for (int n = 0; strip.needing[n]; ++n, offset += u_.stride) {
       V products[kSlots][kVectors];
       RG_UNROLL
       for (size_t at = 0; at < kSlots * kVectors; ++at)
         products[at / kVectors][at % kVectors] = V{};
-      for (Row *row = strip.rows, *last = row + strip.needing[n]; row < last; ++row) {
+      for (StripRow *row = strip.rows, *last = row + strip.needing[n]; row < last; ++row) {
         V power[kVectors];
         RG_UNROLL
         for (int v = 0; v < kVectors; ++v) {
@@ -208,7 +211,8 @@ class SharedSeries {
             lanes[n] = values[smaller(slot + n, count_ - 1)][unit];
           return lanes;
         };
-        const V h = of_points(h_, row), k = of_points(h_, column + lane);
+        const V h = of_points(h_, row);
+        const V k = of_points(h_, column + lane);
         const V value = expansion(h, k, splat<V>(rho[lane]), lower_tails(h), lower_tails(k));
         const V weight = of_points(weight_, row) * of_points(weight_, column + lane);
         store(sums + slot, load(sums + slot) + weight * value);
@@ -218,7 +222,7 @@ class SharedSeries {
   }
 
   const rg::NetworkJob<T>& job_;
-  const Spread<T>& spread_;
+  const SigmaFactors<T>& sigma_factors_;
   const Plan& plan_;
   const Matrix<T> inverse_, h_, weight_, sums_, u_;
   struct {

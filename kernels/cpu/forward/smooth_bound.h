@@ -19,7 +19,7 @@ class SeriesBound {
 
  public:
   explicit SeriesBound(const Mixture<T>& mixture)
-      : shape_(mixture.shape), used_(int(pieces(mixture.nodes(), kWidth<T>))) {
+      : shape_(mixture.shape), used_(int(ceil_divide(mixture.nodes(), kWidth<T>))) {
     for (int k = 0; k < used_ * kWidth<T>; ++k) {
       squares_[k] = k < mixture.nodes() ? mixture.node(k) * mixture.node(k) : 1;
       reaches_[k] = k < mixture.nodes() ? mixture.reach(k) : 0;
@@ -30,14 +30,16 @@ class SeriesBound {
   // after the term in rho^n, as a sum of squares over the squared scale, is at most total^2 over
   // `slack`. `total` sums the bounds of Mixture::reach, and Cramer's inequality gives the slack.
   template <int Step, class Visit>
-  RG_FN void each(T widest, Visit visit) const {
+  RG_FN void each(T largest_variance, Visit visit) const {
     V bounds[kVectors], ratios[kVectors];
     for (int v = 0; v < used_; ++v) {
-      const V r = root(widest / (widest + load(squares_ + v * kWidth<T>)));
+      const V r = root(largest_variance / (largest_variance + load(squares_ + v * kWidth<T>)));
       bounds[v] = load(reaches_ + v * kWidth<T>) * (ratios[v] = r);
       for (int n = 1; n < Step; ++n) ratios[v] *= r;
     }
-    const T rate = shape_ == kGate ? 0 : shape_ == kRamp || widest < 1 ? 1 : 1 / widest;
+    const T rate = shape_ == kGate                           ? 0
+                   : shape_ == kRamp || largest_variance < 1 ? 1
+                                                             : 1 / largest_variance;
     for (int n = 1;; n += Step) {
       V sum{};
       for (int v = 0; v < used_; ++v) {

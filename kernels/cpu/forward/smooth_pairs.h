@@ -8,13 +8,13 @@
 namespace RG_TARGET {
 
 template <class T>
-class SmoothWorker : public BlockRoom<T> {
+class SmoothWorker : public BlockScratch<T> {
   using V = Vector<T>;
-  using BlockRoom<T>::kRows;
+  using BlockScratch<T>::kRows;
 
  public:
-  using BlockRoom<T>::BlockRoom;
-  using BlockRoom<T>::result;
+  using BlockScratch<T>::BlockScratch;
+  using BlockScratch<T>::result;
 
   void evaluate(const SmoothUnits<T>& units, Block block, const T* sigma, size_t stride,
                 bool formed) {
@@ -30,7 +30,9 @@ class SmoothWorker : public BlockRoom<T> {
  private:
   RG_FN void tile(const SmoothUnits<T>& units, Block block, size_t i, size_t j, const T* sigma,
                   size_t stride) {
-    const size_t row = block.row + i, column = block.column + j, result_stride = result.stride;
+    const size_t row = block.row + i;
+    const size_t column = block.column + j;
+    const size_t result_stride = result.stride;
     T* const target = result[i] + j;
     if (row + 1 >= column + kWidth<T>) {
       for (int r = 0; r < kRows; ++r) store(target + r * result_stride, V{});
@@ -56,7 +58,8 @@ class SmoothWorker : public BlockRoom<T> {
       }
       count = units.pair_length(row, column, lane_max(largest));
     }
-    const T *const left = units.terms(row), *const right = units.terms(column);
+    const T* const left = units.terms(row);
+    const T* const right = units.terms(column);
     sum_series(
         rho, total, count, [&](Step term, int r) { return left[term * kGroup<T> + r]; },
         [&](Step term) { return load(right + term * kGroup<T>); });
@@ -72,7 +75,7 @@ class SmoothWorker : public BlockRoom<T> {
 
   __attribute__((noinline)) void push(const SmoothUnits<T>& units, size_t i, size_t j, T cov,
                                       T* place) {
-    const T gap = settled_gap(cov, units.variance[i], units.variance[j], formed_);
+    const T gap = resolved_gap(cov, units.variance[i], units.variance[j], formed_);
     const T values[kFields] = {units.mu[i],       units.variance[i],   units.mu[j],
                                units.variance[j], T(cov < 0 ? -1 : 1), gap};
     // The first pair also fills the lanes that may stay empty.

@@ -1,13 +1,13 @@
 // The units of a smooth activation at one point, with the Hermite coefficients of each.
 //
-// A node leaves a unit's series once its bound, times that of the widest unit of the point, is
-// under the allowed error: no pair can then miss it. What is still there after the most terms is
-// the unit's `rest`, and a pair whose two rests matter takes the closed form. Where all units
-// of tanh or a sigmoid are narrow, narrow_steps.h gives the same coefficients sooner.
+// A node leaves a unit's series once its bound, times that of the point's unit with the largest
+// sigma, is under the allowed error: no pair can then miss it. What is still there after the most
+// terms is the unit's `rest`, and a pair whose two rests matter takes the closed form. Where all
+// units of tanh or a sigmoid have a small sigma, small_sigma.h gives the same coefficients sooner.
 #pragma once
 
 #include "layer.h"
-#include "narrow_steps.h"
+#include "small_sigma.h"
 #include "smooth_bound.h"
 
 #include "../../mixture_closed.h"
@@ -31,11 +31,11 @@ class SmoothUnits {
       : mixture(mixture_of(f)),
         most(mixture.most_terms()),
         rows_(4, units),
-        terms_(pieces(units, kGroup<T>), most * kGroup<T>, kUnset),
-        remainders_(pieces(units, kGroup<T>), most / kChunkTerms + 1, kUnset),
-        lengths_(1, pieces(units, kGroup<T>)),
+        terms_(ceil_divide(units, kGroup<T>), most * kGroup<T>, kUnset),
+        tail_bounds_(ceil_divide(units, kGroup<T>), most / kChunkTerms + 1, kUnset),
+        lengths_(1, ceil_divide(units, kGroup<T>)),
         bound_(mixture),
-        narrow_(mixture),
+        small_sigma_(mixture),
         finer_(finer) {
     const auto node = [&](int k) { return node_of(mixture, k); };
     const auto both = [](Node<T> lower, Node<T> upper) -> Node<V> {
@@ -57,17 +57,19 @@ class SmoothUnits {
 
   void describe(const UnitRows<T>& units, Detail detail = kPairs) {
     const bool series = detail != kNoSeries;
-    V widest{};
+    V largest_variance{};
     for (size_t j = 0; j < padded<T>(units.count); j += kWidth<T>) {
       const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
-      widest = at_least(widest, x.variance);
+      largest_variance = at_least(largest_variance, x.variance);
     }
-    if (series && !finer_ && narrow_.choose(lane_max(widest))) {
-      return detail == kPairs ? describe_narrow<true>(units) : describe_narrow<false>(units);
+    if (series && !finer_ && small_sigma_.choose(lane_max(largest_variance))) {
+      return detail == kPairs ? describe_small_sigma<true>(units)
+                              : describe_small_sigma<false>(units);
     }
     thresholds_[0] = T(__builtin_inf());
     if (series) {
-      each_threshold(lane_max(widest), [&](int chunk, T value) { thresholds_[chunk] = value; });
+      each_threshold(lane_max(largest_variance),
+                     [&](int chunk, T value) { thresholds_[chunk] = value; });
     }
     for (size_t j = 0; j < units.count; j += kGroup<T>) {
       if (mixture.shape == kStep) {
@@ -83,9 +85,10 @@ class SmoothUnits {
   }
 
   // A bound on `length` for units up to this variance. It is `most` if the series may not end.
-  int longest(T widest) const {
-    int length = narrow_.length(widest);
-    if (!length) each_threshold(widest, [&](int chunk, T) { length = chunk * kChunkTerms; });
+  int longest(T largest_variance) const {
+    int length = small_sigma_.length(largest_variance);
+    if (!length)
+      each_threshold(largest_variance, [&](int chunk, T) { length = chunk * kChunkTerms; });
     return length;
   }
 
@@ -99,13 +102,14 @@ class SmoothUnits {
 
   // For the group of a unit, bounds on the sum of c_n^2 over the squared scale that is left after
   // 0, kChunkTerms, 2 kChunkTerms, ... terms. They end at 0, or after the most terms.
-  const T* remainders(size_t unit) const { return remainders_[unit / kGroup<T>]; }
+  const T* tail_bounds(size_t unit) const { return tail_bounds_[unit / kGroup<T>]; }
 
   // How many terms the group of a unit holds. Any later one is negligible, or left to `closed`.
   int length(size_t unit) const { return lengths_[0][unit / kGroup<T>]; }
 
   RG_FN int pair_length(size_t row, size_t column, T size) const {
-    const T *const left = remainders(row), *const right = remainders(column);
+    const T* const left = tail_bounds(row);
+    const T* const right = tail_bounds(column);
     return pair_terms(size, most, [=](int n) { return left[n]; }, [=](int n) { return right[n]; });
   }
 
@@ -117,14 +121,15 @@ class SmoothUnits {
   const int most;
 
  private:
-  const Matrix<T> rows_, terms_, remainders_;
+  const Matrix<T> rows_, terms_, tail_bounds_;
   const Matrix<int> lengths_;
   const SeriesBound<T> bound_;
-  NarrowSteps<T> narrow_;
+  SmallSigmaRules<T> small_sigma_;
   const bool finer_;
 
  public:
-  T *const mu = rows_[0], *const variance = rows_[1];
+  T* const mu = rows_[0];
+  T* const variance = rows_[1];
   T* const inverse = rows_[2];  // 1 / sigma, or 0
   T* const reach = rows_[3];    // the series serves |rho| up to the product of two of these
 
@@ -135,9 +140,9 @@ class SmoothUnits {
 
   // The bound below which a node may leave, before each chunk of terms and after the last.
   template <class Visit>
-  void each_threshold(T widest, Visit visit) const {
+  void each_threshold(T largest_variance, Visit visit) const {
     const T count = T(mixture.nodes()) * (finer_ ? kFiner<T> : 1);
-    bound_.template each<kChunkTerms>(widest, [&](int n, T total, T slack) {
+    bound_.template each<kChunkTerms>(largest_variance, [&](int n, T total, T slack) {
       const T threshold = Table::node_error * slack / (count * total + Table::tiny);
       visit(n / kChunkTerms, threshold);
       return n < most && total > threshold / 2;  // or else every node of every unit has left
@@ -161,13 +166,14 @@ class SmoothUnits {
       }
 #pragma GCC unroll 4
       for (int i = 0; i < kChunkTerms; ++i, ++done) {
-        V sum = sums[done], blur = S == kGate ? blurred[done] : V{};
+        V sum = sums[done];
+        V variance_ratio = S == kGate ? blurred[done] : V{};
 #pragma GCC unroll 4
         for (int j = 0; j < Count; ++j) {
-          series[j].template add_term<S>(done, i, nodes[j].square, sum, blur);
+          series[j].template add_term<S>(done, i, nodes[j].square, sum, variance_ratio);
         }
         sums[done] = sum;
-        if (S == kGate) blurred[done] = blur;
+        if (S == kGate) blurred[done] = variance_ratio;
       }
       for (NodeSeries<V>& node : series) {
         node.rescale(node.powers[kChunkTerms], thresholds_[done / kChunkTerms]);
@@ -186,7 +192,9 @@ class SmoothUnits {
     const auto join = [&](V y) { return split ? pick(lower_half(), y + swap_halves(y), V{}) : y; };
     const int count = j >= units.count ? 0 : split ? (mixture.nodes() + 1) / 2 : mixture.nodes();
     MixtureUnit<V> unit(mixture, copy(x.mu), copy(x.variance), copy(x.sd));
-    V sums[Table::smooth_terms], blurred[S == kGate ? Table::smooth_terms : 1], squares{};
+    V sums[Table::smooth_terms];
+    V blurred[S == kGate ? Table::smooth_terms : 1];
+    V squares{};
     int length = 0;
     rest = V{};
     for (int k = 0; k < count; k += Count) {
@@ -197,8 +205,8 @@ class SmoothUnits {
     unit.collect(join);
     rest = join(rest);
     for (int n = length - 1; n >= 0; --n) {
-      const V blur = S == kGate ? join(blurred[n]) * over_sd : V{};
-      const V coefficient = mixture_coefficient<S>(n + 2, x.sd, join(sums[n]), blur);
+      const V variance_ratio = S == kGate ? join(blurred[n]) * over_sd : V{};
+      const V coefficient = mixture_coefficient<S>(n + 2, x.sd, join(sums[n]), variance_ratio);
       store(terms(j) + n * kGroup<T>, coefficient);
       squares += coefficient * coefficient;
     }
@@ -206,7 +214,8 @@ class SmoothUnits {
     if (lanes_above(rest, V{})) {
       limit = pick(rest > T(0), unit_reach(rest, most), limit);
       const auto hard = limit < T(1);
-      const V one = splat<V>(T(1)), safe = pick(hard, x.variance, splat<V>(T(1e4)));
+      const V one = splat<V>(T(1));
+      const V safe = pick(hard, x.variance, splat<V>(T(1e4)));
       if (any_lane(hard)) {
         squares =
             pick(hard, at_least(closed(x.mu, safe, x.mu, safe, one, V{}, true), V{}), squares);
@@ -226,9 +235,9 @@ class SmoothUnits {
   }
 
   template <bool Pairs>
-  __attribute__((noinline)) void describe_narrow(const UnitRows<T>& units) {
+  __attribute__((noinline)) void describe_small_sigma(const UnitRows<T>& units) {
     int lengths[kVectors];
-    narrow_.template describe<false>(
+    small_sigma_.template describe<false>(
         units, padded<T>(units.count), [&](size_t j) { return terms(j); },
         [&](size_t j, const Inputs<V>& x, int length) RG_INLINE {
           if (Pairs) record(j, x, splat<V>(T(1) / Table::tiny));
@@ -238,7 +247,7 @@ class SmoothUnits {
           if (v + 1 < kVectors) return;
           const size_t start = j - v * kWidth<T>;
           const int longest = pad_group(start, lengths);
-          if (Pairs) set_remainders<kStep>(units, start, longest, left);
+          if (Pairs) set_tail_bounds<kStep>(units, start, longest, left);
         });
   }
 
@@ -249,7 +258,7 @@ class SmoothUnits {
     for (int v = 0; v < kVectors; ++v) {
       lengths[v] = describe_vector<S, Count>(units, start + v * kWidth<T>, left[v]);
     }
-    set_remainders<S>(units, start, pad_group(start, lengths), left);
+    set_tail_bounds<S>(units, start, pad_group(start, lengths), left);
   }
 
   // Pads the series of each vector of a group to the longest, and returns that length.
@@ -265,14 +274,14 @@ class SmoothUnits {
 
   // `left` bounds what the series of each vector omits.
   template <int S>
-  RG_FN void set_remainders(const UnitRows<T>& units, size_t start, int longest, V* left) {
+  RG_FN void set_tail_bounds(const UnitRows<T>& units, size_t start, int longest, V* left) {
     V gain[kVectors];
     for (int v = 0; v < kVectors; ++v) {
       left[v] *= left[v];
       // A step's scale is sigma only up to 1.
       gain[v] = at_least(S == kStep ? load(units.sd + start + v * kWidth<T>) : V{}, splat<V>(T(1)));
     }
-    T* const bounds = remainders_[start / kGroup<T>];
+    T* const bounds = tail_bounds_[start / kGroup<T>];
     for (int n = longest;; n -= kChunkTerms) {
       V largest{};
       for (int v = 0; v < kVectors; ++v) largest = at_least(largest, left[v]);

@@ -26,7 +26,8 @@ class Trapezoid {
 
   // Takes the largest |loading| of a unit along each axis. Returns about how many nodes there are.
   double plan(const double* sizes, size_t axes) {
-    constexpr double kBall[] = {1, 2, kPi, 4 * kPi / 3}, kDepth = Tables<T>::depth + 3;
+    constexpr double kBall[] = {1, 2, kPi, 4 * kPi / 3};
+    constexpr double kDepth = Tables<T>::depth + 3;
     double count = kBall[axes_ = axes];
     for (size_t axis = 0; axis < axes; ++axis) {
       const double y = at_most(kPi * width_ / sizes[axis], root(2 * kDepth));
@@ -100,14 +101,14 @@ class Trapezoid {
     return mixture.shape == kRamp ? rg::kSoftplus : mixture.logistic ? rg::kSilu : rg::kGelu;
   }
 
-  // Calls visit() with z at the middle of each run. The axes from `axes` on are set, and leave so
-  // much `room` of the ellipsoid.
+  // Calls visit() with z at the middle of each run. The axes from `axes` on are set, and
+  // `radius_left` is what they leave of the ellipsoid.
   template <class Visit>
-  void each_run(size_t axes, double room, double* z, Visit visit) const {
+  void each_run(size_t axes, double radius_left, double* z, Visit visit) const {
     const size_t axis = axes - 1;
-    const int last = int(root(at_least(room, 0.0)) * ends_[axis] / steps_[axis]);
+    const int last = int(root(at_least(radius_left, 0.0)) * ends_[axis] / steps_[axis]);
     if (axis == 0) {
-      for (int runs = int(pieces(2 * last + 1, kRun)), n = 1 - runs; n < runs; n += 2) {
+      for (int runs = int(ceil_divide(2 * last + 1, kRun)), n = 1 - runs; n < runs; n += 2) {
         z[0] = n * int(kRun / 2) * steps_[0];
         visit();
       }
@@ -115,13 +116,14 @@ class Trapezoid {
     }
     for (int n = -last; n <= last; ++n) {
       z[axis] = n * steps_[axis];
-      each_run(axis, room - z[axis] * z[axis] / (ends_[axis] * ends_[axis]), z, visit);
+      each_run(axis, radius_left - z[axis] * z[axis] / (ends_[axis] * ends_[axis]), z, visit);
     }
   }
 
   Runs<T> runs_;
   const double width_;
-  size_t axes_ = 0, count_ = 0;
+  size_t axes_ = 0;
+  size_t count_ = 0;
   double steps_[kMostAxes], ends_[kMostAxes];
   Matrix<T> middles_, shifts_;
   Matrix<T> basis_;  // The constant and each z, times the root of the weight. They are orthonormal.

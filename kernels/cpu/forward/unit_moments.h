@@ -69,7 +69,7 @@ void unit_moments(const rg::UnitsJob<T>& job, rg::Team& team) {
   const rg::Activation<T>& f = job.activation;
   const size_t size = smaller(job.n, 256);
   const double cost = double(size) * (f.hinges ? 5 : SmoothUnits<T>::unit_cost(f));
-  const Schedule schedule(team, pieces(job.n, size), cost);
+  const Schedule schedule(team, ceil_divide(job.n, size), cost);
   const PerWorker<UnitChunk<T>> chunks(schedule.states, job, size);
   const PerWorker<SmoothUnits<T>> families(f.hinges ? 0 : schedule.states, f, size);
   schedule.each_point([&](size_t index, const Runner& runner) {

@@ -3,8 +3,8 @@
 #pragma once
 
 #include "lanes.h"
-#include "../forward/doubts.h"
-#include "../forward/spread.h"
+#include "../forward/precision.h"
+#include "../forward/sigma_factors.h"
 
 namespace RG_TARGET {
 
@@ -28,7 +28,7 @@ class LaneInputs {
   // Sets the means and the variances of `units`, which holds a whole vector for each unit.
   void set(Points points, const UnitRows<T>& units) {
     for (size_t k = 0; k < job_.m; ++k) input[0][k] = gather<T>(job_.input, points, k);
-    if (!shared || !ready_) set_spread(points);
+    if (!shared || !ready_) set_sigma_factors(points);
     ready_ = true;
     set_means(lanes_of(units.mu));
     std::memcpy(units.variance, variance_[0], job_.p * sizeof(V));
@@ -57,23 +57,23 @@ class LaneInputs {
   // Sets job.sound from J^T, and from variance(y) or a lower bound on it. Returns the
   // lanes that fail.
   template <class Variance>
-  Mask<V> judge(Points points, const UnitRows<T>& units, const LaneMatrix<T>& jacobian,
-                Variance variance) const {
-    set_doubts(job_.activation, units);
-    Mask<V> doubtful{};
+  Mask<V> flag_precision(Points points, const UnitRows<T>& units, const LaneMatrix<T>& jacobian,
+                         Variance variance) const {
+    set_error_scales(job_.activation, units);
+    Mask<V> imprecise{};
     for (size_t y = 0; y < job_.q; ++y) {
-      Doubt<V> doubt;
+      RoundingError<V> error_scale;
       for (size_t j = 0; j < job_.p; ++j) {
-        doubt.add_unit(weights_.bt[y][j] * load(units.doubt + j * kWidth<T>));
+        error_scale.add_unit(weights_.bt[y][j] * load(units.error_scale + j * kWidth<T>));
       }
       for (size_t k = 0; k < job_.m && job_.matrix.data; ++k) {
         const V scaled = scale[0][k] * jacobian[y][k];
-        doubt.add_input(scaled * matrix[k][k] * scaled);
+        error_scale.add_input(scaled * matrix[k][k] * scaled);
       }
-      doubtful |= doubt.exceeds(variance(y));
+      imprecise |= error_scale.exceeds(variance(y));
     }
-    for (size_t n = 0; n < points.count; ++n) job_.sound[points.number(n)] = !doubtful[n];
-    return doubtful;
+    for (size_t n = 0; n < points.count; ++n) job_.is_precise[points.number(n)] = !imprecise[n];
+    return imprecise;
   }
 
   const bool shared;
@@ -84,9 +84,11 @@ class LaneInputs {
   // The matrix times diag(scale).
   const LaneMatrix<T>& scaled() const { return job_.scale.data ? scaled_ : matrix; }
 
-  // In double for either type, so that a scaler's large offset costs no digits.
+  // Sets the units' means. They are summed in double for either type, so that a scaler's large
+  // offset costs no digits.
   void set_means(V* means) const {
-    const size_t m = job_.m, p = job_.p;
+    const size_t m = job_.m;
+    const size_t p = job_.p;
     if constexpr (sizeof(T) == 8) {
       for (size_t k = 0; k < m; ++k) {
         const T* const a = weights_.a[k];
@@ -96,19 +98,20 @@ class LaneInputs {
       const T* const c = weights_.c[0];
       set_row(means, p, m > 0, [&](size_t j) { return splat<V>(c[j]); });
     } else {
-      typedef double Wide __attribute__((vector_size(2 * RG_BYTES)));
+      typedef double Doubles __attribute__((vector_size(2 * RG_BYTES)));
       for (size_t j = 0; j < p; ++j) {
-        Wide sum{};
+        Doubles sum{};
         for (size_t k = 0; k < m; ++k) {
-          sum += weights_.wide[k][j] * __builtin_convertvector(input[0][k], Wide);
+          sum += weights_.first_in_double[k][j] * __builtin_convertvector(input[0][k], Doubles);
         }
-        means[j] = __builtin_convertvector(sum + weights_.wide[m][j], V);
+        means[j] = __builtin_convertvector(sum + weights_.first_in_double[m][j], V);
       }
     }
   }
 
-  void set_spread(Points points) {
-    const size_t m = job_.m, p = job_.p;
+  void set_sigma_factors(Points points) {
+    const size_t m = job_.m;
+    const size_t p = job_.p;
     for (size_t k = 0; k < m; ++k) {
       scale[0][k] = job_.scale.data ? gather<T>(job_.scale, points, k) : splat<V>(1);
       for (size_t l = k; l < m && job_.matrix.data; ++l) {

@@ -5,8 +5,8 @@
 
 namespace RG_TARGET {
 
-// The points of one vector: a run of them, or of those in a list. Lanes beyond `count` repeat the
-// last.
+// The points of one vector: consecutive points of the batch, or of a list. Lanes beyond `count`
+// repeat the last.
 struct Points {
   size_t first, count;
   const size_t* list = nullptr;

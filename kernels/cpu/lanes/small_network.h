@@ -21,16 +21,19 @@ class SmallNetwork {
         w_(job.q, job.p),
         z_(job.q, job.p),
         jacobian_(job.q, job.m),
-        spread_jacobian_(job.q, job.m),
+        covariance_jacobian_(job.q, job.m),
         sd_(1, job.q) {}
 
   void run(Points points) {
-    const size_t m = job_.m, p = job_.p, q = job_.q;
+    const size_t m = job_.m;
+    const size_t p = job_.p;
+    const size_t q = job_.q;
     inputs_.set(points, units_);
     for (size_t j = 1; j < p; j += 6) {
       const size_t count = smaller(6, p - j);
-      lane_multiply<T>(smaller(p, pieces(j + count - 1, 4) * 4), count, m, view_of(weights_.at),
-                       inputs_.factor.view().from(0, j), pairs.cov.view().from(j).transposed());
+      lane_multiply<T>(smaller(p, ceil_divide(j + count - 1, 4) * 4), count, m,
+                       view_of(weights_.at), inputs_.factor.view().from(0, j),
+                       pairs.cov.view().from(j).transposed());
     }
     pairs.evaluate(units_);
     inputs_.set_jacobian(units_.slope, jacobian_);
@@ -42,16 +45,17 @@ class SmallNetwork {
       for (size_t k = 0; k < m && job_.sensitivity; ++k) {
         scatter(job_.sensitivity, m * q, points, k * q + y, jacobian_[y][k]);
       }
-      inputs_.apply_covariance(jacobian_[y], spread_jacobian_[y]);
+      inputs_.apply_covariance(jacobian_[y], covariance_jacobian_[y]);
     }
     write(points);
     if constexpr (sizeof(T) == 4) {
-      inputs_.judge(points, units_, jacobian_, [&](size_t y) { return sd_[0][y] * sd_[0][y]; });
+      inputs_.flag_precision(points, units_, jacobian_,
+                             [&](size_t y) { return sd_[0][y] * sd_[0][y]; });
     }
   }
 
   // The largest variance of a unit, less those that are not finite.
-  V widest(Points points) {
+  V largest_variance(Points points) {
     inputs_.set(points, units_);
     V most{};
     for (size_t j = 0; j < units_.count; j += kWidth<T>) {
@@ -72,8 +76,9 @@ class SmallNetwork {
   }
 
   void write(Points points) const {
-    const size_t m = job_.m, q = job_.q;
-    const LaneMatrix<T>& right = spread_jacobian_;
+    const size_t m = job_.m;
+    const size_t q = job_.q;
+    const LaneMatrix<T>& right = covariance_jacobian_;
     for (size_t y = 0; y < q; ++y) {
       const V rest = at_least(nonlinear(y, y), V{});
       const V variance = at_least(lane_dot(jacobian_[y], right[y], m), V{}) + rest;
@@ -106,7 +111,7 @@ class SmallNetwork {
   const Weights<T>& weights_;
   LaneInputs<T> inputs_;
   const UnitRows<T> units_;
-  const LaneMatrix<T> w_, z_, jacobian_, spread_jacobian_, sd_;
+  const LaneMatrix<T> w_, z_, jacobian_, covariance_jacobian_, sd_;
 };
 
 // A wider layer gains more by leaving out the units that are far from their kink. The number of
@@ -119,7 +124,7 @@ bool is_small(const rg::NetworkJob<T>& job) {
 template <class T>
 void small_kinked_network(const rg::NetworkJob<T>& job, rg::Team& team) {
   const double cost = double((job.p + job.m + job.q) * job.p) * 3 * kWidth<T>;
-  const Schedule schedule(team, pieces(job.n, kWidth<T>), cost);
+  const Schedule schedule(team, ceil_divide(job.n, kWidth<T>), cost);
   const Weights<T> weights(job);
   const PerWorker<SmallNetwork<T, SmallKinks<T>>> states(schedule.states, job, weights);
   schedule.each_point([&](size_t group, const Runner& runner) {

@@ -24,7 +24,7 @@ class SmallKinks {
     const auto series = [&](int place) {
       return int(kinks_.series(0, place) - kinks_.series(0, 0));
     };
-    Entry* entry = entries_[0];
+    PairPlaces* entry = entries_[0];
     for (int column = 0; column < int(p) * kWidth<T>; column += kWidth<T>) {
       for (int row = 0; row < column; row += kWidth<T>)
         *entry++ = {row, column, series(row), series(column)};
@@ -50,7 +50,7 @@ class SmallKinks {
 
  private:
   // A pair, by the places of its two units among those of all lanes.
-  struct Entry {
+  struct PairPlaces {
     int row, column;
     int row_series, column_series;  // the same among the coefficients
   };
@@ -60,8 +60,10 @@ class SmallKinks {
   // Finds rho, and lists the pairs for which some lane needs the series, or is beyond it.
   // Neighbours differ much in rho, so a branch here would often be mispredicted.
   RG_LARGE_FN void sort(int s, int t) {
-    const T *const row_inverses = kinks_.inverse[s], *const column_inverses = kinks_.inverse[t];
-    int *within = lists_[kWithin], *beyond = lists_[kBeyond];
+    const T* const row_inverses = kinks_.inverse[s];
+    const T* const column_inverses = kinks_.inverse[t];
+    int* within = lists_[kWithin];
+    int* beyond = lists_[kBeyond];
     V* const rhos = rho_[0];
     for (int j = 1, pair = 0, p = int(p_); j < p; ++j) {
       const V inverse = load(column_inverses + j * kWidth<T>);
@@ -82,13 +84,18 @@ class SmallKinks {
 
   // Adds the limit parts, and queues the lanes that need the integral.
   RG_LARGE_FN void add_beyond(int s, int t, T weight) {
-    const T *const hs = kinks_.h[s], *const ks = kinks_.h[t];
-    const T *const row_cdfs = kinks_.cdf[s], *const row_ramps = kinks_.ramp[s];
-    const T *const column_cdfs = kinks_.cdf[t], *const column_ramps = kinks_.ramp[t];
-    const Entry* const entries = entries_[0];
-    V *const rhos = rho_[0], *const results = result[0];
+    const T* const hs = kinks_.h[s];
+    const T* const ks = kinks_.h[t];
+    const T* const row_cdfs = kinks_.cdf[s];
+    const T* const row_ramps = kinks_.ramp[s];
+    const T* const column_cdfs = kinks_.cdf[t];
+    const T* const column_ramps = kinks_.ramp[t];
+    const PairPlaces* const entries = entries_[0];
+    V* const rhos = rho_[0];
+    V* const results = result[0];
     for (const int *pair = lists_[kBeyond], *last = ends_[kBeyond]; pair < last; ++pair) {
-      const int i = entries[*pair].row, j = entries[*pair].column;
+      const int i = entries[*pair].row;
+      const int j = entries[*pair].column;
       const V rho = rhos[*pair];
       const V part =
           limit_part(load(hs + i), load(ks + j), rho, {load(row_cdfs + i), load(row_ramps + i)},
@@ -97,7 +104,7 @@ class SmallKinks {
     }
     auto end = queue_.end();
     for (const int *pair = lists_[kBeyond], *last = ends_[kBeyond]; pair < last; ++pair) {
-      const Entry entry = entries[*pair];
+      const PairPlaces entry = entries[*pair];
       const Pair<V> own = arranged(load(hs + entry.row), load(ks + entry.column), rhos[*pair]);
       end.push(own, own.size > kReach, reinterpret_cast<T*>(results + *pair));
     }
@@ -106,9 +113,11 @@ class SmallKinks {
 
   // The series has its full length in every lane.
   RG_LARGE_FN void add_series(int s, int t, T weight) const {
-    const T *const rows = kinks_.series(s, 0), *const columns = kinks_.series(t, 0);
+    const T* const rows = kinks_.series(s, 0);
+    const T* const columns = kinks_.series(t, 0);
     for (const int* pair = lists_[kWithin]; pair < ends_[kWithin]; pair += kChains) {
-      V rho[kChains], total[kChains] = {};
+      V rho[kChains];
+      V total[kChains] = {};
       const T *left[kChains], *right[kChains];
       for (int n = 0; n < kChains; ++n) {
         rho[n] = pick(magnitude(rho_[0][pair[n]]) <= kReach, rho_[0][pair[n]], V{});
@@ -132,7 +141,7 @@ class SmallKinks {
   const size_t p_;
   Kinks<T> kinks_;
   const LaneMatrix<T> rho_;
-  const Matrix<Entry> entries_;
+  const Matrix<PairPlaces> entries_;
   const Matrix<int> lists_;
   const int* ends_[kLists] = {};
   IntegralQueue<T, kWeighted> queue_;

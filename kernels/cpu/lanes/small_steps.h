@@ -1,5 +1,5 @@
 // A small layer of tanh or sigmoid units. The lanes of a vector must share one rule of
-// narrow_steps.h, so points are first sorted by their tier. Those with no rule go one by one.
+// small_sigma.h, so points are first sorted by their tier. Those with no rule go one by one.
 #pragma once
 
 #include "../forward/network.h"
@@ -7,7 +7,7 @@
 
 namespace RG_TARGET {
 
-// As SmallKinks. A unit's coefficients beyond its own length are 0 in each lane.
+// It has the methods of SmallKinks. A unit's coefficients beyond its own length are 0 in each lane.
 template <class T>
 class SmallSteps {
   using V = Vector<T>;
@@ -19,7 +19,7 @@ class SmallSteps {
         result(1, pair_count(p) + 1),
         rules(mixture_of(f)),
         p_(p),
-        terms_(pieces(p * kWidth<T>, kGroup<T>), rules.longest() * kGroup<T>, kUnset),
+        terms_(ceil_divide(p * kWidth<T>, kGroup<T>), rules.longest() * kGroup<T>, kUnset),
         inverse_(1, p),
         lengths_(1, p) {}
 
@@ -39,21 +39,23 @@ class SmallSteps {
   }
 
   const LaneMatrix<T> cov, result;
-  NarrowSteps<T> rules;
+  SmallSigmaRules<T> rules;
 
  private:
   RG_FN T* terms(size_t j) const {
     return terms_[j * kWidth<T> / kGroup<T>] + j * kWidth<T> % kGroup<T>;
   }
 
-  // Of a few units from `top` on with unit j. The last may come twice.
+  // Sets the pairs of a few units from `top` on with unit j. The last may come twice.
   RG_FN void set_pairs(size_t top, size_t j) const {
     const V one = splat<V>(T(1));
     V rho[kRows], total[kRows];
-    const T *left[kRows], *const right = terms(j);
+    const T* left[kRows];
+    const T* const right = terms(j);
     size_t count = 0;
     for (int r = 0; r < kRows; ++r) {
-      const size_t i = smaller(top + r, j - 1), length = smaller(lengths_[0][i], lengths_[0][j]);
+      const size_t i = smaller(top + r, j - 1);
+      const size_t length = smaller(lengths_[0][i], lengths_[0][j]);
       rho[r] = clip(cov[j][i] * inverse_[0][i] * inverse_[0][j], -one, one);
       left[r] = terms(i);
       count = length > count ? length : count;
@@ -72,7 +74,7 @@ class SmallSteps {
 
 template <class T>
 class SortedPoints {
-  static constexpr int kTiers = NarrowSteps<T>::kTiers;
+  static constexpr int kTiers = SmallSigmaRules<T>::kTiers;
 
  public:
   static constexpr size_t kChunk = 64 * kWidth<T>;
@@ -82,13 +84,13 @@ class SortedPoints {
 
   void run(size_t first, size_t end, const Runner& runner,
            const PerWorker<SmoothWorker<T>>& workers) {
-    NarrowSteps<T>& rules = lanes_.pairs.rules;
+    SmallSigmaRules<T>& rules = lanes_.pairs.rules;
     size_t counts[kTiers + 1] = {};
     for (size_t start = first; start < end; start += kWidth<T>) {
       const Points points = points_of<T>(start / kWidth<T>, end);
-      const Vector<T> widest = root(lanes_.widest(points));
+      const Vector<T> largest_variance = root(lanes_.largest_variance(points));
       for (size_t n = 0; n < points.count; ++n) {
-        const int tier = rules.tier_of(widest[n]);
+        const int tier = rules.tier_of(largest_variance[n]);
         lists_[tier][counts[tier]++] = start + n;
       }
     }
@@ -113,7 +115,7 @@ template <class T>
 void small_step_network(const rg::NetworkJob<T>& job, rg::Team& team) {
   constexpr size_t chunk = SortedPoints<T>::kChunk;
   const double cost = 200.0 * double(job.n * job.p);
-  const size_t chunks = pieces(job.n, chunk);
+  const size_t chunks = ceil_divide(job.n, chunk);
   const int count = team.workers(chunks, cost);
   const Weights<T> weights(job);
   const PerWorker<SmoothWorker<T>> workers(count, job.p);

@@ -10,7 +10,7 @@ namespace RG_TARGET {
 constexpr size_t kSmallMatrix = 12;
 
 template <class T>
-void judge_small(const rg::ValidityJob<T>& job, Points points) {
+void check_small(const rg::ValidityJob<T>& job, Points points) {
   using V = Vector<double>;
   const size_t m = job.m;
   const auto finite = [&](size_t i, size_t j) {
@@ -18,10 +18,13 @@ void judge_small(const rg::ValidityJob<T>& job, Points points) {
     return entry + poison(entry);
   };
   V variance[kSmallMatrix], sd[kSmallMatrix], reach[kSmallMatrix], inverse[kSmallMatrix];
-  V factor[kSmallMatrix][kSmallMatrix], largest{}, faults{};
+  V factor[kSmallMatrix][kSmallMatrix];
+  V largest{};
+  V faults{};
   for (size_t i = 0; i < m; ++i) largest = at_least(largest, variance[i] = finite(i, i));
   const V zero = job.tolerance.zero * largest;
-  unsigned invalid = 0, indefinite = 0;
+  unsigned invalid = 0;
+  unsigned indefinite = 0;
   for (size_t j = 0; j < m; ++j) {
     const V stretch =
         at_most(job.tolerance.least * (largest / variance[j]), splat<V>(job.tolerance.most));
@@ -32,7 +35,9 @@ void judge_small(const rg::ValidityJob<T>& job, Points points) {
     faults += poison(variance[j]);
     factor[j][j] = variance[j] * inverse[j] * inverse[j] + job.slack;
     for (size_t i = 0; i < j; ++i) {
-      const V entry = finite(i, j), mirror = finite(j, i), bound = reach[i] * reach[j];
+      const V entry = finite(i, j);
+      const V mirror = finite(j, i);
+      const V bound = reach[i] * reach[j];
       invalid |= lanes_above(magnitude(entry), bound) | lanes_above(magnitude(mirror), bound) |
                  lanes_above(magnitude(entry - mirror), at_least(bound - sd[i] * sd[j], V{}));
       faults += poison(entry) + poison(mirror);
@@ -54,9 +59,9 @@ void judge_small(const rg::ValidityJob<T>& job, Points points) {
 
 template <class T>
 void small_validity(const rg::ValidityJob<T>& job, rg::Team& team) {
-  const Schedule schedule(team, pieces(job.n, kWidth<double>), 10.0 * job.m * (job.m + 2));
+  const Schedule schedule(team, ceil_divide(job.n, kWidth<double>), 10.0 * job.m * (job.m + 2));
   schedule.each_point(
-      [&](size_t group, const Runner&) { judge_small(job, points_of<double>(group, job.n)); });
+      [&](size_t group, const Runner&) { check_small(job, points_of<double>(group, job.n)); });
 }
 
 }  // namespace RG_TARGET

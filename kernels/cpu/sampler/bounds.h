@@ -14,28 +14,33 @@ class OutputBounds {
     constexpr size_t kColumns = 8;  // the two ends, a turn and two knots, in whole vectors
     const Layers& layers = network.layers;
     ranges_.reshape(2, layers.widest, kZeros);
-    double *const middle = ranges_[0], *const radius = ranges_[1];
-    column_lengths(network.spread, network.dimension, layers[0].outputs, radius);
+    double* const middle = ranges_[0];
+    double* const radius = ranges_[1];
+    column_lengths(network.loading, network.dimension, layers[0].outputs, radius);
     for (size_t j = 0; j < layers[0].outputs; ++j) radius[j] *= kReach;
     flips = false;
     for (size_t n = 0; n < layers.depth; ++n) {
       const rg::Function& f = layers.functions[n];
-      const Layers::Layer& next = layers[n + 1];
+      const Layers::PackedWeights& next = layers[n + 1];
       steps_.reshape(next.inputs, kColumns);
       for (size_t j = 0; j < next.inputs; ++j) {
-        const double low = middle[j] - radius[j], high = middle[j] + radius[j];
-        steps_[j][0] = low, steps_[j][1] = high;
+        const double low = middle[j] - radius[j];
+        const double high = middle[j] + radius[j];
+        steps_[j][0] = low;
+        steps_[j][1] = high;
         for (int place = 2; place < int(kColumns); ++place) {
-          const double turn = place - 2 < f.knots ? f.hinges[4 * (place - 2)] : f.turn;
-          steps_[j][place] = at_most(at_least(turn - network.centres[n][j], low), high);
+          const double extremum = place - 2 < f.knots ? f.hinges[4 * (place - 2)] : f.extremum;
+          steps_[j][place] = at_most(at_least(extremum - network.centres[n][j], low), high);
         }
       }
       network.hidden[int(n)].change(steps_, kColumns);
       ranges_.reshape(2, layers.widest, kZeros);
       for (size_t j = 0; j < next.inputs; ++j) {
-        double low = steps_[j][0], high = low;
+        double low = steps_[j][0];
+        double high = low;
         for (size_t place = 1; place < kColumns; ++place) {
-          low = at_most(low, steps_[j][place]), high = at_least(high, steps_[j][place]);
+          low = at_most(low, steps_[j][place]);
+          high = at_least(high, steps_[j][place]);
         }
         flips |= f.kind == rg::kHeaviside && high > low;
         for (size_t i = 0; i < next.outputs; ++i) {

@@ -24,7 +24,8 @@ void hermite_products(const Matrix<T>& z, size_t dimension, size_t columns,
   for (size_t n = 0; n < columns; n += kWidth<T>) {
     store(products[0] + n, splat<V>(1));
     for (size_t axis = 0, count = 1; axis < dimension; ++axis, count *= kDegrees) {
-      const V x = load(z[axis] + n), square = x * x;
+      const V x = load(z[axis] + n);
+      const V square = x * x;
       const V hermite[] = {x, (square - T(1)) * T(0.70710678118654752440),
                            (square - T(3)) * x * T(0.40824829046386301637),
                            ((square - T(6)) * square + T(3)) * T(0.20412414523193150818)};
@@ -46,8 +47,10 @@ struct Control {
 
   // Sets tile.control to g at tile.z. It calls visit() when that holds just the linear part.
   template <class Visit>
-  void evaluate(Tile<T>& tile, size_t columns, Visit visit) const {
-    const Matrix<T>&z = tile.z, &g = tile.control, &values = tile.features;
+  void evaluate(DrawTile<T>& tile, size_t columns, Visit visit) const {
+    const Matrix<T>& z = tile.z;
+    const Matrix<T>& g = tile.control;
+    const Matrix<T>& values = tile.features;
     const size_t count = products ? products : terms();
     tile.control.reshape(outputs, columns);
     tile.features.reshape(count, columns);
@@ -66,7 +69,8 @@ struct Control {
                 g[0], g.stride, !products);
   }
 
-  size_t outputs = 0, dimension = 0;
+  size_t outputs = 0;
+  size_t dimension = 0;
   size_t kinks = 0, curves = 0, products = 0;  // the kinks come first
   Matrix<T> directions, shapes;                // with a column for each term
   Matrix<T> weights;                           // with a row for each output
@@ -75,8 +79,11 @@ struct Control {
   void shape(const Matrix<T>& values, size_t columns) const {
     using V = Vector<T>;
     for (size_t j = 0; j < terms(); ++j) {
-      const T h = shapes[kKnot][j], c0 = shapes[kPower0][j], c1 = shapes[kPower1][j];
-      const T c2 = shapes[kPower2][j], c3 = shapes[kPower3][j];
+      const T h = shapes[kKnot][j];
+      const T c0 = shapes[kPower0][j];
+      const T c1 = shapes[kPower1][j];
+      const T c2 = shapes[kPower2][j];
+      const T c3 = shapes[kPower3][j];
       const auto apply = [columns, row = values[j]](auto term) RG_INLINE {
         for (size_t n = 0; n < columns; n += kWidth<T>) store(row + n, term(load(row + n)));
       };
@@ -89,13 +96,15 @@ struct Control {
   }
 };
 
-// Of a flat network.
-inline void narrow(const Control<double>& source, Control<float>& target) {
-  target.outputs = source.outputs, target.dimension = source.dimension;
-  target.kinks = source.kinks, target.curves = source.curves;
-  narrow(source.directions, source.dimension, source.terms(), target.directions);
-  narrow(source.shapes, kShapes, source.terms(), target.shapes);
-  narrow(source.weights, source.outputs, source.features(), target.weights);
+// Rounds the control of a flat network to float.
+inline void round_to_float(const Control<double>& source, Control<float>& target) {
+  target.outputs = source.outputs;
+  target.dimension = source.dimension;
+  target.kinks = source.kinks;
+  target.curves = source.curves;
+  round_to_float(source.directions, source.dimension, source.terms(), target.directions);
+  round_to_float(source.shapes, kShapes, source.terms(), target.shapes);
+  round_to_float(source.weights, source.outputs, source.features(), target.weights);
 }
 
 }  // namespace RG_TARGET

@@ -21,7 +21,8 @@ class ControlMoments {
         pairs_(most_) {}
 
   void set(const Control<double>& control, const Runner& runner) {
-    const size_t terms = control.products ? 0 : control.line(), features = control.features();
+    const size_t terms = control.products ? 0 : control.line();
+    const size_t features = control.features();
     if (terms) {
       multiply<double>(runner, terms, terms, control.dimension,
                        {control.directions[0], 1, control.directions.stride}, control.directions,
@@ -31,9 +32,10 @@ class ControlMoments {
     }
     weighted.reshape(control.outputs, features);  // wider than the product below asks for
     const size_t stride = control.weights.stride;
-    runner.each(pieces(control.outputs, kBlock), 0.05 * control.outputs * terms * terms,
+    runner.each(ceil_divide(control.outputs, kBlock), 0.05 * control.outputs * terms * terms,
                 [&](size_t index, int) {
-                  const size_t top = index * kBlock, rows = smaller(kBlock, control.outputs - top);
+                  const size_t top = index * kBlock;
+                  const size_t rows = smaller(kBlock, control.outputs - top);
                   std::memcpy(weighted[top], control.weights[top], rows * stride * sizeof(double));
                   for (size_t t = 0; t < terms; t += 2 * kBlock) {
                     multiply<double>(rows, terms, smaller(2 * kBlock, terms - t),
@@ -50,10 +52,11 @@ class ControlMoments {
   void set_kink_pairs(const Control<double>& control) {
     const size_t count = control.kinks;
     for (size_t j = 0; j < padded<double>(count); ++j) {
-      units_.mu[j] = control.shapes[kKnot][j], units_.sd[j] = j < count;
+      units_.mu[j] = control.shapes[kKnot][j];
+      units_.sd[j] = j < count;
     }
     kinks_.prepare(units_, count);
-    for (size_t panel = 0; panel < pieces(count, kBlock); ++panel) {
+    for (size_t panel = 0; panel < ceil_divide(count, kBlock); ++panel) {
       each_block<double>(count, panel, [&](Block block) {
         pairs_.evaluate(kinks_, block, between_[block.row] + block.column, between_.stride, true);
         for (size_t i = block.row; i < smaller(block.row + block.rows, count); ++i) {
@@ -65,16 +68,19 @@ class ControlMoments {
       });
     }
     for (size_t j = 0; j < count; ++j) {
-      const double cdf = kinks_.cdf[0][j], ramp = kinks_.ramp[0][j];
+      const double cdf = kinks_.cdf[0][j];
+      const double ramp = kinks_.ramp[0][j];
       between_[j][j] = cdf * (1 - cdf) - ramp * (ramp - units_.mu[j]);
     }
   }
 
   void set_other_pairs(const Control<double>& control) const {
-    const double *const second = control.shapes[kPower2], *const third = control.shapes[kPower3];
+    const double* const second = control.shapes[kPower2];
+    const double* const third = control.shapes[kPower3];
     for (size_t i = 0; i < control.terms(); ++i) {
       double* const row = between_[i];
-      const double square = 2 * second[i], cube = 6 * third[i];
+      const double square = 2 * second[i];
+      const double cube = 6 * third[i];
       for (size_t j = i < control.kinks ? control.kinks : 0; j < control.terms(); ++j) {
         row[j] = row[j] * row[j] * (square * second[j] + cube * third[j] * row[j]);
       }

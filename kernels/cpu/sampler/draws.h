@@ -1,5 +1,5 @@
 // Weighted draws of z, as in sobol.py and draws.py of _sampler. A row of draws holds
-// the first of each run, then the second of each, and so on.
+// the first of each replicate, then the second of each, and so on.
 #pragma once
 
 #include "../base/elementary.h"
@@ -7,16 +7,17 @@
 
 namespace RG_TARGET {
 
-using rg::kRuns;
+using rg::kReplicates;
 
-constexpr size_t kFirstRound = 16;  // draws of each run
+constexpr size_t kFirstRound = 16;  // draws of each replicate
 constexpr size_t kTileDraws = 4;    // and those that pass through the network together
-constexpr size_t kLeading = 4;      // coordinates that a focus moves; more would fit noise
+constexpr size_t kLeading = 4;      // coordinates that a proposal moves; more would fit noise
 
 // The x with Phi(-|x|) = |tail| and the sign of `tail`. See `quantile_polynomial`.
 template <class V, class T = Scalar<V>>
 RG_FN V normal_quantile(V tail) {
-  const V p = magnitude(tail), centred = T(1) - T(2) * p;
+  const V p = magnitude(tail);
+  const V centred = T(1) - T(2) * p;
   const V t = root(T(3) - logarithm(T(4) * p * (T(1) - p), -centred * centred));
   const V y = t * T(1 / 1.55) - T(1.73205080756887729353 / 1.55 + 1);
   V sum = splat<V>(Tables<T>::quantile(0));
@@ -28,22 +29,24 @@ RG_FN V normal_quantile(V tail) {
 class Normals {
  public:
   explicit Normals(const rg::EstimateJob& job)
-      : job_(job), kept_(smaller(job.dimensions, 64)), first_(kept_, kFirstRound * kRuns, kUnset) {
+      : job_(job),
+        kept_(smaller(job.dimensions, 64)),
+        first_(kept_, kFirstRound * kReplicates, kUnset) {
     for (size_t j = 0; j < kept_; ++j) {
       for (size_t n = 0; n < kFirstRound; n += kTileDraws) {
-        make(j, n, kTileDraws, first_[j] + n * kRuns);
+        make(j, n, kTileDraws, first_[j] + n * kReplicates);
       }
     }
   }
 
-  // `count` draws of each run, in one dimension. `first` is a multiple of a power of 2 that is at
-  // least the count, which is at most kTileDraws.
+  // `count` draws of each replicate, in one dimension. `first` is a multiple of a power of 2 that
+  // is at least the count, which is at most kTileDraws.
   template <class T>
-  void draw(bool focused, size_t dimension, size_t first, size_t count, T* row) const {
-    if (focused || dimension >= kept_ || first >= kFirstRound) {
-      return make(focused * job_.dimensions + dimension, first, count, row);
+  void draw(bool has_proposal, size_t dimension, size_t first, size_t count, T* row) const {
+    if (has_proposal || dimension >= kept_ || first >= kFirstRound) {
+      return make(has_proposal * job_.dimensions + dimension, first, count, row);
     }
-    convert(first_[dimension] + first * kRuns, count * kRuns, row);
+    convert(first_[dimension] + first * kReplicates, count * kReplicates, row);
   }
 
  private:
@@ -51,10 +54,11 @@ class Normals {
   void make(size_t set, size_t first, size_t count, T* row) const {
     typedef std::int32_t Points __attribute__((vector_size(4 * kWidth<T>)));
     constexpr std::int32_t whole = 1 << rg::kBits;
-    for (size_t run = 0; run < kRuns; run += kWidth<T>) {
+    for (size_t replicate = 0; replicate < kReplicates; replicate += kWidth<T>) {
       const auto add = [&](Points& points, size_t bit) RG_INLINE {
         Points direction;
-        std::memcpy(&direction, job_.scrambles + (set * (rg::kBits + 1) + bit) * kRuns + run,
+        std::memcpy(&direction,
+                    job_.scrambles + (set * (rg::kBits + 1) + bit) * kReplicates + replicate,
                     sizeof direction);
         points ^= direction;
       };
@@ -63,12 +67,13 @@ class Normals {
       for (size_t bits = first; bits; bits &= bits - 1) add(points, __builtin_ctzll(bits));
       for (size_t n = 0; n < count; ++n) {
         const Points tails = (points >= whole / 2 ? whole - points : -points) * 2 - 1;
-        store(row + n * kRuns + run, __builtin_convertvector(tails, Vector<T>) * T(0.5 / whole));
+        store(row + n * kReplicates + replicate,
+              __builtin_convertvector(tails, Vector<T>) * T(0.5 / whole));
         add(points, 0);
         if (n == 1) add(points, 1);
       }
     }
-    each_few<T, kChains>(count * kRuns, [&](auto places) RG_INLINE {
+    each_few<T, kChains>(count * kReplicates, [&](auto places) RG_INLINE {
       store(row, places, normal_quantile(load(row, places)));
     });
   }
@@ -79,7 +84,7 @@ class Normals {
 };
 
 // The leading coordinates of z are shift + mixing x, for standard normal x.
-struct Focus {
+struct Proposal {
   double shift[kLeading], mixing[kLeading][kLeading];
   double volume;  // the determinant of `mixing`
 };
@@ -96,17 +101,20 @@ class Distribution {
   void widen(size_t k, double axes, double end = 0) {
     const double part = at_most(at_least(2 - axes / 8, 0.0), 1.0);
     const bool as_before = kept_ && part == 1 && k == dimension && end == end_;
-    dimension = k, leading = smaller(k, kLeading), focused = false;
-    focus = {{}, {}, 1}, other_volume_ = 1;
+    dimension = k;
+    leading = smaller(k, kLeading);
+    has_proposal = false;
+    proposal = {{}, {}, 1};
+    other_volume_ = 1;
     end_ = end;
     widths_.reshape(1, k);
     const double all = 0.5 / root(k * root(double(k)));
-    wide = part > 0;
+    is_widened = part > 0;
     for (size_t j = 0; j < k; ++j) {
       const double extra = end && j == 0 ? 0 : all + 1 / double((j + 1) * (j + 1));
       const double width = widths_[0][j] = 1 + part * extra;
-      if (j < leading) focus.mixing[j][j] = width;
-      (j < leading ? focus.volume : other_volume_) *= width;
+      if (j < leading) proposal.mixing[j][j] = width;
+      (j < leading ? proposal.volume : other_volume_) *= width;
     }
     kept_ = part == 1;  // Most points then have the same first round.
     if (kept_ && !as_before) {
@@ -119,14 +127,15 @@ class Distribution {
   // normal score is `score`.
   Vector<double> reach(const Matrix<double>& directions, size_t first, double score) const {
     using V = Vector<double>;
-    V mean{}, variance{};
+    V mean{};
+    V variance{};
     for (size_t j = 0; j < dimension; ++j) {
       V part = (j || !end_ ? widths_[0][j] : kCrowdedWidth) * load(directions[j] + first);
-      if (focused && j < leading) {
-        mean += focus.shift[j] * load(directions[j] + first);
+      if (has_proposal && j < leading) {
+        mean += proposal.shift[j] * load(directions[j] + first);
         part = V{};
         for (size_t i = 0; i < leading; ++i)
-          part += focus.mixing[i][j] * load(directions[i] + first);
+          part += proposal.mixing[i][j] * load(directions[i] + first);
       }
       variance += part * part;
     }
@@ -136,34 +145,38 @@ class Distribution {
   // Shapes z to a row for each dimension, and then one with the square roots of the weights.
   template <class T>
   void draw(size_t first, size_t count, Matrix<T>& z) const {
-    if (!kept_ || focused || first >= kFirstRound) return make(first, count, z);
-    z.reshape(dimension + 1, count * kRuns);
+    if (!kept_ || has_proposal || first >= kFirstRound) return make(first, count, z);
+    z.reshape(dimension + 1, count * kReplicates);
     for (size_t j = 0; j <= dimension; ++j) {
-      convert(first_round_[first / kTileDraws][j] + first % kTileDraws * kRuns, count * kRuns,
-              z[j]);
+      convert(first_round_[first / kTileDraws][j] + first % kTileDraws * kReplicates,
+              count * kReplicates, z[j]);
     }
   }
 
-  size_t dimension = 0, leading = 0;
-  bool wide = true, focused = false;
-  Focus focus{};
+  size_t dimension = 0;
+  size_t leading = 0;
+  bool is_widened = true;
+  bool has_proposal = false;
+  Proposal proposal{};
 
  private:
   template <class T>
   void make(size_t first, size_t count, Matrix<T>& z) const {
     using V = Vector<T>;
-    z.reshape(dimension + 1, count * kRuns);
-    for (size_t j = 0; j < dimension; ++j) normals_.draw(focused, j, first, count, z[j]);
-    const T scale = T(root(focus.volume * other_volume_));
-    for (size_t n = 0; n < count * kRuns; n += kWidth<T>) {
-      V x[kLeading] = {}, exponent{}, root_slope = splat<V>(1);
+    z.reshape(dimension + 1, count * kReplicates);
+    for (size_t j = 0; j < dimension; ++j) normals_.draw(has_proposal, j, first, count, z[j]);
+    const T scale = T(root(proposal.volume * other_volume_));
+    for (size_t n = 0; n < count * kReplicates; n += kWidth<T>) {
+      V x[kLeading] = {};
+      V exponent{};
+      V root_slope = splat<V>(1);
       for (size_t j = 0; j < leading; ++j) x[j] = load(z[j] + n);
       for (size_t j = 0; j < dimension; ++j) {
         const V before = load(z[j] + n);
         V after = T(widths_[0][j]) * before;
-        if (focused && j < leading) {
-          after = splat<V>(T(focus.shift[j]));
-          for (size_t i = 0; i < kLeading; ++i) after += T(focus.mixing[j][i]) * x[i];
+        if (has_proposal && j < leading) {
+          after = splat<V>(T(proposal.shift[j]));
+          for (size_t i = 0; i < kLeading; ++i) after += T(proposal.mixing[j][i]) * x[i];
         }
         if (end_ && j == 0) {
           const V square = before * before;
@@ -180,7 +193,10 @@ class Distribution {
     }
   }
 
-  static constexpr double kSlope = 0.2, kCube = 0.08, kSoft = 0.2, kShort = 0.15;
+  static constexpr double kSlope = 0.2;
+  static constexpr double kCube = 0.08;
+  static constexpr double kSoft = 0.2;
+  static constexpr double kShort = 0.15;
   static constexpr double kCrowdedWidth = 1.5;  // A crowded axis reaches as far as one so wide.
 
   const Normals& normals_;

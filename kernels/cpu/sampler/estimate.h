@@ -10,17 +10,17 @@ namespace RG_TARGET {
 inline size_t most_in_hand(const rg::EstimateJob& job, const Layers& layers) {
   constexpr size_t kEntries = size_t(1) << 24;
   const size_t terms = smaller(layers.units + layers.kinks, most_kinks(job.dimensions));
-  const size_t held = (job.q + job.dimensions) * (layers.units + 3 * terms + 1024) + job.q * job.q +
-                      terms * terms + job.m * (layers[0].outputs + (job.matrix.data ? job.m : 0)) +
-                      (size_t(1) << 19);
-  return larger(kEntries / held, 1);
+  const size_t entries =
+      (job.q + job.dimensions) * (layers.units + 3 * terms + 1024) + job.q * job.q + terms * terms +
+      job.m * (layers[0].outputs + (job.matrix.data ? job.m : 0)) + (size_t(1) << 19);
+  return larger(kEntries / entries, 1);
 }
 
 inline void estimate(const rg::EstimateJob& job, rg::Team& team) {
   const Runner everyone{team, 0, team.workers(size_t(-1), __builtin_inf())};
-  const Shared shared(job, everyone);
+  const SharedByPoints shared(job, everyone);
   const Layers& layers = shared.layers;
-  const double cost = double(job.n) * (5e3 + kFirstRound * kRuns * layers.draw_cost());
+  const double cost = double(job.n) * (5e3 + kFirstRound * kReplicates * layers.draw_cost());
   const int states = team.workers(smaller(job.n, most_in_hand(job, layers)), cost);
   const PerWorker<Rounds> rounds(states, job, shared);
   size_t next = 0;

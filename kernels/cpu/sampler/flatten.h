@@ -13,7 +13,7 @@ namespace RG_TARGET {
 
 constexpr size_t kMostTerms = 512;
 
-// In hundreds of dimensions, a run of Sobol points leaves much of what each kink adds.
+// In hundreds of dimensions, a replicate of Sobol points leaves much of what each kink adds.
 inline size_t most_kinks(size_t dimension) {
   return larger(kMostTerms, smaller(8 * dimension, 2048));
 }
@@ -25,39 +25,49 @@ class Flattening {
   explicit Flattening(const Layers& layers)
       : layers_(layers), q_(layers[layers.depth].outputs), passed_(int(layers.depth + 1)) {}
 
-  // Sets the control, and turns it and the network's spread to the axes along which it bends most.
-  // A term is left out if its share in every output's spread is under `negligible`.
-  // With `for_interval`, a line that all outputs mostly follow becomes the first axis.
-  void set(const double* input_centres, const FirstSpread& spread, double negligible,
+  // Sets the control, and rotates it and the network's loading to the axes along which it bends
+  // most. A term is left out if its share in every output's std is under `negligible`. With
+  // `for_interval`, a line that all outputs mostly follow becomes the first axis.
+  void set(const double* input_centres, const FirstLoading& loading, double negligible,
            bool for_interval, const Runner& runner, CentredNetwork<double>& network,
            Control<double>& control) {
-    k_ = spread.dimension;
-    pass_forward(input_centres, spread, runner);
+    k_ = loading.dimension;
+    pass_forward(input_centres, loading, runner);
     pass_back(runner);
     set_importance();
     gather(negligible, control);
-    line_first = for_interval && k_ <= kMostTurned && has_common_line();
-    turn(spread, runner, network, control);
+    line_first = for_interval && k_ <= kMostRotated && has_common_line();
+    rotate(loading, runner, network, control);
   }
 
-  // All that the units add to an output before any of it cancels.
-  double gross(size_t output) const { return outputs_[kGross][output]; }
+  // The sum of the sizes of what the units add to an output before any of it cancels.
+  double absolute_sum(size_t output) const { return outputs_[kAbsoluteSum][output]; }
 
   // Returns the part that an old axis of z has in a new one.
-  double rotation(size_t turned, size_t old) const {
-    return k_ > 1 && k_ <= kMostTurned ? axes_.rows[turned][old] : turned == old;
+  double rotation(size_t rotated, size_t old) const {
+    return k_ > 1 && k_ <= kMostRotated ? axes_.rows[rotated][old] : rotated == old;
   }
 
   bool line_first = false;
   double bent_axes = 1;  // about how many share the bending
 
  private:
-  static constexpr size_t kMostTurned = 256;  // dimensions; beyond that it costs more than it saves
+  static constexpr size_t kMostRotated =
+      256;  // dimensions; beyond that it costs more than it saves
 
   // A smooth unit has one term, and a piecewise-linear one has a term for each knot.
-  enum UnitRow { kSd, kUnexplained, kResidual, kSlope, kGrossPart, kSquare, kLeverage, kUnitRows };
+  enum UnitRow {
+    kSd,
+    kUnexplained,
+    kResidual,
+    kSlope,
+    kAbsolutePart,
+    kSquare,
+    kLeverage,
+    kUnitRows
+  };
   enum TermRow { kSize, kGain, kFirst, kSecond, kTermRows };  // h and a sign, or c_2 and c_3
-  enum OutputRow { kLine, kGross, kInverseSd, kOutputRows };
+  enum OutputRow { kLine, kAbsoluteSum, kInverseSd, kOutputRows };
 
   struct Passed {
     Matrix<double> entering;  // a row for each dimension, and then the means
@@ -66,14 +76,14 @@ class Flattening {
 
   int terms_of(size_t n) const { return layers_.functions[n].knots + !layers_.functions[n].knots; }
 
-  void pass_forward(const double* centres, const FirstSpread& spread, const Runner& runner) {
+  void pass_forward(const double* centres, const FirstLoading& loading, const Runner& runner) {
     Matrix<double>& first = passed_[0].entering;
     first.reshape(k_ + 1, layers_[0].outputs);
     for (size_t i = 0; i <= k_; ++i) {
-      copy_padded(first[i], i < k_ ? spread.rows[i] : centres, layers_[0].outputs);
+      copy_padded(first[i], i < k_ ? loading.rows[i] : centres, layers_[0].outputs);
     }
     for (size_t n = 0; n < layers_.depth; ++n) {
-      const Layers::Layer& next = layers_[n + 1];
+      const Layers::PackedWeights& next = layers_[n + 1];
       Passed& layer = passed_[int(n)];
       const size_t p = next.inputs;
       layer.units.reshape(kUnitRows, p, kZeros);
@@ -92,7 +102,7 @@ class Flattening {
   }
 
   // The variance of what each unit receives beyond its linear part, were the residuals independent.
-  static void set_unexplained(const Layers::Layer& layer, const Matrix<double>& before,
+  static void set_unexplained(const Layers::PackedWeights& layer, const Matrix<double>& before,
                               double* variances) {
     for (size_t i = 0; i < layer.inputs; ++i) {
       const double slope = before[kSlope][i];
@@ -104,7 +114,7 @@ class Flattening {
     }
   }
 
-  // Into leaving_.
+  // Multiplies each column of x by its factor, into leaving_.
   void scale_columns(const Matrix<double>& x, size_t rows, size_t columns, const double* factors) {
     for (size_t i = 0; i < rows; ++i) {
       for (size_t j = 0; j < columns; j += kWidth<double>) {
@@ -139,8 +149,10 @@ class Flattening {
   // The Hermite coefficients come from the Gauss-Hermite rule with four nodes.
   void set_curves(const rg::Function& f, size_t p, const Passed& layer) {
     constexpr size_t kColumns = 8;
-    constexpr double near = 0.74196378430272585765, near_weight = 0.45412414523193150818;
-    constexpr double far = 2.33441421833897723931, far_weight = 0.5 - near_weight;
+    constexpr double near = 0.74196378430272585765;
+    constexpr double near_weight = 0.45412414523193150818;
+    constexpr double far = 2.33441421833897723931;
+    constexpr double far_weight = 0.5 - near_weight;
     const double* const linear = layer.units[kSd];
     double* const sd = layer.units[kResidual];  // until that is known
     for (size_t j = 0; j < p; ++j)
@@ -164,11 +176,13 @@ class Flattening {
       const double second = even[0] * ((near * near - 1) / 2) + even[1] * ((far * far - 1) / 2);
       const double third = odd[0] * ((near * near - 3) / 6) + odd[1] * ((far * far - 3) / 6);
       leaving_[k_][j] += even[0] + even[1];
-      const double part = linear[j] / sd[j], c2 = second * part * part,
-                   c3 = third * part * part * part;
+      const double part = linear[j] / sd[j];
+      const double c2 = second * part * part;
+      const double c3 = third * part * part * part;
       layer.units[kResidual][j] = 2 * second * second + 6 * third * third;
       layer.terms[kSize][j] = layer.terms[kGain][j] = root(2 * c2 * c2 + 6 * c3 * c3);
-      layer.terms[kFirst][j] = c2, layer.terms[kSecond][j] = c3;
+      layer.terms[kFirst][j] = c2;
+      layer.terms[kSecond][j] = c3;
     }
   }
 
@@ -180,7 +194,7 @@ class Flattening {
 
   void pass_back(const Runner& runner) {
     for (size_t n = layers_.depth; n-- > 1;) {
-      const Layers::Layer& layer = layers_[n];
+      const Layers::PackedWeights& layer = layers_[n];
       leaving_.reshape(q_, layer.outputs);
       scale_columns(beta(n), q_, layer.outputs, passed_[int(n)].units[kSlope]);
       multiply<double>(runner, q_, layer.inputs, layer.outputs, {leaving_[0], leaving_.stride, 1},
@@ -194,24 +208,28 @@ class Flattening {
     outputs_.reshape(kOutputRows, q_);
     column_lengths(jacobian(), k_, q_, outputs_[kLine]);
     for (size_t n = 0; n < layers_.depth; ++n) {
-      const Matrix<double>&units = passed_[int(n)].units, &terms = passed_[int(n)].terms;
+      const Matrix<double>& units = passed_[int(n)].units;
+      const Matrix<double>& terms = passed_[int(n)].terms;
       for (size_t j = 0; j < layers_[n].outputs; ++j) {
-        units[kGrossPart][j] = magnitude(units[kSlope][j]) * units[kSd][j];
+        units[kAbsolutePart][j] = magnitude(units[kSlope][j]) * units[kSd][j];
         for (int term = 0; term < terms_of(n); ++term) {
           const double size = terms[kTermRows * term + kSize][j];
-          units[kGrossPart][j] += size, units[kSquare][j] += size * size;
+          units[kAbsolutePart][j] += size;
+          units[kSquare][j] += size * size;
         }
       }
     }
     for (size_t i = 0; i < q_; ++i) {
-      V gross{}, variance{};
+      V absolute_sum{};
+      V variance{};
       each_beta(i, [&](const Matrix<double>& units, size_t j, V beta) {
-        gross += magnitude(beta) * load(units[kGrossPart] + j);
+        absolute_sum += magnitude(beta) * load(units[kAbsolutePart] + j);
         variance += beta * (beta * load(units[kSquare] + j));
       });
       const double line = outputs_[kLine][i];
       const double inverse = 1 / nonzero(root(line * line + lane_sum(variance)));
-      outputs_[kGross][i] = line + lane_sum(gross), outputs_[kInverseSd][i] = inverse;
+      outputs_[kAbsoluteSum][i] = line + lane_sum(absolute_sum);
+      outputs_[kInverseSd][i] = inverse;
       each_beta(i, [&](const Matrix<double>& units, size_t j, V beta) {
         store(units[kLeverage] + j,
               at_least(load(units[kLeverage] + j), magnitude(beta) * inverse));
@@ -229,7 +247,7 @@ class Flattening {
     }
   }
 
-  struct Term {
+  struct ChosenTerm {
     size_t layer, unit, row;
     double importance;
   };
@@ -237,8 +255,9 @@ class Flattening {
   // Lists the most important terms in chosen_, with the kinks first.
   size_t choose(double least) {
     chosen_.reshape(1, layers_.units + layers_.kinks);
-    Term* const chosen = chosen_[0];
-    size_t count = 0, most = 0;
+    ChosenTerm* const chosen = chosen_[0];
+    size_t count = 0;
+    size_t most = 0;
     for (const bool kinked : {true, false}) {
       most = larger(kMostTerms, smaller(count, most_kinks(k_)));  // once they have been counted
       for (size_t n = 0; n < layers_.depth; ++n) {
@@ -254,21 +273,30 @@ class Flattening {
     }
     // The bar rises, and terms under it leave for as long as there are too many.
     while (count > most) {
-      size_t kept = 0, excess = count - most;
+      size_t kept = 0;
+      size_t excess = count - most;
       least *= 1.1;
       for (size_t n = count; n-- > 0 && excess;) {
-        if (chosen[n].importance <= least) chosen[n].importance = 0, --excess;
+        if (chosen[n].importance <= least) {
+          chosen[n].importance = 0;
+          --excess;
+        }
       }
-      for (size_t n = 0; n < count; ++n) chosen[kept] = chosen[n], kept += chosen[n].importance > 0;
+      for (size_t n = 0; n < count; ++n) {
+        chosen[kept] = chosen[n];
+        kept += chosen[n].importance > 0;
+      }
       count = kept;
     }
     return count;
   }
 
-  // All of the control but what depends on the axes.
+  // Sets all of the control but what depends on the axes.
   void gather(double negligible, Control<double>& control) {
     const size_t count = choose(at_least(negligible, 1e-12));
-    control.outputs = q_, control.dimension = k_, control.products = control.kinks = 0;
+    control.outputs = q_;
+    control.dimension = k_;
+    control.products = control.kinks = 0;
     while (control.kinks < count && layers_.functions[chosen_[0][control.kinks].layer].knots) {
       ++control.kinks;
     }
@@ -280,15 +308,18 @@ class Flattening {
     for (size_t t = 0; t < count; ++t) {
       const auto [n, j, row, importance] = chosen_[0][t];
       const Passed& layer = passed_[int(n)];
-      const double gain = layer.terms[row + kGain][j], first = layer.terms[row + kFirst][j];
+      const double gain = layer.terms[row + kGain][j];
+      const double first = layer.terms[row + kFirst][j];
       const double second = layer.terms[row + kSecond][j];
       const double scale = (t < control.kinks ? second : 1) / layer.units[kSd][j];
       for (size_t i = 0; i < k_; ++i) directions_[i][t] = scale * layer.entering[i][j];
       if (t < control.kinks) {
         shapes[kKnot][t] = first;
       } else {
-        shapes[kPower2][t] = first / gain, shapes[kPower3][t] = second / gain;
-        shapes[kPower0][t] = -shapes[kPower2][t], shapes[kPower1][t] = -3 * shapes[kPower3][t];
+        shapes[kPower2][t] = first / gain;
+        shapes[kPower3][t] = second / gain;
+        shapes[kPower0][t] = -shapes[kPower2][t];
+        shapes[kPower1][t] = -3 * shapes[kPower3][t];
       }
     }
     for (size_t i = 0; i < q_; ++i) {
@@ -299,7 +330,8 @@ class Flattening {
     }
     // A kink's Hermite coefficients serve only for its covariance with a curve.
     for (size_t t = 0; t < control.kinks; t += kWidth<double>) {
-      const V h = load(shapes[kKnot] + t), peak = density(h);
+      const V h = load(shapes[kKnot] + t);
+      const V peak = density(h);
       const Tails<V> tail = lower_tails(h);
       const V values[] = {h, -tail.ramp, -tail.cdf, 0.5 * peak, h * peak * (-1.0 / 6)};
       const auto is_kink = lane_numbers<double>() + double(t) < double(control.kinks);
@@ -309,7 +341,7 @@ class Flattening {
     }
   }
 
-  // Returns whether the first output's linear part accounts for most of every output's spread.
+  // Returns whether the first output's linear part accounts for most of every output's std.
   bool has_common_line() const {
     for (size_t i = 0; i < q_; ++i) {
       double along = 0;
@@ -339,27 +371,30 @@ class Flattening {
              [&](size_t i, size_t j, double sum) { bending_[i][j] = sum; });
   }
 
-  void turn(const FirstSpread& spread, const Runner& runner, CentredNetwork<double>& network,
-            Control<double>& control) {
-    const bool turned = k_ > 1 && k_ <= kMostTurned;
+  void rotate(const FirstLoading& loading, const Runner& runner, CentredNetwork<double>& network,
+              Control<double>& control) {
+    const bool rotated = k_ > 1 && k_ <= kMostRotated;
     bent_axes = double(k_);
-    if (turned) {
+    if (rotated) {
       set_bending(control.terms(), runner);
-      double trace = 0, square = 0;
-      for (size_t i = 0; i < k_; ++i)
-        trace += bending_[i][i], square += dot(bending_[i], bending_[i], k_);
+      double trace = 0;
+      double square = 0;
+      for (size_t i = 0; i < k_; ++i) {
+        trace += bending_[i][i];
+        square += dot(bending_[i], bending_[i], k_);
+      }
       bent_axes = square > 0 ? trace * trace / square : 1;
       axes_.set(bending_, k_);
     }
     const auto apply = [&](const Matrix<double>& x, size_t columns, Matrix<double>& result) {
-      if (turned) {
+      if (rotated) {
         return multiply<double>(runner, k_, padded<double>(columns), k_,
                                 {axes_.rows[0], axes_.rows.stride, 1}, x, result);
       }
       result.reshape(k_, columns);
       for (size_t i = 0; i < k_; ++i) copy_padded(result[i], x[i], columns);
     };
-    apply(spread.rows, layers_[0].outputs, network.spread);
+    apply(loading.rows, layers_[0].outputs, network.loading);
     apply(directions_, control.terms(), control.directions);
     apply(jacobian(), q_, leaving_);
     for (size_t i = 0; i < q_; ++i) {
@@ -372,7 +407,7 @@ class Flattening {
   size_t k_ = 0;
   const PerLayer<Passed> passed_;
   CentredLayer<double> at_means_;
-  Matrix<Term> chosen_;
+  Matrix<ChosenTerm> chosen_;
   Matrix<double> leaving_, steps_, outputs_, directions_, bending_;
   Axes axes_;
 };

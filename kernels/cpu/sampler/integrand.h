@@ -1,5 +1,5 @@
 // What the sampler integrates at one point: the network's outputs, each beside a control of known
-// moments. It fills pieces with draws, in float where that has shown itself to be close enough.
+// moments. It fills samples with draws, in float where that has shown itself to be close enough.
 #pragma once
 
 #include "polynomial.h"
@@ -7,15 +7,15 @@
 
 namespace RG_TARGET {
 
-// One worker's.
+// One worker's scratch for draws, in both precisions.
 struct Tiles {
-  Tile<double> wide;
-  Tile<float> narrow;
+  DrawTile<double> in_double;
+  DrawTile<float> in_float;
 };
 
-// By all points of a call.
-struct Shared {
-  Shared(const rg::EstimateJob& job, const Runner& everyone)
+// What all points of a call share.
+struct SharedByPoints {
+  SharedByPoints(const rg::EstimateJob& job, const Runner& everyone)
       : layers(job, everyone), normals(job), tiles(everyone.size) {}
 
   const Layers layers;
@@ -25,33 +25,35 @@ struct Shared {
 
 class Integrand {
  public:
-  Integrand(const rg::EstimateJob& job, const Shared& shared)
+  Integrand(const rg::EstimateJob& job, const SharedByPoints& shared)
       : distribution(shared.normals),
         moments(shared.layers, job.dimensions),
         job_(job),
         layers_(shared.layers),
         tiles_(shared.tiles),
-        spread_(job, layers_),
+        loading_(job, layers_),
         flattening_(layers_),
-        wide_(layers_),
-        narrow_(layers_),
+        in_double_(layers_),
+        in_float_(layers_),
         known_(kKnown, job.q) {}
 
   // Returns whether the inputs and the forward pass are finite.
   bool centre_on(size_t point, const Runner& runner) {
     const double* const input = item(job_.input, point);
-    if (!all_finite(input, job_.m) || !spread_.set(point, runner)) return false;
-    wide_.dimension = spread_.dimension, bounded_ = false;
-    return centre(wide_, input);
+    if (!all_finite(input, job_.m) || !loading_.set(point, runner)) return false;
+    in_double_.dimension = loading_.dimension;
+    bounded_ = false;
+    return centre(in_double_, input);
   }
 
   // Returns whether a polynomial can be the control, which it then is.
   bool use_polynomial(const Runner& runner) {
-    const size_t k = spread_.dimension, p = layers_[0].outputs;
+    const size_t k = loading_.dimension;
+    const size_t p = layers_[0].outputs;
     if (k > kMostAxes) return false;
-    wide_.spread.reshape(k, p);
-    for (size_t i = 0; i < k; ++i) copy_padded(wide_.spread[i], spread_.rows[i], p);
-    if (!fit_(wide_, runner, tiles_[runner.worker].wide, control)) return false;
+    in_double_.loading.reshape(k, p);
+    for (size_t i = 0; i < k; ++i) copy_padded(in_double_.loading[i], loading_.rows[i], p);
+    if (!fit_(in_double_, runner, tiles_[runner.worker].in_double, control)) return false;
     distribution.widen(k, 1);
     set_known(runner);
     return true;
@@ -59,49 +61,54 @@ class Integrand {
 
   void use_flat_network(const Runner& runner) {
     const double end = -job_.stopping.normal_end;
-    flattening_.set(wide_.centres[0], spread_, 0.1 * job_.stopping.tolerance, end > 1 && end < 3.5,
-                    runner, wide_, control);
-    distribution.widen(spread_.dimension, flattening_.bent_axes, flattening_.line_first ? end : 0);
-    probes.confirm_far_kinks(wide_, control, tiles_[runner.worker].wide);
+    flattening_.set(in_double_.centres[0], loading_, 0.1 * job_.stopping.tolerance,
+                    end > 1 && end < 3.5, runner, in_double_, control);
+    distribution.widen(loading_.dimension, flattening_.bent_axes, flattening_.line_first ? end : 0);
+    probes.confirm_far_kinks(in_double_, control, tiles_[runner.worker].in_double);
     set_known(runner);
     for (size_t i = 0; i < job_.q; ++i) {
       const double* const line = control.weights[i] + control.line();
       known_[kLineSd][i] = root(dot(line, line, control.dimension));
-      known_[kRounding][i] = 4 * job_.epsilon * flattening_.gross(i);
+      known_[kRounding][i] = 4 * job_.epsilon * flattening_.absolute_sum(i);
     }
   }
 
-  // Takes float if the first draw of each run differs from that in double by under a hundredth of
-  // the tolerance. The largest difference is then added to the errors.
-  void try_float(Piece& piece, const Runner& runner) {
+  // Takes float if the first draw of each replicate differs from that in double by under a
+  // hundredth of the tolerance. The largest difference is then added to the errors.
+  void try_float(Sample& sample, const Runner& runner) {
     constexpr size_t kWorthIt = 256;  // products a draw
     if (layers_.products < kWorthIt) return;
-    narrow(wide_, narrow_), narrow(control, narrow_control_);
-    reshape(piece, 2 * kRuns);
-    fill_tile(wide_, control, tiles_[runner.worker].wide, 0, 1, piece, 0);
-    fill_tile(narrow_, narrow_control_, tiles_[runner.worker].narrow, 0, 1, piece, kRuns);
+    round_to_float(in_double_, in_float_);
+    round_to_float(control, float_control_);
+    reshape(sample, 2 * kReplicates);
+    fill_tile(in_double_, control, tiles_[runner.worker].in_double, 0, 1, sample, 0);
+    fill_tile(in_float_, float_control_, tiles_[runner.worker].in_float, 0, 1, sample, kReplicates);
     bool tested = false;
     for (size_t i = 0; i < job_.q; ++i) {
-      const double *const y = piece.y[i], *const g = piece.g[i];
-      double of_y = 0, of_g = 0, size = 0;
-      for (size_t n = 0; n < kRuns; ++n) {
-        const double weight = at_most(piece.root_weights()[n], 1.0);
-        of_y = at_least(of_y, weight * magnitude(y[n] - y[kRuns + n]));
-        of_g = at_least(of_g, weight * magnitude(g[n] - g[kRuns + n]));
-        size += weight * magnitude(y[n] - y[(n + 1) % kRuns]) / kRuns;
+      const double* const y = sample.y[i];
+      const double* const g = sample.g[i];
+      double of_y = 0;
+      double of_g = 0;
+      double size = 0;
+      for (size_t n = 0; n < kReplicates; ++n) {
+        const double weight = at_most(sample.root_weights()[n], 1.0);
+        of_y = at_least(of_y, weight * magnitude(y[n] - y[kReplicates + n]));
+        of_g = at_least(of_g, weight * magnitude(g[n] - g[kReplicates + n]));
+        size += weight * magnitude(y[n] - y[(n + 1) % kReplicates]) / kReplicates;
       }
-      if (!all_finite(y, 2 * kRuns) || !all_finite(g, 2 * kRuns)) return use_double();
+      if (!all_finite(y, 2 * kReplicates) || !all_finite(g, 2 * kReplicates)) return use_double();
       if (size == 0 && of_y == 0) continue;  // an output that is switched off shows nothing
       if (!(of_y + of_g < 0.01 * job_.stopping.tolerance * size)) return use_double();
-      known_[kGap][i] = of_y + of_g, tested = true;
+      known_[kGap][i] = of_y + of_g;
+      tested = true;
     }
     in_float = tested;
   }
 
   void probe_axes(const Runner& runner) {
     Tiles& tiles = tiles_[runner.worker];
-    in_float ? probes.probe_axes(flattening_, narrow_, narrow_control_, tiles.narrow)
-             : probes.probe_axes(flattening_, wide_, control, tiles.wide);
+    in_float ? probes.probe_axes(flattening_, in_float_, float_control_, tiles.in_float)
+             : probes.probe_axes(flattening_, in_double_, control, tiles.in_double);
   }
 
   void use_double() {
@@ -109,30 +116,32 @@ class Integrand {
     std::memset(known_[kGap], 0, job_.q * sizeof(double));
   }
 
-  // With `count` draws of each run, from number `first` on. See `Normals` for those.
-  void fill(Piece& piece, size_t first, size_t count, const Runner& runner) const {
-    reshape(piece, count * kRuns);
-    runner.each(pieces(count, kTileDraws), cost(count), [&](size_t index, int worker) {
-      const size_t done = index * kTileDraws, more = smaller(kTileDraws, count - done);
+  // Fills a sample with `count` draws of each replicate, from number `first` on. See `Normals` for
+  // those.
+  void fill(Sample& sample, size_t first, size_t count, const Runner& runner) const {
+    reshape(sample, count * kReplicates);
+    runner.each(ceil_divide(count, kTileDraws), cost(count), [&](size_t index, int worker) {
+      const size_t done = index * kTileDraws;
+      const size_t more = smaller(kTileDraws, count - done);
       const auto with = [&](const auto& network, const auto& g, auto& tile) {
-        fill_tile(network, g, tile, first + done, more, piece, done * kRuns);
+        fill_tile(network, g, tile, first + done, more, sample, done * kReplicates);
       };
-      in_float ? with(narrow_, narrow_control_, tiles_[worker].narrow)
-               : with(wide_, control, tiles_[worker].wide);
+      in_float ? with(in_float_, float_control_, tiles_[worker].in_float)
+               : with(in_double_, control, tiles_[worker].in_double);
     });
   }
 
-  // Of so many draws of each run, in nanoseconds.
-  double cost(size_t count) const { return double(count * kRuns) * layers_.draw_cost(); }
+  // Returns a guess at the nanoseconds for so many draws of each replicate.
+  double cost(size_t count) const { return double(count * kReplicates) * layers_.draw_cost(); }
 
   const OutputBounds& bounds() {
-    if (!bounded_) bounds_.set(wide_);
+    if (!bounded_) bounds_.set(in_double_);
     bounded_ = true;
     return bounds_;
   }
 
   // See `PointSetup` in _sampler/models/base.py.
-  double forward(size_t output) const { return wide_.centres[layers_.depth][output]; }
+  double forward(size_t output) const { return in_double_.centres[layers_.depth][output]; }
   const double* control_variances() const { return known_[kControlVariance]; }
   double rounding(size_t output) const { return known_[kRounding][output]; }
   double line_sd(size_t output) const { return known_[kLineSd][output]; }
@@ -157,36 +166,38 @@ class Integrand {
     }
   }
 
-  void reshape(Piece& piece, size_t count) const {
-    piece.count = count;
-    piece.y.reshape(job_.q, count), piece.g.reshape(job_.q, count);
-    piece.linear.reshape(job_.low ? job_.q : 0, count), piece.z.reshape(kLeading + 1, count);
+  void reshape(Sample& sample, size_t count) const {
+    sample.count = count;
+    sample.y.reshape(job_.q, count);
+    sample.g.reshape(job_.q, count);
+    sample.linear.reshape(job_.low ? job_.q : 0, count);
+    sample.z.reshape(kLeading + 1, count);
   }
 
   template <class T>
-  void fill_tile(const CentredNetwork<T>& network, const Control<T>& g, Tile<T>& tile, size_t first,
-                 size_t count, const Piece& piece, size_t place) const {
-    const size_t columns = count * kRuns;
+  void fill_tile(const CentredNetwork<T>& network, const Control<T>& g, DrawTile<T>& tile,
+                 size_t first, size_t count, const Sample& sample, size_t place) const {
+    const size_t columns = count * kReplicates;
     const auto keep = [&](const Matrix<T>& from, size_t rows, const Matrix<double>& to) {
       for (size_t i = 0; i < rows; ++i) convert(from[i], columns, to[i] + place);
     };
     distribution.draw(first, count, tile.z);
-    keep(tile.z, distribution.leading, piece.z);
-    convert(tile.z[distribution.dimension], columns, piece.z[kLeading] + place);
-    keep(network.deviations(tile, columns, [](size_t, const Matrix<T>&) {}), job_.q, piece.y);
-    g.evaluate(tile, columns, [&] { keep(tile.control, job_.low ? job_.q : 0, piece.linear); });
-    keep(tile.control, job_.q, piece.g);
+    keep(tile.z, distribution.leading, sample.z);
+    convert(tile.z[distribution.dimension], columns, sample.z[kLeading] + place);
+    keep(network.deviations(tile, columns, [](size_t, const Matrix<T>&) {}), job_.q, sample.y);
+    g.evaluate(tile, columns, [&] { keep(tile.control, job_.low ? job_.q : 0, sample.linear); });
+    keep(tile.control, job_.q, sample.g);
   }
 
   const rg::EstimateJob& job_;
   const Layers& layers_;
   const PerWorker<Tiles>& tiles_;
-  FirstSpread spread_;
+  FirstLoading loading_;
   Flattening flattening_;
   PolynomialFit fit_;
-  CentredNetwork<double> wide_;
-  CentredNetwork<float> narrow_;
-  Control<float> narrow_control_;
+  CentredNetwork<double> in_double_;
+  CentredNetwork<float> in_float_;
+  Control<float> float_control_;
   OutputBounds bounds_;
   bool bounded_ = false;
   Matrix<double> known_;

@@ -10,15 +10,15 @@ namespace RG_TARGET {
 // The weights of a call, in each form that a product needs.
 class Layers {
  public:
-  struct Layer {
+  struct PackedWeights {
     size_t inputs, outputs;
     Matrix<double> weights, bias, transposed;
-    Matrix<float> narrow_transposed;
+    Matrix<float> float_transposed;
 
     template <class T>
     View<T> by_output() const {
       if constexpr (sizeof(T) == 8) return {transposed[0], transposed.stride, 1};
-      if constexpr (sizeof(T) == 4) return {narrow_transposed[0], narrow_transposed.stride, 1};
+      if constexpr (sizeof(T) == 4) return {float_transposed[0], float_transposed.stride, 1};
     }
   };
 
@@ -28,12 +28,15 @@ class Layers {
       const rg::Affine<double>& layer = job.layers[n];
       widest = larger(widest, layer.outputs);
       products += (n ? layer.inputs : job.dimensions) * layer.outputs;
-      if (n < depth) units += layer.outputs, kinks += layer.outputs * functions[n].knots;
+      if (n < depth) {
+        units += layer.outputs;
+        kinks += layer.outputs * functions[n].knots;
+      }
     }
     runner.each(depth + 1, 5.0 * products, [&](size_t n, int) { copy(job.layers[n], n); });
   }
 
-  const Layer& operator[](size_t n) const { return layers_[int(n)]; }
+  const PackedWeights& operator[](size_t n) const { return layers_[int(n)]; }
 
   // A guess at the nanoseconds that one draw takes.
   double draw_cost() const { return 10 + 0.04 * products + 0.6 * units; }
@@ -44,33 +47,37 @@ class Layers {
 
  private:
   void copy(const rg::Affine<double>& given, size_t n) const {
-    Layer& layer = layers_[int(n)];
-    const size_t inputs = layer.inputs = given.inputs, outputs = layer.outputs = given.outputs;
+    PackedWeights& layer = layers_[int(n)];
+    const size_t inputs = layer.inputs = given.inputs;
+    const size_t outputs = layer.outputs = given.outputs;
     layer.weights.reshape(padded<double>(inputs), outputs, kZeros);
     layer.bias.reshape(1, outputs);
     copy_padded(layer.bias[0], given.bias, outputs);
     for (size_t i = 0; i < inputs; ++i) {
       copy_padded(layer.weights[i], given.weights + i * outputs, outputs);
     }
-    if (n == 0) return;  // the draws enter through the spread
+    if (n == 0) return;  // the draws enter through the loading
     layer.transposed.reshape(padded<double>(outputs), inputs);
     transpose(layer.weights, padded<double>(inputs), padded<double>(outputs), layer.transposed);
-    narrow(layer.transposed, outputs, inputs, layer.narrow_transposed);
+    round_to_float(layer.transposed, outputs, inputs, layer.float_transposed);
   }
 
-  const PerLayer<Layer> layers_;
+  const PerLayer<PackedWeights> layers_;
 };
 
-// A row for each dimension of z, with what it adds to the first layer. See `first_spread`.
-class FirstSpread {
+// A row for each dimension of z, with what it adds to the first layer. See `Centred` in
+// _sampler/models/network.py.
+class FirstLoading {
  public:
-  FirstSpread(const rg::EstimateJob& job, const Layers& layers) : job_(job), first_(layers[0]) {}
+  FirstLoading(const rg::EstimateJob& job, const Layers& layers) : job_(job), first_(layers[0]) {}
 
   // Returns whether the uncertainty is finite.
   bool set(size_t point, const Runner& runner) {
     if (dimension && !job_.scale.step && !job_.matrix.step) return true;  // all points share it
-    const size_t m = job_.m, p = first_.outputs;
-    const double *const scale = item(job_.scale, point), *const matrix = item(job_.matrix, point);
+    const size_t m = job_.m;
+    const size_t p = first_.outputs;
+    const double* const scale = item(job_.scale, point);
+    const double* const matrix = item(job_.matrix, point);
     if (!all_finite(scale, m) || !all_finite(matrix, m * m)) return false;
     if (matrix) {
       factor_.set(matrix, m, 8 * job_.epsilon);
@@ -107,14 +114,14 @@ class FirstSpread {
   }
 
   const rg::EstimateJob& job_;
-  const Layers::Layer& first_;
+  const Layers::PackedWeights& first_;
   Cholesky factor_;
   Matrix<double> work_;
 };
 
-// One worker's room for draws. Each matrix has a column for each.
+// One worker's scratch for draws. Each matrix has a column for each.
 template <class T>
-struct Tile {
+struct DrawTile {
   Matrix<T> z, deviations[2], features, control;
 };
 
@@ -124,8 +131,8 @@ struct CentredNetwork {
 
   // The deviations of the outputs at tile.z. It calls visit(layer, steps) before each activation.
   template <class Visit>
-  const Matrix<T>& deviations(Tile<T>& tile, size_t columns, Visit visit) const {
-    View<T> weights{spread[0], 1, spread.stride};
+  const Matrix<T>& deviations(DrawTile<T>& tile, size_t columns, Visit visit) const {
+    View<T> weights{loading[0], 1, loading.stride};
     const Matrix<T>* before = &tile.z;
     for (size_t n = 0, inputs = dimension;; inputs = layers[n++].outputs) {
       Matrix<T>& after = tile.deviations[n % 2];
@@ -135,14 +142,15 @@ struct CentredNetwork {
       if (n == layers.depth) return after;
       visit(n, after);
       hidden[int(n)].change(after, columns);
-      weights = layers[n + 1].template by_output<T>(), before = &after;
+      weights = layers[n + 1].template by_output<T>();
+      before = &after;
     }
   }
 
   const Layers& layers;
   const PerLayer<CentredLayer<T>> hidden;
   Matrix<T> centres;  // what enters each activation at z = 0, and then the outputs
-  Matrix<T> spread;
+  Matrix<T> loading;
   size_t dimension = 0;
 };
 
@@ -152,7 +160,7 @@ inline bool centre(CentredNetwork<double>& network, const double* input) {
   network.centres.reshape(layers.depth + 2, layers.widest);
   double* const values = network.centres[layers.depth + 1];
   for (size_t n = 0; n <= layers.depth; ++n) {
-    const Layers::Layer& layer = layers[n];
+    const Layers::PackedWeights& layer = layers[n];
     double* const x = network.centres[n];
     multiply<double>(1, layer.outputs, layer.inputs, {n ? values : input, 0, 1}, layer.weights[0],
                      layer.weights.stride, x, 0);
@@ -163,9 +171,10 @@ inline bool centre(CentredNetwork<double>& network, const double* input) {
   return true;
 }
 
-inline void narrow(const CentredNetwork<double>& source, CentredNetwork<float>& target) {
+inline void round_to_float(const CentredNetwork<double>& source, CentredNetwork<float>& target) {
   const Layers& layers = source.layers;
-  narrow(source.spread, target.dimension = source.dimension, layers[0].outputs, target.spread);
+  round_to_float(source.loading, target.dimension = source.dimension, layers[0].outputs,
+                 target.loading);
   target.centres.reshape(1, layers.widest, kZeros);
   float* const x = target.centres[0];
   for (size_t n = 0; n < layers.depth; ++n) {

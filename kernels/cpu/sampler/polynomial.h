@@ -1,5 +1,5 @@
-// The control for a network that is calm in up to three dimensions: the polynomial through its
-// values on the grid of a Gauss-Hermite rule. A few draws then show how little is left.
+// The control for a network that is nearly polynomial in up to three dimensions: the polynomial
+// through its values on the grid of a Gauss-Hermite rule. A few draws then show how little is left.
 //
 // So few draws could not see a rare event, so every unit must rule one out. On the grid, and at
 // kReach along each axis, a unit has to stay well away from its kinks, and a smooth one must not
@@ -13,44 +13,48 @@ namespace RG_TARGET {
 
 constexpr size_t kMostAxes = 3;
 
-// `steps` has a row for each unit. Between the points that are tried, one may go 1.5 times as far.
-inline bool is_calm(const rg::Function& f, const double* centres, size_t units,
-                    const Matrix<double>& steps, size_t columns) {
+// Returns whether a layer's units stay clear of their kinks. `steps` has a row for each unit.
+// Between the points that are tried, one may go 1.5 times as far.
+inline bool is_clear_of_kinks(const rg::Function& f, const double* centres, size_t units,
+                              const Matrix<double>& steps, size_t columns) {
   constexpr double kFurthest = 3;
   const bool broken = f.kind == rg::kHeaviside || f.kind == rg::kElu || f.kind == rg::kSoftsign;
-  bool calm = true;
+  bool is_clear = true;
   for (size_t j = 0; j < units; ++j) {
-    double room = f.knots ? __builtin_inf() : kFurthest;
-    if (broken) room = at_most(room, magnitude(centres[j]) / 1.5);  // at 0
+    double clearance = f.knots ? __builtin_inf() : kFurthest;
+    if (broken) clearance = at_most(clearance, magnitude(centres[j]) / 1.5);  // at 0
     for (int n = 0; n < f.knots; ++n) {
-      room = at_most(room, magnitude(centres[j] - f.hinges[4 * n]) / 1.5);
+      clearance = at_most(clearance, magnitude(centres[j] - f.hinges[4 * n]) / 1.5);
     }
     Vector<double> reach{};
     for (size_t n = 0; n < columns; n += kWidth<double>) {
       reach = at_least(reach, magnitude(load(steps[j] + n)));
     }
-    calm &= !lanes_above(reach, splat<Vector<double>>(room));
+    is_clear &= !lanes_above(reach, splat<Vector<double>>(clearance));
   }
-  return calm;
+  return is_clear;
 }
 
 class PolynomialFit {
  public:
-  // Returns whether the network is calm. If so, it sets the control.
-  bool operator()(const CentredNetwork<double>& network, const Runner& runner, Tile<double>& tile,
-                  Control<double>& control) {
+  // Returns whether the network is nearly polynomial. If so, it sets the control.
+  bool operator()(const CentredNetwork<double>& network, const Runner& runner,
+                  DrawTile<double>& tile, Control<double>& control) {
     const Layers& layers = network.layers;
-    const size_t k = network.dimension, q = layers[layers.depth].outputs;
+    const size_t k = network.dimension;
+    const size_t q = layers[layers.depth].outputs;
     if (k != dimension_) set_grid(k);
     tile.z.reshape(k, columns_);
     std::memcpy(tile.z[0], grid_[0], k * grid_.stride * sizeof(double));
-    bool calm = true;
+    bool is_clear = true;
     const Matrix<double>& y = network.deviations(tile, columns_, [&](size_t n, const auto& steps) {
-      calm = calm &&
-             is_calm(layers.functions[n], network.centres[n], layers[n].outputs, steps, columns_);
+      is_clear = is_clear && is_clear_of_kinks(layers.functions[n], network.centres[n],
+                                               layers[n].outputs, steps, columns_);
     });
-    if (!calm) return false;
-    control.outputs = q, control.dimension = k, control.products = nodes_;
+    if (!is_clear) return false;
+    control.outputs = q;
+    control.dimension = k;
+    control.products = nodes_;
     multiply<double>(runner, q, nodes_, nodes_, {y[0], y.stride, 1}, rule_, control.weights);
     return true;
   }
@@ -61,14 +65,16 @@ class PolynomialFit {
                                 2.85697001387280565416, -2.85697001387280565416};
     constexpr double weights[] = {8.0 / 15, 0.22207592200561264440, 0.22207592200561264440,
                                   0.01125741132772068893, 0.01125741132772068893};
-    dimension_ = k, nodes_ = 1;
+    dimension_ = k;
+    nodes_ = 1;
     for (size_t axis = 0; axis < k; ++axis) nodes_ *= kDegrees;
     columns_ = padded<double>(nodes_ + 2 * k);
     grid_.reshape(k + 1, columns_, kZeros);
     for (size_t n = 0; n < nodes_; ++n) {
       grid_[k][n] = 1;
       for (size_t axis = 0, rest = n; axis < k; ++axis, rest /= kDegrees) {
-        grid_[axis][n] = nodes[rest % kDegrees], grid_[k][n] *= weights[rest % kDegrees];
+        grid_[axis][n] = nodes[rest % kDegrees];
+        grid_[k][n] *= weights[rest % kDegrees];
       }
     }
     for (size_t n = 0; n < 2 * k; ++n) grid_[n / 2][nodes_ + n] = n % 2 ? kReach : -kReach;
@@ -80,7 +86,9 @@ class PolynomialFit {
     }
   }
 
-  size_t dimension_ = 0, nodes_ = 0, columns_ = 0;
+  size_t dimension_ = 0;
+  size_t nodes_ = 0;
+  size_t columns_ = 0;
   Matrix<double> grid_;  // z, and then the weights
   Matrix<double> rule_;  // takes values to coefficients, and leaves out the constant
 };

@@ -16,9 +16,9 @@ class Probes {
 
  public:
   // Cuts each far kink of the control to the share of it that the network confirms. What is left of
-  // a kink is in doubt by as much as the network disagreed with it.
+  // a kink is uncertain by as much as the network disagreed with it.
   void confirm_far_kinks(const CentredNetwork<double>& network, Control<double>& control,
-                         Tile<double>& tile) {
+                         DrawTile<double>& tile) {
     const size_t k = control.dimension;
     far_.reshape(1, control.kinks);
     size_t kinks = 0;
@@ -49,7 +49,7 @@ class Probes {
   // Probes both ends of each axis that z had before it was rotated.
   template <class T>
   void probe_axes(const Flattening& flattening, const CentredNetwork<T>& network,
-                  const Control<T>& control, Tile<T>& tile) {
+                  const Control<T>& control, DrawTile<T>& tile) {
     for (size_t n = 0; n < axes_; ++n) {
       for (size_t j = 0; j < control.dimension; ++j) {
         directions_[j][n] = (n % 2 ? -1 : 1) * flattening.rotation(j, n / 2);
@@ -74,7 +74,8 @@ class Probes {
   // `mean` is the estimate of the output's mean, less its value at the point.
   Floors floors(size_t output, const Moments& found, double mean) const {
     const double scale = nonzero(found.variance.value);  // The squares stay in range over this.
-    double of_mean = 0, of_variance = 0;
+    double of_mean = 0;
+    double of_variance = 0;
     for (size_t n = 0; n < count_; ++n) {
       const double y = y_[output][n] - (n < axes_ ? mean : 0);
       const double g = g_[output][n];
@@ -96,10 +97,10 @@ class Probes {
   }
 
  private:
-  enum Row { kRadius, kProbability, kUnseen, kRows };
+  enum ProbeRow { kRadius, kProbability, kUnseen, kRows };
 
   template <class T>
-  void evaluate(const CentredNetwork<T>& network, const Control<T>& control, Tile<T>& tile,
+  void evaluate(const CentredNetwork<T>& network, const Control<T>& control, DrawTile<T>& tile,
                 size_t start, size_t stop) {
     for (size_t first = start; first < stop; first += kColumns) {
       const size_t count = smaller(kColumns, stop - first);

@@ -24,8 +24,9 @@ class Quantiles {
   void add(std::size_t output, const double* y, const double* linear, double sd,
            const double* root_weights, std::size_t count);
 
-  // From all of its draws. Those that no later call can need are then lumped together.
-  Interval interval(std::size_t output, const double (&mass)[kRuns], double draws);
+  // Returns an output's interval from all its draws. Those that no later call can need are then
+  // merged.
+  Interval interval(std::size_t output, const double (&weight_sums)[kReplicates], double draws);
 
  private:
   class End;

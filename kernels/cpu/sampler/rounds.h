@@ -11,46 +11,48 @@ namespace RG_TARGET {
 // As in _sampler/status.py. From kSearching on, a point draws more.
 enum Status { kNotFinite = 0, kConverged = 1, kOverflowed = 2, kSearching = 5, kSlow = 6 };
 
-constexpr size_t kUnfocused =
-    256;  // draws of each run, before a slow point may start again, with a focus
+// After so many draws of each replicate, a slow point may start again with a proposal.
+constexpr size_t kBeforeProposal = 256;
 
 class Rounds {
  public:
-  Rounds(const rg::EstimateJob& job, const Shared& shared)
+  Rounds(const rg::EstimateJob& job, const SharedByPoints& shared)
       : job_(job),
         stopping_(job.stopping),
         integrand_(job, shared),
         totals_(job.q),
         quantiles_(job.low ? job.q : 0, job.stopping),
         found_(1, job.q, kUnset) {
-    while (piece_draws_ > 64 && piece_draws_ * kRuns * job.q > 1 << 17) piece_draws_ /= 2;
+    while (sample_draws_ > 64 && sample_draws_ * kReplicates * job.q > 1 << 17) sample_draws_ /= 2;
     for (size_t n = 0; n < job.depth; ++n) steps_ |= job.functions[n].kind == rg::kHeaviside;
   }
 
   // Takes up a point, which may be done at once.
   void start(size_t point, const Runner& runner) {
-    point_ = point, spent_ = 0, busy = false;
+    point_ = point;
+    spent_ = 0;
+    busy = false;
     varied_.reshape(1, job_.q, kZeros);
     if (!integrand_.centre_on(point, runner)) return write_nothing();
     if (finish_by_polynomial(runner)) return;
     integrand_.use_flat_network(runner);
-    integrand_.try_float(piece_, runner);
+    integrand_.try_float(sample_, runner);
     integrand_.probe_axes(runner);
     restart(kFirstRound);
     busy = true;
   }
 
-  // Draws one more piece. At the end of a round, the point may be done.
+  // Draws one more sample. At the end of a round, the point may be done.
   RG_ONE_COPY void advance(const Runner& runner) {
     if (!draw(runner) || drawn() < goal_) return;
-    const Status status = judge(runner);
+    const Status status = assess(runner);
     if (tied_ && integrand_.in_float) {  // the value of a point mass keeps all its digits
       integrand_.use_double();
       return restart(kFirstRound);
     }
     if (status < kSearching || drawn() == most()) return write(status, runner);
     // A point that starts again must draw enough to meet again whatever it had met.
-    if (status == kSlow && focus()) return restart(drawn());
+    if (status == kSlow && adopt_proposal()) return restart(drawn());
     goal_ = smaller(2 * goal_, most());
   }
 
@@ -59,9 +61,9 @@ class Rounds {
   bool busy = false;
 
  private:
-  size_t drawn() const { return totals_.draws / kRuns; }
-  size_t most() const { return stopping_.max_draws / kRuns - spent_; }
-  size_t next_draws() const { return smaller(piece_draws_, goal_ - drawn()); }
+  size_t drawn() const { return totals_.draws / kReplicates; }
+  size_t most() const { return stopping_.max_draws / kReplicates - spent_; }
+  size_t next_draws() const { return smaller(sample_draws_, goal_ - drawn()); }
 
   void restart(size_t goal) {
     totals_.clear(job_.cov + point_ * job_.q * job_.q, integrand_.in_float);
@@ -71,12 +73,12 @@ class Rounds {
 
   // Returns false once the call has been interrupted.
   bool draw(const Runner& runner) {
-    integrand_.fill(piece_, drawn(), next_draws(), runner);
+    integrand_.fill(sample_, drawn(), next_draws(), runner);
     if (runner.team.stopped(runner.worker)) return busy = false;
-    totals_.add(piece_, runner, [&](size_t i) {
+    totals_.add(sample_, runner, [&](size_t i) {
       if (!job_.low) return;
-      quantiles_.add(i, piece_.y[i], piece_.linear[i], integrand_.line_sd(i), piece_.root_weights(),
-                     piece_.count);
+      quantiles_.add(i, sample_.y[i], sample_.linear[i], integrand_.line_sd(i),
+                     sample_.root_weights(), sample_.count);
     });
     return true;
   }
@@ -84,9 +86,11 @@ class Rounds {
   // Errors from so few draws are themselves uncertain, so they must be well within the tolerance.
   // If they are not, the flat network takes the same draws, and more.
   bool finish_by_polynomial(const Runner& runner) {
-    constexpr size_t kFewest = 2, kMost = kFirstRound / 2;
+    constexpr size_t kFewest = 2;
+    constexpr size_t kMost = kFirstRound / 2;
     constexpr double kMargin = 3;
-    const bool wanted = !job_.low && stopping_.min_draws <= kFewest * kRuns && most() >= kMost;
+    const bool wanted =
+        !job_.low && stopping_.min_draws <= kFewest * kReplicates && most() >= kMost;
     if (!wanted || !integrand_.use_polynomial(runner)) return false;
     for (restart(kFewest); goal_ <= kMost && draw(runner); goal_ *= 2) {
       shortfall_ = 0;
@@ -117,12 +121,12 @@ class Rounds {
     found.mean.error = at_least(found.mean.error, unseen.mean);
     found.variance.error = at_least(found.variance.error, unseen.variance);
     // The jumps take a sort, so their bound stands in unless it comes near the tolerance.
-    Floors jumps = residual_ranges(piece_, i, found);
+    Floors jumps = residual_ranges(sample_, i, found);
     const double near = 0.5 * stopping_.tolerance * root(found.variance.value);
     if (jumps.mean > draws * at_least(found.mean.error, near) ||
         jumps.variance >
             draws * at_least(found.variance.error, 2 * near * root(found.variance.value))) {
-      jumps = largest_jumps(piece_, i, found);
+      jumps = largest_jumps(sample_, i, found);
     }
     found.mean.error = at_least(found.mean.error, jumps.mean / draws);
     found.variance.error = at_least(found.variance.error, jumps.variance / draws);
@@ -137,17 +141,21 @@ class Rounds {
     return ratio == ratio ? ratio : __builtin_inf();
   }
 
-  Status judge(const Runner& runner) {
+  Status assess(const Runner& runner) {
     const double draws = double(totals_.draws);
-    const bool last = drawn() == most(), searched = draws >= 16 / stopping_.tolerance;
-    bool searching = !last && totals_.draws < stopping_.min_draws, slow = false, overflowed = false;
+    const bool last = drawn() == most();
+    const bool searched = draws >= 16 / stopping_.tolerance;
+    bool searching = !last && totals_.draws < stopping_.min_draws;
+    bool slow = false;
+    bool overflowed = false;
     intervals_.reshape(job_.low ? 1 : 0, job_.q);
     integrand_.probes.set_unseen(integrand_.distribution, draws);
     runner.each(job_.q, (job_.low ? 5e4 : 500) * job_.q, [&](size_t i, int) {
       set_moments(i, true);
-      if (job_.low) intervals_[0][i] = quantiles_.interval(i, totals_.mass, draws);
+      if (job_.low) intervals_[0][i] = quantiles_.interval(i, totals_.weight_sums, draws);
     });
-    shortfall_ = 0, tied_ = false;
+    shortfall_ = 0;
+    tied_ = false;
     const bool flips = steps_ && !searched && !last && integrand_.bounds().flips;
     for (size_t i = 0; i < job_.q; ++i) {
       const bool equal = found_[0][i].equal;
@@ -155,7 +163,9 @@ class Rounds {
                             ((searched && integrand_.probes.flat(i, integrand_.rounding(i))) ||
                              integrand_.bounds().radius(i) <= integrand_.rounding(i));
       const bool searches = !stopping_.interval_only && ((equal && !constant) || flips);
-      varied_[0][i] |= !equal, searching |= searches, overflowed |= !in_range(i);
+      varied_[0][i] |= !equal;
+      searching |= searches;
+      overflowed |= !in_range(i);
       if (!stopping_.interval_only && !equal) {
         shortfall_ = at_least(errors_over_allowed(i), shortfall_);
       }
@@ -165,7 +175,7 @@ class Rounds {
     return slow || shortfall_ > 1 ? kSlow : searching ? kSearching : kConverged;
   }
 
-  // Writes it too.
+  // Writes an output's interval, and returns whether its error is small enough.
   bool interval_is_good(size_t i, bool constant) {
     constexpr double kTolerances = 10;
     const rg::Interval& interval = intervals_[0][i];
@@ -179,19 +189,20 @@ class Rounds {
     return error <= kTolerances * stopping_.tolerance * at_least(least_std, 0.0);
   }
 
-  // Takes one if it promises to make up for the draws that a new start loses. An interval needs
-  // both tails of every output, so there the draws keep no focus.
-  bool focus() {
+  // Takes a proposal if that promises to make up for the draws that a new start loses. An interval
+  // needs both tails of every output, so there the draws keep no proposal.
+  bool adopt_proposal() {
     Distribution& distribution = integrand_.distribution;
-    if (job_.low || !distribution.wide || distribution.focused || drawn() < kUnfocused ||
-        drawn() > most() / 4) {
+    if (job_.low || !distribution.is_widened || distribution.has_proposal ||
+        drawn() < kBeforeProposal || drawn() > most() / 4) {
       return false;
     }
     const double needed = at_most(shortfall_ * shortfall_, double(most()) / double(drawn()));
     const double gain =
-        focus_fit_.set(piece_, distribution, found_[0], integrand_.control_variances(), job_.q);
+        proposal_fit_.set(sample_, distribution, found_[0], integrand_.control_variances(), job_.q);
     if (!(gain * (needed - 1) > needed)) return false;
-    distribution.focus = focus_fit_.focus, distribution.focused = true;
+    distribution.proposal = proposal_fit_.proposal;
+    distribution.has_proposal = true;
     spent_ = drawn();
     return true;
   }
@@ -202,7 +213,8 @@ class Rounds {
           integrand_.forward(i) + (totals_.shift(i) + found_[0][i].mean.value);
     }
     totals_.finish(found_[0], integrand_.control, integrand_.moments, runner);
-    job_.draws[point_] = double(spent_ * kRuns + totals_.draws), job_.status[point_] = status;
+    job_.draws[point_] = double(spent_ * kReplicates + totals_.draws);
+    job_.status[point_] = status;
     busy = false;
   }
 
@@ -214,21 +226,23 @@ class Rounds {
                             job_.low,  job_.high,       job_.interval_error};
     for (double* results : rows) fill(results, job_.q);
     fill(job_.cov, job_.q * job_.q);
-    job_.draws[point_] = 0, job_.status[point_] = kNotFinite;
+    job_.draws[point_] = 0;
+    job_.status[point_] = kNotFinite;
   }
 
   const rg::EstimateJob& job_;
   const rg::Stopping& stopping_;
-  size_t piece_draws_ = 2048;  // of each run, at most
-  bool steps_ = false;         // whether the network has any
+  size_t sample_draws_ = 2048;  // of each replicate, at most
+  bool steps_ = false;          // whether the network has any
 
   size_t point_ = 0;
-  size_t goal_ = 0, spent_ = 0;  // draws of each run: at the end of this round, and before a focus
+  size_t goal_ = 0,
+         spent_ = 0;  // draws of each replicate: at the end of this round, and before a proposal
   Integrand integrand_;
-  Piece piece_;
+  Sample sample_;
   Totals totals_;
   rg::Quantiles quantiles_;
-  FocusFit focus_fit_;
+  ProposalFit proposal_fit_;
 
   // What the last round showed.
   const Matrix<Moments> found_;

@@ -11,7 +11,7 @@ namespace RG_TARGET {
 template <class Function>
 void map_in_parts(const rg::NormalJob& job, rg::Team& team, Function function) {
   constexpr size_t kPart = 1024;
-  const size_t parts = pieces(job.n, kPart);
+  const size_t parts = ceil_divide(job.n, kPart);
   const double cost = 3.0 * job.n;
   Runner{team, 0, team.workers(parts, cost)}.each(parts, cost, [&](size_t part, int) {
     const size_t count = smaller(kPart, job.n - part * kPart);
@@ -61,18 +61,19 @@ inline void set_features(const rg::QuadraticJob& job, const double* u, size_t co
 
 // Where all points share their draws, the features are formed once for all of them.
 inline void quadratic(const rg::QuadraticJob& job, rg::Team& team) {
-  constexpr size_t kDraws = 48, kRows = 32;
+  constexpr size_t kDraws = 48;
+  constexpr size_t kRows = 32;
   const size_t sets = job.u.step ? job.n : 1;
   const size_t rows = job.n * job.q / sets;
-  const size_t tiles = pieces(job.draws, kDraws);
+  const size_t tiles = ceil_divide(job.draws, kDraws);
   const double cost = double(sets * job.draws * job.features) * (0.2 + 0.06 * rows);
   const Runner runner{team, 0, team.workers(sets * tiles, cost)};
-  const PerWorker<QuadraticTile> rooms(runner.size);
+  const PerWorker<QuadraticTile> scratch(runner.size);
   runner.each(sets * tiles, cost, [&](size_t task, int worker) {
     const size_t set = task / tiles;
     const size_t first = task % tiles * kDraws;
     const size_t count = smaller(kDraws, job.draws - first);
-    auto& [features, values] = rooms[worker];
+    auto& [features, values] = scratch[worker];
     set_features(job, item(job.u, set) + first, count, features);
     values.reshape(kRows, count);
     for (size_t top = set * rows; top < (set + 1) * rows; top += kRows) {

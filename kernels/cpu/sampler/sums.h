@@ -1,5 +1,5 @@
-// Weighted sums of the outputs y and of the control g, for each run, and the moments that follow
-// from them. See sums.py and statistics/moments.py of _sampler.
+// Weighted sums of the outputs y and of the control g, for each replicate, and the moments that
+// follow from them. See sums.py and statistics/moments.py of _sampler.
 #pragma once
 
 #include "control_moments.h"
@@ -9,7 +9,7 @@
 namespace RG_TARGET {
 
 // Draws that wait to be summed, with a column for each.
-struct Piece {
+struct Sample {
   size_t count = 0;
   Matrix<double> y, g, linear;  // a row for each output
   Matrix<double> z;             // its leading coordinates, and then the roots of the weights
@@ -17,26 +17,32 @@ struct Piece {
   const double* root_weights() const { return z[kLeading]; }
 };
 
-// Of one output.
-struct RunSums {
-  double
-      shift;  // near the mean of y, and taken off it, so that its variance is no small difference
-  double y[kRuns], g[kRuns], yy[kRuns], gg[kRuns];
+// The weighted sums of one output, for each replicate.
+struct ReplicateSums {
+  // `shift` is near the mean of y and is taken off it, so that the variance is no small difference.
+  double shift;
+  double y[kReplicates], g[kReplicates], yy[kReplicates], gg[kReplicates];
 
   // Leaves y less the shift, and g, each times the roots of the weights.
   void add(double* ys, double* gs, const double* roots, size_t count) {
     using V = Vector<double>;
     constexpr size_t kTogether = 8 / kWidth<double>;  // vectors, whose sums fit in the registers
-    for (size_t run = 0; run < kRuns; run += 8) {
+    for (size_t replicate = 0; replicate < kReplicates; replicate += 8) {
       V sums[kTogether][4] = {};
-      for (size_t first = run; first < count; first += kRuns) {
+      for (size_t first = replicate; first < count; first += kReplicates) {
         for (size_t j = 0, n = first; j < kTogether; ++j, n += kWidth<double>) {
-          const V r = load(roots + n), a = r * (load(ys + n) - shift), b = r * load(gs + n);
-          store(ys + n, a), store(gs + n, b);
-          sums[j][0] += r * a, sums[j][1] += r * b, sums[j][2] += a * a, sums[j][3] += b * b;
+          const V r = load(roots + n);
+          const V a = r * (load(ys + n) - shift);
+          const V b = r * load(gs + n);
+          store(ys + n, a);
+          store(gs + n, b);
+          sums[j][0] += r * a;
+          sums[j][1] += r * b;
+          sums[j][2] += a * a;
+          sums[j][3] += b * b;
         }
       }
-      double* const totals[] = {y + run, g + run, yy + run, gg + run};
+      double* const totals[] = {y + replicate, g + replicate, yy + replicate, gg + replicate};
       for (size_t j = 0; j < kTogether; ++j) {
         for (size_t n = 0; n < 4; ++n) {
           double* const total = totals[n] + j * kWidth<double>;
@@ -61,15 +67,16 @@ struct Floors {
   double mean, variance;
 };
 
-// Returns the range of a summed piece's weighted residuals, which is a quick bound on
+// Returns the range of a summed sample's weighted residuals, which is a quick bound on
 // `largest_jumps`.
-inline Floors residual_ranges(const Piece& piece, size_t output, const Moments& found) {
+inline Floors residual_ranges(const Sample& sample, size_t output, const Moments& found) {
   using V = Vector<double>;
-  V high[2] = {}, low[2] = {};
-  for (size_t n = 0; n < piece.count; n += kWidth<double>) {
-    const V root_weight = load(piece.root_weights() + n);
-    const V y = load(piece.y[output] + n) - found.mean.value * root_weight;
-    const V g = found.mean.coefficient * load(piece.g[output] + n);
+  V high[2] = {};
+  V low[2] = {};
+  for (size_t n = 0; n < sample.count; n += kWidth<double>) {
+    const V root_weight = load(sample.root_weights() + n);
+    const V y = load(sample.y[output] + n) - found.mean.value * root_weight;
+    const V g = found.mean.coefficient * load(sample.g[output] + n);
     const V residuals[] = {root_weight * (y - g), (y + g) * (y - g)};
     for (int j = 0; j < 2; ++j) {
       high[j] = at_least(high[j], residuals[j]);
@@ -84,9 +91,12 @@ constexpr size_t kMostSorted = 1024;
 // Sets `order` to the places of the values, from the least value to the greatest. Draws are spread
 // so evenly that dealing them into as many buckets leaves little to do.
 inline void ascending_order(const double* values, size_t count, int* order) {
-  double low = values[0], high = low;
-  for (size_t n = 0; n < count; ++n)
-    low = at_most(low, values[n]), high = at_least(high, values[n]);
+  double low = values[0];
+  double high = low;
+  for (size_t n = 0; n < count; ++n) {
+    low = at_most(low, values[n]);
+    high = at_least(high, values[n]);
+  }
   const double scale = double(count - 1) / nonzero(high - low);
   const auto bucket = [&](size_t n) {
     const double place = (values[n] - low) * scale;
@@ -107,18 +117,19 @@ inline void ascending_order(const double* values, size_t count, int* order) {
 
 // Returns the largest weighted jumps of the residuals between draws that are neighbours along the
 // first axis. See `of_steps` in _sampler/floors.py.
-inline Floors largest_jumps(const Piece& piece, size_t output, const Moments& found) {
-  const size_t count = smaller(piece.count, kMostSorted);
+inline Floors largest_jumps(const Sample& sample, size_t output, const Moments& found) {
+  const size_t count = smaller(sample.count, kMostSorted);
   int order[kMostSorted];
-  ascending_order(piece.z[0], count, order);
-  Floors largest{}, before{};
+  ascending_order(sample.z[0], count, order);
+  Floors largest{};
+  Floors before{};
   for (size_t n = 0; n < count; ++n) {
-    const double root_weight = piece.root_weights()[order[n]];
+    const double root_weight = sample.root_weights()[order[n]];
     const double inverse = 1 / nonzero(root_weight);
-    const double y = piece.y[output][order[n]] * inverse - found.mean.value;
-    const double g = piece.g[output][order[n]] * inverse * found.mean.coefficient;
+    const double y = sample.y[output][order[n]] * inverse - found.mean.value;
+    const double g = sample.g[output][order[n]] * inverse * found.mean.coefficient;
     const Floors here{y - g, (y - g) * (y + g)};
-    const double weight = n ? root_weight * piece.root_weights()[order[n - 1]] : 0;
+    const double weight = n ? root_weight * sample.root_weights()[order[n - 1]] : 0;
     largest.mean = at_least(largest.mean, weight * magnitude(here.mean - before.mean));
     largest.variance =
         at_least(largest.variance, weight * magnitude(here.variance - before.variance));
@@ -154,7 +165,8 @@ class RowProducts {
 
  private:
   static double normalised(const double* row, size_t size, float* target) {
-    const double length = nonzero(root(dot(row, row, size))), inverse = 1 / length;
+    const double length = nonzero(root(dot(row, row, size)));
+    const double inverse = 1 / length;
     for (size_t j = 0; j < size; ++j) target[j] = float(row[j] * inverse);
     for (size_t j = size; j < padded<float>(size); ++j) target[j] = 0;
     return length;
@@ -164,61 +176,66 @@ class RowProducts {
   Matrix<double> scales_;
 };
 
-// Of all outputs. The sums of products lie in the matrix that is to hold the covariance: those of
-// y above its diagonal, and those of g below.
+// The sums of all outputs. The sums of products lie in the matrix that is to hold the covariance:
+// those of y above its diagonal, and those of g below.
 class Totals {
  public:
   explicit Totals(size_t q) : q_(q), sums_(1, q, kUnset) {}
 
   void clear(double* cov, bool in_float) {
-    cov_ = cov, draws = 0, products_.in_float = in_float;
+    cov_ = cov;
+    draws = 0;
+    products_.in_float = in_float;
     std::memset(cov, 0, q_ * q_ * sizeof(double));
-    std::memset(sums_[0], 0, q_ * sizeof(RunSums));
-    std::memset(mass, 0, sizeof mass);
+    std::memset(sums_[0], 0, q_ * sizeof(ReplicateSums));
+    std::memset(weight_sums, 0, sizeof weight_sums);
   }
 
-  // It leaves the piece as `RunSums::add` does, and calls visit(output) just before.
+  // It leaves the sample as `ReplicateSums::add` does, and calls visit(output) just before.
   template <class Visit>
-  void add(const Piece& piece, const Runner& runner, Visit visit) {
-    const double* const roots = piece.root_weights();
-    const size_t count = piece.count;
-    for (size_t n = 0; n < count; n += kRuns) {
-      for (size_t run = 0; run < kRuns; ++run) mass[run] += roots[n + run] * roots[n + run];
+  void add(const Sample& sample, const Runner& runner, Visit visit) {
+    const double* const roots = sample.root_weights();
+    const size_t count = sample.count;
+    for (size_t n = 0; n < count; n += kReplicates) {
+      for (size_t replicate = 0; replicate < kReplicates; ++replicate)
+        weight_sums[replicate] += roots[n + replicate] * roots[n + replicate];
     }
     runner.each(q_, 1.0 * q_ * count, [&](size_t i, int) {
       visit(i);
-      if (!draws) sums_[0][i].shift = centre(piece.y[i], roots);
-      sums_[0][i].add(piece.y[i], piece.g[i], roots, count);
+      if (!draws) sums_[0][i].shift = centre(sample.y[i], roots);
+      sums_[0][i].add(sample.y[i], sample.g[i], roots, count);
     });
-    products_.each(piece.y, piece.y, q_, count, runner,
+    products_.each(sample.y, sample.y, q_, count, runner,
                    [&](size_t i, size_t j, double sum) { cov_[i * q_ + j] += sum; });
-    products_.each(piece.g, piece.g, q_, count, runner,
+    products_.each(sample.g, sample.g, q_, count, runner,
                    [&](size_t i, size_t j, double sum) { cov_[j * q_ + i] += sum; });
     draws += count;
   }
 
   double shift(size_t output) const { return sums_[0][output].shift; }
 
-  // The control serves where y varies in half the runs: it would fit a few events too well.
+  // The control serves where y varies in half the replicates: it would fit a few events too well.
   Moments moments(size_t output, double control_variance, double rounding) const {
     constexpr rg::Prior kAlike{1, 0.1};
-    const RunSums& sums = sums_[0][output];
+    const ReplicateSums& sums = sums_[0][output];
     const auto within = [&](double weight, double y, double yy) {
       return (1 - 0x1p-47) * yy - y * (y / weight) <= rounding * rounding * weight;
     };
-    size_t equal_runs = 0;
-    for (size_t run = 0; run < kRuns; ++run) {
-      equal_runs += within(mass[run], sums.y[run], sums.yy[run]);
+    size_t equal_replicates = 0;
+    for (size_t replicate = 0; replicate < kReplicates; ++replicate) {
+      equal_replicates += within(weight_sums[replicate], sums.y[replicate], sums.yy[replicate]);
     }
-    const double most = 2 * equal_runs <= kRuns ? 2 : 0;
-    const rg::Fit mean = rg::controlled(sums.y, sums.g, 0, mass, kAlike, most);
-    double squares[kRuns];
-    for (size_t run = 0; run < kRuns; ++run) {
-      squares[run] = sums.yy[run] - mean.value * (2 * sums.y[run] - mean.value * mass[run]);
+    const double most = 2 * equal_replicates <= kReplicates ? 2 : 0;
+    const rg::Fit mean = rg::controlled(sums.y, sums.g, 0, weight_sums, kAlike, most);
+    double squares[kReplicates];
+    for (size_t replicate = 0; replicate < kReplicates; ++replicate) {
+      squares[replicate] = sums.yy[replicate] - mean.value * (2 * sums.y[replicate] -
+                                                              mean.value * weight_sums[replicate]);
     }
-    rg::Fit variance = rg::controlled(squares, sums.gg, control_variance, mass, kAlike, most);
+    rg::Fit variance =
+        rg::controlled(squares, sums.gg, control_variance, weight_sums, kAlike, most);
     variance.value = at_least(variance.value, 0.0);
-    return {mean, variance, within(rg::total(mass), rg::total(sums.y), rg::total(sums.yy))};
+    return {mean, variance, within(rg::total(weight_sums), rg::total(sums.y), rg::total(sums.yy))};
   }
 
   // Turns the sums of products into the covariance, which is symmetric and semidefinite.
@@ -226,31 +243,37 @@ class Totals {
               const ControlMoments& control_moments, const Runner& runner) {
     for (size_t i = 0; i < q_; ++i) cov_[i * q_ + i] = found[i].variance.value;
     if (q_ == 1) return;
-    const double weight = rg::total(mass);
+    const double weight = rg::total(weight_sums);
     rows_.reshape(3, q_);
-    double *const mean = rows_[0], *const half = rows_[1], *const gain = rows_[2];
+    double* const mean = rows_[0];
+    double* const half = rows_[1];
+    double* const gain = rows_[2];
     for (size_t i = 0; i < q_; ++i) {
-      mean[i] = found[i].mean.value, gain[i] = root(found[i].variance.coefficient);
+      mean[i] = found[i].mean.value;
+      gain[i] = root(found[i].variance.coefficient);
       half[i] = rg::total(sums_[0][i].y) / weight - 0.5 * mean[i];
     }
     products_.each(control_moments.weighted, control.weights, q_, control.features(), runner,
                    [&](size_t i, size_t j, double known) {
-                     double &above = cov_[i * q_ + j], &below = cov_[j * q_ + i];
+                     double& above = cov_[i * q_ + j];
+                     double& below = cov_[j * q_ + i];
                      above = below = above / weight + gain[i] * gain[j] * (known - below / weight) -
                                      (mean[i] * half[j] + half[i] * mean[j]);
                    });
     make_semidefinite(runner);
   }
 
-  double mass[kRuns];
+  double weight_sums[kReplicates];
   size_t draws = 0;
 
  private:
-  // The weighted mean of each run's first draw, which is exact where all are the same.
+  // The weighted mean of each replicate's first draw, which is exact where all are the same.
   static double centre(const double* y, const double* roots) {
-    double sum = 0, weight = 0;
-    for (size_t n = 0; n < kRuns; ++n) {
-      sum += roots[n] * roots[n] * (y[n] - y[0]), weight += roots[n] * roots[n];
+    double sum = 0;
+    double weight = 0;
+    for (size_t n = 0; n < kReplicates; ++n) {
+      sum += roots[n] * roots[n] * (y[n] - y[0]);
+      weight += roots[n] * roots[n];
     }
     return y[0] + sum / weight;
   }
@@ -268,7 +291,7 @@ class Totals {
   }
 
   const size_t q_;
-  const Matrix<RunSums> sums_;
+  const Matrix<ReplicateSums> sums_;
   double* cov_ = nullptr;
   RowProducts products_;
   Cholesky factor_;

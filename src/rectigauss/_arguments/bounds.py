@@ -1,4 +1,4 @@
-"""One end of a range, with a value for each input: by position or by name, and in any unit."""
+"""Reads one end of a `domain`, with a value for each input: by position or by name, in any unit."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -7,14 +7,17 @@ import numpy as np
 
 from .._core.ops import Array
 from .._libraries import library_of
-from . import units
-from .carriers import Carrier, is_plain, unwrap
-from .labels import InputOrder, read_points
-from .places import Places
+from .align.columns import read_points
+from .align.order import InputOrder
+from .align.places import Places
+from .convert import units
+from .read.containers import unwrap
+from .read.labelled import LabelledArray
+from .read.plain import is_plain
 
 
-def bounds_by_place(option: str, given: Any, absent: float, places: Places, like: Any) -> Array:
-    """Return a value for each input, in the units of the points `like`.
+def bounds_by_place(option: str, given: Any, absent: float, places: Places, points: Any) -> Array:
+    """Return a value for each input, in the units of the points `points`.
 
     None, and any input that a labelled argument leaves out, get the value `absent`.
     """
@@ -45,8 +48,8 @@ def bounds_by_place(option: str, given: Any, absent: float, places: Places, like
     values[chosen] = x.values
     if x.units is not None:
         order = InputOrder(places.order.names if places.order.stated else None, places.order.unused)
-        held = None if is_plain(like) else read_points("mean", like, order).units
-        targets = np.broadcast_to(units.of_inputs("mean", held), places.count)
+        point_units = None if is_plain(points) else read_points("mean", points, order).units
+        targets = np.broadcast_to(units.of_inputs("mean", point_units), places.count)
         for place, unit in zip(chosen, np.broadcast_to(x.units, len(chosen)), strict=True):
             values[place] = units.converted(option, values[place], unit, "mean", targets[place])
     if np.isnan(values).any():
@@ -54,5 +57,5 @@ def bounds_by_place(option: str, given: Any, absent: float, places: Places, like
     return values
 
 
-def _names(x: Carrier, places: Places) -> bool:
+def _names(x: LabelledArray, places: Places) -> bool:
     return all(places.find(label) is not None for label in x.axes[0].labels)

@@ -1,44 +1,65 @@
 """One source of uncertainty, as a caller describes it."""
 
+from __future__ import annotations
+
 import functools
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
 from .._sampler.marginals import NORMAL
 from .._sampler.scipy_distributions import Distribution
-from . import distributions, percentages
-from .distributions import Parsed
+from .read import distributions, percentages
+from .read.distributions import Parsed
+from .types import DistributionLike, HasShape, StdLike, TableLike
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
     """One source of uncertainty, such as noise, a calibration, or the model's own error.
 
-    Every call that takes an uncertainty takes `effects`, a dictionary of these by name. Effects
+    Every call that takes an uncertainty takes ``effects``, a dictionary of these by name. Effects
     are independent of each other, have a mean of 0, and add.
 
-    Args:
-        std: Its standard deviation, in any form that `propagate` takes. A dictionary may leave out
-            the inputs that the effect does not touch. A per cent keeps the sign of the value, so a
-            gain moves a negative reading down as it moves a positive one up.
-        cov: Its covariance, in place of `std` and `corr`.
-        corr: Its correlation between inputs: a matrix, or one number for all pairs. With `corr=1`
-            one variable moves all inputs. A labelled matrix may leave inputs out.
-        distribution: "normal", "rectangular", "triangular", "arcsine", "lognormal", or any
-            continuous SciPy distribution: one for all inputs, a list, or a dictionary by name.
-            With a `std` it gives the shape alone. Without one, a SciPy distribution keeps its own
-            spread, and its mean must be 0 or the input's mean.
-        shared: Its correlation between points, which only `joint` uses. It is False, True, one
-            label for each point, or for a normal effect an n x n correlation matrix. Points with
-            equal labels share the error.
-        on: "input", or "output" to add the error to the model's result. A per cent is then a part
-            of the prediction at the point.
+    Parameters
+    ----------
+    std : float, str, array_like, dict or table, shape (..., m), optional
+        The standard deviation, in any form that `propagate` takes. A dictionary may leave out the
+        inputs that the effect does not touch. A percentage keeps the sign of the value, so a gain
+        moves a negative reading down as it moves a positive one up.
+    cov : array_like or table, shape (..., m, m), optional
+        The covariance, in place of `std` and `corr`.
+    corr : float, array_like or table, shape (..., m, m), optional
+        The correlations between the inputs, or one number for all pairs. With ``corr=1``, one
+        variable moves all inputs. A labelled matrix may leave inputs out.
+    distribution : str, SciPy distribution, list or dict, default "normal"
+        The distribution for all inputs or for each, as in `estimate`. Beside `std` it gives the
+        shape alone. Without one, a SciPy distribution keeps its own standard deviation, and its
+        mean must be 0 or the input's mean.
+    shared : bool, list or array_like, default False
+        Which points have the same error, for `joint`. False means none, and True means all. With a
+        label for each point, those with equal labels share it. A normal effect may also have a
+        correlation matrix between the n points, shape (n, n).
+    on : {"input", "output"}, default "input"
+        "output" adds the error to the model's result. A percentage is then one of the prediction.
 
+    Raises
+    ------
+    ValueError
+        If the effect has no size or two, or if a number is out of its range.
+    TypeError
+        If `distribution` or `shared` is of no kind that is listed above.
+
+    References
+    ----------
+    JCGM 100:2008. Guide to the expression of uncertainty in measurement. Clauses 3.2 and 4.3.
+
+    Examples
+    --------
     >>> import rectigauss as rg
     >>> model = rg.MLP([([2.0, 1.0], 0.0)], input_names=["T", "p"])  # 2 T + p
     >>> effects = {
@@ -52,15 +73,15 @@ class Effect:
     {'noise': array([0.04]), 'gain': array([0.16]), 'model': array([0.16])}
     """
 
-    std: Any = None
+    std: StdLike | None = None
     _: KW_ONLY
-    cov: Any = None
-    corr: Any = None
-    distribution: Any = "normal"
-    shared: Any = False
-    on: str = "input"
+    cov: TableLike | None = None
+    corr: TableLike | None = None
+    distribution: DistributionLike = "normal"
+    shared: bool | Sequence[Any] | HasShape = False
+    on: Literal["input", "output"] = "input"
     _distributions: Parsed = field(init=False, repr=False)
-    # What effects.py has read of it last, under a key that says for which contents and inputs.
+    # What read/effects.py last made of this effect. The key holds its contents and the inputs.
     _last_read: dict[Any, Any] = field(init=False, repr=False, default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -91,12 +112,12 @@ class Effect:
         return functools.partial(Effect, **{x: getattr(self, x) for x in keywords}), (self.std,)
 
 
-def is_number(x: Any) -> bool:
+def is_number(x: Any) -> TypeGuard[float]:
     return type(x) in (float, int) or (isinstance(x, numbers.Real) and not isinstance(x, bool))
 
 
 def _check_std(std: Any) -> None:
-    if isinstance(std, percentages.HOLDERS) and percentages.has_percentage(std):
+    if percentages.has_percentage(std):
         percentages.parts("std", std)
     for x in std.values() if isinstance(std, Mapping) else [std]:
         if is_number(x) and -math.inf < x < 0:

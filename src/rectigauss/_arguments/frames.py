@@ -1,4 +1,4 @@
-"""Labelled points, and the forms in which a function can be given draws of them."""
+"""Hands draws to a user's function in the form that its labelled points came in."""
 
 import sys
 from collections.abc import Callable, Collection, Mapping
@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.ops import Array
-from .carriers import Axis, eager_frame, in_memory, is_a, is_plain, is_wrapped_frame
-from .labels import InputOrder, read_points
+from .align.columns import read_points
+from .align.order import InputOrder
+from .read.containers import eager_frame, in_memory, is_wrapped_frame
+from .read.labelled import Axis
+from .read.plain import is_a, is_plain
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")  # in a column of objects
 
@@ -26,20 +29,23 @@ PLAIN = Form(lambda rows, *_: rows)
 
 
 class Frame:
-    """Points with names or units. A function gets plain rows, or if it refuses those, the names."""
+    """Points with names or units, for a function.
+
+    The function is given plain rows. If it refuses those, it gets rows with the names and units.
+    """
 
     # The number of rows of a table whose other columns pass through to the function, or else None.
     size: int | None = None
 
     def __init__(self, points: Any) -> None:
         self.numbers = points  # the inputs, as the caller's kind of object
-        carrier = read_points("mean", points, InputOrder(None))
-        self._labels = carrier.axes[-1] if carrier.axes else Axis()
-        units = np.array([None]) if carrier.units is None else carrier.units
-        held = units.reshape(-1, units.shape[-1])[0]
+        labelled_array = read_points("mean", points, InputOrder(None))
+        self._labels = labelled_array.axes[-1] if labelled_array.axes else Axis()
+        units = np.array([None]) if labelled_array.units is None else labelled_array.units
+        first_row = units.reshape(-1, units.shape[-1])[0]
         # xarray's own arithmetic ignores a unit that is only an attribute.
         attribute = is_a(points, "xarray", "DataArray", "Dataset")
-        self._units = [None if attribute and isinstance(x, str) else x for x in held]
+        self._units = [None if attribute and isinstance(x, str) else x for x in first_row]
 
     def _lost_units(self) -> str:
         if all(unit is None or str(unit) in ("", "dimensionless") for unit in self._units):
@@ -63,7 +69,7 @@ class Frame:
             label: rows[:, n] if unit is None else _quantity(rows[:, n], unit)
             for n, (label, unit) in enumerate(zip(self._labels.labels, units, strict=True))
         }
-        return _like(self.numbers, columns, self._labels)
+        return _in_container(self.numbers, columns, self._labels)
 
     def forms(self) -> list[Form]:
         plain = PLAIN._replace(warning=self._lost_units())
@@ -77,7 +83,7 @@ def _quantity(values: Array, unit: Any) -> Any:
     return unit._REGISTRY.Quantity(values, unit) if hasattr(unit, "_REGISTRY") else values * unit
 
 
-def _like(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
+def _in_container(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
     """Return the columns in the kind of container that the points came in."""
     if is_a(points, "xarray", "DataArray", "Dataset"):
         dataset = sys.modules["xarray"].Dataset({x: ("draw", y) for x, y in columns.items()})
@@ -94,24 +100,29 @@ def _like(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
 
 
 class _Pandas(Frame):
-    """Its columns of numbers are the inputs. Any other column passes through."""
+    """A pandas frame. Its columns of numbers are the inputs, and any other column passes
+    through.
+    """
 
     def __init__(self, x: Any) -> None:
         self._pandas = pandas = sys.modules["pandas"]
         self._table = x.to_frame().T.infer_objects() if x.ndim == 1 else x
-        types, columns = pandas.api.types, [column for _, column in self._table.items()]
+        types = pandas.api.types
+        columns = [column for _, column in self._table.items()]
         self._inputs = [
             n
             for n, column in enumerate(columns)
             if (types.is_numeric_dtype(column) and not types.is_bool_dtype(column))
             or (column.dtype == object and types.infer_dtype(column) in _NUMBERS)
         ]
-        self.numbers, self.size = x.take(self._inputs, axis=x.ndim - 1), len(self._table)
+        self.numbers = x.take(self._inputs, axis=x.ndim - 1)
+        self.size = len(self._table)
         # pint-pandas keeps a unit in the dtype of a column.
         self._units = [getattr(columns[n].dtype, "units", None) for n in self._inputs]
 
     def _filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
-        table, drawn = self._table, {n: i for i, n in enumerate(self._inputs) if i not in certain}
+        table = self._table
+        drawn = {n: i for i, n in enumerate(self._inputs) if i not in certain}
         if len(drawn) == table.shape[1]:
             return self._pandas.DataFrame(rows, columns=table.columns, copy=False)
         columns = {
@@ -125,18 +136,20 @@ class _Pandas(Frame):
 
 
 class _Narwhals(Frame):
-    """The same for any other frame."""
+    """A frame of any other library. Its columns of numbers are the inputs."""
 
     def __init__(self, x: Any, table: Any) -> None:
         self._given = x
         self._table = table
         self._inputs = [name for name, kind in table.schema.items() if kind.is_numeric()]
-        self.numbers, self.size = table.select(self._inputs).to_native(), len(table)
+        self.numbers = table.select(self._inputs).to_native()
+        self.size = len(table)
 
     def _filled(self, rows: Array, sources: Array, certain: Collection[int]) -> Any:
         import narwhals
 
-        table, drawn = self._table, {x: i for i, x in enumerate(self._inputs) if i not in certain}
+        table = self._table
+        drawn = {x: i for i, x in enumerate(self._inputs) if i not in certain}
         columns = {
             name: np.ascontiguousarray(rows[:, drawn[name]])
             if name in drawn

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.faults import InvalidUncertainty
-from .._arguments.feasibility import check_distributions, check_independent
-from .._arguments.terms import PREDICTION
-from .._arguments.uncertainty import validate
+from .._arguments.check.faults import InvalidUncertainty
+from .._arguments.check.feasibility import check_distributions, check_independent
+from .._arguments.check.values import validate
+from .._arguments.read.terms import PREDICTION
+from .._arguments.read.uncertainty import GivenUncertainty
+from .._calls.domain import Domain, Outside
+from .._calls.predictors import Predictor, points_for, with_predictions
 from .._core.ops import Array
-from .._domain import Domain, Outside
-from .._predictors import Predictor, points_for, with_predictions
 from .messages import note
 
 
@@ -44,9 +45,9 @@ class Checks:
     @np.errstate(all="ignore")
     def add(self, mean: Array, uncertainty: dict[str, Any]) -> None:
         """Check one block. `uncertainty` holds the keywords of `estimate`."""
-        given = dict.fromkeys(("cov", "std", "corr")) | uncertainty
+        given = GivenUncertainty(**uncertainty)
         try:
-            batch = with_predictions(self._model, points_for(self._model, mean, **given)[0], None)
+            batch = with_predictions(self._model, points_for(self._model, mean, given).batch, None)
             if self._effects:
                 validate(batch, "portable")
             if self._independent:

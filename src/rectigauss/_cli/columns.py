@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from .._arguments.names import Index, few, without_unit
+from .._arguments.align.names import Index, few, without_unit
 from .._tables.table import Table, WrongValues
 
 _PATTERNS = "{}_std", "u_{}", "u({})"  # of the name of a column of standard deviations
@@ -16,20 +16,20 @@ _FORMS = "{{}}_{}", "{{}} {}", "{{}}{}", "{}_{{}}", "{}{{}}"
 
 class Columns(NamedTuple):
     inputs: list[int]
-    spreads: dict[int, int]  # the column of an input's standard deviation, by the input's place
+    std_columns: dict[int, int]  # the column of an input's standard deviation, by the input's place
     kept: dict[str, int]  # by their names in the output
-    source: str  # what the spreads are, in words
+    source: str  # where the standard deviations come from, in words
     notes: list[str]
     of_effects: dict[str, int]  # the columns that the file of effects names
 
     @property
     def uncertainties(self) -> list[int]:
         """All columns of standard deviations, in the order in which they are read."""
-        return [*self.spreads.values(), *self.of_effects.values()]
+        return [*self.std_columns.values(), *self.of_effects.values()]
 
 
-class Names(Index):
-    """Those of a header, in another letter case if need be."""
+class HeaderIndex(Index):
+    """Finds the columns of a header by their names, in another letter case if need be."""
 
     def __init__(self, header: Sequence[str] | None) -> None:
         super().__init__(header or [], in_header=True)
@@ -53,18 +53,19 @@ class Names(Index):
 
 
 def listed(texts: Sequence[str]) -> list[str]:
-    """The items of --columns."""
+    """Split the texts of an option such as --columns into their items."""
     return [item.strip() for row in csv.reader(texts, skipinitialspace=True) for item in row]
 
 
 def numbers_in(item: str) -> range:
-    """The columns that `3` or `3-7` stands for, counted from 0."""
+    """Return the columns that `3` or `3-7` stands for, counted from 0."""
     found = re.fullmatch(r"([1-9]\d*)(?:-([1-9]\d*))?", item, re.ASCII)
     return range(int(found[1]) - 1, int(found[2] or found[1])) if found else range(0)
 
 
-def _kept(table: Table, names: Names, keep: Sequence[str]) -> dict[str, int]:
-    kept, header = {}, table.header or []
+def _kept(table: Table, names: HeaderIndex, keep: Sequence[str]) -> dict[str, int]:
+    kept = {}
+    header = table.header or []
     for name in keep:
         if names.column(name) is None and name.isdecimal() and 1 <= int(name) <= table.width:
             column = int(name) - 1
@@ -78,7 +79,7 @@ def _kept(table: Table, names: Names, keep: Sequence[str]) -> dict[str, int]:
     return kept
 
 
-def _stated(table: Table, names: Names, items: Sequence[str], m: int | None) -> list[int]:
+def _stated(table: Table, names: HeaderIndex, items: Sequence[str], m: int | None) -> list[int]:
     inputs: list[int] = []
     for item in items:
         numbers = numbers_in(item)
@@ -119,21 +120,22 @@ def _by_position(table: Table, m: int | None, taken: set[int], kept: dict[str, i
     raise ValueError(f"it has {len(inputs)} columns{shown} for the model's {m} inputs{advice}")
 
 
-def _spread_columns(names: Names, pattern: str, bare: bool) -> dict[int, int]:
-    """For each column that has one, that of its uncertainty. U_T would be an expanded one.
+def _std_columns(names: HeaderIndex, pattern: str, bare: bool) -> dict[int, int]:
+    """Map each column to that of its uncertainty, whose name follows the pattern.
 
-    With `bare`, the pattern may go round a name without its unit, as in u_T beside "T (K)".
+    The letter case counts, since U_T would be an expanded uncertainty. With `bare`, the pattern may
+    go round a name without its unit, as in u_T beside "T (K)".
     """
     found: dict[int, int] = {}
     for n, label in enumerate(names.labels):
-        for name in filter(None, (label, without_unit(label)[0] * bare)):
+        for name in filter(None, (label, without_unit(label).name * bare)):
             k = names.column(pattern.format(name))
             if k is not None and names.labels[k].startswith(pattern.partition("{")[0]):
                 found.setdefault(n, k)
     return found
 
 
-def _named_in_std(table: Table, names: Names, name: str, option: str = "--std") -> int:
+def _named_in_std(table: Table, names: HeaderIndex, name: str, option: str = "--std") -> int:
     """Find a column by its name, or as column3 by its number."""
     number = re.fullmatch(r"column([1-9]\d*)", name)
     if number and not names.find(name) and int(number[1]) <= table.width:
@@ -143,20 +145,20 @@ def _named_in_std(table: Table, names: Names, name: str, option: str = "--std") 
     return column
 
 
-def _by_other_names(table: Table, names: Names) -> dict[str, dict[int, int]]:
+def _by_other_names(table: Table, names: HeaderIndex) -> dict[str, dict[int, int]]:
     """Find columns such as T_err or errT, by the pattern of their names."""
     text = " ".join(table.header or ()).casefold()
     patterns = (form.format(word) for word in _WORDS if word in text for form in _FORMS)
     found: dict[str, dict[int, int]] = {}
     for pattern in patterns:
         # Two patterns may find the same columns, since a space matches an underscore.
-        if (columns := _spread_columns(names, pattern, bare=True)) not in ({}, *found.values()):
+        if (columns := _std_columns(names, pattern, bare=True)) not in ({}, *found.values()):
             found[pattern] = columns
     return found
 
 
-def _spreads_of(
-    table: Table, names: Names, inputs: list[int], pattern: str, found: dict[int, int]
+def _std_column_of_each(
+    table: Table, names: HeaderIndex, inputs: list[int], pattern: str, found: dict[int, int]
 ) -> dict[int, int]:
     """Return the column of each input's standard deviation, or say which input has none."""
     if lacking := [without_unit(names.labels[n])[0] for n in inputs if n not in found]:
@@ -179,22 +181,25 @@ def choose(
     in_std: Mapping[int, str],
     in_effects: Mapping[str, str],
 ) -> Columns:
-    """m is None for a function, which takes as many inputs as there are.
+    """Decide which columns are the m inputs, their uncertainties and the identifiers.
+
+    m is None for a function, which takes as many inputs as there are.
 
     `has_uncertainty` says that an option gives it. Then u_x may well be a velocity. `in_std` holds
     the columns that --std names, by the places of their inputs. `in_effects` holds those that the
     file of effects names, each with the name of an effect.
     """
-    names, notes = Names(table.header), []
+    names = HeaderIndex(table.header)
+    notes = []
     kept = _kept(table, names, keep)
     named = {place: _named_in_std(table, names, name) for place, name in in_std.items()}
     of_effects = {
         name: _named_in_std(table, names, name, f"std of effect {effect!r}")
         for name, effect in in_effects.items()
     }
-    found = {x: _spread_columns(names, x, not has_uncertainty) for x in _PATTERNS}
+    found = {x: _std_columns(names, x, not has_uncertainty) for x in _PATTERNS}
     for pairs in found.values():
-        for column in [n for n, spread in pairs.items() if spread in of_effects.values()]:
+        for column in [n for n, std_column in pairs.items() if std_column in of_effects.values()]:
             del pairs[column]
     patterns = ["{}_std"] if has_uncertainty else list(found)
     others = {} if has_uncertainty else _by_other_names(table, names)
@@ -237,11 +242,13 @@ def choose(
         paired = table.holds_uncertainties(inputs)
         usable = [x for x in others if used <= {*others[x]} and not paired]
         if not usable:
-            spreads = dict(enumerate(inputs * paired))
-            return Columns(inputs, spreads, kept, "cells such as 1.0 ± 0.1", notes, of_effects)
+            std_columns = dict(enumerate(inputs * paired))
+            return Columns(inputs, std_columns, kept, "cells such as 1.0 ± 0.1", notes, of_effects)
         shown = " and ".join(pattern.format("NAME") for pattern in usable)
         if usable[1:]:
             raise ValueError(f"it has {shown} columns; name the standard deviations with --std")
         notes.append(f"the {shown} columns are taken as standard deviations")
-    spreads = _spreads_of(table, names, inputs, usable[0], (found | others)[usable[0]])
-    return Columns(inputs, spreads, kept, f"{usable[0].format('NAME')} columns", notes, of_effects)
+    std_columns = _std_column_of_each(table, names, inputs, usable[0], (found | others)[usable[0]])
+    return Columns(
+        inputs, std_columns, kept, f"{usable[0].format('NAME')} columns", notes, of_effects
+    )

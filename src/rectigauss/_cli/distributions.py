@@ -4,8 +4,8 @@ import ast
 import re
 from collections.abc import Sequence
 
-from .._arguments.distributions import one_distribution
-from .._arguments.places import Places
+from .._arguments.align.places import Places
+from .._arguments.read.distributions import one_distribution
 from .._sampler.marginals import NAMES
 from .._sampler.scipy_distributions import Distribution
 
@@ -65,7 +65,7 @@ def items_of(text: str) -> list[tuple[str, str]]:
 
 
 def parsed(text: str, inputs: Sequence[str]) -> tuple[Distribution, ...]:
-    """From one name, one for each input, or INPUT=NAME for those that are not normal."""
+    """Read --distribution: one name, one for each input, or INPUT=NAME for those not normal."""
     m = len(inputs)
     keys, names = zip(*items_of(text), strict=True)
     if all(keys) and len(set(keys)) == len(keys):

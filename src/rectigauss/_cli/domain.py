@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._domain import Domain
+from .._calls.domain import Domain
 from .columns import listed
 from .effects import Spelling
 from .messages import about
@@ -42,12 +42,13 @@ def _of_text(text: str, inputs: Spelling) -> np.ndarray:
 
 
 def parsed(text: str, inputs: Spelling, known: Sequence[str] | None, decimal: str | None) -> Domain:
-    """`known` are the names by which the columns of a table of ranges are found, if any."""
+    """Read --domain. `known` are the names by which a table's columns are found, if any."""
     names = list(inputs.names[0])
     if (":" in text or "=" in text) and not Path(text[:255]).is_file():
         low, high = _of_text(text, inputs)
     else:
         with about(Path(text)):
             rows = labelled_rows(Path(text), len(names), known, decimal, [("min", "max")]).rows
-        low, high = rows["min"], rows["max"]
+        low = rows["min"]
+        high = rows["max"]
     return Domain(low, high, names)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arguments.align.names import few
 from .._arguments.effect import Effect, is_number
-from .._arguments.names import few
 from .._core.ops import Array
 from .._sampler.marginals import NORMAL
-from .columns import Names
+from .columns import HeaderIndex
 from .distributions import from_text
 from .messages import about
 
@@ -23,7 +23,7 @@ _AMOUNTS = r"([-+.,;%\s\d]|(?<=[\d.])[eE])*"  # Any other text in a std names a 
 
 
 class _Column(NamedTuple):
-    """It stands for the numbers in a column of the table."""
+    """A column of the table that stands in the place of a number."""
 
     name: str
 
@@ -115,7 +115,7 @@ class Spelling(NamedTuple):
 
     def place(self, key: str, name: str) -> int:
         for names in self.names:
-            if len(found := Names(names).find(name)) == 1:
+            if len(found := HeaderIndex(names).find(name)) == 1:
                 return found[0]
         raise ValueError(
             f"{key} has the unknown {self.kind} {name!r}; the {self.kind}s are {few(self.names[0])}"
@@ -173,7 +173,7 @@ class EffectsFile:
 
     @property
     def is_normal(self) -> bool:
-        """Whether all effects on the inputs are."""
+        """Whether all effects on the inputs are normal."""
         on_inputs = (
             x for x in self._entries.values() if x["on"] == "input" and "distribution" in x
         )

@@ -1,4 +1,4 @@
-"""`rectigauss info`."""
+"""The command `rectigauss info`."""
 
 import argparse
 import importlib.util
@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from .._calls.predictors import Predictor
 from .._engines import cpu
 from .._libraries.bridge import borrowed_cupy
 from .._libraries.numpy import cpu_engine
-from .._model import MLP, why_inexact, widths
-from .._predictors import Predictor
-from .._special import owens_t
+from .._model.mlp import MLP, why_inexact, widths
+from .._owens_t import owens_t
 from . import output
 from .model import loaded
 
@@ -30,14 +30,15 @@ def _version(module: str) -> str:
 
 
 def _cuda_array(module: str) -> Any:
-    library, ones = importlib.import_module(module), np.ones(1, np.float32)
+    library = importlib.import_module(module)
+    ones = np.ones(1, np.float32)
     if module == "jax":
         return library.device_put(ones, library.local_devices(backend="cuda")[0])
     return library.asarray(ones, **({"device": "cuda"} if module == "torch" else {}))
 
 
 def _on_cuda(module: str) -> str:
-    """What a small call does there."""
+    """Make a small call on a library's CUDA arrays, and say which engine it took."""
     if isinstance(library := borrowed_cupy(), str):
         return f"portable, since {library}"
     try:

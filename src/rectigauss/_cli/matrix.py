@@ -7,18 +7,19 @@ from pathlib import Path
 import numpy as np
 
 from .. import _tables as tables
-from .._arguments.faults import InvalidUncertainty
-from .._arguments.names import few
+from .._arguments.align.names import few
+from .._arguments.check.faults import InvalidUncertainty
 from .._core.ops import Array
-from .._model import MLP
-from .._propagation import propagate
-from .columns import Names
+from .._model.mlp import MLP
+from .._propagate import propagate
+from .columns import HeaderIndex
 from .messages import note
 
 
 def _mirrored(matrix: Array) -> Array:
-    """A triangular matrix made whole. Its empty cells are NaN."""
-    empty, upper = np.isnan(matrix), ~np.tri(len(matrix), dtype=bool)
+    """Complete a triangular matrix, whose empty cells are NaN."""
+    empty = np.isnan(matrix)
+    upper = ~np.tri(len(matrix), dtype=bool)
     if empty.any() and not ((empty == upper).all() or (empty == upper.T).all()):
         triangular = empty[upper].all()
         i, j = np.argwhere(empty & ~upper if triangular else empty)[0]
@@ -31,17 +32,19 @@ def _mirrored(matrix: Array) -> Array:
 def read(
     path: Path, m: int, spellings: Sequence[Sequence[str]], strict: bool, decimal: str | None
 ) -> tuple[Array, bool]:
-    """An m x m matrix in the inputs' order, and whether its labels gave that order.
+    """Return an m x m matrix in the inputs' order, and whether its labels gave that order.
 
     `spellings` are the inputs' names in the model and in the points. With `strict`, a header must
     have them.
     """
-    options = tables.Options(m, spellings[0] if spellings else (), decimal, ragged=True)
+    options = tables.TableOptions(m, spellings[0] if spellings else (), decimal, ragged=True)
     with tables.opened(path, options) as table:
-        header, labelled = table.header, table.width == m + 1
+        header = table.header
+        labelled = table.width == m + 1
         if table.width != m and not (header and labelled):
             raise ValueError(f"it has {table.width} columns; expected a {m} x {m} matrix")
-        columns, order = Names(header and header[labelled:]), None
+        columns = HeaderIndex(header and header[labelled:])
+        order = None
         names = next(filter(columns.has_all, spellings), spellings[0] if spellings else None)
         if header and names and (strict or columns.has_any(names)):
             order = columns.require(names)
@@ -49,7 +52,7 @@ def read(
     if (count := sum(len(block.values) for block in blocks)) != m:
         raise ValueError(f"it has {count} rows; expected a {m} x {m} matrix")
     matrix = np.concatenate([block.values for block in blocks])
-    rows = Names([cell for block in blocks for column in block.labels for cell in column])
+    rows = HeaderIndex([cell for block in blocks for column in block.labels for cell in column])
     if columns.has_any(filter(None, rows.labels)):
         if not rows.has_all(columns.labels):
             raise ValueError(
@@ -72,7 +75,7 @@ def read(
 
 
 def check(key: str, matrix: Array) -> None:
-    """Raises unless it is a valid `cov` or `corr`."""
+    """Raise unless the matrix is a valid `cov` or `corr`, as `key` says."""
     zeros = np.zeros(len(matrix))
     try:
         propagate(MLP([(zeros, 0)]), zeros, std=1.0 if key == "corr" else None, **{key: matrix})

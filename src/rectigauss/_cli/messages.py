@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 WINDOWS = sys.platform == "win32"
-_held: list[str] = []
+_waiting: list[str] = []
 
 
 def on_terminal() -> bool:
@@ -26,11 +26,14 @@ def say(kind: str, message: str) -> None:
 
 
 def note(message: str) -> None:
-    """Said at once on a terminal. Elsewhere it waits for success, so that a failure is one line."""
+    """Print a note, at once on a terminal and otherwise after success.
+
+    A failure in a script then prints one line.
+    """
     if on_terminal():
         say("note", message)
     else:
-        _held.append(message)
+        _waiting.append(message)
 
 
 @contextlib.contextmanager
@@ -42,9 +45,9 @@ def warnings_as_notes() -> Iterator[None]:
 
 
 def release_notes(wanted: bool) -> None:
-    for message in _held * wanted:
+    for message in _waiting * wanted:
         say("note", message)
-    _held.clear()
+    _waiting.clear()
 
 
 def explained(error: BaseException) -> str:
@@ -60,7 +63,7 @@ def explained(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def about(path: Path) -> Iterator[None]:
-    """Names the file in whatever is wrong with it."""
+    """Put the file's name before the message of any ValueError."""
     try:
         yield
     except ValueError as error:
@@ -69,7 +72,7 @@ def about(path: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def writing(name: object) -> Iterator[None]:
-    """Names what could not be written, unless the error does. None is standard output."""
+    """Name what could not be written, unless the error does. None is standard output."""
     try:
         yield
     except OSError as error:

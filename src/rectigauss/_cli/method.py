@@ -8,28 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.functions import RowFunction
 from .._budget import budget
-from .._columns import BUDGET_ERRORS, INDICES, OF_EACH_EFFECT, OF_EACH_INPUT
+from .._calls.functions import RowFunction
+from .._calls.predictors import Predictor
 from .._core.ops import Array
-from .._estimation import estimate
+from .._estimate import estimate
 from .._libraries import library_of
 from .._libraries.extras import require
 from .._libraries.numpy import NUMPY
-from .._model import MLP, exact_activations, why_inexact, widths
-from .._predictors import Predictor
+from .._model.mlp import MLP, exact_activations, why_inexact, widths
 from .._probability import probability
-from .._propagation import propagate
+from .._propagate import propagate
+from .._results.columns import BUDGET_ERRORS, INDICES, OF_EACH_EFFECT, OF_EACH_INPUT
 from .._sampler.marginals import NORMAL
 from .._sampler.scipy_distributions import Distribution
 from .._sampler.sobol import REPLICATES
 from .._sampler.status import NotConverged, Status
-from .._sensitivity import sobol_indices
+from .._sobol_indices import sobol_indices
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
 _ENTRIES = 2**21  # of the covariances of one block
 _PAIRS = 2**27  # of one block, so that the bar moves
-_SAMPLED_ROWS = 256  # the same where rows are sampled
+_SAMPLED_ROWS = 256  # of one block, where rows are sampled
 _ROWS_WITH_LIMITS = 4096
 
 
@@ -70,8 +70,10 @@ class Method:
     """Gives the results for a block of rows, as NumPy arrays under the names in `fields`."""
 
     def __init__(self, model: Predictor, arguments: argparse.Namespace) -> None:
-        self.model, self._convert = model, _converter(arguments.backend)
-        self._arguments, self._approximate = arguments, arguments.approximate
+        self.model = model
+        self._convert = _converter(arguments.backend)
+        self._arguments = arguments
+        self._approximate = arguments.approximate
         coverage = arguments.coverage
         if isinstance(model, MLP) and self._approximate:
             exact_activations(model)
@@ -104,7 +106,9 @@ class Method:
                 if not self._has_limits:
                     raise ValueError(f"--{option} needs --lower or --upper")
                 self._for_limits[keyword] = _fraction(f"--{option}", text, "0.01 or 1%")
-        self.reason, self.causes, self.unconverged = "", dict[Status, str](), 0
+        self.reason = ""
+        self.causes = dict[Status, str]()
+        self.unconverged = 0
         self.distribution: dict[str, Any] = {}  # the keyword, if any input is not normal
         self._budget = arguments.budget or (arguments.effects and not self._approximate)
         if not isinstance(model, MLP):
@@ -115,7 +119,7 @@ class Method:
             raise ValueError("--approximate gives no budget; leave it out to use --budget")
 
     def distribute(self, each: tuple[Distribution, ...], normal_effects: bool) -> None:
-        """Takes the distribution of each input, once the inputs are known."""
+        """Take the distribution of each input, once the inputs are known."""
         if any(x.marginal != NORMAL for x in each):
             self.distribution = {"distribution": each}
         if self.distribution or not normal_effects:
@@ -129,7 +133,8 @@ class Method:
 
     @property
     def fields(self) -> list[str]:
-        asked, interval = self._arguments, ["low", "high", "interval_error"] * bool(self.coverage)
+        asked = self._arguments
+        interval = ["low", "high", "interval_error"] * bool(self.coverage)
         by_effect = bool(asked.effects)
         errors = [*BUDGET_ERRORS, *["effects_error"] * by_effect] * bool(self.reason)
         return [
@@ -142,7 +147,7 @@ class Method:
         ]
 
     def outputs(self, row: Array) -> int:
-        """Their number. A function shows it on one of the points."""
+        """Return the number of outputs. A function shows it on one of the points."""
         if isinstance(self.model, MLP):
             return widths(self.model)[-1]
         return RowFunction(self.model, x := self._convert(row)).count_outputs(x)
@@ -193,7 +198,7 @@ class Method:
         return results
 
     def _to_tolerance(self, function: Callable[..., Any], **given: Any) -> Any:
-        """The causes of its warning are kept, to be said once for all blocks."""
+        """Make a sampled call. The causes of its warning are kept, to be said once in all."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", NotConverged)
             found = function(self.model, **self.distribution | self._options | given, check=False)

@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tables as tables
-from .._activations import definition
-from .._arguments.names import few, folded
+from .._arguments.align.names import few, folded
+from .._calls.predictors import Predictor
 from .._core.ops import Array
 from .._libraries.numpy import NUMPY
-from .._model import MLP, widths
-from .._predictors import Predictor
-from .._readers import files_of, load
+from .._load import load
+from .._model.activations import definition
+from .._model.mlp import MLP, widths
 from .._readers.advice import AS_FUNCTION, function_line
+from .._readers.formats import files_of
 from . import script
-from .columns import Names, listed
+from .columns import HeaderIndex, listed
 from .messages import about, note
 
 _SCALINGS = ("mean", "std"), ("min", "max")
@@ -59,7 +60,7 @@ def loaded(arguments: argparse.Namespace) -> Predictor:
 
 
 def sources(model: Path) -> set[Path]:
-    """The files that the model was read from."""
+    """Return the files that the model was read from."""
     return {named[0]} if (named := script.named(model)) else files_of(model)
 
 
@@ -79,8 +80,9 @@ def labelled_rows(
     pairs: Sequence[tuple[str, str]],
 ) -> LabelledRows:
     """Read a table with `size` numbers in each of two rows, whose labels are one of the `pairs`."""
-    with tables.opened(path, tables.Options(size, names or (), decimal)) as table:
-        header, index = table.header, Names(table.header)
+    with tables.opened(path, tables.TableOptions(size, names or (), decimal)) as table:
+        header = table.header
+        index = HeaderIndex(table.header)
         named = index.has_any(names or ())
         if not named and table.width != size + 1:
             raise ValueError(f"it has {table.width} columns; expected a label and {size} numbers")
@@ -103,7 +105,7 @@ def labelled_rows(
 def _scaling(
     path: Path, size: int, names: tuple[str, ...] | None, decimal: str | None
 ) -> tuple[tuple[Array, Array], list[str] | None]:
-    """The centre and the scale in a table, and the names over their columns if it has any."""
+    """Return the centre and the scale in a table, and the names of its columns if it has any."""
     rows, columns, header = labelled_rows(path, size, names, decimal, _SCALINGS)
     centre, scale = (
         (rows["mean"], rows["std"]) if "std" in rows else (rows["min"], rows["max"] - rows["min"])
@@ -116,10 +118,12 @@ def _scaling(
 
 
 def scaled(model: Predictor, arguments: argparse.Namespace) -> tuple[Predictor, list[str] | None]:
-    """The model on raw values, and the names of its inputs in the table of their scaling."""
+    """Return the model on raw values, and the names of its inputs in the table of their scaling."""
     if not isinstance(model, MLP):
         return model, None
-    (m, *_, q), decimal, names = widths(model), arguments.decimal, None
+    m, *_, q = widths(model)
+    decimal = arguments.decimal
+    names = None
     if path := arguments.input_scaling:
         with about(path):
             pair, names = _scaling(path, m, model.input_names, decimal)
@@ -139,15 +143,14 @@ class Saturation:
         self.layers, self.activation = (
             (model.layers, model.activation) if isinstance(model, MLP) else ((), ())
         )
-        self.counts, self.points = (
-            {n: 0 for n, f in enumerate(self.activation) if f in _SATURATED},
-            0,
-        )
+        self.counts = {n: 0 for n, f in enumerate(self.activation) if f in _SATURATED}
+        self.points = 0
 
     def add(self, x: Array) -> None:
         self.points += len(x)
         for n in range(max(self.counts, default=-1) + 1):
-            activation, (a, c) = self.activation[n], self.layers[n]
+            activation = self.activation[n]
+            a, c = self.layers[n]
             x = x @ a + c
             if n in self.counts:
                 flat = abs(x) > _SATURATED[str(activation)]
@@ -155,9 +158,8 @@ class Saturation:
             x = definition(activation).value(NUMPY, x)
 
     def report(self) -> None:
-        for n in [n for n, count in self.counts.items() if count >= _NEARLY_ALL * self.points > 0][
-            :1
-        ]:
+        layers = [n for n, count in self.counts.items() if count >= _NEARLY_ALL * self.points > 0]
+        for n in layers[:1]:
             note(
                 f"nearly all {self.activation[n]} units of layer {n + 1} are saturated at "
                 "nearly all points. If the model was trained on scaled inputs, pass --input-scaling"

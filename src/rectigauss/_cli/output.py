@@ -16,15 +16,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._columns import columns
 from .._core.ops import Array
 from .._libraries.extras import require
+from .._results.columns import columns
 from .._tables.cells import is_number
 from . import messages
 from .messages import note, writing
 
 # For each block, the arrays by their names, and the cells of the kept columns.
-Results = Iterable[tuple[dict[str, Array], list[Any]]]
+ResultBlocks = Iterable[tuple[dict[str, Array], list[Any]]]
 _OTHER_FORMATS = ".xlsx .xlsm .xls .ods .npy .mat .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
 _LOCKED = "it cannot be replaced, as it is read-only or another program has it open"
 _ROW_GROUP = 2**20  # cells
@@ -34,7 +34,8 @@ class Spool:
     """Blocks that wait in a nameless temporary file. Only this process can have written them."""
 
     def __init__(self, stack: contextlib.ExitStack) -> None:
-        self.file, self.count = tempfile.TemporaryFile(), 0  # noqa: SIM115
+        self.file = tempfile.TemporaryFile()  # noqa: SIM115
+        self.count = 0
         stack.callback(self._discard)
 
     def _discard(self) -> None:
@@ -113,18 +114,18 @@ def target(path: Path | None) -> Iterator[IO[bytes]]:
 
 
 def as_texts(column: Any) -> list[str]:
-    """A kept column. One of Parquet has a type of its own."""
+    """Return the cells of a kept column as text. A column of Parquet has a type of its own."""
     if isinstance(column, list):
         return column
     return ["" if x is None else str(x) for x in column.to_pylist()]
 
 
 def _defused(cell: str) -> str:
-    """An apostrophe stops a spreadsheet from running the cell as a formula."""
+    """Put an apostrophe before a cell that a spreadsheet would otherwise run as a formula."""
     return "'" + cell if cell.startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
 
 
-def write_csv(file: IO[bytes], results: Results, titles: Sequence[str]) -> None:
+def write_csv(file: IO[bytes], results: ResultBlocks, titles: Sequence[str]) -> None:
     def write(rows: Iterable[Iterable[Any]]) -> None:
         text = io.StringIO()
         # A float gets its shortest exact form.
@@ -137,17 +138,19 @@ def write_csv(file: IO[bytes], results: Results, titles: Sequence[str]) -> None:
         write(zip(*(map(_defused, as_texts(x)) for x in labels), *values, strict=True))
 
 
-def write_parquet(file: IO[bytes], results: Results, titles: Sequence[str]) -> None:
+def write_parquet(file: IO[bytes], results: ResultBlocks, titles: Sequence[str]) -> None:
     import pyarrow as arrow
     from pyarrow import parquet
 
     def groups() -> Iterator[list[Any]]:
-        waiting, rows = [], 0
+        waiting = []
+        rows = 0
         for arrays, labels in results:
             waiting.append(arrow.record_batch([*labels, *columns(arrays)], names=titles))
             if (rows := rows + len(arrays["mean"])) * len(titles) >= _ROW_GROUP:
                 yield waiting
-                waiting, rows = [], 0
+                waiting = []
+                rows = 0
         yield from filter(None, [waiting])
 
     with contextlib.ExitStack() as stack:
@@ -162,13 +165,14 @@ def write_parquet(file: IO[bytes], results: Results, titles: Sequence[str]) -> N
 
 def write_npz(
     file: IO[bytes],
-    results: Results,
+    results: ResultBlocks,
     kept: Sequence[str],
     fields: Sequence[str],
     labels_of_axes: Mapping[str, Sequence[str]],
 ) -> None:
     with contextlib.ExitStack() as stack:
-        names, count = [*fields, *kept], 0
+        names = [*fields, *kept]
+        count = 0
         spools = [Spool(stack) for _ in names]
         dtypes: dict[str, np.dtype] = {}
         shapes: dict[str, tuple[int, ...]] = {}
@@ -181,7 +185,8 @@ def write_npz(
                 shapes[name] = array.shape[1:]
         archive = stack.enter_context(zipfile.ZipFile(file, "w"))
         for name, spool in zip(names, spools, strict=True):
-            dtype, shape = dtypes[name], (count, *shapes[name])
+            dtype = dtypes[name]
+            shape = (count, *shapes[name])
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
                 np.lib.format.write_array_header_1_0(member, header)

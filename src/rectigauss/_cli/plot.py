@@ -11,10 +11,14 @@ from .._core.ops import Array
 from .._libraries.extras import require
 from .summary import Summary
 
-_MOST_BARS, _MOST_NAMES = 60, 12  # rows that are drawn, and named, one by one
+# Up to so many rows are drawn one by one, and up to so many are named.
+_MOST_BARS = 60
+_MOST_NAMES = 12
 _MOST_PANELS = 24  # more outputs are drawn side by side, as a spectrum is
-_MOST_PARTS, _CURVES = 8, 4
-_DARK, _LIGHT = "#1f5f99", "#a9c9e6"
+_MOST_PARTS = 8
+_CURVES = 4
+_DARK = "#1f5f99"
+_LIGHT = "#a9c9e6"
 _LIMIT = {"color": "#b5392b", "linestyle": "--", "linewidth": 1}
 _LEAST_PROBABILITY = 1e-9
 _STYLE = {
@@ -84,7 +88,7 @@ class Plot:
         axis.set_tick_params(label1On=named)
 
     def _draw_range(self, axes: Any, low: Array, high: Array, colour: str) -> None:
-        """A dark one has a line round it, so that it shows however narrow it is."""
+        """Fill a range for each bin. A dark one gets an outline, so that a thin one shows."""
         edges = np.c_[self._rows - self._step / 2, self._rows + self._step / 2].ravel()
         low, high = np.repeat([low, high], 2, axis=1)
         axes.fill_between(edges, low, high, color=colour, linewidth=0.8 * (colour == _DARK))
@@ -97,21 +101,22 @@ class Plot:
     def _draw_output(self, panels: Sequence[Any], n: int, lowest: bool) -> None:
         least = {name: x[:, n] for name, x in self._summary.least.items()}
         largest = {name: x[:, n] for name, x in self._summary.largest.items()}
-        values, spreads, name = *panels[:2], _short(self._outputs[n], 30)
+        values, stds = panels[:2]
+        name = _short(self._outputs[n], 30)
         if self._summary.count <= _MOST_BARS:
             values.vlines(self._rows, least["low"], least["high"], color=_LIGHT, linewidth=4)
-            for axes, key in ((values, "mean"), (spreads, "std")):
+            for axes, key in ((values, "mean"), (stds, "std")):
                 axes.plot(self._rows, least[key], "o", color=_DARK, markersize=3.5, clip_on=False)
         else:
             self._draw_range(values, least["low"], largest["high"], _LIGHT)
             self._draw_range(values, least["mean"], largest["mean"], _DARK)
-            self._draw_range(spreads, least["std"], largest["std"], _DARK)
+            self._draw_range(stds, least["std"], largest["std"], _DARK)
         for limit in (x[n] for x in self._limits.values() if np.isfinite(x[n])):
             values.axhline(limit, gid="limit", **_LIMIT)
         values.set_title(f"{name}: mean {self._band}")
-        spreads.set_title(f"{name}: std")
-        spreads.set_ylim(0, 1.05 * np.fmax.reduce(largest["std"], initial=0) or 1)
-        for axes in (values, spreads):
+        stds.set_title(f"{name}: std")
+        stds.set_ylim(0, 1.05 * np.fmax.reduce(largest["std"], initial=0) or 1)
+        for axes in (values, stds):
             axes.set_xlim(0.5, self._summary.count + 0.5)
             self._mark_rows(axes.xaxis, lowest)
         for axes, (title, series, names) in zip(panels[2:], self._shares, strict=True):
@@ -146,7 +151,8 @@ class Plot:
         return outputs
 
     def _draw_panels(self, figure: Any) -> None:
-        q, each = len(self._outputs), 2 + len(self._shares)
+        q = len(self._outputs)
+        each = 2 + len(self._shares)
         across = 1 if q <= 6 else 2
         down = math.ceil(q / across)
         figure = self._sized(figure, across * (1 + 3.2 * each), 1.4 + 2 * down)
@@ -158,8 +164,10 @@ class Plot:
             axes.remove()
 
     def _draw_curves(self, axes: Any) -> None:
-        """A few of the rows, along the outputs."""
-        least, largest, at = self._summary.least, self._summary.largest, range(len(self._outputs))
+        """Draw a few of the rows as curves along the outputs."""
+        least = self._summary.least
+        largest = self._summary.largest
+        at = range(len(self._outputs))
         axes.set_title(f"mean {self._band}")
         for limit in self._limits.values():
             shown = np.where(np.isfinite(limit), limit, np.nan)
@@ -168,19 +176,21 @@ class Plot:
             return
         shown = known[np.linspace(0, len(known) - 1, min(_CURVES, len(known))).astype(int)]
         for k, n in enumerate(shown.tolist()):
-            colour, label = f"C{k}", "from " * (self._step > 1) + self._row_name(n)
+            colour = f"C{k}"
+            label = "from " * (self._step > 1) + self._row_name(n)
             axes.fill_between(at, least["low"][n], largest["high"][n], fc=colour, alpha=0.3)
             axes.fill_between(at, least["mean"][n], largest["mean"][n], color=colour, label=label)
         axes.legend(title=self._row_title, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
 
     def _draw_spectra(self, figure: Any) -> None:
-        summary, q = self._summary, len(self._outputs)
+        summary = self._summary
+        q = len(self._outputs)
         figure = self._sized(figure, 9, 2.8 * (2 + len(self._shares)))
-        curves, spreads, *shares = panels = figure.subplots(2 + len(self._shares), sharex=True)
+        curves, stds, *shares = panels = figure.subplots(2 + len(self._shares), sharex=True)
         self._draw_curves(curves)
         extent = -0.5, q - 0.5, summary.count + 0.5, 0.5
-        _draw_map(spreads, "std", summary.largest["std"], extent)
-        self._mark_rows(spreads.yaxis)
+        _draw_map(stds, "std", summary.largest["std"], extent)
+        self._mark_rows(stds.yaxis)
         for axes, (title, (x, *rest), names) in zip(shares, self._shares, strict=True):
             shown = self._largest_parts(axes, np.fmax.reduce(abs(x), axis=1), names)
             _draw_map(axes, f"{'total ' * len(rest)}{title}: % of the variance", x[shown], None)
@@ -205,7 +215,8 @@ class Plot:
         from matplotlib.figure import Figure
 
         with matplotlib.rc_context(_STYLE):
-            figure, panels = Figure(layout="constrained"), len(self._outputs) <= _MOST_PANELS
+            figure = Figure(layout="constrained")
+            panels = len(self._outputs) <= _MOST_PANELS
             (self._draw_panels if panels else self._draw_spectra)(figure)
             if caption := self._caption(panels):
                 figure.supxlabel(caption, fontsize=8, color="0.35")

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from .. import _tables as tables
-from .._model import MLP, widths
-from .._predictors import Predictor, input_names
+from .._calls.predictors import Predictor, input_names
+from .._model.mlp import MLP, widths
 from . import columns
 from .columns import Columns
 from .messages import about
@@ -18,7 +18,7 @@ _MOST_TRIALS = 24
 
 
 def _quoted(text: str) -> str:
-    """In the one kind of quotes that cmd.exe has, as all other shells do."""
+    """Put text in double quotes if it needs any. Every shell knows those, cmd.exe too."""
     return text if re.fullmatch(r"[\w:.-]+", text) else f'"{text}"'
 
 
@@ -30,7 +30,7 @@ def missing_codes(texts: Sequence[str]) -> list[str]:
     return [code.strip() for text in texts for code in re.split("[,;]", text) if code.strip()]
 
 
-class Points:
+class PointsTable:
     def __init__(
         self,
         stack: contextlib.ExitStack,
@@ -38,12 +38,13 @@ class Points:
         model: Predictor,
         in_effects: Mapping[str, str],
     ) -> None:
-        """`in_effects` is as for `columns.choose`."""
+        """Open the table and choose its columns. `in_effects` is as for `columns.choose`."""
         self._in_effects = in_effects
-        self._arguments, self._known = arguments, input_names(model)
+        self._arguments = arguments
+        self._known = input_names(model)
         self._m = widths(model)[0] if isinstance(model, MLP) else None
         self._stated = stated = columns.listed(arguments.columns)
-        self._options = tables.Options(
+        self._options = tables.TableOptions(
             least=self._m or sum(len(columns.numbers_in(x)) or 1 for x in stated) or 1,
             names=[x for x in stated if not columns.numbers_in(x)] or self._known or (),
             decimal=arguments.decimal,
@@ -85,12 +86,12 @@ class Points:
         chosen = columns.choose(
             table, self._m, self._known, stated, arguments.keep, by_option, named, self._in_effects
         )
-        for place, spread in chosen.spreads.items():
-            table.check_units(chosen.inputs[place], spread)
+        for place, std_column in chosen.std_columns.items():
+            table.check_units(chosen.inputs[place], std_column)
         return chosen
 
     def _tried(self, changes: dict[str, Any], fault: int | None) -> str:
-        """The options in words. Raises unless the whole table can be read with them."""
+        """Read the whole table with changed options, and return those as a user types them."""
         words = " ".join(_option(name, x) for name, x in changes.items())
         options = self._options._replace(**changes)
         with tables.opened(self._path, options) as table:
@@ -129,7 +130,7 @@ class Points:
 
     @contextlib.contextmanager
     def advising(self) -> Iterator[None]:
-        """Names the file in an error, and adds options for its layout that have been tried."""
+        """Name the file in an error, and add options for its layout that are known to work."""
         with about(self._arguments.points):
             try:
                 yield

@@ -20,7 +20,7 @@ def _stop(number: int, frame: object) -> NoReturn:
 
 @contextlib.contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """Turns a request to end into an exception, so that unfinished files are removed."""
+    """Turn a request to end into an exception, so that unfinished files are removed."""
     with contextlib.ExitStack() as stack:
         names = _REQUESTS if threading.current_thread() is threading.main_thread() else ()
         for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
@@ -30,7 +30,7 @@ def _unwinding_on_signals() -> Iterator[None]:
 
 
 def _flush_or_abandon(stream: IO[str] | None) -> None:
-    """What cannot be written would fail again at exit, with its own message and status."""
+    """Flush a stream, or discard what cannot be written so that it does not fail at exit."""
     try:
         if stream is not None:
             stream.flush()
@@ -41,7 +41,7 @@ def _flush_or_abandon(stream: IO[str] | None) -> None:
 
 @contextlib.contextmanager
 def _whole_writes() -> Iterator[None]:
-    """Under PYTHONUNBUFFERED, Python drops what a short write leaves. A buffer tries again."""
+    """Buffer standard output. Under PYTHONUNBUFFERED, Python drops the rest of a short write."""
     with contextlib.ExitStack() as stack:
         if isinstance(getattr(old := sys.stdout, "buffer", None), io.RawIOBase):
             buffered = open(old.fileno(), "w", -1, old.encoding, old.errors, closefd=False)  # noqa: SIM115
@@ -66,6 +66,7 @@ def _flush() -> None:
 
 
 def status_of(command: Callable[[], None]) -> int:
+    """Run the command, print any error as one line, and return the exit status."""
     status = 1
     try:
         with _unwinding_on_signals(), _whole_writes(), messages.warnings_as_notes():

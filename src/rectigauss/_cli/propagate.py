@@ -1,4 +1,7 @@
-"""`rectigauss propagate`. The whole table is read and checked before any result is written."""
+"""The command `rectigauss propagate`.
+
+The whole table is read and checked before any result is written.
+"""
 
 import argparse
 import contextlib
@@ -8,13 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _columns
 from .. import _tables as tables
-from .._arguments.names import few, folded
-from .._arguments.terms import INPUTS
+from .._arguments.align.names import few, folded
+from .._arguments.read.terms import INPUTS
+from .._calls.predictors import input_names
 from .._core.ops import Array
 from .._libraries.extras import require
-from .._predictors import input_names
+from .._results import columns as _columns
 from .._sampler.status import Status
 from . import distributions, domain, limits, output, plot
 from .checks import Checks
@@ -23,15 +26,15 @@ from .effects import EffectsFile, Spelling
 from .messages import about, note, on_terminal
 from .method import Method
 from .model import Saturation, loaded, scaled, sources
-from .points import Points
+from .points import PointsTable
 from .summary import Summary
-from .uncertainty import Uncertainty, check_beside_decimal_commas, parse_std
+from .uncertainty import UncertaintyOptions, check_beside_decimal_commas, parse_std
 
 
 def _check_same_order(
     of_scaling: list[str] | None, of_points: list[str] | None, arguments: argparse.Namespace
 ) -> None:
-    """Where the model has no names, both tables are taken in order, and so must agree."""
+    """Refuse two tables with the same names in different orders, if the model has no names."""
     first, second = ([*map(folded, names or ())] for names in (of_scaling, of_points))
     if first != second and sorted(first) == sorted(second):
         raise ValueError(
@@ -42,7 +45,7 @@ def _check_same_order(
 
 @contextlib.contextmanager
 def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
-    """Shows progress if standard error is a terminal."""
+    """Show progress if standard error is a terminal."""
     if on_terminal():
         try:
             tqdm = require("tqdm", "progress", "the progress bar").tqdm
@@ -59,11 +62,11 @@ def _bar(label: str, total: int | None) -> Iterator[Callable[[int], Any]]:
 def _results(
     method: Method,
     blocks: output.Spool,
-    uncertainty: Uncertainty,
+    uncertainty: UncertaintyOptions,
     advance: Callable[[int], Any],
     m: int,
     q: int,
-) -> output.Results:
+) -> output.ResultBlocks:
     size = method.rows_at_once(m, q)
     for values, labels in blocks:
         for start in range(0, len(values), size):
@@ -75,7 +78,7 @@ def _results(
 def _read_points(
     table: tables.Table, chosen: Columns, blocks: output.Spool, saturation: Saturation
 ) -> int:
-    """Moves the table into `blocks`, and returns the number of its rows."""
+    """Move the table into `blocks`, and return the number of its rows."""
     count = gaps = 0
     with _bar("reading", None) as advance:
         for block in table.blocks(chosen.inputs, list(chosen.kept.values()), chosen.uncertainties):
@@ -83,7 +86,8 @@ def _read_points(
             block.values[incomplete := np.isnan(block.values).any(axis=1)] = np.nan
             blocks.append(block)
             saturation.add(block.values[~incomplete, : len(chosen.inputs)])
-            count, gaps = count + len(block.values), gaps + int(incomplete.sum())
+            count = count + len(block.values)
+            gaps = gaps + int(incomplete.sum())
             advance(len(block.values))
     if not count:
         raise ValueError("it has no rows of numbers")
@@ -128,7 +132,7 @@ def _report_shortfall(method: Method, arguments: argparse.Namespace, count: int)
         note(f"some rows {text}")
 
 
-class _Names(NamedTuple):
+class _ResultNames(NamedTuple):
     """What the results call the inputs, the outputs and the effects."""
 
     inputs: list[str]
@@ -137,7 +141,11 @@ class _Names(NamedTuple):
 
 
 def _bind(
-    effects: EffectsFile, inputs: Spelling, names: _Names, points: Points, uncertainty: Uncertainty
+    effects: EffectsFile,
+    inputs: Spelling,
+    names: _ResultNames,
+    points: PointsTable,
+    uncertainty: UncertaintyOptions,
 ) -> None:
     """Match the file of effects to the table, and say what the user should know of that."""
     effects.bind(inputs, Spelling("output", [names.outputs], range(len(names.outputs))))
@@ -157,9 +165,9 @@ def _bind(
 def _write(
     arguments: argparse.Namespace,
     method: Method,
-    names: _Names,
+    names: _ResultNames,
     kept: list[str],
-    results: output.Results,
+    results: output.ResultBlocks,
     kind: str,
 ) -> None:
     """Write the results, once it is clear that no two of their columns have the same name."""
@@ -189,14 +197,14 @@ def run(arguments: argparse.Namespace) -> None:
     effects = arguments.effects and EffectsFile(arguments.effects)
 
     with contextlib.ExitStack() as stack:
-        points = Points(stack, arguments, model, effects.columns if effects else {})
+        points = PointsTable(stack, arguments, model, effects.columns if effects else {})
         table = points.table
         chosen = points.chosen
         header = table.header and [table.header[n] for n in chosen.inputs]
         m = len(chosen.inputs)
         std = None if arguments.std is None else parse_std(arguments.std, m, arguments.decimal)
         _check_same_order(scaled_names, header, arguments)
-        uncertainty = Uncertainty(arguments, std, known, chosen, header, effects)
+        uncertainty = UncertaintyOptions(arguments, std, known, chosen, header, effects)
         inputs = _columns.input_names(m, known, header)
         spelling = Spelling("input", [inputs, *filter(None, [header])], known or range(m))
         normal_effects = not effects or effects.is_normal
@@ -211,7 +219,7 @@ def run(arguments: argparse.Namespace) -> None:
         q = method.outputs(_first_point(blocks, m))
         stated = None if arguments.outputs is None else listed([arguments.outputs])
         outputs = _columns.names_of("--outputs", stated, q, "y")
-        names = _Names(inputs, outputs, uncertainty.effect_names)
+        names = _ResultNames(inputs, outputs, uncertainty.effect_names)
         method.limits = limits.parsed(arguments.lower, arguments.upper, outputs)
         if effects:
             _bind(effects, spelling, names, points, uncertainty)

@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .._model import MLP
+from .._model.mlp import MLP
 
 
 def named(model: Path) -> tuple[Path, str] | None:
-    """The file and the name. A file that exists under the whole text is a model file."""
+    """Split `file.py:name` into the file and the name, or return None for a model file."""
     found = re.fullmatch(r"(.+\.py):(\w+(?:\.\w+)*)", str(model), re.DOTALL)
     if found and not model.exists():
         return Path(found[1]), found[2]
@@ -27,7 +27,7 @@ def named(model: Path) -> tuple[Path, str] | None:
 
 @contextlib.contextmanager
 def _running(path: Path) -> Iterator[None]:
-    """What it prints must not land among the results, and what it raises becomes one line."""
+    """Run the user's code. Its prints go to standard error, and its errors become one line."""
     try:
         with contextlib.redirect_stdout(sys.stderr):
             yield

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.ops import Array
-from .._report import NONLINEAR
-from .output import Results, as_texts
+from .._results.report import NONLINEAR
+from .output import ResultBlocks, as_texts
 
 _MOST_BINS = 400
 
@@ -24,7 +24,8 @@ class Summary:
     """For each bin of rows and each output, the least and the largest of each quantity."""
 
     def __init__(self, count: int, q: int) -> None:
-        self.count, self.bins = count, min(count, _MOST_BINS)
+        self.count = count
+        self.bins = min(count, _MOST_BINS)
         self.least, self.largest = (
             {x: np.full((self.bins, q), np.nan) for x in ("mean", "std", "low", "high")}
             for _ in range(2)
@@ -41,7 +42,8 @@ class Summary:
 
     @np.errstate(all="ignore")
     def _add(self, start: int, arrays: Mapping[str, Array], labels: Sequence[Any]) -> None:
-        mean, std = arrays["mean"], np.sqrt(var := np.linalg.diagonal(arrays["cov"]))
+        mean = arrays["mean"]
+        std = np.sqrt(var := np.linalg.diagonal(arrays["cov"]))
         bins = (start + np.arange(len(mean))) * self.bins // self.count
         own, firsts = np.unique(bins, return_index=True)
         given = {"std": std, "low": mean - std, "high": mean + std, **arrays}
@@ -60,7 +62,7 @@ class Summary:
         for name in arrays.keys() & {"first_order", "total_order"}:
             self._add_parts(name, arrays[name])
 
-    def watching(self, results: Results) -> Results:
+    def watching(self, results: ResultBlocks) -> ResultBlocks:
         start = 0
         for arrays, labels in results:
             self._add(start, arrays, labels)

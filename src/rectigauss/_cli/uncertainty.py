@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.names import few, order_matters
-from .._arguments.percentages import ambiguous, amounts
-from .._arguments.terms import INPUTS
+from .._arguments.align.names import few, order_matters
+from .._arguments.read.percentages import ambiguous, amounts
+from .._arguments.read.terms import INPUTS
 from .._core.ops import Array
 from . import matrix
 from .columns import Columns, listed
@@ -19,7 +19,7 @@ from .messages import about, note
 
 
 def _may_be_decimals(text: str) -> bool:
-    """Whether the commas of --std could all be decimal marks."""
+    """Return whether the commas of --std could all be decimal marks."""
     items = re.split(r"\s*;\s*|,?\s+(?!%)", text.strip())
     return all(re.fullmatch(r"\d+(,\d+([eE][+-]?\d+)?)? ?%?", x) for x in items) and any(
         "," in item for item in items
@@ -50,7 +50,7 @@ def parse_std(text: str, m: int, decimal: str | None) -> Array:
 
 
 def check_beside_decimal_commas(arguments: argparse.Namespace) -> None:
-    """For the options with numbers, once the table has turned out to have decimal commas."""
+    """Check the options that hold commas, once the table has decimal commas."""
     for codes in (x for x in arguments.missing if re.search(r"\d,\d", x)):
         note(f"the table has decimal commas, but those of --missing {codes} separate the codes")
     if (text := arguments.std) is not None and _may_be_decimals(text):
@@ -61,7 +61,7 @@ def check_beside_decimal_commas(arguments: argparse.Namespace) -> None:
 
 def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
     sources = {"--std": arguments.std is not None, "--cov": arguments.cov}
-    sources.setdefault(columns.source, bool(columns.spreads))
+    sources.setdefault(columns.source, bool(columns.std_columns))
     given = [name for name, present in sources.items() if present]
     if not given and not arguments.effects:
         raise ValueError(
@@ -81,7 +81,7 @@ def _check_sources(arguments: argparse.Namespace, columns: Columns) -> None:
         )
 
 
-class Uncertainty:
+class UncertaintyOptions:
     """Gives the keywords of `propagate` for a block of the table."""
 
     def __init__(
@@ -93,10 +93,12 @@ class Uncertainty:
         names: Sequence[str] | None,
         effects: EffectsFile | None,
     ) -> None:
-        """`known` are the model's names of its inputs, and `names` those over them in the table."""
+        """`known` are the model's names of its inputs, and `names` those in the table."""
         _check_sources(arguments, columns)
-        self._std, self._m, self._matrix = std, len(columns.inputs), {}
-        self._places = list(columns.spreads)
+        self._std = std
+        self._m = len(columns.inputs)
+        self._matrix = {}
+        self._places = list(columns.std_columns)
         self._effects = effects
         self._columns = columns
         self._path = arguments.points
@@ -130,7 +132,7 @@ class Uncertainty:
 
     @property
     def effect_names(self) -> list[str]:
-        """Those in the budget. Without a file of effects there are none."""
+        """The names of the effects in the budget. Without --effects there are none."""
         has_own = self._std is not None or self._places or self._matrix
         return [*[INPUTS] * bool(has_own), *self._effects.names] if self._effects else []
 
@@ -142,14 +144,14 @@ class Uncertainty:
         columns = dict(zip(self._columns.of_effects, values[:, end:].T, strict=True))
         return found | {"effects": self._effects(columns)}
 
-    def _of_inputs(self, points: Array, spreads: Array) -> dict[str, Any]:
+    def _of_inputs(self, points: Array, from_table: Array) -> dict[str, Any]:
         if self._std is not None:
             absolute, relative = self._std
             if not (relative.any() or self._places):
                 return {"std": absolute, **self._matrix}
             std = absolute + relative * np.abs(points)
-            std[:, self._places] = spreads
+            std[:, self._places] = from_table
             return {"std": std, **self._matrix}
         if self._places:
-            return {"std": spreads, **self._matrix}
+            return {"std": from_table, **self._matrix}
         return self._matrix

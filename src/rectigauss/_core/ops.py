@@ -11,7 +11,10 @@ from typing import Any, NamedTuple, Self, TypeAlias
 from .special.tables import FLOAT32, FLOAT64, Tables
 
 Array: TypeAlias = Any
-Arrays: TypeAlias = tuple[Array, ...]
+Results: TypeAlias = dict[str, Array]  # by name
+Arrays: TypeAlias = tuple[Array, ...]  # any number of arrays, which are all treated alike
+Affine: TypeAlias = tuple[Array, Array]  # the weights and the bias of a layer
+Partials: TypeAlias = Sequence[Array | None]  # the derivative by each argument of a `Rule`
 
 # cuSOLVER's batched eigensolver is reported to fail above about 32,000 matrices.
 MOST_FACTORISED = 2**14
@@ -26,11 +29,28 @@ class Rule(NamedTuple):
 
     name: str
     value: Callable[..., Array]
-    partials: Callable[..., Sequence[Array | None]]
+    partials: Callable[..., Partials]
+
+
+class Eigensystem(NamedTuple):
+    values: Array
+    vectors: Array  # in columns
+
+
+class SingularSystem(NamedTuple):
+    """The factors of U diag(values) V^T."""
+
+    u: Array
+    values: Array
+    vt: Array
 
 
 class Ops:
-    """What the core needs of an array library."""
+    """The operations that the core needs of an array library.
+
+    An argument `prototype` is an array whose device, and perhaps whose dtype, the result is to
+    have.
+    """
 
     adaptive = True  # whether shapes may depend on values at no great cost
     block = 2**17  # entries in a working array
@@ -42,15 +62,20 @@ class Ops:
 
     @property
     def cached(self) -> int:
-        """Entries of the arrays that are to stay in a cache together."""
+        """The number of entries that several working arrays may have together, to stay in a
+        cache.
+        """
         return min(self.block, 2**20)
 
-    def room(self, like: Array) -> int:
-        """On a device, the entries that each of a few dozen arrays may have. On a host, 0."""
+    def max_entries(self, prototype: Array) -> int:
+        """Return how many entries each of a few dozen arrays may have on a device.
+
+        On a host it is 0.
+        """
         return 0
 
     def using(self, kernels: Mapping[str, Callable[..., Array]]) -> Self:
-        """A copy in which these functions give the values of the rules that they are named for."""
+        """Return a copy in which these functions compute the rules whose names they have."""
         other = copy.copy(self)
         other._kernels = {**self._kernels, **kernels}
         return other
@@ -70,37 +95,37 @@ class Ops:
         return info is None or "float64" in info().dtypes(device=device)
 
     def traced(self, x: Array) -> bool:
-        """Whether the values are unknown, so that nothing can be raised about them."""
+        """Return whether the values of x are unknown, so that no error about them can be raised."""
         return False
 
     def may_differentiate(self, x: Array) -> bool:
         """Return whether a derivative by x may be asked for, now or after tracing."""
         return self.traced(x)
 
-    def arange(self, size: int, like: Array) -> Array:
-        return self.xp.arange(size, device=self.device(like))
+    def arange(self, size: int, prototype: Array) -> Array:
+        return self.xp.arange(size, device=self.device(prototype))
 
-    def eye(self, size: int, like: Array) -> Array:
-        return self.xp.eye(size, dtype=like.dtype, device=self.device(like))
+    def eye(self, size: int, prototype: Array) -> Array:
+        return self.xp.eye(size, dtype=prototype.dtype, device=self.device(prototype))
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
-        """A NumPy array or a plain number as an array of this library."""
+        """Convert a NumPy array or a plain number to an array of this library."""
         return self.xp.asarray(x, dtype=dtype, device=device)
 
-    def indices(self, numbers: Array, like: Array) -> Array:
-        """NumPy's integers, as this library's on the device of `like`."""
-        return self.xp.asarray(numbers, device=self.device(like))
+    def indices(self, integers: Array, prototype: Array) -> Array:
+        """Convert NumPy's integers to this library's."""
+        return self.xp.asarray(integers, device=self.device(prototype))
 
     def to_numpy(self, x: Array) -> Array:
-        """The values of x on the host. It waits for a device."""
+        """Return the values of x on the host. This waits for a device."""
         return x.__array__()
 
     def compiled(self, function: Callable[..., Any], *constants: Hashable) -> Callable[..., Any]:
-        """`function(*constants, *arrays)`, as one program where a library compiles each step."""
+        """Bind the constants to a function. A library that compiles makes it one program."""
         return functools.partial(function, *constants)
 
     def padded_size(self, count: int) -> int:
-        """At least `count`, for a size found from values. Fewer sizes mean less to compile."""
+        """Round up a size that depends on values, since fewer sizes mean less to compile."""
         return count
 
     def diagonal(self, x: Array) -> Array:
@@ -110,13 +135,13 @@ class Ops:
         return a @ b
 
     def multiply_add(self, a: Array, b: Array, c: Array) -> Array:
-        """a b + c, where a b has the whole shape. Without a derivative."""
+        """Return a b + c, where a b has the whole shape. The result has no derivative."""
         product = a * b
         product += c
         return product
 
     def at_least(self, x: Array, low: Array | float) -> Array:
-        """The maximum. NaN stays, and at a tie the whole derivative goes to x."""
+        """Return the maximum. NaN in x stays, and at a tie the whole derivative goes to x."""
         return self.xp.where(x < low, low, x)
 
     def at_most(self, x: Array, high: Array | float) -> Array:
@@ -126,7 +151,7 @@ class Ops:
         return self.at_most(self.at_least(x, low), high)
 
     def nonzero(self, x: Array) -> Array:
-        """x with 1 in place of 0, to divide by."""
+        """Return x with 1 in place of 0, so that it is safe to divide by."""
         return self.xp.where(x == 0, 1.0, x)
 
     def sqrt(self, x: Array) -> Array:
@@ -148,54 +173,66 @@ class Ops:
         return self.xp.cumulative_prod(x, axis=-1)
 
     def pick(self, x: Array, index: Array, axis: int) -> Array:
-        """The entries along one axis that `index` names. Its other axes broadcast."""
+        """Return the entries along one axis that `index` names. Its other axes broadcast."""
         shape = list(x.shape)
         shape[axis] = index.shape[axis]
         return self.xp.take_along_axis(x, self.xp.broadcast_to(index, tuple(shape)), axis=axis)
 
     def rows(self, x: Array, index: Array) -> Array:
-        """Those along the first axis that `index` names, which has no negative entry."""
+        """Return the rows that `index` names. It has no negative entry."""
         return self.xp.take(x, index, axis=0)
 
-    def sign(self, negative: Array, like: Array) -> Array:
-        """-1 where `negative` holds and 1 elsewhere, with no derivative."""
-        return 1.0 - 2.0 * self.xp.astype(negative, like.dtype)
+    def sign(self, negative: Array, prototype: Array) -> Array:
+        """Return -1 where `negative` holds and 1 elsewhere, with no derivative."""
+        return 1.0 - 2.0 * self.xp.astype(negative, prototype.dtype)
 
     def direction(self, x: Array) -> Array:
-        """-1, 0 or 1, with no derivative. The wrapped `sign` of PyTorch waits for its device."""
+        """Return the sign of x with no derivative.
+
+        The array API's `sign` waits for a device in PyTorch.
+        """
         return self.xp.astype(x > 0, x.dtype) - self.xp.astype(x < 0, x.dtype)
 
     def detach(self, x: Array) -> Array:
-        """x as a constant for derivatives."""
+        """Return x as a constant, which has no derivative."""
         return x
 
     def repair(self, x: Array, value: Array) -> Array:
-        """`value`, which undoes rounding in x, with the derivative of x. NaN if x is not finite."""
+        """Return `value`, which undoes rounding in x, but with the derivative of x.
+
+        The result is NaN where x is not finite.
+        """
         return self.detach(value) + (x - self.detach(x))
 
     def mirrored(self, upper: Array) -> Array:
-        """The matrices whose lower triangle is a copy, to the bit, of this upper one."""
+        """Copy the upper triangle of each matrix into its lower one."""
         index = self.arange(upper.shape[-1], upper)
         return self.xp.where(index[None, :, None] <= index[None, None, :], upper, upper.mT)
 
     def evaluate(self, rule: Rule, *arguments: Array) -> Array:
-        """The value of a rule, with no regard for derivatives."""
+        """Return the value of a rule, with no regard for derivatives."""
         kernel = self._kernels.get(rule.name)
         return kernel(*arguments) if kernel else rule.value(self, *arguments)
 
     def apply(self, rule: Rule, *arguments: Array) -> Array:
-        """The value of a rule. A library that differentiates attaches the rule's partials."""
+        """Return the value of a rule.
+
+        A library that differentiates attaches the rule's partials.
+        """
         return self.evaluate(rule, *arguments)
 
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
-        """The sum of left[n] * right[n] * x^(n + 1), by Horner's rule."""
+        """Return the sum of left[n] * right[n] * x^(n + 1), by Horner's rule."""
         total = 0.0
         for a, b in zip(self.xp.unstack(left)[::-1], self.xp.unstack(right)[::-1], strict=True):
             total = (total + a * b) * x
         return total
 
     def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
-        """The last of `state = step(state, *row)` over a table. A compiler may keep it a loop."""
+        """Apply `state = step(state, *row)` for each row of a table.
+
+        A compiler may keep it a loop.
+        """
         for row in zip(*columns, strict=True):
             state = step(state, *row)
         return state
@@ -203,7 +240,10 @@ class Ops:
     def recur(
         self, step: Callable[..., tuple[Any, Array]], state: Any, *columns: Sequence[float]
     ) -> tuple[Any, Array]:
-        """As `fold`, but each step gives a value too. Returns the last state, and those stacked."""
+        """Fold with a step that gives a value too.
+
+        Return the last state, and the stacked values.
+        """
         values = []
         for row in zip(*columns, strict=True):
             state, value = step(state, *row)
@@ -211,7 +251,10 @@ class Ops:
         return state, self.xp.stack(values)
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
-        """`base`, but `compute()` at `where`. A compiler may skip it when it is needed nowhere."""
+        """Return `compute()` at `where` and `base` elsewhere.
+
+        A compiler may skip it if nothing is picked.
+        """
         return self.xp.where(where, compute(), base)
 
     def places(self, where: Array) -> Arrays:
@@ -220,14 +263,17 @@ class Ops:
     def put(
         self, target: Array, where: Array, compute: Callable[..., Array], arrays: Arrays
     ) -> None:
-        """Sets `target` at `where` to `compute` of the arrays' entries there. If `adaptive`."""
+        """Set `target` at `where` to `compute` of the arrays' entries there.
+
+        This needs `adaptive`.
+        """
         xp = self.xp
         where = xp.broadcast_to(where, target.shape)
         if (index := self.places(where))[0].shape[0]:
             target[where] = compute(*(xp.broadcast_to(x, target.shape)[index] for x in arrays))
 
     def repeat(self, step: Callable[[Any, Any], Any], state: Any, most: int, wait: bool) -> Any:
-        """Repeats `state = step(state, number)`, at most `most` times.
+        """Apply `state = step(state, number)` at most `most` times.
 
         Once state[0] is 0 throughout, no step may change what is wanted, so the loop can end. To
         see that, it waits for a device only with `wait`.
@@ -246,32 +292,33 @@ class Ops:
     def sweep(
         self, function: Callable[..., Array], tiles: Sequence[tuple[int, ...]], total: bool
     ) -> Array:
-        """`function(*tile)` for each tile, summed if `total` and else stacked."""
+        """Call `function(*tile)` for each tile. Sum the results if `total`, and else stack them."""
         results = (function(*tile) for tile in tiles)
         return sum(results, next(results)) if total else self.xp.stack(list(results))
 
     def span(self, x: Array, index: Any, size: int, axis: int) -> Array:
-        """Piece number `index`, as `sweep` passes it, of a negative axis in pieces of `size`."""
+        """Return chunk number `index` of `size` entries, along an axis that counts from the end."""
         return x[(..., slice(index * size, (index + 1) * size), *[slice(None)] * (-1 - axis))]
 
     def definite(self, matrices: Array) -> Array:
-        """Whether each finite symmetric matrix is positive definite."""
+        """Return whether each finite symmetric matrix is positive definite."""
         return self.xp.all(self.xp.linalg.eigvalsh(matrices) > 0, axis=-1)
 
-    def eigh(self, matrices: Array) -> Arrays:
+    def eigh(self, matrices: Array) -> Eigensystem:
         """Return the rising eigenvalues and the eigenvectors of symmetric matrices (n, k, k)."""
-        return self._in_pieces(self.xp.linalg.eigh, matrices)
+        return Eigensystem(*self._in_chunks(self.xp.linalg.eigh, matrices))
 
-    def svd(self, matrices: Array) -> Arrays:
+    def svd(self, matrices: Array) -> SingularSystem:
         """Return U, S and V^T of the reduced singular value decomposition of matrices (n, m, p)."""
-        return self._in_pieces(functools.partial(self.xp.linalg.svd, full_matrices=False), matrices)
+        factorise = functools.partial(self.xp.linalg.svd, full_matrices=False)
+        return SingularSystem(*self._in_chunks(factorise, matrices))
 
-    def _in_pieces(self, factorise: Callable[[Array], Arrays], matrices: Array) -> Arrays:
+    def _in_chunks(self, factorise: Callable[[Array], Arrays], matrices: Array) -> Arrays:
         count = matrices.shape[0]
         if count <= MOST_FACTORISED:
             return tuple(factorise(matrices))
-        pieces = [
+        chunks = [
             factorise(matrices[start : min(count, start + MOST_FACTORISED), ...])
             for start in range(0, count, MOST_FACTORISED)
         ]
-        return tuple(self.xp.concat(parts, axis=0) for parts in zip(*pieces, strict=True))
+        return tuple(self.xp.concat(parts, axis=0) for parts in zip(*chunks, strict=True))

@@ -1,21 +1,24 @@
-"""Factors of finite matrices, in forms that rounding cannot turn, even where they are singular.
+"""Factorises finite matrices, in ways that are stable under rounding even if they are singular.
 
 The draws that pass through them then change only by rounding too.
 """
 
+from typing import NamedTuple
+
 from .exact.validity import correlations
-from .ops import Array, Arrays, Ops
+from .ops import Array, Eigensystem, Ops
 
 _LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs more.
 
 
 def root(ops: Ops, matrix: Array, epsilon: float = 0.0) -> Array:
-    """F with F^T F = matrix. It factorises the correlations, so that small variances survive.
+    """Return F with F^T F = matrix. The correlations are factorised, so small variances survive.
 
     The entries may once have been rounded with a larger `epsilon` than that of their dtype. At a
     singular matrix, the derivative is right along matrices of the same rank.
     """
-    xp, (sd, corr) = ops.xp, correlations(ops, matrix)
+    xp = ops.xp
+    sd, corr = correlations(ops, matrix)
     values, vectors = ops.eigh(ops.detach(corr))
     # The square root would make 1e-8 of an eigenvalue that is only rounding.
     m = matrix.shape[-1]
@@ -44,39 +47,53 @@ def _with_derivatives(ops: Ops, corr: Array, known: Array, sizes: Array, vectors
     return found
 
 
-def ordered_eigenvectors(ops: Ops, matrix: Array) -> tuple[Array, Array]:
-    """Falling eigenvalues, nearly, and their vectors in columns, for matrices of size about 1.
+def ordered_eigenvectors(ops: Ops, matrix: Array) -> Eigensystem:
+    """Return the eigenvectors of matrices of norm about 1, with nearly falling eigenvalues.
 
-    A fixed, uneven vector settles the order and the signs, which rounding might else change.
+    Rounding could change their order and their signs. A small fixed perturbation decides both.
     """
-    xp, k = ops.xp, matrix.shape[-1]
+    xp = ops.xp
+    k = matrix.shape[-1]
     uneven = (xp.astype(ops.arange(k, matrix), matrix.dtype)[None, None, :] + 2.0) ** -0.5
     values, vectors = ops.eigh(-matrix - 1e-3 / k * uneven * ops.eye(k, matrix)[None, ...])
-    return -values, vectors * ops.sign(ops.matmul(uneven, vectors) < 0, matrix)
+    return Eigensystem(-values, vectors * ops.sign(ops.matmul(uneven, vectors) < 0, matrix))
 
 
-def _next_column(ops: Ops, cov: Array, inverse: Array, factor: Array, left: Array) -> Arrays:
-    """One step of Cholesky's method on the correlations, at the largest variance that is left."""
-    xp, pivot = ops.xp, ops.xp.argmax(left, axis=1, keepdims=True)
-    largest, noise = ops.pick(left, pivot, 1), -xp.min(left, axis=1, keepdims=True)
+class _PivotStep(NamedTuple):
+    factor: Array  # with one more column
+    left: Array  # the variances that it does not yet explain
+    was_needed: Array  # whether any matrix needed that column
+
+
+def _next_column(ops: Ops, cov: Array, inverse: Array, factor: Array, left: Array) -> _PivotStep:
+    """Take one step of Cholesky's method on the correlations, with the largest variance as
+    pivot.
+    """
+    xp = ops.xp
+    pivot = ops.xp.argmax(left, axis=1, keepdims=True)
+    largest = ops.pick(left, pivot, 1)
+    noise = -xp.min(left, axis=1, keepdims=True)
     needed = largest > ops.at_least(noise, 8 * float(xp.finfo(cov.dtype).eps))
     column = ops.pick(cov, pivot, 1).mT * inverse * ops.pick(inverse, pivot, 1)
     column = column - ops.matmul(factor, ops.pick(factor, pivot, 1).mT)
     column = xp.where(ops.arange(cov.shape[1], cov)[None, :, None] == pivot, largest, column)
     column = ops.clip(column, -largest, largest) / xp.sqrt(largest)
     column = xp.where(needed & xp.isfinite(column), column, 0.0)
-    return xp.concat([factor, column], axis=-1), left - column * column, xp.any(needed)
+    return _PivotStep(xp.concat([factor, column], axis=-1), left - column * column, xp.any(needed))
 
 
 def semidefinite(ops: Ops, cov: Array, variance: Array) -> Array:
-    """The symmetric matrix near `cov` that has these variances and no eigenvalue under 0.
+    """Return a symmetric matrix near `cov` that has these variances and no negative eigenvalue.
 
     The factor ends where what is left is noise, so its cost grows with the rank and not with q.
     """
-    xp, q, sd = ops.xp, cov.shape[-1], ops.xp.sqrt(variance)[..., None]
+    xp = ops.xp
+    q = cov.shape[-1]
+    sd = ops.xp.sqrt(variance)[..., None]
     if q == 1:
         return variance[..., None]
-    factor, left = sd[..., :0], xp.astype(sd > 0, sd.dtype)
+    factor = sd[..., :0]
+    left = xp.astype(sd > 0, sd.dtype)
     inverse = left / ops.nonzero(sd)
     for step in range(1, q + 1):
         factor, left, needed = ops.compiled(_next_column, ops)(cov, inverse, factor, left)

@@ -1,1 +1,1 @@
-"""Who computes: the portable core, the CPU kernels or the CUDA kernels."""
+"""The engines, which do the computing: the portable core, the CPU kernels and the CUDA kernels."""

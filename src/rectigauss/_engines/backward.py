@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
-from .._core.ops import Array, Arrays
-from .base import Engine, Footprint
+from .._core.ops import Array, Arrays, Results
+from .base import Engine, MemoryNeed
 from .fused import FUSED_ACTIVATIONS, FusedEngine
 from .points import PerPoint, Points
-from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shape, Task
+from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shapes, Task
 
 _COPIED_ENTRIES = 2**22  # of the largest array of a block that has to be gathered
 
@@ -46,7 +46,7 @@ class Seeded(NamedTuple):
 
 @dataclass(frozen=True)
 class Gradient(Task):
-    """The backward pass of a task, so that it can take the same ways to an engine.
+    """The backward pass of a task, as a task, so that it reaches an engine as any other does.
 
     Its points are those of `Seeded.joined`. Unlike other results, its own have no axis for the
     points: they have the shapes of the forward call's `Points.arrays()` that are `wanted`.
@@ -55,15 +55,19 @@ class Gradient(Task):
     forward: Task
     wanted: tuple[bool, ...] = ()
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return []
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return {}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return self.forward.footprint(layers, like)
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        return self.forward.memory_need(layers, prototype)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def names(self, layers: Layers, prototype: Array) -> list[str]:
+        return [f"gradient {n}" for n in range(sum(self.wanted))]
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         rows = tuple(None if x is None else PerPoint(x) for x in arguments)
-        return self.over(engine, Points(rows, tuple(layers)))
+        found = self.over(engine, Points(rows, tuple(layers)))
+        return dict(zip(self.names(layers, arguments[0]), found, strict=True))
 
     def over(self, engine: Engine, points: Points) -> Arrays:
         """Return the gradients from all points, which may have lookups."""
@@ -83,18 +87,18 @@ def gradients(
 
     xp = engine.ops.xp
     totals = [xp.zeros(x.shape, dtype=x.dtype) for x in itertools.compress(points.arrays(), wanted)]
-    size = max(1, _COPIED_ENTRIES // task.footprint(points.layers, points.like).passed)
+    size = max(1, _COPIED_ENTRIES // task.memory_need(points.layers, points.prototype).passed)
     for start in range(0, len(cotangents[0]), size):
         block = points.part(start, start + size)
         by = tuple(x[start : start + size] for x in cotangents)
         pairs = itertools.zip_longest(_of_block(engine, task, block, by, flags), points.arguments)
-        for total, (x, part) in zip(totals, itertools.compress(pairs, flags), strict=True):
-            if part is None or part.shared:  # The first is a weight.
+        for total, (x, argument) in zip(totals, itertools.compress(pairs, flags), strict=True):
+            if argument is None or argument.shared:  # The first is a weight.
                 total += x
-            elif part.lookup is None:
+            elif argument.lookup is None:
                 total[start : start + size] = x
             else:
-                engine.add_rows(total, part.lookup[start : start + size], x)
+                engine.add_rows(total, argument.lookup[start : start + size], x)
     return totals
 
 

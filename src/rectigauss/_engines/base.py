@@ -1,4 +1,4 @@
-"""What every engine offers."""
+"""The interface that every engine offers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -6,21 +6,21 @@ from typing import NamedTuple, Self
 
 from .._core.activations.base import Activation, Function
 from .._core.exact import offsets, validity
-from .._core.exact.between import Side, between
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted
+from .._core.exact.between import PairSide, between
+from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from .._core.groups import Groups
-from .._core.ops import Array, Arrays, Ops
-from .._core.spreads import UncertainPoints
+from .._core.ops import Affine, Array, Arrays, Ops, Results
+from .._core.uncertainty import UncertainPoints
 from .points import Points
 from .sharing import Sharing
 
 
-class Footprint(NamedTuple):
-    """What one point needs, from which an engine sizes its blocks."""
+class MemoryNeed(NamedTuple):
+    """The memory that one point of a task needs, from which an engine sizes its blocks."""
 
     entries: int  # of the largest array in the portable core, tiles aside
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
-    units: int = 1  # of the widest hidden layer, over all the points of a group
+    units: int = 1  # of the largest hidden layer, over all the points of a group
     activations: tuple[Activation, ...] = ()
     most_points: int | None = None  # of a block on a host, where the steps depend on values
     whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take
@@ -45,9 +45,11 @@ class VarianceParts(NamedTuple):
 
 
 class Couples(ABC):
-    """Kernels that take all couples of evaluations at once, for a device where each step is dear.
+    """Kernels that take all pairs of evaluations at once, for a device on which each launch is
+    dear.
 
-    A layer without pairs stands for an affine model.
+    A couple is two evaluations of one hidden layer at correlated inputs. A layer without pairs
+    stands for an affine model.
     """
 
     @abstractmethod
@@ -58,19 +60,22 @@ class Couples(ABC):
         groups: Groups,
         sharings: Sequence[Sharing],
         advance: Callable[[float], None] | None,
-    ) -> Arrays:
+    ) -> Results:
         """Return the results of `ExactJoint`."""
 
     @abstractmethod
     def variance_parts(
         self, layer: HiddenLayer, has_pairs: bool, points: UncertainPoints, groups: int, sets: Array
     ) -> VarianceParts:
-        """Each row of the NumPy flags `sets` picks components. The groups come first, and the set
-        of all components comes last."""
+        """Return what Sobol indices are made of.
+
+        Each row of the NumPy flags `sets` picks some components. The groups come first, and the set
+        of all components comes last.
+        """
 
 
 class Engine(ABC):
-    """Computes on one block. The first axis of an array runs over its points, or has length 1."""
+    """Computes one block of points. The first axis of an array runs over them, or has length 1."""
 
     # The operations on the arrays that this engine takes. Its elementwise functions are reached
     # through them, as `ops.apply(rule, ...)`.
@@ -78,15 +83,15 @@ class Engine(ABC):
     couples: Couples | None = None  # for the activations that are fused
 
     @abstractmethod
-    def block_size(self, footprint: Footprint, points: Points) -> int:
-        """The most of these points to hand over at once."""
+    def block_size(self, memory_need: MemoryNeed, points: Points) -> int:
+        """Return the most points that the engine should be handed at once."""
 
     def writing_to(self, buffers: Arrays) -> Self:
-        """An engine that may write results straight into those buffers that have their shapes."""
+        """Return an engine that may write its results into those buffers that have their shapes."""
         return self
 
     def check(self, form: str, x: Array) -> Array:
-        """Whether each row of one form of uncertainty is valid: "std", "cov" or "corr"."""
+        """Return whether each row of a "std", a "cov" or a "corr" is valid."""
         if form == "std":
             return ~self.ops.xp.any(validity.negative(x), axis=-1)
         valid = self.valid_input(x)
@@ -96,21 +101,25 @@ class Engine(ABC):
 
     @abstractmethod
     def valid_input(self, matrices: Array) -> Array:
-        """Whether each matrix (n, m, m) is symmetric and positive semidefinite."""
+        """Return whether each matrix of (n, m, m) is symmetric and positive semidefinite."""
 
     @abstractmethod
-    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
-        """gamma (n, p) and Gamma (n, p, p), and with `check` whether each Sigma is valid."""
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Results:
+        """Return the "mean" (n, p) and the "cov" (n, p, p), and with `check` whether Sigma is
+        "valid".
+        """
 
     @abstractmethod
-    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
-        """Return the means and the variances of n independent units."""
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Results:
+        """Return the "mean" and the "var" of n independent units."""
 
     @abstractmethod
-    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+    def network(
+        self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
+    ) -> Results:
         """Return the results that are wanted of one hidden layer.
 
-        With `judged`, for float32 alone, whether each point is sound follows them: see
+        With `flags_precision`, in float32, "is_precise" flags the points that pass the test of
         _core/exact/rounding.py.
         """
 
@@ -119,14 +128,14 @@ class Engine(ABC):
         functions: Sequence[Function],
         layers: Sequence[Affine],
         x: Array,
-        remainder: Array | None,
+        low_part: Array | None,
     ) -> Array:
-        """Return a network's outputs for rows x. The `remainder` is that of its first layer."""
-        x = offsets.entering(self.ops, x, *layers[0], remainder)
+        """Return a network's outputs for rows x. The `low_part` is that of its first layer."""
+        x = offsets.entering(self.ops, x, *layers[0], low_part)
         for f, (weights, bias) in zip(functions, layers[1:], strict=True):
             x = self.ops.matmul(f.value(self.ops, x), weights) + bias[None, :]
         return x
 
-    def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
-        """The residual covariance between evaluations, (groups, n, q, n', q), in float64."""
+    def between(self, activation: Activation, left: PairSide, right: PairSide, b: Array) -> Array:
+        """Return the residual covariance between evaluations, (groups, n, q, n', q), in float64."""
         return between(self.ops, activation, left, right, b)

@@ -15,17 +15,17 @@ import numpy as np
 from .._core.activations.base import Activation, Function
 from .._core.activations.piecewise import PiecewiseLinear
 from .._core.exact import validity
-from .._core.exact.between import Side
-from .._core.exact.layer import Affine, Gaussian, HiddenLayer, Wanted, result_shapes
-from .._core.ops import Array, Arrays, Ops
+from .._core.exact.between import PairSide
+from .._core.exact.layer import Gaussian, HiddenLayer, Wanted, result_shapes
+from .._core.ops import Affine, Array, Arrays, Ops, Results
 from . import cpu_networks
-from .base import Footprint
+from .base import MemoryNeed
 from .fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, with_fused_rules
 from .points import Points
 from .portable import PortableEngine
 
 _COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
-_LITTLE_WORK = 2**13  # which is done in about the time that it takes to count the CPUs
+_LITTLE_WORK = 2**13  # So many products take about as long as counting the CPUs.
 # For so few rows, laying out so many weights would take the kernel longer than the products.
 _FEW_ROWS = 512
 _MANY_WEIGHTS = 2**15
@@ -37,45 +37,44 @@ _COMPILERS = dict(
 
 
 def thread_count() -> int:
-    """The CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
+    """Return the number of CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
     return min(cpus, int(wanted)) if wanted.isdecimal() and int(wanted) else cpus
 
 
 def _aligned(x: Any) -> Any:
-    """With a copy of each array whose entries do not lie at multiples of their size."""
+    """Replace each array whose entries do not lie at multiples of their size by a copy."""
     if isinstance(x, tuple | list):
         return tuple(map(_aligned, x))
     return x.copy() if isinstance(x, np.ndarray) and not x.flags.aligned else x
 
 
-def whole_layer(layer: Affine, remainder: Array | None) -> Array:
-    """Float32 weights over their bias, in float64 and with the digits that they lost."""
+def whole_layer(layer: Affine, low_part: Array | None) -> Array:
+    """Return float32 weights with their bias as a last row, in float64 and with their low part."""
     whole = np.concatenate((layer[0], layer[1][None]), dtype=np.float64)
-    return whole if remainder is None else whole + remainder[0]
+    return whole if low_part is None else whole + low_part[0]
 
 
 def _weights(layer: HiddenLayer, inputs: Gaussian) -> Arrays:
-    """As the kernels take them. A float32 first layer also comes in float64."""
-    wide = whole_layer(layer.first, inputs.remainder) if inputs.mean.itemsize == 4 else None
-    return *layer.first, wide, *layer.last
+    """List the weights as the kernels take them. A float32 first layer also comes in float64."""
+    in_float64 = whole_layer(layer.first, inputs.low_part) if inputs.mean.itemsize == 4 else None
+    return *layer.first, in_float64, *layer.last
 
 
-def _widened(layer: HiddenLayer, inputs: Gaussian, rows: Array) -> tuple[HiddenLayer, Gaussian]:
-    """These points of a float32 block, in float64."""
-    first, last = (
-        whole_layer(layer.first, inputs.remainder),
-        whole_layer(layer.last, inputs.last_remainder),
-    )
+def _in_float64(layer: HiddenLayer, inputs: Gaussian, rows: Array) -> tuple[HiddenLayer, Gaussian]:
+    """Return some points of a float32 block in float64, with the layer in float64 too."""
+    first = whole_layer(layer.first, inputs.low_part)
+    last = whole_layer(layer.last, inputs.last_low_part)
     mean, scale, matrix = (
-        None if x is None else (x[rows] if len(x) > 1 else x).astype(np.float64) for x in inputs[:3]
+        None if x is None else (x[rows] if len(x) > 1 else x).astype(np.float64)
+        for x in inputs.per_point
     )
     layer = HiddenLayer(layer.activation, (first[:-1], first[-1]), (last[:-1], last[-1]))
     return layer, Gaussian(mean, scale, matrix)
 
 
-def _room(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
+def _empty_gradients(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
     return [
         np.empty(x.shape, x.dtype) if want else None for x, want in zip(arrays, wanted, strict=True)
     ]
@@ -83,14 +82,16 @@ def _room(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
 
 @functools.lru_cache(64)
 def _described(activation: FusedActivation, dtype: Any) -> Any:
-    """The activation as the kernels take it: a table of hinges, or the fields of a mixture."""
+    """Return an activation as the kernels take it: a table of hinges, or the fields of a
+    mixture.
+    """
     if isinstance(activation, PiecewiseLinear):
         return np.array(activation.hinges, dtype)
     return int(activation.mixture.shape), *activation.mixture[1:]
 
 
 class CpuEngine(FusedEngine):
-    """Piecewise-linear and smooth layers are fused whole. Steps use the core, on fused Phi2."""
+    """The engine on the CPU kernels. For Heaviside it uses the core, with a fused Phi2."""
 
     def __init__(self, native: Any, numpy_ops: Ops) -> None:
         self.native = native
@@ -110,13 +111,13 @@ class CpuEngine(FusedEngine):
         return other
 
     def instruction_set(self) -> str:
-        """The best that this processor has, unless RECTIGAUSS_ISA names another."""
+        """Name the best instruction set of this processor, unless RECTIGAUSS_ISA names another."""
         return self.native.instruction_set()
 
     def launch(
         self, kernel: str, dtype: Any, arguments: Sequence[Any], work: float = math.inf
     ) -> None:
-        """Runs a function of kernels/cpu/module.cpp, which writes its results into `arguments`.
+        """Run a function of kernels/cpu/module.cpp, which writes its results into `arguments`.
 
         `work` counts the multiplications, if they may be too few for a second thread.
         """
@@ -128,7 +129,7 @@ class CpuEngine(FusedEngine):
         )
         try:
             function(settings, *arguments)
-        except (BufferError, TypeError):  # the second is for the strides of a packed record
+        except (BufferError, TypeError):  # The strides of a packed record give a TypeError.
             function(settings, *_aligned(arguments))
 
     def _map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
@@ -147,71 +148,84 @@ class CpuEngine(FusedEngine):
         self.launch("quadratic", g.dtype, (coefficients, sizes, u, g))
         return g
 
-    def block_size(self, footprint: Footprint, points: Points) -> int:
-        if not (are_fused(footprint.activations) and footprint.whole):
-            return self._core.block_size(footprint, points)
-        widened = footprint.most_points and points.like.dtype != np.float64  # for the sampler
+    def block_size(self, memory_need: MemoryNeed, points: Points) -> int:
+        if not (are_fused(memory_need.activations) and memory_need.whole):
+            return self._core.block_size(memory_need, points)
+        needs_copy = (
+            memory_need.most_points and points.prototype.dtype != np.float64
+        )  # for the sampler
         in_place = (
-            not widened
-            and len(footprint.activations) <= 1
+            not needs_copy
+            and len(memory_need.activations) <= 1
             and all(
                 x is None or x.shared or (x.lookup is None and x.rows.flags.c_contiguous)
                 for x in points.arguments
             )
         )
-        return points.size if in_place else max(1, _COPIED_ENTRIES // footprint.passed)
+        return points.size if in_place else max(1, _COPIED_ENTRIES // memory_need.passed)
 
     def valid_input(self, matrices: Array) -> Array:
-        valid, slack = np.empty(len(matrices), bool), validity.eigenvalue_slack(matrices.shape[1])
+        valid = np.empty(len(matrices), bool)
+        slack = validity.eigenvalue_slack(matrices.shape[1])
         arguments = matrices, validity.INPUT, slack, valid
         self.launch("validity", matrices.dtype, arguments, matrices.size * matrices.shape[1])
         return valid
 
-    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Results:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.moments(activation, mu, sigma, check)
-        n, p, dtype = max(len(mu), len(sigma)), mu.shape[1], mu.dtype
+        n = max(len(mu), len(sigma))
+        p = mu.shape[1]
+        dtype = mu.dtype
         covs = [x for x in self._buffers if x.shape == (n, p, p)] or [np.empty((n, p, p), dtype)]
-        results = np.empty((n, p), dtype), covs[0], np.empty(n, bool)
+        mean = np.empty((n, p), dtype)
+        valid = np.empty(n, bool)
         tolerance = validity.hidden_tolerance(8 * dtype.itemsize)
-        arguments = _described(activation, dtype), mu, sigma, tolerance, *results
+        arguments = _described(activation, dtype), mu, sigma, tolerance, mean, covs[0], valid
         self.launch("moments", dtype, arguments)
-        return results if check else results[:2]
+        return {"mean": mean, "cov": covs[0]} | ({"valid": valid} if check else {})
 
-    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Results:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.unit_moments(activation, mu, variance)
         n = max(len(mu), len(variance))
         fits = [x.shape for x in self._buffers] == [(n,), (n,)]
-        results = self._buffers if fits else (np.empty(n, mu.dtype), np.empty(n, mu.dtype))
-        arguments = _described(activation, mu.dtype), mu, variance, *results
+        mean, var = self._buffers if fits else (np.empty(n, mu.dtype), np.empty(n, mu.dtype))
+        arguments = _described(activation, mu.dtype), mu, variance, mean, var
         self.launch("unit_moments", mu.dtype, arguments, 32 * n)
-        return results
+        return {"mean": mean, "var": var}
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
-        """Computes a point that is not sound again in float64, so that all are."""
-        narrow = inputs.mean.itemsize == 4
+    def network(
+        self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
+    ) -> Results:
+        """In float32, compute each imprecise point again in float64, so that all are precise."""
+        is_float32 = inputs.mean.itemsize == 4
         if isinstance(layer.activation, FUSED_ACTIVATIONS):
             results = self._fused_network(layer, inputs, wanted)
         else:
-            results = self._core.network(layer, inputs, wanted, narrow)
-        if not narrow:
+            results = self._core.network(layer, inputs, wanted, is_float32)
+        if not is_float32:
             return results
-        if b"\0" in (sound := results[-1]).tobytes():  # That is quicker than `all` for a few.
-            rows = np.flatnonzero(~sound)
-            mended = self.network(*_widened(layer, inputs, rows), wanted, False)
+        if (
+            b"\0" in (is_precise := results.pop("is_precise")).tobytes()
+        ):  # For a few points this is faster than `all`.
+            rows = np.flatnonzero(~is_precise)
+            recomputed = self.network(*_in_float64(layer, inputs, rows), wanted, False)
             with np.errstate(all="ignore"):
-                for x, better in zip(results, (*mended, True), strict=True):
-                    x[rows] = better
-        return results if judged else results[:-1]
+                for name, better in recomputed.items():
+                    results[name][rows] = better
+        return results | {"is_precise": np.ones_like(is_precise)} if flags_precision else results
 
-    def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted) -> Arrays:
-        """In float32, whether each point is sound follows the results."""
-        (n, m), q, dtype = inputs.mean.shape, len(layer.last[1]), inputs.mean.dtype
-        for x in inputs[1:3]:
+    def _fused_network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted) -> Results:
+        """Launch the kernel. In float32, "is_precise" is one more of the results."""
+        n, m = inputs.mean.shape
+        q = len(layer.last[1])
+        dtype = inputs.mean.dtype
+        for x in (inputs.scale, inputs.matrix):
             n = n if x is None or len(x) == 1 else len(x)
-        results = tuple([np.empty((n, *shape), dtype) for shape in result_shapes(wanted, m, q)])
-        sound = np.empty(n, bool) if dtype.itemsize == 4 else None
+        shapes = result_shapes(wanted, m, q)
+        results = {name: np.empty((n, *shape), dtype) for name, shape in shapes.items()}
+        is_precise = np.empty(n, bool) if dtype.itemsize == 4 else None
         function = _described(layer.activation, dtype)
         self.launch(
             "network",
@@ -219,39 +233,43 @@ class CpuEngine(FusedEngine):
             (
                 function,
                 _weights(layer, inputs),
-                inputs[:3],
+                inputs.per_point,
                 wanted is Wanted.BUDGET,
-                results,
-                sound,
+                tuple(results.values()),
+                is_precise,
             ),
             n * (m + len(layer.first[1]) + q) ** 3,
         )
-        return results if sound is None else (*results, sound)
+        return results if is_precise is None else results | {"is_precise": is_precise}
 
     def outputs(
         self,
         functions: Sequence[Function],
         layers: Sequence[Affine],
         x: Array,
-        remainder: Array | None,
+        low_part: Array | None,
     ) -> Array:
-        """The core takes the rows that meet an infinity, since it knows each function's limits."""
+        """Run the forward pass.
+
+        The core takes the rows that meet an infinity, since it knows the limits.
+        """
         weights = sum(a.size for a, _ in layers)
         if weights > _MANY_WEIGHTS and len(x) < _FEW_ROWS:
-            return super().outputs(functions, layers, x, remainder)
+            return super().outputs(functions, layers, x, low_part)
         y = np.empty((len(x), len(layers[-1][1])), x.dtype)
-        (first,) = cpu_networks.whole_layers(layers[:1], (remainder,))
+        (first,) = cpu_networks.whole_layers(layers[:1], (low_part,))
         arguments = [*map(cpu_networks.described, functions)], first, layers[1:], x, y
         self.launch("outputs", x.dtype, arguments, len(x) * weights)
         if not math.isfinite(y.sum()):
             rows = np.flatnonzero(~np.isfinite(y).all(axis=1) & ~np.isnan(x).any(axis=1))
-            y[rows] = super().outputs(functions, layers, x[rows], remainder)
+            y[rows] = super().outputs(functions, layers, x[rows], low_part)
         return y
 
-    def between(self, activation: Activation, left: Side, right: Side, b: Array) -> Array:
+    def between(self, activation: Activation, left: PairSide, right: PairSide, b: Array) -> Array:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return super().between(activation, left, right, b)
-        groups, q = max(map(len, left + right)), b.shape[1]
+        groups = max(map(len, left + right))
+        q = b.shape[1]
         result = np.empty((groups, left.mu.shape[1], q, right.mu.shape[1], q))
         arguments = _described(activation, b.dtype), left, right, b, result
         self.launch("between", b.dtype, arguments)
@@ -267,7 +285,7 @@ class CpuEngine(FusedEngine):
         cotangents: Arrays,
         wanted: Sequence[bool],
     ) -> list[Array | None]:
-        found = _room(arguments, wanted)
+        found = _empty_gradients(arguments, wanted)
         dtype = cotangents[0].dtype
         self.launch(
             "moments_gradient",
@@ -280,23 +298,24 @@ class CpuEngine(FusedEngine):
         self, layer: HiddenLayer, inputs: Gaussian, cotangents: Arrays, wanted: Sequence[bool]
     ) -> list[Array | None]:
         assert isinstance(layer.activation, FUSED_ACTIVATIONS)
-        found, dtype = _room((*inputs[:3], *layer.first, *layer.last), wanted), inputs.mean.dtype
-        sound = np.empty(len(cotangents[0]), bool) if dtype.itemsize == 4 else None
-        given = _weights(layer, inputs), inputs[:3], *cotangents, found, sound
+        found = _empty_gradients((*inputs.per_point, *layer.first, *layer.last), wanted)
+        dtype = inputs.mean.dtype
+        is_precise = np.empty(len(cotangents[0]), bool) if dtype.itemsize == 4 else None
+        given = _weights(layer, inputs), inputs.per_point, *cotangents, found, is_precise
         self.launch("network_gradient", dtype, (_described(layer.activation, dtype), *given))
-        if sound is None or sound.all():
+        if is_precise is None or is_precise.all():
             return found
-        rows = np.flatnonzero(~sound)  # which the kernel has left out
+        rows = np.flatnonzero(~is_precise)  # The kernel has left these points out.
         by = tuple(x[rows].astype(np.float64) for x in cotangents)
-        mended = self.network_gradient(*_widened(layer, inputs, rows), by, wanted)
-        for n, (x, better) in enumerate(zip(found, mended, strict=True)):
+        recomputed = self.network_gradient(*_in_float64(layer, inputs, rows), by, wanted)
+        for n, (x, better) in enumerate(zip(found, recomputed, strict=True)):
             if x is not None:
                 x[rows if n < 3 and len(x) > 1 else ...] += better
         return found
 
 
 def load(numpy_ops: Ops) -> CpuEngine | str:
-    """The engine, or the reason why there is none."""
+    """Return the engine, or the reason why there is none."""
     try:
         return CpuEngine(importlib.import_module("rectigauss._native"), numpy_ops)
     except ImportError as error:

@@ -10,9 +10,8 @@ from .._core.activations import sampled, smooth
 from .._core.activations.base import Function
 from .._core.activations.heaviside import Heaviside
 from .._core.activations.piecewise import PiecewiseLinear
-from .._core.exact.layer import Affine
 from .._core.exact.offsets import in_float64
-from .._core.ops import Arrays, Ops
+from .._core.ops import Affine, Arrays, Ops
 
 # These are in the order of `Kind` in kernels/cpu/api.h.
 _KINDS = (
@@ -35,12 +34,12 @@ def described(f: Function) -> tuple[Any, ...]:
     """Return the fields of `Function` in kernels/cpu/api.h."""
     hinges = np.array(f.hinges, np.float64) if isinstance(f, PiecewiseLinear) else None
     alpha, gain = (f.alpha, f.gain) if isinstance(f, sampled.Elu) else (0, 0)
-    return _KINDS.index(type(f)), hinges, *map(float, ((*f.turns, 0)[0], alpha, gain))
+    return _KINDS.index(type(f)), hinges, *map(float, ((*f.extrema, 0)[0], alpha, gain))
 
 
-def whole_layers(layers: Sequence[Affine], remainders: Arrays) -> Sequence[Affine]:
-    """Return the layers in float64. Those in float32 get back the digits in their remainders."""
+def whole_layers(layers: Sequence[Affine], low_parts: Arrays) -> Sequence[Affine]:
+    """Return the layers in float64. Those in float32 get their low parts back."""
     if layers[0][0].itemsize == 8:
         return layers
-    pairs = zip(layers, remainders, strict=True)
-    return [in_float64(_NUMPY, *layer, remainder) for layer, remainder in pairs]
+    pairs = zip(layers, low_parts, strict=True)
+    return [in_float64(_NUMPY, *layer, low_part) for layer, low_part in pairs]

@@ -56,16 +56,16 @@ class FusedEngine(Engine):
 
 
 def with_fused_rules(ops: Ops, launch: Launch) -> Ops:
-    """These operations, with the values of the rules in `FUNCTIONS` from a kernel."""
+    """Return these operations, with a kernel for each of the rules in `FUNCTIONS`."""
     xp = ops.xp
 
     def value(function: int, *arguments: Array) -> Array:
-        wide = xp.broadcast_arrays(*arguments)
+        broadcast = xp.broadcast_arrays(*arguments)
         vectors = tuple(
             xp.reshape(x if x.size == 1 else whole, (-1,))
-            for x, whole in zip(arguments, wide, strict=True)
+            for x, whole in zip(arguments, broadcast, strict=True)
         )
-        shape = wide[0].shape
+        shape = broadcast[0].shape
         return xp.reshape(launch(function, vectors, math.prod(shape)), shape)
 
     return ops.using({name: functools.partial(value, n) for n, name in enumerate(FUNCTIONS)})

@@ -11,16 +11,16 @@ import numpy as np
 from .._core.activations.base import Activation
 from .._core.activations.mixture import Mixture
 from .._core.exact import layer
-from .._core.exact.between import Side
-from .._core.exact.layer import Affine, Wanted, widths
+from .._core.exact.between import PairSide
+from .._core.exact.layer import Wanted, widths
 from .._core.groups import Groups
-from .._core.ops import Array, Arrays, Ops
-from .._core.spreads import Loading, Spread, UncertainPoints, summed
+from .._core.ops import Affine, Array, Arrays, Ops, Results
 from .._core.trees import mapped
-from .base import Engine, Footprint
+from .._core.uncertainty import Loading, UncertainPoints, Uncertainty, summed
+from .base import Engine, MemoryNeed
 from .fused import are_fused
 from .sharing import Sharing, covariance_of_sums, sharing_of
-from .tasks import Layers, Propagation, Shape, Task, first_hidden_layer
+from .tasks import Layers, Propagation, Shape, Shapes, Task, first_hidden_layer
 
 Advance = Callable[[float], None]  # takes how many more points are done, whole or not
 _SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
@@ -29,7 +29,7 @@ _ENTRIES = 2**20
 _PARTLY_SHARED_LENGTH = 32
 # `slow_share` takes these. They were fitted to the series of tanh on the CPU kernel.
 _SURVEYED_UNITS = 64
-_BLUR = 1.28  # r^2 is sigma^2 / (sigma^2 + _BLUR width^2).
+_NODE_VARIANCE = 1.28  # r^2 is sigma^2 / (sigma^2 + this * width^2).
 _DIGITS = 32.0  # A series ends once its terms have fallen by the exponential of this.
 _USUAL_SERIES = 64  # So many terms cost what a pair of ReLU units does, and do not count.
 _LONGEST_SERIES = 512
@@ -37,16 +37,20 @@ _TERM_SHARE = 1e-5
 
 
 def _section_length(layers: Layers, n: int) -> int:
-    """Half of a section's pairs with itself are wasted, so there are at least a few sections."""
+    """Return the points in a section.
+
+    Half of its pairs with itself are wasted, so we take several.
+    """
     m, *sizes = widths(layers)
     return max(1, min(-(-n // 4), _SIDE // max(sizes), _ENTRIES // (m * max(m, *sizes))))
 
 
 @dataclass(frozen=True)
 class ExactJoint(Task):
-    """The mean and covariance of r combinations, for at most one hidden layer.
+    """Computes the mean and covariance of r combinations, for at most one hidden layer.
 
-    The first spread is each point's own error. Each later one has one of the `sharings`.
+    The first uncertainty of the points is each one's own error. Each later one has one of the
+    `sharings`.
     """
 
     activations: tuple[Activation, ...]
@@ -54,19 +58,21 @@ class ExactJoint(Task):
     combinations: int
     advance: Advance | None = None
 
-    stepwise = True
+    reads_values = True
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
         size = self.combinations * widths(layers)[-1]
-        return [(size,), (size, size)]
+        return {"mean": (size,), "cov": (size, size)}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        (m, *sizes), n = widths(layers), like.shape[1]
-        section, outputs = _section_length(layers, n), max(n, self.combinations) * sizes[-1]
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        m, *sizes = widths(layers)
+        n = prototype.shape[1]
+        section = _section_length(layers, n)
+        outputs = max(n, self.combinations) * sizes[-1]
         entries = max(section * m * max(m, *sizes), outputs * max(m, self.combinations * sizes[-1]))
         entries = max(entries, (section * max(sizes)) ** 2 // 4)
         most = max(1, _ENTRIES // entries)
-        return Footprint(
+        return MemoryNeed(
             entries,
             n * m * m,
             n * max(sizes),
@@ -75,7 +81,7 @@ class ExactJoint(Task):
             has_couples=are_fused(self.activations),
         )
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         ops = engine.ops
         xp = ops.xp
         groups = Groups.from_arguments(arguments)
@@ -84,8 +90,8 @@ class ExactJoint(Task):
             picks = (
                 functools.partial(layer.part, axis=0, start=n, stop=n + 1) for n in range(count)
             )
-            each = (self.compute(engine, layers, mapped(pick, arguments)) for pick in picks)
-            return tuple(xp.concat(x, axis=0) for x in zip(*each, strict=True))
+            each = [self.compute(engine, layers, mapped(pick, arguments)) for pick in picks]
+            return mapped(lambda *x: xp.concat(x, axis=0), *each)
         if engine.couples and are_fused(self.activations):
             mean = groups.points.mean
             hidden = first_hidden_layer(engine, self.activations, layers, mean)
@@ -99,24 +105,27 @@ class ExactJoint(Task):
             groups = mapped(lambda x: xp.where(xp.isfinite(x), x, 0.0), groups)
         points = groups.points._replace(mean=_whole(ops, groups.points.mean, usable.shape))
         groups = groups._replace(points=points)
-        mean, cov = _Sections(self, engine, layers, groups, is_traced).moments()
+        found = _Sections(self, engine, layers, groups, is_traced).moments()
         if not is_traced and xp.all(known):
-            return mean, cov
+            return found
         known = xp.repeat(known, widths(layers)[-1], axis=1)
-        void = xp.where(known, xp.zeros_like(mean), math.nan)
-        return mean + void, cov + void[:, :, None] + void[:, None, :]
+        nans = xp.where(known, xp.zeros_like(found["mean"]), math.nan)
+        return {
+            "mean": found["mean"] + nans,
+            "cov": found["cov"] + nans[:, :, None] + nans[:, None, :],
+        }
 
 
 class _Section(NamedTuple):
     """Some points of each group, with their `own` error and the loading of each `shared` one."""
 
     mean: Array
-    own: Spread
+    own: Uncertainty
     shared: tuple[Loading, ...]
 
     @classmethod
     def of(cls, ops: Ops, points: UncertainPoints) -> "_Section":
-        own, *shared = points.spreads
+        own, *shared = points.uncertainties
         return cls(points.mean, own, tuple(x.loading(ops) for x in shared))
 
 
@@ -128,7 +137,7 @@ class _Entering(NamedTuple):
     factors: Arrays
 
 
-class _Alone(NamedTuple):
+class _SinglePoints(NamedTuple):
     """What each point of a section gives by itself. Each array begins with (groups, points, q).
 
     Attributes:
@@ -164,7 +173,7 @@ class _Sections:
         elif layers[1:] and not all(x.is_common for x in self.sharings):
             self.length = min(self.length, _PARTLY_SHARED_LENGTH)
 
-    def moments(self) -> Arrays:
+    def moments(self) -> Results:
         ops = self.engine.ops
         xp = ops.xp
         groups = self.groups
@@ -173,32 +182,33 @@ class _Sections:
 
         def strips() -> Iterator[Array]:
             for start in range(0, self.n, self.length):
-                alone = self._alone(self._section(start))
-                means.append(alone.mean)
-                factors.append(alone.factors)
-                strip = groups.combined(ops, self._blocks(start, alone.rest), start)
+                single = self._single_points(self._section(start))
+                means.append(single.mean)
+                factors.append(single.factors)
+                strip = groups.combined(ops, self._blocks(start, single.rest), start)
                 yield xp.permute_dims(strip, (0, 3, 4, 1, 2))
 
         half = groups.combined(ops, strips())
         mean = xp.reshape(groups.combined(ops, means), (self.count, -1))
         half = xp.reshape(half, (*mean.shape, -1))
         weights = None if groups.weights is None else groups.weights[0, ...]
-        for sharing, pieces in zip(self.sharings, zip(*factors, strict=True), strict=True):
-            linear = covariance_of_sums(ops, sharing, xp.concat(pieces, axis=1), weights)
+        for sharing, by_section in zip(self.sharings, zip(*factors, strict=True), strict=True):
+            linear = covariance_of_sums(ops, sharing, xp.concat(by_section, axis=1), weights)
             linear *= 0.5  # in place where the library allows, since the matrix is large
             linear += half
             half = linear
         cov = half + half.mT
-        if groups.weights is None:
-            return mean, cov
-        variance = ops.at_least(ops.diagonal(cov), 0.0)  # since terms may have cancelled
-        return mean, layer.tidied(ops, cov, variance)
+        if groups.weights is not None:  # Terms may have cancelled, and left a negative variance.
+            cov = layer.symmetric_with_variance(ops, cov, ops.at_least(ops.diagonal(cov), 0.0))
+        return {"mean": mean, "cov": cov}
 
     def _section(self, start: int) -> _Section:
         return mapped(lambda x: layer.part(x, 1, start, start + self.length), self.whole)
 
     def _blocks(self, start: int, own: Array) -> Iterator[Array]:
-        """Those of U for one section, each (groups, later points, q, points of the section, q)."""
+        """Yield the blocks of U for one section, each (groups, later points, q, its own
+        points, q).
+        """
         ops = self.engine.ops
         xp = ops.xp
         _, length, q, _ = own.shape
@@ -229,7 +239,7 @@ class _Sections:
         rows = slice(left_start, min(self.n, left_start + self.length))
         columns = slice(right_start, right_start + self.length)
         links = [None if x.is_common else x.factors(rows, columns) for x in self.sharings]
-        linked = [n for n, link in enumerate(links) if link is None or link[0].size]
+        linked = [n for n, link in enumerate(links) if link is None or link.left.size]
         if not linked:
             shape = self.count, rows.stop - rows.start, b.shape[1], right.mu.shape[1], b.shape[1]
             return xp.zeros(shape, dtype=b.dtype, device=ops.device(b))
@@ -245,7 +255,7 @@ class _Sections:
         )
         return self.engine.between(self.task.activations[0], above, beside, b)
 
-    def _alone(self, section: _Section) -> _Alone:
+    def _single_points(self, section: _Section) -> _SinglePoints:
         engine = self.engine
         ops = engine.ops
         xp = ops.xp
@@ -255,19 +265,26 @@ class _Sections:
             x = x if x.shape[:2] == (1, 1) else _whole(ops, x, lead)
             return xp.reshape(x, (-1, *x.shape[2:]))
 
-        squared = (Spread(x, None if y is None else ops.matmul(y, y)) for x, y in section.shared)
+        squared = (
+            Uncertainty(x, None if y is None else ops.matmul(y, y)) for x, y in section.shared
+        )
         total = mapped(flat, (section.mean, *summed(ops, [section.own, *squared])))
-        (mean, cov), (jacobian, _, nonlinear) = (
+        moments, budget = (
             Propagation(self.task.activations, wanted).compute(engine, self.layers, total)
             for wanted in (Wanted.MOMENTS, Wanted.BUDGET)
         )
+        jacobian = budget["sensitivity"]
+        cov = moments["cov"]
         factors = tuple(mapped(flat, x).through(ops, jacobian).mT for x in section.shared)
         for factor in factors:
             cov = cov - ops.matmul(factor, factor.mT)
-        # The diagonal is no difference, so a small own error survives beside a large shared one.
-        variance = mapped(flat, section.own).variance_through(ops, jacobian) + nonlinear
-        alone = _Alone(mean, factors, layer.tidied(ops, cov, variance))
-        return mapped(lambda x: xp.reshape(x, (*lead, *x.shape[1:])), alone)
+        # We do not subtract on the diagonal, so a small own error survives beside a large shared
+        # one.
+        variance = mapped(flat, section.own).variance_through(ops, jacobian) + budget["nonlinear"]
+        single = _SinglePoints(
+            moments["mean"], factors, layer.symmetric_with_variance(ops, cov, variance)
+        )
+        return mapped(lambda x: xp.reshape(x, (*lead, *x.shape[1:])), single)
 
 
 def _entering(ops: Ops, section: _Section, first_layer: Affine) -> _Entering:
@@ -280,7 +297,7 @@ def _entering(ops: Ops, section: _Section, first_layer: Affine) -> _Entering:
     return _Entering(mu, _whole(ops, variance, (variance.shape[0], mu.shape[1])), factors)
 
 
-def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | None]]) -> Side:
+def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | None]]) -> PairSide:
     """Join the factors of some shared errors. Each comes with its side of `Sharing.factors`."""
     xp = ops.xp
     lead = max(factor.shape[0] for factor, _ in linked), entering.mu.shape[1]
@@ -291,20 +308,22 @@ def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | N
             link = ops.from_numpy(link[None, :, :, None, None], factor.dtype, ops.device(factor))
             factor = xp.reshape(link * factor[:, :, None, :, :], (*lead, -1, factor.shape[-1]))
         parts.append(factor)
-    return Side(entering.mu, entering.variance, xp.concat(parts, axis=2) if parts[1:] else parts[0])
+    return PairSide(
+        entering.mu, entering.variance, xp.concat(parts, axis=2) if parts[1:] else parts[0]
+    )
 
 
 def slow_share(ops: Ops, mixture: Mixture, some_points: UncertainPoints, first: Affine) -> float:
     """Estimate the mean cost of a pair of logistic units, as a share of the slowest kind's.
 
     The arrays are NumPy's. Two units take a series whose terms fall by |rho| r r', where r tends
-    to 1 as a unit widens. Where that is too long they take a closed form, at some microseconds.
+    to 1 as its sigma grows. Where that is too long they take a closed form, at some microseconds.
     We count every shared error as common to the points.
     """
     entering = _entering(ops, _Section.of(ops, some_points), first)
     side = _side(ops, entering, [(x, None) for x in entering.factors])
     every = -(-side.mu.shape[-1] // _SURVEYED_UNITS)
-    blurred = side.variance[..., None, :] + _BLUR * mixture.width**2
+    blurred = side.variance[..., None, :] + _NODE_VARIANCE * mixture.width**2
     factors = np.nan_to_num(side.factor / np.sqrt(blurred))[0, ..., ::every]
     columns = np.hstack(factors)
     terms = -_DIGITS / np.log(np.abs(columns.T @ columns))

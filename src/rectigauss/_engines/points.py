@@ -4,8 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from .._core.exact.layer import Affine
-from .._core.ops import Array, Arrays, Ops
+from .._core.ops import Affine, Array, Arrays, Ops
 
 
 class PerPoint(NamedTuple):
@@ -24,12 +23,14 @@ class PerPoint(NamedTuple):
         return self if self.shared else PerPoint(self.rows[start:stop, ...])
 
     def folded(self, ops: Ops, batch: tuple[int, ...]) -> "PerPoint":
-        """With the axes that a vmap has put before the points, whole or of length 1, made points.
+        """Merge the axes that a vmap has put before the points into the axis of points.
 
         `batch` holds the full lengths of those axes, and then the number of points.
         """
-        xp, shape = ops.xp, self.rows.shape
-        mapped, count = shape[: len(batch) - 1], shape[len(batch) - 1]
+        xp = ops.xp
+        shape = self.rows.shape
+        mapped = shape[: len(batch) - 1]
+        count = shape[len(batch) - 1]
         rows = xp.reshape(self.rows, (math.prod(mapped) * count, *shape[len(batch) :]))
         if self.lookup is None and rows.shape[0] in (1, math.prod(batch)):
             return PerPoint(rows)
@@ -38,7 +39,7 @@ class PerPoint(NamedTuple):
         return PerPoint(rows, xp.reshape(xp.broadcast_to(starts + own, batch), (-1,)))
 
     def gathered(self, ops: Ops) -> Array:
-        """A row for each point, or one for all."""
+        """Return a row for each point, or one row for all."""
         return self.rows if self.lookup is None else ops.xp.take(self.rows, self.lookup, axis=0)
 
 
@@ -59,7 +60,7 @@ class Points(NamedTuple):
         return 1
 
     @property
-    def like(self) -> Array:
+    def prototype(self) -> Array:
         """The rows of the first argument, which is always there."""
         return next(argument.rows for argument in self.arguments if argument is not None)
 
@@ -68,19 +69,19 @@ class Points(NamedTuple):
         return Points(tuple(parts), self.layers)
 
     def gathered(self, ops: Ops) -> Arrays:
-        """Each argument with a row for each point, or one for all."""
+        """Return each argument with a row for each point, or one row for all."""
         arrays = []
         for x in self.arguments:
             arrays.append(x and (x.rows if x.lookup is None else x.gathered(ops)))
         return tuple(arrays)
 
     def arrays(self) -> list[Array]:
-        """Every array: the rows and any lookup of each argument, then the weights and biases."""
+        """List the rows and any lookup of each argument, and then the weights and biases."""
         groups = [*(x for x in self.arguments if x is not None), *self.layers]
         return [x for group in groups for x in group if x is not None]
 
     def with_arrays(self, arrays: Iterable[Array]) -> "Points":
-        """The same layout, around other arrays in the order of `arrays()`."""
+        """Return the same layout around other arrays, which are in the order of `arrays()`."""
         rest = iter(arrays)
         arguments = [
             None if x is None else PerPoint(next(rest), None if x.lookup is None else next(rest))

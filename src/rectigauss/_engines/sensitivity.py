@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.activations.base import Activation
-from .._core.exact.between import Side
+from .._core.exact.between import PairSide
 from .._core.exact.layer import Wanted, widths
-from .._core.ops import Array, Arrays
-from .._core.spreads import Loading, UncertainPoints, summed
-from .base import Engine, Footprint, VarianceParts
+from .._core.ops import Array, Arrays, Results
+from .._core.uncertainty import Loading, UncertainPoints, summed
+from .base import Engine, MemoryNeed, VarianceParts
 from .fused import are_fused
-from .tasks import Layers, Propagation, Shape, Task, first_hidden_layer
+from .tasks import Layers, Propagation, Shapes, Task, first_hidden_layer
 
 _ENTRIES = 2**20
 _EXACT = 1e-11  # an error of an index that counts as 0
@@ -20,31 +20,37 @@ _EXACT = 1e-11  # an error of an index that counts as 0
 
 @dataclass(frozen=True)
 class ExactIndices(Task):
-    """Takes the arrays of `UncertainPoints` for at most one hidden layer.
+    """Computes Sobol indices from the arrays of `UncertainPoints`, for at most one hidden layer.
 
-    Each of the `effects` has a spread, and a standard normal component for each input. A group
-    lists some of those components, which are numbered effect by effect.
+    Each of the `effects` has an uncertainty, and a standard normal component for each input. A
+    group lists some of those components, which are numbered effect by effect.
 
     Two evaluations that share group i alone have the covariance S_i Var Y. Those that share all
-    other components have (1 - T_i) Var Y. The results are both kinds of index, their common error,
-    and Var Y.
+    other components have (1 - T_i) Var Y. These are the identities of Sobol' (1993) and of
+    Homma and Saltelli (1996). Both kinds of index have the same error.
     """
 
     activations: tuple[Activation, ...]
     effects: int
     groups: tuple[tuple[int, ...], ...]
 
-    stepwise = True
+    reads_values = True
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
         q = widths(layers)[-1]
-        return [(len(self.groups), q)] * 3 + [(q,)]
+        by_group = (len(self.groups), q)
+        return {
+            "first_order": by_group,
+            "total_order": by_group,
+            "error": by_group,
+            "variance": (q,),
+        }
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         m, *sizes = widths(layers)
         entries = max(self.effects * m * max(m, *sizes), sizes[-1] ** 2)
         most = max(1, _ENTRIES // entries)
-        return Footprint(
+        return MemoryNeed(
             entries,
             m * m,
             max(sizes),
@@ -53,7 +59,7 @@ class ExactIndices(Task):
             has_couples=are_fused(self.activations),
         )
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         ops = engine.ops
         xp = ops.xp
         points = UncertainPoints.from_arguments(arguments)
@@ -78,7 +84,8 @@ class ExactIndices(Task):
         varies = ((variance > 0) & xp.isfinite(variance))[None, :, None, :]
         shares = xp.stack([first, total, error]) / xp.where(varies, variance[None, :, None, :], 1.0)
         first, total, error = xp.unstack(xp.where(varies, ops.clip(shares, 0.0, 1.0), math.nan))
-        return first, total, ops.detach(xp.where(error <= _EXACT, 0.0, error)), variance
+        error = ops.detach(xp.where(error <= _EXACT, 0.0, error))
+        return {"first_order": first, "total_order": total, "error": error, "variance": variance}
 
     def _sets(self, components: int) -> Array:
         """Flag the components of each group, then all but those of each group, and then all."""
@@ -92,12 +99,10 @@ class ExactIndices(Task):
     ) -> VarianceParts:
         ops = engine.ops
         xp = ops.xp
-        loadings = [x.loading(ops) for x in points.spreads]
-        gaussian = points.mean, *summed(ops, points.spreads)
-        jacobian, _, nonlinear = Propagation(self.activations, Wanted.BUDGET).compute(
-            engine, layers, gaussian
-        )
-        squares = _through(engine, loadings, jacobian) ** 2
+        loadings = [x.loading(ops) for x in points.uncertainties]
+        gaussian = points.mean, *summed(ops, points.uncertainties)
+        budget = Propagation(self.activations, Wanted.BUDGET).compute(engine, layers, gaussian)
+        squares = _through(engine, loadings, budget["sensitivity"]) ** 2
         members = [xp.take(squares, self._index(engine, x, squares), axis=1) for x in self.groups]
         linear = xp.stack([xp.sum(x, axis=1) for x in members], axis=1)
         residuals = (
@@ -105,10 +110,10 @@ class ExactIndices(Task):
             if self.activations
             else None
         )
-        return VarianceParts(linear, xp.sum(squares, axis=1), nonlinear, residuals)
+        return VarianceParts(linear, xp.sum(squares, axis=1), budget["nonlinear"], residuals)
 
-    def _index(self, engine: Engine, components: Array, like: Array) -> Array:
-        return engine.ops.indices(np.asarray(components, np.int64), like)
+    def _index(self, engine: Engine, components: Array, prototype: Array) -> Array:
+        return engine.ops.indices(np.asarray(components, np.int64), prototype)
 
     def _residuals(
         self, engine: Engine, layers: Layers, mean: Array, loadings: list[Loading], sets: Array
@@ -121,10 +126,10 @@ class ExactIndices(Task):
         mu = (ops.matmul(mean, a) + c[None, :])[:, None, :]
         variance = xp.sum(factor**2, axis=2)
 
-        def sharing(side: Side) -> Array:
+        def sharing(side: PairSide) -> Array:
             return ops.diagonal(engine.between(self.activations[0], side, side, b)[:, :, :, 0, :])
 
-        def part(components: Array) -> Array:
+        def rows_of_factor(components: Array) -> Array:
             if not len(components):
                 return 0.0 * factor[:, :, :1, :]
             return xp.take(factor, self._index(engine, components, factor), axis=2)
@@ -135,10 +140,11 @@ class ExactIndices(Task):
             parts = factor * ops.from_numpy(masks, factor.dtype, ops.device(factor))
             lead = max(mu.shape[0], factor.shape[0]), len(sets)
             whole = (xp.broadcast_to(x, (*lead, *x.shape[2:])) for x in (mu, variance, parts))
-            found = sharing(Side(*(xp.reshape(x, (-1, 1, *x.shape[2:])) for x in whole)))
+            found = sharing(PairSide(*(xp.reshape(x, (-1, 1, *x.shape[2:])) for x in whole)))
             return xp.reshape(found, (*lead, b.shape[1]))
         return xp.concat(
-            [sharing(Side(mu, variance, part(np.flatnonzero(x)))) for x in sets], axis=1
+            [sharing(PairSide(mu, variance, rows_of_factor(np.flatnonzero(x)))) for x in sets],
+            axis=1,
         )
 
 

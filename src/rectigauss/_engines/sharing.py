@@ -6,6 +6,7 @@ The z_j are independent, `rank` is their number, and root @ root^T = R.
 
 import functools
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,18 @@ from .._core.ops import Array, Ops
 _ENTRIES = 2**22  # of a working array
 
 
+class BlockFactors(NamedTuple):
+    """Two matrices for which left @ right^T is a block of R."""
+
+    left: Array
+    right: Array
+
+
 class Sharing(ABC):
-    """Instances are immutable. `points`, `rows` and `columns` are slices of the n points."""
+    """The correlation of one effect between points. Instances are immutable.
+
+    The arguments `points`, `rows` and `columns` are slices of the n points.
+    """
 
     n: int
     is_common = False  # All points have the same error.
@@ -31,7 +42,9 @@ class Sharing(ABC):
     @property
     @abstractmethod
     def _contents(self) -> tuple[int, bytes]:
-        """What tells it from any other, so that a compiler can keep what it made of a task."""
+        """A key that tells this sharing from any other, so that a compiler can cache a task's
+        program.
+        """
 
     @property
     @abstractmethod
@@ -46,8 +59,8 @@ class Sharing(ABC):
         """Return a block of R."""
 
     @abstractmethod
-    def factors(self, rows: slice, columns: slice) -> tuple[Array, Array]:
-        """Return the narrowest two matrices for which left @ right^T is a block of R."""
+    def factors(self, rows: slice, columns: slice) -> BlockFactors:
+        """Factorise a block of R, with as few columns as possible."""
 
     @abstractmethod
     def root(self, points: slice) -> Array:
@@ -138,11 +151,11 @@ class ByLabel(Sharing):
     def correlation(self, rows: slice, columns: slice) -> Array:
         return self.labels[rows, None] == self.labels[columns]
 
-    def factors(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+    def factors(self, rows: slice, columns: slice) -> BlockFactors:
         common = np.intersect1d(self.labels[rows], self.labels[columns])
         left = self.labels[rows, None] == common
         right = self.labels[columns, None] == common
-        return 1.0 * left, 1.0 * right
+        return BlockFactors(1.0 * left, 1.0 * right)
 
     def root(self, points: slice) -> Array:
         from scipy.sparse import csr_array
@@ -202,11 +215,11 @@ class ByMatrix(Sharing):
     def correlation(self, rows: slice, columns: slice) -> Array:
         return self.matrix[rows, columns]
 
-    def factors(self, rows: slice, columns: slice) -> tuple[Array, Array]:
+    def factors(self, rows: slice, columns: slice) -> BlockFactors:
         left, singular, right = np.linalg.svd(self.matrix[rows, columns], full_matrices=False)
         significant = singular > 4 * DOUBLE_EPSILON * singular[0]
         size = np.sqrt(singular[significant])
-        return left[:, significant] * size, right[significant].T * size
+        return BlockFactors(left[:, significant] * size, right[significant].T * size)
 
     def root(self, points: slice) -> Array:
         return self._root[points]

@@ -10,7 +10,6 @@ from typing import TypeAlias
 from .._core.activations.base import Activation, Function
 from .._core.activations.catalogue import NAMED
 from .._core.exact.layer import (
-    Affine,
     Gaussian,
     HiddenLayer,
     Wanted,
@@ -18,232 +17,247 @@ from .._core.exact.layer import (
     result_shapes,
     widths,
 )
-from .._core.ops import Array, Arrays
+from .._core.ops import Affine, Array, Arrays, Results
 from .._core.special import bivariate, owen
-from .base import Engine, Footprint
+from .base import Engine, MemoryNeed
 
 Shape: TypeAlias = tuple[int, ...]
+Shapes: TypeAlias = dict[str, Shape]  # of each result at one point, by its name
 Layers: TypeAlias = Sequence[Affine]
 
 
 class Task(ABC):
-    """It holds no array and is hashable, so that a compiler can keep what it made of it.
+    """One kind of work. It holds no array and is hashable, so a compiler can cache its program.
 
-    `like` is always the first argument, of which only the axes of one point count.
+    `prototype` is always the task's first argument, of which only the axes of one point count.
     """
 
-    stepwise = False  # whether it looks at values, so that it is not compiled unless it is traced
+    # Whether its steps depend on the values, so that it is compiled only under a trace.
+    reads_values = False
     traceable = True  # whether it also has a trace and derivatives
-    inline = False  # whether it holds arrays after all, and is plain steps of the caller's library
+    # Whether it does hold arrays, and runs as plain operations of the caller's library.
+    inline = False
     has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
     fewest_points = 1  # in one step of a progress bar
 
     @property
-    def flagged(self) -> bool:
-        """Whether the last result is one more, which says of each point whether it is valid."""
-        return False
+    def flag(self) -> str | None:
+        """The name of a further result, which is true or false for each point, if there is one."""
+        return None
+
+    def names(self, layers: Layers, prototype: Array) -> list[str]:
+        """List the names of all results. A library passes them on as a tuple, in this order."""
+        names = list(self.shapes(layers, prototype))
+        return [*names, self.flag] if self.flag else names
 
     @property
     def has_parts(self) -> bool:
-        """Whether its derivatives are faster if it is computed `by_parts`."""
+        """Whether the derivatives are faster if the task is computed `by_parts`."""
         return False
 
-    def by_parts(self, run: "Callable[[Task], Arrays]") -> Arrays:
-        """Return the results, given what runs another task on the same points."""
+    def by_parts(self, run: "Callable[[Task], Results]") -> Results:
+        """Return the results, given a function that runs another task on the same points."""
         return run(self)
 
     @abstractmethod
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        """Those of the floating results, for one point."""
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        """Return the shape of each floating-point result at one point."""
 
     @abstractmethod
-    def footprint(self, layers: Layers, like: Array) -> Footprint: ...
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        """Return the memory that one point needs, from which the size of a block is chosen."""
 
     @abstractmethod
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        """The results for one block. An argument has a row for each point, or one for all."""
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
+        """Return the results for one block.
+
+        An argument has a row for each point, or one for all.
+        """
 
 
 @dataclass(frozen=True)
 class Elementwise(Task):
-    """`bvn_cdf` of (h, k, rho), or `owens_t` of (h, a)."""
+    """Computes `bvn_cdf` of the arguments (h, k, rho), or `owens_t` of (h, a)."""
 
     function: str
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return [()]
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return {"value": ()}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(entries=128)
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        return MemoryNeed(entries=128)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         function = bivariate.bvn_cdf if self.function == "bvn_cdf" else owen.owens_t
-        return (function(engine.ops, *arguments),)
+        return {"value": function(engine.ops, *arguments)}
 
 
 @dataclass(frozen=True)
 class Check(Task):
-    """Whether one form of uncertainty is valid: "std", "cov" or "corr"."""
+    """Tests whether a "std", a "cov" or a "corr" is valid, as `form` says."""
 
     form: str
 
     @property
-    def flagged(self) -> bool:
-        return True
+    def flag(self) -> str | None:
+        return "valid"
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return []
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return {}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        entries = math.prod(like.shape[1:])
-        return Footprint(entries=8 * entries, passed=entries)
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        entries = math.prod(prototype.shape[1:])
+        return MemoryNeed(entries=8 * entries, passed=entries)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        return (engine.check(self.form, arguments[0]),)
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
+        return {"valid": engine.check(self.form, arguments[0])}
 
 
 @dataclass(frozen=True)
 class HiddenMoments(Task):
-    """gamma and Gamma from (mu, sigma)."""
+    """Computes the mean and the covariance of a hidden layer, from the arguments (mu, sigma)."""
 
     activation: Activation
     check: bool
 
     @property
-    def flagged(self) -> bool:
-        return self.check
+    def flag(self) -> str | None:
+        return "valid" if self.check else None
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        p = like.shape[-1]
-        return [(p,), (p, p)]
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        p = prototype.shape[-1]
+        return {"mean": (p,), "cov": (p, p)}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        p = like.shape[-1]
-        return Footprint(entries=p * p, passed=p * p, units=p, activations=(self.activation,))
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        p = prototype.shape[-1]
+        return MemoryNeed(entries=p * p, passed=p * p, units=p, activations=(self.activation,))
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         mu, sigma = arguments
         return engine.moments(self.activation, mu, sigma, self.check)
 
 
 @dataclass(frozen=True)
 class IndependentUnits(Task):
-    """The mean and the variance of f(w), from those of w. Each point is one unit."""
+    """Computes the mean and the variance of f(w) from those of w. Each point is one unit."""
 
     activation: Activation
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return [(), ()]
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return {"mean": (), "var": ()}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(entries=128, activations=(self.activation,))
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        return MemoryNeed(entries=128, activations=(self.activation,))
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         return engine.unit_moments(self.activation, *arguments)
 
 
-def _identity(engine: Engine, size: int, like: Array) -> Affine:
-    eye = engine.ops.eye(size, like)
+def _identity(engine: Engine, size: int, prototype: Array) -> Affine:
+    eye = engine.ops.eye(size, prototype)
     return eye, engine.ops.xp.zeros_like(eye[0, :])
 
 
 def first_hidden_layer(
-    engine: Engine, activations: Sequence[Activation], layers: Layers, like: Array
+    engine: Engine, activations: Sequence[Activation], layers: Layers, prototype: Array
 ) -> HiddenLayer:
     """Return the first hidden layer. That of an affine model changes nothing."""
     if activations:
         return HiddenLayer(activations[0], layers[0], layers[1])
-    # It goes on the narrower side. In float32 the weights come first, since only the first layer
-    # keeps a large offset.
+    # The identity goes on the side with fewer units. In float32 the weights come first, since only
+    # the first layer keeps a large offset.
     m, q = widths(layers)
-    if q <= m or like.dtype == engine.ops.xp.float32:
-        return HiddenLayer(NAMED["identity"], layers[0], _identity(engine, q, like))
-    return HiddenLayer(NAMED["identity"], _identity(engine, m, like), layers[0])
+    if q <= m or prototype.dtype == engine.ops.xp.float32:
+        return HiddenLayer(NAMED["identity"], layers[0], _identity(engine, q, prototype))
+    return HiddenLayer(NAMED["identity"], _identity(engine, m, prototype), layers[0])
 
 
 @dataclass(frozen=True)
 class Propagation(Task):
-    """The moments of a network's output, or their budget, from the arrays of a `Gaussian`.
+    """Computes the moments of a network's output, or their budget, from the arrays of a `Gaussian`.
 
-    Each hidden layer after the first takes what enters it for Gaussian.
+    Each hidden layer after the first treats its input as Gaussian.
     """
 
     activations: tuple[Activation, ...]
     wanted: Wanted = Wanted.MOMENTS
-    judged: bool = False  # whether to say of each point whether float32 served it
+    flags_precision: bool = False  # whether to flag the points for which float32 is precise enough
 
     @property
-    def flagged(self) -> bool:
-        return self.judged
+    def flag(self) -> str | None:
+        return "is_precise" if self.flags_precision else None
 
     @property
     def has_parts(self) -> bool:
         return self.wanted is Wanted.CROSS and len(self.activations) == 1
 
-    def by_parts(self, run: Callable[[Task], Arrays]) -> Arrays:
-        """The moments alone have a fused backward pass, and Cov(V, Y) alone needs no pairs."""
-        mean, cov, *sound = run(replace(self, wanted=Wanted.MOMENTS))
-        return mean, cov, *run(CrossCovariance(self.activations[0])), *sound
+    def by_parts(self, run: Callable[[Task], Results]) -> Results:
+        """Split off Cov(V, Y), which needs no pairs.
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+        The moments alone have a fused backward pass.
+        """
+        moments = run(replace(self, wanted=Wanted.MOMENTS))
+        return moments | run(ExactCrossCovariance(self.activations[0]))
+
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
         m, *_, q = widths(layers)
         return result_shapes(self.wanted, m, q)
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         sizes = widths(layers)
         passed = max(sizes[0], *sizes[2:], sizes[-1]) ** 2
         entries = max(passed, *(a * b for a, b in itertools.pairwise(sizes)))
-        return Footprint(entries, passed, max(sizes[1:-1], default=min(sizes)), self.activations)
+        return MemoryNeed(entries, passed, max(sizes[1:-1], default=min(sizes)), self.activations)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         inputs = Gaussian(*arguments)
         layer = first_hidden_layer(engine, self.activations, layers, inputs.mean)
-        results = engine.network(layer, inputs, self.wanted, self.judged)
+        results = engine.network(layer, inputs, self.wanted, self.flags_precision)
         for activation, last in zip(self.activations[1:], layers[2:], strict=True):
-            mean, cov, *rest = results
+            earlier = results
+            mean = earlier["mean"]
             layer = HiddenLayer(activation, _identity(engine, mean.shape[1], mean), last)
-            inputs = Gaussian(mean, None, cov)
-            results = engine.network(layer, inputs, Wanted.MOMENTS, self.judged)
+            inputs = Gaussian(mean, None, earlier["cov"])
+            results = engine.network(layer, inputs, Wanted.MOMENTS, self.flags_precision)
             if self.wanted is Wanted.CROSS:
-                jacobian, *_ = engine.network(layer, inputs, Wanted.BUDGET, False)
-                rest[0] = engine.ops.matmul(rest[0], jacobian)
-            if self.judged:
-                rest[-1] = rest[-1] & results[-1]
-            results = *results[:2], *rest
+                jacobian = engine.network(layer, inputs, Wanted.BUDGET, False)["sensitivity"]
+                results["cross_cov"] = engine.ops.matmul(earlier["cross_cov"], jacobian)
+            if self.flags_precision:
+                results["is_precise"] = earlier["is_precise"] & results["is_precise"]
         return results
 
 
 @dataclass(frozen=True)
-class CrossCovariance(Task):
-    """Cov(V, Y) alone, for one hidden layer, from the arrays of a `Gaussian`. It has no kernel."""
+class ExactCrossCovariance(Task):
+    """Computes Cov(V, Y) alone for one hidden layer, from the arrays of a `Gaussian`."""
 
     activation: Activation
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
         m, _, q = widths(layers)
-        return [(m, q)]
+        return {"cross_cov": (m, q)}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         m, p, q = widths(layers)
-        return Footprint(entries=p * max(m, q, 32 * self.activation.cost))
+        return MemoryNeed(entries=p * max(m, q, 32 * self.activation.cost))
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         layer = HiddenLayer(self.activation, *layers)
-        return (cross_covariance(engine.ops, layer, Gaussian(*arguments)),)
+        return {"cross_cov": cross_covariance(engine.ops, layer, Gaussian(*arguments))}
 
 
 @dataclass(frozen=True)
 class ForwardPass(Task):
-    """The network's output at (x,), or at (x, remainder)."""
+    """Computes a network's output. The arguments are the points, and perhaps a low part."""
 
     activations: tuple[Function, ...]
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return [widths(layers)[-1:]]
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return {"value": widths(layers)[-1:]}
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(entries=8 * max(widths(layers)), passed=widths(layers)[0])
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        return MemoryNeed(entries=8 * max(widths(layers)), passed=widths(layers)[0])
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        x, remainder, *_ = *arguments, None
-        return (engine.outputs(self.activations, layers, x, remainder),)
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
+        low_part = arguments[1] if len(arguments) > 1 else None
+        return {"value": engine.outputs(self.activations, layers, arguments[0], low_part)}

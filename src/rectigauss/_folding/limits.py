@@ -14,6 +14,6 @@ def check_bytes(what: str, size: int) -> None:
 
 
 def check_shape(what: str, shape: Iterable[int]) -> None:
-    """Of an array that will be held in float64."""
+    """Raise if an array of this shape would pass the size limit in float64."""
     sizes = tuple(map(int, shape))
     check_bytes(f"{what} of shape {sizes}", 8 * math.prod(sizes))

@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._activations import definition
 from .._core.ops import Array
 from .._libraries.numpy import NUMPY
-from .signal import Signal, Unsupported
+from .._model.activations import definition
+from .refusals import Unsupported
+from .signal import Signal
 
-_SPREADS = (0.3, 1.0, 5.0)  # of the first layer's units
+_WIDTHS = (0.3, 1.0, 5.0)  # of the points, in units of what enters the first layer
 _ROWS = 7  # for each; few layers have this size, so a batch is not mistaken for one
 
 
 @contextlib.contextmanager
 def unobserved() -> Iterator[None]:
-    """Keeps the global random state as it is, and the warnings of other libraries to itself."""
+    """Keep the global random state as it is, and silence the warnings of other libraries."""
     states = random.getstate(), np.random.get_state()
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -29,7 +30,7 @@ def unobserved() -> Iterator[None]:
 
 
 def values(signal: Signal, x: Array) -> Array:
-    """The signal's entries at the inputs (n, m)."""
+    """Return the signal's entries at the inputs x, (n, m)."""
     layers, activations = signal.layers()
     for activation, (a, c) in zip((None, *activations), layers, strict=True):
         x = (x if activation is None else definition(activation).value(NUMPY, x)) @ a + c
@@ -41,8 +42,13 @@ def softmax(z: Array) -> Array:
 
 
 def points(signal: Signal) -> Array:
-    """(groups, rows, m): about where the first layer's units are 0, and then about 0 itself."""
-    (a, c), rng = signal.layers()[0][0], np.random.default_rng(0)
+    """Return probe points, (groups, rows, m).
+
+    Three groups lie about the place where the first layer's units are 0, and the last about 0
+    itself.
+    """
+    a, c = signal.layers()[0][0]
+    rng = np.random.default_rng(0)
     if not (np.isfinite(a).all() and np.isfinite(c).all()):
         return np.empty((0, _ROWS, len(a)))  # such weights are refused for what they are
     size = np.sqrt((a * a).mean(axis=1) * len(a))
@@ -50,15 +56,15 @@ def points(signal: Signal) -> Array:
     # A scaler's offset gives the units nearly the same zero. A far clip would drag it away.
     near = rng.permutation(np.flatnonzero(abs(c) <= 1e3 * np.median(abs(c))))[:256]
     centre = scale * np.linalg.lstsq((scale[:, None] * a[:, near]).T, -c[near], rcond=1e-6)[0]
-    noise = rng.normal(size=(len(_SPREADS) + 1, _ROWS, len(a)))
-    groups = (centre + spread * scale * z for spread, z in zip(_SPREADS, noise, strict=False))
+    noise = rng.normal(size=(len(_WIDTHS) + 1, _ROWS, len(a)))
+    groups = (centre + width * scale * z for width, z in zip(_WIDTHS, noise, strict=False))
     return np.stack([*groups, noise[-1]])
 
 
 def compare(
     signal: Signal, x: Array, expected: Array, link: Callable[[Array], Array] = np.asarray
 ) -> None:
-    """Raises unless the source's results at the points, in float64, are `link` of the signal."""
+    """Raise unless the source's results at the points, in float64, are `link` of the signal."""
     if not x.size:
         return
     flat = x.reshape(-1, x.shape[-1])
@@ -70,12 +76,13 @@ def compare(
         )
     # Moving the inputs a little shows how far rounding may move the results.
     moved = flat * (1 + 1e-11 * np.random.default_rng(1).choice([-1, 1], flat.shape))
-    shape, noise = (*x.shape[:2], -1), abs(link(values(signal, moved)) - found)
+    shape = (*x.shape[:2], -1)
+    noise = abs(link(values(signal, moved)) - found)
     found, noise, expected = (np.reshape(y, shape) for y in (found, noise, expected))
     # Where the source overflows, it says nothing.
     expected = np.where(np.isinf(expected), found, expected)
-    spread = np.ptp(np.nan_to_num(expected), axis=1, keepdims=True)
-    allowed = 1e-4 * spread + 1e-6 * spread.max(axis=0) + noise.max(axis=1, keepdims=True)
+    extent = np.ptp(np.nan_to_num(expected), axis=1, keepdims=True)
+    allowed = 1e-4 * extent + 1e-6 * extent.max(axis=0) + noise.max(axis=1, keepdims=True)
     excess = abs(found - expected) / (allowed + 1e-9 * abs(expected) + 1e-13)
     if not (excess <= 1).all():
         worst = np.unravel_index(np.argmax(excess), excess.shape)

@@ -5,24 +5,27 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arguments.inputs import Inputs, plain_array
-from .._arguments.labels import aligned
-from .._core.exact.layer import Affine
-from .._core.ops import Array
+from .._arguments.align.columns import aligned
+from .._arguments.align.unused import ModelInputs
+from .._arguments.convert.arguments import bare_numbers, in_units
+from .._arguments.convert.arrays import CommonArrays
+from .._arguments.read.plain import plain_array
+from .._core.ops import Affine, Array
 from .._libraries import library_of
 from .._libraries.caller import warn
 from .._libraries.numpy import NUMPY
 from . import probe, transformers
-from .signal import Signal, at
+from .refusals import at
+from .signal import Signal
 
-Names: TypeAlias = Sequence[str] | None
+InputNames: TypeAlias = Sequence[str] | None
 
 
 def _is_transformer(x: Any) -> bool:
     return any(kind.__module__.startswith("sklearn.") for kind in type(x).__mro__)
 
 
-def _pair(argument: str, given: Any, size: int, names: Names) -> tuple[Array, Array]:
+def _pair(argument: str, given: Any, size: int, names: InputNames) -> tuple[Array, Array]:
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise TypeError(
             f"{argument} is a {type(given).__name__}; expected a fitted scikit-learn transformer, "
@@ -32,7 +35,7 @@ def _pair(argument: str, given: Any, size: int, names: Names) -> tuple[Array, Ar
     for what, x in zip(("centre", "scale"), given, strict=True):
         name = f"the {what} of {argument}"
         with at(name):
-            x = aligned({"x": x}, names)["x"]
+            x = bare_numbers(in_units(aligned({"x": x}, ModelInputs(names=names), {}), {}))["x"]
         library = library_of(x) or NUMPY
         if library.wants_gradient(x):
             warn(f"{name} is taken as a constant, so no gradient will reach it; detach it")
@@ -47,18 +50,20 @@ def _pair(argument: str, given: Any, size: int, names: Names) -> tuple[Array, Ar
     return pair[0], pair[1]
 
 
-def _widened(layer: Affine) -> tuple[Inputs, Array, Array]:
-    """The layer in float64, in its own library if that can hold it."""
-    library, (a, c) = library_of(layer[0]) or NUMPY, layer
+def _in_float64(layer: Affine) -> tuple[CommonArrays, Array, Array]:
+    """Convert a layer to float64, in its own library if that has the dtype."""
+    library = library_of(layer[0]) or NUMPY
+    a, c = layer
     if library.has_float64(library.device(a)):
         a = library.cast(a, library.xp.float64, library.device(a))
     elif not library.traced(a):
-        library, a = NUMPY, library.to_numpy(a).astype(np.float64)
-    inputs = Inputs(library, {}, a)
+        a = library.to_numpy(a).astype(np.float64)
+        library = NUMPY
+    inputs = CommonArrays(library, {}, a)
     return inputs, a if a.ndim == 2 else a[:, None], library.xp.reshape(inputs.adopt(c), (-1,))
 
 
-def _input_transformer(transformer: Any, names: Names) -> tuple[Signal, Names]:
+def _input_transformer(transformer: Any, names: InputNames) -> tuple[Signal, InputNames]:
     x, raw_names = transformers.fitted_input(transformer)
     points = probe.points(x := transformers.transformed(transformer, x))
     table = transformers.as_table(np.concatenate(points), raw_names)
@@ -73,10 +78,11 @@ def _input_transformer(transformer: Any, names: Names) -> tuple[Signal, Names]:
     return x, raw_names
 
 
-def with_raw_inputs(layer: Affine, scaling: Any, names: Names) -> tuple[Affine, Names]:
-    """The first layer for raw inputs, and their names."""
-    inputs, a, c = _widened(layer)
-    matmul, m = inputs.library.matmul, a.shape[0]
+def with_raw_inputs(layer: Affine, scaling: Any, names: InputNames) -> tuple[Affine, InputNames]:
+    """Return the first layer for raw inputs, and the names of those."""
+    inputs, a, c = _in_float64(layer)
+    matmul = inputs.library.matmul
+    m = a.shape[0]
     if not _is_transformer(scaling):
         centre, scale = map(inputs.adopt, _pair("inputs", scaling, m, names))
         a = a / scale[:, None]
@@ -90,8 +96,10 @@ def with_raw_inputs(layer: Affine, scaling: Any, names: Names) -> tuple[Affine, 
 
 
 def with_raw_outputs(layer: Affine, scaling: Any) -> Affine:
-    inputs, a, c = _widened(layer)
-    matmul, q = inputs.library.matmul, a.shape[1]
+    """Return the last layer for raw outputs."""
+    inputs, a, c = _in_float64(layer)
+    matmul = inputs.library.matmul
+    q = a.shape[1]
     if not _is_transformer(scaling):
         centre, scale = map(inputs.adopt, _pair("outputs", scaling, q, None))
         return a * scale[None, :], c * scale + centre

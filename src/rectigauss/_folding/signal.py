@@ -7,18 +7,17 @@ layers fold together in float64, and an operation that no MLP can represent rais
 import functools
 import math
 import operator
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._activations import ELU, Choice, LeakyReLU
 from .._core.activations.catalogue import SELU
-from .._core.exact.layer import Affine
-from .._core.ops import Array
+from .._core.ops import Affine, Array
+from .._model.activations import ELU, Choice, LeakyReLU
 from .limits import check_shape
+from .refusals import unsupported
 
 _FAR = 1e3  # a bound of a clip beyond this is not shifted to 0
 _UFUNCS = dict(
@@ -26,31 +25,8 @@ _UFUNCS = dict(
 )
 
 
-class Unsupported(ValueError):
-    """The model is whole, but has an architecture or a transform that no reader takes."""
-
-
-@contextmanager
-def at(place: str) -> Iterator[None]:
-    """Names the step of the source in whatever goes wrong with it."""
-    try:
-        yield
-    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError) as error:
-        reason = error if isinstance(error, ValueError) else f"malformed ({error!r})"
-        kind = Unsupported if isinstance(error, Unsupported) else ValueError
-        raise kind(f"{place}: {reason}") from error
-
-
-def unsupported(what: str = "it") -> Unsupported:
-    return Unsupported(
-        f"{what} is not read; rectigauss reads a chain of dense layers and scalings with "
-        "ReLU, leaky ReLU, ReLU6, abs, Heaviside, tanh, sigmoid, softplus, SiLU, GELU, ELU, SELU "
-        "or softsign between them"
-    )
-
-
 def real(value: Any) -> Array:
-    """A constant, in float64."""
+    """Convert a constant of the source to float64."""
     array = np.asarray(value)
     if array.dtype.kind in "cOSU":
         raise ValueError(f"a constant has dtype {array.dtype}; expected real numbers")
@@ -70,7 +46,11 @@ class _Stage:
 
 @dataclass(frozen=True, eq=False)
 class Signal:
-    """Entry e is scale[e] * (stage @ base)[index[e]] + offset[e]. No base means the identity."""
+    """A tensor that depends on the network's input.
+
+    Its entry e is scale[e] * (stage @ base)[index[e]] + offset[e]. A `base` of None is the
+    identity.
+    """
 
     stage: _Stage
     base: Array | None
@@ -98,26 +78,27 @@ class Signal:
         return self.index.ndim
 
     def rearranged(self, move: Callable[[Array], Array]) -> "Signal":
-        """After any NumPy operation that only moves, repeats or drops entries."""
+        """Apply a NumPy operation that only moves, repeats or drops entries."""
         index, scale, offset = (np.asarray(move(x)) for x in (self.index, self.scale, self.offset))
         return replace(self, index=index, scale=scale, offset=offset)
 
     def reshape(self, *shape: Any) -> "Signal":
         return self.rearranged(lambda x: x.reshape(*shape))
 
-    def _open(self) -> None:
+    def _refuse_after_softmax(self) -> None:
         if self.ending:
             raise unsupported(f"the {self.ending} before it, which is not the last step,")
 
-    def _spread(self, shape: Sequence[int]) -> "Signal":
-        self._open()
+    def _broadcast(self, shape: Sequence[int]) -> "Signal":
+        self._refuse_after_softmax()
         whole = np.broadcast_shapes(self.shape, shape)
         check_shape("a tensor", whole)
         return self.rearranged(lambda x: np.broadcast_to(x, whole))
 
     def affine(self) -> Affine:
-        """The weights and the bias that give the flattened entries from the stage."""
-        index, scale = self.index.ravel(), self.scale.ravel()
+        """Return the weights and the bias that take the stage to the flattened entries."""
+        index = self.index.ravel()
+        scale = self.scale.ravel()
         check_shape("a layer", (self.stage.width, index.size))
         if self.base is not None:
             return self.base[:, index] * scale, self.offset.flatten()
@@ -126,7 +107,7 @@ class Signal:
         return weights, self.offset.flatten()
 
     def equals(self, other: "Signal") -> bool:
-        """Whether the two are the same function of the input, to rounding."""
+        """Return whether two signals are the same function of the input, to rounding."""
         if other.stage is not self.stage or (other.shape, other.ending) != (
             self.shape,
             self.ending,
@@ -136,35 +117,37 @@ class Signal:
 
     def __add__(self, other: Any) -> "Signal":
         if not isinstance(other, Signal):
-            x = self._spread(np.shape(other))
+            x = self._broadcast(np.shape(other))
             return replace(x, offset=x.offset + real(other))
-        x, y = _on_one_stage([self._spread(other.shape), other._spread(self.shape)])
+        x, y = _on_one_stage([self._broadcast(other.shape), other._broadcast(self.shape)])
         return Signal._of(x.stage, x.affine()[0] + y.affine()[0], x.shape) + (x.offset + y.offset)
 
     def __mul__(self, other: Any) -> "Signal":
         if isinstance(other, Signal):
             return self._gating(other) if self.stage.before is other.stage else other._gating(self)
-        x, factor = self._spread(np.shape(other)), real(other)
+        x = self._broadcast(np.shape(other))
+        factor = real(other)
         return replace(x, scale=x.scale * factor, offset=x.offset * factor)
 
     def over(self, other: "Signal") -> Array | None:
-        """The constants, one for each entry, by which this is a multiple of the other, if it is."""
+        """Return the constant for each entry by which this is a multiple of `other`, or None."""
         if (self.stage, self.shape) != (other.stage, other.shape):
             return None
-        ours, theirs = np.vstack(self.affine()), np.vstack(other.affine())
+        ours = np.vstack(self.affine())
+        theirs = np.vstack(other.affine())
         largest = abs(theirs).argmax(axis=0), np.arange(self.index.size)
         ratio = ours[largest] / np.where(theirs[largest] == 0, 1.0, theirs[largest])
         return ratio.reshape(self.shape) if self.equals(other * ratio.reshape(self.shape)) else None
 
     def _gating(self, other: "Signal") -> "Signal":
-        """sigmoid(z) times a multiple of z, unit by unit, is that multiple of SiLU."""
+        """Recognise SiLU in the product of sigmoid(z) with a multiple of z."""
         bare = self.follows("sigmoid") and not self.offset.any()
         if bare and (ratio := other.over(z := self.entered())) is not None:
             return z.activated("silu") * (ratio * self.scale)
         raise unsupported("a product of two branches")
 
     def _dividing(self, other: "Signal") -> "Signal":
-        """A multiple of z over one of 1 + |z|, unit by unit, is a multiple of softsign."""
+        """Recognise softsign in the quotient of a multiple of z by one of 1 + |z|."""
         bare = self.follows("abs") and (self.scale * self.offset > 0).all()
         if bare and (ratio := other.over(z := self.entered())) is not None:
             return (z * (self.scale / self.offset)).activated("softsign") * (ratio / self.scale)
@@ -175,7 +158,7 @@ class Signal:
             return other._dividing(self)
         if not (divisor := real(other)).all():
             raise ValueError("it divides by zero")
-        x = self._spread(divisor.shape)
+        x = self._broadcast(divisor.shape)
         return replace(x, scale=x.scale / divisor, offset=x.offset / divisor)
 
     def __rtruediv__(self, other: Any) -> "Signal":
@@ -190,10 +173,11 @@ class Signal:
     def __rsub__(self, other: Any) -> "Signal":
         return -self + other
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __matmul__(self, other: Any) -> "Signal":
-        self._open()
+        self._refuse_after_softmax()
         if isinstance(other, Signal):
             raise unsupported("a product of two branches")
         matrix = real(other)
@@ -205,7 +189,8 @@ class Signal:
             )
         offset = self.offset @ matrix
         check_shape("a layer", (self.stage.width, offset.size))
-        matrix, columns = matrix.reshape(matrix.shape[-2:]), []
+        matrix = matrix.reshape(matrix.shape[-2:])
+        columns = []
         for index, scale in zip(
             *(x.reshape(-1, len(matrix)) for x in (self.index, self.scale)), strict=True
         ):
@@ -245,7 +230,8 @@ class Signal:
     __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _compared
 
     def activated(self, activation: Choice) -> "Signal":
-        self._open()
+        """Apply an activation, which starts a new hidden layer."""
+        self._refuse_after_softmax()
         stage = self.stage
         if activation == "identity":
             return self
@@ -258,13 +244,16 @@ class Signal:
         return Signal._of(stage, None, self.shape)
 
     def follows(self, *activations: str) -> bool:
-        """Whether each entry is one unit of such an activation, with no dense layer since."""
+        """Return whether each entry is one unit of such an activation, with no dense layer
+        since.
+        """
         bare = self.base is None and not self.ending
         return bare and any(f in activations for f in self.stage.activations[-1:])
 
     def entered(self) -> "Signal":
-        """For each entry, what entered the activation that it follows."""
-        (weights, bias), index = self.stage.layers[-1], self.index.ravel()
+        """Return, for each entry, what entered the activation that it follows."""
+        weights, bias = self.stage.layers[-1]
+        index = self.index.ravel()
         assert self.stage.before is not None
         return Signal._of(self.stage.before, weights[:, index], self.shape) + bias[self.index]
 
@@ -275,11 +264,13 @@ class Signal:
         return whole and bool((self.scale == 1).all() and not self.offset.any())
 
     def clipped(self, low: Any = -np.inf, high: Any = np.inf) -> "Signal":
-        """A clip is a shifted and scaled ReLU or ReLU6, or with a far bound a few ReLUs."""
-        self._open()
+        """Clip the entries, by a shifted and scaled ReLU or ReLU6, or by a few ReLUs."""
+        self._refuse_after_softmax()
         # Exporters write the largest float32 for a missing bound.
-        low, high = real(low), real(high)
-        floor, cap = low > -3e38, high < 3e38
+        low = real(low)
+        high = real(high)
+        floor = low > -3e38
+        cap = high < 3e38
         if floor.any() != floor.all() or cap.any() != cap.all() or (low >= high).any():
             raise unsupported("a clip with these bounds")
         on_relu = self.follows("relu") and self._is_stage()
@@ -297,7 +288,7 @@ class Signal:
         return high - (high - self).activated("relu") if cap.all() else self
 
     def _clipped_widely(self, low: Array, pivot: Array, high: Array) -> "Signal":
-        """ReLUs that go outward from a pivot near 0, since a shift to a far bound costs digits."""
+        """Clip by ReLUs that go outward from a pivot near 0. A far shift would cost digits."""
         terms = []
         for side, bound in ((1.0, high), (-1.0, low)):
             if (bound != pivot).any():
@@ -307,7 +298,10 @@ class Signal:
         return _rectified(terms) + pivot
 
     def leaky(self, slope: Any, cap: float | None = None) -> "Signal":
-        """A leaky ReLU. With several slopes or a cap, each unit becomes two or three ReLUs."""
+        """Apply a leaky ReLU.
+
+        With several slopes or a cap, each unit becomes two or three ReLUs.
+        """
         slope = real(slope)
         if (slope == slope.flat[0]).all():
             if not slope.any():
@@ -318,7 +312,7 @@ class Signal:
         return _rectified([(1.0, self), (-slope, -self), *capped])
 
     def elu(self, alpha: Any = 1.0, gain: Any = 1.0) -> "Signal":
-        """gain times ELU. SELU's two constants mean SELU, even if they are rounded to float32."""
+        """Apply gain times ELU. SELU's two constants mean SELU, even if rounded to float32."""
         if np.allclose([alpha, gain], [SELU.alpha, SELU.gain], rtol=1e-7, atol=0):
             return self.activated("selu")
         return self.activated(ELU(float(alpha))) * gain
@@ -329,30 +323,31 @@ class Signal:
         return (self / alpha).elu() * alpha
 
     def ended(self, name: str) -> "Signal":
-        """After a softmax."""
-        self._open()
+        """Record that a softmax is applied. No further step may follow it."""
+        self._refuse_after_softmax()
         return replace(self, ending=name)
 
     def layers(self) -> tuple[list[Affine], tuple[Choice, ...]]:
-        """The network that gives the flattened entries, less any ending."""
+        """Return the layers and the activations that give the flattened entries, less any
+        softmax.
+        """
         return [*self.stage.layers, self.affine()], self.stage.activations
 
 
 def _on_one_stage(signals: Sequence[Signal]) -> list[Signal]:
-    """Hidden layers that stand side by side, with one activation, become one layer."""
+    """Merge hidden layers that stand side by side, with one activation, into one layer."""
     stages = list(dict.fromkeys(x.stage for x in signals))
     if not stages[1:]:
         return list(signals)
-    first, sizes = stages[0], [stage.width for stage in stages]
+    first = stages[0]
+    sizes = [stage.width for stage in stages]
     if any((s.before, s.activations) != (first.before, first.activations) for s in stages):
         raise unsupported("a branch, which joins values from different layers,")
     weights, bias = (
         np.hstack(x) for x in zip(*(stage.layers[-1] for stage in stages), strict=True)
     )
-    stage, results = (
-        replace(first, width=sum(sizes), layers=(*first.layers[:-1], (weights, bias))),
-        [],
-    )
+    stage = replace(first, width=sum(sizes), layers=(*first.layers[:-1], (weights, bias)))
+    results = []
     for x in signals:
         start = sum(sizes[: stages.index(x.stage)])
         if x.base is None:
@@ -364,30 +359,32 @@ def _on_one_stage(signals: Sequence[Signal]) -> list[Signal]:
 
 
 def _rectified(terms: Sequence[tuple[Any, Signal]]) -> Signal:
-    """The sum of factor * relu(x) over the terms, as one hidden layer."""
+    """Return the sum of factor * relu(x) over the terms, as one hidden layer."""
     shape = np.broadcast_shapes(*(x.shape for _, x in terms))
-    units = joined([x._spread(shape).reshape(1, *shape) for _, x in terms], 0).activated("relu")
+    units = joined([x._broadcast(shape).reshape(1, *shape) for _, x in terms], 0).activated("relu")
     parts = (units.rearranged(operator.itemgetter(n)) * f for n, (f, _) in enumerate(terms))
     return functools.reduce(operator.add, parts)
 
 
 def joined(parts: Sequence[Any], axis: int) -> Signal:
-    """The concatenation of signals from one layer, and of constants."""
+    """Concatenate constants and signals that come from one layer."""
     first = next(x for x in parts if isinstance(x, Signal))
 
     def signal(x: Any) -> Signal:
         if isinstance(x, Signal):
-            x._open()
+            x._refuse_after_softmax()
             return x
         zeros = np.zeros(np.shape(x))
         return replace(first, index=zeros.astype(int), scale=zeros, offset=real(x))
 
     signals = _on_one_stage(list(map(signal, parts)))
-    first, base = signals[0], signals[0].base
+    first = signals[0]
+    base = signals[0].base
     check_shape("a tensor", [sum(x.index.size for x in signals)])
     if any(x.base is not base for x in signals):
         check_shape("a layer", (first.stage.width, sum(x.index.size for x in signals)))
-        base, start = np.hstack([x.affine()[0] for x in signals]), 0
+        base = np.hstack([x.affine()[0] for x in signals])
+        start = 0
         for n, x in enumerate(signals):
             fresh = Signal._of(x.stage, base, x.shape)
             signals[n] = replace(fresh, index=fresh.index + start, offset=x.offset)
@@ -398,13 +395,16 @@ def joined(parts: Sequence[Any], axis: int) -> Signal:
 
 
 def normalised(x: Signal, axis: int, epsilon: float, *statistics: Any) -> Signal:
-    """Batch normalisation in inference mode, from its mean, variance, gain and bias."""
+    """Apply batch normalisation in inference mode, from its mean, variance, gain and bias."""
     shape = [-1] + [1] * (x.ndim - 1 - axis % x.ndim)
     mean, variance, gain, bias = (real(value).reshape(shape) for value in statistics)
     return (x - mean) / np.sqrt(variance + epsilon) * gain + bias
 
 
 def check_softplus_threshold(threshold: Any) -> None:
-    """PyTorch's softplus is x beyond a threshold. At 20, its default, that drops only 2e-9."""
+    """Refuse a low threshold, beyond which PyTorch's softplus is x itself.
+
+    At the default of 20 the jump is only 2e-9.
+    """
     if not np.all(real(threshold) >= 20):
         raise unsupported(f"a softplus with the threshold {threshold}, where it jumps,")

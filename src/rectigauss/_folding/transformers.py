@@ -7,7 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .signal import Signal, Unsupported, at, joined, unsupported
+from .refusals import Unsupported, at, unsupported
+from .signal import Signal, joined
 
 # Takes a step, a signal and whether to invert it.
 Apply: TypeAlias = Callable[[Any, Signal, bool], Signal]
@@ -24,7 +25,7 @@ def name_of(estimator: Any) -> str:
 
 
 def first_step(estimator: Any) -> Any:
-    """The step that first saw the data. A pipeline that starts with "passthrough" does not say."""
+    """Return the step that first saw the data, passing over any "passthrough"."""
     if inner := _INNER.get(name_of(estimator)):
         return first_step(getattr(estimator, inner))
     if name_of(estimator) != "Pipeline":
@@ -34,7 +35,7 @@ def first_step(estimator: Any) -> Any:
 
 
 def _scaler(step: Any, name: str) -> tuple[Any, Any]:
-    """The centre and the spread of a scaler that computes (x - centre) / spread."""
+    """Return the centre and the scale of a scaler that computes (x - centre) / scale."""
     if name == "StandardScaler":
         return step.mean_ if step.with_mean else 0.0, step.scale_ if step.with_std else 1.0
     if name == "RobustScaler":
@@ -46,21 +47,22 @@ def _scaler(step: Any, name: str) -> tuple[Any, Any]:
 
 
 def _projection(step: Any, x: Signal, inverse: bool) -> Signal:
-    centre, spread = getattr(step, "mean_", 0.0), np.ones(1)
+    centre = getattr(step, "mean_", 0.0)
+    scale = np.ones(1)
     if getattr(step, "whiten", False):
-        spread = np.sqrt(step.explained_variance_)
-        if not inverse and spread.min() <= 1e-11 * max(spread.max(), np.abs(centre).max()):
+        scale = np.sqrt(step.explained_variance_)
+        if not inverse and scale.min() <= 1e-11 * max(scale.max(), np.abs(centre).max()):
             raise Unsupported(
                 "whiten=True magnifies the rounding of a component that has no variance, as a "
                 "constant or collinear column gives; fit it with fewer n_components"
             )
     if inverse:
-        return (x * spread) @ step.components_ + centre
-    return (x - centre) @ step.components_.T / spread
+        return (x * scale) @ step.components_ + centre
+    return (x - centre) @ step.components_.T / scale
 
 
 def _function(step: Any, x: Signal, inverse: bool) -> Signal:
-    """Runs the user's function on a signal, which succeeds only if the function is affine."""
+    """Run the user's function on a signal, which succeeds only if the function is affine."""
     function, options = (
         (step.inverse_func, step.inv_kw_args) if inverse else (step.func, step.kw_args)
     )
@@ -90,8 +92,9 @@ def _by_columns(step: Any, x: Signal, apply: Apply) -> Signal:
 
 
 def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None = None) -> Signal:
-    """After the step, or its inverse. `apply` takes the steps inside it, if not this function."""
-    name, apply = name_of(step), apply or transformed
+    """Apply a step, or its inverse. `apply` handles the steps inside it, if it is given."""
+    name = name_of(step)
+    apply = apply or transformed
     if name == "passthrough":
         return x
     if name == "Pipeline":
@@ -104,8 +107,8 @@ def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None
         if name in ("StandardScaler", "RobustScaler", "MinMaxScaler", "MaxAbsScaler"):
             if not inverse and getattr(step, "clip", False):  # the inverse does not clip
                 raise unsupported("clip=True")
-            centre, spread = _scaler(step, name)
-            return x * spread + centre if inverse else (x - centre) / spread
+            centre, scale = _scaler(step, name)
+            return x * scale + centre if inverse else (x - centre) / scale
         if name in ("PCA", "IncrementalPCA", "TruncatedSVD"):
             return _projection(step, x, inverse)
         if name == "FunctionTransformer":
@@ -118,7 +121,7 @@ def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None
 
 
 def _count_inputs(step: Any) -> int:
-    """Releases before 0.23 did not store their number."""
+    """Return a step's number of inputs, which releases before 0.23 did not store."""
     if hasattr(step, "n_features_in_"):
         return int(step.n_features_in_)
     for name in ("coefs_", "scale_", "mean_", "center_", "components_", "variances_", "scores_"):
@@ -128,7 +131,7 @@ def _count_inputs(step: Any) -> int:
 
 
 def fitted_input(estimator: Any) -> tuple[Signal, list[str] | None]:
-    """The input that the estimator was fitted on, and the names of its columns if it had any."""
+    """Return the signal of an estimator's input, and the names of its columns if it has any."""
     from sklearn.utils.validation import check_is_fitted
 
     check_is_fitted(estimator)
@@ -137,7 +140,7 @@ def fitted_input(estimator: Any) -> tuple[Signal, list[str] | None]:
 
 
 def as_table(x: np.ndarray, names: list[str] | None) -> Any:
-    """A copy of the points, in the form in which an estimator with these names was given them."""
+    """Copy the points into the form in which an estimator with these names was given them."""
     if names is not None:
         with contextlib.suppress(ImportError):
             return importlib.import_module("pandas").DataFrame(x, columns=names, copy=True)

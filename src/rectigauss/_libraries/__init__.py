@@ -1,4 +1,7 @@
-"""Whose arrays these are. An adapter is imported when one of its library's arrays turns up."""
+"""One adapter for each array library.
+
+An adapter is imported only when an array of its library turns up.
+"""
 
 import functools
 import importlib
@@ -26,7 +29,7 @@ def _cupy_module() -> Any:
 
 
 def library_of(x: Array) -> Library | None:
-    """The library of an array, or None for plain data such as numbers, lists and tables."""
+    """Return the adapter for an array, or None for plain data such as a number or a table."""
     if isinstance(x, np.ndarray):
         return NUMPY
     if isinstance(x, float | int | list | tuple | np.generic):

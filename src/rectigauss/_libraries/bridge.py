@@ -1,4 +1,4 @@
-"""Another library's CUDA arrays on the CUDA engine, which takes CuPy's.
+"""Lend another library's CUDA arrays to the CUDA engine, which takes CuPy's.
 
 CuPy is lent the library's memory and its stream, so nothing is copied and no work needs ordering.
 """
@@ -24,7 +24,7 @@ _INSTALL = (
 
 @functools.cache
 def borrowed_cupy() -> CupyLibrary | str:
-    """CuPy's adapter, or the reason why there is none. The caller did not ask for CuPy."""
+    """Return CuPy's adapter for use by another library, or the reason why there is none."""
     try:
         if importlib.util.find_spec("cupy") is None:
             return _INSTALL
@@ -41,13 +41,15 @@ class _Stream(NamedTuple):
 
 
 class Loan:
-    """Memory on one device, as CuPy takes it."""
+    """Presents another library's memory on one device as CuPy arrays."""
 
     def __init__(self, library: CupyLibrary, device: int) -> None:
-        self.library, self.device, self._cuda = library, device, library.cupy.cuda
+        self.library = library
+        self.device = device
+        self._cuda = library.cupy.cuda
 
     def pointer(self, address: int, size: int, owner: Any) -> Any:
-        """`owner` lives as long as any array on this memory, and `owner_of` finds it again."""
+        """Wrap an address for CuPy. `owner` stays alive as long as any array on this memory."""
         memory = _owned_memory(self._cuda)(address, size, owner, self.device)
         memory.owner = owner
         return self._cuda.MemoryPointer(memory, 0)
@@ -59,12 +61,12 @@ class Loan:
 
     @staticmethod
     def owner_of(x: Array) -> tuple[Any, int]:
-        """And how many bytes into its memory x starts."""
+        """Return the owner of an array's memory, and the array's offset in it in bytes."""
         return x.data.mem.owner, x.data.ptr - x.data.mem.ptr
 
     @contextlib.contextmanager
     def working(self, stream: int, allocate: Callable[[int], Any]) -> Iterator[None]:
-        """Meanwhile CuPy uses this device and stream, and takes its pointers from `allocate`."""
+        """Make CuPy use this device and stream for a while, and take memory from `allocate`."""
         cuda = self._cuda
         with (
             cuda.Device(self.device),

@@ -1,4 +1,8 @@
-"""CuPy: the CUDA driver once it has proved itself on the device, and else the portable core."""
+"""The adapter for CuPy.
+
+It takes the CUDA kernels once they have passed their trial on the device, and otherwise the
+portable core.
+"""
 
 import contextlib
 import functools
@@ -15,12 +19,12 @@ from .._engines.base import Engine
 from .._engines.points import PerPoint, Points
 from .._engines.tasks import Check, Task
 from . import notice, versions
-from .base import Library, device_room, filled
+from .base import Library, device_entries, filled
 from .numpy import NUMPY
 from .trials import FIRST_USE, Trials
 
-# `Library.settle_constants` in one launch. `own`, `row` and `column` broadcast the diagonal.
-_SETTLE_CONSTANTS = """
+# `Library.clear_constant_inputs` in one launch. `own`, `row` and `column` broadcast the diagonal.
+_CLEAR_CONSTANT_INPUTS = """
 if (i < stds) new_std[i] = isnan(own[i]) && old_std[i] > 0 ? own[i] : old_std[i];
 if (i < corrs) new_corr[i] = isnan(row[i]) || isnan(column[i]) ? T(i / m % m == i % m) : corr[i];
 """
@@ -35,11 +39,11 @@ class CupyLibrary(Library):
         versions.check(cupy, "cupy")
         super().__init__(xp)
         self.cupy = cupy
-        self._settle_constants = cupy.ElementwiseKernel(
+        self._clear_constant_inputs = cupy.ElementwiseKernel(
             "raw T old_std, raw T own, raw T corr, raw T row, raw T column, "
             "int64 stds, int64 corrs, int64 m",
             "raw T new_std, raw T new_corr",
-            _SETTLE_CONSTANTS,
+            _CLEAR_CONSTANT_INPUTS,
             "rectigauss_settle_constants",
         )
         self._trials = Trials()
@@ -49,8 +53,8 @@ class CupyLibrary(Library):
     def block(self) -> int:  # type: ignore[override]
         return max(1, min(2**22, cuda.free_bytes(self.cupy) // 4096))
 
-    def room(self, like: Array) -> int:
-        return device_room(cuda.free_bytes(self.cupy))
+    def max_entries(self, prototype: Array) -> int:
+        return device_entries(cuda.free_bytes(self.cupy))
 
     def has_float64(self, device: Any) -> bool:
         return True
@@ -87,8 +91,8 @@ class CupyLibrary(Library):
     def wait(self, x: Array) -> None:
         self.cupy.cuda.get_current_stream().synchronize()
 
-    def scope(self, like: Array) -> contextlib.AbstractContextManager[Any]:
-        return self.device(like)
+    def scope(self, prototype: Array) -> contextlib.AbstractContextManager[Any]:
+        return self.device(prototype)
 
     def matmul(self, a: Array, b: Array) -> Array:
         # CUPY_TF32=1 lowers float32 products that have no batch axis, and no others.
@@ -108,17 +112,18 @@ class CupyLibrary(Library):
             positive = positive & (matrices[:, 0, 0] > 0)
         return positive
 
-    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+    def are_valid(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
         engine = self.engine(
             Check(next(iter(forms))), Points(tuple(map(PerPoint, forms.values()))), kernel
         )
         if isinstance(engine, cuda.CudaEngine):
-            return engine.judge(forms)
-        return super().judge(forms, kernel)
+            return engine.are_valid(forms)
+        return super().are_valid(forms, kernel)
 
     def all_true(self, flags: Sequence[Array]) -> bool:
         # Copies to pinned memory need no kernel, and do not make the host wait.
-        cupy, copies = self.cupy, []
+        cupy = self.cupy
+        copies = []
         for x in flags:
             x = x[:1] if x.strides == (0,) else x
             memory = cupy.cuda.alloc_pinned_memory(x.size)
@@ -126,13 +131,16 @@ class CupyLibrary(Library):
         self.wait(flags[0])
         return all(x.all() for x in copies)
 
-    def settle_constants(self, std: Array, corr: Array) -> Arrays:
-        cupy, diagonal = self.cupy, self.diagonal(corr)
+    def clear_constant_inputs(self, std: Array, corr: Array) -> Arrays:
+        cupy = self.cupy
+        diagonal = self.diagonal(corr)
         std, own = cupy.broadcast_arrays(std, diagonal)
         _, row, column = cupy.broadcast_arrays(corr, diagonal[..., :, None], diagonal[..., None, :])
         results = cupy.empty(std.shape, std.dtype), cupy.empty(corr.shape, corr.dtype)
         sizes = std.size, corr.size, corr.shape[-1]
-        self._settle_constants(std, own, corr, row, column, *sizes, *results, size=max(sizes[:2]))
+        self._clear_constant_inputs(
+            std, own, corr, row, column, *sizes, *results, size=max(sizes[:2])
+        )
         return results
 
     def cuda_engine(self, dtype: Any) -> cuda.CudaEngine:
@@ -154,7 +162,7 @@ class CupyLibrary(Library):
 
         def route(task: Task, points: Points) -> Arrays:
             with cupy.cuda.Device(device), stream, cupy.cuda.using_allocator(allocator):
-                engine = self.cuda_engine(points.like.dtype)
+                engine = self.cuda_engine(points.prototype.dtype)
                 results = self.run_on(engine, task, points.converted(cupy.asarray))
                 return tuple(map(cupy.asnumpy, results))
 
@@ -162,8 +170,8 @@ class CupyLibrary(Library):
             return None if stream.is_capturing() else route
 
     def fused_engine(self, task: Task, points: Points, required: bool) -> Engine | str:
-        device = self.device(points.like).id
-        dtype = points.like.dtype
+        device = self.device(points.prototype).id
+        dtype = points.prototype.dtype
         fault = self._trials.fault(
             self.cupy, device, dtype, cuda.kernels_for(task), lambda: self.trial_route(device)
         )

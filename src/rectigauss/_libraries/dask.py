@@ -1,4 +1,4 @@
-"""Dask: a lazy graph in which each block is an ordinary call on the block's own kind of array."""
+"""The adapter for Dask. It builds a lazy graph, in which each block is an ordinary call."""
 
 import functools
 import math
@@ -17,11 +17,12 @@ from .numpy import NUMPY
 
 
 def _packed(
-    function: Callable[..., Arrays], names: Sequence[str], numbers: Array, *blocks: Array
+    function: Callable[..., Arrays], names: Sequence[str], row_index: Array, *blocks: Array
 ) -> Array:
-    """The results of one block side by side, so that one task gives them all."""
-    results = function(numbers, dict(zip(names, blocks, strict=True)))
-    xp, batch = array_namespace(results[0]), numbers.shape
+    """Compute one block, and put its results side by side so that one task gives them all."""
+    results = function(row_index, dict(zip(names, blocks, strict=True)))
+    xp = array_namespace(results[0])
+    batch = row_index.shape
     rows = [xp.reshape(x, (*batch, math.prod(x.shape[len(batch) :]))) for x in results]
     return xp.concat(rows, axis=-1)
 
@@ -37,7 +38,7 @@ class DaskLibrary(Library):
         return NUMPY.kind(dtype)
 
     def device(self, x: Array) -> None:
-        """That is a matter for each block."""
+        """Return None, since each block has a device of its own."""
 
     def diagonal(self, x: Array) -> Array:
         return da.diagonal(x, axis1=-2, axis2=-1)
@@ -77,9 +78,10 @@ class DaskLibrary(Library):
         batch: Shape,
         shapes: Sequence[Shape],
     ) -> Arrays:
-        """Lazy results of `function(numbers, blocks)`, where `numbers` counts points in the batch.
+        """Return the lazy results of `function(row_index, blocks)`.
 
-        Each argument comes with the number of its trailing axes that belong to one point.
+        `row_index` gives each point of a block its position in the flattened batch. Each argument
+        comes with the number of its trailing axes that belong to one point.
         """
         axes = tuple(f"batch{n}" for n in range(len(batch)))
         indexed: list[Any] = []
@@ -88,29 +90,30 @@ class DaskLibrary(Library):
             x = x.rechunk(dict.fromkeys(range(lead, x.ndim), -1))
             indexed += [x, (*axes[len(axes) - lead :], *(f"{name}{n}" for n in range(rank)))]
         chunks, _ = da.unify_chunks(*indexed)
-        numbers = da.zeros((), dtype=np.int64)
+        row_index = da.zeros((), dtype=np.int64)
         for axis, size in zip(axes, batch, strict=True):
-            numbers = numbers[..., None] * size + da.arange(size, chunks=(chunks[axis],))
+            row_index = row_index[..., None] * size + da.arange(size, chunks=(chunks[axis],))
         ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
         metas = [x._meta for x in indexed[::2]]
-        like = next((x for x in metas if not isinstance(x, np.ndarray)), metas[0])
+        prototype = next((x for x in metas if not isinstance(x, np.ndarray)), metas[0])
         packed = da.blockwise(
             functools.partial(_packed, function, tuple(arguments)),
             (*axes, "results"),
-            numbers,
+            row_index,
             axes,
             *indexed,
             new_axes={"results": ends[-1]},
             concatenate=True,
             meta=meta_from_array(
-                np.asarray(like) if np.ma.isMaskedArray(like) else like, len(axes) + 1
+                np.asarray(prototype) if np.ma.isMaskedArray(prototype) else prototype,
+                len(axes) + 1,
             ),
             token="rectigauss",
         )
-        pieces = zip(ends[:-1], ends[1:], shapes, strict=True)
+        columns = zip(ends[:-1], ends[1:], shapes, strict=True)
         return tuple(
             packed[..., a:b].reshape(*batch, *shape) if shape else packed[..., a]
-            for a, b, shape in pieces
+            for a, b, shape in columns
         )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module. If it is missing, the error names the purpose and the extra to install."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

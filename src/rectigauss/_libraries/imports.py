@@ -1,4 +1,4 @@
-"""Acts on an array library without importing it: at once if it is loaded, else when it is.
+"""Act on an array library without importing it: now if it is loaded, or else when it is.
 
 The caller may have no use for that library, so a failure must break neither its import nor ours.
 Whatever needs the action meets the cause again when one of the library's arrays turns up.
@@ -20,7 +20,7 @@ def _try(action: Callable[[Any], object], argument: Any) -> None:
 
 
 class _AfterImport(MetaPathFinder):
-    """Finds nothing itself. It adds one step to the end of one import, and then leaves."""
+    """An import hook that runs some actions after one import, and then removes itself."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -55,7 +55,7 @@ class _AfterImport(MetaPathFinder):
 
 
 def when_imported(name: str, action: Callable[[Any], object]) -> None:
-    """Calls `action(module)` once the top-level module of this name has been imported."""
+    """Call `action(module)` once the top-level module of this name has been imported."""
     if sys.modules.get(name):
         _try(lambda _: action(importlib.import_module(name)), None)
         return

@@ -9,8 +9,9 @@ from .caller import warn
 from .numpy import cpu_engine
 
 _LARGE = 2**20  # pairs of units or the like, which take the core some hundredths of a second
-_LEAST_FOR_A_POINT, _SAMPLING = 16, 64
-_said: set[str] = set()  # the topics
+_LEAST_FOR_A_POINT = 16  # the cost of the cheapest point, in the same unit
+_SAMPLING = 64  # how many times more a sampled point costs
+_said: set[str] = set()  # the topics of the warnings given so far
 _lock = threading.Lock()
 
 
@@ -42,11 +43,11 @@ def untried_in_graph(kernel: str) -> None:
 
 def if_slow(library: Library, task: Task, points: Points) -> None:
     """Say at a large call that the CPU kernel is missing, since pip hides the build's warning."""
-    if not (library.computes_on_cpu(points.like) and isinstance(reason := cpu_engine(), str)):
+    if not (library.computes_on_cpu(points.prototype) and isinstance(reason := cpu_engine(), str)):
         return
-    needs = task.footprint(points.layers, points.like)
+    needs = task.memory_need(points.layers, points.prototype)
     each = max(needs.entries, needs.units**2, _LEAST_FOR_A_POINT) * (
-        _SAMPLING if task.stepwise else 1
+        _SAMPLING if task.reads_values else 1
     )
     # Under jax.export the number of points may be a symbol.
     large = isinstance(points.size, int) and points.size * each >= _LARGE

@@ -1,4 +1,4 @@
-"""NumPy, whose arrays the CPU kernels take."""
+"""The adapter for NumPy, whose arrays the CPU kernels take."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -68,8 +68,8 @@ class NumpyLibrary(Library):
             return np.asarray(np.ma.filled(x.astype(dtype), np.nan))
         if 0 in x.strides and x.size and x.dtype != dtype:
             # Convert what a broadcast array holds, and not each repeat of it.
-            held = x[tuple(slice(None if stride else 1) for stride in x.strides)]
-            return np.broadcast_to(held.astype(dtype), x.shape)
+            distinct = x[tuple(slice(None if stride else 1) for stride in x.strides)]
+            return np.broadcast_to(distinct.astype(dtype), x.shape)
         return np.asarray(x, dtype=dtype)
 
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
@@ -110,13 +110,17 @@ class NumpyLibrary(Library):
         *lead, height, width = shape
         columns = np.zeros((len(left), *lead, height, 2), x.dtype)
         rows = np.zeros((len(left), *lead, 2, width), x.dtype)
-        columns[..., :1], rows[..., :1, :] = left[::-1], right[::-1]
+        columns[..., :1] = left[::-1]
+        rows[..., :1, :] = right[::-1]
         columns, rows = (y.reshape(len(y), -1, *y.shape[-2:]) for y in (columns, rows))
         x = np.broadcast_to(x, shape).reshape(-1, height, width)
-        result, size = np.zeros(x.shape, x.dtype), max(1, _CACHED // (height * width))
+        result = np.zeros(x.shape, x.dtype)
+        size = max(1, _CACHED // (height * width))
         for start in range(0, len(x), size):
             part = slice(start, start + size)
-            total, factor, term = result[part], x[part], None
+            total = result[part]
+            factor = x[part]
+            term = None
             for column, row in zip(columns[:, part], rows[:, part], strict=True):
                 total += (term := np.matmul(column, row, out=term))
                 total *= factor
@@ -142,8 +146,9 @@ class NumpyLibrary(Library):
             return super().definite(matrices)
         return np.ones(len(matrices), bool)
 
-    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
-        engine, flags = self.engine(_ANY_CHECK, _NO_POINTS, kernel), list[Array]()
+    def are_valid(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+        engine = self.engine(_ANY_CHECK, _NO_POINTS, kernel)
+        flags = list[Array]()
         for form, rows in forms.items():
             if len(rows) == 1:  # which needs no blocks
                 flags.append(engine.check(form, rows))
@@ -156,14 +161,15 @@ class NumpyLibrary(Library):
         return b"\0" not in b"".join(map(np.ndarray.tobytes, map(np.asarray, flags)))
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
-        """The core runs on a few blocks at once, since NumPy's own steps use one thread."""
-        if points.size == 1 and not task.stepwise:
+        """Run a task. The core gets a few blocks at once, since NumPy's steps use one thread."""
+        if points.size == 1 and not task.reads_values:
             return run_block(engine, task, points)
-        if task.stepwise:
+        if task.reads_values:
             _keep_freed_pages()
-        if task.stepwise or not isinstance(engine, PortableEngine):
+        if task.reads_values or not isinstance(engine, PortableEngine):
             return super().run_on(engine, task, points)
-        threads, n = min(cpu.thread_count(), _MOST_THREADS), points.size
+        threads = min(cpu.thread_count(), _MOST_THREADS)
+        n = points.size
         size = block_size(engine, task, points)
         if n > size:
             _keep_freed_pages()
@@ -171,7 +177,7 @@ class NumpyLibrary(Library):
             return super().run_on(engine, task, points)
 
         def compute(start: int) -> Arrays:
-            with self.scope(points.like):
+            with self.scope(points.prototype):
                 return run_block(engine, task, points.part(start, start + size))
 
         pool = ThreadPoolExecutor(threads)
@@ -180,7 +186,7 @@ class NumpyLibrary(Library):
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def computes_on_cpu(self, like: Array) -> bool:
+    def computes_on_cpu(self, prototype: Array) -> bool:
         return True
 
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
@@ -195,5 +201,5 @@ NUMPY = NumpyLibrary()
 
 @functools.cache
 def cpu_engine() -> cpu.CpuEngine | str:
-    """The engine, or the reason why there is none."""
+    """Return the CPU engine, or the reason why there is none."""
     return cpu.load(NUMPY)

@@ -71,7 +71,10 @@ class Trials:
         return None
 
     def _under_capture(self, key: _Key) -> str | None:
-        """One earlier call in a dtype has always been enough for a capture, whichever it was."""
+        """Allow an untried kernel into a CUDA graph if any other has passed in this dtype.
+
+        The manual asks for one call before a capture, and does not say which.
+        """
         if not self.any_passed(key.device, key.dtype):
             return FIRST_USE
         notice.untried_in_graph(key.kernel)

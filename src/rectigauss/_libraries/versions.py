@@ -16,6 +16,7 @@ def _numbers(version: str) -> list[int]:
 
 
 def check(library: Any, module: str) -> None:
+    """Raise an ImportError if the imported library is older than the oldest that works."""
     name, oldest, package = OLDEST[module]
     if _numbers(found := str(library.__version__)) < _numbers(oldest):
         raise ImportError(

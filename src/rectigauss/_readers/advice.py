@@ -1,4 +1,4 @@
-"""The lines of Python that lead on from a source that `load` cannot take as it is."""
+"""Write the lines of Python that an error offers, when `load` cannot take a source as it is."""
 
 import math
 import os
@@ -7,10 +7,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._arguments.affixes import words_of
-from .._arguments.names import few
+from .._arguments.align.affixes import words_of
+from .._arguments.align.names import few
 from . import checkpoints, formats, keras, matlab, onnx
-from .request import Request
+from .request import LoadRequest
 from .weights import LeftOver
 
 AS_FUNCTION = "To sample it as a function"
@@ -25,7 +25,8 @@ _ARRAYS: dict[formats.Reader, str] = {
     matlab.read_file: "scipy.io.loadmat({})",
 }
 _OF_A_LAYER = r"weight\b|kernel\b|running_|moving_|\bvars\b"
-_CENTRE, _SCALE = {"mean", "mu", "center", "centre"}, {"std", "sigma", "sd", "scale"}
+_CENTRE = {"mean", "mu", "center", "centre"}
+_SCALE = {"std", "sigma", "sd", "scale"}
 _OF_OUTPUTS = {"y", "out", "output", "outputs", "target", "targets"}
 
 
@@ -41,8 +42,12 @@ def _sample_shape(source: Any) -> Sequence[int | None]:
 
 
 def _of_file(path: Path, samples: str) -> str:
-    """`samples` is the expression for the rows x in the shape that the model takes."""
-    reader, name = formats.reader_for(path), repr(os.fspath(path))
+    """Return the line that makes a function f of a file, or "" if we know none.
+
+    `samples` is the expression for the rows x in the shape that the model takes.
+    """
+    reader = formats.reader_for(path)
+    name = repr(os.fspath(path))
     if reader is onnx.read:
         given = onnx.first_input(path)
         run = f"s.run(None, {{{given.name!r}: {samples}.astype({given.dtype!r})}})[0]"
@@ -65,7 +70,7 @@ def _of_object(source: Any, samples: str) -> str:
 
 
 def function_line(source: Any) -> str:
-    """The line of Python that makes f of a file or an object."""
+    """Return the line of Python that makes a function f of a file or an object."""
     shape = _sample_shape(source)
     samples = f"x.reshape(len(x), {', '.join(str(x or -1) for x in shape)})" if shape[1:] else "x"
     is_path = isinstance(source, str | os.PathLike)
@@ -74,7 +79,10 @@ def function_line(source: Any) -> str:
 
 
 def as_function(source: Any) -> str:
-    """The end of an error's message. A sample with several axes becomes one flat row."""
+    """Return the end of an error's message, which shows how to sample the model as a function.
+
+    A sample with several axes becomes one flat row.
+    """
     shape = _sample_shape(source)
     line = function_line(source)
     flat = ""
@@ -95,8 +103,9 @@ def _takes_windows(module: Any) -> bool:
 
 
 def _scaling(names: Sequence[str]) -> str:
-    """The arguments of `MLP.scaled`, as far as the names of the arrays tell them."""
-    words, pairs = {name: {x.lower() for x in words_of(name)} for name in names}, []
+    """Return the arguments of `MLP.scaled`, as far as the names of the arrays tell them."""
+    words = {name: {x.lower() for x in words_of(name)} for name in names}
+    pairs = []
     for side in ("inputs", "outputs"):
         own = [x for x in names if bool(words[x] & _OF_OUTPUTS) == (side == "outputs")]
         pair = [[x for x in own if words[x] & kind] for kind in (_CENTRE, _SCALE)]
@@ -107,8 +116,11 @@ def _scaling(names: Sequence[str]) -> str:
     return ", ".join(pairs)
 
 
-def _scaling_lines(source: Any, error: BaseException | None, request: Request) -> list[str]:
-    """Those that load the weights alone and fold in what was left over, if that may be a scaler."""
+def _scaling_lines(source: Any, error: BaseException | None, request: LoadRequest) -> list[str]:
+    """Return the lines that load the weights alone and fold in the arrays that were left over.
+
+    There are none unless those arrays may be a scaler's.
+    """
     while error is not None and not isinstance(error, LeftOver):
         error = error.__cause__
     if error is None or not error.names or re.search(_OF_A_LAYER, " ".join(error.names)):
@@ -116,7 +128,8 @@ def _scaling_lines(source: Any, error: BaseException | None, request: Request) -
     arrays = "dict(source)"
     if isinstance(source, str | os.PathLike):
         arrays = _ARRAYS[formats.reader_for(Path(source))].format(repr(os.fspath(source)))
-    names, activation = error.names, repr(request.activation) if request.activation else "..."
+    names = error.names
+    activation = repr(request.activation) if request.activation else "..."
     return [
         f"arrays = {arrays}",
         f"weights = {{name: x for name, x in arrays.items() if name not in {names}}}",
@@ -124,8 +137,8 @@ def _scaling_lines(source: Any, error: BaseException | None, request: Request) -
     ]
 
 
-def way_on(source: Any, error: BaseException, request: Request) -> str:
-    """The end of the message of a refusal."""
+def remedy(source: Any, error: BaseException, request: LoadRequest) -> str:
+    """Return the end of a refusal's message, which says what to do instead."""
     if lines := _scaling_lines(source, error, request):
         return "\n    ".join(
             [". If they are a scaler's, with scaled = (raw - centre) / scale:", *lines]
@@ -134,6 +147,7 @@ def way_on(source: Any, error: BaseException, request: Request) -> str:
 
 
 def _fitted(x: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
+    """Yield each model or scaler within nested containers, with the index that leads to it."""
     if hasattr(x, "named_modules") or hasattr(x, "get_params"):
         yield path, x
     elif isinstance(x, Mapping) and any(str(key).endswith(".weight") for key in x):
@@ -144,7 +158,7 @@ def _fitted(x: Any, path: str, depth: int) -> Iterator[tuple[str, Any]]:
 
 
 def entries_of(source: Any) -> str:
-    """Which entries of a list or a dictionary could be loaded, and which could scale those."""
+    """Say which entries of a list or a dictionary could be loaded, and which could scale them."""
     found = {path: x for path, x in _fitted(source, "", 3) if path}
     scalers = [
         x for x in found if hasattr(found[x], "transform") and not hasattr(found[x], "predict")

@@ -1,4 +1,4 @@
-"""Named tensors: a `state_dict`, a PyTorch checkpoint, safetensors, or `.npz`."""
+"""Read named tensors: a `state_dict`, a PyTorch checkpoint, safetensors, or `.npz`."""
 
 import math
 import pickle
@@ -10,16 +10,16 @@ from typing import IO, Any
 
 import numpy as np
 
-from .._arguments.inputs import python_numbers
-from .._arguments.names import few
+from .._arguments.align.names import few
+from .._arguments.read.plain import python_numbers
 from .._core.ops import Array
 from .._folding.limits import check_bytes, check_shape
-from .._folding.signal import Unsupported
+from .._folding.refusals import Unsupported
 from .._libraries import library_of
 from .._libraries.extras import require
-from .._model import MLP
+from .._model.mlp import MLP
 from . import weights
-from .request import Request
+from .request import LoadRequest
 
 _DEEPEST = 16
 _MOST_ITEMS = 10**6
@@ -27,7 +27,7 @@ _SAFETENSORS = dict(F64="<f8", F32="<f4", F16="<f2", BF16="<u2")
 
 
 def tensors_of(source: Any) -> dict[tuple[str, ...], Any]:
-    """Each array in nested mappings and lists, by its path. An optimiser's state is left out.
+    """Return each array in nested mappings and lists by its path, less an optimiser's state.
 
     Lists of Python numbers count as arrays if there are no others, or if their names make them a
     part of the same layer as one. Otherwise they are settings or a history.
@@ -79,9 +79,12 @@ def _plain(name: str, x: Any) -> Array:
 
 
 def _state_dict(
-    tensors: Mapping[tuple[str, ...], Any], request: Request
+    tensors: Mapping[tuple[str, ...], Any], request: LoadRequest
 ) -> tuple[str, dict[str, Any]]:
-    """A path, and under it the tensors that should all be weights, by their dotted names."""
+    """Find the tensors that should all be weights.
+
+    Return the path under which they stand, and the tensors by their dotted names below it.
+    """
     dotted = {".".join(path): x for path, x in tensors.items()}
     holder = request.variable
     if holder is None:
@@ -102,7 +105,7 @@ def _state_dict(
     return start, chosen
 
 
-def read_mapping(source: Any, request: Request) -> MLP:
+def read_mapping(source: Any, request: LoadRequest) -> MLP:
     start, found = _state_dict(tensors_of(source), request)
     check_shape("the weights", [sum(math.prod(x.shape) for x in found.values())])
     return weights.read({name: _plain(name, x) for name, x in found.items()}, request, start)
@@ -113,7 +116,7 @@ def check_archive(path: Path) -> None:
         check_bytes("the unpacked archive", sum(item.file_size for item in archive.infolist()))
 
 
-def read_torch(path: Path, request: Request) -> MLP:
+def read_torch(path: Path, request: LoadRequest) -> MLP:
     torch = require("torch", "torch", "reading a PyTorch file")
     if torch.__version__ < "2.6":
         raise ValueError(
@@ -140,7 +143,7 @@ def read_torch(path: Path, request: Request) -> MLP:
     return read_mapping(content, request)
 
 
-def read_safetensors(path: Path, request: Request) -> MLP:
+def read_safetensors(path: Path, request: LoadRequest) -> MLP:
     safetensors = require("safetensors", "safetensors", "reading safetensors")
     try:
         items = safetensors.deserialize(path.read_bytes())
@@ -160,7 +163,10 @@ def read_safetensors(path: Path, request: Request) -> MLP:
 
 
 def _array(file: IO[bytes], size: int) -> Array | None:
-    """One `.npy` member, or None for a pickle. Nothing is allocated on the word of its header."""
+    """Read one `.npy` member, or return None for a pickle.
+
+    The size that its header states is not trusted for an allocation.
+    """
     layout = np.lib.format
     first = layout.read_magic(file) == (1, 0)
     shape, fortran, dtype = (
@@ -171,7 +177,7 @@ def _array(file: IO[bytes], size: int) -> Array | None:
     return np.frombuffer(file.read(size), dtype).reshape(shape, order="F" if fortran else "C")
 
 
-def read_npz(path: Path, request: Request) -> MLP:
+def read_npz(path: Path, request: LoadRequest) -> MLP:
     check_archive(path)
     tensors = {}
     with zipfile.ZipFile(path) as archive:

@@ -1,4 +1,4 @@
-"""Which reader a file needs, judged by its content, or what to do about one that none can read."""
+"""Choose a file's reader by its content, or say what to do about a file that none can read."""
 
 import os
 import re
@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
 
-from .._model import MLP
+from .._model.mlp import MLP
 from . import checkpoints, keras, matlab, nnet, onnx
-from .request import Request
+from .request import LoadRequest
 from .text import decoded
 
-Reader: TypeAlias = Callable[[Path, Request], MLP]
+Reader: TypeAlias = Callable[[Path, LoadRequest], MLP]
 
 EXPECTED = (
     "expected ONNX, Keras (.keras, .h5), MATLAB (.mat, .m), .nnet, or weights from PyTorch, "
@@ -100,7 +100,8 @@ def _in_archive(path: Path) -> Reader:
 def reader_for(path: Path) -> Reader:
     with path.open("rb") as file:
         head = file.read(4096)
-    suffix, text = path.suffix.lower(), decoded(head).lstrip()
+    suffix = path.suffix.lower()
+    text = decoded(head).lstrip()
     if not head:
         raise ValueError(f"it is empty; {EXPECTED}")
     if head.startswith(b"MATLAB"):
@@ -135,3 +136,9 @@ def reader_for(path: Path) -> Reader:
     if _PICKLE_SUFFIXES & {x.lower() for x in path.suffixes}:
         raise ValueError(_PICKLE)
     raise ValueError(f"it is not a model file of a known format, or is truncated; {EXPECTED}")
+
+
+def files_of(path: Path) -> set[Path]:
+    """Return the files that make up the model at this path. ONNX may keep its weights apart."""
+    is_onnx = reader_for(path) is onnx.read
+    return {path} | (onnx.external_files(path) if is_onnx else set())

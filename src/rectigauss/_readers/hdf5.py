@@ -7,7 +7,8 @@ from typing import IO, Any
 
 from .._core.ops import Array
 from .._folding.limits import check_bytes
-from .._folding.signal import real, unsupported
+from .._folding.refusals import unsupported
+from .._folding.signal import real
 from .._libraries.extras import require
 from .weights import check_codes
 
@@ -17,10 +18,12 @@ def text(value: Any) -> str:
 
 
 class Hdf5:
-    """Paths use "/", even where Keras on Windows has put a backslash in a name."""
+    """An open HDF5 file. Paths use "/", even where Keras on Windows wrote a backslash."""
 
     def __init__(self, h5py: Any, file: Any) -> None:
-        self.h5py, self.file, self.bytes = h5py, file, 0
+        self.h5py = h5py
+        self.file = file
+        self.bytes = 0
         self._links: dict[str, tuple[str, Any]] = {}
         self._children: dict[str, dict[str, None]] = {}
         file.visititems_links(self._add)
@@ -38,7 +41,7 @@ class Hdf5:
         return list(self._children.get(path, ()))
 
     def item(self, path: str) -> Any:
-        """A group or a dataset."""
+        """Return the group or the dataset at a path."""
         if path not in self._links:
             raise ValueError(f"the weights {path!r} are missing")
         stored, link = self._links[path]
@@ -53,6 +56,7 @@ class Hdf5:
         return isinstance(item, self.h5py.Dataset)
 
     def count(self, data: Any) -> None:
+        """Add a dataset's size to the total, and raise if that passes the size limit."""
         self.bytes += (data.size or 0) * max(8, data.dtype.itemsize)
         check_bytes("the weights", self.bytes)
 

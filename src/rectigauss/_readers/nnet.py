@@ -7,12 +7,12 @@ import numpy as np
 
 from .._core.ops import Array
 from .._folding.signal import Signal
-from .._model import MLP
-from .request import Request
+from .._model.mlp import MLP
+from .request import LoadRequest
 from .text import decoded
 
 
-def read(path: Path, request: Request) -> MLP:
+def read(path: Path, request: LoadRequest) -> MLP:
     request.expect_architecture()
     text = decoded(path.read_bytes())
     if not text.rstrip(" \t").endswith((",", "\n")):
@@ -43,12 +43,13 @@ def read(path: Path, request: Request) -> MLP:
         raise ValueError(f"its layers, {sizes}, do not lead from {m} inputs to {q} outputs")
     row("the unused flag")
     row("the least inputs", m), row("the largest inputs", m)
-    centre, spread = row("the means", m + 1), row("the ranges", m + 1)
-    x = (Signal.input((1, m)) - centre[:-1]) / spread[:-1]
+    centre = row("the means", m + 1)
+    ranges = row("the ranges", m + 1)
+    x = (Signal.input((1, m)) - centre[:-1]) / ranges[:-1]
     for n, (before, after) in enumerate(itertools.pairwise(sizes), 1):
         matrix = np.array([row(f"the weights of layer {n}", before) for _ in range(after)])
         bias = np.concatenate([row(f"the biases of layer {n}", 1) for _ in range(after)])
         x = (x.activated("relu") if n > 1 else x) @ matrix.T + bias
     for number, _cells in itertools.islice(lines, 1):
         raise ValueError(f"line {number} follows the last layer, and would be left over")
-    return request.model(x * spread[-1] + centre[-1])
+    return request.model(x * ranges[-1] + centre[-1])

@@ -4,10 +4,11 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
-from .._activations import ELU, Choice, LeakyReLU, definition
-from .._arguments.names import few
-from .._folding.signal import Signal, Unsupported
-from .._model import MLP
+from .._arguments.align.names import few
+from .._folding.refusals import Unsupported
+from .._folding.signal import Signal
+from .._model.activations import ELU, Choice, LeakyReLU, definition
+from .._model.mlp import MLP
 
 Found = TypeVar("Found")
 _SYNONYMS = dict(linear="identity", purelin="identity", none="identity", poslin="relu")
@@ -15,7 +16,7 @@ _SYNONYMS |= dict(tansig="tanh", logsig="sigmoid", logistic="sigmoid", swish="si
 
 
 def activated(x: Signal, activation: Choice) -> Signal:
-    """After an activation, which may go by another tool's name, or be given as "elu=0.5"."""
+    """Apply an activation, which may go by another tool's name, or be given as "elu=0.5"."""
     if isinstance(activation, str):
         name = _SYNONYMS.get(activation.strip().lower(), activation.strip().lower())
         if name == "softmax":
@@ -30,13 +31,15 @@ def activated(x: Signal, activation: Choice) -> Signal:
     return x.activated(activation)
 
 
-class Request(NamedTuple):
+class LoadRequest(NamedTuple):
+    """The keywords of `load`."""
+
     logits: bool
     activation: Choice | Sequence[Choice] | None
     variable: str | None
 
     def expect_architecture(self, one_network: bool = True) -> None:
-        """Refuses the options that the source has no use for, so that none is silently ignored."""
+        """Refuse the keywords that the source has no use for, so that none is ignored."""
         if self.activation is not None:
             raise ValueError(
                 "it states its own activations; activation= (--activation) is for weights alone"
@@ -45,8 +48,9 @@ class Request(NamedTuple):
             raise ValueError("it holds one network, so variable= (--variable) has nothing to pick")
 
     def chosen(self, found: Mapping[str, Found]) -> tuple[str, Found]:
-        """The one network, or the one at or under the path in `variable`."""
-        paths, wanted = list(found), self.variable
+        """Return the only network, or the one at or under the path in `variable`."""
+        paths = list(found)
+        wanted = self.variable
         if wanted is not None:
             under = [path for path in paths if re.match(re.escape(wanted) + "[.{([]", path)]
             paths = [wanted] if wanted in found else under
@@ -57,6 +61,7 @@ class Request(NamedTuple):
         raise ValueError(f"{fault}; pick one with variable= (--variable): {listed}")
 
     def model(self, output: Signal, names: Sequence[str] | None = None) -> MLP:
+        """Make the MLP that gives `output`, or with `logits` what enters its last activation."""
         if output.ending and not self.logits:
             raise Unsupported(
                 f"the model ends in {output.ending}, whose moments have no exact form; pass "

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._folding import probe
-from .._folding.signal import Signal, at, unsupported
+from .._folding.refusals import at, unsupported
+from .._folding.signal import Signal
 from .._folding.transformers import as_table, fitted_input, name_of, transformed
-from .._model import MLP
-from .request import Request, activated
+from .._model.mlp import MLP
+from .request import LoadRequest, activated
 
 
 def _network(step: Any, x: Signal) -> Signal:
@@ -44,7 +45,7 @@ def _probe(estimator: Any, output: Signal, names: list[str] | None) -> None:
     probe.compare(output, points, expected, probe.softmax if output.ending else np.asarray)
 
 
-def read(estimator: Any, request: Request) -> MLP:
+def read(estimator: Any, request: LoadRequest) -> MLP:
     request.expect_architecture()
     x, names = fitted_input(estimator)
     model = request.model(output := _apply(estimator, x), names)

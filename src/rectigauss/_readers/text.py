@@ -4,7 +4,7 @@ import codecs
 
 
 def decoded(data: bytes) -> str:
-    """With "\\n" at the ends of lines."""
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if wide else "utf-8-sig", "replace")
+    """Decode the bytes, and end every line with a line feed alone."""
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")

@@ -1,4 +1,4 @@
-"""Weights without an architecture. The names and the shapes must settle how they fit together."""
+"""Read weights that have no architecture. Their names and shapes must decide how they fit."""
 
 import collections
 import re
@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arguments.names import few
+from .._arguments.align.names import few
 from .._core.ops import Array
-from .._folding.signal import Signal, Unsupported, at, real, unsupported
-from .._model import MLP
-from . import doubts
-from .request import Request, activated
+from .._folding.refusals import Unsupported, at, unsupported
+from .._folding.signal import Signal, real
+from .._model.mlp import MLP
+from . import assumptions as assumptions
+from .request import LoadRequest, activated
 
 # The last word of a name says what the tensor is. The rest of the name says whose it is.
 _NAME = re.compile(
@@ -48,7 +49,7 @@ def check_codes(name: str, dtype: np.dtype) -> None:
         return
     if "/vars/" in name:  # Keras 3 has such a variable only in a quantised layer.
         raise unsupported(f"{name}, which holds the {dtype} codes of a quantised layer,")
-    doubts.add(
+    assumptions.add(
         f"{name} has the type {dtype}, and its numbers are read as they are. If they are the codes "
         "of a quantised layer, the model is wrong: save it before it is quantised"
     )
@@ -65,8 +66,12 @@ def is_matrix(name: str) -> bool:
 
 
 def _by_position(tensors: Mapping[str, Array]) -> dict[str, Array]:
-    """Names for a plain list, as in np.savez(*weights): each vector goes with the last matrix."""
-    named, count = {}, 0
+    """Name the arrays of a plain list, as from np.savez(*weights).
+
+    Each vector is the bias of the matrix before it.
+    """
+    named = {}
+    count = 0
     for name in sorted(tensors, key=lambda name: int(re.sub(r"\D", "", name))):
         count += np.ndim(tensors[name]) != 1
         new = f"{'b' if np.ndim(tensors[name]) == 1 else 'W'}{count}"
@@ -75,7 +80,7 @@ def _by_position(tensors: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def layers_of(tensors: Mapping[str, Array], flat: bool = False) -> list[Dense]:
-    """`flat` says that the source has these very names at its top level."""
+    """Pair each matrix with its bias. `flat` says that the source has these very names."""
     if all(re.fullmatch(r"(arr_)?\d+", name) for name in tensors):
         tensors = _by_position(tensors)
     parts: dict[str, dict[str, str]] = {}
@@ -83,11 +88,13 @@ def layers_of(tensors: Mapping[str, Array], flat: bool = False) -> list[Dense]:
         if match := _NAME.fullmatch(name.removesuffix(":0")):
             own = parts.setdefault(match["before"] + "*" + match["after"], {})
             own.setdefault("matrix" if match["matrix"] else "bias", name)
-    layers, used = [], set[str]()
+    layers = []
+    used = set[str]()
     for own in parts.values():
         name = own.get("matrix", "")
         # PyTorch's one-dimensional weights are the gains of a normalisation, not a layer.
-        by_torch, by_keras = re.search(r"(^|\.)weight$", name), re.search("kernel|coef", name)
+        by_torch = re.search(r"(^|\.)weight$", name)
+        by_keras = re.search("kernel|coef", name)
         if name and np.ndim(tensors[name]) in ((2,) if by_torch else (1, 2)):
             with at(name):
                 bias = real(tensors[own["bias"]]) if "bias" in own else None
@@ -109,12 +116,15 @@ def layers_of(tensors: Mapping[str, Array], flat: bool = False) -> list[Dense]:
 
 
 def _oriented(layers: Sequence[Dense]) -> Iterator[list[Dense]]:
-    """Each way to take all open matrices alike that suits the biases, as inputs x outputs."""
+    """Yield the layers as inputs x outputs, for each orientation that suits the biases.
+
+    All matrices whose format leaves the orientation open are taken to have the same one.
+    """
     is_open = any(
         x.inputs_first is None and x.matrix.ndim == 2 and x.matrix.size > 1 for x in layers
     )
     for guess in (True, False)[: 1 + is_open]:
-        turned = []
+        transposed = []
         for x in layers:
             if x.matrix.ndim == 1:
                 matrix = x.matrix[:, None] if x.bias is None or x.bias.size == 1 else x.matrix[None]
@@ -124,38 +134,39 @@ def _oriented(layers: Sequence[Dense]) -> Iterator[list[Dense]]:
                     if (guess if x.inputs_first is None else x.inputs_first)
                     else x.matrix.T
                 )
-            turned.append(x._replace(matrix=matrix))
-        if all(x.bias is None or x.bias.size == x.matrix.shape[1] for x in turned):
-            yield turned
+            transposed.append(x._replace(matrix=matrix))
+        if all(x.bias is None or x.bias.size == x.matrix.shape[1] for x in transposed):
+            yield transposed
 
 
-def _runs(layers: Sequence[Dense]) -> list[list[Dense]]:
-    """Layers whose names differ only in their numbers, in the order of those numbers."""
-    runs = collections.defaultdict(list)
+def _sequences(layers: Sequence[Dense]) -> list[list[Dense]]:
+    """Group the layers whose names differ only in their numbers, in the order of those."""
+    sequences = collections.defaultdict(list)
     for x in sorted(layers, key=lambda x: [int(n) for n in re.findall(r"\d+", x.name)]):
-        runs[re.sub(r"_?\d+", "", x.name)].append(x)
-    return list(runs.values())
+        sequences[re.sub(r"_?\d+", "", x.name)].append(x)
+    return list(sequences.values())
 
 
-def _chains(runs: Sequence[Sequence[Dense]]) -> list[list[Dense]]:
-    """Up to two orders in which each layer takes what the last gives, and runs stay in order."""
+def _chains(sequences: Sequence[Sequence[Dense]]) -> list[list[Dense]]:
+    """Find up to two orders in which the shapes fit, and each sequence keeps its own order."""
     found: list[list[Dense]] = []
-    stack, total = [([], (0,) * len(runs))], sum(map(len, runs))  # type: ignore[var-annotated]
+    stack: list[tuple[list[Dense], tuple[int, ...]]] = [([], (0,) * len(sequences))]
+    total = sum(map(len, sequences))
     for _ in range(_MOST_STEPS + total):
         if not stack or found[1:]:
             return found
         chain, taken = stack.pop()
         found += [chain] * (len(chain) == total)
-        for n, (run, count) in enumerate(zip(runs, taken, strict=True)):
-            if count < len(run) and (
-                not chain or len(run[count].matrix) == chain[-1].matrix.shape[1]
+        for n, (sequence, count) in enumerate(zip(sequences, taken, strict=True)):
+            if count < len(sequence) and (
+                not chain or len(sequence[count].matrix) == chain[-1].matrix.shape[1]
             ):
-                stack.append(([*chain, run[count]], (*taken[:n], count + 1, *taken[n + 1 :])))
+                stack.append(([*chain, sequence[count]], (*taken[:n], count + 1, *taken[n + 1 :])))
     raise ValueError(f"the order of its {total} layers could not be settled; {_BY_HAND}")
 
 
 def _modules(layers: Sequence[Dense], under: str) -> str:
-    """Advice, if the layers are those of several modules that may each be a network."""
+    """Return advice if the layers belong to several modules, each of which may be a network."""
     for depth in range(1, min(x.name.count(".") for x in layers)):
         sizes = collections.Counter(under + ".".join(x.name.split(".")[:depth]) for x in layers)
         if len(sizes) > 1 and max(sizes.values()) > 1:
@@ -166,27 +177,33 @@ def _modules(layers: Sequence[Dense], under: str) -> str:
 
 
 def _branches(layers: Sequence[Dense]) -> list[Dense]:
-    """Layers that take the same width, and that no layer follows or whose names say so."""
+    """Find layers that may be heads on one hidden layer.
+
+    They take the same width, and either no layer can follow them or their names say so.
+    """
     taken = {len(x.matrix) for x in layers}
     ends = collections.defaultdict(list)
-    for run in _runs(layers):
-        for x in run:
-            if x.matrix.shape[1] not in taken or (x is run[-1] and _HEAD.search(x.name)):
+    for sequence in _sequences(layers):
+        for x in sequence:
+            if x.matrix.shape[1] not in taken or (x is sequence[-1] and _HEAD.search(x.name)):
                 ends[len(x.matrix)].append(x)
     return max(ends.values(), key=len, default=[])
 
 
 def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") -> list[Dense]:
-    """As inputs x outputs, from first to last. With `in_order`, the format has stated the order."""
+    """Return the layers from first to last, each as inputs x outputs.
+
+    With `in_order`, the format has stated the order.
+    """
     ways = list(_oriented(layers))
-    chains = [x for way in ways for x in _chains([way] if in_order else _runs(way))]
+    chains = [x for way in ways for x in _chains([way] if in_order else _sequences(way))]
     if not chains and not in_order:  # the numbers in the names are no order, then
         chains = [x for way in ways for x in _chains([[layer] for layer in way])]
     heads = _branches(ways[0]) if ways else []
     if len(chains) == 1:
         # A head may happen to give as many values as the model takes, and pass for its first layer.
         if heads[1:] and any(x is chains[0][0] for x in heads):
-            doubts.add(
+            assumptions.add(
                 f"the layers are read as the one chain {few(x.name for x in chains[0])}. If "
                 f"{few(x.name for x in heads)} are heads on one hidden layer, the model is wrong: "
                 f"{_BY_HAND}"
@@ -202,9 +219,13 @@ def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") ->
     raise ValueError(f"neither the format nor the shapes settle {what}: {listed}; {_BY_HAND}")
 
 
-def model(chain: Sequence[Dense], request: Request, centre: Array = 0.0) -> MLP:
-    """From ordered layers, with the caller's activations. `centre` is first taken off the input."""
-    given, hidden = request.activation, len(chain) - 1
+def model(chain: Sequence[Dense], request: LoadRequest, centre: Array = 0.0) -> MLP:
+    """Make the MLP of ordered layers and the caller's activations.
+
+    Its input loses `centre` first.
+    """
+    given = request.activation
+    hidden = len(chain) - 1
     if given is None or (
         isinstance(given, Sequence)
         and not isinstance(given, str)
@@ -231,8 +252,8 @@ def model(chain: Sequence[Dense], request: Request, centre: Array = 0.0) -> MLP:
     return request.model(x)
 
 
-def read(tensors: Mapping[str, Array], request: Request, under: str = "") -> MLP:
-    """`under` is the path in the source that all names lack, with its last dot."""
+def read(tensors: Mapping[str, Array], request: LoadRequest, under: str = "") -> MLP:
+    """Make the MLP of named tensors. `under` is the prefix that their names have in the source."""
     if not (layers := layers_of(tensors, flat=not under)):
         raise ValueError("it holds no weights")
     return model(ordered(layers, under=under), request)

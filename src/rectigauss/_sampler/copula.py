@@ -5,7 +5,9 @@ The normal scores of two errors have a correlation rho, and the errors themselve
     r = sum over n >= 1 of a_n b_n rho^n,
 
 where a_n and b_n are the coefficients of the two standardised errors in the orthonormal Hermite
-polynomials of their scores. That is Mehler's formula. The caller gives r, and we solve for rho.
+polynomials of their scores. That is Mehler's formula (1866). The caller gives r,
+and we solve for rho, as in Liu and Der Kiureghian (1986), Multivariate distribution models with
+prescribed marginals and covariances.
 """
 
 import functools
@@ -36,10 +38,10 @@ def _coefficients(marginal: Marginal) -> Array:
     for n in range(1, _TERMS if marginal.quantile else 2):
         coefficients[n - 1] = weighted @ polynomial
         following = (_GRID * polynomial - math.sqrt(n) * previous) / math.sqrt(n + 1)
-        previous, polynomial = polynomial, following
-    coefficients[-1] = math.sqrt(max(0.0, 1 - float(coefficients @ coefficients))) * bool(
-        marginal.quantile
-    )
+        previous = polynomial
+        polynomial = following
+    if marginal.quantile:
+        coefficients[-1] = math.sqrt(max(0.0, 1 - float(coefficients @ coefficients)))
     return coefficients / np.linalg.norm(coefficients)
 
 
@@ -55,12 +57,12 @@ def hermite_coefficients(marginals: Sequence[Marginal], log_std: Array) -> Array
     return np.where(is_lognormal, own / np.linalg.norm(own, axis=0), table)
 
 
-class _Series(NamedTuple):
+class _MehlerSum(NamedTuple):
     r: Array
     slope: Array
 
 
-def _series(coefficients: Array, rho: Array | float) -> _Series:
+def _series(coefficients: Array, rho: Array | float) -> _MehlerSum:
     """Return r and dr / drho for every pair of errors, each (n, t, t), by Horner's rule."""
     total: Array = 0.0
     slope: Array = 0.0
@@ -68,7 +70,7 @@ def _series(coefficients: Array, rho: Array | float) -> _Series:
         inner = total + a[:, :, None] * a[:, None, :]
         slope = slope * rho + inner
         total = inner * rho
-    return _Series(total, slope)
+    return _MehlerSum(total, slope)
 
 
 class Copula(NamedTuple):

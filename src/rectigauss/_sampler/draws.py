@@ -48,8 +48,10 @@ def reaching_widths(widths: Widths, tail_widths: Widths) -> Widths:
     if not any(tail_widths):
         return widths
     score = NormalDist().inv_cdf
-    part = score(min(0.5, 1 / (_FIRST_ROUND * _tail_share(tail_widths)))) / score(1 / _FIRST_ROUND)
-    return tuple(max(x, part * tail) for x, tail in zip(widths, tail_widths, strict=True))
+    fraction = score(min(0.5, 1 / (_FIRST_ROUND * _tail_share(tail_widths)))) / score(
+        1 / _FIRST_ROUND
+    )
+    return tuple(max(x, fraction * tail) for x, tail in zip(widths, tail_widths, strict=True))
 
 
 class WeightedDraws(NamedTuple):
@@ -100,7 +102,7 @@ def normal_scores(probability: Array) -> Array:
     return ndtri(probability)
 
 
-class _Mixture(NamedTuple):
+class _HeavyTailed(NamedTuple):
     """The standard normal, with a `share` of a normal of this `width` mixed in.
 
     Widening every draw enough for a heavy tail would leave the weights too uneven.
@@ -125,20 +127,28 @@ class _Mixture(NamedTuple):
         return np.copysign(z, scores)
 
 
-def widened(draws: Draws, normal: Array) -> tuple[Array, Array]:
-    """Return the wide draws that come from standard normal ones, (k, count), and their weights."""
+class WeightedScores(NamedTuple):
+    """Draws of z, (k, count), and their importance weights, (count,)."""
+
+    z: Array
+    weights: Array
+
+
+def widened(draws: Draws, normal: Array) -> WeightedScores:
+    """Turn standard normal draws, (k, count), into draws of the given widths."""
     widths = np.asarray(draws.widths)[:, None]
     exponent = np.einsum("kx,kd,kd->d", 0.5 * (1 - widths**2), normal, normal)
     weights = np.exp(np.log(widths).sum() + exponent)
     z = widths * normal
     for axis in np.flatnonzero(draws.tail_widths):
-        mixture = _Mixture(_tail_share(draws.tail_widths), draws.tail_widths[axis])
+        mixture = _HeavyTailed(_tail_share(draws.tail_widths), draws.tail_widths[axis])
         z[axis] = mixture.with_scores(normal[axis])
         weights *= np.exp(-0.5 * z[axis] ** 2) / mixture.density(z[axis])
-    return z, weights
+    return WeightedScores(z, weights)
 
 
 def _made(draws: Draws, scores: Callable[[Array], Array], start: int, stop: int) -> WeightedDraws:
+    """Make draws `start` to `stop` of each replicate. `scores` is the normal quantile function."""
     normal = scores(sobol.uniform(draws.scramble(), start, stop)).reshape(len(draws.widths), -1)
     z, weights = widened(draws, normal)
     order = np.argsort(normal[0].reshape(REPLICATES, -1)[:, :_SORTED], axis=None)

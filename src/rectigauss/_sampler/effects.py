@@ -16,8 +16,8 @@ import numpy as np
 
 from .._core import roots
 from .._core.ops import Array, Ops
-from .._core.spreads import Spread
 from .._core.trees import Fixed
+from .._core.uncertainty import Uncertainty
 from .._engines.sharing import Sharing
 from .copula import copula_for, log_stds
 from .marginals import LOGNORMAL, NORMAL, Marginal, Marginals
@@ -27,8 +27,8 @@ CERTAIN = -1  # In a pattern, this marks an input that the effect does not move.
 
 
 @dataclass(frozen=True)
-class Source:
-    """What the sampler knows of an effect beside its `Spread`.
+class EffectSource:
+    """What the sampler knows of an effect beside its `Uncertainty`.
 
     Attributes:
         marginals: One for each input.
@@ -46,7 +46,7 @@ class Source:
     def is_normal(self) -> bool:
         return all(x == NORMAL for x in self.marginals)
 
-    def among(self, kept: Array) -> "Source":
+    def among(self, kept: Array) -> "EffectSource":
         """Return the effect on only those points of a group that are flagged."""
         if isinstance(self.shared, Sharing) and not kept.all():
             return replace(self, shared=self.shared.only(kept))
@@ -84,7 +84,7 @@ def collapsed(x: Array) -> Array:
     return x[:1] if (x == x[:1]).all() else x
 
 
-class Layout(Fixed):
+class EffectComponents(Fixed):
     """The components of one effect, for points that have the same pattern.
 
     Attributes:
@@ -100,7 +100,7 @@ class Layout(Fixed):
         is_linear: Whether the errors are linear in the components.
     """
 
-    def __init__(self, effect: int, source: Source, pattern: Array, start: int) -> None:
+    def __init__(self, effect: int, source: EffectSource, pattern: Array, start: int) -> None:
         self.effect = effect
         self.names = source.names
         self.inputs = np.flatnonzero(pattern != CERTAIN)
@@ -121,7 +121,7 @@ def score_of(marginal: Marginal) -> Marginal:
     return replace(NORMAL, tail_width=marginal.tail_width) if marginal.tail_width else NORMAL
 
 
-class Errors(NamedTuple):
+class EffectErrors(NamedTuple):
     """One effect at n points.
 
     Attributes:
@@ -131,32 +131,34 @@ class Errors(NamedTuple):
         root: (n, k, k). The symmetric root of the correlations of their scores, or None.
     """
 
-    layout: Layout
+    layout: EffectComponents
     scale: Array
     log_std: Array
     corr: Array | None
     root: Array | None
 
     @classmethod
-    def of(cls, ops: Ops, layout: Layout, spread: Spread, level: Array) -> "Errors":
-        """`spread` is standardised, and `level` is (n, m)."""
+    def of(
+        cls, ops: Ops, layout: EffectComponents, uncertainty: Uncertainty, level: Array
+    ) -> "EffectErrors":
+        """`uncertainty` is standardised, and `level` is (n, m)."""
         n = len(level)
         leaders = layout.leaders
-        std = np.broadcast_to(spread.scale, level.shape)
+        std = np.broadcast_to(uncertainty.scale, level.shape)
         scale = std[:, layout.inputs]
         log_std = np.zeros((n, len(leaders)))
         if layout.is_lognormal.any():
             log_std = log_stds(layout.errors, std[:, leaders], level[:, leaders])
             is_lognormal = layout.is_lognormal[layout.follows]
             scale = np.where(is_lognormal & (scale != 0), level[:, layout.inputs], scale)
-        if spread.matrix is None:
+        if uncertainty.matrix is None:
             return cls(layout, scale, log_std, None, None)
         scale = np.where(
-            spread.matrix[:, leaders[layout.follows], layout.inputs] < 0, -scale, scale
+            uncertainty.matrix[:, leaders[layout.follows], layout.inputs] < 0, -scale, scale
         )
         if not layout.is_correlated.any():
             return cls(layout, scale, log_std, None, None)
-        corr = spread.matrix[:, leaders[:, None], leaders]
+        corr = uncertainty.matrix[:, leaders[:, None], leaders]
         corr = np.where(np.eye(len(leaders), dtype=bool), 1.0, corr)
         of_scores = corr
         if not layout.is_linear:

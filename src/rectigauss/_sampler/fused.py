@@ -7,13 +7,13 @@ from statistics import NormalDist
 import numpy as np
 
 from .._core.activations.base import Function
-from .._core.exact.layer import Affine, Gaussian
-from .._core.ops import Array, Arrays
+from .._core.exact.layer import Gaussian
+from .._core.ops import Affine, Array, Arrays, Results
 from .._engines.cpu import CpuEngine
 from .._engines.cpu_networks import described, whole_layers
+from .._engines.tasks import Shapes
 from .draws import Draws
 from .loop import Plan
-from .statistics.base import Results, Shapes
 from .statistics.interval import Interval
 from .statistics.moments import MeanAndCovariance
 
@@ -42,7 +42,7 @@ def estimate(
     plan: Plan,
     functions: Sequence[Function],
     layers: Sequence[Affine],
-    remainders: Arrays,
+    low_parts: Arrays,
     given: Gaussian,
 ) -> Results:
     """Return the moments and any interval that the plan asks for. The kernel works in float64."""
@@ -52,7 +52,7 @@ def estimate(
     q = len(layers[-1][1])
     shapes, stopping = _job(plan, q)
     results = {name: np.zeros((n, *shape)) for name, shape in shapes.items()}
-    network = [*map(described, functions)], whole_layers(layers, remainders)
+    network = [*map(described, functions)], whole_layers(layers, low_parts)
     draws = scrambles(min(layers[0][0].shape), plan.seed)
     arguments = *network, inputs, draws, stopping, (float(limits.eps), float(limits.max)), results
     engine.launch("estimate", results["mean"].dtype, arguments)

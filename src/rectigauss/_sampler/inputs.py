@@ -14,10 +14,10 @@ import numpy as np
 from .._core.exact.validity import DOUBLE_EPSILON
 from .._core.groups import Groups
 from .._core.ops import Array, Ops
-from .._core.spreads import Spread, UncertainPoints
 from .._core.trees import Tree, mapped
+from .._core.uncertainty import UncertainPoints, Uncertainty
 from .._engines.sharing import Sharing, sharing_of
-from .effects import CERTAIN, Errors, Layout, Source, collapsed
+from .effects import CERTAIN, EffectComponents, EffectErrors, EffectSource, collapsed
 from .marginals import NORMAL, Marginals
 
 # Up to so many components of one effect, a matrix product is faster than picking them. Picking
@@ -25,7 +25,7 @@ from .marginals import NORMAL, Marginals
 _MAX_DENSE = 16
 
 
-class Inputs(NamedTuple):
+class ReducedInputs(NamedTuple):
     """The inputs of n points, which are `offset` + u @ `loading` + the moves of `unloaded`.
 
     Attributes:
@@ -41,12 +41,12 @@ class Inputs(NamedTuple):
     std: Array
     offset: Array
     loading: Array | None
-    loaded: tuple[Errors, ...]
-    unloaded: tuple[Errors, ...]
+    loaded: tuple[EffectErrors, ...]
+    unloaded: tuple[EffectErrors, ...]
     row_index: Array | None
 
     @property
-    def effects(self) -> list[Errors]:
+    def effects(self) -> list[EffectErrors]:
         """Return the effects in the order of their components."""
         return sorted(self.loaded + self.unloaded, key=lambda x: x.layout.axes.start)
 
@@ -70,12 +70,16 @@ class Inputs(NamedTuple):
         return rows
 
 
-def layouts_for(sources: Sequence[Source], patterns: Sequence[Array]) -> list[Layout]:
+def layouts_for(
+    sources: Sequence[EffectSource], patterns: Sequence[Array]
+) -> list[EffectComponents]:
     """Number the components of the effects that move anything."""
-    layouts: list[Layout] = []
+    layouts: list[EffectComponents] = []
     for effect, (source, pattern) in enumerate(zip(sources, patterns, strict=True)):
         if (pattern != CERTAIN).any():
-            layouts.append(Layout(effect, source, pattern, layouts[-1].axes.stop if layouts else 0))
+            layouts.append(
+                EffectComponents(effect, source, pattern, layouts[-1].axes.stop if layouts else 0)
+            )
     return layouts
 
 
@@ -84,7 +88,7 @@ def _with_an_axis(pattern: Array) -> Array:
     return np.r_[0, pattern[1:]]
 
 
-def marginals_of(layouts: Sequence[Layout]) -> Marginals:
+def marginals_of(layouts: Sequence[EffectComponents]) -> Marginals:
     return Marginals(tuple(itertools.chain(*(x.components for x in layouts))))
 
 
@@ -95,30 +99,34 @@ def standardised(ops: Ops, points: UncertainPoints) -> UncertainPoints:
     """
     row_index = points.row_index
     points = mapped(lambda x: np.asarray(x, np.float64), points._replace(row_index=None))
-    spreads = tuple(x.standardised(ops) for x in points.spreads)
-    gaps: Array = sum(np.sum(0.0 * x, axis=-1) for x in (points.mean, *(x.scale for x in spreads)))
+    uncertainties = tuple(x.standardised(ops) for x in points.uncertainties)
+    gaps: Array = sum(
+        np.sum(0.0 * x, axis=-1) for x in (points.mean, *(x.scale for x in uncertainties))
+    )
     mean = points.mean + gaps[..., None]
     level = mean if points.level is None else np.broadcast_to(points.level, mean.shape)
     row_index = None if row_index is None else np.broadcast_to(row_index, mean.shape[:-1])
-    return UncertainPoints(mean, level, row_index, spreads)
+    return UncertainPoints(mean, level, row_index, uncertainties)
 
 
 def total_std(points: UncertainPoints) -> Array:
-    stds = (np.abs(x.scale) for x in points.spreads)
+    stds = (np.abs(x.scale) for x in points.uncertainties)
     return np.broadcast_to(functools.reduce(np.hypot, stds), points.mean.shape)
 
 
-def inputs_for(ops: Ops, points: UncertainPoints, layouts: Sequence[Layout]) -> Inputs:
+def inputs_for(
+    ops: Ops, points: UncertainPoints, layouts: Sequence[EffectComponents]
+) -> ReducedInputs:
     """Reduce `standardised` points that all fit these layouts."""
     n, m = points.mean.shape
     k = layouts[-1].axes.stop
-    is_narrow = k <= _MAX_DENSE * len(layouts) ** 2
+    has_few_components = k <= _MAX_DENSE * len(layouts) ** 2
     offset = points.mean.copy()
-    loaded: list[Errors] = []
-    unloaded: list[Errors] = []
+    loaded: list[EffectErrors] = []
+    unloaded: list[EffectErrors] = []
     for layout in layouts:
-        errors = Errors.of(ops, layout, points.spreads[layout.effect], points.level)
-        is_dense = layout.is_linear and (is_narrow or errors.root is not None)
+        errors = EffectErrors.of(ops, layout, points.uncertainties[layout.effect], points.level)
+        is_dense = layout.is_linear and (has_few_components or errors.root is not None)
         (loaded if is_dense else unloaded).append(errors)
         if layout.is_lognormal.any():
             offset[:, layout.inputs] -= errors.scale * layout.is_lognormal[layout.follows]
@@ -129,7 +137,9 @@ def inputs_for(ops: Ops, points: UncertainPoints, layouts: Sequence[Layout]) -> 
             errors.root, errors.scale
         )
     std = total_std(points)
-    return Inputs(points.mean, std, offset, loading, (*loaded,), (*unloaded,), points.row_index)
+    return ReducedInputs(
+        points.mean, std, offset, loading, (*loaded,), (*unloaded,), points.row_index
+    )
 
 
 class ByScores:
@@ -138,61 +148,68 @@ class ByScores:
     The same draw then means the same for a point, whatever other points are in the batch.
     """
 
-    def __init__(self, sources: Sequence[Source]) -> None:
+    def __init__(self, sources: Sequence[EffectSource]) -> None:
         self._sources = sources
         self._layouts = layouts_for(sources, [x.pattern_of_scores() for x in sources])
         self.k = self._layouts[-1].axes.stop
 
-    def inputs(self, ops: Ops, points: UncertainPoints) -> Inputs:
+    def inputs(self, ops: Ops, points: UncertainPoints) -> ReducedInputs:
         points = standardised(ops, points)
-        spreads = tuple(map(_without_idle_correlations, self._sources, points.spreads))
-        return inputs_for(ops, points._replace(spreads=spreads), self._layouts)
+        uncertainties = tuple(map(_without_idle_correlations, self._sources, points.uncertainties))
+        return inputs_for(ops, points._replace(uncertainties=uncertainties), self._layouts)
 
 
-def _without_idle_correlations(source: Source, spread: Spread) -> Spread:
+def _without_idle_correlations(source: EffectSource, uncertainty: Uncertainty) -> Uncertainty:
     """Drop the correlations of certain inputs from a copula, which need not reach them."""
-    if spread.matrix is None or source.is_normal:
-        return spread
-    off_diagonal = spread.matrix * (1 - np.eye(len(source.marginals)))
+    if uncertainty.matrix is None or source.is_normal:
+        return uncertainty
+    off_diagonal = uncertainty.matrix * (1 - np.eye(len(source.marginals)))
     has_copula = off_diagonal[:, [x != NORMAL for x in source.marginals]].any(axis=(1, 2))
-    kept = collapsed((spread.scale != 0) | ~has_copula[:, None])
-    return spread._replace(matrix=spread.matrix * (kept[:, :, None] & kept[:, None, :]))
+    kept = collapsed((uncertainty.scale != 0) | ~has_copula[:, None])
+    return uncertainty._replace(matrix=uncertainty.matrix * (kept[:, :, None] & kept[:, None, :]))
 
 
 class Partition(NamedTuple):
     """Points whose components have the same distributions, and their `index` in the block.
 
-    `parts` are any further spreads of these points, which are not drawn.
+    `parts` are any further uncertainties of these points, which are not drawn.
     """
 
     index: Array
-    inputs: Inputs
+    inputs: ReducedInputs
     marginals: Marginals
-    parts: tuple[Spread, ...] = ()
+    parts: tuple[Uncertainty, ...] = ()
 
 
-def _rows(tree: Tree, index: Array) -> Tree:
-    """Return these points. An array of length 1 is shared by all points, and stays."""
+def select_points(tree: Tree, index: Array) -> Tree:
+    """Keep the points that `index` lists.
+
+    An array of length 1 is shared by all points, and is returned unchanged.
+    """
     return mapped(lambda x: x if len(x) == 1 else x[index], tree)
 
 
 def partitioned(
-    ops: Ops, points: UncertainPoints, sources: Sequence[Source], rotate: bool
+    ops: Ops, points: UncertainPoints, sources: Sequence[EffectSource], rotate: bool
 ) -> Iterator[Partition]:
     """Yield the points of a block in NumPy, each with no more components than it needs.
 
     If the components may `rotate`, they are all normal, and need not belong to any one input.
     """
     points = standardised(ops, points)
-    parts = points.spreads[len(sources) :]
-    points = points._replace(spreads=points.spreads[: len(sources)])
+    parts = points.uncertainties[len(sources) :]
+    points = points._replace(uncertainties=points.uncertainties[: len(sources)])
     n, m = points.mean.shape
-    uncertain = [np.abs(x.scale) > 0 for x in points.spreads]
-    if rotate and len(sources) == 1 and (points.spreads[0].matrix is not None or m <= _MAX_DENSE):
+    uncertain = [np.abs(x.scale) > 0 for x in points.uncertainties]
+    if (
+        rotate
+        and len(sources) == 1
+        and (points.uncertainties[0].matrix is not None or m <= _MAX_DENSE)
+    ):
         yield from _by_rank(ops, points, collapsed(uncertain[0]))
         return
-    triples = zip(sources, uncertain, points.spreads, strict=True)
-    each = [source.pattern(flags, spread.matrix) for source, flags, spread in triples]
+    triples = zip(sources, uncertain, points.uncertainties, strict=True)
+    each = [source.pattern(flags, uncertainty.matrix) for source, flags, uncertainty in triples]
     patterns = collapsed(np.stack(np.broadcast_arrays(*each), axis=1))
     keys = np.zeros(n, int)
     if len(patterns) > 1:
@@ -201,21 +218,23 @@ def partitioned(
         index = np.flatnonzero(keys == key)
         layouts = layouts_for(sources, pattern)
         layouts = layouts or layouts_for(sources[:1], [_with_an_axis(pattern[0])])
-        inputs = inputs_for(ops, _rows(points, index), layouts)
-        yield Partition(index, inputs, marginals_of(layouts), _rows(parts, index))
+        inputs = inputs_for(ops, select_points(points, index), layouts)
+        yield Partition(index, inputs, marginals_of(layouts), select_points(parts, index))
 
 
 def _by_rank(ops: Ops, points: UncertainPoints, uncertain: Array) -> Iterator[Partition]:
     """Yield points with one normal effect, with as many components as its covariance has rank."""
     n, m = points.mean.shape
-    scale, corr = points.spreads[0]
+    scale, corr = points.uncertainties[0]
     if corr is None:
         places = np.cumsum(uncertain, axis=-1) - 1
         root = 1.0 * ((places[:, None] == np.arange(m)[:, None]) & uncertain[:, None])
     else:
         root = _principal_root(ops, corr * (uncertain[:, :, None] & uncertain[:, None, :]))
     ranks = np.broadcast_to(np.count_nonzero(root.any(axis=-1), axis=-1), n)
-    whole = Inputs(points.mean, total_std(points), points.mean, None, (), (), points.row_index)
+    whole = ReducedInputs(
+        points.mean, total_std(points), points.mean, None, (), (), points.row_index
+    )
     for rank in np.unique(ranks):
         index = np.flatnonzero(ranks == rank)
         k = max(1, rank)  # The draws need an axis.
@@ -241,24 +260,24 @@ class GroupInputs:
         weights: Those of the sums, (r, n), or None for the n points themselves.
     """
 
-    def __init__(self, ops: Ops, group: Groups, sources: Sequence[Source]) -> None:
+    def __init__(self, ops: Ops, group: Groups, sources: Sequence[EffectSource]) -> None:
         _, self.n, self.m = group.points.mean.shape
         self.weights = None if group.weights is None else group.weights[0]
-        spreads = group.points.spreads
+        uncertainties = group.points.uncertainties
         sharings = [sharing_of(x.shared, self.n) for x in sources]
-        patterns = [_group_pattern(ops, *x) for x in zip(sources, spreads, strict=True)]
+        patterns = [_group_pattern(ops, *x) for x in zip(sources, uncertainties, strict=True)]
         if not any(
             x.is_common and max(y) > CERTAIN for x, y in zip(sharings, patterns, strict=True)
         ):
             # The draws need a common axis, so we add an effect of size 0.
-            sources = [*sources, Source((NORMAL,) * self.m, (0,))]
-            spreads = *spreads, Spread(np.zeros((1, 1, self.m)), None)
+            sources = [*sources, EffectSource((NORMAL,) * self.m, (0,))]
+            uncertainties = *uncertainties, Uncertainty(np.zeros((1, 1, self.m)), None)
             sharings.append(sharing_of(True, self.n))
             patterns.append(_with_an_axis(np.full(self.m, CERTAIN)))
         order = sorted(
             range(len(sources)), key=lambda e: sharings[e].is_own - sharings[e].is_common
         )
-        points = group.points._replace(spreads=tuple(spreads[e] for e in order))
+        points = group.points._replace(uncertainties=tuple(uncertainties[e] for e in order))
         self._group = Groups(points, None)
         self._layouts = layouts_for([sources[e] for e in order], [patterns[e] for e in order])
         self.marginals = marginals_of(self._layouts)
@@ -268,18 +287,20 @@ class GroupInputs:
         self.common_count = sum(x.is_common for x in self.sharings)
         self.own_count = sum(x.is_own for x in self.sharings)
 
-    def section(self, ops: Ops, start: int, stop: int) -> Inputs:
+    def section(self, ops: Ops, start: int, stop: int) -> ReducedInputs:
         """Return the inputs of the points from `start` to `stop`, in float64."""
         points = mapped(lambda x: x[0], self._group.of_points(start, stop).points)
         return inputs_for(ops, standardised(ops, points), self._layouts)
 
 
-def _group_pattern(ops: Ops, source: Source, spread: Spread) -> Array:
+def _group_pattern(ops: Ops, source: EffectSource, uncertainty: Uncertainty) -> Array:
     """Return one pattern that fits every point of a group."""
-    uncertain = spread.std(ops).any(axis=(0, 1))[None]
-    if spread.matrix is None:
+    uncertain = uncertainty.std(ops).any(axis=(0, 1))[None]
+    if uncertainty.matrix is None:
         return source.pattern(uncertain, None)[0]
-    if spread.matrix.shape[1] == 1:
-        return source.pattern(uncertain, Spread(None, spread.matrix[0]).standardised(ops).matrix)[0]
+    if uncertainty.matrix.shape[1] == 1:
+        return source.pattern(
+            uncertain, Uncertainty(None, uncertainty.matrix[0]).standardised(ops).matrix
+        )[0]
     # The correlations differ between the points, so none counts as perfect.
-    return source.pattern(uncertain, 0.5 * spread.matrix.any(axis=1))[0]
+    return source.pattern(uncertain, 0.5 * uncertainty.matrix.any(axis=1))[0]

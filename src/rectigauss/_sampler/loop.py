@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.ops import Array, Ops
+from .._core.ops import Array, Ops, Results
 from .._core.trees import Tree, mapped
+from .._engines.tasks import Shapes
 from .draws import Draws, WeightedDraws
 from .models.base import Model, PointSetup, Sample
 from .sobol import REPLICATES
-from .statistics.base import Results, Shapes, Statistic
+from .statistics.base import Statistic
 from .status import Status
 from .stopping import Progress, Stopping
 from .sums import ReplicateSums, added, without_nonfinite
@@ -47,7 +48,7 @@ class Plan:
 
 
 class _PointArrays(NamedTuple):
-    """All that is held for some points, with a row for each and any padding that a compiler wants.
+    """The loop's arrays for some points, with a row for each and any padding that a compiler wants.
 
     Attributes:
         varied: As in `Progress`.
@@ -79,14 +80,16 @@ class Loop:
     """Samples a model by a plan, for one block of points, on the arrays that `ops` works on."""
 
     def __init__(self, ops: Ops, model: Model, plan: Plan, setup: PointSetup) -> None:
-        like = setup.centre
+        prototype = setup.centre
         self.ops = ops
         self.model = model
         self.plan = plan
         self._setup = setup
         self._no_sums = (None,) * len(plan.statistics)
-        self._room = ops.room(like)
-        self._upload = functools.partial(ops.from_numpy, dtype=like.dtype, device=ops.device(like))
+        self._device_entries = ops.max_entries(prototype)
+        self._upload = functools.partial(
+            ops.from_numpy, dtype=prototype.dtype, device=ops.device(prototype)
+        )
         self._widths = np.reshape(model.widths, (1, -1, 1))
         self._retired: list[tuple[Array, Results]] = []
 
@@ -109,30 +112,34 @@ class Loop:
         """Add draws, retire the points that stop, and return those that go on."""
         statistics = self.plan.statistics
         available = self.plan.stopping.max_draws // REPLICATES - sum(cohort.discarded)
-        growth = 4 if cohort.drawn < _EARLY and self._room else 2
+        growth = 4 if cohort.drawn < _EARLY and self._device_entries else 2
         # A point that starts again must draw enough to meet again whatever it had met.
         least = *cohort.discarded[-1:], *(x.first_round for x in statistics)
         stop = min(max(growth * cohort.drawn, *least), available)
         # A sample's draws depend on one point's size alone, so a result owes nothing to the others.
         outputs = cohort.arrays.varied.shape[1] * self.model.evaluations
         entries = max(self._widths.size + 1, outputs)
-        fitting = max(1, max(self.model.max_entries, self._room) // (REPLICATES * entries))
+        fitting = max(
+            1, max(self.model.max_entries, self._device_entries) // (REPLICATES * entries)
+        )
         size = min(stop - cohort.drawn, 1 << fitting.bit_length() - 1)
         count = len(cohort.places)
         if count > fitting // size:
             first_half = np.arange(count) < count // 2
             return self._selected(cohort, ~first_half) + self._selected(cohort, first_half)
         cohort, sample = self._with_draws(cohort, stop, size)
-        judge = self.ops.compiled(_judged, self.ops, statistics, self.plan.stopping)
-        progress, status = judge(cohort.arrays, sample, float(REPLICATES * stop), stop == available)
+        assess = self.ops.compiled(_assessed, self.ops, statistics, self.plan.stopping)
+        progress, status = assess(
+            cohort.arrays, sample, float(REPLICATES * stop), stop == available
+        )
         cohort = cohort._replace(arrays=cohort.arrays._replace(varied=progress.varied))
         on_host = self.ops.to_numpy(status)[:count]
         going = (on_host >= Status.SEARCHING) & (stop < available)
         if (spent := progress.setup.spent) is not None:
             going &= REPLICATES * (available - 2 * stop) >= spent
         if not going.all():
-            judged = self._rows((cohort.arrays.own_sums, progress, status), ~going)
-            self._retired.append((cohort.places[~going], self._results(cohort, *judged)))
+            stopped = self._rows((cohort.arrays.own_sums, progress, status), ~going)
+            self._retired.append((cohort.places[~going], self._results(cohort, *stopped)))
         slow = going & (on_host == Status.SLOW) & (stop <= available // 4)
         return self._continued(cohort, sample, progress, going, slow)
 
@@ -207,7 +214,7 @@ class Loop:
 
     def _take(self, tree: Tree, index: Array) -> Tree:
         index = self.ops.indices(index, self._setup.centre)
-        return self.ops.compiled(_taken, self.ops)(tree, index)
+        return self.ops.compiled(_at_rows, self.ops)(tree, index)
 
     def _selected(self, cohort: _Cohort, keep: Array) -> list[_Cohort]:
         """Return the cohort of the points that are flagged in `keep`, if there are any."""
@@ -232,7 +239,7 @@ class Loop:
         return self._take(mapped(lambda *x: xp.concat(x), nothing, *parts), order)
 
 
-def _taken(ops: Ops, tree: Tree, index: Array) -> Tree:
+def _at_rows(ops: Ops, tree: Tree, index: Array) -> Tree:
     return mapped(lambda x: ops.rows(x, index), tree)
 
 
@@ -243,7 +250,7 @@ def _added(ops: Ops, statistics: Statistics, arrays: _PointArrays, sample: Sampl
     return arrays._replace(sums=sums, own_sums=own_sums)
 
 
-def _judged(
+def _assessed(
     ops: Ops, statistics: Statistics, stopping: Stopping, arrays: _PointArrays, *latest: Any
 ) -> tuple[Progress, Array]:
     """Return the progress and each point's `Status`. `latest` is for `Stopping.progress`."""

@@ -29,7 +29,7 @@ class Marginal:
     Attributes:
         name: What a budget calls it.
         shape: Anything that tells it from other distributions.
-        quantile: It takes Phi(-|z|) and z to u. It is None where u is z itself.
+        quantile: The function that takes Phi(-|z|) and z to u. It is None where u is z itself.
         kurtosis: It is infinite where the tails are too heavy for a square in the control variate.
         nodes: The two values, above and below 0, at which the control variate is fitted.
         tail_width: For heavy tails, the width of the rare wide draws. Otherwise it is 0.

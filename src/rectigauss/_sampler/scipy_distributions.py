@@ -163,7 +163,9 @@ def _marginal(option: str, methods: _Methods) -> Marginal:
     if math.inf > kurtosis > skewness**2 + 1:  # These are the nodes of the three-point rule.
         reach = math.sqrt(kurtosis - 0.75 * skewness**2)
     else:
-        skewness, kurtosis, reach = 0.0, math.inf, math.sqrt(3)
+        skewness = 0.0
+        kurtosis = math.inf
+        reach = math.sqrt(3)
     limits = [x if x > 0 else 1.0 for x in inner[:, np.searchsorted(_SCORES, _NODE_SCORE)]]
     # Under draws of this width, the weighted square of a t variable has a variance.
     tail_width = max(2.0, 1.3 * math.sqrt(max(power, 2.2) / (max(power, 2.2) - 2)))

@@ -41,12 +41,14 @@ def _from_public_class(dimension: int) -> Array:
     """
     from scipy.stats import qmc
 
-    numbers = np.random.default_rng(0).integers(2 << np.arange(BITS), size=(dimension, BITS)) | 1
+    direction_numbers = (
+        np.random.default_rng(0).integers(2 << np.arange(BITS), size=(dimension, BITS)) | 1
+    )
     engine = qmc.Sobol(dimension, scramble=False, bits=BITS)
     for bit in range(_PUBLIC_BITS):
         engine.fast_forward(2 ** (bit + 1) - 1 - engine.num_generated)
-        numbers[:, bit] = engine.random()[0] * 2 ** (bit + 1)
-    return numbers
+        direction_numbers[:, bit] = engine.random()[0] * 2 ** (bit + 1)
+    return direction_numbers
 
 
 def _from_recurrence(polynomials: Array, first: Array) -> Array:
@@ -54,13 +56,16 @@ def _from_recurrence(polynomials: Array, first: Array) -> Array:
     degrees = np.frexp(polynomials)[1] - 1
     lags = np.arange(1, BITS + 1)
     taps = (polynomials >> np.maximum(degrees - lags, 0) & 1) * (lags <= degrees)
-    numbers = np.ones((len(first), BITS), np.int64)
-    numbers[1:, : first.shape[1]] = first[1:]
+    direction_numbers = np.ones((len(first), BITS), np.int64)
+    direction_numbers[1:, : first.shape[1]] = first[1:]
     for n in range(1, BITS):
-        terms = taps[:, :n] * numbers[:, n - 1 :: -1] << lags[:n]
-        new = np.bitwise_xor.reduce(terms, axis=1) ^ numbers[range(len(first)), n - degrees[:, 0]]
-        numbers[1:, n] = np.where(n < degrees[:, 0], numbers[:, n], new)[1:]
-    return numbers
+        terms = taps[:, :n] * direction_numbers[:, n - 1 :: -1] << lags[:n]
+        new = (
+            np.bitwise_xor.reduce(terms, axis=1)
+            ^ direction_numbers[range(len(first)), n - degrees[:, 0]]
+        )
+        direction_numbers[1:, n] = np.where(n < degrees[:, 0], direction_numbers[:, n], new)[1:]
+    return direction_numbers
 
 
 @functools.lru_cache(8)
@@ -72,10 +77,12 @@ def directions(dimension: int) -> Array:
             f"{_MAX_DIMENSION}; use rectigauss.monte_carlo"
         )
     if table := _joe_kuo_table():
-        numbers = _from_recurrence(table["poly"][:dimension, None], table["vinit"][:dimension])
+        direction_numbers = _from_recurrence(
+            table["poly"][:dimension, None], table["vinit"][:dimension]
+        )
     else:
-        numbers = _from_public_class(dimension)
-    return (numbers << np.arange(BITS)[::-1]).astype(np.int32)
+        direction_numbers = _from_public_class(dimension)
+    return (direction_numbers << np.arange(BITS)[::-1]).astype(np.int32)
 
 
 class Scramble(NamedTuple):

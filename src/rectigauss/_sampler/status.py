@@ -20,7 +20,7 @@ class Status(IntEnum):
     UNDEFINED = 4
     SEARCHING = 5
     SLOW = 6
-    FAINT = 7
+    UNRESOLVED = 7
     UNDERFLOWED = 8
 
 
@@ -62,7 +62,7 @@ def explained(
         Status.OVERFLOWED: "have a variance that overflows. They have converged=False",
         Status.UNDERFLOWED: "have a variance that underflows in float32, so it is 0 or has few "
         "digits. They have converged=False: compute in float64, or in a smaller unit of the output",
-        Status.FAINT: "have an output that is constant to within rounding, so its indices are not "
-        "known. They have converged=False, and state their errors",
+        Status.UNRESOLVED: "have an output that is constant to within rounding, so its indices are "
+        "not known. They have converged=False, and state their errors",
     }
     return {cause: text for cause, text in causes.items() if (status == cause).any()}

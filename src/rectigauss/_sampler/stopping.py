@@ -31,7 +31,7 @@ class Progress(NamedTuple):
         searching: Whether the draws may so far have missed all that the output does.
         nonfinite: The probability that the output is not finite.
         often_nonfinite: Whether that probability is too large for the output to have moments.
-        nonfinite_known: Whether the draws have settled that question.
+        nonfinite_known: Whether the draws have decided that question.
     """
 
     setup: PointSetup
@@ -118,9 +118,9 @@ class Stopping:
         shares = sums.nonfinite_weight / sums.weight
         nonfinite = xp.sum(shares, axis=-1) / REPLICATES
         gaps = shares - nonfinite[..., None]
-        doubt = xp.sqrt(xp.vecdot(gaps, gaps) / (REPLICATES * (REPLICATES - 1)))
+        nonfinite_error = xp.sqrt(xp.vecdot(gaps, gaps) / (REPLICATES * (REPLICATES - 1)))
         rare = nonfinite < self.tolerance**2
-        clear = xp.abs(nonfinite - self.tolerance**2) >= 5.0 * doubt
+        clear = xp.abs(nonfinite - self.tolerance**2) >= 5.0 * nonfinite_error
         clear = clear & (rare | (draws >= _DRAWS_TO_STATE_A_LOSS))
         return Progress(
             setup=setup,
@@ -142,7 +142,7 @@ class Stopping:
             searching=(fit.equal & ~constant) | (setup.has_step[:, None] & ~searched & ~last),
             nonfinite=nonfinite,
             often_nonfinite=~rare & (nonfinite > 0),
-            nonfinite_known=last | clear | (doubt <= 0.05 * nonfinite),
+            nonfinite_known=last | clear | (nonfinite_error <= 0.05 * nonfinite),
         )
 
     def status(self, ops: Ops, progress: Progress, wanted: Array) -> Array:

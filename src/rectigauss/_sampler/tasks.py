@@ -11,71 +11,76 @@ from .._core.activations.base import Function
 from .._core.activations.catalogue import RELU
 from .._core.exact.layer import Gaussian, widths
 from .._core.groups import Groups
-from .._core.ops import Array, Arrays, Ops
-from .._core.spreads import UncertainPoints
+from .._core.ops import Array, Arrays, Ops, Results
 from .._core.trees import mapped
-from .._engines.base import Engine, Footprint
+from .._core.uncertainty import UncertainPoints
+from .._engines.base import Engine, MemoryNeed
 from .._engines.cpu import CpuEngine
-from .._engines.tasks import Layers, Shape, Task
+from .._engines.tasks import Layers, Shapes, Task
 from . import fused
 from .controls.flatten import MAX_CURVES
 from .controls.quadratic import MAX_PAIRED
-from .effects import Source
+from .effects import EffectSource
 from .inputs import GroupInputs, Partition, partitioned
 from .loop import Loop, Plan
 from .models.base import HostFunction, PointSetup
 from .models.function import FunctionModel
 from .models.network import Centred, NetworkModel, centred
 from .models.weighted_sum import WeightedSum
-from .statistics.base import Results, Shapes
 from .status import Status, overflowing, underflowing
 
 _BLOCK_ENTRIES = 2**21
 
 
-def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, like: Array) -> Arrays:
-    """List the results in the order of `shapes`. If there are none, no point was finite."""
+def _filled(ops: Ops, found: Results, shapes: Shapes, n: int, prototype: Array) -> Results:
+    """Keep the results that `shapes` names. If there are none, no point was finite: give NaN."""
     if found:
-        return tuple([found[name] for name in shapes])
-    full = functools.partial(ops.xp.full, dtype=like.dtype, device=ops.device(like))
-    return tuple(full((n, *shape), math.nan if shape else 0.0) for shape in shapes.values())
+        return {name: found[name] for name in shapes}
+    full = functools.partial(ops.xp.full, dtype=prototype.dtype, device=ops.device(prototype))
+    return {name: full((n, *shape), math.nan if shape else 0.0) for name, shape in shapes.items()}
 
 
-def _narrowed(found: Results, like: Array) -> Results:
-    """Cast results in float64. A point whose variance does not fit has not converged."""
-    if "variance" in found and like.dtype == np.float32:
+def _cast_back(found: Results, prototype: Array) -> Results:
+    """Cast results from float64 to the caller's dtype.
+
+    A point whose variance does not fit that dtype has not converged.
+    """
+    if "variance" in found and prototype.dtype == np.float32:
         status = found["status"]
         status[(status == Status.CONVERGED) & overflowing(found["variance"])] = Status.OVERFLOWED
         status[(status == Status.CONVERGED) & underflowing(found["variance"])] = Status.UNDERFLOWED
-    return {name: x.astype(like.dtype, copy=False) for name, x in found.items()}
+    return {name: x.astype(prototype.dtype, copy=False) for name, x in found.items()}
 
 
 @dataclass(frozen=True)
 class NetworkSampling(Task):
-    """Takes the arrays of a `Gaussian`, and then any remainders of layers in float32."""
+    """Samples a network with normal inputs.
+
+    The arguments are the arrays of a `Gaussian`, and then any low parts of layers in float32.
+    """
 
     plan: Plan
     functions: tuple[Function, ...]
 
-    stepwise = True
+    reads_values = True
     traceable = False
     has_relu_control = True
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
         m, *_, q = widths(layers)
-        return list(self.plan.shapes(m, q).values())
+        return self.plan.shapes(m, q)
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         m, *hidden, q = sizes = widths(layers)
         units = sum(hidden)
         control = max(2 * units * max(min(sizes[:2]), q), min(units, MAX_CURVES) ** 2)
         entries = max(m * max(m // 4, sizes[1]), control, self.plan.entries(m, q))
         most = max(1, min(256, _BLOCK_ENTRIES // entries))
-        return Footprint(entries, passed=max(m * m, q * (q + 6)), most_points=most)
+        return MemoryNeed(entries, passed=max(m * m, q * (q + 6)), most_points=most)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        mean, scale, matrix, *remainders = arguments
-        given = layers, tuple(remainders), Gaussian(mean, scale, matrix)
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
+        mean, scale, matrix, *low_parts = arguments
+        given = layers, tuple(low_parts), Gaussian(mean, scale, matrix)
         ops = engine.ops
         if isinstance(engine, CpuEngine):
             found = fused.estimate(engine, self.plan, self.functions, *given)
@@ -86,13 +91,13 @@ class NetworkSampling(Task):
         n = max(x.shape[0] for x in (mean, scale, matrix) if x is not None)
         return _filled(ops, found, self.plan.shapes(0, widths(layers)[-1]), n, mean)
 
-    def _centred(self, ops: Ops, layers: Layers, remainders: Arrays, given: Gaussian) -> Centred:
-        """This needs float64, so it runs on the host if the device has none."""
+    def _centred(self, ops: Ops, layers: Layers, low_parts: Arrays, given: Gaussian) -> Centred:
+        """Centre the network. That needs float64, so it runs on the host if the device has none."""
         device = ops.device(given.mean)
         if ops.has_float64(device):
-            return ops.compiled(centred, ops, self.functions)(layers, remainders, given)
+            return ops.compiled(centred, ops, self.functions)(layers, low_parts, given)
         with np.errstate(all="ignore"):
-            on_host = mapped(ops.to_numpy, (tuple(layers), remainders, given))
+            on_host = mapped(ops.to_numpy, (tuple(layers), low_parts, given))
             found = centred(Ops(np), self.functions, *on_host)
         found = mapped(lambda x: ops.from_numpy(x, given.mean.dtype, device), found)
         return found._replace(finite=found.finite > 0)
@@ -107,28 +112,31 @@ def _prepared(
 
 @dataclass(frozen=True)
 class FunctionSampling(Task):
-    """Takes the NumPy arrays of `UncertainPoints`, with a spread for each of the `sources`.
+    """Samples a function.
+
+    The arguments are the NumPy arrays of `UncertainPoints`, with an uncertainty for each of the
+    `sources`.
 
     Attributes:
-        correlated: Whether any spread has a matrix.
+        correlated: Whether any uncertainty has a matrix.
         model_for: Makes the model for the points of one partition. If it is None, that is a plain
             `FunctionModel`, whose components are free to rotate if they are all normal.
     """
 
     plan: Plan
     f: HostFunction
-    sources: tuple[Source, ...]
+    sources: tuple[EffectSource, ...]
     correlated: bool
     model_for: Callable[[HostFunction, Partition], FunctionModel] | None = None
 
-    stepwise = True
+    reads_values = True
     traceable = False
     fewest_points = 128  # A call of the function may cost as much for one row as for many.
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return list(self.plan.shapes(self.f.inputs, self.f.outputs).values())
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return self.plan.shapes(self.f.inputs, self.f.outputs)
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         m = self.f.inputs
         components = sum(len(x.touched) for x in self.sources)
         k = min(components, MAX_PAIRED)
@@ -136,9 +144,9 @@ class FunctionSampling(Task):
         entries += 2 * self.f.outputs * (k * k + 2 * components)
         entries += self.plan.entries(m, self.f.outputs)
         most = max(1, min(2048, _BLOCK_ENTRIES // entries))
-        return Footprint(entries, most_points=most, whole=False)
+        return MemoryNeed(entries, most_points=most, whole=False)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         points = UncertainPoints.from_arguments(arguments)
         shapes = self.plan.shapes(self.f.inputs, self.f.outputs)
         ops = engine.ops
@@ -151,7 +159,7 @@ class FunctionSampling(Task):
             else:
                 model = FunctionModel(self.f, partition.marginals, rotate)
             found = Loop(ops, model, self.plan, model.prepare(ops, partition.inputs)).run()
-            found = _narrowed(found, points.mean)
+            found = _cast_back(found, points.mean)
             indices.append(partition.index)
             parts.append(_filled(ops, found, shapes, len(partition.index), points.mean))
         order = np.argsort(np.concatenate(indices))
@@ -160,31 +168,32 @@ class FunctionSampling(Task):
 
 @dataclass(frozen=True)
 class GroupSampling(Task):
-    """Takes the NumPy arrays of `Groups` for one group, with a spread for each of the `sources`.
+    """Samples weighted sums of a function over one group of points.
 
-    `advance` takes how many more points are done, whole or not.
+    The arguments are the NumPy arrays of `Groups`, with an uncertainty for each of the `sources`.
+    `advance` is told how many more points are done, which may be a fraction.
     """
 
     plan: Plan
     f: HostFunction
-    sources: tuple[Source, ...]
+    sources: tuple[EffectSource, ...]
     sums: int
     advance: Callable[[float], None]
 
-    stepwise = True
+    reads_values = True
     traceable = False
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return list(self.plan.shapes(0, self.sums * self.f.outputs).values())
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return self.plan.shapes(0, self.sums * self.f.outputs)
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        return Footprint(1, most_points=1, whole=False)
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        return MemoryNeed(1, most_points=1, whole=False)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         """Leave out the points that are not finite, and give NaN for the sums that weight them."""
         ops = engine.ops
         group = Groups.from_arguments(arguments)
-        like = group.points.mean
+        prototype = group.points.mean
         (usable,), (known,) = group.finite(ops)
         shapes = self.plan.shapes(0, self.sums * self.f.outputs)
         done = 0.0
@@ -200,13 +209,13 @@ class GroupSampling(Task):
             finite = group if usable.all() else group.only(usable, known)
             inputs = GroupInputs(ops, finite, [x.among(usable) for x in self.sources])
             model = WeightedSum(self.f, inputs, self.plan.seed, advance)
-            found = _narrowed(Loop(ops, model, self.plan, model.prepare(ops)).run(), like)
+            found = _cast_back(Loop(ops, model, self.plan, model.prepare(ops)).run(), prototype)
         advance(math.inf)
         if known.all():
-            return _filled(ops, found, shapes, 1, like)
-        results = dict(zip(shapes, _filled(ops, {}, shapes, 1, like), strict=True))
+            return _filled(ops, found, shapes, 1, prototype)
+        results = _filled(ops, {}, shapes, 1, prototype)
         places = np.flatnonzero(known.repeat(self.f.outputs))
         for name in found.keys() & shapes:
             results[name][np.ix_(np.arange(1), *[places] * len(shapes[name]))] = found[name]
         results["status"][results["status"] == Status.CONVERGED] = Status.NOT_FINITE
-        return tuple(results.values())
+        return results

@@ -14,13 +14,14 @@ from . import workbook
 from .candidates import Changes, candidates
 from .delimited import TextTable
 from .npy import NpyTable
-from .options import Options
+from .options import TableOptions
 from .parquet import ParquetTable
 from .table import Table
 from .table import WrongValues as WrongValues
 
 STANDARD_INPUT = Path("-")
-_NPY, _PARQUET = b"\x93NUMPY", b"PAR1\x15"
+_NPY = b"\x93NUMPY"
+_PARQUET = b"PAR1\x15"
 _AS_CSV = "save the table as CSV"
 _NETCDF = (
     "with xarray, open_dataset(path).to_dataframe().to_csv('points.csv') makes a table of it, "
@@ -52,7 +53,7 @@ def _copied(source: IO[bytes] | gzip.GzipFile, stack: contextlib.ExitStack) -> P
 
 
 def plain_file(path: Path, stack: contextlib.ExitStack) -> Path:
-    """A file that is not packed, and that unlike a pipe can be read again."""
+    """Return a file with the table's bytes that is not compressed and can be read again."""
     if not path.is_file():
         if path == STANDARD_INPUT and sys.stdin is None:
             raise ValueError("standard input is closed")
@@ -68,7 +69,8 @@ def plain_file(path: Path, stack: contextlib.ExitStack) -> Path:
 
 
 @contextlib.contextmanager
-def opened(path: Path, options: Options) -> Iterator[Table]:
+def opened(path: Path, options: TableOptions) -> Iterator[Table]:
+    """Open a table in whichever format it has."""
     with contextlib.ExitStack() as stack:
         file = stack.enter_context((path := plain_file(path, stack)).open("rb"))
         start = file.read(16)
@@ -87,9 +89,9 @@ def opened(path: Path, options: Options) -> Iterator[Table]:
 
 
 def other_readings(
-    path: Path, options: Options, row: int | None
+    path: Path, options: TableOptions, row: int | None
 ) -> tuple[list[str], list[Changes]]:
-    """For a plain file with a fault in this row: notes, and the options that are worth a try."""
+    """Return notes on a plain file that has a fault in `row`, and other options to try."""
     with contextlib.suppress(ValueError), path.open("rb") as file:
         if workbook.is_workbook(file):
             with workbook.exported(file, options) as sheet:

@@ -7,26 +7,34 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any, TypeAlias
 
-from .._arguments.names import Index
+from .._arguments.align.names import Index
 from . import text
-from .options import Options
+from .first_lines import FirstLines, count_values
+from .options import TableOptions
 from .remarks import is_summary
-from .sample import Sample, count_values
 
-Changes: TypeAlias = dict[str, Any]  # of `Options`
+Changes: TypeAlias = dict[str, Any]  # of `TableOptions`
 Rows: TypeAlias = Mapping[int, list[str]]
 _GIVEN_UP = 5  # the most rows that look like data, and may yet be a preamble or a footer
-_HEADERS, _TAIL = 6, 1000  # how many rows above the data, and at the end, are looked at
+# So many rows are looked at above the data, and at the end of the file.
+_HEADERS = 6
+_TAIL = 1000
 
 
 def _edges(rows: Rows, width: int, least: int) -> list[int]:
-    """Where the data may begin, in the order of the rows: at the first that has their shape, or
-    after a row of another shape that soon follows it."""
-    edges, count, broken = [], 0, True
+    """List the rows at which the data may begin, or end if `rows` is in reverse order.
+
+    One is the first row that has the shape of data. Another follows a row of a different shape that
+    comes soon after.
+    """
+    edges = []
+    count = 0
+    broken = True
     for n, cells in rows.items():
         if len(cells) == width and count_values(cells) >= least:
             edges += [n] * broken
-            count, broken = count + 1, False
+            count = count + 1
+            broken = False
             if count > _GIVEN_UP:
                 break
         else:
@@ -34,7 +42,8 @@ def _edges(rows: Rows, width: int, least: int) -> list[int]:
     return edges[:1] + edges[1:][-1:]
 
 
-def _tops(sample: Sample, start: int, fault: int | None) -> Iterator[Changes]:
+def _tops(sample: FirstLines, start: int, fault: int | None) -> Iterator[Changes]:
+    """Yield the choices of `header` and `skip` for data that begin in the row `start`."""
     above = [n for n in sample.lines if n < start]
     words = [n for n in above if not count_values(sample.split(n, sample.delimiter))][-_HEADERS:]
     yield from (dict(header=n) for n in words)
@@ -43,7 +52,7 @@ def _tops(sample: Sample, start: int, fault: int | None) -> Iterator[Changes]:
         yield dict(header=0, skip=start - 1)
 
 
-def _holds_points(sample: Sample) -> bool:
+def _holds_points(sample: FirstLines) -> bool:
     """Return whether a table has the name of an input, or enough numbers under no other names."""
     options = sample.options
     rows = [sample.split(n, sample.delimiter) for n in sample.lines]
@@ -56,12 +65,13 @@ def _holds_points(sample: Sample) -> bool:
 
 
 def candidates(
-    file: IO[bytes], options: Options, fault: int | None, sheets: Sequence[str] = ()
+    file: IO[bytes], options: TableOptions, fault: int | None, sheets: Sequence[str] = ()
 ) -> Iterator[Changes]:
-    """The smallest change comes first. `fault` is the row that the error names, if any."""
-    encoding, bare = text.encoding_of(file), options._replace(header=None, skip=None)
+    """Yield changes to the options, the smallest first. `fault` is the row that the error names."""
+    encoding = text.encoding_of(file)
+    bare = options._replace(header=None, skip=None)
     with contextlib.closing(text.lines(file, encoding, options.last)) as lines:
-        sample = Sample(lines, bare)
+        sample = FirstLines(lines, bare)
     if sheets and not _holds_points(sample):  # Otherwise the other sheets hold other data.
         yield from (dict(sheet=title) for title in sheets)
     head = {n: text.trimmed(sample.split(n, sample.delimiter)) for n in sample.below(0)}

@@ -18,7 +18,7 @@ _TIME = re.compile(r"\d{1,2}:\d\d|\d{1,4}[-/.]\d\d?[-/.]\d{2}")
 
 
 def plain(cell: str) -> str:
-    """A cell without the padding and the typeset minus that spreadsheets put in."""
+    """Remove the padding and the typeset minus that spreadsheets put into a cell."""
     return cell.strip().replace("\u2212", "-")
 
 
@@ -27,14 +27,18 @@ def is_number(cell: str) -> bool:
 
 
 def with_uncertainty(cell: str) -> tuple[str, str] | None:
-    """The two numbers of 1.00(10), 1.00(0.10), 1.0 ± 0.1 or (1.0 ± 0.1)e3, as text."""
-    cell, factor = plain(cell), ""
+    """Split 1.00(10), 1.00(0.10), 1.0 ± 0.1 or (1.0 ± 0.1)e3 into the texts of two numbers."""
+    cell = plain(cell)
+    factor = ""
     if found := _CONCISE.fullmatch(cell):
-        value, spread, power = found[1], found[2], int(found[3] or 0)
-        places = len(re.sub(r"^[^.,]*[.,]?", "", value)) if spread.isdecimal() else 0
-        return value + (f"e{power}" if power else ""), f"{spread}e{power - places}"
+        value = found[1]
+        std = found[2]
+        power = int(found[3] or 0)
+        places = len(re.sub(r"^[^.,]*[.,]?", "", value)) if std.isdecimal() else 0
+        return value + (f"e{power}" if power else ""), f"{std}e{power - places}"
     if found := _FACTORED.fullmatch(cell):
-        cell, factor = found[1], found[2] or ""
+        cell = found[1]
+        factor = found[2] or ""
     parts = [part + factor for part in PLUS_MINUS.split(cell)]
     return (parts[0], parts[1]) if len(parts) == 2 and all(map(is_number, parts)) else None
 
@@ -44,12 +48,12 @@ def is_value(cell: str) -> bool:
 
 
 def is_absent(cell: str) -> bool:
-    """Whether it is empty, or what instruments and programs write where they have no value."""
+    """Return whether a cell is empty, or holds what instruments write for no value."""
     return not cell.strip() or bool(_ABSENT.fullmatch(cell.strip()))
 
 
 def is_failed(cell: str) -> bool:
-    """Whether it stands where a number was meant to, and so is neither a name nor a unit."""
+    """Return whether a cell stands where a number was meant, and so is no name and no unit."""
     return is_absent(cell) or bool(_DAMAGED.fullmatch(cell))
 
 

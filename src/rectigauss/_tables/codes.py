@@ -35,12 +35,12 @@ def numbers_among(codes: Sequence[str]) -> list[float]:
 
 @np.errstate(over="ignore")
 def matching(values: Array, code: float) -> Array:
-    """Also where the code has been stored in float32."""
+    """Flag the values that equal a code, even if it has been stored in float32."""
     return (values == code) | (values == float(np.float32(code)))
 
 
 def declared(lines: Mapping[int, str]) -> dict[float, str]:
-    """The codes that the lines above a table name, each with the words for where."""
+    """Return each code that the lines above a table name, with words that say where."""
     return {
         float(number): f"row {row} declares as {line.strip()[:60]!r}"
         for row, line in lines.items()
@@ -50,11 +50,12 @@ def declared(lines: Mapping[int, str]) -> dict[float, str]:
     }
 
 
-class Watch:
+class CodeWatcher:
     """Looks through the blocks of a table for codes that were read as data."""
 
     def __init__(self, stated: Mapping[float, str]) -> None:
-        self._stated, self._counts = stated, collections.Counter[tuple[float, int]]()
+        self._stated = stated
+        self._counts = collections.Counter[tuple[float, int]]()
         self._low: Array = np.nan  # of the other values of each column
         self._high: Array = np.nan
 
@@ -73,11 +74,13 @@ class Watch:
             while (usual := np.isin((end := extreme.reduce(values)).astype("f"), _USUAL)).any():
                 values = self._set_aside(values, usual & (values == end))
             ends.append(end)
-        self._low, self._high = np.fmin(self._low, ends[0]), np.fmax(self._high, ends[1])
+        self._low = np.fmin(self._low, ends[0])
+        self._high = np.fmax(self._high, ends[1])
 
     def _stands_out(self, code: float, column: int) -> bool:
-        """Data may well be 999.9, so a code must lie far from all else in its column."""
-        low, high = self._low[column], self._high[column]
+        """Return whether a code lies far from all else in its column. Data may be 999.9."""
+        low = self._low[column]
+        high = self._high[column]
         if np.isnan(low):
             return code <= -999 or code >= 9999
         gap = max(low - code, code - high)
@@ -94,7 +97,8 @@ class Watch:
             if code in self._stated or self._stands_out(code, column):
                 columns[code].append(column)
         for code, own in list(columns.items())[:_MOST_NOTES]:
-            count, text = sum(self._counts[code, n] for n in own), repr(code).removesuffix(".0")
+            count = sum(self._counts[code, n] for n in own)
+            text = repr(code).removesuffix(".0")
             what = self._stated.get(code, "looks like a code for a missing one")
             more = f" and {len(own) - 1} more" * bool(own[1:])
             yield (

@@ -16,8 +16,8 @@ from . import codes, text
 from .cells import SPREADSHEET_ERROR, is_absent, is_failed, is_number, is_value, with_uncertainty
 from .header import cells_needed
 from .layout import find_layout
-from .numbers import BadCell, Numbers
-from .options import Options
+from .numbers import BadCell, NumberParser
+from .options import TableOptions
 from .remarks import Remarks
 from .table import Block, Table
 
@@ -25,8 +25,9 @@ Row: TypeAlias = tuple[int, list[str]]  # the number of its first line, and its 
 
 
 class TextTable(Table):
-    def __init__(self, file: IO[bytes], options: Options) -> None:
-        self.file, self.encoding = file, text.encoding_of(file)
+    def __init__(self, file: IO[bytes], options: TableOptions) -> None:
+        self.file = file
+        self.encoding = text.encoding_of(file)
         with contextlib.closing(text.lines(file, self.encoding, options.last)) as lines:
             self.layout = find_layout(lines, options)
         header = self.layout.header
@@ -45,7 +46,7 @@ class TextTable(Table):
         self._words = re.findall(r"[^\s,;]+", " ".join(self.header or ()))
 
     def _is_comment(self, line: str, numeric: Sequence[int]) -> bool:
-        """For a line that starts with a mark, as `#7,1,2` and `#DIV/0!,2` do, which are data."""
+        """Tell a comment from data that start with a mark, as `#7,1,2` and `#DIV/0!,2` do."""
         cells = text.split(line, self.layout.delimiter)
         if text.PLAIN_COMMENT.match(line) or len(cells) < self.width or any(cells[self.width :]):
             return True
@@ -62,7 +63,7 @@ class TextTable(Table):
             )
 
     def _records(self, numeric: Sequence[int], remarks: Remarks) -> Generator[Row, None, None]:
-        """All rows but the comments."""
+        """Yield all rows but the comments."""
         first = last = 0
 
         def lines(source: Iterator[str]) -> Iterator[str]:
@@ -99,8 +100,9 @@ class TextTable(Table):
                 raise ValueError(f"row {first}: a quoted cell is malformed ({error})") from error
 
     def _rows(self, numeric: Sequence[int], remarks: Remarks) -> Generator[Row, None, None]:
-        """The rows of data, each as wide as the table."""
-        width, gaps = self.width, self.options.missing
+        """Yield the rows of data, each padded to the width of the table."""
+        width = self.width
+        gaps = self.options.missing
         needed = 1 if self.options.ragged else cells_needed(self.header) if self.header else width
         with contextlib.closing(self._records(numeric, remarks)) as records:
             for number, cells in records:
@@ -143,12 +145,16 @@ class TextTable(Table):
         )
 
     def _repeats_header(self, cells: Sequence[str], column: int) -> bool:
-        """A code for a missing value may be a name too, as MM is. Then its row has numbers."""
+        """Return whether a row is the header again.
+
+        A code for a missing value may be a name too, as MM is. Its row then has numbers.
+        """
         names = {cell.strip() for cell in cells} & set(self.header or ()) - {""}
         return cells[column].strip() in names and (len(names) > 1 or not any(map(is_value, cells)))
 
     def _bad_cell(self, row: Row, column: int, fault: str) -> ValueError:
-        (number, cells), advice = row, []
+        number, cells = row
+        advice = []
         if is_absent(cell := cells[column].strip()):
             advice.append("to get NaN for such rows, pass --missing nan")
         elif re.fullmatch(r"[+-]?\d{1,3}([.,'\s]\d{3})+([.,]\d+)?", cell):
@@ -164,7 +170,7 @@ class TextTable(Table):
         return ValueError(f"{self.place(number, column)}: {fault}{ways}")
 
     def _values(
-        self, numbers: Numbers, block: Sequence[Row], columns: Sequence[int], paired: bool
+        self, numbers: NumberParser, block: Sequence[Row], columns: Sequence[int], paired: bool
     ) -> Array:
         count = len(columns)
         pick = operator.itemgetter(*columns) if count > 1 else lambda row: (row[columns[0]],)
@@ -196,12 +202,16 @@ class TextTable(Table):
             return any(with_uncertainty(cells[n]) for _, cells in top for n in columns)
 
     def _read(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+        self, numeric: Sequence[int], kept: Sequence[int], std_columns: Sequence[int]
     ) -> Iterator[tuple[Sequence[int], Block]]:
-        options, remarks, guessed = self.options, Remarks(), False
-        numbers = Numbers(self.layout.delimiter, options.decimal, options.missing or options.ragged)
-        paired = list(spreads) == list(numeric)
-        columns = numeric if paired else [*numeric, *spreads]
+        options = self.options
+        remarks = Remarks()
+        guessed = False
+        numbers = NumberParser(
+            self.layout.delimiter, options.decimal, options.missing or options.ragged
+        )
+        paired = list(std_columns) == list(numeric)
+        columns = numeric if paired else [*numeric, *std_columns]
         take = functools.partial(itertools.islice, self._rows(columns, remarks), self.rows_at_once)
         while block := list(take()):
             values = self._values(numbers, block, columns, paired)

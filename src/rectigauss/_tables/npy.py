@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .._core.ops import Array
-from .options import Options
+from .options import TableOptions
 from .table import Block, TypedTable
 
 
@@ -27,17 +27,18 @@ def _mapped(path: Path, least: int) -> Array:
 
 
 class NpyTable(TypedTable):
-    def __init__(self, path: Path, options: Options) -> None:
-        self.path, (self.count, width) = path, _mapped(path, options.least)[: options.last].shape
+    def __init__(self, path: Path, options: TableOptions) -> None:
+        self.path = path
+        self.count, width = _mapped(path, options.least)[: options.last].shape
         super().__init__(".npy", options, width, None)
 
     def _read(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+        self, numeric: Sequence[int], kept: Sequence[int], std_columns: Sequence[int]
     ) -> Iterator[tuple[Sequence[int], Block]]:
         for start in range(0, self.count, self.rows_at_once):
             end = min(start + self.rows_at_once, self.count)
             # Mapped anew for each block, so that the pages that were read are given back.
             part = np.array(_mapped(self.path, self.options.least)[start:end])
             labels = [list(map(str, part[:, column].tolist())) for column in kept]
-            values = part[:, [*numeric, *spreads]].astype(np.float64)
+            values = part[:, [*numeric, *std_columns]].astype(np.float64)
             yield range(start + 1, end + 1), Block(values, labels)

@@ -1,4 +1,7 @@
-"""Cells of text to numbers, with a decimal point or a decimal comma but never a guess."""
+"""Parse cells of text into numbers.
+
+The decimal mark is a point or a comma, and is never guessed.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,7 +18,7 @@ _AS_PYTHON = str.maketrans(",dD", ".ee")
 
 
 class BadCell(ValueError):
-    """Its arguments are the cell's position among those given, and what is wrong with it."""
+    """A cell is no number. The arguments are its position among those given, and the fault."""
 
 
 def _is_gap(cell: str) -> bool:
@@ -28,17 +31,19 @@ def _fault(cell: str) -> str:
     return f"{cell[:60]!r} is not a number" if cell.strip() else "the cell is empty"
 
 
-class Numbers:
+class NumberParser:
     """Parses the cells of one table, and keeps the evidence for its decimal mark."""
 
     def __init__(self, delimiter: str, mark: str | None, gaps: bool) -> None:
         """With `gaps`, a cell without a value is NaN."""
-        self.delimiter, self.mark, self.gaps = delimiter, mark, gaps
+        self.delimiter = delimiter
+        self.mark = mark
+        self.gaps = gaps
         self.first: dict[str, str] = {}  # where each mark was first seen
         self.proven: set[str] = set()  # marks seen where no thousands separator could stand
 
     def parse(self, cells: Sequence[str], place: Callable[[int], str]) -> Array:
-        """`place` names the row and the column of a cell."""
+        """Return the numbers in the cells. `place` names a cell's row and column for an error."""
         text = "|".join(cells)
         try:
             if _FOREIGN.search(text) or ",|" in text + "|":
@@ -63,7 +68,7 @@ class Numbers:
         return values
 
     def parse_pairs(self, cells: Sequence[str], place: Callable[[int], str]) -> list[Array]:
-        """The values and the uncertainties of cells that hold both."""
+        """Return the values and the uncertainties of cells that hold both."""
         pairs = [with_uncertainty(cell) or (cell, cell) for cell in cells]
         for n, cell in enumerate(cells):
             if is_number(cell):
@@ -72,7 +77,7 @@ class Numbers:
         return [self.parse(part, place) for part in zip(*pairs, strict=True)]
 
     def finish(self) -> None:
-        """Raises if the table as a whole leaves the meaning of a mark open."""
+        """Raise if the table as a whole leaves the meaning of a mark open."""
         for mark, where in self.first.items():
             if self.mark not in (None, mark):
                 raise ValueError(f"{where} has a {_NAMES[mark]}, but --decimal is {self.mark!r}")

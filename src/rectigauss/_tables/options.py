@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Options(NamedTuple):
-    """None leaves a thing to be found. Rows are the file's lines, counted from 1."""
+class TableOptions(NamedTuple):
+    """How to read a table. None leaves a choice to be found. Rows are counted from 1."""
 
     least: int  # how many numbers a row of data has at least
     names: Sequence[str] = ()  # those that the header may hold

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.ops import Array
 from .._libraries.extras import require
-from .options import Options
+from .options import TableOptions
 from .table import Block, TypedTable
 
 _BUFFER = 2**16  # bytes for each column. Without one, a whole row group is read at once
@@ -26,7 +26,7 @@ def _reading(arrow: Any) -> Iterator[None]:
 
 
 class ParquetTable(TypedTable):
-    def __init__(self, file: IO[bytes], options: Options) -> None:
+    def __init__(self, file: IO[bytes], options: TableOptions) -> None:
         self._arrow = require("pyarrow", "parquet", "reading Parquet")
         parquet = require("pyarrow.parquet", "parquet", "reading Parquet")
         with _reading(self._arrow):
@@ -39,7 +39,8 @@ class ParquetTable(TypedTable):
         self.unit_rows = [[unit.decode(errors="replace") for unit in stated]]
 
     def _numbers(self, column: Any, n: int) -> Array:
-        types, kind = self._arrow.types, getattr(column.type, "value_type", column.type)
+        types = self._arrow.types
+        kind = getattr(column.type, "value_type", column.type)
         numeric = types.is_floating, types.is_integer, types.is_decimal, types.is_boolean
         if types.is_nested(column.type) or not any(x(kind) for x in (*numeric, types.is_null)):
             raise ValueError(
@@ -50,10 +51,11 @@ class ParquetTable(TypedTable):
         return column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
 
     def _read(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+        self, numeric: Sequence[int], kept: Sequence[int], std_columns: Sequence[int]
     ) -> Iterator[tuple[Sequence[int], Block]]:
-        names, start = self._schema.names, 0
-        wanted = list(dict.fromkeys(names[n] for n in (*numeric, *spreads, *kept)))
+        names = self._schema.names
+        start = 0
+        wanted = list(dict.fromkeys(names[n] for n in (*numeric, *std_columns, *kept)))
         for name in (x for x in wanted if len(self._schema.get_all_field_indices(x)) > 1):
             raise ValueError(f"it has more than one column {name!r}")
         with _reading(self._arrow):
@@ -62,6 +64,6 @@ class ParquetTable(TypedTable):
                     batch = batch.slice(0, self.options.last - start)
                 if not batch.num_rows:
                     return
-                values = [self._numbers(batch[names[n]], n) for n in (*numeric, *spreads)]
+                values = [self._numbers(batch[names[n]], n) for n in (*numeric, *std_columns)]
                 block = Block(np.stack(values, axis=1), [batch[names[n]] for n in kept])
                 yield range(start + 1, (start := start + batch.num_rows) + 1), block

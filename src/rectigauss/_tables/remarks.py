@@ -22,6 +22,8 @@ def is_summary(cells: Sequence[str]) -> bool:
 
 
 class Remarks:
+    """Collects what happened to unusual rows, for the notes on a table."""
+
     def __init__(self) -> None:
         self._counts = collections.Counter[str]()
         self._rows = collections.defaultdict[str, list[int]](list)
@@ -37,10 +39,11 @@ class Remarks:
 
     @np.errstate(all="ignore")
     def see(self, rows: Sequence[tuple[int, Sequence[str]]], values: Array) -> None:
-        """Takes each block of data, to tell in the end whether its last rows are totals."""
+        """Take a block of data, so as to tell in the end whether the last rows are totals."""
         self._last.extend(rows[-_SHOWN:])
         self._points += len(values)
-        self._sum, self._final = self._sum + values.sum(axis=0), values[-1]
+        self._sum = self._sum + values.sum(axis=0)
+        self._final = values[-1]
 
     @np.errstate(all="ignore")
     def _totals(self) -> list[int]:

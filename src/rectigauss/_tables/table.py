@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments.names import without_unit
+from .._arguments.align.names import without_unit
 from .._core.ops import Array
 from . import codes, units
-from .options import Options
+from .options import TableOptions
 
 _CELLS = 2**17  # in one block
 
 
 class WrongValues(ValueError):
-    """The layout was found, so no other is to be tried."""
+    """A value is wrong though the layout was found, so no other layout is worth a try."""
 
 
 class Block(NamedTuple):
@@ -24,10 +24,12 @@ class Block(NamedTuple):
 
 
 class Table(ABC):
-    """`notes` and `decimal_comma` are complete once all blocks have been read."""
+    """A table of any format. `notes` and `decimal_comma` are complete once all is read."""
 
-    def __init__(self, options: Options, width: int, header: list[str] | None = None) -> None:
-        self.options, self.width, self.header = options, width, header
+    def __init__(self, options: TableOptions, width: int, header: list[str] | None = None) -> None:
+        self.options = options
+        self.width = width
+        self.header = header
         self.notes: list[str] = []
         self.decimal_comma = False
         self.unit_rows: list[Sequence[str]] = []  # the words that stand under the header
@@ -38,19 +40,20 @@ class Table(ABC):
 
     @abstractmethod
     def _read(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int]
+        self, numeric: Sequence[int], kept: Sequence[int], std_columns: Sequence[int]
     ) -> Iterator[tuple[Sequence[int], Block]]:
-        """Each block as the file has it, after the numbers of its rows."""
+        """Yield the numbers of each block's rows, and the block as the file has it."""
 
     def blocks(
-        self, numeric: Sequence[int], kept: Sequence[int], spreads: Sequence[int] = ()
+        self, numeric: Sequence[int], kept: Sequence[int], std_columns: Sequence[int] = ()
     ) -> Iterator[Block]:
-        """The numeric columns and then their standard deviations, from the columns `spreads`.
+        """Yield blocks of the `numeric` columns, followed by the `std_columns`.
 
-        Those are the numeric columns themselves where a cell holds both.
+        The two lists are the same where a cell holds both a value and its uncertainty.
         """
-        columns, watch = [*numeric, *spreads], codes.Watch(self.declared)
-        for rows, block in self._read(numeric, kept, spreads):
+        columns = [*numeric, *std_columns]
+        watch = codes.CodeWatcher(self.declared)
+        for rows, block in self._read(numeric, kept, std_columns):
             self._check_values(block.values, rows, columns, len(numeric))
             if self.options.adjustable:
                 watch.see(block.values)
@@ -58,7 +61,7 @@ class Table(ABC):
         self.notes += watch.notes(lambda n: self.column(columns[n]))
 
     def holds_uncertainties(self, columns: Sequence[int]) -> bool:
-        """Whether cells at the top of these columns are written as 1.0 ± 0.1."""
+        """Return whether cells at the top of these columns are written as 1.0 ± 0.1."""
         return False
 
     def column(self, n: int) -> str:
@@ -71,23 +74,23 @@ class Table(ABC):
     def place(self, row: int, column: int) -> str:
         return f"row {row}, column {self.column(column)}"
 
-    def check_units(self, value: int, spread: int) -> None:
+    def check_units(self, value: int, std_column: int) -> None:
         """Compare the units that the table states for a column and for its standard deviation."""
         if not self.header:
             return
 
         def fault(own: str, other: str) -> str:
             return (
-                f"column {self.column(spread)} is in {other}, and column {self.column(value)} "
+                f"column {self.column(std_column)} is in {other}, and column {self.column(value)} "
                 f"{f'is in {own}' if own else 'has no unit'}. Units are not converted"
             )
 
-        (name, own), (_, other) = (without_unit(self.header[n]) for n in (value, spread))
+        (name, own), (_, other) = (without_unit(self.header[n]) for n in (value, std_column))
         if other != name and units.differ(own, other):  # The brackets of u(T) hold no unit.
             advice = "give each standard deviation in the unit of its value"
             raise WrongValues(f"{fault(own, other)}: {advice}")
         # Words under the header may well be two spellings of one unit.
-        pairs = [(row[value], row[spread]) for row in self.unit_rows]
+        pairs = [(row[value], row[std_column]) for row in self.unit_rows]
         self.notes += [
             f"{fault(*pair)}, so the two are read as being in one"
             for pair in pairs
@@ -97,8 +100,9 @@ class Table(ABC):
     def _check_values(
         self, values: Array, rows: Sequence[int], columns: Sequence[int], m: int
     ) -> None:
-        """Makes NaN of what is missing. The columns after the first m are standard deviations."""
-        wrong, options = ~np.isfinite(values), self.options
+        """Turn missing values into NaN. Columns after the first m are standard deviations."""
+        wrong = ~np.isfinite(values)
+        options = self.options
         if wrong.any() and not (options.missing or options.ragged):
             i, j = np.argwhere(wrong)[0]
             raise ValueError(
@@ -117,9 +121,11 @@ class Table(ABC):
 
 
 class TypedTable(Table):
-    """One whose format states its layout."""
+    """A table whose format states its layout, so that none need be found."""
 
-    def __init__(self, kind: str, options: Options, width: int, header: list[str] | None) -> None:
+    def __init__(
+        self, kind: str, options: TableOptions, width: int, header: list[str] | None
+    ) -> None:
         super().__init__(options, width, header)
         if options.header or options.delimiter:
             raise ValueError(f"a {kind} file has no header row and no delimiter")

@@ -29,7 +29,8 @@ def encoding_of(file: IO[bytes]) -> str:
     for mark, name in _MARKS:
         if head.startswith(mark):
             return name
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     file.seek(0)
@@ -44,7 +45,10 @@ def encoding_of(file: IO[bytes]) -> str:
 
 
 def lines(file: IO[bytes], encoding: str, last: int | None = None) -> Generator[str, None, None]:
-    """With any kind of line end. An undecodable byte becomes U+FFFD, which no number holds."""
+    """Yield a file's lines, however they end.
+
+    A byte that cannot be decoded becomes U+FFFD, which no number holds.
+    """
     file.seek(0)
     text = io.TextIOWrapper(file, encoding, errors="replace", newline=None)
     try:
@@ -77,12 +81,12 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(cells: Sequence[str]) -> list[str]:
-    """Less the empty cells at the end."""
+    """Drop the empty cells at the end of a row."""
     return list(cells[: max((n for n, cell in enumerate(cells, 1) if cell), default=0)])
 
 
 def uncommented(line: str) -> str:
-    """Less the mark that NumPy puts before a header. `#DIV/0!` and `#17` are cells."""
+    """Drop the comment mark that NumPy puts before a header. `#DIV/0!` and `#17` stay."""
     return re.sub(r"^ *(#+|%|//) +(?=[^\s,;])|^#(?=[A-Za-z])(?!N/A|[A-Z/0]+[!?])", "", line)
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from .._arguments.affixes import says_uncertainty, words_of
+from .._arguments.align.affixes import says_uncertainty, words_of
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|[-%‰]|.*[°/^²³].*|deg ?[CF]?|min|rpm|pp[mb]|psi|atm|rad|mb|pct|dB"
@@ -19,19 +19,20 @@ def is_common_unit(cell: str) -> bool:
 
 
 def _bare(unit: str) -> str:
-    """Less brackets, spaces, and what says that it is that of an uncertainty."""
+    """Strip a unit of brackets, spaces, and any words that mark it as an uncertainty's."""
     unit = re.sub(r"±|\+/-|\b1 ?(σ|sigma|sd)|\bk ?= ?1\b|\b(std|sd|sigma)\b", "", unit)
     unit = re.sub(r"[][(),\s]", "", unit).replace("µ", "u").replace("μ", "u").strip("-")
     return next((same for same in _SAME if re.fullmatch(same, unit)), unit)
 
 
-def differ(of_value: str, of_spread: str) -> bool:
-    """Whether the words under or beside two names say that the columns have different units."""
-    value, spread = _bare(of_value), _bare(of_spread)
-    if value == spread or not spread:
+def differ(of_value: str, of_std: str) -> bool:
+    """Return whether the words under or beside two names say that the units differ."""
+    value = _bare(of_value)
+    std = _bare(of_std)
+    if value == std or not std:
         return False
     if not value:
-        return bool(_RELATIVE.fullmatch(of_spread.strip("[]() ")))
-    if is_common_unit(of_spread) or _RELATIVE.match(of_spread) or spread.endswith(value):
+        return bool(_RELATIVE.fullmatch(of_std.strip("[]() ")))
+    if is_common_unit(of_std) or _RELATIVE.match(of_std) or std.endswith(value):
         return True
-    return is_common_unit(of_value) and not says_uncertainty(words_of(of_spread))
+    return is_common_unit(of_value) and not says_uncertainty(words_of(of_std))

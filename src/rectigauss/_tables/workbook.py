@@ -10,10 +10,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
-from .._arguments.names import few
+from .._arguments.align.names import few
 from .._libraries.extras import require
 from .delimited import TextTable
-from .options import Options
+from .options import TableOptions
 from .text import trimmed
 
 
@@ -41,7 +41,10 @@ def _text(cell: Any, formula: Any, decimal: str | None) -> str:
 
 
 def _is_percentage(cell: Any) -> bool:
-    """A sign in quotes or after a backslash is only text, and scales nothing."""
+    """Return whether a cell's format shows it as a percentage.
+
+    A sign in quotes or after a backslash is only text, and scales nothing.
+    """
     return isinstance(cell.value, float | int) and "%" in re.sub(
         r'".*?"|\\.', "", cell.number_format
     )
@@ -61,8 +64,8 @@ def _sheet(book: Any, name: str | None) -> Any:
     return sheet
 
 
-def _write(values: Any, formulas: Any, target: IO[bytes], options: Options) -> list[str]:
-    """Returns the `units`."""
+def _write(values: Any, formulas: Any, target: IO[bytes], options: TableOptions) -> list[str]:
+    """Write a sheet to `target` as CSV, and return the `units` of a `Sheet`."""
     # A row ends at its last cell, or at one that is only formatted, so the width takes a pass.
     used = {
         n
@@ -71,11 +74,13 @@ def _write(values: Any, formulas: Any, target: IO[bytes], options: Options) -> l
         if x is not None
     }
     # The user counts the columns of the points from A. A matrix may stand anywhere.
-    start, end = 0 if options.adjustable else min(used, default=0), max(used, default=0) + 1
+    start = 0 if options.adjustable else min(used, default=0)
+    end = max(used, default=0) + 1
     units = [""] * (end - start)
     for row, written in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
         pairs = list(zip(row[start:end], written[start:end], strict=True))
-        cells, line = trimmed([_text(*pair, options.decimal) for pair in pairs]), io.StringIO()
+        cells = trimmed([_text(*pair, options.decimal) for pair in pairs])
+        line = io.StringIO()
         padded = cells and cells + [""] * (len(units) - len(cells))
         csv.writer(line, lineterminator="\n").writerow(padded)
         target.write(line.getvalue().encode())
@@ -85,7 +90,7 @@ def _write(values: Any, formulas: Any, target: IO[bytes], options: Options) -> l
 
 
 @contextlib.contextmanager
-def exported(file: IO[bytes], options: Options) -> Iterator[Sheet]:
+def exported(file: IO[bytes], options: TableOptions) -> Iterator[Sheet]:
     openpyxl = require("openpyxl", "xlsx", "reading .xlsx")
     with tempfile.TemporaryFile() as target:
         with contextlib.ExitStack() as stack:
@@ -105,14 +110,14 @@ def exported(file: IO[bytes], options: Options) -> Iterator[Sheet]:
         yield Sheet(target, values.title, [sheet.title for sheet in books[0].worksheets], units)
 
 
-def which(sheet: Sheet, options: Options) -> list[str]:
-    """A note, if the sheet was not the only one, nor asked for."""
+def which(sheet: Sheet, options: TableOptions) -> list[str]:
+    """Return a note on which sheet is read, if there are several and none was asked for."""
     if options.sheet is not None or len(sheet.titles) == 1:
         return []
     return [f"of the sheets {few(sheet.titles)}, {sheet.title!r} is read"]
 
 
-def table_of(sheet: Sheet, options: Options) -> TextTable:
+def table_of(sheet: Sheet, options: TableOptions) -> TextTable:
     table = TextTable(sheet.text, options._replace(delimiter=",", aligned=True))
     table.notes[:0] = (
         x + options.advice("for another, pass --sheet") for x in which(sheet, options)

@@ -1,4 +1,4 @@
-"""What every activation f supplies.
+"""The interface that every activation f supplies.
 
 For Gaussian W with covariance Sigma, the covariance of f(W) is D Sigma D plus a residual, where D
 holds the expected slopes E f'(W_i). The residual is positive semidefinite, and it vanishes where
@@ -13,8 +13,8 @@ from ..ops import Array, Arrays, Ops
 from ..special.normal import bounded
 
 
-class Units(NamedTuple):
-    """Values of single units, with the units along the last axis."""
+class LayerMoments(NamedTuple):
+    """The moments of single units, with the units along the last axis."""
 
     mean: Array
     slope: Array
@@ -23,11 +23,14 @@ class Units(NamedTuple):
 
 
 class Function(ABC):
-    """Instances are immutable and hashable, so that a compiler can specialise on them."""
+    """An activation that can be evaluated, and so sampled.
+
+    Instances are immutable and hashable, so that a compiler can specialise on them.
+    """
 
     is_continuous = True
     curvature = math.inf  # a bound on |f''| away from the kinks
-    relative_curvature = math.inf  # one on |f'' / f'|
+    relative_curvature = math.inf  # a bound on |f'' / f'|
 
     @property
     def kinks(self) -> tuple[float, ...]:
@@ -35,29 +38,35 @@ class Function(ABC):
         return ()
 
     @property
-    def turns(self) -> tuple[float, ...]:
+    def extrema(self) -> tuple[float, ...]:
         """Every x at which f may change between falling and rising."""
         return ()
 
     @abstractmethod
     def value(self, ops: Ops, x: Array) -> Array:
-        """f(x)."""
+        """Return f(x)."""
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        """f(x + step) - f(x). A continuous f overrides this, to keep a small step's digits."""
+        """Return f(x + step) - f(x).
+
+        A continuous f overrides this, to keep a small step's digits.
+        """
         return self.value(ops, x + step) - self.value(ops, x)
 
 
 class Activation(Function):
-    """A function whose moments are exact."""
+    """An activation that also has exact moments."""
 
     cost = 1  # working arrays for each pair, relative to ReLU
-    listed = False  # whether a pair costs little more alone than in a tile
+    has_cheap_pairs = False  # whether a pair costs little more alone than in a tile
     steep = False  # whether a covariance goes as the square root of 1 - |rho|
 
     @abstractmethod
-    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
-        """Of finite means and finite variances that are not negative, both (n, p)."""
+    def units(self, ops: Ops, mu: Array, variance: Array) -> LayerMoments:
+        """Return the moments of single units.
+
+        Both arrays are (n, p) and finite, with variance >= 0.
+        """
 
     def slope(self, ops: Ops, mu: Array, variance: Array) -> Array:
         """Return the `slope` of `units` alone."""
@@ -65,27 +74,37 @@ class Activation(Function):
 
     @abstractmethod
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
-        """The residual covariance on a tile, from the `parts` of its rows and of its columns.
+        """Return the residual covariance on a tile, from the `parts` of its rows and its
+        columns.
 
         `cov` is finite, but rounding may have left it beyond sigma_i sigma_j.
         """
 
 
-def deviation(ops: Ops, variance: Array) -> tuple[Array, Array]:
-    """Where sigma > 0, and sigma with 1 in place of 0, safe to divide by and differentiate."""
+class SafeStd(NamedTuple):
+    live: Array  # whether sigma > 0
+    sd: Array  # sigma, with 1 in place of 0
+
+
+def deviation(ops: Ops, variance: Array) -> SafeStd:
+    """Return the standard deviation in a form that is safe to divide by and to differentiate."""
     live = variance > 0
-    return live, ops.xp.sqrt(ops.xp.where(live, variance, 1.0))
+    return SafeStd(live, ops.xp.sqrt(ops.xp.where(live, variance, 1.0)))
 
 
 def standardised(ops: Ops, offset: Array, live: Array, sd: Array) -> Array:
-    """h = offset / sigma, bounded, with its limit where sigma = 0."""
-    xp, limit = ops.xp, ops.tables(offset).tail_limit
+    """Return h = offset / sigma, clipped to where the tails underflow.
+
+    At sigma = 0 it is the limit.
+    """
+    xp = ops.xp
+    limit = ops.tables(offset).tail_limit
     inside = live & (xp.abs(offset) < limit * sd)
     h = bounded(ops, xp.where(inside, offset, 0.0) / sd)
     return xp.where(inside, h, limit * ops.direction(offset))
 
 
 def correlation(ops: Ops, cov: Array, sd_i: Array, sd_j: Array) -> Array:
-    # Two divisions: neither they nor their derivatives leave the range of a variance.
+    # We divide twice, so that no step and no derivative leaves the range of a variance.
     rho = cov / sd_i / sd_j
     return ops.repair(rho, ops.clip(rho, -1.0, 1.0))

@@ -33,7 +33,7 @@ def leaky_relu(slope: float) -> Activation:
 
 
 def name_of(activation: Activation) -> str:
-    """One word, from which `named` makes the activation again."""
+    """Return one word from which `named` makes the activation again."""
     for name, known in NAMED.items():
         if known is activation:
             return name

@@ -8,18 +8,21 @@ Blurring adds s^2 to a unit's variance. With t^2 = sigma^2 + s^2 and h = mu / t,
 
 the m-th derivative by mu of the mean of a ramp. The mean of a step is then D_1, and that of a gate
 D_0 - s^2 D_2. kernels/mixture.h has the same mathematics.
+
+The logistic function is such a sum of steps: Stefanski (1991), "A normal scale mixture
+representation of the logistic distribution". The nodes are a Gauss rule for that mixture, in log s.
 """
 
 import functools
 from enum import IntEnum
 from typing import NamedTuple
 
-from ..ops import Array, Ops, Rule
+from ..ops import Array, Ops, Partials, Rule
 from ..special.normal import bounded, density, lower_tails
 
 
 class Shape(IntEnum):
-    """In the order of `Shape` in kernels/mixture.h."""
+    """The function that each node blurs. The numbers are those of `Shape` in kernels/mixture.h."""
 
     RAMP = 0
     STEP = 1
@@ -27,7 +30,7 @@ class Shape(IntEnum):
 
 
 class Mixture(NamedTuple):
-    """base + height * (the sum over nodes), with each node s multiplied by `width`."""
+    """An activation as base + height * (the sum over nodes), with each node s times `width`."""
 
     shape: Shape
     logistic: bool  # whether the nodes are those of the logistic function, or the one node s = 1
@@ -42,16 +45,18 @@ class Mixture(NamedTuple):
 
 
 class Nodes(NamedTuple):
-    """Each unit at each node. The nodes run along a new first axis."""
+    """The values of each unit at each node. The nodes run along a new first axis."""
 
     s: Array
     weight: Array
     t: Array
-    h: Array  # bounded
+    h: Array  # mu / t, clipped to where the tails underflow
 
 
 def nodes(ops: Ops, mixture: Mixture, mu: Array, variance: Array, coarse: bool = False) -> Nodes:
-    xp, tables, device = ops.xp, ops.tables(mu), ops.device(mu)
+    xp = ops.xp
+    tables = ops.tables(mu)
+    device = ops.device(mu)
     if mixture.logistic:
         rule = tables.gate_rule if mixture.shape == Shape.GATE else tables.mixture_rule
         table = xp.asarray(tables.coarse_rule if coarse else rule, dtype=mu.dtype, device=device)
@@ -64,7 +69,7 @@ def nodes(ops: Ops, mixture: Mixture, mu: Array, variance: Array, coarse: bool =
 
 
 def density_derivatives(ops: Ops, h: Array, count: int) -> list[Array]:
-    """phi(h), phi'(h), and so on."""
+    """List the first `count` of phi(h), phi'(h), phi''(h) and so on."""
     values = [peak := density(ops, h), -h * peak]
     for n in range(1, count - 1):
         values.append(-h * values[n] - n * values[n - 1])
@@ -72,9 +77,12 @@ def density_derivatives(ops: Ops, h: Array, count: int) -> list[Array]:
 
 
 def _expectation(mixture: Mixture, order: int, ops: Ops, mu: Array, variance: Array) -> Array:
-    # The line that f follows on the side of mu is taken out, so that only tails are summed.
-    xp, (s, weight, t, h) = ops.xp, nodes(ops, mixture, mu, variance)
-    m, gate = mixture.order + order, mixture.shape == Shape.GATE
+    # We split f into its asymptote on mu's side and a remainder that decays. Only the remainder is
+    # summed over the nodes, so a large mu causes no cancellation.
+    xp = ops.xp
+    s, weight, t, h = nodes(ops, mixture, mu, variance)
+    m = mixture.order + order
+    gate = mixture.shape == Shape.GATE
     peaks = density_derivatives(ops, h, m + 1)
     if m == 0:
         tail, ramp = lower_tails(ops, h)
@@ -85,16 +93,17 @@ def _expectation(mixture: Mixture, order: int, ops: Ops, mu: Array, variance: Ar
     else:
         if m == 1:
             line = mixture.height * (0.5 + 0.5 * ops.direction(mu))
-            terms = -ops.direction(mu)[None, ...] * lower_tails(ops, h)[0]
+            terms = -ops.direction(mu)[None, ...] * lower_tails(ops, h).cdf
         else:
-            line, terms = xp.zeros_like(mu), peaks[m - 2]
+            line = xp.zeros_like(mu)
+            terms = peaks[m - 2]
         terms = (terms - (s / t) ** 2 * peaks[m] if gate else terms) * t ** (1 - m)
     return (line if order else line + mixture.base) + xp.sum(weight * terms, axis=0)
 
 
 @functools.cache
 def _rule(mixture: Mixture, order: int) -> Rule:
-    def partials(ops: Ops, mu: Array, variance: Array) -> tuple[Array, Array]:
+    def partials(ops: Ops, mu: Array, variance: Array) -> Partials:
         # A Gaussian mean obeys the heat equation.
         first, second = (expectation(ops, mixture, order + n, mu, variance) for n in (1, 2))
         return first, 0.5 * second
@@ -103,5 +112,5 @@ def _rule(mixture: Mixture, order: int) -> Rule:
 
 
 def expectation(ops: Ops, mixture: Mixture, order: int, mu: Array, variance: Array) -> Array:
-    """The mean of a derivative of f, at a Gaussian of this mean and variance."""
+    """Return E f^(order)(W), for a Gaussian W with this mean and variance."""
     return ops.apply(_rule(mixture, order), mu, variance)

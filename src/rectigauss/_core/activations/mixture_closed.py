@@ -1,4 +1,6 @@
-"""P_ab of mixture_pairs.py for two wide units with |rho| near 1, as a sum over pairs of nodes.
+"""Computes P_ab of mixture_pairs.py as a sum over pairs of nodes.
+
+This serves two units of large sigma with |rho| near 1, for which the series is too long.
 
 Two blurred ramps have the residual covariance t_i t_j R(h, k, rho r_i r_j). Steps, gates and their
 derivatives are derivatives of that by mu_i and mu_j, which are all closed.
@@ -18,8 +20,8 @@ from .mixture import Mixture, Shape, density_derivatives, nodes
 Orders = tuple[int, int]
 
 
-class _Side(NamedTuple):
-    """One unit at some of its nodes. One that is far from the unit has no weight."""
+class _BlurredUnit(NamedTuple):
+    """One unit at some of its nodes. A node that is far from the unit has no weight."""
 
     weight: Array
     s: Array
@@ -28,31 +30,41 @@ class _Side(NamedTuple):
     lag: Array  # 1 - r
     g: list[Array]  # g(h) and its derivatives
 
-    def node(self, number: Any) -> "_Side":
+    def node(self, number: Any) -> "_BlurredUnit":
         def pick(x: Array) -> Array:
             return x[number, ...][None, ...]
 
-        weight, s, t, h, lag = map(pick, self[:-1])
-        return _Side(weight, s, t, h, lag, [*map(pick, self.g)])
+        weight, s, t, h, lag = map(pick, (self.weight, self.s, self.t, self.h, self.lag))
+        return _BlurredUnit(weight, s, t, h, lag, [*map(pick, self.g)])
 
 
-def _side(ops: Ops, mixture: Mixture, order: int, mu: Array, variance: Array, sd: Array) -> _Side:
-    xp, (s, weight, t, h) = ops.xp, nodes(ops, mixture, mu, variance, coarse=True)
+def _blurred_unit(
+    ops: Ops, mixture: Mixture, order: int, mu: Array, variance: Array, sd: Array
+) -> _BlurredUnit:
+    xp = ops.xp
+    s, weight, t, h = nodes(ops, mixture, mu, variance, coarse=True)
     near = xp.abs(h) <= ops.tables(h).far
     h = xp.where(near, h, 0.0)
     tail, ramp = lower_tails(ops, h)
     g = [ramp + ops.at_least(h, 0.0), xp.where(h > 0, 1.0 - tail, tail)]
     lag = s / t * s / (t + sd[None, ...])
-    return _Side(xp.where(near, weight, 0.0), s, t, h, lag, g + density_derivatives(ops, h, order))
+    return _BlurredUnit(
+        xp.where(near, weight, 0.0), s, t, h, lag, g + density_derivatives(ops, h, order)
+    )
 
 
 def _pinned(
-    ops: Ops, left: _Side, right: _Side, rho: Array, gap: Array, orders: Sequence[Orders]
+    ops: Ops,
+    left: _BlurredUnit,
+    right: _BlurredUnit,
+    rho: Array,
+    gap: Array,
+    orders: Sequence[Orders],
 ) -> list[Array]:
-    """Derivatives of t_i t_j R of the orders (a, b), with a >= 2.
+    """List the derivatives of t_i t_j R of the orders (a, b), where a >= 2.
 
-    Two by h pin the left unit to its kink, and leave phi(h) s g(omega). Leibniz's rule gives the
-    rest. s t is at least a node, so its powers stay in range for any sigma.
+    Two derivatives by h pin the left unit to its kink, and leave phi(h) s g(omega). Leibniz's rule
+    gives the rest. s t is at least one node, so its powers stay in range for any sigma.
     """
     if not orders:
         return []
@@ -80,10 +92,18 @@ def _pinned(
 
 
 def _node_pair(
-    ops: Ops, left: _Side, right: _Side, rho: Array, gap: Array, orders: Orders, gate: bool
+    ops: Ops,
+    left: _BlurredUnit,
+    right: _BlurredUnit,
+    rho: Array,
+    gap: Array,
+    orders: Orders,
+    gate: bool,
 ) -> Array:
-    """The term of one pair of nodes, with their own rho and gap, for orders a >= b."""
-    (a, b), h, k = orders, left.h, right.h
+    """Return the term of one pair of nodes, which has its own rho and gap, for orders a >= b."""
+    a, b = orders
+    h = left.h
+    k = right.h
     from_left = [(a + 2, b), (a + 2, b + 2)] * gate + [(a, b)] * (a >= 2)
     pinned = _pinned(ops, left, right, rho, gap, from_left)
     if a >= 2:
@@ -91,7 +111,7 @@ def _node_pair(
     elif a == 0:
         value = left.t * right.t * residual(ops, h, k, rho)
     elif b == 0:
-        value = right.t * residual_partials(ops, h, k, rho)[0]
+        value = right.t * residual_partials(ops, h, k, rho).by_h
     else:
         value = bvn_cdf(ops, h, k, rho, gap) - left.g[1] * right.g[1] - rho * left.g[2] * right.g[2]
     if not gate:
@@ -103,16 +123,22 @@ def _node_pair(
 def closed_form(
     ops: Ops, mixture: Mixture, orders: Orders, arguments: Arrays, wanted: Array
 ) -> Array:
-    """P_ab with a >= b, for the arguments of `pair_residual`. It is right only where `wanted`."""
-    xp, (mu_i, var_i, mu_j, var_j, cov) = ops.xp, arguments
+    """Return P_ab for a >= b. It is right only where it is `wanted`.
+
+    The arguments are those of `pair_residual`.
+    """
+    xp = ops.xp
+    mu_i, var_i, mu_j, var_j, cov = arguments
     var_i, var_j = (xp.where(v > 0, v, 1.0) for v in (var_i, var_j))
-    sd_i, sd_j = xp.sqrt(var_i), xp.sqrt(var_j)
+    sd_i = xp.sqrt(var_i)
+    sd_j = xp.sqrt(var_j)
     shortfalls = shortfall(ops, var_i, sd_i) + shortfall(ops, var_j, sd_j)
-    gap, sign = exact_gap(ops, cov, sd_i, sd_j, shortfalls)[None, ...], ops.sign(cov < 0, cov)
+    gap = exact_gap(ops, cov, sd_i, sd_j, shortfalls)[None, ...]
+    sign = ops.sign(cov < 0, cov)
     a, b = (mixture.order + order for order in orders)
     gate = mixture.shape == Shape.GATE
-    rows = _side(ops, mixture, a + 2 * gate, mu_i, var_i, sd_i)
-    right = _side(ops, mixture, b + 2 * gate, mu_j, var_j, sd_j)
+    rows = _blurred_unit(ops, mixture, a + 2 * gate, mu_i, var_i, sd_i)
+    right = _blurred_unit(ops, mixture, b + 2 * gate, mu_j, var_j, sd_j)
 
     def add_node(state: Any, number: Any) -> Any:
         left = rows.node(number)

@@ -12,66 +12,72 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-from ..ops import Array, Arrays, Ops, Rule
+from ..ops import Array, Arrays, Ops, Partials, Rule
 from .mixture import Mixture, Shape, density_derivatives, expectation, nodes
 from .mixture_closed import closed_form
 
-_CHUNK = 8  # terms between two looks at the bound
-_SINGLE_NODE_TERMS = 24  # with one node, the closed form costs no more than a longer series
-_SATURATED = 1e-3  # the most that a series leaves of its own size
+_CHUNK = 8  # terms between two checks of the bound
+_SINGLE_NODE_TERMS = 24  # With one node, the closed form costs no more than a longer series.
+_SATURATED = 1e-3  # the largest fraction of its own size that a series may omit
 
 
-class _Side(NamedTuple):
+class _SeriesState(NamedTuple):
     """The series of one unit at each node, as it stands before a chunk."""
 
     now: Array  # w t^(1 - m) r^n phi^(m + n - 2)(h) / sqrt(n!), with m the order of D_m
     ahead: Array  # the same with the next derivative of phi
-    bound: Array  # on the root of the sum of squares from c_n on, over the unit's scale
+    bound: Array  # a bound on the norm of the coefficients from c_n on, over the unit's scale
 
 
-class _Series:
-    """The coefficients of one side of a pair."""
+class _UnitSeries:
+    """The Hermite coefficients of one unit of a pair."""
 
     def __init__(self, ops: Ops, mixture: Mixture, order: int, mu: Array, variance: Array) -> None:
-        xp, (s, weight, t, h) = ops.xp, nodes(ops, mixture, mu, variance)
-        self.ops, self.xp, self.h, self.m = ops, xp, h, mixture.order + order
+        xp = ops.xp
+        s, weight, t, h = nodes(ops, mixture, mu, variance)
+        self.ops = ops
+        self.xp = xp
+        self.h = h
+        self.m = mixture.order + order
         self.r = xp.sqrt(variance)[None, ...] / t
-        self.blur = (s / t) ** 2 if mixture.shape == Shape.GATE else None
+        self.variance_ratio = (s / t) ** 2 if mixture.shape == Shape.GATE else None
         lead = weight * t ** (1 - self.m) * self.r * self.r * math.sqrt(0.5)
         *_, now, ahead = density_derivatives(ops, h, self.m + 2)
-        # docs/mathematics.md derives these bounds.
+        # docs/internals/mathematics.md derives these bounds.
         if mixture.shape == Shape.STEP:
             size = 0.5 / ops.at_most(s, 1.0)
         else:
-            size = 0.4 if self.blur is None else 0.8
+            size = 0.4 if self.variance_ratio is None else 0.8
         decay = xp.exp(-0.25 * h * h)
-        self.start = _Side(lead * now, lead * ahead, weight * size * self.r * decay)
+        self.start = _SeriesState(lead * now, lead * ahead, weight * size * self.r * decay)
         self.level = xp.sum(weight * decay * decay, axis=0)  # about c_1 of a saturated unit
 
-    def bound(self, side: _Side, terms: int = 0) -> Array:
-        """On what is left after this many more terms."""
-        return self.xp.sum(side.bound * self.r**terms if terms else side.bound, axis=0)
+    def bound(self, state: _SeriesState, terms: int = 0) -> Array:
+        """Bound the coefficients that are left after so many more terms."""
+        return self.xp.sum(state.bound * self.r**terms if terms else state.bound, axis=0)
 
-    def advance(self, side: _Side, first: Any) -> tuple[Array, _Side]:
-        """A chunk of coefficients from n = `first` on, stacked, and what follows it."""
+    def advance(self, state: _SeriesState, first: Any) -> tuple[Array, _SeriesState]:
+        """Return a chunk of coefficients from n = `first` on, stacked, and the state after it."""
 
-        def step(state: Arrays, offset: float) -> tuple[Arrays, Array]:
-            (now, ahead), n = state, 1.0 * first + offset
+        def step(pair: Arrays, offset: float) -> tuple[Arrays, Array]:
+            now, ahead = pair
+            n = 1.0 * first + offset
             after = -self.h * ahead - (n + (self.m - 1.0)) * now
             factor = self.r * (n + 1.0) ** -0.5
-            terms = now if self.blur is None else now - self.blur * after
+            terms = now if self.variance_ratio is None else now - self.variance_ratio * after
             return (factor * ahead, factor * after), self.xp.sum(terms, axis=0)
 
-        (now, ahead), chunk = self.ops.recur(step, (side.now, side.ahead), range(_CHUNK))
-        return chunk, _Side(now, ahead, side.bound * self.r**_CHUNK)
+        (now, ahead), chunk = self.ops.recur(step, (state.now, state.ahead), range(_CHUNK))
+        return chunk, _SeriesState(now, ahead, state.bound * self.r**_CHUNK)
 
 
 def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Array) -> Array:
-    xp, (mu_i, var_i, mu_j, var_j, cov) = ops.xp, arguments
+    xp = ops.xp
+    mu_i, var_i, mu_j, var_j, cov = arguments
     tables = ops.tables(cov)
     terms = tables.smooth_terms if mixture.logistic else _SINGLE_NODE_TERMS
-    rows = _Series(ops, mixture, orders[0], mu_i, var_i)
-    columns = _Series(ops, mixture, orders[1], mu_j, var_j)
+    rows = _UnitSeries(ops, mixture, orders[0], mu_i, var_i)
+    columns = _UnitSeries(ops, mixture, orders[1], mu_j, var_j)
     sd_i, sd_j = (xp.sqrt(xp.where(v > 0, v, 1.0)) for v in (var_i, var_j))
     rho = ops.clip(cov / sd_i / sd_j, -1.0, 1.0)
     left_over = rows.bound(rows.start, terms) * columns.bound(columns.start, terms)
@@ -80,18 +86,20 @@ def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Arra
     hard = ops.at_least(xp.abs(rho), least) ** (terms + 2) * left_over > tables.smooth_error
 
     # Two saturated units are far smaller than the allowed error, and still keep a few digits.
-    level, error = xp.maximum(rows.level, columns.level), tables.smooth_error
+    level = xp.maximum(rows.level, columns.level)
+    error = tables.smooth_error
     allowed = ops.clip(_SATURATED * level * level, _SATURATED * error * error, error)
 
-    def unfinished(power: Array, left: _Side, right: _Side) -> Array:
-        remainder = xp.abs(power * rho) * (rows.bound(left) * columns.bound(right))
-        return xp.where(remainder > allowed, power, 0.0)
+    def unfinished(power: Array, left: _SeriesState, right: _SeriesState) -> Array:
+        tail_bound = xp.abs(power * rho) * (rows.bound(left) * columns.bound(right))
+        return xp.where(tail_bound > allowed, power, 0.0)
 
     def add_chunk(state: Any, number: Any) -> Any:
         # `power` is that of rho before the chunk's first, or 0 for a pair that has finished.
         power, total, left, right = state
         first = 2 + number * _CHUNK
-        (a, left), (b, right) = rows.advance(left, first), columns.advance(right, first)
+        a, left = rows.advance(left, first)
+        b, right = columns.advance(right, first)
         total = total + power * ops.power_series(a, b, rho)
         return unfinished(power * stride, left, right), total, left, right
 
@@ -109,8 +117,9 @@ def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Arra
 
 @functools.cache
 def _rule(mixture: Mixture, a: int, b: int) -> Rule:
-    def partials(ops: Ops, *arguments: Array) -> Arrays:
-        # By the heat equation for a mean and a variance, and Price's theorem for the covariance.
+    def partials(ops: Ops, *arguments: Array) -> Partials:
+        # The heat equation gives the derivative by a variance. The theorem of Price (1958) gives
+        # that by the covariance.
         def pair(more_a: int, more_b: int) -> Array:
             return pair_residual(ops, mixture, (a + more_a, b + more_b), arguments)
 
@@ -129,8 +138,11 @@ def _rule(mixture: Mixture, a: int, b: int) -> Rule:
 
 
 def pair_residual(ops: Ops, mixture: Mixture, orders: tuple[int, int], arguments: Arrays) -> Array:
-    """P_ab of (mu_i, Sigma_ii, mu_j, Sigma_jj, Sigma_ij), which are finite and broadcast."""
-    (a, b), (mu_i, var_i, mu_j, var_j, cov) = orders, arguments
+    """Return P_ab for the arguments (mu_i, Sigma_ii, mu_j, Sigma_jj, Sigma_ij), which are
+    finite.
+    """
+    a, b = orders
+    mu_i, var_i, mu_j, var_j, cov = arguments
     if a < b:
         return ops.apply(_rule(mixture, b, a), mu_j, var_j, mu_i, var_i, cov)
     return ops.apply(_rule(mixture, a, b), *arguments)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ..ops import Array, Arrays, Ops
 from ..special import normal
 from ..special.residual import residual
-from .base import Activation, Units, correlation, deviation, standardised
+from .base import Activation, LayerMoments, correlation, deviation, standardised
 
 
 class Hinge(NamedTuple):
@@ -15,18 +15,21 @@ class Hinge(NamedTuple):
 
     knot: float
     height: float  # f(knot)
-    left: float  # the slopes on either side
-    right: float
+    left: float  # the slope below the knot
+    right: float  # the slope above it
 
 
 @dataclass(frozen=True)
 class PiecewiseLinear(Activation):
-    """Ascending `knots`, the `slopes` below, between and above them, and f at the first knot."""
+    """A continuous function that is linear between its ascending `knots`.
+
+    `slopes` are those below, between and above the knots. `height` is the value at the first knot.
+    """
 
     knots: tuple[float, ...]
     slopes: tuple[float, ...]
     height: float = 0.0
-    listed = True
+    has_cheap_pairs = True
     curvature = 0.0
 
     @property
@@ -35,7 +38,9 @@ class PiecewiseLinear(Activation):
 
     @property
     def hinges(self) -> tuple[Hinge, ...]:
-        hinges, height, previous = [], self.height, self.knots[0]
+        hinges = []
+        height = self.height
+        previous = self.knots[0]
         for knot, left, right in zip(self.knots, self.slopes[:-1], self.slopes[1:], strict=True):
             height += left * (knot - previous)
             hinges.append(Hinge(knot, height, left, right))
@@ -47,7 +52,7 @@ class PiecewiseLinear(Activation):
         return len(self.knots) ** 2
 
     @property
-    def turns(self) -> tuple[float, ...]:
+    def extrema(self) -> tuple[float, ...]:
         return self.knots if min(self.slopes) < 0 else ()
 
     @property
@@ -66,46 +71,52 @@ class PiecewiseLinear(Activation):
         return xp.where(xp.isnan(x), x, value)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        # Each piece adds the part of the step that lies on it, from where x meets that piece.
-        xp, ends, total = ops.xp, (-math.inf, *self.knots, math.inf), None
+        # Each linear segment adds the length of the step that lies on it, times its slope.
+        xp = ops.xp
+        ends = (-math.inf, *self.knots, math.inf)
+        total = None
         for low, high, slope in zip(ends[:-1], ends[1:], self.slopes, strict=True):
             if slope:
                 start = ops.clip(x, low, high)
-                part = step + (x - start)
-                part = part if low == -math.inf else xp.maximum(part, low - start)
-                part = part if high == math.inf else xp.minimum(part, high - start)
-                part = part if slope == 1 else slope * part
-                total = part if total is None else total + part
+                length = step + (x - start)
+                length = length if low == -math.inf else xp.maximum(length, low - start)
+                length = length if high == math.inf else xp.minimum(length, high - start)
+                length = length if slope == 1 else slope * length
+                total = length if total is None else total + length
         return xp.zeros_like(step) if total is None else total
 
-    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
+    def units(self, ops: Ops, mu: Array, variance: Array) -> LayerMoments:
         # Each hinge is taken from the side on which mu lies, through relu(x) = x + relu(-x), so it
         # adds only a tail to f(mu) and f'(mu). For two hinges with h >= k, or one with itself,
         # R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k), whose factors are summed as the knots ascend.
         xp = ops.xp
         live, sd = deviation(ops, variance)
         sigma = xp.where(live, sd, 0.0)
-        piece = xp.full_like(mu, self.slopes[0])
+        segment_slope = xp.full_like(mu, self.slopes[0])
         tails = ramps = rest = cdf_sum = ramp_sum = xp.zeros_like(mu)
         parts = []
         for hinge in self.hinges:
-            jump, above = hinge.right - hinge.left, mu > hinge.knot
-            h, sign = standardised(ops, mu - hinge.knot, live, sd), ops.sign(above, mu)
+            jump = hinge.right - hinge.left
+            above = mu > hinge.knot
+            h = standardised(ops, mu - hinge.knot, live, sd)
+            sign = ops.sign(above, mu)
             tail, g = normal.tails(ops, sign * h)
-            piece = xp.where(above, hinge.right, piece)
-            tails, ramps = tails + jump * sign * tail, ramps + jump * g
+            segment_slope = xp.where(above, hinge.right, segment_slope)
+            tails = tails + jump * sign * tail
+            ramps = ramps + jump * g
             cdf_down = jump * xp.where(above, tail, 1.0 - tail)
             ramp_down = jump * xp.where(above, g, g - h)
             rest = rest + jump * (
                 xp.where(above, 1.0 - tail, tail) * (2.0 * cdf_sum + cdf_down)
                 - xp.where(above, g + h, g) * (2.0 * ramp_sum + ramp_down)
             )
-            cdf_sum, ramp_sum = cdf_sum + cdf_down, ramp_sum + ramp_down
+            cdf_sum = cdf_sum + cdf_down
+            ramp_sum = ramp_sum + ramp_down
             near = live & (xp.abs(h) <= ops.tables(h).far)
             parts.append((xp.where(near, h, 0.0), xp.where(near, jump * sd, 0.0), tail, g))
-        return Units(
+        return LayerMoments(
             self.value(ops, mu) + sigma * ramps,
-            piece + tails,
+            segment_slope + tails,
             variance * ops.at_least(rest, 0.0),
             (*map(xp.stack, zip(*parts, strict=True)), sd),
         )
@@ -114,9 +125,12 @@ class PiecewiseLinear(Activation):
         xp = ops.xp
         if self.linear:
             return xp.zeros_like(cov)
-        h, weight_h, *tails_h = (x[:, None, ...] for x in left[:-1])
-        k, weight_k, *tails_k = (x[None, ...] for x in right[:-1])
-        weight, rho = weight_h * weight_k, correlation(ops, cov, left[-1], right[-1])
+        *of_rows, sd_i = left  # All parts but the last have a first axis of hinges.
+        *of_columns, sd_j = right
+        h, weight_h, *tails_h = (x[:, None, ...] for x in of_rows)
+        k, weight_k, *tails_k = (x[None, ...] for x in of_columns)
+        weight = weight_h * weight_k
+        rho = correlation(ops, cov, sd_i, sd_j)
         rho = xp.where(weight != 0, rho[None, None, ...], 0.0)
         terms = weight * residual(ops, h, k, rho, *tails_h, *tails_k)
         return terms[0, 0, ...] if len(self.knots) == 1 else xp.sum(terms, axis=(0, 1))

@@ -10,11 +10,11 @@ from .smooth import sigmoid, tanh_change
 
 @dataclass(frozen=True)
 class Elu(Function):
-    """gain x for x > 0, and gain alpha (exp(x) - 1) elsewhere."""
+    """The function gain x for x > 0, and gain alpha (exp(x) - 1) elsewhere."""
 
     alpha: float
     gain: float = 1.0
-    turns = (0.0,)  # if alpha is negative
+    extrema = (0.0,)  # if alpha is negative
     kinks = (0.0,)
 
     @property
@@ -25,8 +25,11 @@ class Elu(Function):
         return self.gain * ops.xp.where(x > 0, x, self.alpha * ops.xp.expm1(ops.at_most(x, 0.0)))
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        xp, above, below = ops.xp, ops.at_least(x, 0.0), ops.at_most(x, 0.0)
-        rise, fall = xp.maximum(step + below, -above), xp.minimum(step + above, -below)
+        xp = ops.xp
+        above = ops.at_least(x, 0.0)
+        below = ops.at_most(x, 0.0)
+        rise = xp.maximum(step + below, -above)
+        fall = xp.minimum(step + above, -below)
         # exp(a) - exp(b) is taken from the larger of the two, so that neither factor overflows.
         gap = xp.exp(below + ops.at_least(fall, 0.0)) * xp.expm1(-xp.abs(fall))
         return self.gain * (rise + self.alpha * xp.copysign(gap, fall))
@@ -34,7 +37,7 @@ class Elu(Function):
 
 @dataclass(frozen=True)
 class Softsign(Function):
-    """x / (1 + |x|)."""
+    """The function x / (1 + |x|)."""
 
     curvature = 2.0
     relative_curvature = 2.0
@@ -44,12 +47,14 @@ class Softsign(Function):
         return x / (1.0 + ops.sign(x < 0, x) * x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        after, size = x + step, 1.0 + ops.xp.abs(x)
+        after = x + step
+        size = 1.0 + ops.xp.abs(x)
         crossed = ops.at_most(after * ops.direction(x), 0.0)
         return (step / size + 2.0 * (x / size) * crossed) / (1.0 + ops.xp.abs(after))
 
 
-_ROOT, _CUBIC = math.sqrt(2 / math.pi), 0.044715
+_ROOT = math.sqrt(2 / math.pi)
+_CUBIC = 0.044715
 
 
 def _inner(ops: Ops, x: Array) -> Array:
@@ -59,9 +64,9 @@ def _inner(ops: Ops, x: Array) -> Array:
 
 @dataclass(frozen=True)
 class GeluTanh(Function):
-    """x (1 + tanh(sqrt(2 / pi) (x + 0.044715 x^3))) / 2."""
+    """GELU's tanh form, x (1 + tanh(sqrt(2 / pi) (x + 0.044715 x^3))) / 2."""
 
-    turns = (-0.7524614220710163,)
+    extrema = (-0.7524614220710163,)
     curvature = 0.8
 
     def value(self, ops: Ops, x: Array) -> Array:
@@ -70,7 +75,8 @@ class GeluTanh(Function):
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
         # The gate is flat beyond 20, so its step is taken from there.
         start = ops.clip(x, -20.0, 20.0)
-        way, after = step + (x - start), x + step
+        way = step + (x - start)
+        after = x + step
         inner_step = _ROOT * way * (1.0 + _CUBIC * (start * start + after * (start + after)))
         gate_step = tanh_change(ops, _inner(ops, start), inner_step, 0.5)
         return step * sigmoid(ops, 2.0 * _inner(ops, after)) + x * gate_step

@@ -1,32 +1,37 @@
-"""tanh, the sigmoid, softplus, SiLU and GELU: each a function, and a mixture for its moments."""
+"""tanh, the sigmoid, softplus, SiLU and GELU.
+
+Each has its values, and a mixture for its moments.
+"""
 
 import math
 from dataclasses import dataclass
 from typing import ClassVar
 
 from ..ops import Array, Arrays, Ops
-from ..special.normal import SHORT, bounded, cdf, short_mass
-from .base import Activation, Units
+from ..special.normal import SHORT, bounded, cdf, short_interval
+from .base import Activation, LayerMoments
 from .mixture import Mixture, Shape, expectation
 from .mixture_pairs import pair_residual
 
 
 class Smooth(Activation):
+    """An activation whose moments come from its `mixture`."""
+
     mixture: ClassVar[Mixture]
 
     @property
     def cost(self) -> int:  # type: ignore[override]
-        return 20 if self.mixture.logistic else 1  # the closed form holds an array for each node
+        return 20 if self.mixture.logistic else 1  # The closed form has an array for each node.
 
     @property
     def steep(self) -> bool:  # type: ignore[override]
         return self.mixture.shape == Shape.STEP
 
-    def units(self, ops: Ops, mu: Array, variance: Array) -> Units:
+    def units(self, ops: Ops, mu: Array, variance: Array) -> LayerMoments:
         mean, slope = (expectation(ops, self.mixture, order, mu, variance) for order in (0, 1))
         parts = mu, variance
         residual = self.pairs(ops, parts, parts, variance)
-        return Units(mean, slope, ops.repair(residual, ops.at_least(residual, 0.0)), parts)
+        return LayerMoments(mean, slope, ops.repair(residual, ops.at_least(residual, 0.0)), parts)
 
     def slope(self, ops: Ops, mu: Array, variance: Array) -> Array:
         return expectation(ops, self.mixture, 1, mu, variance)
@@ -36,7 +41,7 @@ class Smooth(Activation):
 
 
 def _decay(ops: Ops, x: Array) -> Array:
-    """exp(-|x|). At 0 it has the derivative from the left, as the branches on x > 0 below do."""
+    """Return exp(-|x|). At 0 it has the derivative from the left, as the branches on x > 0 do."""
     return ops.xp.exp(ops.xp.where(x > 0, -x, x))
 
 
@@ -46,13 +51,17 @@ def sigmoid(ops: Ops, x: Array) -> Array:
 
 
 def tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
-    """That of height * tanh, with one exponential for each step. No sum here cancels."""
-    xp, side = ops.xp, ops.sign(x < 0, x)
+    """Return height * (tanh(x + step) - tanh(x)), with one exponential a step and no
+    cancellation.
+    """
+    xp = ops.xp
+    side = ops.sign(x < 0, x)
     # Beyond this, exp(2 |x|) would leave its range. The step starts there, and what lies further
     # out counts as flat: it holds less than 1e-30.
     limit = 0.4 * math.log(xp.finfo(x.dtype).max)
-    beyond, inward = ops.at_least(xp.abs(x) - limit, 0.0), (-2.0 * side) * step
-    if not ops.adaptive or xp.any(beyond > 0):  # this changes no other entry
+    beyond = ops.at_least(xp.abs(x) - limit, 0.0)
+    inward = (-2.0 * side) * step
+    if not ops.adaptive or xp.any(beyond > 0):  # This changes no other entry.
         inward = xp.maximum(inward - 2.0 * beyond, xp.where(beyond > 0, 0.0 * beyond, -math.inf))
     growth = xp.exp(2.0 * ops.at_most(xp.abs(x), limit))
     divisor = (1.0 + growth) / xp.expm1(inward)
@@ -107,7 +116,7 @@ class Softplus(Smooth):
 class Silu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=True)
     curvature = 0.5
-    turns = (-1.2784645427610737,)
+    extrema = (-1.2784645427610737,)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -1e3) * sigmoid(ops, x)  # so that -inf gives 0
@@ -120,14 +129,18 @@ class Silu(Smooth):
 class Gelu(Smooth):
     mixture = Mixture(Shape.GATE, logistic=False)
     curvature = 0.8
-    turns = (-0.7517915246935645,)
+    extrema = (-0.7517915246935645,)
 
     def value(self, ops: Ops, x: Array) -> Array:
         return ops.at_least(x, -ops.tables(x).tail_limit) * cdf(ops, x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        xp, side, middle = ops.xp, ops.sign(x > 0, x), bounded(ops, x + 0.5 * step)
+        xp = ops.xp
+        side = ops.sign(x > 0, x)
+        middle = bounded(ops, x + 0.5 * step)
         tail = cdf(ops, side * (x + step))
         short = xp.abs(step) * ops.at_least(xp.abs(middle), 1.0) <= SHORT
-        mass = xp.where(short, short_mass(ops, middle, step), side * (tail - cdf(ops, side * x)))
-        return step * xp.where(x > 0, 1.0 - tail, tail) + x * mass
+        probability = xp.where(
+            short, short_interval(ops, middle, step), side * (tail - cdf(ops, side * x))
+        )
+        return step * xp.where(x > 0, 1.0 - tail, tail) + x * probability

@@ -7,15 +7,16 @@ length 1 where they share a value.
 
 import enum
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
-from ..activations.base import Activation, Units
-from ..ops import Array, Arrays, Ops
+from ..activations.base import Activation, LayerMoments
+from ..ops import Affine, Array, Arrays, Ops, Results
 from . import rounding
 from .offsets import entering
 
-Affine: TypeAlias = tuple[Array, Array]
-_LISTED_UNITS = 32  # up to which the rows of a tile are too short to be worth its wasted half
+_LISTED_UNITS = (
+    32  # Up to this size a list of the pairs is faster than a tile, half of which is wasted.
+)
 
 
 class Gaussian(NamedTuple):
@@ -27,8 +28,13 @@ class Gaussian(NamedTuple):
     mean: Array  # (n, m)
     scale: Array | None  # (n, m)
     matrix: Array | None  # (n, m, m)
-    remainder: Array | None = None  # of the weights that V meets first: see offsets.py
-    last_remainder: Array | None = None  # and of the next, for a point that is not sound
+    low_part: Array | None = None  # of the first layer's weights. offsets.py defines it
+    last_low_part: Array | None = None  # of the next layer's, for a point that needs float64
+
+    @property
+    def per_point(self) -> Arrays:
+        """The three arrays whose first axis runs over the points."""
+        return self.mean, self.scale, self.matrix
 
 
 class HiddenLayer(NamedTuple):
@@ -45,25 +51,35 @@ class Wanted(enum.Enum):
     BUDGET = "budget"  # the sensitivity J, the contribution and the nonlinear part
 
 
-def result_shapes(wanted: Wanted, m: int, q: int) -> list[tuple[int, ...]]:
+def result_shapes(wanted: Wanted, m: int, q: int) -> dict[str, tuple[int, ...]]:
     """Return the shapes of a network's results at one point, for m inputs and q outputs.
 
     This is no method of `Wanted`, because PyTorch 2.11 cannot compile the method of an enum.
     """
     if wanted is Wanted.BUDGET:
-        return [(m, q), (m, q), (q,)]
-    return [(q,), (q, q), (m, q)] if wanted is Wanted.CROSS else [(q,), (q, q)]
+        return {"sensitivity": (m, q), "contribution": (m, q), "nonlinear": (q,)}
+    if wanted is Wanted.CROSS:
+        return {"mean": (q,), "cov": (q, q), "cross_cov": (m, q)}
+    return {"mean": (q,), "cov": (q, q)}
 
 
 def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
-    """The number of inputs, then that of each layer's outputs. A vector of weights gives one."""
+    """Return the number of inputs, and then that of each layer's outputs.
+
+    A vector has one output.
+    """
     return layers[0][0].shape[0], *[a.shape[1] if a.ndim == 2 else 1 for a, _ in layers]
 
 
-def tiling(ops: Ops, p: int) -> tuple[int, int]:
-    """How many tiles cover p units, and the side that pads them least."""
+class Tiling(NamedTuple):
+    tiles: int  # along one side of the matrix
+    side: int  # of a tile
+
+
+def tiling(ops: Ops, p: int) -> Tiling:
+    """Cover p units by tiles, with as little padding as possible."""
     count = max(1, -(-p // ops.tile))
-    return count, -(-p // count)
+    return Tiling(count, -(-p // count))
 
 
 def _upper_tiles(count: int) -> list[tuple[int, int]]:
@@ -71,7 +87,7 @@ def _upper_tiles(count: int) -> list[tuple[int, int]]:
 
 
 def part(x: Array, axis: int, start: int, stop: int) -> Array:
-    """These entries along a leading axis. One entry stands for all, and stays."""
+    """Return a range of entries along a leading axis. An axis of length 1 is shared, and stays."""
     size = x.shape[axis]
     return x if size == 1 else x[(*[slice(None)] * axis, slice(start, min(stop, size)), ...)]
 
@@ -90,8 +106,13 @@ def _root(ops: Ops, variance: Array) -> Array:
 
 
 def limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -> Array:
-    """cov within sd_i sd_j. Within the relative distance `snap` of that, it is as far beyond."""
-    xp, bound, value = ops.xp, sd_i * sd_j, ops.detach(cov)
+    """Clip cov to plus or minus sd_i sd_j.
+
+    A value within the relative distance `snap` of that bound is moved as far beyond it.
+    """
+    xp = ops.xp
+    bound = sd_i * sd_j
+    value = ops.detach(cov)
     return ops.repair(
         cov,
         xp.where(
@@ -100,8 +121,13 @@ def limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -
     )
 
 
-def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tuple[Units, Array]:
-    """The units and their variances, with NaN in all results of a unit that is not finite."""
+class DescribedUnits(NamedTuple):
+    units: LayerMoments
+    variance: Array  # of W, with 0 in place of a value that is negative or not finite
+
+
+def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> DescribedUnits:
+    """Return the moments of single units. A unit whose input is not finite gets NaN in all."""
     xp = ops.xp
     mu, variance = xp.broadcast_arrays(mu, variance)
     finite = xp.isfinite(mu) & xp.isfinite(variance)
@@ -110,20 +136,24 @@ def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> tu
     *results, parts = activation.units(ops, xp.where(finite, mu, 0.0), variance)
     factor = xp.where(finite, xp.ones_like(mu), xp.nan)
     mean, slope, residual = (factor * result for result in results)
-    return Units(mean, slope, residual, parts), variance
+    return DescribedUnits(LayerMoments(mean, slope, residual, parts), variance)
 
 
 def _triangle(ops: Ops, activation: Activation, parts: Arrays, cov: Array) -> Array:
-    """`_tile` on the diagonal, from a list of its pairs: each unit with the next, and so on."""
-    xp, side = ops.xp, cov.shape[-1]
-    number, index = ops.arange(side * (side - 1) // 2, cov), ops.arange(side, cov)
+    """Compute a diagonal tile from a list of its pairs: each unit with the next, and so on."""
+    xp = ops.xp
+    side = cov.shape[-1]
+    number = ops.arange(side * (side - 1) // 2, cov)
+    index = ops.arange(side, cov)
     ends = number % side, (number + number // side + 1) % side
-    i, j = xp.minimum(*ends), xp.maximum(*ends)
+    i = xp.minimum(*ends)
+    j = xp.maximum(*ends)
     # With the points last, a take copies whole rows, and neighbours tend to need the same method.
     cov = xp.take(xp.reshape(cov, (cov.shape[0], side * side)).mT, i * side + j, axis=-2)
     left, right = (tuple(xp.take(part.mT, at, axis=-2) for part in parts) for at in (i, j))
     values = activation.pairs(ops, left, right, xp.where(xp.isfinite(cov), cov, 0.0))
-    i, j = index[:, None], index[None, :]
+    i = index[:, None]
+    j = index[None, :]
     places = xp.where(2 * (j - i) <= side, (j - i - 1) * side + i, (side + i - j - 1) * side + j)
     values = xp.concat([values, xp.zeros_like(values[:1, :])], axis=0)
     places = xp.reshape(xp.where(i < j, places, number.shape[0]), (-1,))
@@ -131,11 +161,12 @@ def _triangle(ops: Ops, activation: Activation, parts: Arrays, cov: Array) -> Ar
 
 
 def _tile(
-    ops: Ops, activation: Activation, units: Units, cov: Array, row: Any, column: Any
+    ops: Ops, activation: Activation, units: LayerMoments, cov: Array, row: Any, column: Any
 ) -> Array:
-    """The residual covariance on one tile, with 0 on and below the diagonal of the matrix."""
-    xp, side = ops.xp, cov.shape[-1]
-    if activation.listed and 1 < side == units.mean.shape[-1] <= _LISTED_UNITS:
+    """Return the residual covariance on one tile, with 0 on and below the matrix's diagonal."""
+    xp = ops.xp
+    side = cov.shape[-1]
+    if activation.has_cheap_pairs and 1 < side == units.mean.shape[-1] <= _LISTED_UNITS:
         return _triangle(ops, activation, units.parts, cov)
     left = tuple(ops.span(part, row, side, -1)[..., :, None] for part in units.parts)
     right = tuple(ops.span(part, column, side, -1)[..., None, :] for part in units.parts)
@@ -148,14 +179,15 @@ def _tile(
 
 
 def _mirrored(ops: Ops, upper: Array, diagonal: Array) -> Array:
-    """The exactly symmetric matrices with these entries above and on the diagonal."""
+    """Return exactly symmetric matrices with these entries above and on the diagonal."""
     index = ops.arange(upper.shape[-1], upper)
-    i, j = index[None, :, None], index[None, None, :]
+    i = index[None, :, None]
+    j = index[None, None, :]
     return ops.xp.where(i == j, diagonal[:, None, :], ops.mirrored(upper))
 
 
-def tidied(ops: Ops, cov: Array, variance: Array) -> Array:
-    """Exactly symmetric, with these variances and no correlation beyond 1."""
+def symmetric_with_variance(ops: Ops, cov: Array, variance: Array) -> Array:
+    """Make cov exactly symmetric, with these variances and with no correlation beyond 1."""
     sd = _root(ops, variance)
     return _mirrored(ops, limited(ops, cov, sd[:, :, None], sd[:, None, :]), variance)
 
@@ -164,87 +196,107 @@ def symmetrised(matrix: Array) -> Array:
     return 0.5 * matrix + 0.5 * matrix.mT
 
 
-def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Arrays:
-    """gamma (n, p) and Gamma (n, p, p)."""
-    xp, p = ops.xp, mu.shape[-1]
+def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Results:
+    """Return the "mean" gamma, (n, p), and the "cov" Gamma, (n, p, p).
+
+    These are Theorems 1 to 3 of Thompson and McCrory (2026), for any activation.
+    """
+    xp = ops.xp
+    p = mu.shape[-1]
     count, side = tiling(ops, p)
     size = count * side
     sigma = padded(ops, padded(ops, sigma, size), size, -2)
     units, variance = units_of(ops, activation, padded(ops, mu, size), ops.diagonal(sigma))
     sd = _root(ops, variance)
 
-    def piece(row: Any, column: Any) -> Array:
+    def of_sigma(row: Any, column: Any) -> Array:
         return ops.span(ops.span(sigma, row, side, -2), column, side, -1)
 
     def tile(row: Any, column: Any) -> Array:
         sd_i, slope_i = (ops.span(x, row, side, -1)[:, :, None] for x in (sd, units.slope))
         sd_j, slope_j = (ops.span(x, column, side, -1)[:, None, :] for x in (sd, units.slope))
-        cov = 0.5 * piece(row, column) + 0.5 * piece(column, row).mT
+        cov = 0.5 * of_sigma(row, column) + 0.5 * of_sigma(column, row).mT
         return slope_i * limited(ops, cov, sd_i, sd_j) * slope_j + _tile(
             ops, activation, units, cov, row, column
         )
 
     tiles = ops.sweep(tile, _upper_tiles(count), total=False)
     index = ops.arange(count, sd)
-    low, high = (
-        xp.minimum(index[:, None], index[None, :]),
-        xp.maximum(index[:, None], index[None, :]),
-    )
+    low = xp.minimum(index[:, None], index[None, :])
+    high = xp.maximum(index[:, None], index[None, :])
     tiles = xp.take(tiles, xp.reshape(high * (high + 1) // 2 + low, (-1,)), axis=0)
     tiles = xp.permute_dims(xp.reshape(tiles, (count, count, *tiles.shape[1:])), (2, 0, 3, 1, 4))
     upper = xp.reshape(tiles, (sd.shape[0], size, size))[:, :p, :p]
     diagonal = units.slope * variance * units.slope + units.residual
-    return units.mean[:, :p], _mirrored(ops, upper, diagonal[:, :p])
+    return {"mean": units.mean[:, :p], "cov": _mirrored(ops, upper, diagonal[:, :p])}
+
+
+class _Contracted(NamedTuple):
+    units: LayerMoments
+    sd: Array  # of each unit's input
+    residual: Array  # B^T (Gamma - D Sigma D) B
 
 
 def _contraction(
     ops: Ops, activation: Activation, mu: Array, left: Array, right: Array, b: Array
-) -> tuple[Units, Array, Array]:
-    """The units, each sigma, and B^T (Gamma - D Sigma D) B, where Sigma = left^T right."""
-    xp, p = ops.xp, mu.shape[-1]
+) -> _Contracted:
+    """Sum the residual covariance of the outputs, for Sigma = left^T right.
+
+    Gamma is never formed.
+    """
+    xp = ops.xp
+    p = mu.shape[-1]
     count, side = tiling(ops, p)
     mu, left, right, bt = (padded(ops, x, count * side) for x in (mu, left, right, b.mT[None, ...]))
     units, variance = units_of(ops, activation, mu, xp.sum(left * right, axis=-2))
-    sd, snap = _root(ops, variance), 4 * float(xp.finfo(mu.dtype).eps)
+    sd = _root(ops, variance)
+    snap = 4 * float(xp.finfo(mu.dtype).eps)
 
     def tile(row: Any, column: Any) -> Array:
         sd_i, left_i, b_i = (ops.span(x, row, side, -1) for x in (sd, left, bt))
         sd_j, right_j, b_j = (ops.span(x, column, side, -1) for x in (sd, right, bt))
         cov = ops.matmul(left_i.mT, right_j)
-        if activation.steep:  # the product above cannot tell |rho| this close from 1
+        if activation.steep:  # The product above cannot tell a |rho| this close from 1.
             cov = limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
         return ops.matmul(ops.matmul(b_i, _tile(ops, activation, units, cov, row, column)), b_j.mT)
 
     upper = ops.sweep(tile, _upper_tiles(count), total=True)
     diagonal = ops.matmul(bt * units.residual[:, None, :], bt.mT)
-    units = Units(units.mean[:, :p], units.slope[:, :p], units.residual[:, :p], ())
-    return units, sd[:, :p], diagonal + (upper + upper.mT)
+    units = LayerMoments(units.mean[:, :p], units.slope[:, :p], units.residual[:, :p], ())
+    return _Contracted(units, sd[:, :p], diagonal + (upper + upper.mT))
 
 
-def unit_moments(ops: Ops, activation: Activation, mu: Array, variance: Array) -> Arrays:
+def unit_moments(ops: Ops, activation: Activation, mu: Array, variance: Array) -> Results:
     """Return the means and the variances of n independent units. A negative variance gives NaN."""
     variance = variance * ops.xp.where(variance < 0, ops.xp.nan, ops.xp.ones_like(variance))
     units, variance = units_of(ops, activation, mu[None, :], variance[None, :])
-    return units.mean[0, :], (units.slope * variance * units.slope + units.residual)[0, :]
+    var = units.slope * variance * units.slope + units.residual
+    return {"mean": units.mean[0, :], "var": var[0, :]}
 
 
-def _factors(ops: Ops, inputs: Gaussian, x: Array) -> tuple[Array, Array]:
+class _Factors(NamedTuple):
+    left: Array
+    right: Array
+
+
+def _factors(ops: Ops, inputs: Gaussian, x: Array) -> _Factors:
     """Return the two matrices for which left^T right is x^T Lambda x."""
     x = x if inputs.scale is None else inputs.scale[:, :, None] * x
-    return x, x if inputs.matrix is None else ops.matmul(symmetrised(inputs.matrix), x)
+    return _Factors(x, x if inputs.matrix is None else ops.matmul(symmetrised(inputs.matrix), x))
 
 
 def _covariance_with_inputs(ops: Ops, inputs: Gaussian, jacobian: Array) -> Array:
-    """Return Cov(V, Y), which is Lambda J by Stein's lemma."""
-    _, right = _factors(ops, inputs, jacobian)
+    """Return Cov(V, Y), which is Lambda J by the lemma of Stein (1981)."""
+    right = _factors(ops, inputs, jacobian).right
     return right if inputs.scale is None else inputs.scale[:, :, None] * right
 
 
 def cross_covariance(ops: Ops, layer: HiddenLayer, inputs: Gaussian) -> Array:
     """Return Cov(V, Y) alone, (n, m, q). It needs no pairs of units."""
-    xp, (activation, (a, c), (b, _)) = ops.xp, layer
+    xp = ops.xp
+    activation, (a, c), (b, _) = layer
     left, right = _factors(ops, inputs, a[None, ...])
-    mu = entering(ops, inputs.mean, a, c, inputs.remainder)
+    mu = entering(ops, inputs.mean, a, c, inputs.low_part)
     mu, variance = xp.broadcast_arrays(mu, xp.sum(left * right, axis=-2))
     slope = activation.slope(ops, mu, ops.repair(variance, ops.at_least(variance, 0.0)))
     slope = slope + 0.0 * ops.detach(mu + variance)  # so that what is not finite gives NaN
@@ -252,28 +304,39 @@ def cross_covariance(ops: Ops, layer: HiddenLayer, inputs: Gaussian) -> Array:
     return _covariance_with_inputs(ops, inputs, jacobian)
 
 
-def network(ops: Ops, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
-    """Return the results that are wanted. With `judged`, whether each point is sound follows."""
-    xp, (activation, (a, c), (b, d)), (mean, _, matrix, remainder, _) = ops.xp, layer, inputs
+def network(
+    ops: Ops, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
+) -> Results:
+    """Return the results that are wanted.
+
+    With `flags_precision`, "is_precise" is one more of them.
+    """
+    xp = ops.xp
+    activation, (a, c), (b, d) = layer
+    matrix = inputs.matrix
 
     def nonnegative(x: Array) -> Array:
         return ops.repair(x, ops.at_least(x, 0.0))
 
-    mu = entering(ops, mean, a, c, remainder)
+    mu = entering(ops, inputs.mean, a, c, inputs.low_part)
     units, sd, rest = _contraction(ops, activation, mu, *_factors(ops, inputs, a[None, ...]), b)
     jacobian = ops.matmul(a[None, ...], units.slope[:, :, None] * b[None, ...])
     left, right = _factors(ops, inputs, jacobian)
     nonlinear = nonnegative(ops.diagonal(rest))
     variance = nonnegative(xp.sum(left * right, axis=-2)) + nonlinear
     if wanted is Wanted.BUDGET:
-        results: Arrays = jacobian, left * right, nonlinear
+        results = {"sensitivity": jacobian, "contribution": left * right, "nonlinear": nonlinear}
     else:
-        cov = tidied(ops, ops.matmul(left.mT, right) + rest, variance)
-        results = ops.matmul(units.mean, b) + d[None, :], cov
+        cov = symmetric_with_variance(ops, ops.matmul(left.mT, right) + rest, variance)
+        results = {"mean": ops.matmul(units.mean, b) + d[None, :], "cov": cov}
     if wanted is Wanted.CROSS:
-        results += (_covariance_with_inputs(ops, inputs, jacobian),)
-    if not judged:
+        results["cross_cov"] = _covariance_with_inputs(ops, inputs, jacobian)
+    if not flags_precision:
         return results
-    apart = 0.0 if matrix is None else xp.sum(left * ops.diagonal(matrix)[..., None] * left, axis=1)
-    doubts = rounding.doubts(ops, activation, mu, sd, units)
-    return *results, rounding.sound(ops, doubts, b, apart, variance)
+    uncorrelated = (
+        0.0 if matrix is None else xp.sum(left * ops.diagonal(matrix)[..., None] * left, axis=1)
+    )
+    error_scales = rounding.error_scales(ops, activation, mu, sd, units)
+    return results | {
+        "is_precise": rounding.is_precise(ops, error_scales, b, uncorrelated, variance)
+    }

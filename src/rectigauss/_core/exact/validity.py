@@ -1,4 +1,4 @@
-"""Whether matrices are covariances, judged on their correlations and to float32 rounding.
+"""Tests whether matrices are covariances, by their correlations and to float32 rounding.
 
 An entry that is not finite is no fault: it makes NaN of what it reaches. The kernels apply
 the same tests, and are handed these tolerances.
@@ -6,7 +6,7 @@ the same tests, and are handed these tolerances.
 
 from typing import NamedTuple
 
-from ..ops import Array, Arrays, Ops
+from ..ops import Array, Ops
 from .layer import symmetrised
 
 DOUBLE_EPSILON = 2.0**-52
@@ -16,9 +16,10 @@ EPSILON = 2.0**-23
 class Tolerance(NamedTuple):
     """How far each standard deviation may stretch before an entry is out of bounds."""
 
-    least: float  # relative stretch of the largest; one with 1/k of its variance gets k times that
-    most: float  # up to this
-    zero: float  # variances down to minus this times the largest are rounded zeros
+    # The largest std may grow by this fraction. One with 1/k of its variance gets k times it.
+    least: float
+    most: float  # No std may grow by a larger fraction.
+    zero: float  # A variance down to minus this times the largest is a rounded 0.
 
 
 INPUT = Tolerance(32 * EPSILON, 32 * EPSILON, 0.0)
@@ -26,29 +27,38 @@ OFF_UNIT = 2 * INPUT.least  # how far the diagonal of a correlation matrix may l
 
 
 def hidden_tolerance(bits: int) -> Tolerance:
-    """For Sigma = A^T Lambda A, whose small variances carry the rounding of the large ones."""
+    """Return the tolerance for A^T Lambda A, whose small variances carry the large ones'
+    rounding.
+    """
     return Tolerance(32 * EPSILON, 2e-3, 32 * EPSILON if bits == 32 else 2.0**-44)
 
 
 def eigenvalue_slack(size: int) -> float:
-    """Rounding every entry of a correlation matrix moves an eigenvalue by less than this."""
+    """Bound how far rounding the entries of a correlation matrix can move an eigenvalue."""
     return (64 + 4 * size) * EPSILON
 
 
-def entry_faults(ops: Ops, matrix: Array, tolerance: Tolerance) -> Arrays:
-    """Where a variance is negative, where |rho| exceeds 1, and where symmetry fails."""
+class EntryFaults(NamedTuple):
+    negative: Array  # (n, m): where a variance is negative
+    excess: Array  # (n, m, m): where |rho| exceeds 1
+    asymmetric: Array  # (n, m, m)
+
+
+def entry_faults(ops: Ops, matrix: Array, tolerance: Tolerance) -> EntryFaults:
+    """Flag the entries that no covariance can have."""
     xp = ops.xp
     matrix = xp.where(xp.isfinite(matrix), matrix, xp.nan)
     variance = ops.diagonal(matrix)
     largest = xp.max(xp.where(variance > 0, variance, 0.0), axis=-1, keepdims=True)
-    sd, zero = xp.sqrt(ops.at_least(variance, 0.0)), tolerance.zero * largest
+    sd = xp.sqrt(ops.at_least(variance, 0.0))
+    zero = tolerance.zero * largest
     stretch = ops.at_most(tolerance.least * (largest / variance), tolerance.most)
     reach = xp.where(variance <= 0, xp.sqrt(zero), sd + sd * stretch)
     bound = reach[:, :, None] * reach[:, None, :]
     slack = bound - sd[:, :, None] * sd[:, None, :]
     index = ops.arange(matrix.shape[-1], matrix)
     excess = (xp.abs(matrix) > bound) & (index[None, :, None] != index[None, None, :])
-    return variance < -zero, excess, xp.abs(matrix - matrix.mT) > slack
+    return EntryFaults(variance < -zero, excess, xp.abs(matrix - matrix.mT) > slack)
 
 
 def valid_entries(ops: Ops, matrix: Array, tolerance: Tolerance) -> Array:
@@ -57,14 +67,14 @@ def valid_entries(ops: Ops, matrix: Array, tolerance: Tolerance) -> Array:
 
 
 def valid_hidden(ops: Ops, sigma: Array, n: int) -> Array:
-    """Whether the entries of Sigma are valid, at each of n points that may share it."""
+    """Return whether the entries of Sigma are valid, at each of n points that may share it."""
     xp = ops.xp
     valid = valid_entries(ops, ops.detach(sigma), hidden_tolerance(xp.finfo(sigma.dtype).bits))
     return valid & xp.ones(n, dtype=xp.bool, device=ops.device(sigma))
 
 
 def off_unit(diagonal: Array) -> Array:
-    """Where a finite entry on the diagonal of a correlation matrix is not 1."""
+    """Flag the finite entries on the diagonal of a correlation matrix that are not 1."""
     distance = abs(diagonal - 1.0)
     return (distance > OFF_UNIT) & (distance < float("inf"))
 
@@ -73,19 +83,25 @@ def negative(std: Array) -> Array:
     return (std < 0) & (std > -float("inf"))
 
 
-def correlations(ops: Ops, matrix: Array) -> tuple[Array, Array]:
-    """Standard deviations, and correlations with a zero row and column for each one that is 0."""
+class Correlations(NamedTuple):
+    std: Array
+    corr: Array  # with a row and a column of zeros for each std of 0
+
+
+def correlations(ops: Ops, matrix: Array) -> Correlations:
+    """Split covariances into standard deviations and correlations."""
     sd = ops.sqrt(ops.at_least(ops.diagonal(matrix), 0.0))
     divisor = ops.xp.where(sd > 0, sd, 1.0)
-    return sd, symmetrised(matrix) / divisor[:, :, None] / divisor[:, None, :]
+    return Correlations(sd, symmetrised(matrix) / divisor[:, :, None] / divisor[:, None, :])
 
 
 def valid_input(ops: Ops, matrix: Array) -> Array:
-    """Whether each matrix of a block is symmetric and positive semidefinite."""
-    xp, size = ops.xp, matrix.shape[-1]
+    """Return whether each matrix of a block is symmetric and positive semidefinite."""
+    xp = ops.xp
+    size = matrix.shape[-1]
     valid = valid_entries(ops, matrix, INPUT)
     if size <= 2:
         return valid
-    _, corr = correlations(ops, matrix)
+    corr = correlations(ops, matrix).corr
     corr = xp.where(xp.all(xp.isfinite(corr), axis=(-2, -1), keepdims=True), corr, 0.0)
     return valid & ops.definite(corr + eigenvalue_slack(size) * ops.eye(size, corr)[None, ...])

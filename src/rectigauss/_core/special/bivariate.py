@@ -7,19 +7,24 @@ sqrt(8), exchanged when rho < 0, and
 
 Then Phi2 = Phi(h) Phi(k) + I(u0, 1) for rho >= 0, and P(-k < Z < h) + I(0, u0) for rho < 0. Every
 term is positive. kernels/bivariate.h is the same method.
+
+I is the integral of Drezner and Wesolowsky (1990), with u^2 = (1 - r) / (1 + r) for the correlation
+r.
 """
 
 import math
+from typing import NamedTuple
 
-from ..ops import Array, Arrays, Ops, Rule
-from .normal import SHORT, bounded, cdf, density, short_mass, tail_fraction
+from ..ops import Array, Arrays, Ops, Partials, Rule
+from .normal import SHORT, bounded, cdf, density, short_interval, tail_fraction
 
 
 def _quadrature(
     ops: Ops, alpha: Array, beta: Array, floor: Array, low: Array, high: Array
 ) -> Array:
-    """pi I(low, high) for high <= 8 low, by Gauss-Legendre in sqrt(u)."""
-    xp, rule = ops.xp, ops.tables(alpha).bvn_rule
+    """Return pi I(low, high) for high <= 8 low, by Gauss-Legendre quadrature in sqrt(u)."""
+    xp = ops.xp
+    rule = ops.tables(alpha).bvn_rule
     start = xp.sqrt(low)
     width = (high - low) / (xp.sqrt(high) + start)
 
@@ -33,40 +38,51 @@ def _quadrature(
 
 
 def _expansion(ops: Ops, alpha: Array, beta: Array, low: Array, high: Array) -> Array:
-    """The integral alone, for high <= 1/8 and beta high < 1.
+    """Return the integral of I without its factor, for high <= 1/8 and beta high < 1.
 
     exp(-alpha^2 / u^2) has an edge that no rule resolves, so expand the rest in u^2 and integrate
     each power against it exactly. Integration by parts gives each moment from the one before.
     """
-    xp, tables = ops.xp, ops.tables(alpha)
+    xp = ops.xp
+    tables = ops.tables(alpha)
 
     def edge(u: Array) -> tuple[Array, Array]:
         x = ops.at_most(math.sqrt(2) * alpha / u, tables.tail_limit)
         value = u * xp.exp(-0.5 * x * x)
         return value, value / (1.0 + x * tail_fraction(ops, x))
 
-    (top, upper), (bottom, lower) = edge(high), edge(low)
-    ratio, decay = (low / high) ** 2, 2.0 * (alpha / high) ** 2
-    x, y = -((beta * high) ** 2), high * high
+    top, upper = edge(high)
+    bottom, lower = edge(low)
+    ratio = (low / high) ** 2
+    decay = 2.0 * (alpha / high) ** 2
+    x = -((beta * high) ** 2)
+    y = high * high
 
     def add(state: Arrays, over_n: float, over_odd: float) -> Arrays:
         total, moment, bottom, power, coefficient = state
-        bottom, power = bottom * ratio, power * x * over_n
-        moment, coefficient = (top - bottom - decay * moment) * over_odd, power - y * coefficient
+        bottom = bottom * ratio
+        power = power * x * over_n
+        moment = (top - bottom - decay * moment) * over_odd
+        coefficient = power - y * coefficient
         return total + coefficient * moment, moment, bottom, power, coefficient
 
-    first, one, table = upper - lower, xp.ones_like(x), tables.reciprocals[: 2 * tables.bvn_terms]
+    first = upper - lower
+    one = xp.ones_like(x)
+    table = tables.reciprocals[: 2 * tables.bvn_terms]
     return ops.fold(add, (first, first, bottom, one, one), table[::2], table[1::2])[0]
 
 
 def _value(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Array:
-    xp, tables = ops.xp, ops.tables(h)
+    xp = ops.xp
+    tables = ops.tables(h)
     h, k, rho, gap = xp.broadcast_arrays(bounded(ops, h), bounded(ops, k), rho, gap)
     negative = rho < 0
     mirrored = xp.where(negative, -k, k)
-    alpha, beta = xp.abs(h - mirrored) * math.sqrt(1 / 8), xp.abs(h + mirrored) * math.sqrt(1 / 8)
+    alpha = xp.abs(h - mirrored) * math.sqrt(1 / 8)
+    beta = xp.abs(h + mirrored) * math.sqrt(1 / 8)
     u0 = ops.at_least(xp.sqrt(gap / (2.0 - gap)), tables.tiny)
-    left, right = xp.where(negative, tables.tiny, u0), xp.where(negative, u0, 1.0)
+    left = xp.where(negative, tables.tiny, u0)
+    right = xp.where(negative, u0, 1.0)
 
     # The exponent is max(h^2, k^2) / 2 + w^2, and w = beta u - alpha / u rises with u. Keep the
     # range on which it is within `depth` of its least value.
@@ -81,11 +97,14 @@ def _value(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Array:
     bulk = _quadrature(ops, alpha, beta, 0.5 * ops.at_least(h * h, k * k), split, high)
     integral = (bulk + xp.where(split > low, edge, 0.0)) / math.pi
 
-    small, large = ops.at_most(h, k), ops.at_least(h, k)
-    ceiling, beyond = cdf(ops, small), cdf(ops, -large)
-    width, centre = h + k, 0.5 * (large - small)
+    small = ops.at_most(h, k)
+    large = ops.at_least(h, k)
+    ceiling = cdf(ops, small)
+    beyond = cdf(ops, -large)
+    width = h + k
+    centre = 0.5 * (large - small)
     short = width * ops.at_least(centre, 1.0) < SHORT
-    between = xp.where(short, short_mass(ops, centre, width), ceiling - beyond)
+    between = xp.where(short, short_interval(ops, centre, width), ceiling - beyond)
     product = ceiling * xp.where(large > 0, 1.0 - beyond, cdf(ops, large))
     base = xp.where(negative, xp.where(width > 0, between, 0.0), product)
     value = xp.where(
@@ -94,10 +113,20 @@ def _value(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Array:
     return xp.where((gap >= 0) & ~xp.isnan(width), value, math.nan)
 
 
-def conditionals(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Arrays:
-    """s = sqrt(1 - rho^2), omega_h = (h - rho k) / s and omega_k, with their limits at s = 0."""
+class Conditionals(NamedTuple):
+    s: Array  # sqrt(1 - rho^2)
+    omega_h: Array  # (h - rho k) / s
+    omega_k: Array  # (k - rho h) / s
+
+
+def conditionals(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Conditionals:
+    """Standardise each limit, given that the other variable is at its own.
+
+    At s = 0, take limits.
+    """
     xp = ops.xp
-    sign, regular = ops.sign(rho < 0, rho), gap > 0
+    sign = ops.sign(rho < 0, rho)
+    regular = gap > 0
     s = xp.sqrt(xp.where(regular, gap * (2.0 - gap), 1.0))
 
     def omega(x: Array, y: Array) -> Array:
@@ -105,23 +134,25 @@ def conditionals(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Arrays
         limit = ops.tables(h).tail_limit * ops.direction(offset)
         return xp.where(regular, bounded(ops, offset / s), limit)
 
-    return xp.where(regular, s, 0.0), omega(h, k), omega(k, h)
+    return Conditionals(xp.where(regular, s, 0.0), omega(h, k), omega(k, h))
 
 
-def _partials(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> tuple[Array | None, ...]:
-    # Phi2 = int_{-inf}^h phi(x) Phi((k - rho x) / s) dx gives the first two. Plackett's identity
-    # gives the third, phi2, whose limit at s = 0 is 0 wherever it exists.
+def _partials(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Partials:
+    # Phi2 = int_{-inf}^h phi(x) Phi((k - rho x) / s) dx gives the first two. The identity of
+    # Plackett (1954) gives the third, phi2, whose limit at s = 0 is 0 wherever it exists.
     xp = ops.xp
-    h, k = bounded(ops, h), bounded(ops, k)
+    h = bounded(ops, h)
+    k = bounded(ops, k)
     s, omega_h, omega_k = conditionals(ops, h, k, rho, gap)
-    poison = xp.where(gap >= 0, xp.zeros_like(gap), math.nan)
-    by_h, by_k = density(ops, h) + poison, density(ops, k) + poison
+    nans = xp.where(gap >= 0, xp.zeros_like(gap), math.nan)
+    by_h = density(ops, h) + nans
+    by_k = density(ops, k) + nans
     by_rho = by_h * xp.where(s > 0, density(ops, omega_k) / xp.where(s > 0, s, 1.0), 0.0)
     return by_h * cdf(ops, omega_k), by_k * cdf(ops, omega_h), by_rho, None
 
 
 def gap_of(ops: Ops, rho: Array) -> Array:
-    """1 - |rho|."""
+    """Return 1 - |rho|."""
     return 1.0 - ops.sign(rho < 0, rho) * rho
 
 
@@ -135,5 +166,5 @@ RULES = (_PLAIN, _WITH_GAP)
 
 
 def bvn_cdf(ops: Ops, h: Array, k: Array, rho: Array, gap: Array | None = None) -> Array:
-    """Phi2. A caller that knows 1 - |rho| better than rho holds it passes that as `gap`."""
+    """Return Phi2. A caller that knows 1 - |rho| better than rho holds it passes that as `gap`."""
     return ops.apply(_PLAIN, h, k, rho) if gap is None else ops.apply(_WITH_GAP, h, k, rho, gap)

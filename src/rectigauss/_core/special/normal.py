@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from ..ops import Array, Ops, Rule
 
 PEAK = 1 / math.sqrt(2 * math.pi)
-SHORT = 0.06  # below this width, in units of the density's own scale, `short_mass` is exact
+SHORT = 0.06  # `short_interval` is exact up to this width, in units of the density's local scale.
 
 
 def bounded(ops: Ops, x: Array) -> Array:
-    """x, limited to where the tails underflow, so that no product with it is inf * 0."""
+    """Clip x to where the tails underflow, so that no product with it is inf * 0."""
     limit = ops.tables(x).tail_limit
     return ops.clip(x, -limit, limit)
 
@@ -29,14 +30,15 @@ def _polynomial(ops: Ops, coefficients: Sequence[float], y: Array) -> Array:
 
 
 def mills_ratio(ops: Ops, x: Array) -> Array:
-    """Phi(-x) / phi(x) for 0 <= x <= 40."""
+    """Return Phi(-x) / phi(x) for 0 <= x <= 40."""
     tables = ops.tables(x)
     t = tables.tail_scale / (tables.tail_scale + x)
     return t * _polynomial(ops, tables.mills, 2.25 * t - 1.25)
 
 
 def tail_fraction(ops: Ops, x: Array) -> Array:
-    """Phi(-x) / g(-x) for 0 <= x <= 40: the continued fraction x + 2 / (x + 3 / (x + ...)).
+    """Return Phi(-x) / g(-x) for 0 <= x <= 40, the continued fraction x + 2 / (x + 3 / (x +
+    ...)).
 
     With it g(-x) = phi(x) / (1 + x * fraction), so neither tail is a difference.
     """
@@ -45,42 +47,52 @@ def tail_fraction(ops: Ops, x: Array) -> Array:
     return x + t * _polynomial(ops, tables.tail, 2.25 * t - 1.25)
 
 
-def lower_tails(ops: Ops, x: Array) -> tuple[Array, Array]:
-    """Phi(-|x|) and g(-|x|)."""
+class Tails(NamedTuple):
+    """Phi and g at one argument that is not positive."""
+
+    cdf: Array
+    ramp: Array
+
+
+def lower_tails(ops: Ops, x: Array) -> Tails:
+    """Return Phi(-|x|) and g(-|x|)."""
     x = ops.at_most(ops.xp.abs(x), ops.tables(x).tail_limit)
     fraction = tail_fraction(ops, x)
     ramp = density(ops, x) / (1.0 + x * fraction)
-    return ops.xp.where(x == 0, 0.5, ramp * fraction), ramp
+    return Tails(ops.xp.where(x == 0, 0.5, ramp * fraction), ramp)
 
 
 def _cdf(ops: Ops, x: Array) -> Array:
-    tail = lower_tails(ops, x)[0]
+    tail = lower_tails(ops, x).cdf
     return ops.xp.where(x > 0, 1.0 - tail, tail)
 
 
 def _ramp(ops: Ops, x: Array) -> Array:
-    return lower_tails(ops, x)[1] + ops.at_least(x, 0.0)
+    return lower_tails(ops, x).ramp + ops.at_least(x, 0.0)
 
 
 def cdf(ops: Ops, x: Array) -> Array:
-    """Phi(x)."""
+    """Return Phi(x)."""
     return ops.apply(_CDF, x)
 
 
 def ramp(ops: Ops, x: Array) -> Array:
-    """g(x) = E relu(x + Z)."""
+    """Return g(x), which is E relu(x + Z) for a standard normal Z."""
     return ops.apply(_RAMP, x)
 
 
-def tails(ops: Ops, x: Array) -> tuple[Array, Array]:
-    """Phi(x) and g(x) for x <= 0, at the cost of one of them."""
+def tails(ops: Ops, x: Array) -> Tails:
+    """Return Phi(x) and g(x) for x <= 0, with their derivatives, at the cost of one of them."""
     values = lower_tails(ops, ops.detach(x))
-    return ops.apply(_KNOWN_CDF, x, values[0]), ops.apply(_KNOWN_RAMP, x, values[1])
+    return Tails(ops.apply(_KNOWN_CDF, x, values.cdf), ops.apply(_KNOWN_RAMP, x, values.ramp))
 
 
-def short_mass(ops: Ops, centre: Array, width: Array) -> Array:
-    """The integral of phi over an interval with |width| max(1, |centre|) <= SHORT, by Taylor."""
-    c, w = centre * centre, width * width
+def short_interval(ops: Ops, centre: Array, width: Array) -> Array:
+    """Integrate phi by its Taylor series, over an interval with |width| max(1, |centre|) <=
+    SHORT.
+    """
+    c = centre * centre
+    w = width * width
     series = ((c - 15.0) * c + 45.0) * c - 15.0
     series = ((c - 6.0) * c + 3.0) + series * w / 168.0
     series = (c - 1.0) + series * w / 80.0

@@ -1,14 +1,15 @@
-"""Owen's T(h, a) = 1 / (2 pi) int_0^a exp(-h^2 (1 + x^2) / 2) / (1 + x^2) dx."""
+"""The function of Owen (1956): T(h, a) = int_0^a exp(-h^2 (1 + x^2) / 2) / (1 + x^2) dx / 2 pi."""
 
 import math
 
-from ..ops import Array, Arrays, Ops, Rule
-from .normal import SHORT, bounded, cdf, density, short_mass
+from ..ops import Array, Ops, Partials, Rule
+from .normal import SHORT, bounded, cdf, density, short_interval
 
 
 def _quadrature(ops: Ops, h: Array, a: Array) -> Array:
-    """T for h >= 0 and 0 <= a <= 1, over the range on which the Gaussian factor counts."""
-    xp, tables = ops.xp, ops.tables(h)
+    """Return T for h >= 0 and 0 <= a <= 1, by a Gauss rule over the range that contributes."""
+    xp = ops.xp
+    tables = ops.tables(h)
     end = ops.at_most(a, math.sqrt(2 * tables.depth) / ops.at_least(h, 1.0))
     decay = -0.5 * h * h
 
@@ -27,20 +28,24 @@ def _value(ops: Ops, h: Array, a: Array) -> Array:
     steep = slope > 1
     far = bounded(ops, xp.where(h == 0, 0.0, slope) * h)
     inverse = 1.0 / ops.at_least(slope, 1.0)
-    part = _quadrature(ops, xp.where(steep, far, h), xp.where(steep, inverse, slope))
-    near_tail, far_tail = cdf(ops, -h), cdf(ops, -far)
-    value = xp.where(steep, 0.5 * (near_tail + far_tail) - near_tail * far_tail - part, part)
+    integral = _quadrature(ops, xp.where(steep, far, h), xp.where(steep, inverse, slope))
+    near_tail = cdf(ops, -h)
+    far_tail = cdf(ops, -far)
+    value = xp.where(
+        steep, 0.5 * (near_tail + far_tail) - near_tail * far_tail - integral, integral
+    )
     return xp.where(a < 0, -value, value)
 
 
-def _partials(ops: Ops, h: Array, a: Array) -> Arrays:
+def _partials(ops: Ops, h: Array, a: Array) -> Partials:
     # Under the integral sign, dT/dh = -phi(h) (Phi(a h) - 1/2). dT/da is the integrand.
     xp = ops.xp
     huge = math.sqrt(float(xp.finfo(a.dtype).max)) / 2
-    h, a = bounded(ops, h), ops.clip(a, -huge, huge)
+    h = bounded(ops, h)
+    a = ops.clip(a, -huge, huge)
     x = bounded(ops, a * h)
-    mass = xp.where(xp.abs(x) < SHORT, short_mass(ops, 0.5 * x, x), cdf(ops, x) - 0.5)
-    return -density(ops, h) * mass, density(ops, h) * density(ops, x) / (1.0 + a * a)
+    probability = xp.where(xp.abs(x) < SHORT, short_interval(ops, 0.5 * x, x), cdf(ops, x) - 0.5)
+    return -density(ops, h) * probability, density(ops, h) * density(ops, x) / (1.0 + a * a)
 
 
 _OWEN = Rule("owens_t", _value, _partials)

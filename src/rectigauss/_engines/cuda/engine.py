@@ -7,20 +7,23 @@ from typing import Any, Self
 from ..._core.activations.base import Activation
 from ..._core.exact import validity
 from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted
-from ..._core.ops import Array, Arrays, Ops
-from ..base import Footprint
+from ..._core.ops import Array, Arrays, Ops, Results
+from ..base import MemoryNeed
 from ..fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, with_fused_rules
 from ..points import Points
 from ..portable import PortableEngine
 from . import gradients
-from .evaluations import CudaCouples
+from .couples import CudaCouples
 from .launches import Driver, MatrixRules
 from .module import Module
 from .workspace import budget
 
 
 class CudaEngine(FusedEngine):
-    """For one dtype. Steps use the core, on fused Phi2. All other activations are fused whole."""
+    """The engine on the CUDA kernels, for one dtype.
+
+    For Heaviside it uses the core, with a fused Phi2.
+    """
 
     def __init__(self, cupy: Any, cupy_ops: Ops, numpy_ops: Ops, dtype: Any) -> None:
         self._cupy = cupy
@@ -36,17 +39,17 @@ class CudaEngine(FusedEngine):
         other._driver.buffers = buffers
         return other
 
-    def block_size(self, footprint: Footprint, points: Points) -> int:
-        is_fused = are_fused(footprint.activations) and not footprint.most_points
-        if not (is_fused or (footprint.has_couples and self.couples)):
-            return self._core.block_size(footprint, points)
-        in_place = len(footprint.activations) <= 1 and all(
+    def block_size(self, memory_need: MemoryNeed, points: Points) -> int:
+        is_fused = are_fused(memory_need.activations) and not memory_need.most_points
+        if not (is_fused or (memory_need.has_couples and self.couples)):
+            return self._core.block_size(memory_need, points)
+        in_place = len(memory_need.activations) <= 1 and all(
             x is None or x.lookup is None for x in points.arguments
         )
-        return points.size if in_place else max(1, budget(self._cupy) // (32 * footprint.passed))
+        return points.size if in_place else max(1, budget(self._cupy) // (32 * memory_need.passed))
 
-    def judge(self, forms: Mapping[str, Array]) -> list[Array]:
-        """What `check` says of "std" and of "cov" or "corr", in one launch."""
+    def are_valid(self, forms: Mapping[str, Array]) -> list[Array]:
+        """Check a "std" and a "cov" or "corr" in one launch. Return the flags of each, in order."""
         size = next(iter(forms.values())).shape[1]
         rules = MatrixRules(
             validity.INPUT,
@@ -58,30 +61,32 @@ class CudaEngine(FusedEngine):
         return [of_std if form == "std" else of_matrices for form in forms]
 
     def check(self, form: str, x: Array) -> Array:
-        return self.judge({form: x})[0]
+        return self.are_valid({form: x})[0]
 
     def valid_input(self, matrices: Array) -> Array:
-        return self.judge({"cov": matrices})[0]
+        return self.are_valid({"cov": matrices})[0]
 
-    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Arrays:
+    def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Results:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.moments(activation, mu, sigma, check)
-        mean, cov = self._driver.moments(activation, mu, sigma)
+        results = self._driver.moments(activation, mu, sigma)
         if not check:
-            return mean, cov
+            return results
         rules = MatrixRules(validity.hidden_tolerance(8 * sigma.itemsize))
-        _, valid = self._driver.validity(None, sigma, rules)
-        return mean, cov, self._cupy.broadcast_to(valid, mean.shape[:1])
+        valid = self._driver.validity(None, sigma, rules).of_matrices
+        return results | {"valid": self._cupy.broadcast_to(valid, results["mean"].shape[:1])}
 
-    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Arrays:
+    def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Results:
         if not isinstance(activation, FUSED_ACTIVATIONS):
             return self._core.unit_moments(activation, mu, variance)
         return self._driver.unit_moments(activation, mu, variance)
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+    def network(
+        self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
+    ) -> Results:
         if not isinstance(layer.activation, FUSED_ACTIVATIONS):
-            return self._core.network(layer, inputs, wanted, judged)
-        return self._driver.network(layer, inputs, wanted, judged)
+            return self._core.network(layer, inputs, wanted, flags_precision)
+        return self._driver.network(layer, inputs, wanted, flags_precision)
 
     def moments_gradient(
         self,

@@ -34,9 +34,9 @@ class _Targets:
         shapes = [x.shape if want else None for x, want in zip(arguments, wanted, strict=True)]
         self._summed = {k: x for k, x in enumerate(shapes) if x and x[0] < n}
         size = sum(map(math.prod, self._summed.values()))
-        self.run_length = min(n, max(1, MOST_TERMS // size)) if size else n
+        self.chunk_size = min(n, max(1, MOST_TERMS // size)) if size else n
         self._total = module.empty(1, size)
-        self._terms = module.empty(self.run_length, size)
+        self._terms = module.empty(self.chunk_size, size)
         totals = self._split(self._total)
         self.results = [
             totals[k] if k in totals else shape and module.empty(*shape)
@@ -44,18 +44,18 @@ class _Targets:
         ]
 
     def _split(self, rows: Array) -> dict[int, Array]:
-        pieces = {}
+        views_of = {}
         start = 0
         for k, shape in self._summed.items():
-            pieces[k] = rows[:, start : start + math.prod(shape)].reshape(len(rows), *shape[1:])
+            views_of[k] = rows[:, start : start + math.prod(shape)].reshape(len(rows), *shape[1:])
             start += math.prod(shape)
-        return pieces
+        return views_of
 
-    def rounds(self, room: Workspace) -> Iterator[tuple[slice, Arrays]]:
+    def rounds(self, workspace: Workspace) -> Iterator[tuple[slice, Arrays]]:
         """Yield the points of each round of launches with their targets, and then sum the terms."""
-        for first in range(0, self._n, self.run_length):
-            count = min(self.run_length, self._n - first)
-            for own in room.chunks(count):
+        for first in range(0, self._n, self.chunk_size):
+            count = min(self.chunk_size, self._n - first)
+            for own in workspace.chunks(count):
                 points = slice(first + own.start, first + own.stop)
                 terms = self._split(self._terms[own])
                 yield (
@@ -73,23 +73,23 @@ def moments_arrays(p: int, segments: int) -> dict[str, Shape]:
     return {"sums": (segments * (_PAIR_SUMS + 1), p)}
 
 
-def network_arrays(m: int, p: int, q: int, segments: int, with_spread: bool) -> dict[str, Shape]:
+def network_arrays(m: int, p: int, q: int, segments: int, with_factors: bool) -> dict[str, Shape]:
     """Return the shapes of what a point needs in the backward pass of `network`, in its order."""
     return {
-        "sums": (segments * (_PAIR_SUMS + q + m * with_spread), p),
+        "sums": (segments * (_PAIR_SUMS + q + m * with_factors), p),
         "sloped": (q, p),
         "u": (q, p),
         "jacobian": (q, m),
         "spread_jacobian": (q, m),
         "by_units": (2, p),
-        "by_left": (m * with_spread, p),
+        "by_left": (m * with_factors, p),
     }
 
 
-def _own_fields(room: Workspace, shapes: Mapping[str, Shape]) -> Fields:
+def _own_fields(workspace: Workspace, shapes: Mapping[str, Shape]) -> Fields:
     """Return the fields of the arrays with these shapes. The first is a `PartnerSums`."""
-    sums, *others = (room.arrays[name] for name in shapes)
-    return [*views(sums), shapes["sums"][0] // room.segments, *views(*others)]
+    sums, *others = (workspace.arrays[name] for name in shapes)
+    return [*views(sums), shapes["sums"][0] // workspace.segments, *views(*others)]
 
 
 def moments_gradient(
@@ -104,14 +104,14 @@ def moments_gradient(
     targets = _Targets(module, arguments, wanted, n)
     segments = backward_segments(n, p)
     own = moments_arrays(p, segments)
-    room = Workspace(
-        module, activation, targets.run_length, p, own, compacted=False, backward=segments
+    workspace = Workspace(
+        module, activation, targets.chunk_size, p, own, compacted=False, backward=segments
     )
-    for points, results in targets.rounds(room):
+    for points, results in targets.rounds(workspace):
         count = points.stop - points.start
         job = views(*(part(x, points) for x in (*arguments, *cotangents)))
-        job += _own_fields(room, own) + views(*results)
-        room.launch("moments_gradient", job, ("units", "pairs", "outputs"), count)
+        job += _own_fields(workspace, own) + views(*results)
+        workspace.launch("moments_gradient", job, ("units", "pairs", "outputs"), count)
     return targets.results
 
 
@@ -122,21 +122,21 @@ def network_gradient(
     n, q = cotangents[0].shape
     m, p = layer.first[0].shape
     weights = [x[None] for x in (*layer.first, *layer.last)]
-    targets = _Targets(module, (*inputs[:3], *weights), wanted, n)
+    targets = _Targets(module, (*inputs.per_point, *weights), wanted, n)
     segments = backward_segments(n, p)
-    own = network_arrays(m, p, q, segments, with_spread=any(wanted[1:4]))
+    own = network_arrays(m, p, q, segments, with_factors=any(wanted[1:4]))
     entering = NetworkInputs(module, layer, inputs, n)
     shapes = own | entering.shapes
-    room = Workspace(
-        module, layer.activation, targets.run_length, p, shapes, compacted=True, backward=segments
+    workspace = Workspace(
+        module, layer.activation, targets.chunk_size, p, shapes, compacted=True, backward=segments
     )
 
-    for points, results in targets.rounds(room):
+    for points, results in targets.rounds(workspace):
         fields = views(*(part(x, points) for x in cotangents))
-        fields += _own_fields(room, own) + views(*results)
+        fields += _own_fields(workspace, own) + views(*results)
         if entering.is_shared and points.start == 0:
-            entering.launch(room, "network_gradient", slice(0, 1), fields, ["spread"])
-        entering.launch(room, "network_gradient", points, fields, entering.stages)
+            entering.launch(workspace, "network_gradient", slice(0, 1), fields, ["factors"])
+        entering.launch(workspace, "network_gradient", points, fields, entering.stages)
     return [*targets.results[:3], *(x if x is None else x[0] for x in targets.results[3:])]
 
 

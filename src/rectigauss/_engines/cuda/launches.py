@@ -1,4 +1,4 @@
-"""Each job of kernels/cuda, from its arrays to its launches. Fields are in the order of its struct.
+"""Launches the forward jobs of kernels/cuda. Each job's fields are in the order of its struct.
 
 The arrays may have any strides, and the first axis of each has length 1 if all points share it.
 """
@@ -9,14 +9,24 @@ from typing import NamedTuple
 
 from ..._core.exact.layer import Gaussian, HiddenLayer, Wanted, result_shapes
 from ..._core.exact.validity import Tolerance
-from ..._core.ops import Array, Arrays
+from ..._core.ops import Array, Arrays, Results
 from ..fused import FUNCTIONS, FusedActivation
-from ..tasks import Shape
+from ..tasks import Shape, Shapes
 from .module import THREADS, Fields, Module, address, double_bits, views
 from .schedules import resident_blocks, segments
 from .workspace import Planes, Workspace, budget, plane_count
 
 _ROWS_A_PART = 32  # of a matrix that is tested entry by entry
+# These are the last fields of `CudaNetworkJob`, in its order.
+_NETWORK_RESULTS = (
+    "mean",
+    "cov",
+    "cross_cov",
+    "sensitivity",
+    "contribution",
+    "nonlinear",
+    "is_precise",
+)
 _CHECK_ROWS = 3  # kRows of MatrixCheck
 
 
@@ -28,6 +38,11 @@ class MatrixRules(NamedTuple):
     eigenvalue_slack: float = 0.0
 
 
+class ValidFlags(NamedTuple):
+    of_std: Array
+    of_matrices: Array
+
+
 def part(x: Array | None, points: slice) -> Array | None:
     """Return some points of an array. One that all points share is returned whole."""
     return x if x is None or x.shape[0] == 1 else x[points]
@@ -37,7 +52,7 @@ def _count(x: Array | None) -> int:
     return 0 if x is None else x.shape[0]
 
 
-def spread_arrays(m: int, p: int, scale: bool, matrix: bool) -> dict[str, Shape]:
+def factor_arrays(m: int, p: int, scale: bool, matrix: bool) -> dict[str, Shape]:
     """Return the shapes of what a point needs for Sigma."""
     shapes: dict[str, Shape] = {"left": (m, p)} if scale else {}
     return shapes | {"right": (m, p), "scaled_matrix": (m, m)} if matrix else shapes
@@ -64,29 +79,32 @@ class NetworkInputs:
     def __init__(self, module: Module, layer: HiddenLayer, inputs: Gaussian, n: int) -> None:
         a, c, b, d = [x[None] for x in (*layer.first, *layer.last)]
         self._a = a
-        self._constants = [a.shape[1], b.shape[2], *views(a, c, inputs.remainder, b, d)]
+        self._constants = [a.shape[1], b.shape[2], *views(a, c, inputs.low_part, b, d)]
         self._inputs = inputs
         self.is_shared = n > 1 and max(_count(inputs.scale), _count(inputs.matrix)) == 1
         m, p = layer.first[0].shape
-        shapes = spread_arrays(m, p, inputs.scale is not None, inputs.matrix is not None)
+        shapes = factor_arrays(m, p, inputs.scale is not None, inputs.matrix is not None)
         self._shared = {name: module.buffer(1, x) for name, x in shapes.items() if self.is_shared}
         self.shapes = {} if self.is_shared else shapes
 
     def launch(
-        self, room: Workspace, job_name: str, points: slice, own: Fields, stages: Sequence[str]
+        self, workspace: Workspace, job_name: str, points: slice, own: Fields, stages: Sequence[str]
     ) -> None:
         """Launch stages of a job whose fields are these inputs, and then its `own`."""
-        arrays = room.arrays | self._shared
+        arrays = workspace.arrays | self._shared
         left = arrays.get("left", self._a)
-        job = self._constants + views(*[part(x, points) for x in self._inputs[:3]])
+        job = self._constants + views(*[part(x, points) for x in self._inputs.per_point])
         job += views(left, arrays.get("right", left), arrays.get("scaled_matrix"))
-        room.launch(job_name, job + own, stages, points.stop - points.start, self._a.shape[1])
+        workspace.launch(job_name, job + own, stages, points.stop - points.start, self._a.shape[1])
 
     @property
     def stages(self) -> tuple[str, ...]:
-        """The stages of each round of points. A shared Sigma is spread before the first round."""
+        """The stages of each round of points.
+
+        The factors of a shared Sigma are set before the first round.
+        """
         later = ("units", "pairs", "outputs")
-        return later if self.is_shared else ("spread", *later)
+        return later if self.is_shared else ("factors", *later)
 
 
 class Driver:
@@ -94,64 +112,74 @@ class Driver:
 
     def __init__(self, module: Module) -> None:
         self._module = module
-        self.buffers: Arrays = ()  # for the results, where they have those shapes
+        self.buffers: Arrays = ()  # These take the results, if they have the right shapes.
 
-    def _results(self, shapes: list[Shape], given: Array) -> Arrays:
-        """The buffers cannot take them while they hold what is `given`, from an earlier layer."""
+    def _results(self, n: int, shapes: Shapes, given: Array) -> Results:
+        """Return room for the results.
+
+        The buffers cannot serve while they hold the `given` input.
+        """
         buffers = self.buffers[: len(shapes)]
-        if [x.shape for x in buffers] == shapes and address(buffers[0]) != address(given):
-            return buffers
-        return tuple(self._module.empty(*shape) for shape in shapes)
+        fits = [x.shape for x in buffers] == [(n, *shape) for shape in shapes.values()]
+        if fits and address(buffers[0]) != address(given):
+            return dict(zip(shapes, buffers, strict=True))
+        return {name: self._module.empty(n, *shape) for name, shape in shapes.items()}
 
-    def network(self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, judged: bool) -> Arrays:
+    def network(
+        self, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
+    ) -> Results:
         m, p = layer.first[0].shape
         q = len(layer.last[1])
         n = max(map(_count, inputs))
         entering = NetworkInputs(self._module, layer, inputs, n)
         shapes = network_arrays(m, p, q) | entering.shapes
-        room = Workspace(self._module, layer.activation, n, p, shapes, compacted=True)
+        workspace = Workspace(self._module, layer.activation, n, p, shapes, compacted=True)
         last = "jacobian" if inputs.matrix is None else "spread_jacobian"
-        own = views(*(room.arrays[name] for name in ("sloped", "z", "jacobian", last)))
-        results = self._results([(n, *size) for size in result_shapes(wanted, m, q)], inputs.mean)
-        absent = (None,) * (6 - len(results))
-        targets = absent + results if wanted is Wanted.BUDGET else results + absent
-        sound = self._module.cupy.empty(n, bool) if judged else None
+        own = views(*(workspace.arrays[name] for name in ("sloped", "z", "jacobian", last)))
+        results = self._results(n, result_shapes(wanted, m, q), inputs.mean)
+        if flags_precision:
+            results["is_precise"] = self._module.cupy.empty(n, bool)
 
-        for points in room.chunks(n):
-            fields = own + views(*[part(x, points) for x in (*targets, sound)])
+        for points in workspace.chunks(n):
+            fields = own + views(*[part(results.get(name), points) for name in _NETWORK_RESULTS])
             if entering.is_shared and points.start == 0:
-                entering.launch(room, "network", slice(0, 1), fields, ["spread"])
-            entering.launch(room, "network", points, fields, entering.stages)
-        return (*results, sound) if judged else results
-
-    def moments(self, activation: FusedActivation, mu: Array, sigma: Array) -> Arrays:
-        n, p = max(mu.shape[0], sigma.shape[0]), mu.shape[1]
-        results = self._results([(n, p), (n, p, p)], mu)
-        room = Workspace(self._module, activation, n, p, {}, compacted=False)
-        for points in room.chunks(n):
-            count = points.stop - points.start
-            job = views(*(part(x, points) for x in (mu, sigma, *results)))
-            room.launch("moments", job, ("units", "pairs"), count)
+                entering.launch(workspace, "network", slice(0, 1), fields, ["factors"])
+            entering.launch(workspace, "network", points, fields, entering.stages)
         return results
 
-    def unit_moments(self, activation: FusedActivation, mu: Array, variance: Array) -> Arrays:
+    def moments(self, activation: FusedActivation, mu: Array, sigma: Array) -> Results:
+        n = max(mu.shape[0], sigma.shape[0])
+        p = mu.shape[1]
+        results = self._results(n, {"mean": (p,), "cov": (p, p)}, mu)
+        workspace = Workspace(self._module, activation, n, p, {}, compacted=False)
+        for points in workspace.chunks(n):
+            count = points.stop - points.start
+            job = views(*(part(x, points) for x in (mu, sigma, results["mean"], results["cov"])))
+            workspace.launch("moments", job, ("units", "pairs"), count)
+        return results
+
+    def unit_moments(self, activation: FusedActivation, mu: Array, variance: Array) -> Results:
         n = max(mu.shape[0], variance.shape[0])
-        results = self._results([(n,), (n,)], mu)
+        results = self._results(n, {"mean": (), "var": ()}, mu)
         module = self._module
         bytes_a_slot = plane_count(activation, module.dtype.itemsize) * module.dtype.itemsize
         affordable = max(1, budget(module.cupy) // bytes_a_slot)
         slots = min(n, affordable, resident_blocks(module.cupy) * THREADS)
         planes = Planes(module, activation, slots, 1, compacted=False)
-        job = [*planes.head(n), slots, *views(mu, variance, *results)]
+        job = [*planes.head(n), slots, *views(mu, variance, results["mean"], results["var"])]
         module.launch(f"unit_moments {planes.family}", math.ceil(slots / THREADS), job)
         return results
 
-    def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> Arrays:
-        """Whether each row of `std` has no negative entry, and whether each matrix is valid."""
-        cupy, size = self._module.cupy, max(x.shape[1] for x in (std, matrices) if x is not None)
+    def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> ValidFlags:
+        """Test whether each row of `std` has no negative entry, and whether each matrix is
+        valid.
+        """
+        cupy = self._module.cupy
+        size = max(x.shape[1] for x in (std, matrices) if x is not None)
         flags = cupy.empty(_count(std) + _count(matrices), bool)
         flags.data.memset_async(1, flags.size)
-        of_std, of_matrices = flags[: _count(std)], flags[_count(std) :]
+        of_std = flags[: _count(std)]
+        of_matrices = flags[_count(std) :]
         team = min(THREADS, 1 << (size - 1).bit_length()) if size > 4 else 1
         parts = 1 if rules.eigenvalue_slack or size <= THREADS else math.ceil(size / _ROWS_A_PART)
         tasks = math.ceil(max(_count(matrices) * team * parts, _count(std) * size) / THREADS)
@@ -159,12 +187,17 @@ class Driver:
         teams = THREADS // team
         affordable = budget(cupy) // max(1, 8 * teams * rows * size)
         blocks = max(1, min(tasks, resident_blocks(cupy), affordable))
-        room = self._module.buffer(blocks * teams, (rows, size), itemsize=8)
+        workspace = self._module.buffer(blocks * teams, (rows, size), itemsize=8)
         job = [size, _count(std), *views(std), address(of_std)]
         job += [_count(matrices), *views(matrices), address(of_matrices)]
-        job += [*double_bits(*rules.entries, *rules[1:]), team, parts, *views(room)]
+        job += [
+            *double_bits(*rules.entries, rules.off_unit, rules.eigenvalue_slack),
+            team,
+            parts,
+            *views(workspace),
+        ]
         self._module.launch("validity", blocks, job)
-        return of_std, of_matrices
+        return ValidFlags(of_std, of_matrices)
 
     def map_elements(self, function: int, vectors: Arrays, n: int) -> Array:
         result = self._module.empty(n)

@@ -7,7 +7,9 @@ _LEAST_WHERE_UNKNOWN = 2**30
 
 def free_bytes(cupy: Any) -> int:
     pool = cupy.get_default_memory_pool()
-    capturing = cupy.cuda.get_current_stream().is_capturing()  # then the device may not be asked
+    capturing = (
+        cupy.cuda.get_current_stream().is_capturing()
+    )  # A capture forbids asking the device.
     free = _LEAST_WHERE_UNKNOWN if capturing else cupy.cuda.runtime.memGetInfo()[0]
     if cupy.cuda.get_allocator() != pool.malloc:
         # The pools of RMM and PyTorch keep what they have taken, so the device looks full.
@@ -17,6 +19,8 @@ def free_bytes(cupy: Any) -> int:
 
 
 def usable_bytes(cupy: Any) -> int:
-    """For a workspace: most of a buffer that was set aside for it, or half of what is free."""
+    """Return the room for a workspace: most of a buffer set aside for it, or half of what is
+    free.
+    """
     largest_gap = getattr(cupy.cuda.get_allocator(), "largest_gap", None)
     return largest_gap() * 7 // 8 if largest_gap else free_bytes(cupy) // 2

@@ -16,7 +16,7 @@ from ..fused import FUNCTIONS
 
 OPTIONS = ("--std=c++17",)
 THREADS = 256  # kThreads
-_MOST_BLOCKS = 2**20  # the kernels stride over what is left
+_MOST_BLOCKS = 2**20  # The kernels loop over any further work.
 _OLDEST_FOR_CUDA_12 = 50  # a compute capability, as in sm_50
 
 # A kernel for a layer is named by its job, and by the family of activations that it serves.
@@ -38,11 +38,12 @@ KERNELS = (
     *FUNCTIONS,
 )
 
-# The C++ class of each job on a layer, and its stages in their order. Each stage is one launch.
+# The C++ class of each job on a layer, less its prefix "Cuda", and its stages in their order. Each
+# stage is one launch.
 LAYER_JOBS = {
-    "network": ("NetworkJob", ("spread", "units", "pairs", "outputs")),
+    "network": ("NetworkJob", ("factors", "units", "pairs", "outputs")),
     "moments": ("MomentsJob", ("units", "pairs")),
-    "network_gradient": ("NetworkGradientJob", ("spread", "units", "pairs", "outputs")),
+    "network_gradient": ("NetworkGradientJob", ("factors", "units", "pairs", "outputs")),
     "moments_gradient": ("MomentsGradientJob", ("units", "pairs", "outputs")),
     "between": ("BetweenJob", ("units", "pairs")),
 }
@@ -72,7 +73,9 @@ def kernels_in(dtype: Any) -> list[str]:
 
 
 def source() -> str:
-    """The driver with its headers written in, so that CuPy's cache sees a change in any of them."""
+    """Return the driver with its headers inlined, so that CuPy's cache sees a change in any of
+    them.
+    """
     seen: set[Path] = set()
 
     def expand(path: Path) -> str:
@@ -103,9 +106,9 @@ def cpp_names(kernel: str, dtype: Any) -> dict[str, str]:
         return {"": f"rg_cuda::{kernel}<{ctype}>"}
     job, family = kernel.split()
     if job not in LAYER_JOBS:
-        return {"": f"rg_cuda::{job}<{ctype}, rg_cuda::{family}>"}
+        return {"": f"rg_cuda::{job}<{ctype}, rg_cuda::Cuda{family}>"}
     job_class, stages = LAYER_JOBS[job]
-    arguments = f"{ctype}, rg_cuda::{job_class}, rg_cuda::{family}"
+    arguments = f"{ctype}, rg_cuda::Cuda{job_class}, rg_cuda::Cuda{family}"
     return {stage: f"rg_cuda::{stage}_stage<{arguments}>" for stage in stages}
 
 
@@ -141,7 +144,7 @@ def double_bits(*values: float) -> Fields:
 
 
 def views(*arrays: Array | Buffer | None) -> Fields:
-    """Return a `View` of each array, whose first axis runs over the points.
+    """Return a `BatchView` of each array, whose first axis runs over the points.
 
     An axis of length 1 gets a step of 0, so that it is shared.
     """

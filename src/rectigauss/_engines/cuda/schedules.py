@@ -11,7 +11,7 @@ from typing import Any
 from .module import THREADS, Schedule
 
 SIDE = 32  # kSide
-_SPREAD_ROWS = 16  # kSpreadRows
+_FACTOR_ROWS = 16  # kFactorRows
 _ENTRIES_A_THREAD = 16  # of a matrix product
 _MOST_SEGMENTS = 16
 _BLOCKS_IN_BACKWARD = 512  # With so many strips, the backward pass does not split them.
@@ -73,14 +73,14 @@ def layer_schedules(
     `blocks` is what `resident_blocks` gives. In a forward pass `backward_segments` is 0.
     """
     most_points = math.ceil(n / blocks)  # Larger groups would leave multiprocessors idle.
-    spread_entries = min(max(m, 4), _SPREAD_ROWS) * p
-    spread_group = max(1, min(most_points, THREADS * _ENTRIES_A_THREAD // spread_entries))
+    factor_entries = min(max(m, 4), _FACTOR_ROWS) * p
+    factor_group = max(1, min(most_points, THREADS * _ENTRIES_A_THREAD // factor_entries))
     if backward_segments:
         pairs = _square_schedule(p, backward_segments)
     else:
         pairs = _triangle_schedule(n, p, blocks)
     return {
-        "spread": Schedule(spread_group, parts=math.ceil(m / _SPREAD_ROWS)),
+        "factors": Schedule(factor_group, parts=math.ceil(m / _FACTOR_ROWS)),
         "units": units_schedule(p),
         "pairs": pairs,
         "outputs": Schedule(group=min(most_points, THREADS), parts=1),

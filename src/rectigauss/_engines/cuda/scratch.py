@@ -1,4 +1,6 @@
-"""The memory that a task needs on the device beside its results, if the kernels take it whole."""
+"""Counts the memory that a task needs on the device beside its results, if the kernels take it
+whole.
+"""
 
 import math
 from typing import NamedTuple
@@ -9,9 +11,9 @@ from ..joint import ExactJoint
 from ..points import Points
 from ..sensitivity import ExactIndices
 from ..tasks import Check, HiddenMoments, IndependentUnits, Propagation, Task
-from . import evaluations, gradients
+from . import couples, evaluations, gradients
 from .coverage import LayerTask, activations_of
-from .launches import network_arrays, spread_arrays
+from .launches import factor_arrays, network_arrays
 from .schedules import backward_segments
 from .workspace import entries_a_point
 
@@ -37,15 +39,15 @@ def scratch_bytes(task: Task, points: Points, n: int) -> int:
         need = _couples(task, points, n)
     else:
         need = _forward(task, points, n)
-    itemsize = points.like.dtype.itemsize
+    itemsize = points.prototype.dtype.itemsize
     one = need.a_slot * itemsize
     workspace = math.ceil(1.25 * (one + min(one * need.slots, _MOST_BYTES)))
     return _SMALL_ARRAYS + _A_POINT * n + workspace + need.others * itemsize
 
 
 def _forward(task: Task, points: Points, n: int) -> _Need:
-    size = points.like.shape[-1]
-    itemsize = points.like.dtype.itemsize
+    size = points.prototype.shape[-1]
+    itemsize = points.prototype.dtype.itemsize
     if isinstance(task, HiddenMoments):
         return _Need(entries_a_point(task.activation, itemsize, size, {}), n)
     if isinstance(task, IndependentUnits):
@@ -58,7 +60,7 @@ def _forward(task: Task, points: Points, n: int) -> _Need:
     deep = len(task.activations) != 1
     # Beyond one hidden layer, no side of a layer is longer than the longest of all.
     m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
-    own = spread_arrays(m, p, scale=True, matrix=True) | network_arrays(m, p, q)
+    own = factor_arrays(m, p, scale=True, matrix=True) | network_arrays(m, p, q)
     entries = max(entries_a_point(f, itemsize, p, own) for f in activations_of(task))
     return _Need(entries + deep * 4 * p * p, n)
 
@@ -67,28 +69,29 @@ def _backward(task: Gradient, points: Points, n: int) -> _Need:
     assert isinstance(task.forward, LayerTask)
     if isinstance(task.forward, Propagation):
         m, p, q = widths(points.layers)
-        own = gradients.network_arrays(m, p, q, backward_segments(n, p), with_spread=True)
-        own |= spread_arrays(m, p, scale=True, matrix=True)
+        own = gradients.network_arrays(m, p, q, backward_segments(n, p), with_factors=True)
+        own |= factor_arrays(m, p, scale=True, matrix=True)
     else:
-        p = 1 if isinstance(task.forward, IndependentUnits) else points.like.shape[-1]
+        p = 1 if isinstance(task.forward, IndependentUnits) else points.prototype.shape[-1]
         own = gradients.moments_arrays(p, backward_segments(n, p))
     a_point = sum(math.prod(x.rows.shape[1:]) for x in points.arguments if x is not None)
     weights = sum(math.prod(x.shape) for layer in points.layers for x in layer)
     terms = min(n * (a_point + weights), gradients.MOST_TERMS) + 2 * weights
-    itemsize = points.like.dtype.itemsize
+    itemsize = points.prototype.dtype.itemsize
     entries = entries_a_point(activations_of(task.forward)[0], itemsize, p, own, backward=True)
     return _Need(entries, n, 2 * n * a_point + terms)
 
 
 def _couples(task: ExactJoint | ExactIndices, points: Points, n: int) -> _Need:
     sizes = widths(points.layers)
-    m, q = sizes[0], sizes[-1]
+    m = sizes[0]
+    q = sizes[-1]
     p = sizes[1] if task.activations else min(m, q)
-    results = sum(map(math.prod, task.shapes(points.layers, points.like)))
+    results = sum(map(math.prod, task.shapes(points.layers, points.prototype).values()))
     if isinstance(task, ExactJoint):
-        count = points.like.shape[1]
+        count = points.prototype.shape[1]
         components = m * (1 + len(task.sharings))
-        tile = min(n * (count * q) ** 2, evaluations.MOST_TILE_ENTRIES) if task.activations else 0
+        tile = min(n * (count * q) ** 2, couples.MOST_TILE_ENTRIES) if task.activations else 0
         links = count**2 * sum(x is not True for x in task.sharings)
         others = tile + links + n * count * max(m, q) * task.combinations * q
     else:

@@ -12,7 +12,7 @@ from ..._core.activations.base import Activation
 from ..._core.activations.catalogue import NAMED
 from ..._core.activations.piecewise import PiecewiseLinear
 from ..._core.exact.layer import Wanted
-from ..._core.ops import Array, Arrays, Ops
+from ..._core.ops import Array, Arrays, Ops, Results
 from ..._core.special import residual
 from ..backward import Gradient, Seeded
 from ..base import Engine
@@ -41,7 +41,8 @@ def disagreement(kernel: str, dtype: Any, route: Route, numpy_ops: Ops) -> str |
 
     def by_the_core(task: Task, points: Points) -> Arrays:
         with np.errstate(all="ignore"):
-            return task.compute(core, points.layers, points.gathered(numpy_ops))
+            results = task.compute(core, points.layers, points.gathered(numpy_ops))
+        return tuple(results[name] for name in task.names(points.layers, points.prototype))
 
     for task, exact in _cases(kernel):
         points = exact.converted(lambda x: x.astype(dtype))
@@ -84,8 +85,8 @@ def _differences(function: Callable[[Points], Arrays], seeded: Seeded) -> list[f
 class _Residual(Elementwise):
     """The residual covariance of ReLU at (h, k, rho), which no public call gives."""
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
-        return (residual.residual(engine.ops, *arguments),)
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
+        return {"value": residual.residual(engine.ops, *arguments)}
 
 
 def _arguments(*arrays: Array | None) -> tuple[PerPoint | None, ...]:
@@ -117,7 +118,7 @@ def _cases(kernel: str) -> Iterator[Case]:
         return HiddenMoments(activation, check=False), _points(means[:, :p], sigmas[:, :p, :p])
 
     def gradient(task: Task, points: Points) -> Case:
-        shapes = task.shapes(points.layers, points.like)
+        shapes = task.shapes(points.layers, points.prototype).values()
         cotangents = tuple(_direction(np.empty((points.size, *x))) / math.prod(x) for x in shapes)
         return Gradient(task, (True,) * len(points.arrays())), Seeded(points, cotangents).joined()
 
@@ -131,9 +132,9 @@ def _cases(kernel: str) -> Iterator[Case]:
     def couples(activation: Activation, p: int) -> Iterator[Case]:
         _, points = network(activation, p, 0.5, Wanted.MOMENTS)
         mean, std, corr = points.arrays()[:3]
-        spreads = std[None], corr[None], mean[None] / 9, None
+        uncertainties = std[None], corr[None], mean[None] / 9, None
         arguments = _arguments(
-            mean[None], None, None, *spreads, np.array([[[1.0, 2.0], [0.0, 1.0]]])
+            mean[None], None, None, *uncertainties, np.array([[[1.0, 2.0], [0.0, 1.0]]])
         )
         yield ExactJoint((activation,), (True,), 2), Points(arguments, points.layers)
         arguments = _arguments(mean, None, None, std, None)

@@ -21,7 +21,7 @@ _COMMON_PLANES = 4  # kOwnPlanes
 _HINGE_PLANES = 4  # those before kSeries in KinkUnits
 _SERIES_PLANES = {8: 40, 4: 21}  # kSeriesPlanes, by the bytes of the dtype
 _SLOPE_COEFFICIENTS = 42  # kSlopeCoefficients
-_SMOOTH_PLANES = 5 + 512 + 129  # Smooth's kSeries, its terms, and their remainders
+_SMOOTH_PLANES = 5 + 512 + 129  # CudaSmooth's kSeries, its terms, and their tail bounds
 _MOST_BYTES = 2**31  # This also keeps every place within an int.
 
 

@@ -1,4 +1,4 @@
-"""JAX."""
+"""The adapter for JAX."""
 
 import jax
 

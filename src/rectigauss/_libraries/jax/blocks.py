@@ -16,17 +16,17 @@ Body = Callable[[Points], Arrays]
 
 
 def rematerialised(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop body that the backward pass computes again, so that it stores no pair."""
+    """Make the backward pass compute a loop's body again, so that it stores no pairs of units."""
     return jax.checkpoint(function, prevent_cse=False)
 
 
 def _map(body: Body, points: Points, split: Callable[[Array], Array]) -> Arrays:
-    """The body on each block, where `split` takes (n, ...) to (blocks, points of one, ...)."""
+    """Run the body on each block. `split` reshapes (n, ...) to (blocks, points of a block, ...)."""
 
-    def step(pieces: Sequence[Array | None]) -> Arrays:
+    def step(rows: Sequence[Array | None]) -> Arrays:
         arguments = (
             x if x is None or x.shared else PerPoint(y) if x.lookup is None else PerPoint(x.rows, y)
-            for x, y in zip(points.arguments, pieces, strict=True)
+            for x, y in zip(points.arguments, rows, strict=True)
         )
         return body(Points(tuple(arguments), points.layers))
 
@@ -38,41 +38,41 @@ def _map(body: Body, points: Points, split: Callable[[Array], Array]) -> Arrays:
 
 
 def _symbolic_loop(body: Body, points: Points, size: int) -> Arrays:
-    """For an export that takes any number of points. The last point fills the last block."""
+    """Loop over a symbolic number of points, for an export. The last point pads the last block."""
     n = points.size
-    numbers = jnp.minimum(jnp.arange((n + size - 1) // size * size), n - 1).reshape(-1, size)
-    results = _map(body, points, lambda x: x[numbers])
+    row_index = jnp.minimum(jnp.arange((n + size - 1) // size * size), n - 1).reshape(-1, size)
+    results = _map(body, points, lambda x: x[row_index])
     return tuple(lax.dynamic_slice_in_dim(lax.collapse(x, 0, 2), 0, n) for x in results)
 
 
 def _loop(body: Body, points: Points, size: int) -> Arrays:
     if jax.export.is_symbolic_dim(n := points.size):
         return _symbolic_loop(body, points, size)
-    # Each block takes the same number of points from each of `shards` equal runs of the batch. If
+    # Each block takes the same number of points from each of `shards` equal parts of the batch. If
     # the batch is sharded, every device then works on its own points at every step.
     shards = math.gcd(n, jax.device_count())
-    run = n // shards
-    steps = -(-run // size)
-    size = -(-run // steps)
+    per_shard = n // shards
+    steps = -(-per_shard // size)
+    size = -(-per_shard // steps)
     if steps == 1:
         return body(points)
 
     def split(x: Array) -> Array:
         tail = x.shape[1:]
-        padding = [(0, 0), (0, steps * size - run)] + [(0, 0)] * len(tail)
-        x = jnp.pad(x.reshape(shards, run, *tail), padding, mode="edge")
+        padding = [(0, 0), (0, steps * size - per_shard)] + [(0, 0)] * len(tail)
+        x = jnp.pad(x.reshape(shards, per_shard, *tail), padding, mode="edge")
         return x.reshape(shards, steps, size, *tail).swapaxes(0, 1).reshape(steps, -1, *tail)
 
     def merge(x: Array) -> Array:
         tail = x.shape[2:]
         x = x.reshape(steps, shards, size, *tail).swapaxes(0, 1).reshape(shards, -1, *tail)
-        return x[:, :run].reshape(n, *tail)
+        return x[:, :per_shard].reshape(n, *tail)
 
     return tuple(map(merge, _map(body, points, split)))
 
 
 def compiled_loop(body: Body, points: Points, size: int) -> Arrays:
-    """Joins the results of the body on blocks of about `size` points for each device."""
+    """Run the body on blocks of about `size` points for each device, and join its results."""
     # A mesh with explicit axes wants the sharding of every result spelled out. Leave that to the
     # compiler inside, and state it for the results: that of the batch.
     shardings = [jax.typeof(x).sharding for x in points.arrays()]

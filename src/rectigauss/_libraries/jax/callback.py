@@ -1,4 +1,4 @@
-"""A task on the CPU engine, from inside a JAX program. It reads JAX's buffers in place."""
+"""Run a task on the CPU engine from inside a JAX program, on JAX's own buffers."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ _COPIED_ENTRIES = 2**22  # of the results, which may be copied to JAX a block at
 
 
 def _flattened(library: Library, points: Points, batch: tuple[int, ...]) -> Points:
-    """With the axes of vmap made points, for weights that do not vary along them."""
+    """Turn the axes of vmap into points. The weights must not vary along those axes."""
     first = (0,) * (len(batch) - 1)
     return Points(
         tuple(x and x.folded(library, batch) for x in points.arguments),
@@ -40,7 +40,9 @@ def fill(
     depth: int,
     results: Sequence[Array],
 ) -> None:
-    """`depth` counts the axes that vmap has put before those of every array."""
+    """Run a task and write into `results`. vmap has put `depth` axes before those of every
+    array.
+    """
     if isinstance(task, Gradient):
         return _fill_gradients(library, engine, task, Seeded.of(points), results, add=False)
     batch = results[0].shape[: depth + 1]
@@ -63,19 +65,21 @@ def fill(
 def _callback(
     engine: CpuEngine, task: Task, rank: int, context: Any, results: Sequence[Any], points: Points
 ) -> None:
-    points, results = points.converted(np.asarray), [np.asarray(x) for x in results]
+    points = points.converted(np.asarray)
+    results = [np.asarray(x) for x in results]
     if any(x.size for x in results):
-        with NUMPY.scope(points.like):
-            fill(NUMPY, engine, task, points, points.like.ndim - rank, results)
+        with NUMPY.scope(points.prototype):
+            fill(NUMPY, engine, task, points, points.prototype.ndim - rank, results)
 
 
 def call(callback: Callable[..., None], types: Sequence[Any], *arguments: Any) -> Arrays:
+    """Add a callback to the JAX program. `types` gives the shapes and dtypes of its results."""
     results = buffer_callback(callback, types, vmap_method="expand_dims")(*arguments)
     return varying_like(results, jax.tree.leaves(arguments))
 
 
 def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
-    """Inside shard_map, marks the arrays as differing between devices wherever another does."""
+    """Inside shard_map, mark the arrays as differing between devices wherever the others do."""
 
     def axes(x: Array) -> set[Any]:
         kind = jax.typeof(x)  # whose names for this changed in JAX 0.10
@@ -87,18 +91,23 @@ def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
 
 
 def result_types(task: Task, points: Points, batch: tuple[int, ...] = ()) -> list[Any]:
-    """The types of gradients are those of their arrays, which have the axes of vmap already."""
+    """Return the shape and the dtype of each result.
+
+    A gradient has those of its array, which has the axes of vmap already.
+    """
     if isinstance(task, Gradient):
         arrays = itertools.compress(Seeded.of(points).points.arrays(), task.wanted)
         return [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arrays]
-    like, lead = points.like, (*batch, points.size)
-    shapes = task.shapes(points.layers, like)
-    types = [jax.ShapeDtypeStruct((*lead, *shape), like.dtype) for shape in shapes]
-    return types + [jax.ShapeDtypeStruct(lead, bool)] * task.flagged
+    prototype = points.prototype
+    lead = (*batch, points.size)
+    shapes = task.shapes(points.layers, prototype).values()
+    types = [jax.ShapeDtypeStruct((*lead, *shape), prototype.dtype) for shape in shapes]
+    return types + [jax.ShapeDtypeStruct(lead, bool)] * (task.flag is not None)
 
 
 def on_host(engine: CpuEngine, task: Task, points: Points) -> Arrays:
-    callback = functools.partial(_callback, engine, task, points.like.ndim)
+    """Add a task on the CPU engine to the JAX program."""
+    callback = functools.partial(_callback, engine, task, points.prototype.ndim)
     return call(callback, result_types(task, points), points)
 
 
@@ -110,7 +119,10 @@ def _fill_gradients(
     results: Sequence[Array],
     add: bool,
 ) -> None:
-    """A result is a sum along each axis of vmap where it has length 1."""
+    """Write the gradients into `results`, or with `add` add them.
+
+    A result is summed along each axis of vmap on which it has length 1.
+    """
     xp = library.xp
     points, cotangents = seeded
     wanted = task.wanted

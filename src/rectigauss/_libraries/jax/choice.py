@@ -29,7 +29,12 @@ PARTITIONED = "the fused kernel cannot take a sharded JAX array, except inside j
 Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 
-class Cuda(NamedTuple):
+class CudaRoutes(NamedTuple):
+    """The functions that run a task and its backward pass on the CUDA kernels.
+
+    An obstacle takes the devices, if they are known, and returns what keeps the kernels from them.
+    """
+
     obstacle: Callable[[Sequence[Any] | None], str | None]  # of the devices, if they are known
     run: Callable[[Arrays, int], Arrays]  # of the arrays, and their axes as in `Backward`
     backward: Backward | None = None
@@ -37,18 +42,18 @@ class Cuda(NamedTuple):
 
 
 class Routes(NamedTuple):
-    """Functions with the same results: the CPU kernel, the core, and perhaps the CUDA kernels."""
+    """The ways to compute one task: the CPU kernel, the core, and perhaps the CUDA kernels."""
 
     kernel: Callable[..., Arrays]
     core: Callable[..., Arrays]
     required: bool  # whether it is an error to take the core
     backward: Backward | None = None  # that of the kernel
-    cuda: Cuda | None = None
+    cuda: CudaRoutes | None = None
     missing: str | None = None  # why there is no CPU kernel, which then only gives the types
     in_parts: Callable[..., Arrays] | None = None  # the faster way under a derivative: see `Task`
 
     def taken(self, obstacle: str | None) -> Callable[..., Arrays]:
-        """The kernel, unless there is a reason against it."""
+        """Return the CPU kernel, or the core if there is an obstacle."""
         if obstacle and self.required:
             raise no_fused_kernel(obstacle)
         return self.core if obstacle else self.kernel
@@ -64,16 +69,18 @@ class Routes(NamedTuple):
         return lambda *arrays: own.run(arrays, 0)
 
 
-_PRIMITIVE, _TANGENT = Primitive("rectigauss"), Primitive("rectigauss_tangent")
+_PRIMITIVE = Primitive("rectigauss")
+_TANGENT = Primitive("rectigauss_tangent")
 _PRIMITIVE.multiple_results = _TANGENT.multiple_results = True
 
 
 def choose_later(routes: Routes, arrays: Sequence[Array]) -> Arrays:
+    """Compute the results by whichever route turns out to serve."""
     return tuple(_PRIMITIVE.bind(*arrays, routes=routes))
 
 
 def placement(platforms: Sequence[str], devices: int) -> str | None:
-    """What keeps the CPU kernel from serving these devices, if anything."""
+    """Return what keeps the CPU kernel from serving these devices, if anything."""
     if set(platforms) != {"cpu"}:
         return f"there is no fused kernel for JAX arrays on {', '.join(sorted(set(platforms)))}"
     return PARTITIONED if devices > 1 else None
@@ -96,7 +103,8 @@ def _types(*types: Any, routes: Routes) -> Sequence[Any]:
 
 
 def _lower(context: Any, *values: Any, routes: Routes) -> Any:
-    module, axes = context.module_context, context.module_context.axis_context
+    module = context.module_context
+    axes = context.module_context.axis_context
     if isinstance(axes, mlir.SPMDAxisContext):  # inside shard_map, whose own axes do not count
         devices = max(
             [size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes] or [1]
@@ -113,6 +121,7 @@ def _lower(context: Any, *values: Any, routes: Routes) -> Any:
 
 
 def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
+    """Return the routes under a vmap along these axes."""
     own = routes.cuda
 
     def moved(arrays: Arrays, depth: int) -> Arrays:
@@ -155,6 +164,8 @@ def _batch(arrays: Arrays, axes: Sequence[int | None], routes: Routes) -> tuple[
 def _of_moving(
     function: Callable[..., Any], arrays: Arrays, moving: Sequence[bool]
 ) -> Callable[..., Any]:
+    """Return the function of those arrays alone that are flagged in `moving`."""
+
     def call(*values: Array) -> Any:
         rest = iter(values)
         return function(
@@ -167,7 +178,7 @@ def _of_moving(
 def _through(
     function: Callable[..., Any], arrays: Arrays, tangents: Arrays
 ) -> tuple[Arrays, list[Array]]:
-    """Forward mode, with the symbolic zeros of a rule."""
+    """Differentiate a function in forward mode. Tangents may be JAX's symbolic zeros."""
     moving = [type(tangent) is not ad.Zero for tangent in tangents]
     given = (list(itertools.compress(xs, moving)) for xs in (arrays, tangents))
     results, changes = jax.jvp(_of_moving(function, arrays, moving), *given)
@@ -193,12 +204,14 @@ def _jvp(arrays: Arrays, tangents: Arrays, routes: Routes) -> tuple[Arrays, list
     return results, [*changes, *map(_zero, results[len(changes) :])]
 
 
-# The tangents of the two floating results, from the arrays and then their moving tangents.
-
-
 @_TANGENT.def_impl
 def _tangent(*values: Array, routes: Routes, moving: Sequence[bool]) -> Arrays:
-    arrays, tangents = values[: len(moving)], values[len(moving) :]
+    """Return the tangents of the mean and the covariance.
+
+    `values` holds the arrays, and then the tangents of those that are flagged in `moving`.
+    """
+    arrays = values[: len(moving)]
+    tangents = values[len(moving) :]
     function = _of_moving(routes.taken(NO_DERIVATIVE), arrays, moving)
     return jax.jvp(function, tuple(itertools.compress(arrays, moving)), tangents)[1][:2]
 
@@ -217,20 +230,25 @@ def _batch_tangent(
         function = functools.partial(_tangent, routes=routes, moving=moving)
         return jax.vmap(function, in_axes=tuple(axes))(*values), [0, 0]
     # An array and its tangent must be mapped alike.
-    arrays, places = list(values), list(axes)
+    arrays = list(values)
+    places = list(axes)
     for own, tangent in zip(
         itertools.compress(range(count), moving), range(count, len(values)), strict=True
     ):
         if axes[own] != axes[tangent]:
             for n in (own, tangent):
-                arrays[n], places[n] = batching.bdim_at_front(values[n], axes[n], size), 0
+                arrays[n] = batching.bdim_at_front(values[n], axes[n], size)
+                places[n] = 0
     return _TANGENT.bind(*arrays, routes=_mapped(routes, places[:count]), moving=moving), [0, 0]
 
 
 def _transpose(
     cotangents: Arrays, *values: Any, routes: Routes, moving: Sequence[bool]
 ) -> list[Any]:
-    arrays, tangents, backward = values[: len(moving)], values[len(moving) :], routes.backward
+    """Turn cotangents into gradients, by the kernel's backward pass where it can serve."""
+    arrays = values[: len(moving)]
+    tangents = values[len(moving) :]
+    backward = routes.backward
     linear = [ad.is_undefined_primal(x) for x in tangents]
     rest = iter(linear)
     wanted = [moves and next(rest) for moves in moving]
@@ -241,7 +259,7 @@ def _transpose(
         return jax.vjp(function, *itertools.compress(given, wanted))[1](given[-2:])
 
     def on_cuda(given: Arrays, depth: int) -> Arrays:
-        """Under a later vmap each entry of its batch gets gradients of its own."""
+        """Run the CUDA backward pass. Under a later vmap each entry gets its own gradients."""
         assert routes.cuda is not None
         assert routes.cuda.backward is not None
         batch = jnp.broadcast_shapes(*(x.shape[:depth] for x in given))
@@ -257,7 +275,7 @@ def _transpose(
         lambda *given: backward(given[:-2], given[-2:], wanted, 0),
         core,
         routes.required,
-        cuda=Cuda(obstacle, on_cuda) if obstacle else None,
+        cuda=CudaRoutes(obstacle, on_cuda) if obstacle else None,
         missing=routes.missing,
     )
     found = iter(choose_later(both, [*arrays, *map(ad.instantiate_zeros, cotangents)]))

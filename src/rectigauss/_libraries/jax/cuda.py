@@ -1,4 +1,4 @@
-"""A task on the CUDA engine, from inside a JAX program: on XLA's buffers and on its stream.
+"""Run a task on the CUDA engine from inside a JAX program, on XLA's buffers and stream.
 
 XLA holds most of the device's memory, so the workspace is one more result, which is thrown away.
 
@@ -34,22 +34,27 @@ _ALIGNMENT = 256
 _TRIALS = Trials()
 
 
-class _Piece:
-    """Of the scratch buffer. It is free again once no array holds this."""
+class _Allocation:
+    """A range of bytes in the scratch buffer. It is free again once no array refers to it."""
 
     def __init__(self, start: int, stop: int) -> None:
-        self.start, self.stop = start, stop
+        self.start = start
+        self.stop = stop
 
 
 class _Scratch:
-    """An allocator within one buffer. All work is on one stream, so a piece can be used again."""
+    """An allocator within one buffer. All work is on one stream, so memory can be used again."""
 
     def __init__(self, loan: Loan, buffer: Array) -> None:
-        self._loan, self._buffer, self._pieces = loan, buffer, weakref.WeakSet[_Piece]()
+        self._loan = loan
+        self._buffer = buffer
+        self._allocations = weakref.WeakSet[_Allocation]()
         self._elsewhere = loan.library.cupy.cuda.get_allocator()
 
     def _gaps(self) -> list[tuple[int, int]]:
-        ends = sorted(end for piece in self._pieces for end in (piece.start, piece.stop))
+        ends = sorted(
+            end for allocation in self._allocations for end in (allocation.start, allocation.stop)
+        )
         ends = [0, *ends, self._buffer.size]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
@@ -60,8 +65,8 @@ class _Scratch:
         whole = -(-size // _ALIGNMENT) * _ALIGNMENT
         for start, stop in self._gaps():
             if stop - start >= whole:
-                self._pieces.add(piece := _Piece(start, start + whole))
-                return self._loan.pointer(self._buffer.data.ptr + start, size, piece)
+                self._allocations.add(allocation := _Allocation(start, start + whole))
+                return self._loan.pointer(self._buffer.data.ptr + start, size, allocation)
         return self._elsewhere(size)
 
 
@@ -73,12 +78,13 @@ def devices() -> list[Any]:
 
 
 def _place(context: Any, buffer: Any) -> tuple[int, int]:
-    """The device and the stream of a callback."""
+    """Return the device and the stream of a callback."""
     return buffer.__dlpack_device__()[1], context.stream
 
 
 def _view(loan: Loan, buffer: Any) -> Array:
-    dtype, address = np.dtype(buffer.dtype), buffer.__cuda_array_interface__["data"][0]
+    dtype = np.dtype(buffer.dtype)
+    address = buffer.__cuda_array_interface__["data"][0]
     size = math.prod(buffer.shape) * dtype.itemsize
     return loan.view(loan.pointer(address, size, buffer), buffer.shape, dtype)
 
@@ -91,10 +97,12 @@ _Work = Callable[[CupyLibrary, Task, Points, int, list[Array]], None]
 def _callback(
     work: _Work, task: Task, depth: int, context: Any, buffers: list[Any], points: Points
 ) -> None:
-    (device, stream), library = _place(context, buffers[-1]), borrowed_cupy()
+    device, stream = _place(context, buffers[-1])
+    library = borrowed_cupy()
     assert not isinstance(library, str)
     view = functools.partial(_view, loan := Loan(library, device))
-    (*results, scratch), points = map(view, buffers), points.converted(view)
+    *results, scratch = map(view, buffers)
+    points = points.converted(view)
     with loan.working(stream, _Scratch(loan, scratch)):
         if any(x.size for x in results):
             work(library, task, points, depth, results)
@@ -103,7 +111,9 @@ def _callback(
 def _launch(
     library: CupyLibrary, task: Task, points: Points, depth: int, results: list[Array]
 ) -> None:
-    callback.fill(library, library.cuda_engine(points.like.dtype), task, points, depth, results)
+    callback.fill(
+        library, library.cuda_engine(points.prototype.dtype), task, points, depth, results
+    )
 
 
 def _try_and_launch(
@@ -115,10 +125,10 @@ def _try_and_launch(
     results: list[Array],
 ) -> None:
     """Launch the kernels, after a trial of those that this device has not run yet."""
-    device = points.like.device.id
+    device = points.prototype.device.id
     make_route = functools.partial(library.trial_route, device)
     kernels = cuda.kernels_for(task)
-    fault = _TRIALS.fault(library.cupy, device, points.like.dtype, kernels, make_route)
+    fault = _TRIALS.fault(library.cupy, device, points.prototype.dtype, kernels, make_route)
     if fault is None:
         return _launch(library, task, points, depth, results)
     if required:
@@ -127,7 +137,7 @@ def _try_and_launch(
     notice.no_cuda_kernels(fault, substitute="the host")
     points = points.converted(library.to_numpy)
     on_host = [np.empty(x.shape, x.dtype) for x in results]
-    with NUMPY.scope(points.like):
+    with NUMPY.scope(points.prototype):
         callback.fill(NUMPY, NUMPY.engine(task, points, "auto"), task, points, depth, on_host)
     for result, values in zip(results, on_host, strict=True):
         result.set(values)
@@ -150,7 +160,7 @@ def on_device(task: Task, points: Points, depth: int, required: bool) -> Arrays:
 def _trial_route(device: Any) -> cuda.Route:
     def route(task: Task, points: Points) -> Arrays:
         home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
-        with home.enable_x64(points.like.dtype == np.float64):
+        with home.enable_x64(points.prototype.dtype == np.float64):
             function = jax.jit(functools.partial(_call, _launch, task, 0))
             return tuple(map(np.asarray, function(jax.device_put(points, device))))
 

@@ -1,4 +1,7 @@
-"""JAX: a fused engine through a callback, or the core as one compiled loop over blocks."""
+"""The adapter for JAX.
+
+A task runs on a fused engine through a callback, or on the core as one compiled loop.
+"""
 
 import functools
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -9,14 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ..._core.ops import Array, Arrays, Rule
+from ..._core.ops import Array, Arrays, Results, Rule
 from ..._engines.backward import Gradient, Seeded, has_gradient
 from ..._engines.base import Engine
 from ..._engines.cpu import CpuEngine
 from ..._engines.points import Points
 from ..._engines.portable import PortableEngine
 from ..._engines.tasks import Task
-from ..base import Library, block_size, device_room, no_fused_kernel, no_gradient, run_block
+from ..base import (
+    Library,
+    block_size,
+    device_entries,
+    no_fused_kernel,
+    no_gradient,
+    run_block,
+    run_by_parts,
+)
 from ..numpy import NUMPY, cpu_engine
 from . import blocks, callback, choice, cuda
 
@@ -32,17 +43,17 @@ class JaxLibrary(Library):
     def block(self) -> int:  # type: ignore[override]
         return 2**16 if jax.default_backend() == "cpu" else 2**22
 
-    def room(self, like: Array) -> int:
-        device = next(iter(like.devices()))
+    def max_entries(self, prototype: Array) -> int:
+        device = next(iter(prototype.devices()))
         if device.platform == "cpu" or not (memory := device.memory_stats()):
             return 0
-        return device_room(memory.get("bytes_limit", 0) - memory.get("bytes_in_use", 0))
+        return device_entries(memory.get("bytes_limit", 0) - memory.get("bytes_in_use", 0))
 
     def has_float64(self, device: Any) -> bool:
         return jax.config.jax_enable_x64
 
     def device(self, x: Array) -> None:
-        """JAX moves an uncommitted array to the others, and itself refuses mixed devices."""
+        """Return None. JAX moves uncommitted arrays, and itself refuses mixed devices."""
 
     def cast(self, x: Array, dtype: Any, device: Any) -> Array:
         if x.dtype == np.float64 and dtype == np.float32 and self.traced(x):
@@ -53,12 +64,12 @@ class JaxLibrary(Library):
     def from_numpy(self, x: Array, dtype: Any, device: Any) -> Array:
         return jnp.asarray(np.asarray(x, dtype))
 
-    def beside(self, x: Array, like: Array) -> Array:
-        x = super().beside(x, like)
-        if self.traced(like):
+    def beside(self, x: Array, prototype: Array) -> Array:
+        x = super().beside(x, prototype)
+        if self.traced(prototype):
             return x
-        devices = like.devices()
-        return jax.device_put(x, *devices) if like.committed and len(devices) == 1 else x
+        devices = prototype.devices()
+        return jax.device_put(x, *devices) if prototype.committed and len(devices) == 1 else x
 
     def as_integers(self, x: Array) -> Array:
         return x.astype(int)
@@ -82,7 +93,7 @@ class JaxLibrary(Library):
         # Under jit even a constant is traced, once anything is done with it.
         return any(map(self.traced, arrays)) or self.traced(arrays[0][..., :0] + 0)
 
-    def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
+    def refusing_gradients(self, call: str, results: Results, sources: Sequence[Any]) -> Results:
         if not (traced := list(filter(self.traced, sources))):
             return results
 
@@ -106,7 +117,8 @@ class JaxLibrary(Library):
     def mirrored(self, upper: Array) -> Array:
         # XLA would compute x and its transpose separately, and round them differently.
         index = jnp.arange(upper.shape[-1])
-        i, j = index[:, None], index[None, :]
+        i = index[:, None]
+        j = index[None, :]
         return upper[:, jnp.minimum(i, j), jnp.maximum(i, j)]
 
     def apply(self, rule: Rule, *arguments: Array) -> Array:
@@ -114,7 +126,7 @@ class JaxLibrary(Library):
 
     def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
         table = tuple(np.array(columns, jax.tree.leaves(state)[0].dtype))
-        # On a GPU each turn of a loop would be a launch, and on the CPU a pass over memory.
+        # On a GPU each step of a loop would be a launch, and on the CPU a pass over memory.
         return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=True)[0]
 
     def recur(
@@ -149,10 +161,8 @@ class JaxLibrary(Library):
     ) -> Array:
         if len(tiles) == 1:
             return super().sweep(function, tiles, total)
-        visit, indices = (
-            blocks.rematerialised(lambda tile: function(*tile)),
-            jnp.asarray(tiles, int),
-        )
+        visit = blocks.rematerialised(lambda tile: function(*tile))
+        indices = jnp.asarray(tiles, int)
         if not total:
             return lax.map(visit, indices)
         zero = jnp.zeros_like(jax.eval_shape(visit, indices[0]))
@@ -164,10 +174,10 @@ class JaxLibrary(Library):
     def definite(self, matrices: Array) -> Array:
         return ~jnp.any(jnp.isnan(jnp.linalg.cholesky(matrices)), axis=(-2, -1))
 
-    def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
-        return self.concatenate(pieces)
+    def join(self, blocks: Iterator[Arrays], n: int) -> Arrays:
+        return self.concatenate(blocks)
 
-    def computes_on_cpu(self, like: Array) -> bool:
+    def computes_on_cpu(self, prototype: Array) -> bool:
         return jax.default_backend() == "cpu"
 
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
@@ -182,18 +192,19 @@ class JaxLibrary(Library):
         return cpu_engine()
 
     def run(self, task: Task, points: Points, kernel: str) -> Arrays:
-        if task.stepwise and not (task.traceable and self.is_tracing(points.arrays())):
-            return self._run_stepwise(task, points, kernel)
-        found, size = self.fused_engine(task, points, False), block_size(_CORE, task, points)
+        if task.reads_values and not (task.traceable and self.is_tracing(points.arrays())):
+            return self._run_on_values(task, points, kernel)
+        found = self.fused_engine(task, points, False)
+        size = block_size(_CORE, task, points)
         if found == choice.PARTITIONED and kernel == "fused":
             raise no_fused_kernel(choice.PARTITIONED)
         if found == choice.PARTITIONED or kernel == "portable":
             return _on_core(task, size, points)
         return _on_either(found, kernel == "fused", task, size, points)
 
-    def _run_stepwise(self, task: Task, points: Points, kernel: str) -> Arrays:
-        """Eagerly, and where the CPU engine serves, on NumPy views, for which nothing compiles."""
-        devices = points.like.devices()
+    def _run_on_values(self, task: Task, points: Points, kernel: str) -> Arrays:
+        """Run a task eagerly. The CPU engine takes NumPy views, so that nothing is compiled."""
+        devices = points.prototype.devices()
         if kernel != "portable" and _has_cuda_kernels(task, points, required=kernel == "fused"):
             return jax.block_until_ready(_on_either(cpu_engine(), True, task, 1, points))
         engine = self.engine(task, points, kernel)
@@ -212,7 +223,7 @@ def _has_cuda_kernels(task: Task, points: Points, required: bool) -> bool:
     devices = [*{device for x in points.arrays() for device in x.devices()}]
     if len(devices) > 1 or devices[0] not in cuda.devices():
         return False
-    return cuda.obstacle(task, points.like.dtype, required, devices) is None
+    return cuda.obstacle(task, points.prototype.dtype, required, devices) is None
 
 
 JAX = JaxLibrary()
@@ -244,8 +255,12 @@ def _on_core(task: Task, size: int, points: Points) -> Arrays:
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _on_either(engine: Any, required: bool, task: Task, size: int, points: Points) -> Arrays:
-    """On a kernel wherever one turns out to serve. `engine` is the CPU's, or why there is none."""
-    (arrays, layout), missing = jax.tree.flatten(points), isinstance(engine, str)
+    """Run a task on a kernel if one turns out to serve, and otherwise on the core.
+
+    `engine` is the CPU engine, or the reason why there is none.
+    """
+    arrays, layout = jax.tree.flatten(points)
+    missing = isinstance(engine, str)
 
     def backward(
         on_cuda: bool, arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int
@@ -257,17 +272,18 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
         return callback.on_host(engine, gradient, seeded)
 
     def obstacle_to(work: Task) -> Callable[[Sequence[Any] | None], str | None]:
-        return functools.partial(cuda.obstacle, work, points.like.dtype, required)
+        return functools.partial(cuda.obstacle, work, points.prototype.dtype, required)
 
     def in_parts(*arrays: Array) -> Arrays:
-        return task.by_parts(lambda part: JAX.run(part, layout.unflatten(arrays), "auto"))
+        given = layout.unflatten(arrays)
+        return run_by_parts(task, given, lambda part: JAX.run(part, given, "auto"))
 
     routes = choice.Routes(
         kernel=lambda *arrays: callback.on_host(engine, task, layout.unflatten(arrays)),
         core=lambda *arrays: _on_core(task, size, layout.unflatten(arrays)),
         required=required,
         backward=functools.partial(backward, False) if has_gradient(task) else None,
-        cuda=choice.Cuda(
+        cuda=choice.CudaRoutes(
             obstacle_to(task),
             lambda arrays, depth: cuda.on_device(task, layout.unflatten(arrays), depth, required),
             functools.partial(backward, True),

@@ -1,4 +1,4 @@
-"""CUDA tensors on the CUDA engine: in place, on PyTorch's current stream and in its memory."""
+"""Run CUDA tensors on the CUDA engine, on PyTorch's current stream and in its memory."""
 
 import contextlib
 import functools
@@ -42,6 +42,7 @@ def _bytes(size: int, device: torch.device) -> Array:
 
 
 def _view(loan: Loan, x: Array) -> Array:
+    """Return a CuPy array on the memory of a tensor."""
     x = x.detach().resolve_neg()
     size = x.untyped_storage().nbytes() - x.storage_offset() * x.itemsize
     strides = [stride * x.itemsize for stride in x.stride()]
@@ -49,6 +50,7 @@ def _view(loan: Loan, x: Array) -> Array:
 
 
 def _tensor(x: Array) -> Array:
+    """Return a tensor on the memory of a CuPy array, which PyTorch must have allocated."""
     owner, offset = Loan.owner_of(x)
     start = (owner.storage_offset() * owner.itemsize + offset) // x.itemsize
     strides = [stride // x.itemsize for stride in x.strides]
@@ -66,8 +68,9 @@ def _working(device: torch.device, loan: Loan) -> contextlib.AbstractContextMana
 
 @contextlib.contextmanager
 def lent(tensors: Sequence[Array]) -> Iterator[tuple[CupyLibrary, list[Array]]]:
-    """CuPy's adapter and its views of the tensors, on a device that has an engine."""
-    library, device = borrowed_cupy(), tensors[0].device
+    """Yield CuPy's adapter and its views of the tensors, on a device that has an engine."""
+    library = borrowed_cupy()
+    device = tensors[0].device
     assert not isinstance(library, str)
     loan = Loan(library, device.index or 0)
     # Inside a transform of torch.func, even a view of a constant would be a wrapper with no memory.
@@ -76,7 +79,7 @@ def lent(tensors: Sequence[Array]) -> Iterator[tuple[CupyLibrary, list[Array]]]:
 
 
 def call(function: Callable[..., Sequence[Array]], tensors: Sequence[Array]) -> Arrays:
-    """`function(CuPy's adapter, *views)`, with its results as tensors."""
+    """Call `function(adapter, *views)` with CuPy's adapter, and return its results as tensors."""
     with lent(tensors) as (library, views):
         return tuple(map(_tensor, function(library, *views)))
 

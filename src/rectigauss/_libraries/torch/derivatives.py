@@ -14,20 +14,22 @@ from ..base import no_gradient
 
 
 def transformed(x: Array) -> bool:
-    """Whether a transform of torch.func is looking at x."""
+    """Return whether a transform of torch.func has wrapped x."""
     return torch._C._functorch.is_functorch_wrapped_tensor(x)
 
 
 def beyond_backward(x: Array) -> bool:
+    """Return whether x is under torch.func or forward mode, and not under autograd alone."""
     return transformed(x) or forward_ad.unpack_dual(x).tangent is not None
 
 
 def differentiated(x: Array) -> bool:
+    """Return whether a derivative of any kind may be taken by x."""
     return (x.requires_grad and torch.is_grad_enabled()) or beyond_backward(x)
 
 
 def only_reverse_mode(arrays: Sequence[Array], batched: bool) -> bool:
-    """Whether no other transform is on, or with `batched` none but torch.func's vmap."""
+    """Return whether reverse mode is the only transform, or with `batched` also vmap."""
     functorch = torch._C._functorch
     allowed = [functorch.TransformType.Grad, *[functorch.TransformType.Vmap] * batched]
     return (
@@ -38,7 +40,10 @@ def only_reverse_mode(arrays: Sequence[Array], batched: bool) -> bool:
 
 
 def under_func_derivative() -> bool:
-    """Whether forward mode or a derivative of torch.func is on. torch.compile can trace this."""
+    """Return whether forward mode or a derivative of torch.func is on.
+
+    torch.compile can trace this function.
+    """
     if forward_ad._current_level >= 0:
         return True
     if not torch._C._are_functorch_transforms_active():
@@ -99,7 +104,7 @@ class NoGradient(torch.autograd.Function):
 
 
 class AppliedRule(torch.autograd.Function):
-    """A rule of the core, for every mode of differentiation."""
+    """Applies a `Rule` of the core, with its own derivatives in every mode."""
 
     @staticmethod
     def forward(ops: Ops, rule: Rule, *arguments: Array) -> Array:

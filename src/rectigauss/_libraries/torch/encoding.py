@@ -1,4 +1,4 @@
-"""A task and the layout of its arrays as two strings, which an operator of PyTorch can take.
+"""Encode a task and the layout of its arrays as two strings, for an operator of PyTorch.
 
 A program saved by torch.export holds these strings, so each keeps its meaning in every release.
 """
@@ -59,14 +59,14 @@ def read_task(text: str) -> Task:
 
 
 def layout_text(points: Points) -> str:
-    """A letter for each argument: "-" if it is absent, "r" for rows, "l" for rows and a lookup."""
+    """Return a letter for each argument: "-" if absent, "r" for rows, "l" for rows and a lookup."""
     return "".join(
         ["-" if x is None else "r" if x.lookup is None else "l" for x in points.arguments]
     )
 
 
 def read_points(layout: str, arrays: Sequence[Array]) -> Points:
-    """From the arrays in the order of `Points.arrays`."""
+    """Rebuild the points from their layout and their arrays, in the order of `Points.arrays`."""
     rest = iter(arrays)
     arguments = tuple(
         None if letter == "-" else PerPoint(next(rest), next(rest) if letter == "l" else None)

@@ -21,6 +21,8 @@ from .derivatives import only_reverse_mode
 def _vjp(
     function: Callable[..., Arrays], arrays: Arrays, wanted: Sequence[bool], cotangents: Arrays
 ) -> Arrays:
+    """Return the gradients of a function by the arrays that are flagged in `wanted`."""
+
     def of_wanted(*values: Array) -> Arrays:
         rest = iter(values)
         return function(
@@ -30,14 +32,15 @@ def _vjp(
     return torch.func.vjp(of_wanted, *itertools.compress(arrays, wanted))[1](tuple(cotangents))
 
 
-def _spread_out(found: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
+def _with_gaps(found: Arrays, wanted: Sequence[bool]) -> list[Array | None]:
+    """Put None in the place of each gradient that is not wanted, as autograd expects."""
     rest = iter(found)
     return [next(rest) if want else None for want in wanted]
 
 
 @dataclass(frozen=True)
-class Call:
-    """One task on arrays in the order of `Points.arrays`."""
+class FusedCall:
+    """One task on a fused engine. Its methods take arrays in the order of `Points.arrays`."""
 
     engine: FusedEngine
     task: Task
@@ -47,7 +50,7 @@ class Call:
     def _run(self, task: Task, points: Points) -> Arrays:
         if isinstance(self.engine, CudaEngine):
             return cuda.run(self.engine, task, points)
-        with NUMPY.scope(points.like):
+        with NUMPY.scope(points.prototype):
             points = points.converted(lambda x: x.numpy(force=True))
             results = (
                 task.over(self.engine, points)
@@ -74,8 +77,10 @@ class Call:
 
 
 class Fused(torch.autograd.Function):
+    """The forward pass of a `FusedCall`, for autograd."""
+
     @staticmethod
-    def forward(call: Call, *arrays: Array) -> Arrays:
+    def forward(call: FusedCall, *arrays: Array) -> Arrays:
         return call.results(*arrays)
 
     @staticmethod
@@ -86,19 +91,20 @@ class Fused(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array | None, ...]:
-        wanted, arrays = ctx.needs_input_grad[1:], (*ctx.saved_tensors, *cotangents[:2])
+        wanted = ctx.needs_input_grad[1:]
+        arrays = (*ctx.saved_tensors, *cotangents[:2])
         if only_reverse_mode(cotangents[:2], batched=True):
             found = _Gradients.apply(ctx.call, wanted, *arrays)
         else:
             found = ctx.call.core_gradients(wanted, *arrays)
-        return None, *_spread_out(found, wanted)
+        return None, *_with_gaps(found, wanted)
 
 
 class _Gradients(torch.autograd.Function):
-    """Takes the arguments of `Call.core_gradients`, and gives the same."""
+    """The backward pass of a `FusedCall`, as a function that can be differentiated again."""
 
     @staticmethod
-    def forward(call: Call, wanted: Sequence[bool], *arrays: Array) -> Arrays:
+    def forward(call: FusedCall, wanted: Sequence[bool], *arrays: Array) -> Arrays:
         return call.gradients(wanted, *arrays)
 
     @staticmethod
@@ -112,7 +118,7 @@ class _Gradients(torch.autograd.Function):
             return ctx.call.core_gradients(ctx.wanted, *arrays)
 
         wanted = ctx.needs_input_grad[2:]
-        return None, None, *_spread_out(_vjp(first, ctx.saved_tensors, wanted, cotangents), wanted)
+        return None, None, *_with_gaps(_vjp(first, ctx.saved_tensors, wanted, cotangents), wanted)
 
     @staticmethod
     def vmap(info: Any, axes: Sequence[Any], *inputs: Any) -> tuple[Arrays, tuple[int, ...]]:

@@ -1,4 +1,4 @@
-"""PyTorch: the CPU engine, or the portable core under autograd."""
+"""The adapter for PyTorch. A task runs on a fused engine, or on the core under autograd."""
 
 import contextlib
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from array_api_compat import array_namespace
 
-from ..._core.ops import Array, Arrays, Ops, Rule
+from ..._core.ops import Array, Arrays, Ops, Results, Rule
 from ..._core.special import bivariate
 from ..._engines import cuda as cuda_engine
 from ..._engines.backward import has_gradient
@@ -24,10 +24,11 @@ from ..base import (
     NO_DERIVATIVE,
     Library,
     block_size,
-    device_room,
+    device_entries,
     filled,
     no_fused_kernel,
     run_block,
+    run_by_parts,
 )
 from ..cupy import CupyLibrary
 from ..numpy import NUMPY, cpu_engine
@@ -43,7 +44,7 @@ from .derivatives import (
     under_func_derivative,
 )
 from .encoding import layout_text, task_text
-from .fused import Call, Fused
+from .fused import Fused, FusedCall
 
 
 def _has_float64(device: torch.device | None) -> bool:
@@ -80,7 +81,7 @@ def _needs_backward_alone(arrays: Sequence[Array]) -> bool:
 
 @torch.compiler.assume_constant_result
 def _as_constants(function: Callable[..., Arrays], *arguments: Hashable) -> Arrays:
-    """torch.compile runs this once, and does not look inside."""
+    """Return a function's NumPy arrays as tensors. torch.compile runs this once, untraced."""
     return tuple(torch.tensor(x) for x in function(*arguments))
 
 
@@ -91,16 +92,19 @@ class TorchLibrary(Library):
         super().__init__(array_namespace(torch.empty(0)))
         # Picking pairs out by value would make a device wait for the host.
         self.adaptive = host
-        self.block, self.tile = (2**18, 128) if host else (2**22, 256)
+        self.block = 2**18 if host else 2**22
+        self.tile = 128 if host else 256
 
     def has_float64(self, device: Any) -> bool:
         return _has_float64(device)
 
-    def room(self, like: Array) -> int:
-        if like.device.type != "cuda":
+    def max_entries(self, prototype: Array) -> int:
+        if prototype.device.type != "cuda":
             return 0 if self.adaptive else self.block
-        cached = torch.cuda.memory_reserved(like.device) - torch.cuda.memory_allocated(like.device)
-        return device_room(torch.cuda.mem_get_info(like.device)[0] + cached)
+        cached = torch.cuda.memory_reserved(prototype.device) - torch.cuda.memory_allocated(
+            prototype.device
+        )
+        return device_entries(torch.cuda.mem_get_info(prototype.device)[0] + cached)
 
     def follows(self, x: Array) -> bool:
         return x.ndim == 0 and x.device.type == "cpu"
@@ -110,8 +114,8 @@ class TorchLibrary(Library):
         disguised = torch.compiler.is_dynamo_compiling() and isinstance(x, np.ndarray)
         return x.ndim == 0 if disguised else super().is_number(x)
 
-    def scope(self, like: Array) -> contextlib.AbstractContextManager[Any]:
-        kind = like.device.type
+    def scope(self, prototype: Array) -> contextlib.AbstractContextManager[Any]:
+        kind = prototype.device.type
         if not _autocasts(kind):
             return contextlib.nullcontext()
         return torch.autocast(kind, enabled=False)
@@ -168,8 +172,10 @@ class TorchLibrary(Library):
         # CUDA has taken its own copy of memory that is not pinned when this returns.
         return torch.from_numpy(x).to(dtype).contiguous().to(device, non_blocking=eager)
 
-    def indices(self, numbers: Array, like: Array) -> Array:
-        return torch.from_numpy(numbers).to(like.device, non_blocking=cuda.is_cuda(like.device))
+    def indices(self, numbers: Array, prototype: Array) -> Array:
+        return torch.from_numpy(numbers).to(
+            prototype.device, non_blocking=cuda.is_cuda(prototype.device)
+        )
 
     def pick(self, x: Array, index: Array, axis: int) -> Array:
         # With take_along_dim, torch.compile would compile again for each size of the batch.
@@ -229,12 +235,13 @@ class TorchLibrary(Library):
             return False
         return x.requires_grad if torch.compiler.is_compiling() else differentiated(x)
 
-    def refusing_gradients(self, call: str, results: Arrays, sources: Sequence[Any]) -> Arrays:
+    def refusing_gradients(self, call: str, results: Results, sources: Sequence[Any]) -> Results:
         if not (wanted := list(filter(self.wants_gradient, sources))):
             return results
-        return tuple(
-            NoGradient.apply(call, x, *wanted) if x.is_floating_point() else x for x in results
-        )
+        return {
+            name: NoGradient.apply(call, x, *wanted) if x.is_floating_point() else x
+            for name, x in results.items()
+        }
 
     def apply(self, rule: Rule, *arguments: Array) -> Array:
         return AppliedRule.apply(self, rule, *arguments)
@@ -242,8 +249,8 @@ class TorchLibrary(Library):
     def definite(self, matrices: Array) -> Array:
         return torch.linalg.cholesky_ex(matrices).info == 0
 
-    def computes_on_cpu(self, like: Array) -> bool:
-        return self.on_host(like)
+    def computes_on_cpu(self, prototype: Array) -> bool:
+        return self.on_host(prototype)
 
     def takes_cpu_kernel(self, arrays: Sequence[Array]) -> bool:
         return self.adaptive and not any(map(differentiated, arrays))
@@ -256,16 +263,18 @@ class TorchLibrary(Library):
     def _can_lend(self, tensors: Sequence[Array]) -> bool:
         return not (self.adaptive or any(map(self.traced, tensors)))
 
-    def judge(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
+    def are_valid(self, forms: Mapping[str, Array], kernel: str) -> list[Array]:
         if self._can_lend(rows := list(forms.values())):
             with torch.no_grad():  # A check has no derivative that could keep it from the kernel.
                 points = Points(tuple(map(PerPoint, rows)))
                 engine = self.engine(Check(next(iter(forms))), points, kernel)
             if isinstance(engine, cuda_engine.CudaEngine):
                 return list(
-                    cuda.call(lambda _, *x: engine.judge(dict(zip(forms, x, strict=True))), rows)
+                    cuda.call(
+                        lambda _, *x: engine.are_valid(dict(zip(forms, x, strict=True))), rows
+                    )
                 )
-        return super().judge(forms, kernel)
+        return super().are_valid(forms, kernel)
 
     def all_true(self, flags: Sequence[Array]) -> bool:
         if self._can_lend(flags) and cuda.is_ready(flags):
@@ -273,11 +282,11 @@ class TorchLibrary(Library):
                 return library.all_true(views)
         return super().all_true(flags)
 
-    def settle_constants(self, std: Array, corr: Array) -> Arrays | None:
+    def clear_constant_inputs(self, std: Array, corr: Array) -> Arrays | None:
         given = std, corr
         if self._can_lend(given) and cuda.is_ready(given) and not any(map(differentiated, given)):
-            return cuda.call(CupyLibrary.settle_constants, given)
-        return super().settle_constants(std, corr)
+            return cuda.call(CupyLibrary.clear_constant_inputs, given)
+        return super().clear_constant_inputs(std, corr)
 
     def _core_beside(self, engine: Engine, task: Task) -> Callable[[Points], Arrays]:
         """Return the core, for the derivatives that a fused engine does not give."""
@@ -290,13 +299,15 @@ class TorchLibrary(Library):
         kernels = {rule.name: functools.partial(value, rule) for rule in rules}
         return functools.partial(self.run_on, PortableEngine(self.using(kernels)), task)
 
-    def fused_call(self, engine: Engine, task: Task, points: Points) -> Call | None:
+    def fused_call(self, engine: Engine, task: Task, points: Points) -> FusedCall | None:
         """Return the call with its fused backward pass, if the engine has one that can serve."""
         if not (isinstance(engine, FusedEngine) and has_gradient(task)):
             return None
         if not only_reverse_mode(points.arrays(), batched=False):
             return None
-        return Call(engine, task, points.converted(lambda _: ()), self._core_beside(engine, task))
+        return FusedCall(
+            engine, task, points.converted(lambda _: ()), self._core_beside(engine, task)
+        )
 
     def _run_differentiated(
         self, engine: Engine, task: Task, points: Points, kernel: str
@@ -304,7 +315,7 @@ class TorchLibrary(Library):
         if call := self.fused_call(engine, task, points):
             return Fused.apply(call, *points.arrays())
         core = self._core_beside(engine, task)
-        if task.stepwise and _needs_backward_alone(points.arrays()):
+        if task.reads_values and _needs_backward_alone(points.arrays()):
             # The values come from the kernel. Only a backward pass, if one comes, takes the core.
             def compute(*arrays: Array) -> Arrays:
                 given = points.with_arrays(arrays)
@@ -318,7 +329,7 @@ class TorchLibrary(Library):
     def run_eagerly(self, task: Task, points: Points, kernel: str) -> Arrays:
         is_differentiated = any(map(differentiated, points.arrays()))
         if is_differentiated and task.has_parts and kernel == "auto":
-            return task.by_parts(lambda part: self.run_eagerly(part, points, kernel))
+            return run_by_parts(task, points, lambda part: self.run_eagerly(part, points, kernel))
         engine = self.engine(task, points, kernel)
         if is_differentiated and isinstance(engine, FusedEngine):
             return self._run_differentiated(engine, task, points, kernel)
@@ -340,7 +351,7 @@ class TorchLibrary(Library):
 
     def run_on(self, engine: Engine, task: Task, points: Points) -> Arrays:
         if isinstance(engine, CpuEngine):
-            with NUMPY.scope(points.like):
+            with NUMPY.scope(points.prototype):
                 results = NUMPY.run_on(engine, task, points.converted(self.to_numpy))
             return tuple(map(torch.from_numpy, results))
         size = block_size(engine, task, points)
@@ -353,11 +364,11 @@ class TorchLibrary(Library):
 
         return self.loop(lambda block: Recomputed.apply(compute, *block.arrays()), points, size)
 
-    def join(self, pieces: Iterator[Arrays], n: int) -> Arrays:
-        first = next(pieces)
-        pieces = itertools.chain([first], pieces)
+    def join(self, blocks: Iterator[Arrays], n: int) -> Arrays:
+        first = next(blocks)
+        blocks = itertools.chain([first], blocks)
         return (
-            self.concatenate(pieces) if any(map(differentiated, first)) else super().join(pieces, n)
+            self.concatenate(blocks) if any(map(differentiated, first)) else super().join(blocks, n)
         )
 
 
@@ -368,7 +379,8 @@ class _WithoutRules(TorchLibrary):
         return self.evaluate(rule, *arguments)
 
 
-HOST, DEVICE = TorchLibrary(host=True), TorchLibrary(host=False)
+HOST = TorchLibrary(host=True)
+DEVICE = TorchLibrary(host=False)
 _TRACEABLE = PortableEngine(_WithoutRules(host=False))
 
 

@@ -25,7 +25,10 @@ _TEXTS = "str task, str layout, str kernel"
 
 
 def _operator(name: str, arguments: str) -> Any:
-    """With its schema written out, since PyTorch 2.6 cannot infer one from `list`."""
+    """Return a decorator that registers an operator.
+
+    The schema is written out, since PyTorch 2.6 cannot infer one from `list`.
+    """
     schema = f"({_TEXTS}, Tensor[] arrays{arguments}) -> Tensor[]"
     return torch.library.custom_op(f"rectigauss::{name}", mutates_args=(), schema=schema, **_TAGS)
 
@@ -58,17 +61,22 @@ def _compute(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[
 @_compute.register_fake
 def _(task: str, layout: str, kernel: str, arrays: list[Tensor]) -> list[Tensor]:
     _refuse_forward_mode()
-    work, points = read_task(task), read_points(layout, arrays)
-    like, n = points.like, points.size
-    results = [like.new_empty((n, *shape)) for shape in work.shapes(points.layers, like)]
-    return results + [like.new_empty((n,), dtype=torch.bool)] * work.flagged
+    work = read_task(task)
+    points = read_points(layout, arrays)
+    prototype = points.prototype
+    n = points.size
+    results = [
+        prototype.new_empty((n, *shape)) for shape in work.shapes(points.layers, prototype).values()
+    ]
+    return results + [prototype.new_empty((n,), dtype=torch.bool)] * (work.flag is not None)
 
 
 @_compute.register_vmap
 def _(
     info: Any, axes: Sequence[Any], task: str, layout: str, kernel: str, arrays: list[Tensor]
 ) -> tuple[list[Tensor], list[int]]:
-    pairs, count = list(zip(arrays, axes[-1], strict=True)), info.batch_size
+    pairs = list(zip(arrays, axes[-1], strict=True))
+    count = info.batch_size
     points = read_points(layout, [x if axis is None else x.select(axis, 0) for x, axis in pairs])
     if any(axis is not None for _, axis in pairs[len(pairs) - 2 * len(points.layers) :]):
         each = (
@@ -77,7 +85,8 @@ def _(
         by_model = (_compute(task, layout, kernel, one) for one in each)
         results = [torch.stack(parts) for parts in zip(*by_model, strict=True)]
     else:
-        batch, library = (count, points.size), library_on(arrays[0])
+        batch = (count, points.size)
+        library = library_on(arrays[0])
         mapped = points.with_arrays(
             x[None] if axis is None else x.movedim(axis, 0) for x, axis in pairs
         )
@@ -98,7 +107,7 @@ def _gradient(
     wanted: list[bool],
     cotangents: list[Tensor],
 ) -> list[Tensor]:
-    """The gradients by the wanted arrays, from those by the floating results."""
+    """Return the gradients by the wanted arrays, from those by the floating-point results."""
     # PyTorch runs an operator below autograd. This one needs it, for the core.
     autograd = torch._C.DispatchKey.AutogradFunctionality
     with torch._C._SetExcludeDispatchKeyGuard(autograd, False), torch.enable_grad():
@@ -141,7 +150,7 @@ def _save(ctx: Any, inputs: tuple[str, str, str, list[Tensor]], output: list[Ten
 
 
 def _backward(ctx: Any, cotangents: list[Tensor]) -> tuple[None, None, None, list[Tensor | None]]:
-    floating = cotangents[: len(cotangents) - read_task(ctx.texts[0]).flagged]
+    floating = cotangents[: len(cotangents) - (read_task(ctx.texts[0]).flag is not None)]
     found = iter(_gradient(*ctx.texts, list(ctx.saved_tensors), ctx.wanted, floating))
     return None, None, None, [next(found) if want else None for want in ctx.wanted]
 

@@ -6,14 +6,14 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from ..._model import MLP
+from ..._model.mlp import MLP
 from .. import hdf5
 from ..checkpoints import check_archive
-from ..request import Request
+from ..request import LoadRequest
 from . import bare, layers, stores
 
 
-def read_archive(path: Path, request: Request) -> MLP:
+def read_archive(path: Path, request: LoadRequest) -> MLP:
     request.expect_architecture()
     check_archive(path)
     try:
@@ -41,7 +41,7 @@ def sample_shape(path: Path) -> list[int | None]:
         return []
 
 
-def read_hdf5(path: Path, request: Request) -> MLP:
+def read_hdf5(path: Path, request: LoadRequest) -> MLP:
     with hdf5.opened(path, "keras") as file:
         if "model_config" not in file.file.attrs:
             return bare.read(file, request)

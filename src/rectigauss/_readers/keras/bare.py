@@ -2,13 +2,13 @@
 
 import re
 
-from ..._arguments.names import few
+from ..._arguments.align.names import few
 from ..._core.ops import Array
-from ..._folding.signal import Unsupported
-from ..._model import MLP
+from ..._folding.refusals import Unsupported
+from ..._model.mlp import MLP
 from .. import checkpoints, weights
 from ..hdf5 import Hdf5, text
-from ..request import Request
+from ..request import LoadRequest
 
 _TRAINING = re.compile(r"(^|/)(_?optimizer\w*|\w*metrics\w*|_?compiled?_\w+|seed_generator)(/|$)")
 # Keras 3 names a layer's group after its class, so the file shows any step that would be lost.
@@ -30,7 +30,7 @@ def _stored(file: Hdf5) -> dict[str, Array]:
 
 
 def _in_stated_order(file: Hdf5, tensors: dict[str, Array]) -> list[weights.Dense]:
-    """Keras 1 and 2 list their layers, and the variables of each."""
+    """Order the layers by the lists of layers and variables that Keras 1 and 2 store."""
     paths = [
         f"{text(layer)}/{text(name)}"
         for layer in file.file.attrs["layer_names"]
@@ -40,8 +40,9 @@ def _in_stated_order(file: Hdf5, tensors: dict[str, Array]) -> list[weights.Dens
     return weights.ordered([x._replace(inputs_first=True) for x in layers], in_order=True)
 
 
-def read(file: Hdf5, request: Request) -> MLP:
-    tensors, attributes = _stored(file), file.file.attrs
+def read(file: Hdf5, request: LoadRequest) -> MLP:
+    tensors = _stored(file)
+    attributes = file.file.attrs
     if request.variable is None and tensors and "layer_names" in attributes:
         return weights.model(_in_stated_order(file, tensors), request)
     if request.variable is None and "NumLayers" in attributes:

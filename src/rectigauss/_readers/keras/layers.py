@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, Unsupported, at, normalised, real, unsupported
-from .. import doubts
+from ..._folding.refusals import Unsupported, at, unsupported
+from ..._folding.signal import Signal, normalised, real
+from .. import assumptions as assumptions
 from .stores import ByPosition, Place, Store, Trail
 
 Config = dict[str, Any]
@@ -32,8 +33,9 @@ _EPSILON = 1e-7  # the least divisor of Normalization
 
 
 def _class(layer: Config) -> str:
-    """The name of a layer's class, qualified if the class is not Keras's own."""
-    name, registered = layer["class_name"], layer.get("registered_name")
+    """Return the name of a layer's class, qualified if the class is not Keras's own."""
+    name = layer["class_name"]
+    registered = layer.get("registered_name")
     if (module := layer.get("module")) is None:
         custom = registered and not (name in _MODELS and registered == name)
         return f"the custom class {registered}" if custom else name
@@ -42,7 +44,10 @@ def _class(layer: Config) -> str:
 
 
 def _check_built_in(kind: str, config: Config) -> None:
-    """An `.h5` file names no module, so only its settings can tell another class of the name."""
+    """Refuse a custom class that has the name of a built-in one.
+
+    An `.h5` file names no module, so only the layer's settings can tell the two apart.
+    """
     if kind in _SETTINGS and not config.keys() & _SETTINGS[kind]:
         raise unsupported("a class of this name that is not Keras's own")
     dtype = config.get("dtype")
@@ -50,7 +55,7 @@ def _check_built_in(kind: str, config: Config) -> None:
     if isinstance(dtype, str) and "float" not in dtype:
         if kind != "InputLayer":
             raise unsupported(f"a layer that computes in {dtype}")
-        doubts.add(f"the Keras model rounds its input to {dtype}, and the MLP does not")
+        assumptions.add(f"the Keras model rounds its input to {dtype}, and the MLP does not")
 
 
 def _activate(x: Signal, activation: Any) -> Signal:
@@ -81,7 +86,7 @@ def _no_variables(*names: str) -> list[Array]:
 
 
 def _value(x: Any) -> Any:
-    """A number or an array in a configuration, which Keras may have wrapped."""
+    """Return a number or an array from a configuration, without Keras's wrapping."""
     while isinstance(x, dict):
         x = x["config"] if "config" in x else x["value"]
     return [_value(item) for item in x] if isinstance(x, list) else x
@@ -91,17 +96,19 @@ def _normalization(x: Signal, config: Config, variables: Callable[..., list[Arra
     if config.get("mean") is None:
         mean, variance, _ = variables("mean", "variance", "count")
     else:
-        mean, variance = real(_value(config["mean"])), real(_value(config["variance"]))
+        mean = real(_value(config["mean"]))
+        variance = real(_value(config["variance"]))
     axis = _value(config.get("axis", -1))
     axes = sorted(int(n) % x.ndim for n in np.ravel([] if axis is None else axis))
     kept = [x.shape[n] for n in axes]
     shape = [size if n in axes else 1 for n, size in enumerate(x.shape)]
     mean, variance = ((value * np.ones(kept)).reshape(shape) for value in (mean, variance))
-    spread = np.maximum(np.sqrt(variance), _EPSILON)
-    return x * spread + mean if config.get("invert") else (x - mean) / spread
+    std = np.maximum(np.sqrt(variance), _EPSILON)
+    return x * std + mean if config.get("invert") else (x - mean) / std
 
 
 def _layer(x: Signal, kind: str, config: Config, variables: Callable[..., list[Array]]) -> Signal:
+    """Apply one layer of the class `kind`. `variables` fetches its weights by their names."""
     _check_built_in(kind, config)
     if kind in _INERT + _NOISE:
         return x
@@ -149,7 +156,7 @@ def _layer(x: Signal, kind: str, config: Config, variables: Callable[..., list[A
 
 
 def _mentions(value: Any, names: set[str]) -> list[str]:
-    """The layers that a description of connections names, in the form of either Keras version."""
+    """List the layers that a description of connections names, in either Keras version."""
     if isinstance(value, dict):
         if value.get("training"):
             raise unsupported("a layer that is called with training=True")
@@ -162,7 +169,7 @@ def _mentions(value: Any, names: set[str]) -> list[str]:
 
 
 def _layers(model: Config) -> list[Config]:
-    """The layers of a model, if each takes the result of the one before it and nothing else."""
+    """List the layers of a model. Each must take the result of the one before, and no other."""
     config = model["config"]
     layers = config if isinstance(config, list) else config["layers"]
     if _class(model) != "Sequential":
@@ -178,7 +185,11 @@ def _layers(model: Config) -> list[Config]:
 
 
 class _Replay:
-    """It remembers where each layer was first: a `.keras` file stores a shared one only there."""
+    """Applies the layers of a model to a signal, with the variables from a store.
+
+    It remembers where each layer first occurred, since a `.keras` file stores a shared layer only
+    there.
+    """
 
     def __init__(self, store: Store) -> None:
         self.store = store
@@ -205,7 +216,8 @@ class _Replay:
             None if first else _class(layer) for layer, first in zip(layers, earlier, strict=True)
         ]
         for n, layer in enumerate(layers):
-            kind, name = _class(layer), layer["config"]["name"]
+            kind = _class(layer)
+            name = layer["config"]["name"]
             path = earlier[n] or (
                 *trail,
                 Place(kind, name, kinds[:n].count(kind), kinds.count(kind)),

@@ -60,7 +60,8 @@ class ByName:
     file: Hdf5
 
     def __call__(self, trail: Trail, names: list[str]) -> list[Array]:
-        group, own = f"model_weights/{trail[0].name}", trail[-1].name
+        group = f"model_weights/{trail[0].name}"
+        own = trail[-1].name
         version = text(self.file.file.attrs.get("keras_version", "2"))
         paths = [text(path) for path in self.file.item(group).attrs["weight_names"]]
         if version.startswith(("0.", "1.")):

@@ -3,15 +3,15 @@
 import contextlib
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._arguments.names import few
-from ..._folding.signal import Unsupported, at
-from ..._model import MLP
+from ..._arguments.align.names import few
+from ..._folding.refusals import Unsupported, at
+from ..._model.mlp import MLP
 from .. import weights
-from ..request import Request
+from ..request import LoadRequest
 from ..text import decoded
 from . import deep, generated, shallow, statistics, values
 from .values import Fields, class_of, fields_of
@@ -46,7 +46,10 @@ def _is_network(x: Any) -> bool:
 
 
 def _matrices(fields: Fields) -> dict[str, Any]:
-    """The numeric variables. Those named as in a `network`, such as LW2_1, get plain names."""
+    """Return the numeric variables.
+
+    Those named as in a `network`, such as LW2_1, get plain names.
+    """
     numeric = {
         name: x
         for name, x in values.parts_of("", fields)
@@ -63,10 +66,21 @@ def _matrices(fields: Fields) -> dict[str, Any]:
     return named if len(named) == len(numeric) else numeric
 
 
-def _found(variables: Fields) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """By their paths: the networks, the structs of plain matrices, and the unread objects."""
-    networks, plain, unread = {}, {}, {}
-    seen, queue = set(), [("", variables)]
+class _Contents(NamedTuple):
+    """The networks, the structs of plain matrices and the unread objects, each by its path."""
+
+    networks: dict[str, Any]
+    plain: dict[str, Any]
+    unread: dict[str, Any]
+
+
+def _found(variables: Fields) -> _Contents:
+    """Search the variables of a file, at any depth, for what may be a model."""
+    networks = {}
+    plain = {}
+    unread = {}
+    seen = set()
+    queue = [("", variables)]
     for path, x in queue:
         if id(x) in seen:
             continue
@@ -84,10 +98,10 @@ def _found(variables: Fields) -> tuple[dict[str, Any], dict[str, Any], dict[str,
             plain[path] = x
         if not path or path not in networks:
             queue += values.parts_of(path, x)
-    return networks, plain, unread
+    return _Contents(networks, plain, unread)
 
 
-def _read(x: Any, request: Request, failure: Exception | None) -> MLP:
+def _read(x: Any, request: LoadRequest, failure: Exception | None) -> MLP:
     fields = fields_of(x)
     if fields is None or class_of(x).startswith("mlearnapp."):
         if isinstance(failure, ImportError):
@@ -111,7 +125,7 @@ def _read(x: Any, request: Request, failure: Exception | None) -> MLP:
         raise ValueError(f"{error}. In MATLAB, save a plain struct: {_STRUCT}") from error
 
 
-def read_file(path: Path, request: Request) -> MLP:
+def read_file(path: Path, request: LoadRequest) -> MLP:
     variables, failure = values.variables(path)
     networks, plain, unread = _found(variables)
     if networks and request.variable not in plain:
@@ -135,6 +149,6 @@ def read_file(path: Path, request: Request) -> MLP:
     )
 
 
-def read_function(path: Path, request: Request) -> MLP:
+def read_function(path: Path, request: LoadRequest) -> MLP:
     request.expect_architecture()
     return request.model(generated.output(decoded(path.read_bytes())))

@@ -1,4 +1,4 @@
-"""A walk over a MAT file, which bounds what SciPy or mat-io will then allocate for it."""
+"""Walk over a MAT file, to bound what SciPy or mat-io will then allocate for it."""
 
 import math
 import struct
@@ -10,18 +10,26 @@ import numpy as np
 from ..._folding.limits import check_bytes
 from ..hdf5 import Hdf5
 
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _DATA = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _OPAQUE = 1, 2, 3, 17
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_OPAQUE = 17
 _DAMAGED = "it is not a whole MAT file: it is truncated or damaged"
 
 
 class _Walk:
     def __init__(self, order: str) -> None:
-        self.order, self.entries, self.unpacked, self.has_object = order, 0, 0, False
+        self.order = order
+        self.entries = 0
+        self.unpacked = 0
+        self.has_object = False
 
     def elements(self, data: memoryview) -> list[tuple[int, memoryview]]:
-        found, at = [], 0
+        found = []
+        at = 0
         while at < len(data):
             kind, size = struct.unpack_from(self.order + "II", data, at)
             if kind >> 16:  # up to four bytes share the tag
@@ -59,7 +67,9 @@ class _Walk:
         if not data:
             return
         parts = self.elements(data)
-        flags, dims, rest = parts[0][1], parts[1][1], parts[2:]
+        flags = parts[0][1]
+        dims = parts[1][1]
+        rest = parts[2:]
         kind = struct.unpack_from(self.order + "I", flags)[0] & 0xFF
         self.has_object |= kind == _OPAQUE
         if kind != _OPAQUE:
@@ -76,7 +86,7 @@ class _Walk:
 
 
 def inspect(data: bytes) -> bool:
-    """Raises if a file up to version 7 is damaged or too large. Says whether it needs mat-io."""
+    """Raise if a file up to version 7 is damaged or too large. Return whether it needs mat-io."""
     if len(data) <= 128 or data[126:128] not in (b"IM", b"MI"):
         raise ValueError(_DAMAGED)
     walk = _Walk("<" if data[126:128] == b"IM" else ">")
@@ -88,7 +98,10 @@ def inspect(data: bytes) -> bool:
 
 
 def inspect_hdf5(file: Hdf5) -> None:
-    """The same for version 7.3. What several references lead to counts once for each."""
+    """Raise if a file of version 7.3 is damaged or too large.
+
+    An array to which several references lead counts once for each.
+    """
     sizes: dict[Any, int] = {}
 
     def size(item: Any) -> int:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, at, normalised, unsupported
+from ..._folding.refusals import at, unsupported
+from ..._folding.signal import Signal, normalised
 from .values import Fields, cells, class_of, field, fields_of, is_empty, numbers, parts_of, strings
 
 CLASSES = ("SeriesNetwork", "DAGNetwork", "dlnetwork")
@@ -15,16 +16,17 @@ _INERT = ("Dropout", "Flatten", "Identity", "RegressionOutput", "ClassificationO
 
 
 def _kind(layer: Any) -> str:
-    """The class, less its package if that is MATLAB's own."""
+    """Return a layer's class, without its package if that is MATLAB's own."""
     package, _, name = class_of(layer).rpartition(".")
     own = package in ("nnet.cnn.layer", "rl.layer")
     return name.removesuffix("Layer") if own else f"the custom layer {class_of(layer)}"
 
 
 def _learned(layer: Fields, name: str) -> Array:
-    """A parameter, which may stand in a struct, a dlarray or both."""
+    """Return a parameter, which may be wrapped in a struct, a dlarray or both."""
     while (inner := fields_of(field(layer, name))) is not None:
-        layer, name = inner, "Value" if "Value" in inner else "Data"
+        layer = inner
+        name = "Value" if "Value" in inner else "Data"
     if not (value := numbers(layer, name)).size:
         raise ValueError("it has not been trained, so it has no values")
     return value
@@ -47,7 +49,8 @@ def _input(layer: Fields) -> Signal:
     if kind == ["zscore"]:
         return (x - statistic("Mean")) / statistic("Std")
     if kind == ["rescale"]:
-        low, high = statistic("TargetMinimum"), statistic("TargetMaximum")
+        low = statistic("TargetMinimum")
+        high = statistic("TargetMaximum")
         return (x - statistic("Min")) / (statistic("Max") - statistic("Min")) * (high - low) + low
     raise unsupported(f"the normalisation {' '.join(kind)!r}")
 
@@ -92,10 +95,8 @@ def _in_order(graph: Fields, layers: dict[str, Any]) -> list[str]:
     sources, targets = (
         [str(np.ravel(x)[0]) for x in table[key]] for key in ("Source", "Destination")
     )
-    following, order = (
-        dict(zip(sources, targets, strict=True)),
-        [x for x in layers if x not in targets][:1],
-    )
+    following = dict(zip(sources, targets, strict=True))
+    order = [x for x in layers if x not in targets][:1]
     while order and order[-1] in following and len(order) <= len(layers):
         order.append(following[order[-1]])
     if sorted(order) != sorted(layers) or len(sources) != len(layers) - 1:

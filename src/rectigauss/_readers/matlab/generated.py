@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, Unsupported, at
+from ..._folding.refusals import Unsupported, at
+from ..._folding.signal import Signal
 from .shallow import processed, transferred
 
 _NAME = r"[A-Za-z]\w*"
@@ -44,7 +45,7 @@ _HELPERS = {
 }
 
 
-class _Function(NamedTuple):
+class _MatlabFunction(NamedTuple):
     result: str
     parameters: list[str]
     body: str
@@ -57,10 +58,14 @@ def _unknown(statement: str) -> ValueError:
     )
 
 
-def _functions(text: str) -> tuple[dict[str, _Function], list[str]]:
-    """The functions in order, and the matrices, which the bodies refer to as #0, #1 and so on."""
+def _functions(text: str) -> tuple[dict[str, _MatlabFunction], list[str]]:
+    """Split the text into its functions and its matrices.
+
+    In the bodies of the functions, the matrices are replaced by #0, #1 and so on.
+    """
     text = re.sub(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", "", text)
-    text, matrices = re.sub(r"\.\.\..*\n", " ", re.sub("%.*", "", text)), []
+    text = re.sub(r"\.\.\..*\n", " ", re.sub("%.*", "", text))
+    matrices = []
 
     def set_aside(match: re.Match[str]) -> str:
         matrices.append(match[1])
@@ -77,7 +82,7 @@ def _functions(text: str) -> tuple[dict[str, _Function], list[str]]:
         if not (match := re.fullmatch(rf"\[?({_NAME})[\w,~]*\]?=({_NAME})\(([\w,~]+)\);?", head)):
             raise _unknown(f"function {head}")
         body = re.sub(r"[;\n]+", ";", body.replace("isCellX,", "isCellX;") + ";").lstrip(";")
-        functions[match[2]] = _Function(match[1], match[3].split(","), body)
+        functions[match[2]] = _MatlabFunction(match[1], match[3].split(","), body)
     return functions, matrices
 
 
@@ -89,7 +94,7 @@ def _matrix(text: str) -> Array:
         raise _unknown(f"[{text}]") from None
 
 
-def _check_helper(name: str, helper: _Function | None) -> None:
+def _check_helper(name: str, helper: _MatlabFunction | None) -> None:
     if name == "softmax_apply":
         return
     if helper is None:
@@ -108,13 +113,16 @@ class _Simulation:
     """The variables of the main function, as its statements are taken in turn."""
 
     def __init__(
-        self, functions: Mapping[str, _Function], matrices: list[str], width: int | None
+        self, functions: Mapping[str, _MatlabFunction], matrices: list[str], width: int | None
     ) -> None:
-        self.functions, self.matrices, self.width = functions, matrices, width
-        self.main, self.values = next(iter(functions.values())), dict[str, Any]()
+        self.functions = functions
+        self.matrices = matrices
+        self.width = width
+        self.main = next(iter(functions.values()))
+        self.values = dict[str, Any]()
 
     def signal(self, name: str, width: int | None) -> Signal:
-        """`width` is what the step that takes it expects, if that step says."""
+        """Return a variable's signal. `width` is what the next step expects, if it says."""
         if name.removesuffix("'") == self.main.parameters[0]:
             name = name.removesuffix("'")  # samples may come as rows
             if name not in self.values:
@@ -154,7 +162,8 @@ class _Simulation:
             return self.call(match[1], match[2])
         if match := re.fullmatch(r"(?:(?:repmat\((\w+),1,Q\)|(\w+))\+)?(\w+)\*(\w+'?)", text):
             matrix = self.constant(match[3])
-            x, bias = self.signal(match[4], matrix.shape[1]) @ matrix.T, match[1] or match[2]
+            x = self.signal(match[4], matrix.shape[1]) @ matrix.T
+            bias = match[1] or match[2]
             if bias and self.constant(bias).shape != (len(matrix), 1):
                 raise ValueError(f"{bias} is not a column of {len(matrix)}")
             return x + self.constant(bias).ravel() if bias else x
@@ -171,7 +180,7 @@ class _Simulation:
         elif re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", text, re.I):
             self.values[target] = _matrix(text)
         elif (target, text) != (self.main.parameters[0], target + "'"):
-            # Only the input and the result may be turned, from samples in rows and back.
+            # Only the input and the result may be transposed, from samples in rows and back.
             self.values[target] = self.value(
                 text.removesuffix("'") if target == self.main.result else text
             )
@@ -180,7 +189,8 @@ class _Simulation:
 def output(text: str) -> Signal:
     stated = re.search(r"(?m)^\s*%.*= *(?:(\d+)xQ|Qx(\d+)|(\d+)x1) matrix, input", text)
     simulation = _Simulation(*_functions(text), stated and int(stated[1] or stated[2] or stated[3]))
-    body, (source, *others) = ";" + simulation.main.body, simulation.main.parameters
+    body = ";" + simulation.main.body
+    source, *others = simulation.main.parameters
     if any(name != "~" for name in others):
         raise Unsupported("it takes several inputs or delay states, and only one input can be read")
     body = re.sub(f"(?<=;)(?:{'|'.join(_FRAME)})", "", body).replace("{1,ts}", "")

@@ -1,11 +1,13 @@
 """The `network` objects of `fitnet`, `feedforwardnet` and `patternnet`."""
 
 import operator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._folding.limits import check_shape
-from ..._folding.signal import Signal, at, joined, real, unsupported
+from ..._folding.refusals import at, unsupported
+from ..._folding.signal import Signal, joined, real
 from .values import Fields, cells, fields_of, is_empty, numbers, strings
 
 _TRANSFERS = dict(purelin="identity", poslin="relu", tansig="tanh", logsig="sigmoid")
@@ -28,20 +30,30 @@ def _vector(settings: Fields, name: str, size: int) -> np.ndarray:
     return x
 
 
-def _line(name: str, settings: Fields, size: int) -> tuple[np.ndarray, ...]:
-    """offset, gain and level, with y = (x - offset) gain + level."""
+class _Line(NamedTuple):
+    """The map y = (x - offset) gain + level."""
+
+    offset: np.ndarray
+    gain: np.ndarray
+    level: np.ndarray
+
+
+def _line(name: str, settings: Fields, size: int) -> _Line:
+    """Read the settings of mapminmax or of mapstd."""
     level = _vector(settings, "ymin" if name == "mapminmax" else "ymean", 1)
     if "gain" in settings:
-        return _vector(settings, "xoffset", size), _vector(settings, "gain", size), level
+        return _Line(_vector(settings, "xoffset", size), _vector(settings, "gain", size), level)
     # Old releases stored only the statistics.
     offset = _vector(settings, "xmin" if name == "mapminmax" else "xmean", size)
     if name == "mapminmax":
-        old, new = _vector(settings, "xmax", size) - offset, _vector(settings, "ymax", 1) - level
+        old = _vector(settings, "xmax", size) - offset
+        new = _vector(settings, "ymax", 1) - level
     else:
-        old, new = _vector(settings, "xstd", size), _vector(settings, "ystd", 1)
+        old = _vector(settings, "xstd", size)
+        new = _vector(settings, "ystd", 1)
     if not old.all():
         raise ValueError("it has a constant row, and does not store what it does with it")
-    return offset, new / old, level
+    return _Line(offset, new / old, level)
 
 
 def _rows(settings: Fields, name: str, size: int) -> np.ndarray:
@@ -52,7 +64,7 @@ def _rows(settings: Fields, name: str, size: int) -> np.ndarray:
 
 
 def processed(x: Signal, name: str, settings: Fields, reverse: bool) -> Signal:
-    """After a processing function, or its reverse, on a vector."""
+    """Apply a processing function, or its reverse, to a vector."""
     (size,) = x.shape
     if "no_change" in settings and numbers(settings, "no_change").any():
         return x
@@ -108,10 +120,9 @@ def output(net: Fields) -> Signal:
     side = fields_of(cells(net, "inputs")[0, 0])
     x = _processing(Signal.input([int(numbers(side, "size").item())]), side, reverse=False)
     for n, layer in enumerate(layers):
-        place, kind, matrices = (
-            (n, max(0, n - 1)),
-            *(("layerWeights", "LW") if n else ("inputWeights", "IW")),
-        )
+        place = n, max(0, n - 1)
+        kind = "layerWeights" if n else "inputWeights"
+        matrices = "LW" if n else "IW"
         with at(f"layer {n + 1}"):
             link = fields_of(cells(net, kind)[place])
             if (delays := numbers(link, "delays").ravel().tolist()) != [0]:

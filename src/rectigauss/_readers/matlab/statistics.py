@@ -7,10 +7,12 @@ import numpy as np
 
 from ..._core.ops import Array
 from ..._folding import probe
-from ..._folding.signal import Signal, Unsupported, at, real, unsupported
-from ..._model import MLP
-from .. import doubts, weights
-from ..request import Request, activated
+from ..._folding.refusals import Unsupported, at, unsupported
+from ..._folding.signal import Signal, real
+from ..._model.mlp import MLP
+from .. import assumptions as assumptions
+from .. import weights
+from ..request import LoadRequest, activated
 from .values import Fields, cells, fields_of, is_empty, numbers, parts_of, strings
 
 # MATLAB that puts into a struct all that decides what `Mdl` predicts, and some predictions.
@@ -39,12 +41,14 @@ def _each(fields: Fields, name: str) -> list[Array]:
 
 
 def _chain(fields: Fields, matrices: str, vectors: str) -> list[weights.Dense]:
-    ws, bs = _each(fields, matrices), _each(fields, vectors)
+    ws = _each(fields, matrices)
+    bs = _each(fields, vectors)
     if not ws or len(ws) != len(bs) or any(w.ndim != 2 for w in ws):
         raise ValueError(
             f"{matrices} and {vectors} must hold one matrix and one vector for each layer"
         )
-    chain, width = [], ws[0].shape[1]
+    chain = []
+    width = ws[0].shape[1]
     for n, (w, b) in enumerate(zip(ws, bs, strict=True), 1):
         if w.shape != (b.size, width):
             raise ValueError(
@@ -58,24 +62,24 @@ def _chain(fields: Fields, matrices: str, vectors: str) -> list[weights.Dense]:
 
 def _standardised(fields: Fields, x: Signal) -> Signal:
     # A struct without Mu and Sigma may have lost them, and would then predict something else.
-    centre, spread = (numbers(fields, name).ravel() for name in ("Mu", "Sigma"))
-    if centre.size == spread.size == 0:
+    centre, std = (numbers(fields, name).ravel() for name in ("Mu", "Sigma"))
+    if centre.size == std.size == 0:
         return x
-    if not centre.size == spread.size == x.shape[1]:
+    if not centre.size == std.size == x.shape[1]:
         raise ValueError(
-            f"Mu and Sigma have {centre.size} and {spread.size} entries; expected {x.shape[1]} "
+            f"Mu and Sigma have {centre.size} and {std.size} entries; expected {x.shape[1]} "
             "each, or both empty for a model that was not standardised"
         )
-    if not (spread > 0).all():
+    if not (std > 0).all():
         raise ValueError(
-            f"Sigma({(spread > 0).argmin() + 1}) is not positive; for a constant predictor that "
+            f"Sigma({(std > 0).argmin() + 1}) is not positive; for a constant predictor that "
             "is not to be scaled, set it to 1"
         )
-    return (x - centre) / spread
+    return (x - centre) / std
 
 
 def _function_name(handle: object) -> str:
-    """That in a function handle, which an object stores in a cell."""
+    """Return the name in a function handle, which an object stores in a cell."""
     for _, part in parts_of("", handle):
         if (fields := fields_of(part)) and "function" in fields:
             return " ".join(strings(fields, "function"))
@@ -107,8 +111,9 @@ def _output(x: Signal, chain: Sequence[weights.Dense], names: Sequence[str], key
 
 
 def _compare(fields: Fields, output: Signal) -> None:
-    """With MATLAB's own predictions, which may have been made in single precision."""
-    x, expected = numbers(fields, "CheckX"), numbers(fields, "CheckY")
+    """Raise unless the model gives MATLAB's own predictions, to single precision."""
+    x = numbers(fields, "CheckX")
+    expected = numbers(fields, "CheckY")
     if x.shape[1:] != (len(output.layers()[0][0][0]),) or not len(x):
         raise ValueError(f"CheckX has the shape {x.shape}; expected rows of the model's inputs")
     found = probe.values(output, x)
@@ -126,11 +131,12 @@ def _compare(fields: Fields, output: Signal) -> None:
         )
 
 
-def read_fitted(fields: Fields, request: Request, is_object: bool) -> MLP:
+def read_fitted(fields: Fields, request: LoadRequest, is_object: bool) -> MLP:
     for part in ("DataSummary", "NeuralNetworkImpl"):
         fields = {**(fields_of(fields.get(part)) or {}), **fields}
     _check_plain(fields)
-    chain, hidden = _chain(fields, "LayerWeights", "LayerBiases"), strings(fields, "Activations")
+    chain = _chain(fields, "LayerWeights", "LayerBiases")
+    hidden = strings(fields, "Activations")
     last = (
         strings(fields, "OutputLayerActivation") if "OutputLayerActivation" in fields else ["none"]
     )
@@ -146,7 +152,7 @@ def read_fitted(fields: Fields, request: Request, is_object: bool) -> MLP:
     if fields.keys() & {"CheckX", "CheckY"}:
         _compare(fields, output)
     elif not is_object:
-        doubts.add(
+        assumptions.add(
             "this struct holds none of MATLAB's predictions, so it may have lost a transform or a "
             "scaling of the response, or the output's activation. Compare a prediction of your "
             f"own, or save it again in MATLAB: {TO_STRUCT}{SAVE}"
@@ -154,14 +160,16 @@ def read_fitted(fields: Fields, request: Request, is_object: bool) -> MLP:
     return model
 
 
-def read_cells(fields: Fields, request: Request) -> MLP:
-    chain, standardised = _chain(fields, "W", "b"), {"Mu", "Sigma"} & fields.keys()
+def read_cells(fields: Fields, request: LoadRequest) -> MLP:
+    chain = _chain(fields, "W", "b")
+    standardised = {"Mu", "Sigma"} & fields.keys()
     if "act_fcns" not in fields:
         if left := [name for name, _ in parts_of("", fields) if name not in ("W", "b")]:
             raise ValueError(f"it has no act_fcns, and {', '.join(left)} would be left over")
         return weights.model(chain, request)
     request.expect_architecture(one_network=False)
-    names, x = strings(fields, "act_fcns"), Signal.input((1, len(chain[0].matrix)))
+    names = strings(fields, "act_fcns")
+    x = Signal.input((1, len(chain[0].matrix)))
     names += ["linear"] * (len(names) == len(chain) - 1)
     return request.model(
         _output(_standardised(fields, x) if standardised else x, chain, names, "act_fcns")

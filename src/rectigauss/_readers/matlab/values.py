@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import at, real
+from ..._folding.refusals import at
+from ..._folding.signal import real
 from ..._libraries.extras import require
 from .. import hdf5
 from . import bounds
@@ -17,9 +18,13 @@ Fields: TypeAlias = dict[str, Any]
 
 
 def _with_mat_io(path: Path) -> Fields:
-    """As `matio.load_from_mat`, which gives all objects of an array the class that they share."""
+    """Read a file as `matio.load_from_mat` does, but keep each object's own class.
+
+    That function gives all objects of an array the class that they share.
+    """
     purpose = "reading this MAT file's objects or version"
-    pandas, option = require("pandas", "matlab", purpose), "future.infer_string"
+    pandas = require("pandas", "matlab", purpose)
+    option = "future.infer_string"
     with pandas.option_context(option, pandas.get_option(option)):  # which the import would set
         headers = require("matio.utils.matheaders", "matlab", purpose)
     offset, version, order = headers.read_mat_header(path)
@@ -43,8 +48,9 @@ def _with_mat_io(path: Path) -> Fields:
 
 
 def variables(path: Path) -> tuple[Fields, Exception | None]:
-    """Those of the file, and why mat-io could not be used for its objects, if it could not."""
-    data, failure = path.read_bytes(), None
+    """Return the file's variables, and the reason if mat-io could not read its objects."""
+    data = path.read_bytes()
+    failure = None
     is_hdf5 = data.startswith(b"MATLAB 7.3") or data[124:128] in (b"\0\2IM", b"\2\0MI")
     if is_hdf5 or bounds.inspect(data):
         try:
@@ -69,7 +75,7 @@ def _is_opaque_to_scipy(x: Any) -> bool:
 
 
 def class_of(x: Any) -> str:
-    """That of an object, or nothing."""
+    """Return the MATLAB class of an object, or "" for anything else."""
     if _is_opaque_to_scipy(x):
         name = x.flat[0]["_Class" if "_Class" in x.dtype.names else "s2"]
         return hdf5.text(name)
@@ -77,7 +83,10 @@ def class_of(x: Any) -> str:
 
 
 def fields_of(x: Any) -> Fields | None:
-    """Those of one struct or object. An object that saves itself has put them under `any`."""
+    """Return the fields of one struct or object, or None for anything else.
+
+    An object that saves itself has put its fields under `any`.
+    """
     if isinstance(x, dict):
         return x
     if isinstance(own := getattr(x, "properties", None), dict):
@@ -88,13 +97,13 @@ def fields_of(x: Any) -> Fields | None:
 
 
 def is_unread(x: Any) -> bool:
-    """Whether x is an object of a MATLAB class whose contents could not be had."""
+    """Return whether x is an object of a MATLAB class whose contents could not be read."""
     opaque = _is_opaque_to_scipy(x) or isinstance(getattr(x, "properties", None), np.ndarray)
     return opaque and not class_of(x).startswith(("java.", "com."))
 
 
 def parts_of(path: str, x: Any) -> Iterator[tuple[str, Any]]:
-    """What x holds, by the paths that MATLAB would use. A cell of one item adds nothing to it."""
+    """Yield what x holds, with MATLAB's path to each. A cell of one item adds no index."""
     if (fields := fields_of(x)) is not None:
         for name in (name for name in fields if name != "any" and not name.startswith("__")):
             yield f"{path}.{name}".removeprefix("."), fields[name]
@@ -122,7 +131,7 @@ def numbers(fields: Fields | None, name: str) -> Array:
 
 
 def strings(fields: Fields | None, name: str) -> list[str]:
-    """From one string, a padded character matrix, or a cell array of strings."""
+    """Read a field that is one string, a padded character matrix, or a cell array of strings."""
     if is_empty(value := field(fields, name)):
         return []
     value = np.asarray(value)

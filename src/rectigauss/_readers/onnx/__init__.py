@@ -1,19 +1,19 @@
-"""ONNX files."""
+"""Read ONNX files."""
 
 import math
 from pathlib import Path
 
-from ..._folding.signal import unsupported
+from ..._folding.refusals import unsupported
 from ..._libraries.extras import require
-from ..._model import MLP
-from ..request import Request
+from ..._model.mlp import MLP
+from ..request import LoadRequest
 from . import graph, reference
 from .files import external_files, first_input, internalise, parse
 
 __all__ = ["external_files", "first_input", "read"]
 
 
-def read(path: Path, request: Request) -> MLP:
+def read(path: Path, request: LoadRequest) -> MLP:
     request.expect_architecture()
     onnx = require("onnx", "onnx", "reading ONNX")
     model = parse(onnx, path)
@@ -22,7 +22,7 @@ def read(path: Path, request: Request) -> MLP:
         if not graph.is_known(node):
             raise unsupported(graph.place(node))
     internalise(onnx, model.graph, path.parent)
-    reference.widen(onnx, model.graph)
+    reference.to_float64(onnx, model.graph)
     constants, inputs = graph.constants_and_inputs(onnx, model.graph)
     errors = []
     for batch in graph.batch_sizes(inputs):

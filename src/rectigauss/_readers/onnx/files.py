@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..._folding.limits import check_bytes, check_shape
-from ..._folding.signal import at
+from ..._folding.refusals import at
 from ..._libraries.extras import require
 
 
@@ -23,22 +23,23 @@ def parse(onnx: Any, path: Path) -> Any:
     return model
 
 
-class Input(NamedTuple):
+class GraphInput(NamedTuple):
     name: str
     dtype: str
     shape: list[int | None]  # with None for an axis of any length
 
 
-def first_input(path: Path) -> Input:
+def first_input(path: Path) -> GraphInput:
     onnx = require("onnx", "onnx", "reading ONNX")
     graph = parse(onnx, path).graph
-    constants, kinds = {x.name for x in graph.initializer}, onnx.TensorProto
+    constants = {x.name for x in graph.initializer}
+    kinds = onnx.TensorProto
     dtypes = {kinds.DOUBLE: "float64", kinds.FLOAT16: "float16"}
     for value in (x for x in graph.input if x.name not in constants):
         tensor = value.type.tensor_type
         shape = [axis.dim_value or None for axis in tensor.shape.dim]
-        return Input(value.name, dtypes.get(tensor.elem_type, "float32"), shape)
-    return Input("input", "float32", [])
+        return GraphInput(value.name, dtypes.get(tensor.elem_type, "float32"), shape)
+    return GraphInput("input", "float32", [])
 
 
 def tensors(graph: Any) -> Iterator[Any]:
@@ -47,7 +48,7 @@ def tensors(graph: Any) -> Iterator[Any]:
 
 
 def _external(tensor: Any, folder: Path) -> tuple[Path, int, int | None]:
-    """The file that holds a tensor's data, where they start, and their length if it is stated."""
+    """Return the file that holds a tensor's data, their offset, and their length if stated."""
     entries = {entry.key: entry.value for entry in tensor.external_data}
     location = entries.get("location", "")
     path = (folder / location).resolve()
@@ -67,7 +68,7 @@ def external_files(path: Path) -> set[Path]:
 
 
 def internalise(onnx: Any, graph: Any, folder: Path) -> None:
-    """Reads all external data into the graph, once its total size is known to be in bounds."""
+    """Read all external data into the graph, once their total size is known to be in bounds."""
     wanted = []
     for tensor in tensors(graph):
         with at(f"tensor {tensor.name!r}"):
@@ -86,4 +87,5 @@ def internalise(onnx: Any, graph: Any, folder: Path) -> None:
     for tensor, path, offset, size in wanted:
         with path.open("rb") as file:
             file.seek(offset)
-            tensor.raw_data, tensor.data_location = file.read(size), tensor.DEFAULT
+            tensor.raw_data = file.read(size)
+            tensor.data_location = tensor.DEFAULT

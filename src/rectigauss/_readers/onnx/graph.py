@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._core.ops import Array
-from ..._folding.signal import Signal, Unsupported, at, joined, unsupported
+from ..._folding.refusals import Unsupported, at, unsupported
+from ..._folding.signal import Signal, joined
 from .operators import FOLDED, OPERATORS
 from .patterns import Part
 
@@ -26,13 +27,14 @@ def _attributes(onnx: Any, node: Any) -> dict[str, Any]:
 
 
 def prune(graph: Any) -> None:
-    """Drops a classifier's labels and the map around its probabilities, then all unused nodes."""
+    """Drop a classifier's labels, the map around its probabilities, and all unused nodes."""
     labels: set[str] = set()
     for node in graph.node:
         if node.op_type in _LABELS or labels.intersection(node.input):
             labels.update(node.output)
         if node.op_type == "ZipMap":
-            node.op_type, node.domain = "Identity", ""
+            node.op_type = "Identity"
+            node.domain = ""
             node.ClearField("attribute")
     if not labels.issuperset(output.name for output in graph.output):
         for output in [output for output in graph.output if output.name in labels]:
@@ -68,7 +70,10 @@ def constants_and_inputs(onnx: Any, graph: Any) -> tuple[dict[str, Array], list[
 
 
 def batch_sizes(inputs: list[Any]) -> list[int | None]:
-    """Those to try. A fixed first axis is a batch, unless the graph needs all of it at once."""
+    """List the readings of the first axis to try, as the `batch` of `replay`.
+
+    A fixed first axis is a batch, unless the graph needs all of it at once.
+    """
     dims = inputs[0].type.tensor_type.shape.dim
     size = max(0, dims[0].dim_value) if dims else 1
     return [size] if size == 0 else [size, None] if size > 1 and len(dims) > 1 else [None]
@@ -79,13 +84,16 @@ def not_a_batch(size: int) -> ValueError:
 
 
 def whole_type(onnx: Any, value: Any) -> np.dtype | None:
-    """The dtype of an input, if it holds whole numbers."""
+    """Return the dtype of an input if it holds whole numbers, and otherwise None."""
     dtype = onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type)
     return dtype if dtype.kind in "iub" else None
 
 
 def _whole_result(node: Any, whole: dict[str, np.dtype]) -> np.dtype | None:
-    """The same for what a node gives. It refuses what whole numbers do otherwise than real ones."""
+    """Return the dtype of a node's result if it holds whole numbers, and otherwise None.
+
+    An operation that gives other values for whole numbers than for real ones is refused.
+    """
     if node.op_type == "CastLike":
         if node.input[1] in whole and whole.get(node.input[0]) != whole[node.input[1]]:
             raise unsupported(f"a cast to {whole[node.input[1]]}")
@@ -100,7 +108,7 @@ def _whole_result(node: Any, whole: dict[str, np.dtype]) -> np.dtype | None:
 
 
 def shapes(inputs: list[Any], batch: int | None) -> list[list[int]]:
-    """The shape of one sample of each input. A batch axis, if there is one, has length 1."""
+    """Return the shape of one sample of each input. Any batch axis has length 1."""
     shapes = []
     for value in inputs:
         shape = [dim.dim_value for dim in value.type.tensor_type.shape.dim]
@@ -115,10 +123,15 @@ def shapes(inputs: list[Any], batch: int | None) -> list[list[int]]:
 def replay(
     onnx: Any, graph: Any, constants: dict[str, Array], inputs: list[Any], batch: int | None
 ) -> Signal:
-    """The output for one sample. `batch` is 0 if its size is free, and None if there is none."""
-    sizes, values = shapes(inputs, batch), dict[str, Any](constants)
+    """Return the graph's output for one sample.
+
+    `batch` is the length of the batch axis: 0 if it is free, and None if there is no such axis.
+    """
+    sizes = shapes(inputs, batch)
+    values = dict[str, Any](constants)
     whole = {x.name: dtype for x in inputs if (dtype := whole_type(onnx, x)) is not None}
-    sample, start = Signal.input([sum(map(math.prod, sizes))]), 0
+    sample = Signal.input([sum(map(math.prod, sizes))])
+    start = 0
     for value, shape in zip(inputs, sizes, strict=True):
         part = np.arange(start, start := start + math.prod(shape)).reshape(shape)
         values[value.name] = sample.rearranged(lambda x, part=part: x[part])  # type: ignore[misc]

@@ -11,7 +11,8 @@ import numpy as np
 from ..._core.activations.catalogue import SELU
 from ..._core.ops import Array
 from ..._folding.limits import check_shape
-from ..._folding.signal import Signal, joined, normalised, real, unsupported
+from ..._folding.refusals import unsupported
+from ..._folding.signal import Signal, joined, normalised, real
 from .patterns import Gate, Part, Powers, greater, power, product, where
 
 Attributes = dict[str, Any]
@@ -95,11 +96,11 @@ def _cast(attributes: Attributes, x: Any) -> Any:
     return x
 
 
-def _cast_like(attributes: Attributes, x: Any, like: Any) -> Any:
-    if isinstance(like, Signal | Part):
+def _cast_like(attributes: Attributes, x: Any, prototype: Any) -> Any:
+    if isinstance(prototype, Signal | Part):
         return x if isinstance(x, Signal | Part) else real(x)
     types = {**_FLOAT_TYPES, **_OTHER_TYPES}
-    return _cast({"to": next((n for n, t in types.items() if like.dtype == t), 0)}, x)
+    return _cast({"to": next((n for n, t in types.items() if prototype.dtype == t), 0)}, x)
 
 
 def _reshape(attributes: Attributes, x: Any, shape: Any = None) -> Any:
@@ -135,9 +136,11 @@ def _gather(attributes: Attributes, x: Any, indices: Array) -> Any:
 def _slice(attributes: Attributes, x: Any, *inputs: Any) -> Any:
     given = dict(zip(("starts", "ends", "axes", "steps"), inputs, strict=False))
     given = {**attributes, **{name: value for name, value in given.items() if value is not None}}
-    starts, ends = _integers(given["starts"]), _integers(given["ends"])
+    starts = _integers(given["starts"])
+    ends = _integers(given["ends"])
     axes = _integers(given.get("axes", range(len(starts))))
-    steps, index = _integers(given.get("steps", [1] * len(starts))), [slice(None)] * x.ndim
+    steps = _integers(given.get("steps", [1] * len(starts)))
+    index = [slice(None)] * x.ndim
     for axis, start, end, step in zip(axes, starts, ends, steps, strict=True):
         if step < 0 and (end >= 2**31 - 1 or start < -x.shape[axis]):
             raise unsupported("a negative step beyond the axis, on which runtimes disagree,")

@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ..._folding.signal import Signal, check_softplus_threshold, real, unsupported
+from ..._folding.refusals import unsupported
+from ..._folding.signal import Signal, check_softplus_threshold, real
 
 
 class Part:
-    """A value inside such an activation. Only `operators` may take it."""
+    """An intermediate value inside an activation. Only the `operators` may take it."""
 
     what: ClassVar[str]
     whole: ClassVar[str]
@@ -28,7 +29,7 @@ class Part:
 
 
 def _ratio(x: Signal, z: Signal) -> float | None:
-    """The one number by which x is a multiple of z, if it is."""
+    """Return the one number by which x is a multiple of z, or None if there is none."""
     if x.stage is not z.stage or x.shape != z.shape:
         return None
     theirs, ours = (np.vstack(y.affine()) for y in (x, z))
@@ -38,14 +39,18 @@ def _ratio(x: Signal, z: Signal) -> float | None:
 
 @dataclass(frozen=True)
 class Gate(Part):
-    """gain * G(z) + level, where GELU(z) = z (1 + G(z)) / 2, as it is written before opset 20."""
+    """The value gain * G(z) + level, where GELU(z) = z (1 + G(z)) / 2.
+
+    Before opset 20, exporters write GELU through G, which is an Erf or a Tanh.
+    """
 
     z: Signal
     activation: str = "gelu"
     gain: float = 1.0
     level: float = 0.0
 
-    what, whole = "Erf or Tanh", "a GELU"
+    what = "Erf or Tanh"
+    whole = "a GELU"
     operators = ("Add", "Sub", "Mul", "Div", "Cast", "CastLike")
 
     def __add__(self, other: Any) -> "Gate":
@@ -69,7 +74,8 @@ class Gate(Part):
         ratio = power if abs(ratio / power - 1) < 2e-7 else ratio
         return (other / ratio).activated(self.activation) * (2 * self.level * ratio)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 @dataclass(frozen=True)
@@ -79,7 +85,8 @@ class Powers(Part):
     z: Signal
     polynomial: Polynomial = field(default_factory=lambda: Polynomial([0, 1]))
 
-    what, whole = "power or product of two branches", "a GELU"
+    what = "power or product of two branches"
+    whole = "a GELU"
     operators = ("Add", "Mul", "Tanh", "Cast", "CastLike")
 
     def _term(self, other: Any) -> Polynomial:
@@ -97,7 +104,8 @@ class Powers(Part):
             raise self.refusal()
         return Powers(self.z, polynomial)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def tanh(self) -> Gate:
         gain = self.polynomial.deriv()(0) / math.sqrt(2 / math.pi)
@@ -122,12 +130,14 @@ def power(x: Signal, exponent: Any) -> Powers:
 
 @dataclass(frozen=True)
 class Exceeds(Part):
-    """argument > threshold, as in PyTorch's softplus."""
+    """The condition argument > threshold, as it occurs in PyTorch's softplus."""
 
     argument: Signal
     threshold: Any
 
-    what, whole, operators = "comparison", "a softplus", ("Where",)
+    what = "comparison"
+    whole = "a softplus"
+    operators = ("Where",)
 
 
 def greater(a: Any, b: Any) -> Exceeds:
@@ -137,7 +147,7 @@ def greater(a: Any, b: Any) -> Exceeds:
 
 
 def where(condition: Any, line: Any, curve: Any) -> Signal:
-    """A multiple of softplus(z), or of z itself where z is large."""
+    """Recognise PyTorch's softplus, which chooses z itself where z is large."""
     signals = isinstance(line, Signal) and isinstance(curve, Signal)
     if signals and isinstance(condition, Exceeds) and curve.follows("softplus"):
         z = curve.entered()

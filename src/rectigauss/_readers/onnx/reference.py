@@ -9,16 +9,18 @@ import numpy as np
 from ..._core.ops import Array
 from ..._folding import probe
 from ..._folding.limits import check_shape
-from ..._folding.signal import Signal, at
+from ..._folding.refusals import at
+from ..._folding.signal import Signal
 from . import graph
 from .files import tensors
 
 _ENDINGS = ("Softmax", "LogSoftmax", "Log")  # which the model is read without
 
 
-def widen(onnx: Any, body: Any) -> None:
-    """Makes float64 of all single and half precision, so that constants fold without rounding."""
-    types, from_array = onnx.TensorProto, onnx.numpy_helper.from_array
+def to_float64(onnx: Any, body: Any) -> None:
+    """Turn all single and half precision into float64, so that constants fold exactly."""
+    types = onnx.TensorProto
+    from_array = onnx.numpy_helper.from_array
     for node in body.node:
         for attribute in node.attribute:
             if node.op_type == "Cast" and attribute.name == "to" and attribute.i == types.FLOAT:
@@ -31,12 +33,12 @@ def widen(onnx: Any, body: Any) -> None:
     for tensor in tensors(body):
         if tensor.data_type in (types.FLOAT, types.FLOAT16):
             with at(f"tensor {tensor.name!r}"):
-                wide = onnx.numpy_helper.to_array(tensor).astype(np.float64)
-            tensor.CopyFrom(from_array(wide, tensor.name))
+                values = onnx.numpy_helper.to_array(tensor).astype(np.float64)
+            tensor.CopyFrom(from_array(values, tensor.name))
 
 
 def _corrections() -> list[type]:
-    """The operators that the evaluator lacks, or computes otherwise than the specification says."""
+    """Return the operators that the evaluator lacks, or computes against the specification."""
     base: Any = importlib.import_module("onnx.reference.op_run").OpRun
 
     class BatchNormalization(base):
@@ -57,13 +59,14 @@ def _corrections() -> list[type]:
         def _run(self, *parts: Array, **_: Any) -> Any:
             return (np.hstack([x.reshape(len(x), -1) for x in parts]).astype(float),)
 
-    class Gelu(base):
+    class MicrosoftGelu(base):
         op_domain = "com.microsoft"
 
         def _run(self, x: Array) -> Any:
             return (x * np.vectorize(math.erfc)(-x / math.sqrt(2)) / 2,)
 
-    return [BatchNormalization, Scaler, FeatureVectorizer, Gelu]
+    MicrosoftGelu.__name__ = "Gelu"  # The evaluator finds an operator by this name.
+    return [BatchNormalization, Scaler, FeatureVectorizer, MicrosoftGelu]
 
 
 def _evaluator(onnx: Any, model: Any) -> Any:
@@ -81,7 +84,7 @@ def _evaluator(onnx: Any, model: Any) -> Any:
 
 
 def _results(evaluator: Any, feeds: dict[str, Array], count: int) -> Array | None:
-    """A row for each of `count` samples, or None if the outputs do not keep them apart."""
+    """Return a row of outputs for each of `count` samples, or None if they are not kept apart."""
     outputs = evaluator.run(None, feeds)
     if count > 1 and any(np.shape(y)[:1] != (count,) for y in outputs):
         return None
@@ -91,12 +94,13 @@ def _results(evaluator: Any, feeds: dict[str, Array], count: int) -> Array | Non
 def probe_against(
     onnx: Any, model: Any, inputs: list[Any], batch: int | None, output: Signal
 ) -> None:
-    """Raises if the graph gives anything but `output`. `batch` is as in `graph.replay`."""
-    points, shapes = probe.points(output), graph.shapes(inputs, batch)
-    flat, ends = points.reshape(-1, points.shape[-1]), np.cumsum([0, *map(math.prod, shapes)])
-    dtypes: list[Any] = [
-        np.dtype(graph.whole_type(onnx, value)) for value in inputs
-    ]  # None is float64
+    """Raise if the graph gives anything but `output`. `batch` is as in `graph.replay`."""
+    points = probe.points(output)
+    shapes = graph.shapes(inputs, batch)
+    flat = points.reshape(-1, points.shape[-1])
+    ends = np.cumsum([0, *map(math.prod, shapes)])
+    # To NumPy, the dtype None is float64.
+    dtypes: list[Any] = [np.dtype(graph.whole_type(onnx, value)) for value in inputs]
     for dtype, start, end in zip(dtypes, ends, ends[1:], strict=False):
         if dtype.kind != "f":
             low, high = (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)

@@ -3,14 +3,15 @@
 import torch
 from torch import fx, nn
 
-from ..._folding.signal import Signal, Unsupported, unsupported
-from ..._model import MLP
-from ..request import Request
+from ..._folding.refusals import Unsupported, unsupported
+from ..._folding.signal import Signal
+from ..._model.mlp import MLP
+from ..request import LoadRequest
 from . import graph, running
 
 
 def _check_plain(root: nn.Module) -> None:
-    """Tracing sees neither hooks nor a `forward` that was set on one object."""
+    """Refuse what tracing cannot see, such as a hook or a `forward` set on one object."""
     if isinstance(root, torch.jit.ScriptModule):
         raise Unsupported(
             "it is TorchScript. Convert it to ONNX: torch.onnx.export(module, (example,), "
@@ -55,13 +56,13 @@ def _output(module: nn.Module) -> Signal:
     raise Unsupported("; or with the other input size, ".join(dict.fromkeys(errors)))
 
 
-def read(module: nn.Module, request: Request) -> MLP:
+def read(module: nn.Module, request: LoadRequest) -> MLP:
     request.expect_architecture()
     _check_plain(module)
     with (
         torch.random.fork_rng(devices=None if torch.cuda.is_initialized() else []),
         torch.no_grad(),
     ):
-        model = request.model(output := _output(running.twin(module)))
+        model = request.model(output := _output(running.float64_copy(module)))
         running.probe_against(module, output)
     return model

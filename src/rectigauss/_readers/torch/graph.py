@@ -10,14 +10,8 @@ import torch
 from torch import fx, nn
 from torch.nn.utils import parametrize
 
-from ..._folding.signal import (
-    Signal,
-    Unsupported,
-    at,
-    check_softplus_threshold,
-    normalised,
-    unsupported,
-)
+from ..._folding.refusals import Unsupported, at, unsupported
+from ..._folding.signal import Signal, check_softplus_threshold, normalised
 
 
 def _constant(x: Any) -> Any:
@@ -33,7 +27,8 @@ def _linear(input: Any, weight: Any, bias: Any = None) -> Signal:
 def _batch_norm(module: Any, x: Signal) -> Signal:
     if module.training or module.running_mean is None:
         raise ValueError("it uses the statistics of each batch; it needs running ones, and eval()")
-    gain, bias = (1.0 if module.weight is None else module.weight), module.bias
+    gain = 1.0 if module.weight is None else module.weight
+    bias = module.bias
     values = module.running_mean, module.running_var, gain, 0.0 if bias is None else bias
     return normalised(x, 1, module.eps, *map(_constant, values))
 
@@ -185,7 +180,7 @@ def _name(node: Any) -> str:
 
 
 def _is_shared(root: nn.Module, node: Any) -> bool:
-    """Whether another step uses this value, or one whose memory it may share."""
+    """Return whether another step uses this value, or one whose memory it may share."""
     if sum(_name(user) not in ("size", "getattr") for user in node.users) > 1:
         return True
     if node.op == "call_module":
@@ -201,8 +196,10 @@ def _step(root: nn.Module, node: Any, arguments: Any, options: Any, variable: bo
         module = root.get_submodule(node.target)
         kind = parametrize.type_before_parametrizations(module)
         place = f"{kind.__name__} (module {node.target.removeprefix('0.')!r})"
-        function, in_place = _MODULES.get(kind), getattr(module, "inplace", False)
-        arguments, options = (module, *arguments, *options.values()), {}
+        function = _MODULES.get(kind)
+        in_place = getattr(module, "inplace", False)
+        arguments = (module, *arguments, *options.values())
+        options = {}
     elif not variable:
         if node.op == "call_method":
             return getattr(arguments[0], node.target)(*arguments[1:], **options)
@@ -246,7 +243,7 @@ def replay(root: nn.Module, graph: Any, width: int) -> Signal:
 
 
 def input_widths(root: nn.Module, graph: Any) -> list[int]:
-    """A module does not state its input's size. Its first matrix does, on one of its axes."""
+    """List the sizes that the input may have, from the axes of the module's first matrix."""
     for node in graph.nodes:
         if node.op == "call_module" and hasattr(root.get_submodule(node.target), "in_features"):
             return [root.get_submodule(node.target).in_features]

@@ -11,24 +11,25 @@ from torch.overrides import TorchFunctionMode
 
 from ..._core.ops import Array
 from ..._folding import probe
-from ..._folding.signal import Signal, unsupported
+from ..._folding.refusals import unsupported
+from ..._folding.signal import Signal
 
 
-def _widened(x: Any) -> Any:
+def _in_float64(x: Any) -> Any:
     if not isinstance(x, torch.Tensor):
         return x
     return x.to("cpu", torch.float64 if x.is_floating_point() else x.dtype)
 
 
-def twin(module: nn.Module) -> nn.Module:
-    """A copy of the modules and their tensors. What else they hold may be beyond a deep copy."""
+def float64_copy(module: nn.Module) -> nn.Module:
+    """Copy the modules and their tensors. Whatever else they hold may not allow a deep copy."""
     copies: dict[int, Any] = {}
 
     def copied(x: Any) -> Any:
         if id(x) in copies:
             return copies[id(x)]
         if isinstance(x, torch.Tensor):
-            y = _widened(x.detach()).clone()
+            y = _in_float64(x.detach()).clone()
             copies[id(x)] = nn.Parameter(y, False) if isinstance(x, nn.Parameter) else y
         elif isinstance(x, nn.Module):
             copies[id(x)] = y = object.__new__(type(x))
@@ -50,12 +51,12 @@ class _Exactly(TorchFunctionMode):
     def __torch_function__(
         self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        args, kwargs = fx.node.map_aggregate((args, kwargs or {}), _widened)
+        args, kwargs = fx.node.map_aggregate((args, kwargs or {}), _in_float64)
         name = getattr(function, "__name__", "")
         if name in ("softmax", "log_softmax", "float", "cuda") and args:
             return args[0]
         result = function(*args, **kwargs)
-        return args[0] if name == "to" and result.is_floating_point() else _widened(result)
+        return args[0] if name == "to" and result.is_floating_point() else _in_float64(result)
 
 
 def _results(module: nn.Module, x: Array) -> Array:
@@ -77,8 +78,10 @@ def _results(module: nn.Module, x: Array) -> Array:
 def probe_against(module: nn.Module, output: Signal) -> None:
     if not (points := probe.points(output)).size:
         return
-    module, flat = twin(module), np.concatenate(points)
-    expected, again = _results(module, flat), _results(module, flat)
+    module = float64_copy(module)
+    flat = np.concatenate(points)
+    expected = _results(module, flat)
+    again = _results(module, flat)
     if not np.allclose(expected, again, rtol=1e-10, atol=0, equal_nan=True):
         raise unsupported("a forward that is random, or changes with each call,")
     probe.compare(output, points, expected)

@@ -1,4 +1,4 @@
-"""Holds the far kinks of a one-layer control to what the network really does beyond them.
+"""Cut the far kinks of a control variate down to what the network really does beyond them.
 
 The control carries each kink on for ever, though a later layer may cap it. Few draws pass a far
 kink, so none would contradict the variance that it then wrongly adds. We probe each such kink.
@@ -33,13 +33,13 @@ def confirmed(
     excess = network_at(beyond_kinks) - control.changes(ops, beyond_kinks)
     share = xp.where(term == 0, 1.0, ops.clip(1.0 + excess / ops.nonzero(term), 0.0, 1.0))
     control = control._replace(kinks=kinks._replace(beta=share * kinks.beta))
-    # What is left of a kink is in doubt by as much as the network disagreed with it.
+    # What is left of a kink is uncertain by as much as the network disagreed with it.
     term = share * term
-    doubt = xp.minimum(xp.abs(excess), xp.abs(term))
+    disagreement = xp.minimum(xp.abs(excess), xp.abs(term))
     axes = xp.broadcast_to(
         xp.concat([axes, -axes], axis=-1), (term.shape[0], axes.shape[1], 2 * axes.shape[2])
     )
-    y = xp.concat([network_at(DISTANCE * axes), term + xp.copysign(doubt, term)], axis=-1)
+    y = xp.concat([network_at(DISTANCE * axes), term + xp.copysign(disagreement, term)], axis=-1)
     g = xp.concat([control.changes(ops, DISTANCE * axes), term], axis=-1)
     directions = xp.concat([axes, kinks.directions.mT], axis=-1)
     leading = directions[:, : min(LEADING, len(widths)), :]

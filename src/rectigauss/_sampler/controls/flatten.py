@@ -14,11 +14,10 @@ from typing import NamedTuple
 
 from ..._core.activations.base import Function
 from ..._core.activations.piecewise import PiecewiseLinear
-from ..._core.exact.layer import Affine
-from ..._core.ops import Array, Arrays, Ops
+from ..._core.ops import Affine, Array, Arrays, Ops
 from ..._core.roots import ordered_eigenvectors
 from ..models.bounds import REACH
-from .one_layer import OneLayer, Terms
+from .one_layer import OneLayer, RidgeTerms
 
 _MAX_KINKS = 128
 MAX_CURVES = 512
@@ -30,7 +29,7 @@ _HERMITE = [
 ]
 
 
-class _Units(NamedTuple):
+class _LinearisedLayer(NamedTuple):
     """One layer's units, with arrays (n, p, 1). The `beta` of a term still lacks the pass back.
 
     `shift` is how far the curvature of a unit, and of those before it, moves its result's mean.
@@ -39,11 +38,14 @@ class _Units(NamedTuple):
     std: Array
     slope: Array
     shift: Array
-    kinks: list[Terms]
-    curves: list[Terms]
+    kinks: list[RidgeTerms]
+    curves: list[RidgeTerms]
 
 
-def _kinked(ops: Ops, f: PiecewiseLinear, centre: Array, shift: Array, loading: Array) -> _Units:
+def _kinked(
+    ops: Ops, f: PiecewiseLinear, centre: Array, shift: Array, loading: Array
+) -> _LinearisedLayer:
+    """Linearise a layer of piecewise linear units, and keep each kink within reach as a term."""
     xp = ops.xp
     mean = centre + shift
     std = ops.norm(loading)
@@ -56,11 +58,12 @@ def _kinked(ops: Ops, f: PiecewiseLinear, centre: Array, shift: Array, loading: 
         h = xp.where(near, -xp.abs(mean - hinge.knot) / ops.nonzero(std), 0.0)
         jump = xp.where(near, (hinge.right - hinge.left) * std, 0.0)
         direction = ops.sign(above, mean) * loading / ops.nonzero(std)
-        kinks.append(Terms(direction, jump.mT, h, xp.exp(-0.25 * h * h)))
-    return _Units(std, slope, slope * shift, kinks, [])
+        kinks.append(RidgeTerms(direction, jump.mT, h, xp.exp(-0.25 * h * h)))
+    return _LinearisedLayer(std, slope, slope * shift, kinks, [])
 
 
-def _curved(ops: Ops, f: Function, centre: Array, shift: Array, loading: Array) -> _Units:
+def _curved(ops: Ops, f: Function, centre: Array, shift: Array, loading: Array) -> _LinearisedLayer:
+    """Linearise a layer of smooth units, and keep each unit's next two Hermite terms."""
     xp = ops.xp
     std = ops.norm(loading)
     nodes, rule = (
@@ -72,22 +75,27 @@ def _curved(ops: Ops, f: Function, centre: Array, shift: Array, loading: Array) 
     slope = xp.where(std > 0, c[..., 1:2], ops.clip(c[..., 1:2], -2.0 * width, 2.0 * width)) / width
     c = xp.where(std > 0, c, 0.0)
     size = xp.abs(c[..., 2:3]) + 2.0 * xp.abs(c[..., 3:])
-    curves = Terms(loading / width, xp.ones_like(std).mT, c[..., 2:], size)
-    return _Units(std, slope, f.change(ops, centre, shift) + c[..., :1], [], [curves])
+    curves = RidgeTerms(loading / width, xp.ones_like(std).mT, c[..., 2:], size)
+    return _LinearisedLayer(std, slope, f.change(ops, centre, shift) + c[..., :1], [], [curves])
 
 
-def _importance(ops: Ops, terms: Terms, spread: Array) -> Array:
-    """Return the largest share that each term has in the spread of any output, (n, terms, 1)."""
-    return terms.size * ops.xp.max(ops.xp.abs(terms.beta) / ops.nonzero(spread), axis=1)[..., None]
+def _importance(ops: Ops, terms: RidgeTerms, output_scale: Array) -> Array:
+    """Return the largest share that each term has in the scale of any output, (n, terms, 1)."""
+    return (
+        terms.size
+        * ops.xp.max(ops.xp.abs(terms.beta) / ops.nonzero(output_scale), axis=1)[..., None]
+    )
 
 
-def _most_important(ops: Ops, parts: Sequence[Terms], spread: Array, limit: int) -> Terms:
+def _most_important(
+    ops: Ops, parts: Sequence[RidgeTerms], output_scale: Array, limit: int
+) -> RidgeTerms:
     """Join the terms, and keep up to `limit` of them for each point."""
     xp = ops.xp
-    axes = Terms(directions=1, beta=2, shape=1, size=1)
-    terms = Terms(*(xp.concat(x, axis=axis) for *x, axis in zip(*parts, axes, strict=True)))
-    importance = _importance(ops, terms, spread)[..., 0]
-    if not ops.traced(spread):
+    axes = RidgeTerms(directions=1, beta=2, shape=1, size=1)
+    terms = RidgeTerms(*(xp.concat(x, axis=axis) for *x, axis in zip(*parts, axes, strict=True)))
+    importance = _importance(ops, terms, output_scale)[..., 0]
+    if not ops.traced(output_scale):
         limit = min(limit, int(xp.max(xp.count_nonzero(importance > 0, axis=1))))
     if limit >= importance.shape[1]:
         return terms
@@ -95,14 +103,18 @@ def _most_important(ops: Ops, parts: Sequence[Terms], spread: Array, limit: int)
     picked = (
         ops.pick(x, order if n == 1 else order.mT, n) for x, n in zip(terms, axes, strict=True)
     )
-    return Terms(*picked)
+    return RidgeTerms(*picked)
 
 
 class Flattened(NamedTuple):
-    """`gross_spread`, (n, q, 1), is what the units add to an output before any of it cancels."""
+    """The control variate of a network.
+
+    `absolute_spread`, (n, q, 1), is the sum of the sizes of what the units add to an output, before
+    any of it cancels. It sets the scale of the rounding errors.
+    """
 
     control: OneLayer
-    gross_spread: Array
+    absolute_spread: Array
 
 
 def flatten(
@@ -125,30 +137,30 @@ def flatten(
         shift = ops.matmul(weights.mT, units.shift)
         passed.append((units, weights))
 
-    kinks = [Terms(loading[:, :0, :], loading[:, :, :0], shift[:, :0, :], shift[:, :0, :])]
+    kinks = [RidgeTerms(loading[:, :0, :], loading[:, :, :0], shift[:, :0, :], shift[:, :0, :])]
     curves = [kinks[0]._replace(shape=xp.concat([kinks[0].shape] * 2, axis=-1))]
     beta = ops.eye(loading.shape[1], loading)[None, ...]
-    spread = ops.norm(loading)
+    output_scale = ops.norm(loading)
     for units, weights in reversed(passed):
         beta = ops.matmul(beta, weights.mT)
         added = xp.abs(units.slope) * units.std
         for terms in units.kinks + units.curves:
             (kinks if units.kinks else curves).append(terms._replace(beta=beta * terms.beta))
             added = added + xp.abs(terms.beta.mT) * terms.size
-        spread = spread + ops.matmul(xp.abs(beta), added)
+        output_scale = output_scale + ops.matmul(xp.abs(beta), added)
         beta = beta * units.slope.mT
     kept = (
-        _most_important(ops, kinks, spread, _MAX_KINKS),
-        _most_important(ops, curves, spread, MAX_CURVES),
+        _most_important(ops, kinks, output_scale, _MAX_KINKS),
+        _most_important(ops, curves, output_scale, MAX_CURVES),
     )
-    return Flattened(OneLayer(loading, *kept), spread)
+    return Flattened(OneLayer(loading, *kept), output_scale)
 
 
-def principal_axes(ops: Ops, g: OneLayer, spread: Array) -> Array:
+def principal_axes(ops: Ops, g: OneLayer, output_scale: Array) -> Array:
     """Return a rotation of z that puts first the directions along which g bends most."""
     terms = g.kinks, g.curves
     bends = sum(
-        ops.matmul(x.directions.mT, _importance(ops, x, spread) * x.directions) for x in terms
+        ops.matmul(x.directions.mT, _importance(ops, x, output_scale) * x.directions) for x in terms
     )
     bends = bends / ops.nonzero(ops.xp.sum(ops.diagonal(bends), axis=-1))[:, None, None]
     line = g.jacobian / ops.nonzero(ops.norm(g.jacobian))

@@ -11,13 +11,21 @@ He are the Hermite polynomials. flatten.py makes g resemble the network.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..._core.ops import Array, Arrays, Ops
+from ..._core.ops import Array, Ops, Results
 from ..._core.special.normal import density, lower_tails
 
-ReluMoments = Callable[[Array, Array], Arrays]  # takes mu and Sigma to gamma and Gamma
+# Takes mu and Sigma to the "mean" and the "cov" of a ReLU layer, which are gamma and Gamma.
+ReluMoments = Callable[[Array, Array], Results]
 
 
-class Terms(NamedTuple):
+class HermiteWeights(NamedTuple):
+    """The weights of He_2 and of He_3 in each curve, each (n, q, curves)."""
+
+    second: Array
+    third: Array
+
+
+class RidgeTerms(NamedTuple):
     """The kinks or the curves of g. A point that has fewer than another is padded with beta = 0.
 
     Attributes:
@@ -32,13 +40,13 @@ class Terms(NamedTuple):
     shape: Array
     size: Array
 
-    def hermite_weights(self) -> Arrays:
+    def hermite_weights(self) -> HermiteWeights:
         """Return beta c_2 and beta c_3, for curves."""
-        return tuple(self.beta * self.shape[:, None, :, n] for n in (0, 1))
+        return HermiteWeights(*(self.beta * self.shape[:, None, :, n] for n in (0, 1)))
 
 
-class Factors(NamedTuple):
-    """g less its mean, as the factors of a few products with z and its row of ones.
+class ControlFactors(NamedTuple):
+    """The function g less its mean, as the factors of a few products with z and a row of ones.
 
     Attributes:
         line: (n, q, k + 1).
@@ -67,12 +75,19 @@ class Factors(NamedTuple):
         return total
 
 
+class ControlMoments(NamedTuple):
+    """The exact mean of g, (n, q), and its covariance, (n, q, q)."""
+
+    mean: Array
+    cov: Array
+
+
 class OneLayer(NamedTuple):
     """The function g. Its `jacobian` J is (n, q, k)."""
 
     jacobian: Array
-    kinks: Terms
-    curves: Terms
+    kinks: RidgeTerms
+    curves: RidgeTerms
 
     def rotated(self, ops: Ops, axes: Array) -> "OneLayer":
         """Return g(axes @ z)."""
@@ -81,7 +96,7 @@ class OneLayer(NamedTuple):
         )
         return OneLayer(ops.matmul(self.jacobian, axes), *terms)
 
-    def moments(self, ops: Ops, relu_moments: ReluMoments) -> Arrays:
+    def moments(self, ops: Ops, relu_moments: ReluMoments) -> ControlMoments:
         """Return the mean and the covariance of g."""
         kinks = self.kinks.directions
         curves = self.curves.directions
@@ -95,30 +110,31 @@ class OneLayer(NamedTuple):
         cov = 2.0 * between(second, square, second) + 6.0 * between(third, square * rho, third)
         cov = cov + ops.matmul(self.jacobian, self.jacobian.mT)
         if not kinks.shape[1]:
-            return ops.xp.zeros_like(cov[..., 0]), cov
+            return ControlMoments(ops.xp.zeros_like(cov[..., 0]), cov)
         h = self.kinks.shape.mT
         beta = self.kinks.beta
-        gamma, hidden_cov = relu_moments(h[:, 0, :], ops.matmul(kinks, kinks.mT))
+        hidden = relu_moments(h[:, 0, :], ops.matmul(kinks, kinks.mT))
         # The covariances of relu(h + v) with v, He_2(v) and He_3(v) are Phi(h), phi(h), -h phi(h).
         rho = ops.matmul(kinks, curves.mT)
         peak = beta * density(ops, h)
         cross = between(beta * lower_tails(ops, h)[0], kinks, self.jacobian)
         cross = cross + between(peak, rho * rho, second) - between(peak * h, rho * rho * rho, third)
-        cov = cov + cross + cross.mT + between(beta, hidden_cov, beta)
-        return ops.matmul(beta, gamma[..., None])[..., 0], cov
+        cov = cov + cross + cross.mT + between(beta, hidden["cov"], beta)
+        return ControlMoments(ops.matmul(beta, hidden["mean"][..., None])[..., 0], cov)
 
     def changes(self, ops: Ops, z: Array) -> Array:
         """Return g(z) - g(0), for z with no row of ones."""
-        constant = -ops.xp.sum(self.curves.hermite_weights()[0], axis=-1)
+        constant = -ops.xp.sum(self.curves.hermite_weights().second, axis=-1)
         return self.factors(ops, constant).at(
             ops, ops.xp.concat([z, 0.0 * z[:, :1, :] + 1.0], axis=1)
         )
 
-    def factors(self, ops: Ops, mean: Array) -> Factors:
+    def factors(self, ops: Ops, mean: Array) -> ControlFactors:
+        """Arrange g less `mean` for fast evaluation."""
         xp = ops.xp
         second, third = self.curves.hermite_weights()
         slopes = self.jacobian - 3.0 * ops.matmul(third, self.curves.directions)
         constant = -mean[..., None] - xp.sum(second, axis=-1, keepdims=True)
         line = xp.concat([slopes, constant], axis=-1)
         kinks = xp.concat([self.kinks.directions, self.kinks.shape], axis=-1)
-        return Factors(line, kinks, self.kinks.beta, self.curves.directions, second, third)
+        return ControlFactors(line, kinks, self.kinks.beta, self.curves.directions, second, third)

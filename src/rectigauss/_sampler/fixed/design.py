@@ -14,7 +14,7 @@ import numpy as np
 from ..._core.ops import Array
 from ..._libraries.numpy import NUMPY
 from .. import sobol
-from ..draws import Draws, even_widths, normal_scores, widened
+from ..draws import Draws, WeightedScores, even_widths, normal_scores, widened
 from ..marginals import NORMAL, Marginal, Marginals
 from ..sobol import REPLICATES
 
@@ -47,14 +47,14 @@ class Design(NamedTuple):
     averaging: Array
 
 
-def _half(components: tuple[Marginal, ...], pairs: int, seed: int) -> tuple[Array, Array]:
+def _half(components: tuple[Marginal, ...], pairs: int, seed: int) -> WeightedScores:
     """Return the normal scores of one draw of each pair, (k, pairs), and their weights."""
     source = Draws(even_widths(components), (seed,), tuple(x.tail_width for x in components))
     one_replicate = sobol.Scramble(*(x[:, :1] for x in source.scramble()))
     levels = sobol.uniform(one_replicate, 0, pairs)[:, 0]
     levels[0] = 0.5 + 0.5 * levels[0]  # The other draw of the pair covers the lower half.
     z, weights = widened(source, normal_scores(levels))
-    return z, weights / weights.sum()
+    return WeightedScores(z, weights / weights.sum())
 
 
 def _matched(z: Array, weights: Array) -> Array:
@@ -130,7 +130,7 @@ def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Desig
     contrasts = _contrasts(_matched_products(z) if fits else np.ones((1, pairs)), of_pairs)
 
     def paired(x: Array, sign: int = 1) -> Array:
-        """An odd draw is left at the centre, with no weight."""
+        """Follow each draw by its mirror image. An odd draw is left at 0, with no weight."""
         return np.hstack([x, sign * x, np.zeros((len(x), draws % 2))])
 
     weights = paired(0.5 * of_pairs[None])

@@ -1,4 +1,4 @@
-"""What one effect adds to the inputs at fixed draws, as a smooth function of its `Spread`.
+"""What one effect adds to the inputs at fixed draws, as a smooth function of its `Uncertainty`.
 
 effects.py does the same for the loop, which may look at the values and so needs fewer components.
 """
@@ -10,8 +10,8 @@ import numpy as np
 
 from ..._core import roots
 from ..._core.exact.validity import eigenvalue_slack
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.spreads import Spread
+from ..._core.ops import Array, Ops
+from ..._core.uncertainty import Uncertainty
 from ..._libraries.numpy import NUMPY
 from ..copula import hermite_coefficients
 from ..effects import score_of
@@ -30,7 +30,7 @@ class FixedLayout(NamedTuple):
     Attributes:
         marginals: One for each input, or output, on which it may act.
         touched: Those of them that it does move. Each has one component.
-        correlated: Whether its spread has a matrix.
+        correlated: Whether its uncertainty has a matrix.
     """
 
     marginals: tuple[Marginal, ...]
@@ -55,7 +55,7 @@ def components_of(layout: FixedLayout) -> tuple[Marginal, ...]:
     return tuple(score_of(x) if layout.correlated else x for x in layout.own_marginals)
 
 
-class Tables(NamedTuple):
+class EffectTables(NamedTuple):
     """The constants of an effect with t components.
 
     Attributes:
@@ -74,14 +74,14 @@ class Tables(NamedTuple):
 
 
 @functools.lru_cache(32)
-def tables_for(layout: FixedLayout) -> Tables:
+def tables_for(layout: FixedLayout) -> EffectTables:
     marginals = layout.own_marginals
     has_copula = layout.correlated and not layout.is_normal
     scores = np.linspace(-_REACH, _REACH, (_INTERVALS + 1) * has_copula)
     coefficients = np.zeros((len(marginals), 0))
     if has_copula:
         coefficients = hermite_coefficients(marginals, np.zeros((1, len(marginals))))[:, 0].T
-    return Tables(
+    return EffectTables(
         placement=np.equal.outer(
             range(0 if layout.is_whole else len(layout.marginals)), layout.touched
         ).astype(float),
@@ -98,8 +98,18 @@ def _powers(ops: Ops, ratios: Array) -> Array:
     return xp.concat([xp.ones_like(ratios[..., :1]), ops.running_product(ratios)], axis=-1)
 
 
-def _copula(ops: Ops, tables: Tables, corr: Array, log_std: Array) -> Array:
-    """Return the correlations of the scores, by the series of copula.py. NaN is for none."""
+class _NewtonTerms(NamedTuple):
+    """How far the errors' correlation is from the wanted one, and its derivative by rho."""
+
+    miss: Array
+    slope: Array
+
+
+def _copula(ops: Ops, tables: EffectTables, corr: Array, log_std: Array) -> Array:
+    """Solve for the correlations of the scores, by the series of copula.py.
+
+    The result is NaN for a point at which no valid copula exists.
+    """
     xp = ops.xp
     of_lognormal = _powers(ops, log_std[..., None] * tables.ratios[None, None, :])
     of_lognormal = of_lognormal / ops.norm(of_lognormal)
@@ -109,12 +119,12 @@ def _copula(ops: Ops, tables: Tables, corr: Array, log_std: Array) -> Array:
     products = each[:, :, None, :] * each[:, None, :, :]
     orders = xp.astype(ops.arange(products.shape[-1], corr), corr.dtype) + 1.0
 
-    def miss_and_slope(rho: Array) -> Arrays:
+    def miss_and_slope(rho: Array) -> _NewtonTerms:
         terms = products * _powers(
             ops, xp.broadcast_to(rho[..., None], (*rho.shape, *tables.ratios.shape))
         )
         slope = ops.at_least(ops.detach(xp.sum(terms * orders[None, None, None, :], axis=-1)), 1e-6)
-        return rho * xp.sum(terms, axis=-1) - corr, slope
+        return _NewtonTerms(rho * xp.sum(terms, axis=-1) - corr, slope)
 
     rho = ops.detach(corr)
     for _ in range(_COPULA_STEPS):  # Newton's method
@@ -147,22 +157,27 @@ def _interpolated(ops: Ops, quantiles: Array, scores: Array) -> Array:
 
 
 def moves(
-    ops: Ops, layout: FixedLayout, tables: Tables, spread: Spread, level: Array, u: Array
+    ops: Ops,
+    layout: FixedLayout,
+    tables: EffectTables,
+    uncertainty: Uncertainty,
+    level: Array,
+    u: Array,
 ) -> Array:
     """Return what an effect adds, (n or 1, m, N), for its components u, (t, N).
 
-    The results have the dtype of u. The other arrays may be wider. `level` is (n, m), and holds the
-    expectations of which lognormal errors are multiples.
+    The results have the dtype of u. The other arrays may be in float64. `level` is (n, m), and
+    holds the expectations of which lognormal errors are multiples.
     """
     xp = ops.xp
     placement = tables.placement
     is_whole = layout.is_whole
-    scale, corr = spread.standardised(ops)
+    scale, corr = uncertainty.standardised(ops)
     if not is_whole:
         scale = ops.matmul(scale, placement)
         corr = corr if corr is None else ops.matmul(placement.mT, ops.matmul(corr, placement))
 
-    def narrowed(x: Array) -> Array:
+    def in_dtype_of_u(x: Array) -> Array:
         return xp.astype(x, u.dtype)
 
     has_lognormal = LOGNORMAL.shape in [x.shape for x in layout.own_marginals]
@@ -180,12 +195,12 @@ def moves(
             corr = _copula(ops, tables, corr, log_std)
         known = xp.where(xp.isfinite(corr), corr, 0.0)
         root = roots.root(ops, known, float(xp.finfo(u.dtype).eps)) + 0.0 * ops.detach(corr)
-        values = scores = ops.matmul(narrowed(root), scores)
+        values = scores = ops.matmul(in_dtype_of_u(root), scores)
         if not layout.is_normal:
-            values = _interpolated(ops, narrowed(tables.quantiles), scores)
-    moved = narrowed(scale)[..., None] * values
+            values = _interpolated(ops, in_dtype_of_u(tables.quantiles), scores)
+    moved = in_dtype_of_u(scale)[..., None] * values
     if has_lognormal:
-        s = narrowed(log_std)[..., None]
-        multiples = narrowed(level)[..., None] * xp.expm1(s * (scores - 0.5 * s))
+        s = in_dtype_of_u(log_std)[..., None]
+        multiples = in_dtype_of_u(level)[..., None] * xp.expm1(s * (scores - 0.5 * s))
         moved = xp.where(is_lognormal[..., None], multiples, moved)
-    return moved if is_whole else ops.matmul(narrowed(placement), moved)
+    return moved if is_whole else ops.matmul(in_dtype_of_u(placement), moved)

@@ -6,10 +6,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ..._core.activations.base import Function
-from ..._core.exact.layer import Affine
 from ..._core.exact.offsets import entering
-from ..._core.ops import Array, Ops
-from ..._core.spreads import UncertainPoints
+from ..._core.ops import Affine, Array, Ops
+from ..._core.uncertainty import UncertainPoints
 from ..models.base import HostFunction
 
 
@@ -34,30 +33,37 @@ def of_network(
     ops: Ops,
     functions: tuple[Function, ...],
     layers: Sequence[Affine],
-    remainder: Array | None,
+    low_part: Array | None,
     points: UncertainPoints,
     moved: Array,
 ) -> Evaluation:
     """Evaluate a network. The mean and the last bias stay apart, so that they cost no digits."""
-    y, offset = ops.compiled(_forward, ops, functions)(layers, remainder, points.mean, moved)
+    y, offset = ops.compiled(_forward, ops, functions)(layers, low_part, points.mean, moved)
     return Evaluation(y, offset, float(ops.xp.finfo(y.dtype).eps))
+
+
+class _OffsetOutputs(NamedTuple):
+    """The two arrays of an `Evaluation`."""
+
+    y: Array
+    offset: Array
 
 
 def _forward(
     ops: Ops,
     functions: Sequence[Function],
     layers: Sequence[Affine],
-    remainder: Array | None,
+    low_part: Array | None,
     mean: Array,
     moved: Array,
-) -> tuple[Array, Array]:
-    """Return the y and the offset of an `Evaluation`."""
+) -> _OffsetOutputs:
+    """Run the network's layers on every draw of every point."""
     xp = ops.xp
     (first, bias), *later = layers
-    centre = entering(ops, mean, first, bias, remainder)
+    centre = entering(ops, mean, first, bias, low_part)
     x = ops.matmul(moved.mT, first)
     if not later:
-        return x.mT + 0.0 * ops.detach(centre)[..., None], centre
+        return _OffsetOutputs(x.mT + 0.0 * ops.detach(centre)[..., None], centre)
     x = x + centre[:, None, :]
     n, draws, units = x.shape
     x = xp.reshape(x, (n * draws, units))
@@ -65,7 +71,7 @@ def _forward(
         x = ops.matmul(f.value(ops, x), weights) + bias[None, :]
     weights, bias = later[-1]
     y = ops.matmul(functions[-1].value(ops, x), weights)
-    return xp.reshape(y, (n, draws, weights.shape[1])).mT, bias[None, :]
+    return _OffsetOutputs(xp.reshape(y, (n, draws, weights.shape[1])).mT, bias[None, :])
 
 
 def of_function(

@@ -6,9 +6,8 @@ residual. The line's moments are known, so it is a control variate, and a linear
 
 from typing import NamedTuple
 
-from ..._core.exact.layer import tidied
-from ..._core.ops import Array, Ops
-from ..statistics.base import Results
+from ..._core.exact.layer import symmetric_with_variance
+from ..._core.ops import Array, Ops, Results
 from .design import Design
 
 # What the draws miss lies about this many standard deviations out. It moves a second moment by that
@@ -80,7 +79,7 @@ def moments(ops: Ops, design: Design, y: Split, hidden: Array) -> Results:
     xp = ops.xp
     cov = y.variance[..., None]
     if cov.shape[1] > 1:
-        cov = tidied(ops, y.covariance_with(ops, design, y), y.variance)
+        cov = symmetric_with_variance(ops, y.covariance_with(ops, design, y), y.variance)
     variance = ops.detach(y.variance)
     std_error = y.variance_error / ops.nonzero(
         xp.sqrt(variance) + xp.sqrt(variance + y.variance_error)
@@ -128,13 +127,13 @@ def interval(ops: Ops, design: Design, y: Array, coverage: float) -> Results:
 
     def quantile(level: Array | float) -> Array:
         ends, values = (ops.pick(x, neighbours(level), -1) for x in (levels, ascending))
-        part = (level - ends[..., :1]) / ops.nonzero(ends[..., 1:] - ends[..., :1])
-        return values[..., :1] + ops.clip(part, 0.0, 1.0) * (values[..., 1:] - values[..., :1])
+        fraction = (level - ends[..., :1]) / ops.nonzero(ends[..., 1:] - ends[..., :1])
+        return values[..., :1] + ops.clip(fraction, 0.0, 1.0) * (values[..., 1:] - values[..., :1])
 
     def error(level: float, end: Array) -> Array:
-        doubt = _error(ops, design, xp.astype(y <= end, y.dtype))[..., None]
+        level_error = _error(ops, design, xp.astype(y <= end, y.dtype))[..., None]
         one_draw = xp.max(ops.pick(weights, neighbours(level), -1), axis=-1, keepdims=True)
-        reach = 2.0 * xp.hypot(doubt, 0.5 * one_draw)
+        reach = 2.0 * xp.hypot(level_error, 0.5 * one_draw)
         width = 0.5 * xp.maximum(quantile(level + reach) - end, end - quantile(level - reach))
         is_beyond = (level < levels[..., :1]) | (level > levels[..., -1:])
         return ops.detach(xp.where(is_beyond, xp.inf, width))

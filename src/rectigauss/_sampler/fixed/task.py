@@ -4,16 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.spreads import UncertainPoints
-from ..._engines.base import Engine, Footprint
-from ..._engines.tasks import Layers, Shape, Task
+from ..._core.ops import Array, Arrays, Ops, Results
+from ..._core.uncertainty import UncertainPoints
+from ..._engines.base import Engine, MemoryNeed
+from ..._engines.tasks import Layers, Shapes, Task
 from ..loop import Plan
-from ..statistics.base import Results
 from ..status import Status
 from . import statistics
 from .design import Design
-from .errors import FixedLayout, Tables, moves
+from .errors import EffectTables, FixedLayout, moves
 from .models import Evaluate
 from .statistics import Split
 
@@ -22,12 +21,19 @@ _BLOCK_ENTRIES = 2**21  # of the widest layer, over all the draws of a block of 
 _UNSEEN_KINK = 0.01
 
 
-class Request(NamedTuple):
+class FixedRequest(NamedTuple):
     """What the caller wants. The plan names the results, and holds the seed and the tolerance."""
 
     plan: Plan
     draws: int
     coverage: float | None
+
+
+class _FiniteOutputs(NamedTuple):
+    """The repaired outputs, (n, q, N), and the probability that one was not finite, (n, q)."""
+
+    y: Array
+    nonfinite: Array
 
 
 class FixedModel(NamedTuple):
@@ -47,29 +53,34 @@ class FixedModel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FixedSampling(Task):
-    """Takes the arrays of `UncertainPoints`, with a spread for each of the `layouts`.
+    """Samples a model at fixed draws.
 
-    The first `on_inputs` of those act on the inputs. The rest act on the outputs, and the points'
-    `level` then holds the model's predictions if they need those.
+    The arguments are the arrays of `UncertainPoints`, with an uncertainty for each of the
+    `layouts`. The first `on_inputs` of those act on the inputs. The rest act on the outputs, and
+    the points' `level` then holds the model's predictions if they need those.
     """
 
-    request: Request
+    request: FixedRequest
     model: FixedModel
     design: Design
     layouts: tuple[FixedLayout, ...]
-    tables: tuple[Tables, ...]
+    tables: tuple[EffectTables, ...]
     on_inputs: int
 
     inline = True
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return list(self.request.plan.shapes(like.shape[-1], self.model.count_outputs()).values())
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return self.request.plan.shapes(prototype.shape[-1], self.model.count_outputs())
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
-        entries = self.request.draws * max(self.model.width, like.shape[-1])
-        return Footprint(entries, most_points=max(1, _BLOCK_ENTRIES // entries))
+    def names(self, layers: Layers, prototype: Array) -> list[str]:
+        """List the names without the shapes, for which a function would have to be called."""
+        return list(self.request.plan.shapes(0, 0))
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
+        entries = self.request.draws * max(self.model.width, prototype.shape[-1])
+        return MemoryNeed(entries, most_points=max(1, _BLOCK_ENTRIES // entries))
+
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         ops = engine.ops
         xp = ops.xp
         plan, draws, coverage = self.request
@@ -85,7 +96,7 @@ class FixedSampling(Task):
             y, nonfinite = self._without_nonfinite(ops, y)
 
         outputs = ops.compiled(Split.of, ops)(self.design, y)
-        stds = [ops.detach(x.std(ops)) for x in points.spreads[: self.on_inputs]]
+        stds = [ops.detach(x.std(ops)) for x in points.uncertainties[: self.on_inputs]]
         reach = xp.astype(sum(stds[1:], stds[0]), y.dtype)
         hidden = self._hidden_error(ops, points.mean, reach, outputs, evaluation.epsilon)
         found = ops.compiled(statistics.moments, ops)(self.design, outputs, hidden)
@@ -106,7 +117,7 @@ class FixedSampling(Task):
         found["nonfinite"] = xp.where(is_known, xp.max(nonfinite, axis=-1), 0.0)
         found["status"] = self._status(ops, found, xp.all(reach == 0, axis=-1, keepdims=True))
         found["draws"] = xp.full_like(found["status"], float(draws))
-        return tuple([found[name] for name in names])
+        return found
 
     def _moves(self, ops: Ops, points: UncertainPoints) -> list[Array]:
         """Return what each effect adds at each draw."""
@@ -116,21 +127,22 @@ class FixedSampling(Task):
             level = points.mean if n < self.on_inputs else points.level
             u = self.design.u[start : start + len(layout.touched), :]
             found.append(
-                ops.compiled(moves, ops, layout)(self.tables[n], points.spreads[n], level, u)
+                ops.compiled(moves, ops, layout)(self.tables[n], points.uncertainties[n], level, u)
             )
             start += len(layout.touched)
         return found
 
-    def _without_nonfinite(self, ops: Ops, y: Array) -> tuple[Array, Array]:
+    def _without_nonfinite(self, ops: Ops, y: Array) -> _FiniteOutputs:
         """Replace rare outputs that are not finite by the value at the heaviest draw.
 
-        Return their probability too, (n, q). From tolerance^2 on, they become NaN.
+        If their probability is tolerance^2 or more, they become NaN.
         """
         xp = ops.xp
         finite = xp.isfinite(y)
-        lost = statistics.times(ops, xp.astype(~finite, y.dtype), self.design.weights.mT)
-        is_rare = lost < self.request.plan.stopping.tolerance**2
-        return xp.where(finite, y, xp.where(is_rare, ops.detach(y[..., :1]), xp.nan)), lost[..., 0]
+        probability = statistics.times(ops, xp.astype(~finite, y.dtype), self.design.weights.mT)
+        is_rare = probability < self.request.plan.stopping.tolerance**2
+        stand_in = xp.where(is_rare, ops.detach(y[..., :1]), xp.nan)
+        return _FiniteOutputs(xp.where(finite, y, stand_in), probability[..., 0])
 
     def _hidden_error(
         self, ops: Ops, mean: Array, reach: Array, outputs: Split, epsilon: float
@@ -144,8 +156,10 @@ class FixedSampling(Task):
         std = xp.sqrt(ops.detach(outputs.variance))
         error = epsilon * xp.abs(ops.detach(outputs.mean))
         if not self.model.is_network:
-            lost = ops.at_most(epsilon * xp.abs(ops.detach(mean)) / ops.nonzero(reach), 1.0)
-            error = error + std * xp.max(xp.where(reach > 0, lost, 0.0), axis=-1, keepdims=True)
+            rounded_away = ops.at_most(epsilon * xp.abs(ops.detach(mean)) / ops.nonzero(reach), 1.0)
+            error = error + std * xp.max(
+                xp.where(reach > 0, rounded_away, 0.0), axis=-1, keepdims=True
+            )
         if self.model.has_kinks:
             error = error + std * (_UNSEEN_KINK / self.request.draws)
         return xp.where(xp.any(reach > 0, axis=-1, keepdims=True), error, 0.0 * error)

@@ -1,6 +1,6 @@
 """The probability that an output crosses a limit, by importance sampling in the one loop.
 
-    proof.py      Bounds on a network, which settle the points that are far from every limit.
+    proof.py      Bounds on a network, which decide the points that are far from every limit.
     margin.py     The model: how far a draw is beyond the limits, as one number.
     search.py     Finds the regions in which the limits are crossed.
     mixture.py    The proposal, with one component at each region.

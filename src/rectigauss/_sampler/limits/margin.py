@@ -8,11 +8,11 @@ import numpy as np
 from ..._core.ops import Array, Ops
 from ..._core.trees import mapped
 from ..draws import Widths
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from ..marginals import Marginals
 from ..models.base import HostFunction, Model, Outputs, PointSetup, with_ones
 from ..models.function import values_at
-from .mixture import Mixture
+from .mixture import GaussianMixture
 
 
 class Limits(NamedTuple):
@@ -52,7 +52,7 @@ class LimitState(NamedTuple):
         rounding: (n,). How many stds the function's rounding may move the limits.
     """
 
-    inputs: Inputs
+    inputs: ReducedInputs
     limits: Limits
     scale: Array
     flipped: Array
@@ -86,11 +86,11 @@ class LimitModel(Model):
         """The proposal does any widening."""
         return (1.0,) * self.marginals.k
 
-    def values(self, ops: Ops, inputs: Inputs, z: Array) -> Array:
+    def values(self, ops: Ops, inputs: ReducedInputs, z: Array) -> Array:
         """Return the function's outputs, (n, q, draws), for z with its row of ones."""
         return values_at(ops, self.f, inputs, self.marginals.values(ops, z))
 
-    def prepare(self, state: LimitState, proposal: Mixture, spent: Array) -> PointSetup:
+    def prepare(self, state: LimitState, proposal: GaussianMixture, spent: Array) -> PointSetup:
         zeros = np.zeros((len(spent), 1))
         return PointSetup(
             state,

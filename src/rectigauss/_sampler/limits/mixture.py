@@ -29,17 +29,19 @@ def _defensive_width(k: int) -> float:
     return min(3.0, math.sqrt(1 + 16 / k))
 
 
-def _with_floors(masses: Array, present: Array) -> Array:
-    """Return shares that follow the probability masses, and leave no live component too small."""
-    masses = masses / masses.sum(axis=1, keepdims=True)
-    floors = 0.1 / present.sum(axis=1, keepdims=True) * (masses > 1e-4)
-    shares = (0.9 * masses + floors + 1e-9) * present
+def _with_floors(probabilities: Array, present: Array) -> Array:
+    """Return shares that follow the regions' probabilities, and leave no live component too
+    small.
+    """
+    probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
+    floors = 0.1 / present.sum(axis=1, keepdims=True) * (probabilities > 1e-4)
+    shares = (0.9 * probabilities + floors + 1e-9) * present
     shares *= (1 - _DEFENSIVE_SHARE) / shares.sum(axis=1, keepdims=True)
     shares[:, 0] += _DEFENSIVE_SHARE
     return shares
 
 
-class Mixture(NamedTuple):
+class GaussianMixture(NamedTuple):
     """For each of n points, components N(centre, width^2 I). A share of 0 marks an empty place.
 
     `centres` is (n, components, k). `widths` and `shares` are (n, components).
@@ -50,14 +52,14 @@ class Mixture(NamedTuple):
     shares: Array
 
     @classmethod
-    def plain(cls, n: int, k: int, components: int = 1) -> "Mixture":
+    def plain(cls, n: int, k: int, components: int = 1) -> "GaussianMixture":
         """Return the distribution of z itself."""
         shares = np.zeros((n, components))
         shares[:, 0] = 1.0
         return cls(np.zeros((n, components, k)), np.ones((n, components)), shares)
 
     @classmethod
-    def around(cls, centres: Array) -> "Mixture":
+    def around(cls, centres: Array) -> "GaussianMixture":
         """Put a component at each design point, (n, count, k). NaN marks an empty place.
 
         Its share follows the probability of the half-space beyond it.
@@ -66,11 +68,13 @@ class Mixture(NamedTuple):
         centres = np.hstack([np.zeros((n, 1, k)), centres])
         present = ~np.isnan(centres[..., 0])
         centres = np.nan_to_num(centres)
-        masses = np.maximum(normal_tails(np.sqrt(np.vecdot(centres, centres))), 1e-300) * present
-        masses[:, 0] = 0.0
+        probabilities = (
+            np.maximum(normal_tails(np.sqrt(np.vecdot(centres, centres))), 1e-300) * present
+        )
+        probabilities[:, 0] = 0.0
         widths = np.ones(present.shape)
         widths[:, 0] = _defensive_width(k)
-        return cls(centres, widths, _with_floors(masses, present))
+        return cls(centres, widths, _with_floors(probabilities, present))
 
     @property
     def is_plain(self) -> Array:
@@ -130,20 +134,22 @@ class Mixture(NamedTuple):
         weights = self.weights(z[:, :-1]).reshape(n, *shared.weights.shape[1:])
         return WeightedDraws(z, weights, shared.order)
 
-    def with_centres(self, centres: Array) -> "Mixture":
+    def with_centres(self, centres: Array) -> "GaussianMixture":
         """Add a component at each centre, (n, k), that is not NaN."""
         added = ~np.isnan(centres[:, 0])
         new = np.where(added, np.where(self.is_plain, 1.0, _NEW_SHARE), 0.0)[:, None]
         widths = np.hstack([self.widths, np.ones_like(new)])
         widths[added & self.is_plain, 0] = _defensive_width(centres.shape[1])
         shares = np.hstack([self.shares, new]) / (1 + new)
-        whole = Mixture(np.hstack([self.centres, np.nan_to_num(centres)[:, None]]), widths, shares)
+        whole = GaussianMixture(
+            np.hstack([self.centres, np.nan_to_num(centres)[:, None]]), widths, shares
+        )
         # The empty places go last, and those that no point uses are dropped.
         order = np.argsort(shares == 0, axis=1, stable=True)
         order = order[:, : np.count_nonzero(shares, axis=1).max()]
-        return Mixture(*(x[np.arange(len(order))[:, None], order] for x in whole))
+        return GaussianMixture(*(x[np.arange(len(order))[:, None], order] for x in whole))
 
-    def refitted(self, z: Array, weights: Array) -> "Mixture":
+    def refitted(self, z: Array, weights: Array) -> "GaussianMixture":
         """Take one step of weighted expectation-maximisation on the hits among draws z.
 
         `weights` is 0 for any other draw. Each move is shrunk by its own noise.
@@ -151,9 +157,9 @@ class Mixture(NamedTuple):
         k = z.shape[1]
         parts = self._parts(z)
         parts *= (weights / weights.sum(axis=1, keepdims=True) / parts.sum(axis=1))[:, None]
-        masses = parts.sum(axis=-1) + 1e-300
-        parts /= masses[..., None]
-        hits = (masses > 1e-200) / np.maximum(np.vecdot(parts, parts), 1e-300)  # effectively
+        probabilities = parts.sum(axis=-1) + 1e-300
+        parts /= probabilities[..., None]
+        hits = (probabilities > 1e-200) / np.maximum(np.vecdot(parts, parts), 1e-300)  # effectively
         means = parts @ z.mT
         move = means - self.centres
         move *= np.clip(1 - k / np.maximum(hits * np.vecdot(move, move), 1e-300), 0, 1)[..., None]
@@ -164,10 +170,10 @@ class Mixture(NamedTuple):
         variances = (hits * variances + _PRIOR_DRAWS * self.widths**2) / (hits + _PRIOR_DRAWS)
         widths = np.sqrt(np.maximum(variances, _LEAST_VARIANCE))
         widths[:, 0] = np.maximum(widths[:, 0], self.widths[:, 0] if k <= FEW_COMPONENTS else 1.0)
-        refitted = Mixture(centres, widths, _with_floors(masses, self.shares > 0))
+        refitted = GaussianMixture(centres, widths, _with_floors(probabilities, self.shares > 0))
         return self.where(self.is_plain, refitted)
 
-    def where(self, flags: Array, other: "Mixture") -> "Mixture":
+    def where(self, flags: Array, other: "GaussianMixture") -> "GaussianMixture":
         """Return this mixture for the points that are flagged, and the other for the rest."""
         pairs = zip(self, other, strict=True)
-        return Mixture(*(np.where(flags, own.T, theirs.T).T for own, theirs in pairs))
+        return GaussianMixture(*(np.where(flags, own.T, theirs.T).T for own, theirs in pairs))

@@ -17,61 +17,65 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.activations.base import Function
-from ..._core.exact.layer import Affine
-from ..._core.ops import Array, Ops
+from ..._core.ops import Affine, Array, Ops
 from ..._core.trees import mapped
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from ..marginals import NORMAL, Marginals, normal_tails
 from .margin import Limits
 
 _ENTRIES = 2**18
-_ROUNDING = 2.0**-40  # This part of an output's terms is added to its remainder.
+_ROUNDING = 2.0**-40  # This fraction of an output's terms is added to its error bound.
 _SLICES = 6
 
 
 class Effort(IntEnum):
-    """Each is tighter than the one before, and costs about ten times as much."""
+    """How the units' errors are carried.
+
+    Each way is tighter, and ten times dearer, than the last.
+    """
 
     INTERVALS = 0  # The errors of the units merge into one interval for each later unit.
     ZONOTOPE = 1  # They stay symbols of their own, which later layers can cancel.
-    SLICES = 2  # The same in each slice across the direction in which the units move most.
+    SLICES = 2  # A zonotope for each slice across the direction in which the units move most.
 
 
-class Network(NamedTuple):
+class NetworkLayers(NamedTuple):
     functions: Sequence[Function]
     layers: Sequence[Affine]
 
 
 class _Enclosure(NamedTuple):
-    """The values centre + z @ linear + e @ symbols + r * remainder, for any e and r in [-1, 1].
+    """The values centre + z @ linear + e @ symbols + r * error_bound, for any e and r in [-1, 1].
 
-    `centre` and `remainder` are (n, p). `linear` is (k, n, p), and `symbols` is (count, n, p).
+    `centre` and `error_bound` are (n, p). `linear` is (k, n, p), and `symbols` is (count, n, p).
     """
 
     centre: Array
     linear: Array
     symbols: Array
-    remainder: Array
+    error_bound: Array
 
     @property
     def std(self) -> Array:
-        """That of the linear part."""
+        """The standard deviation of the linear part."""
         return np.sqrt(np.einsum("knp,knp->np", self.linear, self.linear))
 
     @property
     def slack(self) -> Array:
         """The bound on all but the linear part."""
-        return self.remainder + np.abs(self.symbols).sum(axis=0)
+        return self.error_bound + np.abs(self.symbols).sum(axis=0)
 
     def through_layer(self, weights: Array, bias: Array) -> "_Enclosure":
-        remainder = self.remainder @ np.abs(weights)
+        """Enclose the values after an affine layer."""
+        error_bound = self.error_bound @ np.abs(weights)
         return _Enclosure(
-            self.centre @ weights + bias, self.linear @ weights, self.symbols @ weights, remainder
+            self.centre @ weights + bias, self.linear @ weights, self.symbols @ weights, error_bound
         )
 
     def through_units(self, ops: Ops, f: Function, radius: float, as_symbols: bool) -> "_Enclosure":
+        """Enclose the values after an activation, while the linear part is within `radius` stds."""
         reach = radius * self.std + self.slack
-        # We compare a unit with its chord at these parts of its reach, and at its kinks.
+        # We compare a unit with its chord at these fractions of its reach, and at its kinks.
         nodes = np.linspace(-1, 1, 2 if not f.curvature else 5 if as_symbols else 3)
         kinks = (np.clip(x - self.centre, -reach, reach) for x in f.kinks)
         steps = np.stack([*(x * reach for x in nodes), *kinks])
@@ -89,22 +93,22 @@ class _Enclosure(NamedTuple):
             between = np.minimum(between, rise * np.minimum(f.relative_curvature * spacing / 8, 1))
         error = 0.5 * (high - low) + between
         symbols = self.symbols * slope
-        remainder = self.remainder * np.abs(slope)
+        error_bound = self.error_bound * np.abs(slope)
         if as_symbols:
             symbols = np.concatenate([symbols, np.eye(error.shape[1])[:, None] * error])
         else:
-            remainder += error
-        return _Enclosure(0.5 * (high + low), self.linear * slope, symbols, remainder)
+            error_bound += error
+        return _Enclosure(0.5 * (high + low), self.linear * slope, symbols, error_bound)
 
 
-def _of_inputs(ops: Ops, inputs: Inputs, marginals: Marginals, score: float) -> _Enclosure:
+def _of_inputs(ops: Ops, inputs: ReducedInputs, marginals: Marginals, score: float) -> _Enclosure:
     """Enclose the inputs, while each error that is not normal has a normal score within `score`."""
     n, m = inputs.mean.shape
     ends = np.tile([-score, score], (1, marginals.k, 1))
     u = marginals.values(ops, ends)
     loading = np.zeros((n, marginals.k, m)) if inputs.loading is None else inputs.loading.copy()
     centre = inputs.offset.copy()
-    remainder = np.zeros((n, m))
+    error_bound = np.zeros((n, m))
     for errors in inputs.unloaded:
         layout = errors.layout
         if layout.is_linear:
@@ -112,18 +116,18 @@ def _of_inputs(ops: Ops, inputs: Inputs, marginals: Marginals, score: float) -> 
         else:
             moves = errors._replace(root=None).moves(ops, u)
             centre[:, layout.inputs] += moves.mean(axis=1)
-            remainder[:, layout.inputs] += 0.5 * np.abs(moves[:, 1] - moves[:, 0])
+            error_bound[:, layout.inputs] += 0.5 * np.abs(moves[:, 1] - moves[:, 0])
     loading = loading.swapaxes(0, 1)
     is_normal = np.array([x == NORMAL for x in marginals.each])
     low, high = u[0, ~is_normal].T[..., None, None]
     centre += np.sum(0.5 * (high + low) * loading[~is_normal], axis=0)
     return _Enclosure(
-        centre, loading[is_normal], 0.5 * (high - low) * loading[~is_normal], remainder
+        centre, loading[is_normal], 0.5 * (high - low) * loading[~is_normal], error_bound
     )
 
 
 def _hidden_layers(
-    ops: Ops, network: Network, inputs: _Enclosure, radius: float, as_symbols: bool
+    ops: Ops, network: NetworkLayers, inputs: _Enclosure, radius: float, as_symbols: bool
 ) -> Iterator[tuple[_Enclosure, _Enclosure]]:
     """Yield what enters the units of each hidden layer, and what leaves them."""
     values = inputs
@@ -134,7 +138,7 @@ def _hidden_layers(
 
 
 def _sliced(
-    ops: Ops, network: Network, inputs: _Enclosure, radius: float, edges: Array
+    ops: Ops, network: NetworkLayers, inputs: _Enclosure, radius: float, edges: Array
 ) -> _Enclosure:
     """Enclose each slice between the edges, which are normal scores. Each holds all n points."""
     own = mapped(lambda x: x[..., : len(network.layers[0][0])], inputs)
@@ -152,14 +156,14 @@ def _sliced(
         centre=(inputs.centre + middles * along).reshape(-1, m),
         linear=np.tile(inputs.linear - direction * along, (1, len(middles), 1)),
         symbols=np.tile(symbols, (1, len(middles), 1)),
-        remainder=np.tile(inputs.remainder, (len(middles), 1)),
+        error_bound=np.tile(inputs.error_bound, (len(middles), 1)),
     )
 
 
 def _of_outputs(
-    ops: Ops, network: Network, inputs: _Enclosure, radius: float, as_symbols: bool
+    ops: Ops, network: NetworkLayers, inputs: _Enclosure, radius: float, as_symbols: bool
 ) -> _Enclosure:
-    """Any inputs beyond the network's own are errors that add to its outputs."""
+    """Enclose the network's outputs. Any inputs beyond its own are errors that add to them."""
     m = len(network.layers[0][0])
     values = mapped(lambda x: x[..., :m], inputs)
     for _, leaving in _hidden_layers(ops, network, values, radius, as_symbols):
@@ -172,7 +176,7 @@ def _of_outputs(
         centre = values.centre + added.centre
         values = values._replace(centre=centre, linear=values.linear + added.linear)
         rounding += added.slack
-    return values._replace(remainder=values.remainder + rounding)
+    return values._replace(error_bound=values.error_bound + rounding)
 
 
 class Proof(NamedTuple):
@@ -184,8 +188,8 @@ class Proof(NamedTuple):
 
 def proved(
     ops: Ops,
-    network: Network,
-    inputs: Inputs,
+    network: NetworkLayers,
+    inputs: ReducedInputs,
     marginals: Marginals,
     limits: Limits,
     level: float,
@@ -203,14 +207,18 @@ def proved(
     edges = np.array([-np.inf, np.inf])
     if effort == Effort.SLICES and NORMAL in marginals.each:
         edges = NormalDist().inv_cdf(level / 16) * np.linspace(1, -1, _SLICES + 1)
-    masses = np.diff(ndtr(edges))
+    slice_probabilities = np.diff(ndtr(edges))
     left_out = level / 2 + 2 * ndtr(edges[0])
-    entries = len(masses) * (k + as_symbols * sum(widths)) * max(*widths, inputs.mean.shape[1])
+    entries = (
+        len(slice_probabilities)
+        * (k + as_symbols * sum(widths))
+        * max(*widths, inputs.mean.shape[1])
+    )
     size = max(1, _ENTRIES // entries)
 
-    def of_points(inputs: Inputs, limits: Limits) -> Proof:
+    def of_points(inputs: ReducedInputs, limits: Limits) -> Proof:
         x = _of_inputs(ops, inputs, marginals, score)
-        x = _sliced(ops, network, x, radius, edges) if masses[1:].size else x
+        x = _sliced(ops, network, x, radius, edges) if slice_probabilities[1:].size else x
         y = _of_outputs(ops, network, x, radius, as_symbols)
         centre, std, slack = (
             z.reshape(-1, *limits.lower.shape) for z in (y.centre, y.std, y.slack)
@@ -220,10 +228,10 @@ def proved(
         def crossing(distance: Array) -> Array:
             return np.where(distance > slack, normal_tails((distance - slack) / std), 1.0)
 
-        outside = masses @ np.minimum(crossing(inside_by).sum(axis=(0, 3)), 1)
-        inside = masses @ crossing(-inside_by).min(axis=(0, 3))
+        outside = slice_probabilities @ np.minimum(crossing(inside_by).sum(axis=(0, 3)), 1)
+        inside = slice_probabilities @ crossing(-inside_by).min(axis=(0, 3))
         return Proof(left_out + np.minimum(outside, inside), inside < outside)
 
-    pieces = (slice(start, start + size) for start in range(0, len(inputs.mean), size))
-    parts = [of_points(*mapped(lambda x, at=at: x[at], (inputs, limits))) for at in pieces]
+    blocks = (slice(start, start + size) for start in range(0, len(inputs.mean), size))
+    parts = [of_points(*mapped(lambda x, at=at: x[at], (inputs, limits))) for at in blocks]
     return mapped(lambda *x: np.concatenate(x), *parts)

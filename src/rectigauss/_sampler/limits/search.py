@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._core.ops import Array, Ops
 from ..draws import Draws
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from ..models.base import with_ones
 from ..sobol import REPLICATES
 from .margin import LimitModel, Limits, LimitState, Margin
@@ -20,7 +20,7 @@ _REACH = 16.0  # No search goes further from the mean.
 _STEPS = 12  # of any one search
 _DIFFERENCE = 0.1  # Slopes come from differences this coarse, so that small kinks do not matter.
 _ARRIVED = 0.25  # A search ends with a step this short.
-_RAY = np.arange(1, 17) / 16  # We look at these parts of the way from the mean to a hit.
+_RAY = np.arange(1, 17) / 16  # We look at these fractions of the way from the mean to a hit.
 _CLOUD = 256  # draws that move uphill together
 _CLOUDS = 3
 _MOST_FRUITLESS = 3  # searches in a row for a further region that find a known one
@@ -52,7 +52,7 @@ class Scouts(NamedTuple):
 
 
 def scouted(
-    ops: Ops, model: LimitModel, inputs: Inputs, limits: Limits, seed: int
+    ops: Ops, model: LimitModel, inputs: ReducedInputs, limits: Limits, seed: int
 ) -> tuple[Margin, Scouts]:
     """Evaluate draws of several widths. The narrowest give the scales, and the rarer side."""
     count = min(_SCOUTS, model.search_budget // len(_SCOUT_WIDTHS))
@@ -60,23 +60,25 @@ def scouted(
     parts = np.split(standard, len(_SCOUT_WIDTHS), axis=-1)
     z = np.dstack([width * x[..., :count] for width, x in zip(_SCOUT_WIDTHS, parts, strict=True)])
     y = model.values(ops, inputs, with_ones(z))
-    scale = _spread(y[..., :count])
+    scale = _typical_gap(y[..., :count])
     if not scale.all():
-        scale = np.where(scale > 0, scale, _spread(y))
+        scale = np.where(scale > 0, scale, _typical_gap(y))
     # The std of a rounding error is about a quarter of the spacing.
     sizes = np.fmax(*(np.where(np.isfinite(x), np.abs(x), 0.0) for x in limits))
     of_outputs = np.where(scale > 0, sizes / ops.nonzero(scale), 0.0).max(axis=1)
     of_inputs = np.where(inputs.std > 0, np.abs(inputs.mean) / ops.nonzero(inputs.std), 0.0)
     rounding = 0.25 * model.f.epsilon * np.maximum(of_outputs, of_inputs.max(axis=1))
     scale = ops.nonzero(scale)
-    narrow = limits.margin(y[..., :count], scale)
-    flipped = np.count_nonzero(narrow > 0, axis=1) > np.count_nonzero(narrow <= 0, axis=1)
+    near_margins = limits.margin(y[..., :count], scale)
+    flipped = np.count_nonzero(near_margins > 0, axis=1) > np.count_nonzero(
+        near_margins <= 0, axis=1
+    )
     state = LimitState(inputs, limits, scale, flipped, rounding)
     margin = Margin(ops, model, state, np.full(len(y), z.shape[-1]))
     return margin, Scouts(z, state.oriented(y))
 
 
-def _spread(y: Array) -> Array:
+def _typical_gap(y: Array) -> Array:
     """Return the mean distance between neighbouring draws that are finite, (n, q)."""
     gaps = np.abs(np.diff(y, axis=-1))
     return np.mean(np.where(np.isfinite(gaps), gaps, 0.0), axis=-1)
@@ -86,7 +88,7 @@ def design_points(margin: Margin, points: Array, start: Array) -> Array:
     """Search from each start, (points, k), by the steps of Hasofer and Lind (1974).
 
     A step goes to the nearest z at which the margin's tangent plane is 0. Where the steps do not
-    settle, the result is the nearest hit on the way, or NaN if there was none.
+    converge, the result is the nearest hit on the way, or NaN if there was none.
     """
     n, k = start.shape
     stencil = _DIFFERENCE * np.eye(k, k + 1, 1)

@@ -1,25 +1,24 @@
-"""The task of `probability`, which settles each point by the cheapest step that can."""
+"""The task of `probability`, which answers each point by the cheapest step that can."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.spreads import UncertainPoints
+from ..._core.ops import Array, Arrays, Ops, Results
 from ..._core.trees import Tree, mapped
-from ..._engines.base import Engine, Footprint
-from ..._engines.tasks import Layers, Shape, Task
-from ..effects import Source
+from ..._core.uncertainty import UncertainPoints
+from ..._engines.base import Engine, MemoryNeed
+from ..._engines.tasks import Layers, Shapes, Task
+from ..effects import EffectSource
 from ..inputs import Partition, partitioned
 from ..loop import Loop, Plan
 from ..models.base import HostFunction, with_ones
 from ..sobol import REPLICATES
-from ..statistics.base import Results
 from ..statistics.exceedance import Exceedance
 from ..status import Status
 from .margin import LimitModel, Limits, Margin
-from .mixture import Mixture
-from .proof import Effort, Network, Proof, proved
+from .mixture import GaussianMixture
+from .proof import Effort, NetworkLayers, Proof, proved
 from .search import Regions, scouted
 
 _BLOCK_ENTRIES = 2**21
@@ -32,29 +31,30 @@ def _rows(tree: Tree, index: Array) -> Tree:
 
 @dataclass(frozen=True, eq=False)
 class LimitSampling(Task):
-    """Takes the NumPy arrays of `UncertainPoints`, and then those of `Limits`.
+    """Estimates the probability of crossing a limit.
 
-    `network` is the function as a network, if it is one.
+    The arguments are the NumPy arrays of `UncertainPoints`, and then those of `Limits`. `network`
+    is the function as a network, if it is one.
     """
 
     plan: Plan
     f: HostFunction
-    sources: tuple[Source, ...]
-    network: Network | None
+    sources: tuple[EffectSource, ...]
+    network: NetworkLayers | None
 
-    stepwise = True
+    reads_values = True
     traceable = False
     fewest_points = 128
 
-    def shapes(self, layers: Layers, like: Array) -> list[Shape]:
-        return list(self.plan.shapes(0, 0).values())
+    def shapes(self, layers: Layers, prototype: Array) -> Shapes:
+        return self.plan.shapes(0, 0)
 
-    def footprint(self, layers: Layers, like: Array) -> Footprint:
+    def memory_need(self, layers: Layers, prototype: Array) -> MemoryNeed:
         components = sum(len(x.touched) for x in self.sources)
         entries = self.f.inputs * (components + 4) + 4 * self.f.outputs
-        return Footprint(entries, most_points=max(1, _BLOCK_ENTRIES // entries), whole=False)
+        return MemoryNeed(entries, most_points=max(1, _BLOCK_ENTRIES // entries), whole=False)
 
-    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Arrays:
+    def compute(self, engine: Engine, layers: Layers, arguments: Arrays) -> Results:
         points = UncertainPoints.from_arguments(arguments[:-2])
         n = max(len(x) for x in arguments if x is not None)
         points = points._replace(mean=np.broadcast_to(points.mean, (n, self.f.inputs)))
@@ -64,12 +64,14 @@ class LimitSampling(Task):
             results[name][:] = np.nan
         rotate = all(x.is_normal for x in self.sources)
         for partition in partitioned(engine.ops, points, self.sources, rotate):
-            _Points(self, engine.ops, partition, _rows(limits, partition.index), results).settle()
-        return tuple(results.values())
+            _PartitionSolver(
+                self, engine.ops, partition, _rows(limits, partition.index), results
+            ).solve()
+        return results
 
 
-class _Points:
-    """The points of one partition. Each step takes and returns their places in it."""
+class _PartitionSolver:
+    """Fills in the results of one partition. Its methods name points by their index in it."""
 
     def __init__(
         self, task: LimitSampling, ops: Ops, partition: Partition, limits: Limits, results: Results
@@ -84,7 +86,8 @@ class _Points:
         self.statistic = statistic
         self.model = LimitModel(task.f, partition.marginals, task.plan.stopping.max_draws // 2)
 
-    def settle(self) -> None:
+    def solve(self) -> None:
+        """Try an exact answer for each point, then a proof, and then sampling."""
         inputs = self.partition.inputs
         known = np.isfinite(inputs.mean[:, 0]) & ~np.isnan(np.hstack(self.limits)).any(axis=1)
         is_certain = ~inputs.std.any(axis=1) | np.isinf(np.hstack(self.limits)).all(axis=1)
@@ -103,20 +106,19 @@ class _Points:
             self.results[name][self.partition.index[points]] = found[name]
 
     def _evaluate(self, points: Array) -> None:
-        """Settle points that have no uncertainty or no limit. Their result is exact."""
+        """Answer points that have no uncertainty or no limit. Their result is exact."""
         if len(points):
             z = with_ones(np.zeros((1, self.partition.marginals.k, 1)))
             y = self.model.values(self.ops, _rows(self.partition.inputs, points), z)
-            outside = np.heaviside(_rows(self.limits, points).margin(y, np.ones(y.shape[:2])), 0)[
-                :, 0
-            ]
+            margin = _rows(self.limits, points).margin(y, np.ones(y.shape[:2]))
+            outside = np.heaviside(margin[:, 0], 0)
             undefined = np.isnan(outside)
             status = np.where(undefined, Status.UNDEFINED, Status.CONVERGED)
             found = {"outside": outside, "inside": 1 - outside, "error": 0 * outside}
             self._store(points, found | {"draws": 1, "status": status, "nonfinite": undefined})
 
     def _prove(self, points: Array, level: float, effort: Effort, spent: Array) -> Array:
-        """Settle and flag the points whose rarer side is proved to hold at most `level`."""
+        """Answer and flag the points whose rarer side is proved to hold at most `level`."""
         if not (self.task.network and len(points)):
             return np.zeros(len(points), bool)
         inputs, limits = _rows((self.partition.inputs, self.limits), points)
@@ -145,12 +147,15 @@ class _Points:
         for size in np.unique(sizes[going]):
             chosen = np.flatnonzero(going & (sizes == size))
             if size:
-                mixture = Mixture.around(regions.centres[chosen, : regions.counts[chosen].max()])
+                mixture = GaussianMixture.around(
+                    regions.centres[chosen, : regions.counts[chosen].max()]
+                )
             else:
-                mixture = Mixture.plain(len(chosen), self.partition.marginals.k)
+                mixture = GaussianMixture.plain(len(chosen), self.partition.marginals.k)
             self._store(points[chosen], self._drawn(margin, chosen, mixture))
 
-    def _drawn(self, margin: Margin, chosen: Array, mixture: Mixture) -> Results:
+    def _drawn(self, margin: Margin, chosen: Array, mixture: GaussianMixture) -> Results:
+        """Run the sampler's loop on the chosen points, starting from this mixture."""
         plan = self.task.plan
         wanted = self.statistic.first_round
         if mixture.is_plain.all():  # Few such points have a hit, so the earlier rounds are skipped.

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from ..._core.activations.base import Function
 from ..._core.activations.heaviside import Heaviside
-from ..._core.exact.layer import Affine
-from ..._core.ops import Array, Arrays, Ops
+from ..._core.ops import Affine, Array, Arrays, Ops
 
 REACH = 6.0  # The sampler answers for what a network does within so many standard deviations.
 
@@ -28,8 +27,8 @@ def output_bounds(
     has_step = xp.zeros_like(std[:, 0, 0], dtype=xp.bool)
     for f, centre, (weights, _) in zip(functions, centres, layers[1:], strict=True):
         ends = middle - radius, middle + radius
-        turns = (ops.clip(turn - centre, *ends) for turn in f.turns)
-        changes = f.change(ops, centre, xp.concat([*ends, *turns], axis=-1))
+        extrema = (ops.clip(extremum - centre, *ends) for extremum in f.extrema)
+        changes = f.change(ops, centre, xp.concat([*ends, *extrema], axis=-1))
         low = xp.min(changes, axis=-1, keepdims=True)
         high = xp.max(changes, axis=-1, keepdims=True)
         if isinstance(f, Heaviside):

@@ -13,7 +13,7 @@ from ..._core.exact.validity import DOUBLE_EPSILON
 from ..._core.ops import Array, Ops
 from ..controls.quadratic import MAX_PAIRED, Quadratic, Rotation, ridge, rotation_towards
 from ..draws import LEADING, Widths, even_widths, falling_widths, reaching_widths
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from ..marginals import Marginals
 from ..probes import DISTANCE, both_ends, probes_along
 from .base import HostFunction, Model, Outputs, PointSetup, in_tiles, rows_at_once, with_ones
@@ -26,7 +26,7 @@ class FunctionState(NamedTuple):
     If there is a `ridge_direction`, the last coefficient is that of its `ridge`.
     """
 
-    inputs: Inputs
+    inputs: ReducedInputs
     coefficients: Array
     rotation: Rotation | None = None
     ridge_direction: Array | None = None
@@ -40,10 +40,10 @@ class _Surroundings(NamedTuple):
     at_probes: Array
 
 
-def values_at(ops: Ops, f: HostFunction, inputs: Inputs, u: Array) -> Array:
+def values_at(ops: Ops, f: HostFunction, inputs: ReducedInputs, u: Array) -> Array:
     """Return the function's outputs, (n, q, draws), for u with its row of ones."""
 
-    def of_tile(inputs: Inputs, u: Array) -> Array:
+    def of_tile(inputs: ReducedInputs, u: Array) -> Array:
         rows = inputs.rows(ops, u)
         row_index = None if inputs.row_index is None else inputs.row_index.repeat(u.shape[-1])
         y = f(rows.reshape(-1, f.inputs), row_index)
@@ -79,7 +79,7 @@ class FunctionModel(Model):
     def control(self) -> Quadratic:
         return Quadratic(self.marginals, self.marginals.k <= self.max_paired)
 
-    def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
+    def prepare(self, ops: Ops, inputs: ReducedInputs) -> PointSetup:
         """Evaluate the function around each point, for its control, its probes and its rounding."""
         k = self.marginals.k
 
@@ -122,7 +122,7 @@ class FunctionModel(Model):
             rounding=rounding,
         )
 
-    def _surroundings(self, ops: Ops, inputs: Inputs, far: Array) -> _Surroundings:
+    def _surroundings(self, ops: Ops, inputs: ReducedInputs, far: Array) -> _Surroundings:
         """Evaluate them in as few calls as fit. The probes take the steps `far`, (k, 2)."""
         control = self.control
         size = rows_at_once(control.k)

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ..._core.activations.base import Function
-from ..._core.exact.layer import Affine, Gaussian, widths
+from ..._core.exact.layer import Gaussian, widths
 from ..._core.exact.offsets import in_float64
-from ..._core.ops import Array, Arrays, Ops
-from ..._core.spreads import Spread
+from ..._core.ops import Affine, Array, Arrays, Ops
 from ..._core.trees import mapped
+from ..._core.uncertainty import Uncertainty
 from ..controls import flatten, one_layer
 from ..controls.far_kinks import confirmed
 from ..draws import Widths, falling_widths
@@ -42,20 +42,20 @@ def centred(
     ops: Ops,
     functions: Sequence[Function],
     layers: Sequence[Affine],
-    remainders: Arrays,
+    low_parts: Arrays,
     given: Gaussian,
 ) -> Centred:
     """Run the forward pass and factorise the uncertainty in float64, whatever the dtype given.
 
-    In float32 either could be far beyond the sampling error. The spread is often a small part of a
-    value, and the difference of two inputs that share an error is a small part of their spread.
+    In float32 either could be far beyond the sampling error. The std is often a small part of a
+    value, and the difference of two inputs that share an error is a small part of their std.
     """
     xp = ops.xp
     dtype = given.mean.dtype
     given = mapped(lambda x: xp.astype(x, xp.float64, copy=False), given)
-    error = Spread(given.scale, given.matrix).loading(ops, float(xp.finfo(dtype).eps))
-    pairs = itertools.zip_longest(layers, remainders)
-    layers = [in_float64(ops, a, c, remainder) for (a, c), remainder in pairs]
+    error = Uncertainty(given.scale, given.matrix).loading(ops, float(xp.finfo(dtype).eps))
+    pairs = itertools.zip_longest(layers, low_parts)
+    layers = [in_float64(ops, a, c, low_part) for (a, c), low_part in pairs]
     values = [ops.matmul(given.mean, layers[0][0]) + layers[0][1][None, :]]
     for f, (weights, bias) in zip(functions, layers[1:], strict=True):
         values.append(ops.matmul(f.value(ops, values[-1]), weights) + bias[None, :])
@@ -78,7 +78,7 @@ class NetworkState(NamedTuple):
 
     loading: Array
     centres: Arrays
-    control: one_layer.Factors
+    control: one_layer.ControlFactors
     control_cov: Array
 
 
@@ -115,9 +115,11 @@ class NetworkModel(Model):
         """Build the control, and rotate the axes of z to where it bends most."""
         loading = network.loading
         centres = network.centres[:-1]
-        control, gross_spread = flatten.flatten(ops, self.functions, self.layers, centres, loading)
+        control, absolute_spread = flatten.flatten(
+            ops, self.functions, self.layers, centres, loading
+        )
         if 1 < loading.shape[-1] <= _MAX_ROTATED:
-            axes = flatten.principal_axes(ops, control, gross_spread)
+            axes = flatten.principal_axes(ops, control, absolute_spread)
         else:
             axes = ops.eye(loading.shape[-1], loading)[None, ...]
         control = control.rotated(ops, axes)
@@ -128,7 +130,7 @@ class NetworkModel(Model):
 
         control, probes = confirmed(ops, control, network_at, axes.mT, self.widths)
         mean, cov = control.moments(ops, relu_moments)
-        equal_within = 4 * float(ops.xp.finfo(loading.dtype).eps) * gross_spread[..., 0]
+        equal_within = 4 * float(ops.xp.finfo(loading.dtype).eps) * absolute_spread[..., 0]
         bounds = output_bounds(ops, self.functions, self.layers, centres, ops.norm(loading))
         return PointSetup(
             state=NetworkState(loading, centres, control.factors(ops, mean), cov),
@@ -145,7 +147,7 @@ class NetworkModel(Model):
     def outputs(self, ops: Ops, state: NetworkState, z: Array) -> Outputs:
         control = state.control
         width = max(*widths(self.layers)[1:], control.kinks.shape[1], control.curves.shape[1] // 2)
-        size = max(256, max(ops.cached, ops.room(z)) // width)
+        size = max(256, max(ops.cached, ops.max_entries(z)) // width)
         of_tile = functools.partial(ops.compiled(_outputs, ops, self.functions), self.layers)
         return in_tiles(ops, of_tile, state, z, state.loading.shape[0], size)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._core.ops import Array, Ops
 from ..draws import WeightedDraws, Widths, even_widths
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from .base import Outputs, PointSetup, Sample
 from .function import FunctionModel, FunctionState
 
@@ -51,7 +51,7 @@ class PickFreeze(FunctionModel):
     def evaluations(self) -> int:  # type: ignore[override]
         return len(self.evaluated) + 2
 
-    def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
+    def prepare(self, ops: Ops, inputs: ReducedInputs) -> PointSetup:
         setup = super().prepare(ops, inputs)
         members = self.members[self.evaluated]
         shares = self.control.variance_shares(setup.state.coefficients, members)

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._core.ops import Array, Arrays, Ops
-from ..._core.spreads import Spread
+from ..._core.uncertainty import Uncertainty
 from ..copula import hermite_coefficients
 from ..draws import WeightedDraws
-from ..effects import Errors, collapsed
-from ..inputs import Inputs
+from ..effects import EffectErrors, collapsed
+from ..inputs import ReducedInputs
 from .base import PointSetup, Sample, in_tiles, with_ones
 from .function import FunctionModel, FunctionState
 
@@ -69,7 +69,7 @@ class Regressors(NamedTuple):
     derivatives: Derivatives | None
 
 
-def _relative_std(errors: Errors) -> Array:
+def _relative_std(errors: EffectErrors) -> Array:
     """Return std / expectation of each lognormal error, and 1 for any other, (n, k)."""
     return np.where(errors.layout.is_lognormal, np.sqrt(np.expm1(errors.log_std**2)), 1.0)
 
@@ -81,8 +81,15 @@ def _power(ops: Ops, corr: Array, exponent: float) -> Array:
     return np.broadcast_to((vectors * powers[:, None]) @ vectors.mT, corr.shape)
 
 
-def _solved(ops: Ops, loading: Array, least: float) -> tuple[Array, Array]:
-    """Return `inverse` and `undetermined`, for directions with an eigenvalue over `least`.
+class _Pseudoinverse(NamedTuple):
+    """The two fields of a `RegressionState` that have these names."""
+
+    inverse: Array
+    undetermined: Array
+
+
+def _solved(ops: Ops, loading: Array, least: float) -> _Pseudoinverse:
+    """Invert a loading along the directions whose eigenvalue is over `least`.
 
     We solve in units of each input's own std.
     """
@@ -95,7 +102,7 @@ def _solved(ops: Ops, loading: Array, least: float) -> tuple[Array, Array]:
     rest = (vectors * ~determined[:, None]) @ vectors.mT
     both_uncertain = (std > 0) & (std > 0).mT
     rest = np.where(both_uncertain, rest, np.eye(std.shape[1]))
-    return (inverse * both_uncertain) @ root.mT / unit, rest / unit * unit.mT
+    return _Pseudoinverse((inverse * both_uncertain) @ root.mT / unit, rest / unit * unit.mT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,14 +111,14 @@ class Regression(FunctionModel):
 
     Attributes:
         jacobians: It takes rows (N, m) to (N, m, q). It is None where there is no derivative.
-        parts: The spreads of the normal effects that are drawn as their sum, if any are. Fewer
-            components take far fewer draws.
+        parts: The uncertainties of the normal effects that are drawn as their sum, if any are.
+            Fewer components take far fewer draws.
     """
 
     jacobians: Callable[[Array], Array] | None = None
-    parts: tuple[Spread, ...] = ()
+    parts: tuple[Uncertainty, ...] = ()
 
-    def prepare(self, ops: Ops, inputs: Inputs) -> PointSetup:
+    def prepare(self, ops: Ops, inputs: ReducedInputs) -> PointSetup:
         setup = super().prepare(ops, inputs)
         n, m = inputs.mean.shape
         k = self.marginals.k
@@ -134,7 +141,7 @@ class Regression(FunctionModel):
         loading = np.where(setup.finite[:, None, None], loading, 0.0)
         to_parts: Arrays = ()
         if self.parts and (last := inputs.effects[-1].layout).names[1:]:
-            of_sum, _ = _solved(ops, loading[:, last.axes], _SINGULAR)
+            of_sum = _solved(ops, loading[:, last.axes], _SINGULAR).inverse
             to_parts = tuple(x.loading(ops).through(ops, of_sum) for x in self.parts)
         inverse, undetermined = _solved(ops, loading, _WEAK if self.jacobians else _SINGULAR)
         state = RegressionState(
@@ -142,7 +149,7 @@ class Regression(FunctionModel):
         )
         return setup._replace(state=state)
 
-    def _control_with(self, ops: Ops, state: FunctionState, errors: Errors) -> Array:
+    def _control_with(self, ops: Ops, state: FunctionState, errors: EffectErrors) -> Array:
         """Return E[v g] for each error v of an effect, (n, k, q).
 
         An error is a function of one score w = d . u, and g is a quadratic. So E[v g] is E[v w]
@@ -183,22 +190,26 @@ class Regression(FunctionModel):
     def control_cov(self, ops: Ops, state: RegressionState) -> Array:  # type: ignore[override]
         return super().control_cov(ops, state.function)
 
-    def _derivatives(self, ops: Ops, inputs: Inputs, u: Array, weights: Array) -> Derivatives:
+    def _derivatives(
+        self, ops: Ops, inputs: ReducedInputs, u: Array, weights: Array
+    ) -> Derivatives:
         n, m = inputs.mean.shape
         replicates, count = weights.shape[2:]
         size = max(1, _ENTRIES // (m * self.f.outputs))
         sums = np.zeros((n, m, self.f.outputs, replicates))
         largest = np.zeros(sums.shape[:-1])
 
-        def of_tile(inputs: Inputs, u: Array) -> Array:
-            """The row that holds ones in u holds the weights here."""
+        def of_tile(inputs: ReducedInputs, u: Array) -> Array:
+            """Return the weighted sum and the largest size of the Jacobians.
+
+            The last row of u holds the draws' weights here, in the place of ones.
+            """
             assert self.jacobians
             rows = inputs.rows(ops, with_ones(u[:, :-1]))
             jacobians = self.jacobians(rows.reshape(-1, m)).reshape(*rows.shape, -1)
             weighted = jacobians * u[:, -1, :, None, None]
-            return np.stack([weighted.sum(axis=1), np.abs(jacobians).max(axis=1)], axis=1)[
-                ..., None
-            ]
+            both = np.stack([weighted.sum(axis=1), np.abs(jacobians).max(axis=1)], axis=1)
+            return both[..., None]
 
         for replicate in range(replicates):
             own = u[:, :-1, replicate * count : (replicate + 1) * count]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.exact.validity import DOUBLE_EPSILON, EPSILON
 from ..._core.ops import Array
-from ..inputs import Inputs
+from ..inputs import ReducedInputs
 from .base import HostFunction, rows_at_once
 from .rounding import Rounding
 
@@ -32,7 +32,7 @@ def along_diagonal(k: int, moves: tuple[float, ...]) -> Array:
 
 
 def measured_rounding(
-    f: HostFunction, inputs: Inputs, y: Array, along: Callable[[tuple[float, ...]], Array]
+    f: HostFunction, inputs: ReducedInputs, y: Array, along: Callable[[tuple[float, ...]], Array]
 ) -> Rounding:
     """Size the rounding, from the outputs y at the `NUDGES` and then on the control's stencil.
 
@@ -68,7 +68,7 @@ def _least_step(changes: Array, size: Array, along: Callable[[tuple[float, ...]]
     return np.where(stepped, changes.min(axis=-1, where=changes > 0, initial=np.inf), np.nan)
 
 
-def _rounded_inputs(f: HostFunction, inputs: Inputs, ratios: Array) -> Array:
+def _rounded_inputs(f: HostFunction, inputs: ReducedInputs, ratios: Array) -> Array:
     """Return, for each point and output, the largest |mean| / std of an input that it rounds.
 
     An output rounds an input if it ignores a small move to one side, and follows a larger one to

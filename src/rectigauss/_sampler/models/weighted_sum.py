@@ -26,11 +26,11 @@ from .rounding import Rounding
 
 # If the points' own errors need more axes than this, they are pseudo-random. So are partly shared.
 _MAX_SOBOL_AXES = 1024
-_KEPT_SECTIONS = 4  # With more sections, the controls are fitted anew for each piece of draws.
+_KEPT_SECTIONS = 4  # With more sections, the controls are fitted anew for each tile of draws.
 _PAIRED_ANEW = 6  # They then have pairs only up to so many components.
 
 
-class _Section(NamedTuple):
+class _PointSection(NamedTuple):
     """Some of the `points`, the `sums` that they enter, and their `weights` in those or None."""
 
     points: slice
@@ -127,14 +127,14 @@ class WeightedSum(Model):
     def tail_widths(self) -> Widths:
         return tuple(x.tail_width for part in self._axes for x in part)
 
-    def _prepared(self, ops: Ops, start: int) -> _Section:
+    def _prepared(self, ops: Ops, start: int) -> _PointSection:
         points = slice(start, min(start + self._length, self._inputs.n))
         setup = self._function.prepare(ops, self._inputs.section(ops, start, points.stop))
         if self._inputs.weights is None:
-            return _Section(points, points, None, setup)
-        return _Section(points, slice(None), self._inputs.weights[:, points], setup)
+            return _PointSection(points, points, None, setup)
+        return _PointSection(points, slice(None), self._inputs.weights[:, points], setup)
 
-    def _sections(self, ops: Ops) -> Iterator[_Section]:
+    def _sections(self, ops: Ops) -> Iterator[_PointSection]:
         return (self._section(ops, start) for start in range(0, self._inputs.n, self._length))
 
     def _own_axes(self, points: slice) -> slice:
@@ -142,7 +142,7 @@ class WeightedSum(Model):
         first = self._inputs.common_count
         return slice(first + points.start * self._own_in_z, first + points.stop * self._own_in_z)
 
-    def _summed(self, ops: Ops, section: _Section) -> dict[str, Array]:
+    def _summed(self, ops: Ops, section: _PointSection) -> dict[str, Array]:
         """Return what a section of points adds to its sums. Each array begins with (sums, q)."""
         setup = section.setup
         rounding = setup.rounding
@@ -178,9 +178,8 @@ class WeightedSum(Model):
                 totals.setdefault(name, np.zeros((r, *x.shape[1:])))[sums] += x
             own = section.setup.state.coefficients[..., self._is_own]
             assert section.setup.probes
-            missed = (section.setup.probes.y - section.setup.probes.g)[
-                ..., : 2 * self._partial.stop
-            ]
+            probes = section.setup.probes
+            missed = (probes.y - probes.g)[..., : 2 * self._partial.stop]
             terms = section.setup.state.coefficients[..., self._is_partial]
             partial.append(_PartlyShared(terms, missed[..., 2 * k :].copy()))
             w = np.eye(len(own)) if section.weights is None else section.weights

@@ -1,18 +1,16 @@
 """What a statistic supplies to the loop."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
+from ..._engines.tasks import Shapes
 from .. import importance
 from ..models.base import Model, PointSetup, Sample
 from ..stopping import Progress
 from ..sums import ReplicateSums
-
-Results: TypeAlias = dict[str, Array]  # by the names of the fields of the public result
-Shapes: TypeAlias = dict[str, tuple[int, ...]]  # those of one point's results
 
 
 class Restart(NamedTuple):

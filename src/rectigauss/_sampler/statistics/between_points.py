@@ -15,16 +15,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
 from ..._core.roots import semidefinite
 from ..models.base import Model, PointSetup, Sample
 from ..stopping import Progress
 from ..sums import ReplicateSums
-from .base import Results
 from .moments import MeanAndCovariance
 
 
-class _Sums(NamedTuple):
+class _ResidualSums(NamedTuple):
     """Weighted sums over the draws. All but the first are (n, q, q).
 
     Attributes:
@@ -59,8 +58,12 @@ class CovarianceBetweenPoints(MeanAndCovariance):
         cross = a @ (h @ e.mT)
         both = np.vstack([e.reshape(-1, len(roots)), f])
         of_h = roots @ roots * a @ control.own_cov @ a.mT + cross + cross.mT
-        new = _Sums(both @ both.T, of_h, misfit @ h.mT, h @ h.mT)
-        return _Sums(*(np.add(x, y, out=x) for x, y in zip(own, new, strict=True))) if own else new
+        new = _ResidualSums(both @ both.T, of_h, misfit @ h.mT, h @ h.mT)
+        return (
+            _ResidualSums(*(np.add(x, y, out=x) for x, y in zip(own, new, strict=True)))
+            if own
+            else new
+        )
 
     def covariance(self, ops: Ops, own: Any, progress: Progress, model: Model) -> Array:
         n, q, _ = own.own.shape

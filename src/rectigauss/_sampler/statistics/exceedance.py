@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
 from ..._core.trees import mapped
+from ..._engines.tasks import Shapes
 from ..draws import normal_scores
 from ..limits.margin import LimitModel, Margin
-from ..limits.mixture import FEW_COMPONENTS, Mixture
+from ..limits.mixture import FEW_COMPONENTS, GaussianMixture
 from ..limits.search import from_hits, most_regions
 from ..marginals import normal_tails
 from ..models.base import Model, PointSetup, Sample
@@ -22,13 +23,13 @@ from ..sobol import REPLICATES
 from ..status import Status
 from ..stopping import Progress
 from ..sums import ReplicateSums
-from .base import Restart, Results, Shapes, Statistic
+from .base import Restart, Statistic
 
 _HEAVY = 20.0  # The mixture does not explain a hit whose weight is this many times the probability.
-_PAYS = 0.6  # A new mixture must bring the second moment of the weights down to this part.
+_PAYS = 0.6  # A new mixture must bring the second moment of the weights down to this fraction.
 _NEARLY_DONE = 1.5  # Within so many tolerances, another round is cheaper than starting again.
 # Many components fitted to few hits always seem to pay, and a point would start again without end.
-# So a refit waits until the draws are this part of the evaluations that came before them.
+# So a refit waits until the draws are this fraction of the evaluations that came before them.
 _REFIT_SHARE = 0.125
 _DRAWS_WITHOUT_A_HIT = 2048  # After so many, a mixture gives way to plain draws.
 
@@ -48,7 +49,7 @@ class _Hits(NamedTuple):
     heaviest_z: Array
 
 
-class _Estimate(NamedTuple):
+class _HitProbability(NamedTuple):
     """The probability of a hit, its error from the draws, and that from rounding. Each is (n,).
 
     It is `resolved` if there are hits, and it is worth finding to the tolerance.
@@ -116,19 +117,20 @@ class Exceedance(Statistic):
         heaviest = np.maximum(own.heaviest, new.heaviest)
         return _Hits(own.sums + new.sums, own.squares + new.squares, heaviest, z)
 
-    def _estimate(self, own: _Hits, progress: Progress) -> _Estimate:
+    def _estimate(self, own: _Hits, progress: Progress) -> _HitProbability:
         draws = progress.draws[:, 0]
         value = np.minimum(own.sums.sum(axis=1) / draws, 1.0)
-        spread = np.sqrt(REPLICATES) * own.sums.std(axis=1, ddof=1)
+        replicate_spread = np.sqrt(REPLICATES) * own.sums.std(axis=1, ddof=1)
         # Without a hit, the error is the most that one could have weighed.
         heaviest = np.where(value > 0, own.heaviest, progress.setup.proposal.largest_weight)
-        error = np.minimum(np.hypot(spread, heaviest) / draws, 0.5)
-        # A normal tail changes by about its distance plus 1, as a part, for each std of its limit.
+        error = np.minimum(np.hypot(replicate_spread, heaviest) / draws, 0.5)
+        # A normal tail changes by about its distance plus 1, as a fraction, for each std of its
+        # limit.
         smaller = np.minimum(value, 1 - value)
         rounding = smaller * (_distance(smaller) + 1) * progress.setup.state.rounding
         unresolved = (value > 0) & (value + 3 * error < self.negligible)
         error = np.where(unresolved, self.negligible, error)
-        return _Estimate(value, error, np.minimum(rounding, 0.5), (value > 0) & ~unresolved)
+        return _HitProbability(value, error, np.minimum(rounding, 0.5), (value > 0) & ~unresolved)
 
     def status(self, ops: Ops, own: _Hits, progress: Progress) -> Array:
         found = self._estimate(own, progress)
@@ -166,7 +168,7 @@ class Exceedance(Statistic):
         found = self._estimate(own, progress)
         draws = progress.draws[:, 0]
         has_hits = found.value > 0
-        lost = slow & ~has_hits & ~setup.proposal.is_plain & (draws >= _DRAWS_WITHOUT_A_HIT)
+        missed_all = slow & ~has_hits & ~setup.proposal.is_plain & (draws >= _DRAWS_WITHOUT_A_HIT)
         # This is the weights' second moment, over p^2, for a half-space and a Gaussian on its edge.
         distance = _distance(found.value)
         best = np.exp(distance**2) * normal_tails(2 * distance) / normal_tails(distance) ** 2
@@ -174,13 +176,13 @@ class Exceedance(Statistic):
         far = found.error > _NEARLY_DONE * progress.tolerance[:, 0] * found.smaller
         enough = draws >= _REFIT_SHARE * setup.spent
         points = np.flatnonzero(slow & has_hits & may_pay & far & enough)
-        if not (len(points) or lost.any()):
+        if not (len(points) or missed_all.any()):
             return None
         margin = Margin(ops, model, setup.state, setup.spent)
         mixture = setup.proposal.with_centres(
             _new_centres(margin, setup.proposal, own, found, points)
         )
-        flags = lost.copy()
+        flags = missed_all.copy()
         if len(points):
             z = np.dstack([sample.z[points % len(sample.z), :-1], own.heaviest_z[points, :, None]])
             weights = _weights_of_hits(sample)[points].reshape(len(points), -1)
@@ -196,18 +198,18 @@ class Exceedance(Statistic):
             for whole, part in zip(mixture, better, strict=True):
                 whole[points] = part
         n, count, k = mixture.centres.shape
-        mixture = Mixture.plain(n, k, count).where(lost, mixture)
+        mixture = GaussianMixture.plain(n, k, count).where(missed_all, mixture)
         return Restart(setup._replace(proposal=mixture), flags)
 
 
 def _new_centres(
-    margin: Margin, mixture: Mixture, own: _Hits, found: _Estimate, points: Array
+    margin: Margin, mixture: GaussianMixture, own: _Hits, found: _HitProbability, points: Array
 ) -> Array:
     """Return a further centre for each point where one hit holds much variance, and else NaN."""
     centres = np.full(own.heaviest_z.shape, np.nan)
     heavy = (own.heaviest > _HEAVY * found.value) & (own.heaviest**2 > 0.1 * own.squares)
-    has_room = np.count_nonzero(mixture.shares, axis=1) < 1.5 * most_regions(centres.shape[1])
-    points = points[((heavy | mixture.is_plain) & has_room)[points]]
+    can_grow = np.count_nonzero(mixture.shares, axis=1) < 1.5 * most_regions(centres.shape[1])
+    points = points[((heavy | mixture.is_plain) & can_grow)[points]]
     if len(points):
         hits = own.heaviest_z[points]
         searched = from_hits(margin, points, hits)

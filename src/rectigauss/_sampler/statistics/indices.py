@@ -12,13 +12,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
+from ..._engines.tasks import Shapes
 from ..models.base import Model, Outputs, PointSetup, Sample
 from ..models.pick_freeze import PickFreeze
 from ..sobol import REPLICATES
 from ..stopping import Progress
 from ..sums import Fit, ReplicateSums, controlled
-from .base import Results, Shapes, Statistic
+from .base import Statistic
 
 _NAMES = "first_order", "total_order", "first_order_error", "total_order_error"
 
@@ -30,7 +31,7 @@ def _products(changes: Array, at_b: Array, weights: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Indices(Statistic):
+class SobolStatistic(Statistic):
     """The indices of so many `groups`.
 
     Its own sums are those of `_products` for y and for g, with the axis of points first.

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
+from ..._engines.tasks import Shapes
 from ..models.base import Model, PointSetup, Sample
 from ..sobol import REPLICATES
 from ..stopping import Progress
 from ..sums import ReplicateSums, controlled
-from .base import Results, Shapes, Statistic
+from .base import Statistic
 
 _BRACKET = 8.0  # Draws are kept within so many standard errors of plain sampling from an end.
 _TOLERANCES = 10  # The error of an end may be so many times the tolerance.

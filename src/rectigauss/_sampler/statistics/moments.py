@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
 from ..._core.roots import semidefinite
+from ..._engines.tasks import Shapes
 from ..models.base import Model, PointSetup, Sample
 from ..stopping import Progress
 from ..sums import ReplicateSums
-from .base import Results, Shapes, Statistic
+from .base import Statistic
 
 
 class Products(NamedTuple):

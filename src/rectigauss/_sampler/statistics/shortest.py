@@ -11,13 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
 from ..marginals import normal_tails
 from ..models.base import PointSetup, Sample
 from ..sobol import REPLICATES
 from ..stopping import Progress
 from ..sums import ReplicateSums
-from .base import Results
 from .interval import Interval
 
 # The grid is a = (1 - coverage) Phi(x) for these x, so that it is fine near both of its ends.
@@ -30,7 +29,7 @@ _POOLED_NOISE = 1.7
 _ENTRIES = 2**20
 
 
-class _Tables(NamedTuple):
+class _EndsOnGrid(NamedTuple):
     """Both ends on the grid, summed over the samples by their numbers of draws.
 
     Attributes:
@@ -88,8 +87,15 @@ def _closest(tables: Array, bandwidth: float) -> Array:
     return _ends_at(tables, np.argmin(_log_lengths(tables, bandwidth), axis=-1))
 
 
-def _with_error(pooled: Array, apart: Array, draws: float) -> tuple[Array, Array]:
-    """Return the ends (rows, 2), and the larger of their errors. That has three parts."""
+class _ShortestEnds(NamedTuple):
+    """The two ends, (rows, 2), and the larger of their standard errors, (rows,)."""
+
+    ends: Array
+    error: Array
+
+
+def _with_error(pooled: Array, apart: Array, draws: float) -> _ShortestEnds:
+    """Find the shortest interval. Its error combines noise, smoothing bias and ties."""
     bandwidth = _BANDWIDTH * (draws / 4096) ** (-1 / 7)
     lengths = _log_lengths(pooled, bandwidth)
     ends = _ends_at(pooled, np.argmin(lengths, axis=-1))
@@ -106,19 +112,27 @@ def _with_error(pooled: Array, apart: Array, draws: float) -> tuple[Array, Array
     is_tied = lengths <= lengths.min(axis=-1, keepdims=True) + np.log2(draws) / draws
     extremes = np.argmax(is_tied, axis=-1), len(_FINE) - 1 - np.argmax(is_tied[:, ::-1], axis=-1)
     tied = np.max([np.abs(_ends_at(pooled, x) - ends) for x in extremes], axis=0) / 3
-    return ends, np.sqrt(np.mean(moved**2, axis=1) + bias**2 + tied**2).max(axis=-1)
+    errors = np.sqrt(np.mean(moved**2, axis=1) + bias**2 + tied**2)
+    return _ShortestEnds(ends, errors.max(axis=-1))
 
 
 @dataclass(frozen=True)
 class ShortestInterval(Interval):
+    """The shortest interval that holds the probability `coverage`."""
+
     first_round = 64
 
     def entries(self, m: int, q: int, max_draws: int) -> int:
         return 4 * (REPLICATES + 1) * len(_GRID) * q
 
     def update(  # type: ignore[override]
-        self, ops: Ops, own: _Tables | None, sample: Sample, setup: PointSetup, sums: ReplicateSums
-    ) -> _Tables:
+        self,
+        ops: Ops,
+        own: _EndsOnGrid | None,
+        sample: Sample,
+        setup: PointSetup,
+        sums: ReplicateSums,
+    ) -> _EndsOnGrid:
         tails = normal_tails(_GRID)
         below = (1 - self.coverage) * np.where(_GRID > 0, 1 - tails, tails)
         levels = np.stack([below, below + self.coverage])
@@ -127,17 +141,21 @@ class ShortestInterval(Interval):
         draws = REPLICATES * y.shape[-1]
         pooled = draws * _quantiles(next(flat), next(flat), levels)
         apart = draws * _quantiles(y, sample.weights, levels)
-        return _Tables(own.pooled + pooled, own.apart + apart) if own else _Tables(pooled, apart)
+        return (
+            _EndsOnGrid(own.pooled + pooled, own.apart + apart)
+            if own
+            else _EndsOnGrid(pooled, apart)
+        )
 
-    def compacted(self, ops: Ops, own: _Tables, draws: int) -> _Tables:  # type: ignore[override]
+    def compacted(self, ops: Ops, own: _EndsOnGrid, draws: int) -> _EndsOnGrid:  # type: ignore[override]
         return own
 
-    def ends(self, ops: Ops, own: _Tables, progress: Progress) -> Results:  # type: ignore[override]
+    def ends(self, ops: Ops, own: _EndsOnGrid, progress: Progress) -> Results:  # type: ignore[override]
         draws = float(progress.draws[0, 0])
         pooled, apart = (x.reshape(-1, *x.shape[2:]) / draws for x in own)
         size = _ENTRIES // (2 * REPLICATES * len(_FINE))
-        pieces = (slice(start, start + size) for start in range(0, len(pooled), size))
-        parts = zip(*(_with_error(pooled[x], apart[x], draws) for x in pieces), strict=True)
+        blocks = (slice(start, start + size) for start in range(0, len(pooled), size))
+        parts = zip(*(_with_error(pooled[x], apart[x], draws) for x in blocks), strict=True)
         ends, error = (np.concatenate(x).reshape(*own.pooled.shape[:2], -1) for x in parts)
         ends += (progress.setup.centre + progress.sums.shift)[..., None]
         return {"low": ends[..., 0], "high": ends[..., 1], "interval_error": error[..., 0]}

@@ -11,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array, Ops
+from ..._core.ops import Array, Ops, Results
+from ..._engines.tasks import Shapes
 from ..models.base import Model, PointSetup, Sample
 from ..models.regression import Derivatives, Regression, RegressionState
 from ..sobol import REPLICATES
 from ..stopping import Progress
 from ..sums import ReplicateSums, controlled
-from .base import Results, Shapes, Statistic
+from .base import Statistic
 
 # An event that the draws miss lies about this many standard deviations out. It moves a slope by
 # that much more than it moves the mean.
@@ -25,7 +26,7 @@ _LEVER = 2.0
 _UNDETERMINED = 1e-8  # An input with more of its square along an undetermined direction is one.
 
 
-class _Sums(NamedTuple):
+class _SlopeSums(NamedTuple):
     """The weighted sums of u (y - shift), of u g and of u, each (n, k, q or 1, replicates)."""
 
     uy: Array
@@ -34,7 +35,7 @@ class _Sums(NamedTuple):
     derivatives: Derivatives | None
 
 
-class _Estimate(NamedTuple):
+class _ValueWithGaps(NamedTuple):
     """A value, and `gaps` along a first axis, whose root mean square is its standard error."""
 
     value: Array
@@ -44,17 +45,17 @@ class _Estimate(NamedTuple):
     def error(self) -> Array:
         return np.sqrt(np.mean(self.gaps**2, axis=0))
 
-    def with_floor(self, floor: Array) -> "_Estimate":
+    def with_floor(self, floor: Array) -> "_ValueWithGaps":
         """Add an error of this size to each row, independently of the other rows."""
         signs = np.random.default_rng(0).choice([-1, 1], (REPLICATES, 1, self.value.shape[1], 1))
-        return _Estimate(self.value, np.concatenate([self.gaps, floor * signs]) * 2**0.5)
+        return _ValueWithGaps(self.value, np.concatenate([self.gaps, floor * signs]) * 2**0.5)
 
 
-def _estimate(value: Array, sums: Array, weight: Array) -> _Estimate:
+def _estimate(value: Array, sums: Array, weight: Array) -> _ValueWithGaps:
     """Take the gaps from each replicate's sums, with the inflation that `controlled` has."""
     total = weight.sum(axis=-1, keepdims=True)
     gaps = (sums - sums.sum(axis=-1, keepdims=True) / total * weight) / total
-    return _Estimate(value, np.moveaxis(gaps, -1, 0) * REPLICATES / (REPLICATES - 4) ** 0.5)
+    return _ValueWithGaps(value, np.moveaxis(gaps, -1, 0) * REPLICATES / (REPLICATES - 4) ** 0.5)
 
 
 @dataclass(frozen=True)
@@ -74,8 +75,13 @@ class Slopes(Statistic):
         return len(self.effects) * m * (12 * REPLICATES * q + 4 * m)
 
     def update(
-        self, ops: Ops, own: _Sums | None, sample: Sample, setup: PointSetup, sums: ReplicateSums
-    ) -> _Sums:
+        self,
+        ops: Ops,
+        own: _SlopeSums | None,
+        sample: Sample,
+        setup: PointSetup,
+        sums: ReplicateSums,
+    ) -> _SlopeSums:
         weighted = (sample.extra.values * sample.weights).swapaxes(1, 2)
 
         def products(x: Array) -> Array:
@@ -87,13 +93,13 @@ class Slopes(Statistic):
         ug = products(sample.g)
         u = products(np.ones_like(y[:, :1]))
         if own is None:
-            return _Sums(uy, ug, u, derivatives)
+            return _SlopeSums(uy, ug, u, derivatives)
         if derivatives and own.derivatives:
             largest = np.maximum(derivatives.largest, own.derivatives.largest)
             derivatives = Derivatives(derivatives.sums + own.derivatives.sums, largest)
-        return _Sums(own.uy + uy, own.ug + ug, own.u + u, derivatives)
+        return _SlopeSums(own.uy + uy, own.ug + ug, own.u + u, derivatives)
 
-    def _slopes(self, ops: Ops, own: _Sums, progress: Progress) -> _Estimate:
+    def _slopes(self, ops: Ops, own: _SlopeSums, progress: Progress) -> _ValueWithGaps:
         """Return s, (n, k, q)."""
         sums = progress.sums
         weight = sums.weight[:, None]
@@ -108,7 +114,7 @@ class Slopes(Statistic):
         floor = _LEVER * progress.mean_floor[:, None]
         return _estimate(varies * fit.value, residuals, weight).with_floor(floor)
 
-    def status(self, ops: Ops, own: _Sums, progress: Progress) -> Array:
+    def status(self, ops: Ops, own: _SlopeSums, progress: Progress) -> Array:
         error = self._slopes(ops, own, progress).error.max(axis=1)
         accurate = (error <= progress.tolerance * progress.std) | progress.rounded
         return progress.status(ops, progress.accurate & (accurate | progress.fit.equal))
@@ -133,7 +139,7 @@ class Slopes(Statistic):
                 effects[..., self.effects.index(name), :] = np.sum(part**2, axis=-2)
         return {"sensitivity": sensitivity, "contribution": contribution, "effects": effects}
 
-    def results(self, ops: Ops, own: _Sums, progress: Progress, model: Model) -> Results:
+    def results(self, ops: Ops, own: _SlopeSums, progress: Progress, model: Model) -> Results:
         """Carry each gap of the slopes through to the parts, which gives their errors."""
         assert isinstance(model, Regression)
         state = progress.setup.state
@@ -144,7 +150,9 @@ class Slopes(Statistic):
         variance = progress.fit.variance.value
         for parts in (found, shifted):
             parts["nonlinear"] = variance - parts["effects"].sum(axis=-2)
-        results = {f"{x}_error": _Estimate(found[x], shifted[x] - found[x]).error for x in found}
+        results = {
+            f"{x}_error": _ValueWithGaps(found[x], shifted[x] - found[x]).error for x in found
+        }
         variance_error = progress.std_error * (2 * progress.std + progress.std_error)
         results["nonlinear_error"] = np.hypot(results["nonlinear_error"], variance_error)
         results |= found | {"nonlinear": np.maximum(found["nonlinear"], 0), "variance": variance}
@@ -159,7 +167,10 @@ class Slopes(Statistic):
 
 @dataclass(frozen=True)
 class CrossCovariance(Slopes):
-    """Cov(x, y). The inputs are linear in the regressors, so this is linear in the slopes."""
+    """Estimates Cov(x, y).
+
+    The inputs are linear in the regressors, so it follows from the slopes.
+    """
 
     def shapes(self, m: int, q: int) -> Shapes:
         return {"cross_cov": (m, q), "cross_cov_error": (m, q)}
@@ -167,13 +178,13 @@ class CrossCovariance(Slopes):
     def entries(self, m: int, q: int, max_draws: int) -> int:
         return m * (12 * REPLICATES * q + 4 * m)
 
-    def results(self, ops: Ops, own: _Sums, progress: Progress, model: Model) -> Results:
+    def results(self, ops: Ops, own: _SlopeSums, progress: Progress, model: Model) -> Results:
         loading = progress.setup.state.loading
-        cross = _Estimate(*(loading.mT @ x for x in self._slopes(ops, own, progress)))
+        cross = _ValueWithGaps(*(loading.mT @ x for x in self._slopes(ops, own, progress)))
         return {"cross_cov": cross.value, "cross_cov_error": cross.error}
 
 
-def _mean_jacobian(derivatives: Derivatives, progress: Progress) -> _Estimate:
+def _mean_jacobian(derivatives: Derivatives, progress: Progress) -> _ValueWithGaps:
     """Return the expected Jacobian, (n, m, q).
 
     It jumps at a kink. All replicates may agree on how many draws cross one, so it needs a floor.

@@ -1,0 +1,1 @@
+"""Stage 3: convert to the units of the points, and to one array library, device and dtype."""

@@ -1,0 +1,93 @@
+"""A shortcut for a small `propagate` whose arguments are already what the CPU kernel takes.
+
+For one point, reading the arguments in general takes several times as long as the kernel does.
+Filters and optimisers make such calls in a loop. Nothing here raises or warns: any doubt leaves the
+call to the general way, which then says what is wrong.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arguments.align.unused import unused_inputs
+from .._arguments.convert.arrays import CommonArrays
+from .._arguments.read.plain import compiling
+from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
+from .._core.ops import Affine, Results
+from .._engines.cpu import CpuEngine
+from .._libraries.numpy import NUMPY, cpu_engine
+from .._model.mlp import MLP, lone_activation, working_layers
+from .underflow import TINY
+
+_WORKING = (np.dtype(np.float64), np.dtype(np.float32))
+_MOST_ENTRIES = 2**12  # of the means
+
+
+def _rows(x: Any, mean: np.ndarray, own: tuple[int, ...]) -> np.ndarray | None:
+    """Return x with a row for each point or one for all, if it is a plain array like the means."""
+    if type(x) is not np.ndarray or x.dtype is not mean.dtype or not x.flags.c_contiguous:
+        return None
+    if x.shape == own:
+        return x[None]
+    return x if x.shape == mean.shape[:-1] + own else None
+
+
+def plain_gaussian(
+    engine: CpuEngine, m: int, mean: Any, cov: Any, std: Any, check: bool
+) -> Gaussian | None:
+    """Return the inputs of a model with m of them, if they are plain and valid."""
+    if type(mean) is not np.ndarray or mean.dtype not in _WORKING or mean.ndim > 2:
+        return None
+    points = _rows(mean, mean, (m,))
+    if points is None or not 0 < mean.size <= _MOST_ENTRIES or (cov is None) == (std is None):
+        return None
+    if std is None:
+        matrix = _rows(cov, mean, (m, m))
+        if matrix is None or (check and not NUMPY.all_true([engine.valid_input(matrix)])):
+            return None
+        return Gaussian(points, None, matrix)
+    if type(std) in (float, int):
+        if not 0 <= std < 1e30:
+            return None
+        scale = np.empty((1, m), mean.dtype)
+        scale.fill(std)
+        return Gaussian(points, scale, None)
+    rows = _rows(std, mean, (m,))
+    if rows is None or not rows.min() >= 0:
+        return None
+    return Gaussian(points, rows, None)
+
+
+_MOST_DIRECT_OUTPUTS = 64  # With more, the result may be too large to go unchecked.
+
+
+def small_propagation(
+    model: Any, mean: Any, cov: Any, std: Any, wanted: Wanted, check: bool
+) -> Results | None:
+    """Compute a small call on plain NumPy arrays, or return None for any other call."""
+    if type(mean) is not np.ndarray or type(model) is not MLP or compiling():
+        return None
+    engine = cpu_engine()
+    if isinstance(engine, str) or (activation := lone_activation(model)) is None:
+        return None
+    (a, c), (b, d) = model.layers
+    if not type(a) is type(c) is type(b) is type(d) is np.ndarray or d.size > _MOST_DIRECT_OUTPUTS:
+        return None
+    inputs = plain_gaussian(engine, len(a), mean, cov, std, check)
+    if inputs is None or unused_inputs(model.layers):
+        return None
+    layers: Sequence[Affine] = model.layers
+    if not (
+        a.dtype is c.dtype is b.dtype is d.dtype is mean.dtype
+        and (a.ndim, c.ndim, b.ndim, d.ndim) == (2, 1, 2, 1)
+    ):
+        with NUMPY.scope(mean):
+            layers, low_parts = working_layers(model, CommonArrays(NUMPY, {}, mean), precise=2)
+        inputs = Gaussian(inputs.mean, inputs.scale, inputs.matrix, *low_parts)
+    results = engine.network(
+        HiddenLayer(activation, *layers), inputs, wanted, flags_precision=False
+    )
+    if mean.itemsize == 4 and not results["cov"].diagonal(0, 1, 2).min() >= TINY:
+        return None  # The general way looks into an underflow.
+    return results if mean.ndim == 2 else {name: x[0] for name, x in results.items()}

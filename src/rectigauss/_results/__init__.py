@@ -1,0 +1,1 @@
+"""The named tuples that the calls return, and their layout as tables."""
