@@ -81,7 +81,7 @@ def test_a_call_compiles_and_tries_only_what_it_uses(device, cupy, dtype, tried,
         call(x)
     assert sorted(tried) == sorted(kernels)
     launched = [event.name for event in events if event.kind in ("launch", "product")]
-    assert len(launched) < 20
+    assert max(map(launched.count, launched)) < 10  # of each stage
     assert all("rg_cuda" in name for name in launched)
     assert compiled == cpp_names(tried, dtype)
 

@@ -112,11 +112,11 @@ def test_both_sides_of_every_switch(kernel, monkeypatch, dtype, name):
 
 
 @functools.cache
-def narrow_pairs(name, dtype):
+def small_sigma_pairs(name, dtype):
     """Just inside and outside each tier of the kernel's trapezoid rule, with a narrower partner."""
     rng, limits = (
         np.random.default_rng(2),
-        np.array(runpy.run_path(str(GENERATOR))["NARROW_LIMITS"]),
+        np.array(runpy.run_path(str(GENERATOR))["SMALL_SIGMA_LIMITS"]),
     )
     limits = limits * (2 if name == "sigmoid" else 1)
     cases = [
@@ -134,8 +134,8 @@ def narrow_pairs(name, dtype):
 
 @each_kernel
 @pytest.mark.parametrize("name", smooth_truth.BOUNDED)
-def test_every_tier_of_narrow_units(kernel, monkeypatch, dtype, name):
-    library, rows = libraries.make(kernel, monkeypatch), narrow_pairs(name, dtype)
+def test_every_tier_of_small_sigma(kernel, monkeypatch, dtype, name):
+    library, rows = libraries.make(kernel, monkeypatch), small_sigma_pairs(name, dtype)
     assert_limits(library, name, dtype, rows)
     # Sixteen units apart, the two are in different vectors, and so have different lengths.
     mu, sigma = np.zeros((len(rows), 17), dtype), np.zeros((len(rows), 17, 17), dtype)

@@ -27,6 +27,8 @@ def need(module):
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)
     except ImportError:
+        if module.partition(".")[0] in os.environ.get("EXPECTED_ABSENT", "").split():
+            pytest.skip(f"{module} is not installed")
         return missing(f"{module} is not installed")
 
 

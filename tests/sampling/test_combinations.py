@@ -1,7 +1,6 @@
 """Every call with every kind of model and of uncertainty. It is right, or refused with a reason."""
 
 import functools
-import itertools
 
 import numpy as np
 import pytest
@@ -105,9 +104,9 @@ def plain_indices(f, a, b):
     return 1 - halves[0] / f(a).var(axis=0), halves[1] / f(a).var(axis=0)
 
 
-@pytest.mark.parametrize(
-    ("call", "model", "uncertainty"), list(itertools.product(CALLS, MODELS, UNCERTAINTIES))
-)
+@pytest.mark.parametrize("uncertainty", UNCERTAINTIES)
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("call", CALLS)
 def test_every_combination(call, model, uncertainty):
     f = MODELS[model]
     points = np.array([POINT, POINT]) if "joint" in call else POINT

@@ -110,7 +110,7 @@ def test_every_library(name, monkeypatch, dtype):
     out = library.estimate(model, points.astype(dtype), **given)
     on_kernel = library.kernel == "fused" and "cupy" not in name
     if "cupy" in name:  # a device takes longer rounds, and so does NumPy if it seems to be one
-        monkeypatch.setattr(NumpyLibrary, "room", lambda *_: 1)
+        monkeypatch.setattr(NumpyLibrary, "max_entries", lambda *_: 1)
     expected = rg.estimate(
         model, points, std=std, coverage=0.9, kernel="fused" if on_kernel else "portable"
     )

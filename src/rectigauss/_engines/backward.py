@@ -16,6 +16,13 @@ from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shapes,
 _COPIED_ENTRIES = 2**22  # of the largest array of a block that has to be gathered
 
 
+# JAX and PyTorch pass flat sequences. These slices name the parts of those.
+DIFFERENTIABLE = slice(2)  # of a task's results: the mean and the covariance, and not the flag
+FLAGS = slice(2, None)
+PRIMALS = slice(-2)  # of the arrays of a backward pass: those of the forward pass
+COTANGENTS = slice(-2, None)
+
+
 def has_gradient(task: Task) -> bool:
     """Return whether the fused engines have a backward pass for a task."""
     if isinstance(task, Propagation) and len(task.activations) == 1:
@@ -35,8 +42,8 @@ class Seeded(NamedTuple):
     @classmethod
     def of(cls, joined: Points) -> "Seeded":
         """Undo `joined`."""
-        cotangents = tuple(x and x.rows for x in joined.arguments[-2:])
-        return cls(joined._replace(arguments=joined.arguments[:-2]), cotangents)
+        cotangents = tuple(x and x.rows for x in joined.arguments[COTANGENTS])
+        return cls(joined._replace(arguments=joined.arguments[PRIMALS]), cotangents)
 
     def joined(self) -> Points:
         """Return the points with the cotangents as their last two arguments."""

@@ -1,18 +1,15 @@
 """The interface that every engine offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 from .._core.activations.base import Activation, Function
 from .._core.exact import offsets, validity
 from .._core.exact.between import PairSide, between
 from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
-from .._core.groups import Groups
 from .._core.ops import Affine, Array, Arrays, Ops, Results
-from .._core.uncertainty import UncertainPoints
 from .points import Points
-from .sharing import Sharing
 
 
 class MemoryNeed(NamedTuple):
@@ -44,43 +41,14 @@ class VarianceParts(NamedTuple):
     residuals: Array | None
 
 
-class Couples(ABC):
-    """Kernels that take all pairs of evaluations at once, for a device on which each launch is
-    dear.
-
-    A couple is two evaluations of one hidden layer at correlated inputs. A layer without pairs
-    stands for an affine model.
-    """
-
-    @abstractmethod
-    def joint(
-        self,
-        layer: HiddenLayer,
-        has_pairs: bool,
-        groups: Groups,
-        sharings: Sequence[Sharing],
-        advance: Callable[[float], None] | None,
-    ) -> Results:
-        """Return the results of `ExactJoint`."""
-
-    @abstractmethod
-    def variance_parts(
-        self, layer: HiddenLayer, has_pairs: bool, points: UncertainPoints, groups: int, sets: Array
-    ) -> VarianceParts:
-        """Return what Sobol indices are made of.
-
-        Each row of the NumPy flags `sets` picks some components. The groups come first, and the set
-        of all components comes last.
-        """
-
-
 class Engine(ABC):
     """Computes one block of points. The first axis of an array runs over them, or has length 1."""
 
     # The operations on the arrays that this engine takes. Its elementwise functions are reached
     # through them, as `ops.apply(rule, ...)`.
     ops: Ops
-    couples: Couples | None = None  # for the activations that are fused
+    # An engine that takes `joint` and Sobol indices whole has a `CudaCouples` here.
+    couples: Any = None
 
     @abstractmethod
     def block_size(self, memory_need: MemoryNeed, points: Points) -> int:
@@ -105,9 +73,7 @@ class Engine(ABC):
 
     @abstractmethod
     def moments(self, activation: Activation, mu: Array, sigma: Array, check: bool) -> Results:
-        """Return the "mean" (n, p) and the "cov" (n, p, p), and with `check` whether Sigma is
-        "valid".
-        """
+        """Return the "mean" and the "cov" of a layer, and with `check` whether Sigma is "valid"."""
 
     @abstractmethod
     def unit_moments(self, activation: Activation, mu: Array, variance: Array) -> Results:

@@ -4,7 +4,7 @@ import functools
 from typing import Any, NamedTuple, TypeVar, cast
 
 from .._arguments.read.plain import compiling
-from .._core.ops import Array, Arrays
+from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.imports import when_imported
 from .._libraries.numpy import NUMPY
@@ -96,7 +96,7 @@ class Moments(NamedTuple):
     @property
     def cross_cov(self) -> Array:
         """The covariance of the inputs with the outputs, (..., m, q), if `cross=True` was given."""
-        return _of_cross(self)[0]
+        return _of_cross(self, "cross_cov")
 
 
 class UnitMoments(NamedTuple):
@@ -195,21 +195,25 @@ class Estimate(NamedTuple):
     @property
     def cross_cov(self) -> Array:
         """The covariance of the inputs with the outputs, (..., m, q), if `cross=True` was given."""
-        return _of_cross(self)[0]
+        return _of_cross(self, "cross_cov")
 
     @property
     def cross_cov_error(self) -> Array:
         """The standard error of `cross_cov`."""
-        return _of_cross(self)[1]
+        return _of_cross(self, "cross_cov_error")
 
 
-def _of_cross(result: Any) -> Arrays:
+# `with_cross` stores these as a tuple, in the order that pickles of earlier releases have.
+_CROSS_ATTRIBUTES = "cross_cov", "cross_cov_error"
+
+
+def _of_cross(result: Any, name: str) -> Array:
     if (arrays := getattr(result, "_cross", None)) is None:
         raise AttributeError(
             "this result has no cross_cov. Pass cross=True, and read it from the result itself: "
             "one that is rebuilt from its fields has lost it"
         )
-    return arrays
+    return arrays[_CROSS_ATTRIBUTES.index(name)]
 
 
 def _crossed(kind: type[Any]) -> type[Any]:

@@ -141,7 +141,9 @@ class EffectErrors(NamedTuple):
     def of(
         cls, ops: Ops, layout: EffectComponents, uncertainty: Uncertainty, level: Array
     ) -> "EffectErrors":
-        """`uncertainty` is standardised, and `level` is (n, m)."""
+        """Describe an effect at n points, from its standardised uncertainty and the levels
+        (n, m).
+        """
         n = len(level)
         leaders = layout.leaders
         std = np.broadcast_to(uncertainty.scale, level.shape)

@@ -47,7 +47,7 @@ def estimate(
 ) -> Results:
     """Return the moments and any interval that the plan asks for. The kernel works in float64."""
     limits = np.finfo(given.mean.dtype)
-    inputs = [x if x is None else x.astype(np.float64, copy=False) for x in given[:3]]
+    inputs = [x if x is None else x.astype(np.float64, copy=False) for x in given.per_point]
     n = max([len(x) for x in inputs if x is not None])
     q = len(layers[-1][1])
     shapes, stopping = _job(plan, q)

@@ -35,7 +35,7 @@ class NumberParser:
     """Parses the cells of one table, and keeps the evidence for its decimal mark."""
 
     def __init__(self, delimiter: str, mark: str | None, gaps: bool) -> None:
-        """With `gaps`, a cell without a value is NaN."""
+        """Start on a table. With `gaps`, a cell without a value is NaN."""
         self.delimiter = delimiter
         self.mark = mark
         self.gaps = gaps

@@ -13,7 +13,7 @@ from ..._core.groups import Groups
 from ..._core.ops import Array, Ops, Results
 from ..._core.trees import mapped
 from ..._core.uncertainty import UncertainPoints, Uncertainty
-from ..base import Couples, VarianceParts
+from ..base import VarianceParts
 from ..sharing import Sharing
 from .combinations import CombinationSums
 from .contraction import contract
@@ -23,8 +23,12 @@ from .module import Module
 MOST_TILE_ENTRIES = 2**26  # of the covariances between two sections of points
 
 
-class CudaCouples(Couples):
-    """`host` has the operations of NumPy."""
+class CudaCouples:
+    """Takes all pairs of evaluations in a few launches, for the activations that are fused.
+
+    A couple is two evaluations of one hidden layer at correlated inputs. A layer without pairs
+    stands for an affine model. `host` has the operations of NumPy.
+    """
 
     def __init__(self, module: Module, host: Ops) -> None:
         self._module = module
@@ -39,7 +43,7 @@ class CudaCouples(Couples):
         return self._module.cupy.broadcast_to(points.mean, (*lead, points.mean.shape[-1]))
 
     def _shared_error(self, uncertainty: Uncertainty) -> EffectArrays:
-        """Points with different matrices are linked through their roots, which the host finds."""
+        """Return a shared error's arrays. If its matrix varies, the host finds the roots."""
         if uncertainty.matrix is None or uncertainty.matrix.shape[1] == 1:
             return EffectArrays(*uncertainty)
         with np.errstate(all="ignore"):
@@ -51,6 +55,11 @@ class CudaCouples(Couples):
     def variance_parts(
         self, layer: HiddenLayer, has_pairs: bool, points: UncertainPoints, groups: int, sets: Array
     ) -> VarianceParts:
+        """Return what Sobol indices are made of.
+
+        Each row of the NumPy flags `sets` picks some components. The groups come first, and the set
+        of all components comes last.
+        """
         module = self._module
         mean = self._whole_mean(points, rank=1)[:, None]
         errors = [
@@ -89,6 +98,7 @@ class CudaCouples(Couples):
         sharings: Sequence[Sharing],
         advance: Callable[[float], None] | None,
     ) -> Results:
+        """Return the results of `ExactJoint`."""
         module = self._module
         mean = self._whole_mean(groups.points, rank=2)
         count, n, m = mean.shape

@@ -115,7 +115,7 @@ class Driver:
         self.buffers: Arrays = ()  # These take the results, if they have the right shapes.
 
     def _results(self, n: int, shapes: Shapes, given: Array) -> Results:
-        """Return room for the results.
+        """Allocate the results.
 
         The buffers cannot serve while they hold the `given` input.
         """

@@ -19,8 +19,6 @@ def free_bytes(cupy: Any) -> int:
 
 
 def usable_bytes(cupy: Any) -> int:
-    """Return the room for a workspace: most of a buffer set aside for it, or half of what is
-    free.
-    """
+    """Return the bytes for a workspace: most of a buffer set aside, or half of what is free."""
     largest_gap = getattr(cupy.cuda.get_allocator(), "largest_gap", None)
     return largest_gap() * 7 // 8 if largest_gap else free_bytes(cupy) // 2

@@ -19,6 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from ..._core.ops import Array, Arrays
+from ..._engines.backward import COTANGENTS, DIFFERENTIABLE, PRIMALS
 from ..base import NO_DERIVATIVE, no_fused_kernel
 from . import cuda
 
@@ -213,12 +214,12 @@ def _tangent(*values: Array, routes: Routes, moving: Sequence[bool]) -> Arrays:
     arrays = values[: len(moving)]
     tangents = values[len(moving) :]
     function = _of_moving(routes.taken(NO_DERIVATIVE), arrays, moving)
-    return jax.jvp(function, tuple(itertools.compress(arrays, moving)), tangents)[1][:2]
+    return jax.jvp(function, tuple(itertools.compress(arrays, moving)), tangents)[1][DIFFERENTIABLE]
 
 
 @_TANGENT.def_abstract_eval
 def _tangent_types(*types: Any, routes: Routes, moving: Sequence[bool]) -> Sequence[Any]:
-    return _types(*types[: len(moving)], routes=routes)[:2]
+    return _types(*types[: len(moving)], routes=routes)[DIFFERENTIABLE]
 
 
 def _batch_tangent(
@@ -255,8 +256,8 @@ def _transpose(
     assert backward is not None
 
     def core(*given: Array) -> Arrays:
-        function = _of_moving(lambda *x: routes.core(*x)[:2], given[:-2], wanted)
-        return jax.vjp(function, *itertools.compress(given, wanted))[1](given[-2:])
+        function = _of_moving(lambda *x: routes.core(*x)[DIFFERENTIABLE], given[PRIMALS], wanted)
+        return jax.vjp(function, *itertools.compress(given, wanted))[1](given[COTANGENTS])
 
     def on_cuda(given: Arrays, depth: int) -> Arrays:
         """Run the CUDA backward pass. Under a later vmap each entry gets its own gradients."""
@@ -272,7 +273,7 @@ def _transpose(
 
     obstacle = routes.cuda and routes.cuda.backward_obstacle
     both = Routes(
-        lambda *given: backward(given[:-2], given[-2:], wanted, 0),
+        lambda *given: backward(given[PRIMALS], given[COTANGENTS], wanted, 0),
         core,
         routes.required,
         cuda=CudaRoutes(obstacle, on_cuda) if obstacle else None,

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ..._core.ops import Array, Arrays
-from ..._engines.backward import Gradient, Seeded
+from ..._engines.backward import COTANGENTS, DIFFERENTIABLE, FLAGS, PRIMALS, Gradient, Seeded
 from ..._engines.cuda import CudaEngine
 from ..._engines.fused import FusedEngine
 from ..._engines.points import Points
@@ -64,16 +64,16 @@ class FusedCall:
 
     def gradients(self, wanted: Sequence[bool], *arrays: Array) -> Arrays:
         """Return the gradients by the wanted arrays. The last two arrays are the cotangents."""
-        seeded = Seeded(self.layout.with_arrays(arrays[:-2]), arrays[-2:])
+        seeded = Seeded(self.layout.with_arrays(arrays[PRIMALS]), arrays[COTANGENTS])
         return self._run(Gradient(self.task, tuple(wanted)), seeded.joined())
 
     def core_gradients(self, wanted: Sequence[bool], *arrays: Array) -> Arrays:
         """Return the same as `gradients`, in steps that can be differentiated again."""
 
         def floating(*values: Array) -> Arrays:
-            return self.core(self.layout.with_arrays(values))[:2]
+            return self.core(self.layout.with_arrays(values))[DIFFERENTIABLE]
 
-        return _vjp(floating, arrays[:-2], wanted, arrays[-2:])
+        return _vjp(floating, arrays[PRIMALS], wanted, arrays[COTANGENTS])
 
 
 class Fused(torch.autograd.Function):
@@ -87,13 +87,13 @@ class Fused(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Arrays) -> None:
         ctx.call = inputs[0]
         ctx.save_for_backward(*inputs[1:])
-        ctx.mark_non_differentiable(*output[2:])
+        ctx.mark_non_differentiable(*output[FLAGS])
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Array) -> tuple[Array | None, ...]:
         wanted = ctx.needs_input_grad[1:]
-        arrays = (*ctx.saved_tensors, *cotangents[:2])
-        if only_reverse_mode(cotangents[:2], batched=True):
+        arrays = (*ctx.saved_tensors, *cotangents[DIFFERENTIABLE])
+        if only_reverse_mode(cotangents[DIFFERENTIABLE], batched=True):
             found = _Gradients.apply(ctx.call, wanted, *arrays)
         else:
             found = ctx.call.core_gradients(wanted, *arrays)

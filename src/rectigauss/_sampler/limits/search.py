@@ -179,7 +179,7 @@ class Regions:
                 fruitless[active] = np.where(is_new, 0, fruitless[active] + 1)
 
     def look_between(self, scouts: Scouts) -> None:
-        """Where there are several regions, scout again with the known ones taken out.
+        """Scout again with the known regions taken out, where there are several.
 
         A wide draw tends to lie in one of those, which hides any other that it lies in too. So we
         move each scout back to half the distance of every known region.
@@ -195,7 +195,7 @@ class Regions:
             points = points[self.counts[points] > before]
 
     def climb(self, points: Array, scouts: Scouts, seed: int) -> None:
-        """For points without a hit, move clouds of draws uphill from the best scouts.
+        """Move clouds of draws uphill from the best scouts, for points that have no hit.
 
         A cloud moves to the mean of its best eighth. It stops at a hit, or where it gains nothing.
         """

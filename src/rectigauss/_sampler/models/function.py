@@ -148,7 +148,7 @@ class FunctionModel(Model):
         return state._replace(coefficients=coefficients, ridge_direction=direction)
 
     def _rotated(self, state: FunctionState, rotation: Rotation) -> FunctionState:
-        """With few components the rotation goes into the loading, and all points share their u."""
+        """Apply a rotation. With few components it goes into the loading, so u stays shared."""
         if not self.control.paired:
             return state._replace(rotation=rotation)
         axes = rotation.of(np.eye(self.marginals.k))

@@ -86,7 +86,7 @@ class SobolStatistic(Statistic):
         return progress.status(ops, progress.fit.equal | ~too_large)
 
     def results(self, ops: Ops, own: Outputs, progress: Progress, model: Model) -> Results:
-        """A group with no uncertainty has indices of 0, and a constant output has NaN."""
+        """Return the indices: 0 for a group with no uncertainty, NaN for a constant output."""
         fit = self._fit(ops, own, progress)
         rounding = 2 * progress.std_rounding / ops.nonzero(progress.std)
         assert isinstance(model, PickFreeze)
