@@ -59,7 +59,8 @@ def _call(case: str, seed: int) -> Callable[[], Any]:
     layers, mean, cov = baseline.workload("wide" if case == "relu_moments" else case, seed)
     if case == "relu_moments":
         a, c = layers[0]
-        mu, sigma = mean @ a + c, a.T @ cov @ a
+        mu = mean @ a + c
+        sigma = a.T @ cov @ a
         return lambda: rg.relu_moments(mu, sigma).cov
     model = rg.MLP(layers)
     return lambda: rg.propagate(model, mean, cov).cov

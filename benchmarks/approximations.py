@@ -32,10 +32,12 @@ def linearised(layers: Layers, mean: Array, cov: Array) -> tuple[Array, Array]:
 def series(layers: Layers, mean: Array, cov: Array, terms: int) -> tuple[Array, Array]:
     """Exact means and variances of the units, with the series in rho cut short. One output."""
     (a, c), (b, d) = layers
-    right, beta = cov @ a, b[:, 0]
+    right = cov @ a
+    beta = b[:, 0]
     sd = np.sqrt(np.einsum("mp,...mp->...p", a, right))
     h = (mean @ a + c) / sd
-    cdf, density = ndtr(h), pdf(h)
+    cdf = ndtr(h)
+    density = pdf(h)
     ramp = density + h * cdf
     coefficients = [cdf, density * 0.5**0.5]
     for n in range(2, terms):

@@ -44,7 +44,8 @@ def relu_moments(mu: Array, sigma: Array) -> tuple[Array, Array]:
     sigma = np.broadcast_to(sigma, (n, p, p))
     sd = np.sqrt(np.diagonal(sigma, axis1=1, axis2=2))
     z = mu / sd
-    cdf, density = ndtr(z), pdf(z)
+    cdf = ndtr(z)
+    density = pdf(z)
     mean = density + z * cdf
     cov = np.empty((n, p, p))
     cov[:, range(p), range(p)] = sd * sd * (z * density + (z * z + 1) * cdf - mean * mean)
@@ -53,9 +54,12 @@ def relu_moments(mu: Array, sigma: Array) -> tuple[Array, Array]:
     for start in range(0, n, step):
         b = slice(start, start + step)
         scale = sd[b, i] * sd[b, j]
-        h, k, r = z[b, i], z[b, j], np.clip(sigma[b, i, j] / scale, -1 + 1e-16, 1 - 1e-16)
+        h = z[b, i]
+        k = z[b, j]
+        r = np.clip(sigma[b, i, j] / scale, -1 + 1e-16, 1 - 1e-16)
         s = np.sqrt((1 - r) * (1 + r))
-        wh, wk = (h - r * k) / s, (k - r * h) / s
+        wh = (h - r * k) / s
+        wk = (k - r * h) / s
         both = (cdf[b, i] + cdf[b, j] - (h * k < 0)) / 2 - owens_t(h, wk / h) - owens_t(k, wh / k)
         raw = density[b, i] * (k * ndtr(wk) + s * pdf(wk)) + h * density[b, j] * ndtr(wh)
         cov[b, i, j] = cov[b, j, i] = scale * (raw + (h * k + r) * both - mean[b, i] * mean[b, j])
@@ -72,5 +76,6 @@ def propagate(layers: Layers, mean: Array, cov: Array) -> tuple[Array, Array]:
 def bvn_cdf(h: Array, k: Array, rho: Array) -> Array:
     """Phi2 by the same route through Owen's T."""
     s = np.sqrt((1 - rho) * (1 + rho))
-    wh, wk = (h - rho * k) / s, (k - rho * h) / s
+    wh = (h - rho * k) / s
+    wk = (k - rho * h) / s
     return (ndtr(h) + ndtr(k) - (h * k < 0)) / 2 - owens_t(h, wk / h) - owens_t(k, wh / k)

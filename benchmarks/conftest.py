@@ -77,7 +77,9 @@ def measure(benchmark: Any, device: Device) -> Measure:
         start = time.perf_counter()
         call()
         rounds = min(2000, max(1 if first > 5 else 3, int(1 / (time.perf_counter() - start))))
-        benchmark.group, processor, wall = case, time.process_time(), time.perf_counter()
+        benchmark.group = case
+        processor = time.process_time()
+        wall = time.perf_counter()
         benchmark.pedantic(call, rounds=rounds)
         cores = (time.process_time() - processor) / (time.perf_counter() - wall)
         seconds = benchmark.stats.stats.median * scale

@@ -22,8 +22,10 @@ _HEADINGS = "Launches", "Waits", "FP64 slots a pair", "Lanes in use", "All slots
 
 
 def _cells(device: simulator.Device, workload: workloads.Workload, activation: str) -> list[str]:
-    cupy, (layers, mean, cov) = sys.modules["cupy"], workload
-    model, arrays = rg.MLP(layers, activation), (cupy.asarray(mean), cupy.asarray(cov))
+    cupy = sys.modules["cupy"]
+    (layers, mean, cov) = workload
+    model = rg.MLP(layers, activation)
+    arrays = (cupy.asarray(mean), cupy.asarray(cov))
     rg.propagate(model, arrays[0][:1], std=0, kernel="fused")  # the first use
     with device.recording() as events:
         out = rg.propagate(model, *arrays, kernel="fused")
@@ -66,7 +68,8 @@ def main() -> None:
     parser.add_argument("--networks", type=Path, default=Path("../shared/networks"))
     parser.add_argument("--estimate", type=int, action="append", help="so many points of globalemu")
     parser.add_argument("--uncertainty", type=float, default=0.01, help="for --estimate")
-    options, device = parser.parse_args(), simulator.install()
+    options = parser.parse_args()
+    device = simulator.install()
     if options.estimate:
         print("Counts from a simulator.\n\n| Points | Launches | Waits |\n|--:|--:|--:|")
         for n in options.estimate:

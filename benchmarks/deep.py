@@ -39,7 +39,9 @@ def problem(folder: Path, name: str, uncertainty: float, count: int, seed: int) 
         centre = spread * ("mnist" in name)  # pixels lie in [0, 1], and the rest about 0
     else:
         data = np.load(folder / "plain" / f"{name}.npz")
-        names, centre, spread = data["activations"].tolist(), data["centre"], data["scale"]
+        names = data["activations"].tolist()
+        centre = data["centre"]
+        spread = data["scale"]
         layers = [(data[f"W{n}"], data[f"b{n}"].ravel()) for n in range(len(names))]
         model = rg.MLP([(a.astype(float), c.astype(float)) for a, c in layers], names[:-1])
     points = centre + spread * np.random.default_rng(seed).uniform(-1, 1, (count, len(centre)))
@@ -59,7 +61,9 @@ def forward(model: rg.MLP, x: Array) -> Array:
 
 def _moments(given: Problem, blocks: Iterator[tuple[Array, Array]]) -> Array:
     """The mean and std, stacked, from blocks of weights and of deviations of the first layer."""
-    (a, c), total, sums = given.model.layers[0], 0.0, 0.0
+    (a, c) = given.model.layers[0]
+    total = 0.0
+    sums = 0.0
     centres = given.points @ a + c
     middle = _after_first(given.model, centres)
     for weights, moved in blocks:
@@ -74,7 +78,8 @@ def _moments(given: Problem, blocks: Iterator[tuple[Array, Array]]) -> Array:
 
 def monte_carlo(given: Problem, draws: int, seed: int = 0) -> Array:
     """In NumPy. All points share the draws, which makes it as fast as it can be."""
-    rng, spread = np.random.default_rng(seed), given.std[:, None] * given.model.layers[0][0]
+    rng = np.random.default_rng(seed)
+    spread = given.std[:, None] * given.model.layers[0][0]
     sizes = np.diff([*range(0, draws, _BLOCK), draws])
     return _moments(
         given, ((np.ones(n), rng.normal(size=(n, len(spread))) @ spread) for n in sizes)
@@ -84,7 +89,8 @@ def monte_carlo(given: Problem, draws: int, seed: int = 0) -> Array:
 def reference(given: Problem, draws: int, seed: int = 0) -> Array:
     """Scrambled Sobol points, drawn wide and weighted so that they see more of the tails."""
     spread = np.linalg.qr(given.std[:, None] * given.model.layers[0][0], mode="r")
-    engine, width = qmc.Sobol(len(spread), rng=seed), 1 + len(spread) ** -0.75
+    engine = qmc.Sobol(len(spread), rng=seed)
+    width = 1 + len(spread) ** -0.75
     blocks = (ndtri(engine.random(min(draws, _BLOCK)) + 2.0**-31) for _ in range(0, draws, _BLOCK))
     return _moments(
         given, ((np.exp((1 - width**2) / 2 * (z * z).sum(1)), width * z @ spread) for z in blocks)
@@ -93,9 +99,11 @@ def reference(given: Problem, draws: int, seed: int = 0) -> Array:
 
 def linearised(given: Problem) -> Array:
     (a, c), *rest = given.model.layers
-    x, slopes = given.points @ a + c, given.std[:, None] * a
+    x = given.points @ a + c
+    slopes = given.std[:, None] * a
     for name, (a, c) in zip(given.model.activation, rest, strict=True):
         x = _FUNCTIONS[name](x)
         slope = x > 0 if name == "relu" else 1 - x * x if name == "tanh" else x * (1 - x)
-        x, slopes = x @ a + c, (slopes * slope[:, None, :]) @ a
+        x = x @ a + c
+        slopes = (slopes * slope[:, None, :]) @ a
     return np.stack([x, np.linalg.norm(slopes, axis=1)])

@@ -22,7 +22,8 @@ class Device:
     """One device of one array library. Raises `Absent` if the machine has no such device."""
 
     def __init__(self, backend: str, device: str | None, dtype: str) -> None:
-        self.backend, self.dtype = backend, np.dtype(dtype)
+        self.backend = backend
+        self.dtype = np.dtype(dtype)
         self.name = device or ("cuda" if backend == "cupy" else "cpu")
         self.library: Any = need(backend)
         kind, _, number = self.name.partition(":")

@@ -82,7 +82,7 @@ def quick_steps(options: argparse.Namespace) -> Iterator[Step]:
 
 def long_steps(options: argparse.Namespace, results: Path) -> Iterator[Step]:
     """Yield the `gpu` tests and the benchmark suite, which prefer an installed package."""
-    arguments = [*_PYTEST, "-m", "gpu", "tests", *["--simulate"] * options.simulate]
+    arguments = [*_PYTEST, "-m", "gpu", "--cases=all", "tests", *["--simulate"] * options.simulate]
     yield Step("Tests", arguments, 1000, from_checkout=False)
     if options.simulate:  # The simulator does not model time.
         return

@@ -49,7 +49,8 @@ def _rms(device: Device, expected: Array, out: Array | rg.Moments | rg.Estimate)
 
 def _estimation(device: Device, given: deep.Problem, tolerance: float) -> functools.partial:
     layers = [(device.put(a), device.put(c)) for a, c in given.model.layers]
-    model, points = rg.MLP(layers, given.model.activation), device.put(given.points)
+    model = rg.MLP(layers, given.model.activation)
+    points = device.put(given.points)
     return functools.partial(
         rg.estimate, model, points, std=device.put(given.std), tolerance=tolerance
     )
@@ -81,10 +82,8 @@ def test_error_against_time(
     }[method]()
     # The others have no contract. The reference itself is good only to about 1e-3 on `vcas`.
     limit = 3 * max(setting, 1e-3) if method == "estimate" else np.inf
-    label, error = (
-        f"{method}, {setting:g}" if setting else method,
-        functools.partial(_rms, device, expected),
-    )
+    label = f"{method}, {setting:g}" if setting else method
+    error = functools.partial(_rms, device, expected)
     measure(f"deep {name}", label, call, error, limit, scale=1 / len(given.points))
 
 
@@ -101,16 +100,16 @@ def test_at_the_default_tolerance(
 ) -> None:
     """The baseline is 10^6 plain draws. A rival takes the fewest nodes that meet our contract."""
     given, expected = _with_reference(folder, name, uncertainty, pytestconfig.option.seed)
-    scale, limit = 1 / len(given.points), np.inf
+    scale = 1 / len(given.points)
+    limit = np.inf
     if method == "baseline":
         first = given._replace(points=given.points[:1])
-        call, scale, expected = (
-            functools.partial(deep.monte_carlo, first, 10**5),
-            10,
-            expected[:, :1],
-        )
+        call = functools.partial(deep.monte_carlo, first, 10**5)
+        scale = 10
+        expected = expected[:, :1]
     elif method == "estimate":
-        call, limit = _estimation(device, given, 1e-3), 3e-3
+        call = _estimation(device, given, 1e-3)
+        limit = 3e-3
     else:
         for nodes, call in rivals.growing(given, method):
             errors = _errors(device, expected, call())

@@ -17,7 +17,9 @@ from baseline import Array
 def test_share_of_the_function(
     note: Callable[[str], None], folder: Path, name: str, count: int
 ) -> None:
-    given, inside, rows = deep.problem(folder, name, 0.01, count, 0), [], []
+    given = deep.problem(folder, name, 0.01, count, 0)
+    inside = []
+    rows = []
 
     def timed(x: Array) -> Array:
         start = time.perf_counter()

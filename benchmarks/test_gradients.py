@@ -20,7 +20,8 @@ def _loss(activation: str, *arrays: Any) -> Any:
 
 
 def _gradient(device: Device, loss: Callable[..., Any], given: Sequence[Any]) -> Callable[[], Any]:
-    library, arrays = device.library, [*map(device.put, given)]
+    library = device.library
+    arrays = [*map(device.put, given)]
     if device.backend == "jax":
         return device.prepared(library.value_and_grad(loss, range(len(arrays))), *arrays)
     leaves = [x.requires_grad_() for x in arrays]
@@ -34,10 +35,12 @@ def test_gradient(
     if device.backend not in ("jax", "torch"):
         pytest.skip(f"{device.backend} has no gradients")
     (first, last), mean, cov = arrays
-    given, loss = (mean, cov, *first, *last), functools.partial(_loss, activation)
+    given = (mean, cov, *first, *last)
+    loss = functools.partial(_loss, activation)
     # Each array grows in proportion, and a central difference gives the slope along that way.
     up, down = (loss(*(x * (1 + step) for x in given)) for step in (1e-6, -1e-6))
-    slope, case = (up - down) / 2e-6, f"gradient on {workload}, {activation}"
+    slope = (up - down) / 2e-6
+    case = f"gradient on {workload}, {activation}"
 
     def error(result: Any) -> float:
         parts = [np.vdot(device.get(x), y) for x, y in zip(result[1], given, strict=True)]

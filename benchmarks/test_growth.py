@@ -20,7 +20,8 @@ from devices import Device
 def test_time(measure: Measure, device: Device, n: int, p: int) -> None:
     rng = np.random.default_rng(0)
     layers = [(rng.normal(size=(64, p)) / 8, 0.3 * rng.normal(size=p)), (rng.normal(size=p), 0.0)]
-    mean, std = rng.normal(size=(n, 64)), rng.uniform(0.4, 0.6, (n, 64))
+    mean = rng.normal(size=(n, 64))
+    std = rng.uniform(0.4, 0.6, (n, 64))
     expected = rg.propagate(rg.MLP(layers), mean[0], std=std[0], kernel="portable").cov.item()
     model = rg.MLP([(device.put(a), device.put(c)) for a, c in layers])
     call = device.prepared(

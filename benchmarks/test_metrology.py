@@ -18,14 +18,19 @@ from conftest import Measure
 def test_exact_joint(measure: Measure, method: str) -> None:
     """For a million pairs of units: in `lowrank`, and in the average of 2,000 points of `paper`."""
     layers, mean, cov = baseline.workload("lowrank" if method == "baseline" else "paper", 0)
-    model, p, n = rg.MLP(layers), len(layers[0][1]), 2000
+    model = rg.MLP(layers)
+    p = len(layers[0][1])
+    n = 2000
     if method == "baseline":
         call = functools.partial(rg.propagate, model, mean, cov)
-        expected, limit, pairs = call(kernel="portable").std, 1e-11, len(mean) * p * (p - 1) / 2
+        expected = call(kernel="portable").std
+        limit = 1e-11
+        pairs = len(mean) * p * (p - 1) / 2
     else:
         given = dict(cov=cov[:n] * ("own" in method), shared=0.3, weights=np.full(n, 1 / n))
         call = functools.partial(rg.joint, model, mean[:n], **given)
-        expected, limit = rg.joint(model.__call__, mean[:n], **given).std, 4e-3
+        expected = rg.joint(model.__call__, mean[:n], **given).std
+        limit = 4e-3
         pairs = (n * p) ** 2 / 2
     measure(
         "exact joint", method, call, lambda x: abs(x.std / expected - 1).max(), limit, 1e6 / pairs
@@ -43,8 +48,11 @@ def test_sampled_joint(measure: Measure, folder: Path, n: int) -> None:
 def test_sobol_indices(measure: Measure, folder: Path, method: str) -> None:
     """The baseline is `propagate`. SciPy gets the fewest draws that are within 1e-3 (RMS)."""
     layers, mean, cov = workloads.make("real", 0, folder)
-    model, std, case = rg.MLP(layers), np.sqrt(np.linalg.diagonal(cov)), "Sobol indices of real"
-    few, scale = 8, len(mean) / 8
+    model = rg.MLP(layers)
+    std = np.sqrt(np.linalg.diagonal(cov))
+    case = "Sobol indices of real"
+    few = 8
+    scale = len(mean) / 8
     expected = np.array(rg.sobol_indices(model, mean[:few], std=std[:few], kernel="portable")[:2])
 
     def error(out: rg.SobolIndices) -> float:

@@ -20,7 +20,8 @@ kernels = pytest.mark.parametrize("kernel", ["portable", "fused"])
 
 
 def _random(sizes: list[int], activation: str, bias: float, seed: int) -> rg.MLP:
-    rng, shapes = np.random.default_rng(seed), itertools.pairwise(sizes)
+    rng = np.random.default_rng(seed)
+    shapes = itertools.pairwise(sizes)
     layers = [(rng.normal(0, (2 / a) ** 0.5, (a, b)), rng.normal(0, bias, b)) for a, b in shapes]
     return rg.MLP(layers, activation)
 
@@ -46,7 +47,8 @@ def test_many_calm_points(measure: Measure, folder: Path, method: str) -> None:
 @pytest.mark.parametrize("method", ["baseline", "estimate"])
 def test_one_calm_point(measure: Measure, folder: Path, method: str) -> None:
     """The baseline is the paper's formulas, on one point of `paper`."""
-    given, case = deep.problem(folder, "idaes_sco2", 0.01, 1, 0), "one point of idaes_sco2"
+    given = deep.problem(folder, "idaes_sco2", 0.01, 1, 0)
+    case = "one point of idaes_sco2"
     if method == "estimate":
         call = functools.partial(rg.estimate, *given[:2], std=given.std)
         measure(case, method, call, _stated, 1e-3)
@@ -77,7 +79,9 @@ def test_many_outputs(measure: Measure, kernel: str) -> None:
 
 def test_many_inputs(note: Callable[[str], None]) -> None:
     """Both means are unbiased, so the variance between seeds is the squared error."""
-    model, draws, seeds = _random([256] * 10, "relu", 0, 0), 2**14, range(100)
+    model = _random([256] * 10, "relu", 0, 0)
+    draws = 2**14
+    seeds = range(100)
     given = deep.Problem(model, np.zeros((1, 256)), np.ones(256))
     options = dict(std=1, tolerance=1e-6, max_draws=draws)
     ours = [rg.estimate(*given[:2], seed=seed, **options).mean for seed in seeds]

@@ -54,7 +54,8 @@ def _propagation(
 @pytest.mark.parametrize("kernel", ["auto", "portable"])
 def test_propagate(measure: Measure, device: Device, problem: Problem, kernel: str) -> None:
     method = "rectigauss" if kernel == "auto" else "rectigauss portable"
-    call, limit = _propagation(device, *problem[1:4], kernel=kernel), EXACT[device.dtype.name]
+    call = _propagation(device, *problem[1:4], kernel=kernel)
+    limit = EXACT[device.dtype.name]
     measure(problem.name, method, call, lambda out: problem.error(device.get(out.cov)), limit)
 
 
@@ -93,9 +94,11 @@ def test_approximations(measure: Measure, problem: Problem, terms: int) -> None:
 @pytest.mark.parametrize("power", [3, 4, 5, 6])
 def test_monte_carlo(measure: Measure, problem: Problem, power: int) -> None:
     count = max(1, min(len(problem.mean), 10 ** (6 - power) // 2))
-    mean, cov = problem.mean[:count], problem.cov if problem.cov.ndim == 2 else problem.cov[:count]
+    mean = problem.mean[:count]
+    cov = problem.cov if problem.cov.ndim == 2 else problem.cov[:count]
     call = functools.partial(rg.monte_carlo, rg.MLP(problem.layers), mean, cov, draws=10**power)
-    method, scale = f"Monte Carlo, 10^{power} draws", len(problem.mean) / count
+    method = f"Monte Carlo, 10^{power} draws"
+    scale = len(problem.mean) / count
     limit = 20 * 10 ** (-power / 2)
     measure(problem.name, method, call, lambda out: problem.error(out.cov), limit, scale)
 
@@ -108,12 +111,18 @@ def _compare(
     def last(result: Any) -> Any:
         return result[-1] if isinstance(result, tuple) else result
 
-    ours, theirs = getattr(rg, name), functools.partial(getattr(baseline, name), *arrays)
+    ours = getattr(rg, name)
+    theirs = functools.partial(getattr(baseline, name), *arrays)
     if method == "baseline":
-        call, get, expected, limit = theirs, np.asarray, last(ours(*arrays)), 1e-12
+        call = theirs
+        get = np.asarray
+        expected = last(ours(*arrays))
+        limit = 1e-12
     else:
-        call, get = device.prepared(ours, *map(device.put, arrays)), device.get
-        expected, limit = last(theirs()), 1e-12 if device.dtype == np.float64 else 1e-4
+        call = device.prepared(ours, *map(device.put, arrays))
+        get = device.get
+        expected = last(theirs())
+        limit = 1e-12 if device.dtype == np.float64 else 1e-4
     measure(case, method, call, lambda result: abs(get(last(result)) - expected).max(), limit)
 
 

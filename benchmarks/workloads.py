@@ -41,13 +41,17 @@ def make(name: str, seed: int, folder: Path) -> Workload:
 
 def _residual(h: Array, k: Array, rho: Array) -> Array:
     """int_0^rho (rho - r) phi2(h, k; r) dr, by the tanh-sinh rule in r = sin(angle)."""
-    k, rho = np.where(rho < 0, -k, k), np.minimum(abs(rho), 1)
-    rest, total, step = np.arccos(rho), np.zeros_like(rho), 1 / 24
+    k = np.where(rho < 0, -k, k)
+    rho = np.minimum(abs(rho), 1)
+    rest = np.arccos(rho)
+    total = np.zeros_like(rho)
+    step = 1 / 24
     span = np.arcsin(rho)
     for t in step * np.arange(-80, 81):
         growth = np.exp(np.pi * np.sinh(t))
         short = span / (1 + growth)  # of the upper end, so that nothing cancels there
-        r, cosine = np.cos(rest + short), np.sin(rest + short)
+        r = np.cos(rest + short)
+        cosine = np.sin(rest + short)
         exponent = (h - k) ** 2 / (2 * cosine**2) + h * k / (1 + r)
         weight = step * np.pi * np.cosh(t) * growth / (1 + growth) * short
         total += weight * 2 * np.sin(rest + short / 2) * np.sin(short / 2) * np.exp(-exponent)
@@ -56,14 +60,16 @@ def _residual(h: Array, k: Array, rho: Array) -> Array:
 
 def reference(layers: Layers, mean: Array, cov: Array) -> Array:
     """Var Y of the first few points, by a quadrature that no method uses, and long sums."""
-    ((a, c), (b, _)), p = layers, len(layers[0][1])
+    ((a, c), (b, _)) = layers
+    p = len(layers[0][1])
     count = max(2, _REFERENCE_PAIRS // p**2)
     a, c, b, mean = (np.asarray(x, np.longdouble) for x in (a, c, b[:, 0], mean[:count]))
     sigma = (
         a.T @ np.broadcast_to(cov[:count] if cov.ndim > 2 else cov, (len(mean), len(a), len(a))) @ a
     )
     sd = np.sqrt(np.linalg.diagonal(sigma))
-    h, (i, j) = (mean @ a + c) / sd, np.triu_indices(p)
+    h = (mean @ a + c) / sd
+    (i, j) = np.triu_indices(p)
     rho = np.where(i == j, 1, sigma[:, i, j] / sd[:, i] / sd[:, j])
     arguments = np.array([h[:, i], h[:, j], rho], float).reshape(3, -1)
     parts = np.array_split(arguments, max(1, rho.size // 8192), axis=1)

@@ -212,7 +212,8 @@ def legendre(count: int) -> Iterator[tuple[Any, Any]]:
     for j in reversed(range(count)):
         x = mp.cos(mp.pi * (j + 0.75) / (count + 0.5))
         for _ in range(8):
-            value, below = mp.legendre(count, x), mp.legendre(count - 1, x)
+            value = mp.legendre(count, x)
+            below = mp.legendre(count - 1, x)
             slope = count * (x * value - below) / (x * x - 1)
             x -= value / slope
         yield x, 2 / ((1 - x * x) * slope**2)
@@ -246,14 +247,17 @@ def mixture_rule(count: int) -> list[Any]:
     """
     logs = [mp.mpf(j) / 64 for j in range(-180, 150)]
     current = [mp.sqrt(kolmogorov_density(mp.exp(u)) * mp.exp(u) / 64) for u in logs]
-    previous, link, jacobi = current, 0, mp.zeros(count)
+    previous = current
+    link = 0
+    jacobi = mp.zeros(count)
     for n in range(count):
         jacobi[n, n] = centre = mp.fdot(logs, [y * y for y in current])
         rest = [
             (u - centre) * y - link * z for u, y, z in zip(logs, current, previous, strict=True)
         ]
         link = mp.norm(rest)
-        previous, current = current, [y / link for y in rest]
+        previous = current
+        current = [y / link for y in rest]
         if n + 1 < count:
             jacobi[n, n + 1] = jacobi[n + 1, n] = link
     nodes, vectors = mp.eigsy(jacobi)
@@ -275,7 +279,8 @@ def small_sigma_rule(precision: Precision, sigma: float) -> tuple[float, int]:
     The step's error is about exp(y^2 / 2 - 2 pi y / h), for any y up to the pole at d. A node at z
     counts as phi(z), or through the terms near n = z^2 / 4 as exp(-z^2 / 4 - d z / 2).
     """
-    depth, d = precision.small_sigma_depth, math.pi / (2 * sigma)
+    depth = precision.small_sigma_depth
+    d = math.pi / (2 * sigma)
     y = min(d, math.sqrt(2 * depth))
     h = math.floor(1024 * 2 * math.pi / (y / 2 + depth / y)) / 1024
     return h, int(max(math.sqrt(2 * depth), math.sqrt(d * d + 4 * depth) - d) / h)
@@ -305,7 +310,8 @@ def small_sigma_lengths(precision: Precision) -> list[list[int]]:
 
     What a unit leaves is the most over a grid of means. A length is a multiple of 4.
     """
-    z, mu = np.arange(-640, 641) / 16, np.arange(0, 6, 0.025)[:, None]
+    z = np.arange(-640, 641) / 16
+    mu = np.arange(0, 6, 0.025)[:, None]
     hermite = [root := np.exp(-z * z / 4), z * root]  # He_n / sqrt(n!), times this root of phi
     for n in range(1, 300):
         hermite.append((z * hermite[n] - n**0.5 * hermite[n - 1]) / (n + 1) ** 0.5)
@@ -338,7 +344,8 @@ def series_lengths(precision: Precision) -> list[int]:
         if -h <= precision.reach:
             allowed = min(allowed, precision.scaled * math.fsum(c * c for c in a))
         for j in range(1, bins + 1):
-            n, tail = len(a), 0.0
+            n = len(a)
+            tail = 0.0
             while n > 1 and (tail := tail + (j / SERIES_BINS) ** n * a[n - 1] ** 2) <= allowed:
                 n -= 1
             lengths[j] = max(lengths[j], n - 1)
@@ -377,7 +384,8 @@ def owen_tables(precision: Precision) -> dict[str, list[Any]]:
 
 def relu_variance(h: float) -> float:
     """That of relu(Z - h)."""
-    cdf, pdf = mp.ncdf(-h), mp.npdf(h)
+    cdf = mp.ncdf(-h)
+    pdf = mp.npdf(h)
     return float((1 + h * h) * cdf - h * pdf - (pdf - h * cdf) ** 2)
 
 
@@ -386,7 +394,8 @@ def expansion_length(precision: Precision, rho: float) -> int:
 
     The terms are largest at h = k, where each is bounded by its absolute value.
     """
-    y, length = (1 - rho) / (1 + rho), 1
+    y = (1 - rho) / (1 + rho)
+    length = 1
     for step in range(20 * 9):
         h = step / 20
         allowed = precision.absolute
@@ -412,7 +421,8 @@ def tables(precision: Precision) -> dict[str, Any]:
     steps = range(1, 1 + 4 * math.ceil(longest / 4))
     hermite = hermite_steps(lengths[-1])
     scales = hermite_steps(lengths[-1] + 4)[1::2]  # Derivatives take a few terms more.
-    short, narrow = precision.short_rules, small_sigma_lengths(precision)
+    short = precision.short_rules
+    narrow = small_sigma_lengths(precision)
     rules = [*short, *(small_sigma_rule(precision, s) for s in SMALL_SIGMA_LIMITS[len(short) :])]
     small_sigma_steps, small_sigma_nodes = zip(*rules, strict=True)
     weights = [short_weights(*rule, narrow[n][n] + 2) for n, rule in enumerate(short)]
@@ -496,7 +506,8 @@ def header(everything: dict[str, dict[str, Any]]) -> str:
         "template <class T> struct Tables;",
     ]
     for precision in PRECISIONS:
-        ctype, members = precision.ctype, []
+        ctype = precision.ctype
+        members = []
         lines.append("")
         for name, value in without(everything[precision.name], PYTHON_ONLY):
             if not isinstance(value, list):

@@ -1,6 +1,7 @@
 # The CPU kernels without Python, as the library `kernels`. The tests cross-compile it too.
 
 option(RECTIGAUSS_AVX512 "Build the kernels for AVX-512 too, on x86-64" ON)
+option(RECTIGAUSS_AVX2_ONLY "On x86-64, build for AVX2 alone. It is for quick test builds" OFF)
 
 include(CheckCXXCompilerFlag)
 include(CheckCXXSymbolExists)
@@ -44,7 +45,6 @@ function(add_instruction_set name)
   target_sources(kernels INTERFACE $<TARGET_OBJECTS:${name}>)
 endfunction()
 
-add_instruction_set(portable)
 check_cxx_symbol_exists(__x86_64__ "" IS_X86_64)
 if(IS_X86_64 AND WIN32 AND CMAKE_CXX_COMPILER_ID STREQUAL GNU)
   # GCC aligns the stack of Windows to 16 bytes, and spills wider vectors to it with aligned moves
@@ -55,8 +55,13 @@ endif()
 if(IS_X86_64 AND (HAS_UNALIGNED_MOVES OR NOT unaligned))
   add_instruction_set(avx2 -DRG_AVX2 -mavx2 -mfma ${unaligned})
   target_compile_definitions(kernels INTERFACE RG_HAS_X86_TARGETS)
-  if(RECTIGAUSS_AVX512)
+  if(RECTIGAUSS_AVX2_ONLY)
+    target_compile_definitions(kernels INTERFACE RG_AVX2_ONLY)
+  elseif(RECTIGAUSS_AVX512)
     add_instruction_set(avx512 -DRG_AVX512 -mavx512f -mavx512dq -mfma ${unaligned})
     target_compile_definitions(kernels INTERFACE RG_HAS_AVX512)
   endif()
+endif()
+if(NOT (RECTIGAUSS_AVX2_ONLY AND TARGET avx2))
+  add_instruction_set(portable)
 endif()

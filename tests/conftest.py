@@ -60,7 +60,8 @@ def _detectors(pytestconfig):
     if pytestconfig.option.simulate:
         device = simulator.install()
         device.streams.check_deliveries()
-        faults, device.faults = device.faults, []
+        faults = device.faults
+        device.faults = []
         assert not faults
 
 
@@ -128,7 +129,8 @@ def rng():
 @pytest.fixture
 def calls(monkeypatch):
     """The names of the fused CPU kernels that have run, in order."""
-    engine, names = libraries.need_fused(), []
+    engine = libraries.need_fused()
+    names = []
     launch = engine.launch
     monkeypatch.setattr(
         engine, "launch", lambda name, *rest: (names.append(name), launch(name, *rest))

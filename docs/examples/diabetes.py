@@ -39,7 +39,8 @@ def main() -> None:
     score = estimator.score(points, observed)
     print(f"A 10-32-1 ReLU network, trained on {len(x)} patients; R^2 = {score:.2f} on the rest.\n")
 
-    model, std = rg.load(estimator), RELATIVE * points
+    model = rg.load(estimator)
+    std = RELATIVE * points
     exact = rg.propagate(model, points, std=std)
     parts = rg.budget(model, points, std=std)
     sampled = rg.monte_carlo(model, points[:5], std=std[:5], draws=10**5)
@@ -51,7 +52,8 @@ def main() -> None:
         moments = (f"{out.mean[n, 0]:8.2f} {out.std[n, 0]:6.2f}" for out in (exact, sampled))
         culprit = f"{data.feature_names[shares.argmax()]} ({shares.max():.0%})"
         print(f"{n:7} {plain:7.2f}", *moments, " ", culprit)
-    low, high = exact.std.min(), exact.std.max()
+    low = exact.std.min()
+    high = exact.std.max()
     print(f"\nOver all {len(points)} test patients the std is between {low:.2f} and {high:.2f}.")
 
 

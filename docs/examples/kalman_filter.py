@@ -102,7 +102,8 @@ def main() -> None:
     runs = parser.parse_args().runs
     jax.config.update("jax_enable_x64", True)
     rng = np.random.default_rng(0)
-    motion, sensor = trained(swing, rng), trained(readings, rng)
+    motion = trained(swing, rng)
+    sensor = trained(readings, rng)
     path = [START * rng.normal(size=(runs, 2))]
     for _ in range(STEPS):
         path.append(swing(path[-1]) + PUSH * rng.normal(size=(runs, 2)))

@@ -14,8 +14,10 @@ MODEL = rg.MLP([([[-1, 1, 1]], [-1, 0, -1]), ([0.6, 1.5, -1.5], 0)])
 
 def main(path: str) -> None:
     x = np.linspace(-2, 2, 800)[:, None]
-    exact, plain = rg.propagate(MODEL, x, std=STD), MODEL(x)[:, 0]
-    mean, std = exact.mean[:, 0], exact.std[:, 0]
+    exact = rg.propagate(MODEL, x, std=STD)
+    plain = MODEL(x)[:, 0]
+    mean = exact.mean[:, 0]
+    std = exact.std[:, 0]
     linear = STD * abs(MODEL(x + 1e-6) - MODEL(x))[:, 0] / 1e-6
     few = x[20::40]
     sampled = rg.monte_carlo(MODEL, few, std=STD, draws=10**5)

@@ -92,7 +92,8 @@ def main() -> None:
     lengths = parser.parse_args().steps
     torch.set_num_threads(1)  # The arrays are too small for more.
     torch.manual_seed(0)
-    training, test = make_data(4096), make_data(8192)
+    training = make_data(4096)
+    test = make_data(8192)
     # A likelihood can explain a poor start away as variance, so all begin from a rough plain fit.
     start = nn.Sequential(nn.Linear(2, 32), nn.ReLU(), nn.Linear(32, 1))
     start = train(start, added_noise, training, 500)

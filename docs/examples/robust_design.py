@@ -25,7 +25,8 @@ def read(path: Path) -> rg.MLP:
     with np.load(path) as data:
         *activations, _ = data["activations"].tolist()
         layers = [(data[f"W{n}"], data[f"b{n}"].ravel()) for n in range(len(activations) + 1)]
-        centre, scale = data["centre"], data["scale"]
+        centre = data["centre"]
+        scale = data["scale"]
     weights, bias = layers.pop()
     model = rg.MLP([*layers, (weights[:, 0], bias[0])], activations)
     return model.scaled(inputs=(-centre / scale, 1 / scale))

@@ -16,7 +16,9 @@ import rectigauss as rg
 from diabetes import train
 
 DRAWS = [10**3, 10**4, 10**5, 10**6]
-RELATIVE, CORRELATION = 0.05, 0.5  # assumed for both inputs
+# assumed for both inputs
+RELATIVE = 0.05
+CORRELATION = 0.5
 
 
 class Data(NamedTuple):
@@ -61,7 +63,8 @@ def main() -> None:
     fit = np.sqrt(np.mean((model(data.points)[:, 0] - data.observed) ** 2))
     print(f"{data.title}; RMSE of the network on the test points {fit:.3g}\n")
     uncertainty = {"std": RELATIVE * abs(data.points), "corr": [[1, CORRELATION], [CORRELATION, 1]]}
-    exact, rows = rg.propagate(model, data.points, **uncertainty), []
+    exact = rg.propagate(model, data.points, **uncertainty)
+    rows = []
     print("    draws   RMSE of E Y   RMSE of Var Y")
     for seed, draws in enumerate(DRAWS):
         sampled = rg.monte_carlo(model, data.points, **uncertainty, draws=draws, seed=seed)

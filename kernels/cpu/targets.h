@@ -32,7 +32,9 @@ inline int usable_targets(NamedTarget (&found)[3]) {
     found[count++] = {"avx2", &avx2};
   }
 #endif
+#ifndef RG_AVX2_ONLY
   found[count++] = {"simd128", &portable};
+#endif
   return count;
 }
 

@@ -42,7 +42,8 @@ def in_batch(matrix, dtype=float):
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize(("matrix", "message"), FAULTS)
 def test_invalid_entries(library, model, dtype, matrix, message, scale):
-    mean, matrices = np.zeros(3, dtype), in_batch(matrix * scale, dtype)
+    mean = np.zeros(3, dtype)
+    matrices = in_batch(matrix * scale, dtype)
     with pytest.raises(ValueError, match="sigma is not valid at point 2: " + message):
         library.relu_moments(mean, matrices)
     with pytest.raises(ValueError, match="cov is not valid at point 2: " + message):
@@ -57,7 +58,8 @@ def test_validity_is_free_of_the_scale_of_each_input(eager, model):
 
 
 def test_indefinite(library, model, dtype):
-    mean, message = np.zeros(3, dtype), r" is not valid at point 2: .*indefinite.*entry \[2, 2\]"
+    mean = np.zeros(3, dtype)
+    message = r" is not valid at point 2: .*indefinite.*entry \[2, 2\]"
     with pytest.raises(ValueError, match="cov" + message):
         library.propagate(model, mean, in_batch(INDEFINITE, dtype))
     with pytest.raises(ValueError, match="corr" + message):
@@ -68,7 +70,8 @@ def test_indefinite(library, model, dtype):
 @pytest.mark.parametrize("m", [4, 9, 17, 70])
 def test_the_edge_of_definiteness(eager, rng, dtype, m):
     corr = np.corrcoef(rng.normal(size=(m, m - 1)))
-    model, mean = truth.network(rng, m, 2, 1), np.zeros(m, dtype)
+    model = truth.network(rng, m, 2, 1)
+    mean = np.zeros(m, dtype)
     assert eager.propagate(model, mean, corr.astype(dtype)).var >= 0
     with pytest.raises(ValueError, match="indefinite"):
         eager.propagate(model, mean, (corr - 1e-3 * np.eye(m)).astype(dtype))
@@ -146,7 +149,8 @@ def test_shapes_and_dtypes_of_moments(host):
 
 
 def test_mixed_libraries_and_devices(model):
-    torch, strict = need("torch"), need("array_api_strict")
+    torch = need("torch")
+    strict = need("array_api_strict")
     with pytest.raises(TypeError, match="mean is from PyTorch, cov is from NumPy; expected"):
         rg.propagate(model, torch.zeros(3), np.eye(3))
     elsewhere = strict.eye(2, device=strict.Device("device1"))

@@ -14,7 +14,8 @@ import rectigauss as rg
 from libraries import need
 
 LAYERS = [([[1, -0.5], [3, 0.8]], [0, 0.1]), ([1, 2], 0.5)]
-NAMED, UNNAMED = rg.MLP(LAYERS, input_names=["T", "p"]), rg.MLP(LAYERS)
+NAMED = rg.MLP(LAYERS, input_names=["T", "p"])
+UNNAMED = rg.MLP(LAYERS)
 MEAN = np.array([[1, -0.2], [0.5, 0.3], [-1, 0.4]])
 STD = np.array([[0.1, 0.6], [0.2, 0.3], [0.5, 0.05]])
 CORR = np.array([[1, 0.4], [0.4, 1]])
@@ -64,7 +65,8 @@ def columns(x, *names):
 
 @pytest.mark.parametrize("kind", TABLES)
 def test_columns(kind):
-    make, text = TABLES[kind], {} if "xarray" in kind else {"site": ["a", "b", "c"]}
+    make = TABLES[kind]
+    text = {} if "xarray" in kind else {"site": ["a", "b", "c"]}
     points = make(text | columns(MEAN))
     assert_allclose(NAMED(points), UNNAMED(MEAN))
     for names in [("T", "p"), ("T_std", "p_std")]:
@@ -78,7 +80,8 @@ def test_columns(kind):
 
 @pytest.mark.parametrize("kind", ["pandas", "polars", "arrow", "structured", "xarray"])
 def test_matrices(kind):
-    points, matrices = pd.DataFrame(MEAN, columns=["T", "p"]), []
+    points = pd.DataFrame(MEAN, columns=["T", "p"])
+    matrices = []
     for cov in COV:
         matrices.append(TABLES[kind](columns(cov[::-1])))
         if kind == "xarray":
@@ -104,7 +107,8 @@ def test_matrices(kind):
     ],
 )
 def test_the_points_set_the_order_for_an_unnamed_model(of_mean, of_std):
-    points, std = pd.DataFrame(MEAN, columns=of_mean), pd.DataFrame(columns(STD, *of_std))
+    points = pd.DataFrame(MEAN, columns=of_mean)
+    std = pd.DataFrame(columns(STD, *of_std))
     assert_right(rg.propagate(UNNAMED, points, std=std))
     cov = pd.DataFrame(COV[0], of_std, of_std).iloc[:, ::-1]
     assert_right(rg.propagate(UNNAMED, points, cov), cov=COV[0])
@@ -145,7 +149,8 @@ def test_dimensions():
     array = need("xarray").DataArray
     at = dict(x=[10, 20], y=[1, 2], input=["T", "p"])
     mean, std = np.random.default_rng(0).uniform(0, 1, (2, 2, 2, 2))
-    points, spread = array(mean, at), array(std, at)
+    points = array(mean, at)
+    spread = array(std, at)
     shuffled = spread.transpose("input", "y", "x").isel(x=[1, 0], input=[1, 0])
     for model in (NAMED, UNNAMED):
         assert_right(rg.propagate(model, points, std=shuffled), mean, std=std)
@@ -160,7 +165,8 @@ def test_dimensions():
 def test_the_other_functions():
     points, std = (pd.DataFrame(columns(x)) for x in (MEAN, STD))
     for function in (rg.budget, rg.estimate, lambda *a, **k: rg.monte_carlo(*a, **k, draws=99)):
-        found, expected = function(NAMED, points, std=std[::-1]), function(NAMED, MEAN, std=STD)
+        found = function(NAMED, points, std=std[::-1])
+        expected = function(NAMED, MEAN, std=STD)
         assert_allclose(found[1], expected[1])
     sigma = pd.DataFrame(COV[0], ["T", "p"], ["T", "p"])
     found = rg.relu_moments(pd.Series(MEAN[0], ["T", "p"]), sigma.iloc[::-1, ::-1])
@@ -208,7 +214,8 @@ def test_units(unit):
 
 
 def test_masks_and_nulls():
-    masked, astropy = need("astropy.utils.masked").Masked, need("astropy.units")
+    masked = need("astropy.utils.masked").Masked
+    astropy = need("astropy.units")
     mask = np.array([[0, 0], [0, 1], [0, 0]], bool)
     holed = {"T": [1, 2, 3], "p": [4, None, 6]}
     for points in [
@@ -236,10 +243,8 @@ def test_the_remedy_for_a_rounded_matrix_works(rng, name):
     matrices += [np.corrcoef(rng.normal(size=(m, 4))).round(d) for m in (6, 40) for d in (2, 3)]
     matrices += [np.array([[2, 2.45], [2.45, 3]])] * (name == "cov")
     for matrix in matrices:
-        model, options = (
-            rg.MLP([(np.ones(m := len(matrix)), 0)]),
-            dict(std=1) if name == "corr" else {},
-        )
+        model = rg.MLP([(np.ones(m := len(matrix)), 0)])
+        options = dict(std=1) if name == "corr" else {}
         with pytest.raises(ValueError, match="only the rounding") as caught:
             rg.propagate(model, np.zeros(m), **{name: matrix}, **options)
         mended = eval(str(caught.value).rpartition(": ")[2], {"np": np, name: matrix.tolist()})

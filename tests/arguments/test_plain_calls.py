@@ -32,7 +32,8 @@ def test_the_same_bits(general, monkeypatch, rng, dtype, lead, weights, activati
         layers = [first, (last[0][:, 0], last[1][0])]
     else:
         layers = [[x.astype(weights) for x in pair] for pair in (first, last)]
-    model, mean = rg.MLP(layers, activation), rng.normal(size=(*lead, 3)).astype(dtype)
+    model = rg.MLP(layers, activation)
+    mean = rng.normal(size=(*lead, 3)).astype(dtype)
     covs = [truth.covariances(rng, *shape, 3).astype(dtype) for shape in ((), lead)]
     stds = [0.3, 1, 0, abs(mean), abs(mean).reshape(-1, 3)[0]]
     for form in [*({"cov": x} for x in covs), *({"std": x} for x in stds)]:

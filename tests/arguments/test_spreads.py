@@ -167,8 +167,10 @@ def test_a_percentage_in_every_library(library):
 
 
 def test_images_with_a_mask_or_a_unit():
-    images, units = need("astropy.nddata"), need("astropy.units")
-    mask, values = np.array([[0, 1], [0, 0]], bool), POINTS.to_numpy()
+    images = need("astropy.nddata")
+    units = need("astropy.units")
+    mask = np.array([[0, 1], [0, 0]], bool)
+    values = POINTS.to_numpy()
     for points in [
         images.CCDData(values, unit="V", mask=mask),
         images.NDDataArray(values, mask=mask),

@@ -11,7 +11,8 @@ import rectigauss as rg
 from libraries import need
 
 LAYERS = [([[1, -0.5], [3, 0.8]], [0, 0.1]), ([[1, 0], [2, 1]], [0.5, 0])]
-NAMED, UNNAMED = rg.MLP(LAYERS, input_names=["T", "p"]), rg.MLP(LAYERS)
+NAMED = rg.MLP(LAYERS, input_names=["T", "p"])
+UNNAMED = rg.MLP(LAYERS)
 MEAN = np.array([[1, -0.2], [0.5, 0.3], [-1, 0.4]])
 INDEX = pd.date_range("2026", periods=3, name="day")[::-1]
 POINTS = pd.DataFrame({"site": list("abc"), "p": MEAN[:, 1], "T": MEAN[:, 0]}, INDEX)
@@ -37,7 +38,8 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_table_of_the_points_own_kind(kind):
-    points, library = KINDS[kind][0](), KINDS[kind][1]
+    points = KINDS[kind][0]()
+    library = KINDS[kind][1]
     table = rg.to_frame(rg.propagate(NAMED, points, std=0.3), points, outputs=["u", "v"])
     assert type(table).__module__.startswith(library)
     table = table if library == "pandas" else table.to_pandas()
@@ -57,7 +59,8 @@ def test_the_columns_are_those_of_the_command_line(read):
         for k, x in zip(("kernel", "bias"), xs, strict=True)
     }
     np.savez("model.npz", **arrays)
-    points, options = POINTS[["T", "p"]], "--activation relu --std 0.3 --outputs u,v"
+    points = POINTS[["T", "p"]]
+    options = "--activation relu --std 0.3 --outputs u,v"
     for option, results in {
         "--budget": [rg.propagate, rg.budget],
         "--coverage 0.9": [lambda *a, **k: rg.estimate(*a, **k, coverage=0.9)],
@@ -65,7 +68,8 @@ def test_the_columns_are_those_of_the_command_line(read):
     }.items():
         read("model.npz", points.to_csv(index=False), f"{options} {option}")
         tables = [rg.to_frame(f(UNNAMED, points, std=0.3), points, ["u", "v"]) for f in results]
-        found, expected = pd.concat(tables, axis=1), pd.DataFrame(read.rows).map(float)
+        found = pd.concat(tables, axis=1)
+        expected = pd.DataFrame(read.rows).map(float)
         assert sorted(found) == sorted(expected)
         assert [x for x in expected if x in tables[-1]] == list(tables[-1])
         assert_allclose(found[list(expected)].astype(float), expected, rtol=1e-12, atol=1e-15)

@@ -24,7 +24,8 @@ def forbidden(*arguments, **options):
 
 def test_every_function_is_lazy_and_right(da, rng, dtype):
     model = truth.network(rng, 3, 9, 2)
-    mean, cov = rng.normal(size=(5, 1, 3)).astype(dtype), truth.covariances(rng, 4, 3).astype(dtype)
+    mean = rng.normal(size=(5, 1, 3)).astype(dtype)
+    cov = truth.covariances(rng, 4, 3).astype(dtype)
 
     def results(mean, cov):
         return [
@@ -71,7 +72,8 @@ def test_masked_empty_and_unknown_blocks(da):
 @pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(da, rng, tmp_path):
     distributed = need("distributed")
-    model, mean = truth.network(rng, 3, 40, 2), rng.normal(size=(400, 3))
+    model = truth.network(rng, 3, 40, 2)
+    mean = rng.normal(size=(400, 3))
     gate = tmp_path / "gate"
 
     def held(block, block_id=None):
@@ -90,7 +92,8 @@ def test_a_cluster_that_loses_a_worker(da, rng, tmp_path):
         distributed.Client(cluster) as client,
     ):
         cov = rg.propagate(model, points.map_blocks(held, meta=mean[:0]), std=0.3).cov.persist()
-        futures, pids = distributed.futures_of(cov), client.run(os.getpid)
+        futures = distributed.futures_of(cov)
+        pids = client.run(os.getpid)
         first = next(distributed.as_completed(futures, timeout=120))
         assert len({*pids.values(), os.getpid()}) == 3
         assert not all(future.done() for future in futures)
@@ -103,8 +106,11 @@ def test_a_cluster_that_loses_a_worker(da, rng, tmp_path):
 @pytest.mark.gpu
 @pytest.mark.parametrize("beside", ["lists", "NumPy", "CuPy", "NumPy blocks", "CuPy blocks"])
 def test_cupy_blocks(da, cupy, rng, beside):
-    model, deep = truth.network(rng, 3, 9, 2), truth.network(rng, 3, 4, 4, 1, activation="tanh")
-    mean, std, cov = rng.normal(size=(4, 3)), rng.uniform(size=3) / 50, truth.covariances(rng, 3)
+    model = truth.network(rng, 3, 9, 2)
+    deep = truth.network(rng, 3, 4, 4, 1, activation="tanh")
+    mean = rng.normal(size=(4, 3))
+    std = rng.uniform(size=3) / 50
+    cov = truth.covariances(rng, 3)
     put = {
         "lists": np.ndarray.tolist,
         "NumPy": np.asarray,

@@ -78,7 +78,8 @@ def test_gradients_in_jax(name):
 @pytest.mark.parametrize("name", CALLS)
 def test_gradients_in_torch(name, activation):
     torch = need("torch")
-    total, leaves = total_of(name, activation), [torch.tensor(x, requires_grad=True) for x in GIVEN]
+    total = total_of(name, activation)
+    leaves = [torch.tensor(x, requires_grad=True) for x in GIVEN]
     assert_gradients(total, torch.autograd.grad(total(*leaves), leaves, materialize_grads=True))
 
 
@@ -94,7 +95,8 @@ def test_torch_func(name):
 def test_torch_compile(name):
     torch = need("torch")
     torch.compiler.reset()
-    total, leaves = total_of(name), [torch.tensor(x, requires_grad=True) for x in GIVEN]
+    total = total_of(name)
+    leaves = [torch.tensor(x, requires_grad=True) for x in GIVEN]
     found = torch.compile(total, backend="aot_eager", fullgraph=True)(*leaves)
     assert_gradients(total, torch.autograd.grad(found, leaves, materialize_grads=True))
 
@@ -114,7 +116,8 @@ def test_jax_without_float64(name):
 @pytest.mark.slow
 def test_many_points_go_in_pieces_under_a_derivative(rng):
     jax = need("jax")
-    model, points = truth.network(rng, 2, 70, 1), rng.normal(size=(17, 2))
+    model = truth.network(rng, 2, 70, 1)
+    points = rng.normal(size=(17, 2))
 
     def variance(u):
         return rg.joint(model, points, std=0.1, shared=u, weights=np.ones(17)).cov[0, 0]
@@ -138,7 +141,8 @@ def test_an_invalid_point_is_nan_under_tracing():
 
 
 def test_what_must_be_sampled_still_says_so():
-    jax, torch = need("jax"), need("torch")
+    jax = need("jax")
+    torch = need("torch")
     with pytest.raises(TypeError, match="joint must sample here"):
         jax.jit(lambda x: rg.joint(MODEL, x, shared=0.1, coverage=0.9))(POINTS)
     out = rg.joint(MODEL, torch.tensor(POINTS, requires_grad=True), shared=0.1, coverage=0.9)

@@ -47,7 +47,8 @@ def differences(function, *arguments, step=1e-6):
     gradients = [np.zeros_like(x) for x in arguments]
     for n, gradient in enumerate(gradients):
         for index in np.ndindex(gradient.shape):
-            up, down = [x.copy() for x in arguments], [x.copy() for x in arguments]
+            up = [x.copy() for x in arguments]
+            down = [x.copy() for x in arguments]
             up[n][index] += step
             down[n][index] -= step
             gradient[index] = (function(*up) - function(*down)) / (2 * step)
@@ -98,9 +99,11 @@ def test_one_unit_and_extreme_scales(auto):
         out = rg.relu_moments(mu, variance)
         return (out.mean / auto.put(sd) + out.var / auto.put(sd) ** 2).sum()
 
-    sd, h = np.array([[1e-100], [1], [1e100], [1]]), np.array([[0.7], [0], [-1.2], [50]])
+    sd = np.array([[1e-100], [1], [1e100], [1]])
+    h = np.array([[0.7], [0], [-1.2], [50]])
     by_mu, by_variance = auto.call("grad", total, h * sd, sd[..., None] ** 2)
-    pdf, cdf = np.exp(-h * h / 2) / np.sqrt(2 * np.pi), ndtr(h)
+    pdf = np.exp(-h * h / 2) / np.sqrt(2 * np.pi)
+    cdf = ndtr(h)
     mean = pdf + h * cdf
     assert_allclose(by_mu * sd, cdf + 2 * mean * ndtr(-h), rtol=1e-13)
     assert_allclose(by_variance[..., 0] * sd**2, pdf / 2 + cdf - mean * pdf, rtol=1e-13)
@@ -124,7 +127,8 @@ def test_means_covariances_and_weights(auto, rng, name):
 
 @pytest.mark.parametrize("m", [1, 3])
 def test_forward_mode_and_second_derivatives(auto, rng, m):
-    model, mean = truth.network(rng, m, 5, 1), rng.normal(size=m)
+    model = truth.network(rng, m, 5, 1)
+    mean = rng.normal(size=m)
 
     def variance(x):
         return rg.propagate(model, x, std=0.8).var[0]
@@ -153,7 +157,8 @@ def test_smooth_pairs_by_the_series_and_the_closed_form(auto, name):
     scale = np.maximum(rows[:, 2:4], 1)
 
     def total(mu, log_sd, angle):
-        sd, rho = np.e**log_sd, 1 - 2 / (1 + np.e**angle)
+        sd = np.e**log_sd
+        rho = 1 - 2 / (1 + np.e**angle)
         eye = put_like(np.eye(2), mu)
         sigma = sd[:, :, None] * sd[:, None, :] * (eye[None] + (1 - eye[None]) * rho[:, None, None])
         mean, cov = rg.activation_moments(mu, sigma, name)
@@ -187,7 +192,8 @@ def test_smooth_corner_cases(auto, name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_slope_of_a_smooth_forward_pass(auto, name):
-    x, model = np.array([[-800.0], [-2], [0], [3], [800]]), rg.MLP([([[1]], [0]), ([1], 0)], name)
+    x = np.array([[-800.0], [-2], [0], [3], [800]])
+    model = rg.MLP([([[1]], [0]), ([1], 0)], name)
     (found,) = auto.call("grad", lambda x: model(x).sum(), x)
     assert_allclose(found, SLOPES[name](x), rtol=1e-13)
 
@@ -195,7 +201,8 @@ def test_the_slope_of_a_smooth_forward_pass(auto, name):
 @each(["tanh", "gelu"], on_jax=["tanh"])
 def test_second_derivatives_of_smooth_layers(auto, rng, name):
     std = {"tanh": 6.0, "gelu": 1.5}[name]  # some pairs by the series, and some in closed form
-    model, mean = truth.network(rng, 1, 4, 1, activation=name), rng.normal(size=1)
+    model = truth.network(rng, 1, 4, 1, activation=name)
+    mean = rng.normal(size=1)
 
     def variance(x):
         return rg.propagate(model, x, std=std).var[0]
@@ -217,10 +224,8 @@ def test_special_functions(auto):
         (0.5, -inf, 0.2),
         (inf, inf, 0),
     ]
-    smooth, edges = (
-        np.array(rows).T,
-        np.array([(0.3, 0.8, 1), (0.3, 0.8, -1), (0, 0, 1), (0, inf, -1)]).T,
-    )
+    smooth = np.array(rows).T
+    edges = np.array([(0.3, 0.8, 1), (0.3, 0.8, -1), (0, 0, 1), (0, inf, -1)]).T
     found = np.array(auto.call("grad", total, *np.hstack([smooth, edges])))
     assert np.isfinite(found).all()
     assert_allclose(found[:, :6], differences(total, *smooth), atol=1e-9)

@@ -27,8 +27,10 @@ each_kernel = pytest.mark.parametrize(
 @each_kernel
 def test_jit_with_the_model_as_an_argument(jax, rng, dtype, kernel):
     model = truth.network(rng, 3, 70, 2, activation=rg.LeakyReLU(0.1))
-    mean, cov = rng.normal(size=(301, 3)), truth.covariances(rng, 301, 3)
-    cov[5, 0, 0], cov[6] = -1, [[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]]
+    mean = rng.normal(size=(301, 3))
+    cov = truth.covariances(rng, 301, 3)
+    cov[5, 0, 0] = -1
+    cov[6] = [[1, 0.9, 0.9], [0.9, 1, -0.9], [0.9, -0.9, 1]]
     out = jax.jit(partial(rg.propagate, kernel=kernel))(
         model, mean.astype(dtype), cov.astype(dtype)
     )
@@ -41,7 +43,8 @@ def test_jit_with_the_model_as_an_argument(jax, rng, dtype, kernel):
 
 @each_kernel
 def test_vmap_and_partial_broadcasting(jax, rng, kernel):
-    mu, sigma = rng.normal(size=(2, 3, 1, 4)), truth.covariances(rng, 2, 5, 4)
+    mu = rng.normal(size=(2, 3, 1, 4))
+    sigma = truth.covariances(rng, 2, 5, 4)
     expected = rg.relu_moments(mu, sigma[:, None]).cov
     sigma[1, 2, 0, 1] = 9
     expected[1, :, 2] = np.nan
@@ -54,15 +57,14 @@ def test_vmap_and_partial_broadcasting(jax, rng, kernel):
 
 @pytest.mark.slow
 def test_the_gradient_by_a_model_is_a_model_across_tiles_and_blocks(jax, rng):
-    model, mean = truth.network(rng, 2, 67, 1), rng.normal(size=(150, 2))
+    model = truth.network(rng, 2, 67, 1)
+    mean = rng.normal(size=(150, 2))
 
     def loss(model):
         return rg.propagate(model, mean, std=0.5).var.mean()
 
-    gradient, direction = (
-        jax.jit(jax.grad(loss), compiler_options=QUICK_COMPILE)(model),
-        truth.network(rng, 2, 67, 1),
-    )
+    gradient = jax.jit(jax.grad(loss), compiler_options=QUICK_COMPILE)(model)
+    direction = truth.network(rng, 2, 67, 1)
     up, down = (jax.tree.map(lambda x, d, t=t: x + t * d, model, direction) for t in (1e-6, -1e-6))
     assert isinstance(gradient, rg.MLP)
     along = sum(jax.tree.leaves(jax.tree.map(np.vdot, gradient, direction)))
@@ -123,8 +125,10 @@ def everything(model, mean, cov, kernel="auto"):
 @pytest.mark.parametrize("way", ["eager", "jit", "vmap", "jit of vmap", "scan", "disable_jit"])
 def test_every_function_reaches_the_fused_kernel(jax, rng, calls, way, kernel):
     function = partial(everything, truth.network(rng, 3, 9, 2), kernel=kernel)
-    mean, cov = rng.normal(size=(4, 3)), truth.covariances(rng, 4, 3)
-    expected, launches = function(mean, cov), sorted(calls)
+    mean = rng.normal(size=(4, 3))
+    cov = truth.covariances(rng, 4, 3)
+    expected = function(mean, cov)
+    launches = sorted(calls)
     transformed = {
         "eager": function,
         "jit": jax.jit(function),
@@ -144,7 +148,8 @@ def test_every_function_reaches_the_fused_kernel(jax, rng, calls, way, kernel):
 def test_nested_vmaps_over_models_points_and_uncertainties(jax, rng, activation):
     models = [truth.network(rng, 3, 5, 2, activation=activation) for _ in range(2)]
     stacked = jax.tree.map(lambda *x: np.stack(x), *models)
-    mean, std = rng.normal(size=(4, 1, 6, 3)), rng.uniform(size=(7, 5, 3))
+    mean = rng.normal(size=(4, 1, 6, 3))
+    std = rng.uniform(size=(7, 5, 3))
 
     def function(model, mean, std):
         return rg.propagate(model, mean, std=std, kernel="fused").cov
@@ -159,12 +164,14 @@ def test_nested_vmaps_over_models_points_and_uncertainties(jax, rng, activation)
 
 
 def test_results_that_are_written_in_several_blocks(jax, rng):
-    mu, sigma = rng.normal(size=(70, 260)), truth.covariances(rng, 260)
+    mu = rng.normal(size=(70, 260))
+    sigma = truth.covariances(rng, 260)
     assert_array_equal(jax.jit(rg.relu_moments)(mu, sigma).cov, rg.relu_moments(mu, sigma).cov)
 
 
 def test_the_fused_kernel_says_where_it_cannot_serve(jax):
-    function, x = jax.jit(partial(rg.owens_t, 1.0, kernel="fused")), jax.numpy.ones(())
+    function = jax.jit(partial(rg.owens_t, 1.0, kernel="fused"))
+    x = jax.numpy.ones(())
     with pytest.raises(ValueError, match="kernel='fused' was asked for, but .* no gradients"):
         jax.grad(function)(x)
     with pytest.raises(ValueError, match="an exported JAX program"):
@@ -174,7 +181,8 @@ def test_the_fused_kernel_says_where_it_cannot_serve(jax):
 
 
 def test_a_derivative_of_a_function_that_has_run_on_the_kernel(jax):
-    function, x = jax.jit(partial(rg.owens_t, 0.0)), jax.numpy.array([1.0, 2])
+    function = jax.jit(partial(rg.owens_t, 0.0))
+    x = jax.numpy.array([1.0, 2])
     assert_allclose(function(x), np.arctan(x) / (2 * np.pi), rtol=1e-14)
     slopes = jax.grad(lambda x: jax.lax.map(function, x).sum())(x)
     assert_allclose(slopes, 1 / (2 * np.pi * (1 + x**2)), rtol=1e-14)
@@ -183,7 +191,8 @@ def test_a_derivative_of_a_function_that_has_run_on_the_kernel(jax):
 @pytest.mark.slow
 @pytest.mark.parametrize("points", ["700", "n"])
 def test_export(jax, rng, calls, points):
-    model, cov = truth.network(rng, 3, 20, 2), truth.covariances(rng, 3)
+    model = truth.network(rng, 3, 20, 2)
+    cov = truth.covariances(rng, 3)
 
     def function(mean, std):
         crossed = rg.propagate(model, mean[:, None], std=std, progress=points == "n")
@@ -193,7 +202,8 @@ def test_export(jax, rng, calls, points):
     types = [jax.ShapeDtypeStruct(s, float) for s in (shape, (2, 3))]
     stored = jax.export.export(jax.jit(function), platforms=("cpu", "cuda"))(*types).serialize()
     for n in (700, 1) if points == "n" else (700,):
-        mean, std = rng.normal(size=(n, 3)), rng.uniform(size=(2, 3))
+        mean = rng.normal(size=(n, 3))
+        std = rng.uniform(size=(2, 3))
         calls.clear()
         results = jax.block_until_ready(jax.export.deserialize(stored).call(mean, std))
         assert not calls
@@ -202,7 +212,8 @@ def test_export(jax, rng, calls, points):
 
 
 def test_the_default_precision_of_products_changes_nothing(jax, rng):
-    model, mean = truth.network(rng, 3, 5, 2), np.zeros((4, 3), "float32")
+    model = truth.network(rng, 3, 5, 2)
+    mean = np.zeros((4, 3), "float32")
     function = jax.jit(lambda x: (model(x), rg.propagate(model, x, std=1.0, kernel="portable")))
     with jax.default_matmul_precision("bfloat16"):
         products = [x for x in function.lower(mean).as_text().splitlines() if "dot_general" in x]

@@ -107,7 +107,8 @@ def test_second_derivatives_by_a_covariance(torch):
 
 
 def test_vmap_and_scan(jax, rng):
-    model, points = deep(sizes=(2, 4, 4, 3, 2)), rng.normal(size=(3, 2))
+    model = deep(sizes=(2, 4, 4, 3, 2))
+    points = rng.normal(size=(3, 2))
 
     def step(state, _, call=rg.estimate):
         out = call(model, state[0], state[1] + 0.01 * np.eye(2), draws=32, cross=True)
@@ -122,7 +123,8 @@ def test_vmap_and_scan(jax, rng):
 
 def test_everything_stays_on_the_device_of_the_points(torch):
     """The meta device has no values, so nothing can be read from it either."""
-    points, cov = torch.ones(3, 2, device="meta"), torch.eye(2, device="meta")
+    points = torch.ones(3, 2, device="meta")
+    cov = torch.eye(2, device="meta")
     for model in (SMOOTH, torch.sin):
         out = rg.estimate(model, points, cov, draws=32, cross=True, coverage=0.9)
         assert all(x.is_meta for x in (*out, out.cross_cov))
@@ -211,7 +213,9 @@ def test_one_graph_holds_several_designs_and_takes_any_batch(torch):
 
 @pytest.mark.slow
 def test_equinox_and_flax_models(jax):
-    equinox, nnx, linen = need("equinox"), need("flax.nnx"), need("flax.linen")
+    equinox = need("equinox")
+    nnx = need("flax.nnx")
+    linen = need("flax.linen")
     mean = jax.numpy.asarray(MEAN)
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         model = equinox.nn.MLP(2, "scalar", 4, 2, jax.numpy.tanh, key=jax.random.key(0))

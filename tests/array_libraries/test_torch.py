@@ -21,7 +21,8 @@ def test_the_fused_kernel_runs_forward_and_backward(torch, rng, calls):
         [torch.tensor(x, requires_grad=True) for x in pair]
         for pair in truth.network(rng, 3, 5, 1).layers
     ]
-    model, mean = rg.MLP(layers), torch.zeros(3)
+    model = rg.MLP(layers)
+    mean = torch.zeros(3)
     out = rg.propagate(model, mean, std=1.0)
     out.cov.sum().backward()
     assert (out.cov.dtype, calls) == (torch.float32, ["network", "network_gradient"])
@@ -46,7 +47,9 @@ def test_autograd_to_second_order(torch, rng, kernel):
 
 @pytest.mark.slow
 def test_backward_across_tiles_and_blocks(torch, rng):
-    model, mean, step = truth.network(rng, 2, 131, 1), rng.normal(size=(70, 2)), [1e-6, 0]
+    model = truth.network(rng, 2, 131, 1)
+    mean = rng.normal(size=(70, 2))
+    step = [1e-6, 0]
     x = torch.tensor(mean, requires_grad=True)
     rg.propagate(model, x, std=0.5).var.sum().backward()
     up, down = rg.propagate(model, np.stack([mean + step, mean - step]), std=0.5).var
@@ -66,9 +69,11 @@ def test_second_order_across_blocks(torch, rng, monkeypatch):
 
 
 def test_vmap(torch, rng):
-    mu, sigma = rng.normal(size=(2, 4)), truth.covariances(rng, 2, 4, rank=2)
+    mu = rng.normal(size=(2, 4))
+    sigma = truth.covariances(rng, 2, 4, rank=2)
     expected = rg.relu_moments(mu, sigma).cov
-    sigma[1, 0, 0], expected[1] = -1, np.nan
+    sigma[1, 0, 0] = -1
+    expected[1] = np.nan
     assert_allclose(
         torch.func.vmap(rg.relu_moments)(torch.tensor(mu), torch.tensor(sigma)).cov,
         expected,
@@ -81,10 +86,8 @@ def test_vmap(torch, rng):
 )
 def test_off_the_host_no_value_is_read(torch, rng, activation):
     # A tensor on the meta device has no values, so any trip through the host would raise.
-    model, mean = (
-        truth.network(rng, 3, 5, 2, activation=activation),
-        torch.zeros(4, 3, device="meta"),
-    )
+    model = truth.network(rng, 3, 5, 2, activation=activation)
+    mean = torch.zeros(4, 3, device="meta")
     out = rg.propagate(model, mean, torch.eye(3, device="meta"))
     assert (out.cov.device.type, out.cov.shape) == ("meta", (4, 2, 2))
     with pytest.raises(ValueError, match="mixed devices: mean is on meta, cov is on cpu"):
@@ -100,7 +103,8 @@ def test_half_precision_and_integers(torch):
 
 
 def test_a_scalar_on_the_cpu_follows_tensors_on_a_device(torch, rng):
-    model, mean = truth.network(rng, 3, 5, 2), torch.zeros(4, 3, device="meta")
+    model = truth.network(rng, 3, 5, 2)
+    mean = torch.zeros(4, 3, device="meta")
     for scalar in (torch.tensor(0.5), torch.tensor(0.5, dtype=torch.float64), torch.tensor(1)):
         for found in (rg.propagate(model, mean, std=scalar).cov, rg.bvn_cdf(scalar, mean, scalar)):
             assert (found.device.type, found.dtype) == ("meta", (mean * scalar).dtype)

@@ -30,7 +30,8 @@ def traced(torch, function, **options):
 
 @pytest.mark.slow
 def test_the_default_compiler_takes_one_graph_to_the_fused_kernel(torch, rng, calls):
-    model, mean = truth.network(rng, 3, 9, 2), rng.normal(size=(5, 3))
+    model = truth.network(rng, 3, 9, 2)
+    mean = rng.normal(size=(5, 3))
     cov = truth.covariances(rng, 5, 3)
     expected = rg.propagate(model, mean, cov)
     cov[2, 0, 0] = -1
@@ -46,7 +47,8 @@ def test_the_default_compiler_takes_one_graph_to_the_fused_kernel(torch, rng, ca
 @pytest.mark.parametrize("dynamic", [None, True])
 def test_every_function_and_its_gradient_compiles_whole(torch, rng, dynamic):
     leaky, gelu = (truth.network(rng, 3, 6, 2, activation=f) for f in (rg.LeakyReLU(0.1), "gelu"))
-    deep, corr = truth.network(rng, 3, 4, 4, 1), [[1, 0.2, 0], [0.2, 1, 0], [0, 0, 1]]
+    deep = truth.network(rng, 3, 4, 4, 1)
+    corr = [[1, 0.2, 0], [0.2, 1, 0], [0, 0, 1]]
 
     def everything(x, a):
         own = rg.MLP([(a, a[0]), (a[1], 0.5)])
@@ -77,7 +79,8 @@ def test_the_operators_keep_out_of_cuda_graphs(torch):
 
 
 def test_rocm_is_not_cuda(torch, monkeypatch):
-    cuda, device = need("rectigauss._libraries.torch.cuda"), torch.device("cuda")
+    cuda = need("rectigauss._libraries.torch.cuda")
+    device = torch.device("cuda")
     assert cuda.is_cuda(device)
     monkeypatch.setattr(torch.version, "hip", "7.0")
     assert cuda.engine_for(None, [types.SimpleNamespace(device=device)], required=False).endswith(
@@ -103,7 +106,8 @@ def test_vmap_over_points_and_over_models(torch, rng, calls):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("mode", ["grad", "jacfwd"])
 def test_derivatives_of_torch_func_leave_the_graph_and_are_right(torch, rng, mode):
-    model, mean = truth.network(rng, 3, 5, 1), torch.tensor(rng.normal(size=(2, 3)))
+    model = truth.network(rng, 3, 5, 1)
+    mean = torch.tensor(rng.normal(size=(2, 3)))
     variance = torch.func.vmap(lambda x: rg.propagate(model, x, std=0.5).var)
     derivative = getattr(torch.func, mode)(lambda x: variance(x).sum())
     expected = derivative(mean)
@@ -130,12 +134,11 @@ def module_of(torch, model):
 @pytest.mark.parametrize("strict", [False, True])
 def test_export_with_any_batch_size(torch, rng, strict):
     model = truth.network(rng, 3, 9, 2)
-    module, mean, cov = (
-        module_of(torch, model),
-        rng.normal(size=(7, 3)),
-        truth.covariances(rng, 7, 3),
-    )
-    arguments, batch = (torch.tensor(mean), torch.tensor(cov)), {0: torch.export.Dim("points")}
+    module = module_of(torch, model)
+    mean = rng.normal(size=(7, 3))
+    cov = truth.covariances(rng, 7, 3)
+    arguments = (torch.tensor(mean), torch.tensor(cov))
+    batch = {0: torch.export.Dim("points")}
     exported = torch.export.export(
         module,
         tuple(x[:4].clone() for x in arguments),
@@ -168,8 +171,11 @@ print(torch.export.load("m.pt2").module()(torch.ones(2, 3), torch.eye(3))[1][0].
 
 def test_the_operator_that_saved_programs_name_keeps_its_meaning(torch, rng):
     model = truth.network(rng, 2, 3, 1, activation=rg.LeakyReLU(0.25))
-    mean, cov, lookup = rng.normal(size=(2, 2)), truth.covariances(rng, 1, 2), [1, 0, 1]
-    weights, std = [x for pair in model.layers for x in pair], np.ones((1, 2))
+    mean = rng.normal(size=(2, 2))
+    cov = truth.covariances(rng, 1, 2)
+    lookup = [1, 0, 1]
+    weights = [x for pair in model.layers for x in pair]
+    std = np.ones((1, 2))
     for task, layout, arrays, expected in [
         (
             "propagate leaky_relu=0x1p-2",

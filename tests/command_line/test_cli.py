@@ -26,9 +26,11 @@ COMMAND = [sys.executable, "-m", "rectigauss"]
 
 def save_model(name, *sizes, **fields):
     weights, biases = np.empty((2, len(sizes) - 1), object)
-    model, x = truth.network(np.random.default_rng(0), *sizes), np.ones((1, sizes[0]))
+    model = truth.network(np.random.default_rng(0), *sizes)
+    x = np.ones((1, sizes[0]))
     for n, (a, c) in enumerate(model.layers):
-        weights[n], biases[n] = a.T, c
+        weights[n] = a.T
+        biases[n] = c
     fields |= dict(CheckX=x, CheckY=model(x))
     savemat(
         name,
@@ -193,7 +195,8 @@ def test_blocks_and_a_late_fault(run, monkeypatch, rng):
 
 
 def test_forms_of_uncertainty(run):
-    cov, corr = np.array([[1, 0.5], [0.5, 4]]), truth.pairs(0.25)
+    cov = np.array([[1, 0.5], [0.5, 4]])
+    corr = truth.pairs(0.25)
     np.save("cov.npy", cov)
     Path("corr.csv").write_text("1 0.25\n0.25 1\n")
     Path("swapped.csv").write_text("LOAD;Temp °C\n4;0,5\n0,5;1\n", "utf-8")
@@ -321,10 +324,8 @@ def test_a_deep_model_is_estimated(run):
 @pytest.mark.parametrize("coverage", ["95%", "0.95"])
 def test_coverage(run, model, coverage):
     header, *rows = run(CLEAN, "--std", "1", "--coverage", coverage, model=model)
-    out, columns = (
-        rg.estimate(rg.load(model), POINTS, std=1, coverage=0.95),
-        np.array(rows, float).T,
-    )
+    out = rg.estimate(rg.load(model), POINTS, std=1, coverage=0.95)
+    columns = np.array(rows, float).T
     for name in ("mean", "low", "high", "interval_error"):
         assert_array_equal(columns[header.index(f"y1_{name}")], getattr(out, name)[:, 1])
 
@@ -389,7 +390,8 @@ def test_a_pipe_in_and_a_bar_on_a_terminal(run):
 def test_weights_alone_and_one_network_of_several(run):
     (a, c), (b, d) = layers = truth.network(np.random.default_rng(0), 2, 5, 2).layers
     savemat("bare.mat", {name: dict(W1=a, b1=c, W2=k * b, b2=d) for k, name in enumerate("uv")})
-    options, same = ("--std", "0", "--variable", "v"), dict(model="bare.mat")
+    options = ("--std", "0", "--variable", "v")
+    same = dict(model="bare.mat")
     assert "--variable): u, v" in run(ROWS, *options[:2], **same, fails=True)
     assert "W1: 2 -> 5, W2: 5 -> 2" in run(ROWS, *options, **same, fails=True)
     for names in ("softplus", "softplus,identity"):
@@ -401,10 +403,8 @@ def test_scaling_tables_and_the_prediction(run):
     Path("in.csv").write_text(",Load,Temp °C\nstd,100,2\nmean,50,1\n", "utf-8")
     Path("out.csv").write_text("min,10,20\nmax,11,24\n")
     options = "--std", "0.1", "--input-scaling", "in.csv", "--output-scaling", "out.csv"
-    rows, scaled = (
-        run(CLEAN, *options, "--prediction", model="named.mat"),
-        (POINTS - [1, 50]) / [2, 100],
-    )
+    rows = run(CLEAN, *options, "--prediction", model="named.mat")
+    scaled = (POINTS - [1, 50]) / [2, 100]
     found = dict(zip(rows[0], numbers(rows).T, strict=True))
     inner = expected(scaled, std=[0.05, 0.001])
     assert_allclose([found["y1_mean"], found["y1_std"]], [4 * inner[:, 2] + 20, 4 * inner[:, 3]])
@@ -423,7 +423,8 @@ def test_a_note_on_saturated_units(run):
     (a, c), (b, d) = truth.network(np.random.default_rng(0), 2, 5, 2).layers
     np.savez("bare.npz", a, c, b, d)
     Path("in.csv").write_text("mean,1500,900\nstd,50,50\n")
-    raw, options = "1550,900\n1500,950\n", ("--std", "1", "--activation", "tanh")
+    raw = "1550,900\n1500,950\n"
+    options = ("--std", "1", "--activation", "tanh")
     run(raw, *options, model="bare.npz")
     assert "tanh units of layer 1 are saturated" in run.err
     run(raw, *options, "--input-scaling", "in.csv", model="bare.npz")

@@ -18,7 +18,8 @@ from rectigauss._cli import output
 from rectigauss._cli.summary import Summary
 from rectigauss._tables import table
 
-TEXT, TWO = "p,T\n2,1\n4,3\n", [[1, 2], [3, 4]]
+TEXT = "p,T\n2,1\n4,3\n"
+TWO = [[1, 2], [3, 4]]
 
 
 def parquet(columns, **options):
@@ -71,7 +72,8 @@ def test_parquet_out_holds_what_csv_does(read, rng, monkeypatch):
     monkeypatch.setattr(output, "_ROW_GROUP", 999)
     days = [datetime.date(2026, 1, 1 + n % 28) for n in range(200)]
     columns = dict(day=days, id=["=a", None] * 100, T=rng.normal(size=200), p=np.arange(200))
-    content, options = parquet(columns, row_group_size=70), "--std 1 --keep day --keep id --sobol"
+    content = parquet(columns, row_group_size=70)
+    options = "--std 1 --keep day --keep id --sobol"
     read(N, content, options + " -o -")
     expected = pd.DataFrame(read.rows)
     assert expected.loc[0, ["day", "id"]].tolist() == ["2026-01-01", "'=a"]
@@ -134,10 +136,13 @@ def test_the_plot(read, rng, rows, q, options, texts):
 
 
 def test_what_the_plot_keeps_of_many_rows(rng):
-    mean, std, parts = rng.normal(size=(1200, 1)), rng.uniform(1, 2, (1200, 1)), [[[0.2], [0.7]]]
+    mean = rng.normal(size=(1200, 1))
+    std = rng.uniform(1, 2, (1200, 1))
+    parts = [[[0.2], [0.7]]]
     mean[0] = std[0] = np.nan
     arrays = dict(mean=mean, cov=std[..., None] ** 2, contribution=parts * std[:, None] ** 2)
-    arrays["nonlinear"], summary = 0.1 * std**2, Summary(1200, 1)
+    arrays["nonlinear"] = 0.1 * std**2
+    summary = Summary(1200, 1)
     blocks = [({k: x[n : n + 7] for k, x in arrays.items()}, []) for n in range(0, 1200, 7)]
     assert len(list(summary.watching(blocks))) == len(blocks)
     assert_allclose(summary.least["low"][:, 0], np.nanmin((mean - std).reshape(400, 3), axis=1))

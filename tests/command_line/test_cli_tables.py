@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import rectigauss as rg
 from echo import N, U, save_echo
 
-ONE, TWO = [[1.5, 2.5]], [[1, 2], [3, 4]]
+ONE = [[1.5, 2.5]]
+TWO = [[1, 2], [3, 4]]
 LOGGER = "Logger 7\nStamp\tRH\tT\tp\tWind speed\n2024-03-05 08:00\t40\t1.5\t2.5\t3\n"
 CAMPBELL = '"TOA5","x","7"\n"TIME","p","T"\n"TS","kPa",""\n"","Smp","Min"\n"2021-06-19",2.5,1.5\n'
 LABVIEW = "Separator\tTab\nSamples\t9\t9\t\n***End***\t\nX\tp\tT\tComment\n\t2,5\t1,5\n"
@@ -256,7 +257,8 @@ def test_budget(read):
 
 @pytest.mark.slow
 def test_many_columns(read):
-    names, values = [f"band {n}" for n in range(20_000)], np.arange(20_000)
+    names = [f"band {n}" for n in range(20_000)]
+    values = np.arange(20_000)
     header = ",".join([*names[::-1], *(f"{name}_std" for name in names)])
     content = header + "\n" + ",".join(map(str, [*values[::-1], *[1] * 20_000])) + "\n"
     save_echo("wide.mat", 20_000, names, values[None] * 1.0)

@@ -142,7 +142,8 @@ def test_a_large_triangle_and_faulty_matrices(read, rng):
     }.items():
         assert message in read(N, "T,p\n1,2\n", "--cov matrix", matrix, fails=True)
     save_echo("three.mat", 3)
-    options, matrix = "--std 1 --corr matrix", "1\n0,1\n{},{},1\n"
+    options = "--std 1 --corr matrix"
+    matrix = "1\n0,1\n{},{},1\n"
     error = read("three.mat", "1,2,3\n", options, matrix.format(0.708, 0.707), fails=True)
     factor = float(error.rpartition("multiply those off the diagonal by ")[2])
     assert read("three.mat", "1,2,3\n", options, matrix.format(0.708 * factor, 0.707 * factor))

@@ -32,7 +32,8 @@ def formatted_far_out(sheet):
 def with_merged_title(sheet):
     sheet.merge_cells("B1:E1")
     sheet["B1"] = "Bench 7, run 12"
-    sheet.freeze_panes, sheet.auto_filter.ref = "A4", "B3:C5"
+    sheet.freeze_panes = "A4"
+    sheet.auto_filter.ref = "B3:C5"
 
 
 def behind_a_chart(sheet):

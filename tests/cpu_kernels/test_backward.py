@@ -25,7 +25,8 @@ def by_the_core(name, arguments, layers, cotangents):
     def leaf(x):
         return x if x is None else torch.tensor(x, dtype=torch.float64, requires_grad=True)
 
-    arguments, layers = [*map(leaf, arguments)], [[*map(leaf, pair)] for pair in layers]
+    arguments = [*map(leaf, arguments)]
+    layers = [[*map(leaf, pair)] for pair in layers]
     if layers:
         mean, std, matrix = arguments
         forms = dict(cov=matrix) if std is None else dict(std=std, corr=matrix)
@@ -85,7 +86,8 @@ def test_a_dead_unit_keeps_its_digits(instruction_set):
     h = np.array([[-25.0], [-9], [-3]])
     cotangents = np.zeros((3, 1)), np.ones((3, 1, 1))
     by_mu, by_variance = fused("relu", (h, np.ones((3, 1, 1))), (), cotangents)
-    peak, tail = np.exp(-h * h / 2) / np.sqrt(2 * np.pi), ndtr(h)
+    peak = np.exp(-h * h / 2) / np.sqrt(2 * np.pi)
+    tail = ndtr(h)
     assert_allclose(by_mu, 2 * (peak + h * tail) * (1 - tail), rtol=1e-9)
     assert_allclose(by_variance[..., 0], tail - (peak + h * tail) * peak, rtol=1e-9)
 
@@ -140,7 +142,8 @@ def test_sums_have_the_same_bits_at_any_thread_count(monkeypatch, rng, dtype, na
 @pytest.mark.parametrize("library", ["jax", "torch"])
 @pytest.mark.slow
 def test_crossed_batches_in_several_blocks(monkeypatch, rng, calls, library):
-    module, layers = need(library), truth.network(rng, 2, 5, 2).layers
+    module = need(library)
+    layers = truth.network(rng, 2, 5, 2).layers
     monkeypatch.setattr(backward, "_COPIED_ENTRIES", 20)
     given = [rng.normal(size=(3, 1, 2)), rng.uniform(size=(4, 2)), *layers[0], *layers[1]]
 
@@ -162,7 +165,8 @@ def test_crossed_batches_in_several_blocks(monkeypatch, rng, calls, library):
 
 @pytest.mark.slow
 def test_jax_under_vmap(rng, calls):
-    jax, models = need("jax"), [truth.network(rng, 2, 5, 2) for _ in range(2)]
+    jax = need("jax")
+    models = [truth.network(rng, 2, 5, 2) for _ in range(2)]
     mean, cov = jax.device_put((rng.normal(size=(3, 4, 2)), truth.covariances(rng, 2)))
 
     def loss(model, x, cov):
@@ -174,7 +178,8 @@ def test_jax_under_vmap(rng, calls):
     def stacked(trees):
         return jax.tree.map(lambda *x: np.stack(x), *trees)
 
-    gradient, given = jax.grad(loss, (0, 1, 2)), (models[0], mean, cov)
+    gradient = jax.grad(loss, (0, 1, 2))
+    given = (models[0], mean, cov)
     mapped = jax.vmap(jax.vmap(loss, (None, 0, None)), (None, 1, None))
     found = jax.block_until_ready(jax.grad(lambda *x: mapped(*x).sum(), (0, 1, 2))(*given))
     assert calls.count("network_gradient") == 1
@@ -195,12 +200,15 @@ def test_jax_under_vmap(rng, calls):
 
 @pytest.mark.slow
 def test_jax_beyond_the_first_gradient(rng):
-    jax, model, mean = need("jax"), truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
+    jax = need("jax")
+    model = truth.network(rng, 2, 3, 1)
+    mean = rng.normal(size=(2, 2))
 
     def loss(x):
         return jax.vmap(lambda x: rg.propagate(model, x, std=0.7).var[0])(x).sum()
 
-    step, gradient = rng.normal(size=(2, 2)), jax.jit(jax.grad(jax.checkpoint(loss)))
+    step = rng.normal(size=(2, 2))
+    gradient = jax.jit(jax.grad(jax.checkpoint(loss)))
     expected = (gradient(mean + 1e-6 * step) - gradient(mean - 1e-6 * step)) / 2e-6
     twice = jax.grad(lambda x: (gradient(x) * step).sum())
     assert_allclose(jax.jit(twice, compiler_options=QUICK_COMPILE)(mean), expected, rtol=1e-6)
@@ -210,7 +218,9 @@ def test_jax_beyond_the_first_gradient(rng):
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_torch_jacobians(rng, calls):
-    torch, model, mean = need("torch"), truth.network(rng, 2, 5, 3), rng.normal(size=2)
+    torch = need("torch")
+    model = truth.network(rng, 2, 5, 3)
+    mean = rng.normal(size=2)
     expected = rg.budget(model, mean, std=0.5).sensitivity.T
 
     def function(x):

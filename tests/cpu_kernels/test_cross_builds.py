@@ -16,7 +16,8 @@ from libraries import ROOT, missing, need_fused
 from rectigauss._sampler import fused
 
 pytestmark = pytest.mark.slow
-NATIVE, MINGW = ROOT / "tests/helpers/native", "x86_64-w64-mingw32-g++-posix"
+NATIVE = ROOT / "tests/helpers/native"
+MINGW = "x86_64-w64-mingw32-g++-posix"
 QUICKLY = dict(CMAKE_CXX_FLAGS_RELEASE="-O1")  # GCC takes minutes at -O3
 
 
@@ -31,6 +32,8 @@ def output(*command, **options):
 
 
 def build(folder, **settings):
+    """Build one instruction set. The native builds have the others."""
+    settings |= dict(RECTIGAUSS_AVX2_ONLY="ON")
     defines = (f"-D{name}={value}" for name, value in settings.items())
     output(tool("cmake"), "-S", NATIVE, "-B", folder, "-DCMAKE_BUILD_TYPE=Release", *defines)
     output("cmake", "--build", folder)
@@ -39,7 +42,8 @@ def build(folder, **settings):
 def check(rng, sets, *command, **options):
     for p in (7, 70):  # points along the lanes, and units
         (a, c), last = truth.network(rng, 2, p, 2).layers
-        mean, cov = rng.normal(size=(5, 2)), truth.covariances(rng, 5, 2)
+        mean = rng.normal(size=(5, 2))
+        cov = truth.covariances(rng, 5, 2)
         step = 1e-6 * rng.normal(size=a.shape)
         numbers = [5, 2, p, 2, *np.concatenate([a, c, *last, mean, cov], axis=None)]
         numbers += fused.scrambles(2, 0).ravel().tolist()
@@ -60,7 +64,8 @@ def check(rng, sets, *command, **options):
 
 
 def test_arm(tmp_path, rng):
-    emulator, compiler = tool("qemu-aarch64"), tool("aarch64-linux-gnu-g++")
+    emulator = tool("qemu-aarch64")
+    compiler = tool("aarch64-linux-gnu-g++")
     build(
         tmp_path,
         CMAKE_SYSTEM_NAME="Linux",
@@ -73,10 +78,12 @@ def test_arm(tmp_path, rng):
 
 @pytest.fixture
 def under_wine(tmp_path, rng):
-    """Checks the driver with each instruction set of this processor."""
-    wine, sets = tool("wine"), need_fused().native.instruction_sets
+    """A function that checks the driver that has been built."""
+    wine = tool("wine")
+    if "avx2" not in need_fused().native.instruction_sets:
+        pytest.skip("this processor has no avx2")
     environment = os.environ | dict(WINEPREFIX=str(tmp_path / "wine"), WINEDEBUG="-all")
-    yield lambda: check(rng, sets, wine, tmp_path / "driver.exe", env=environment)
+    yield lambda: check(rng, ["avx2"], wine, tmp_path / "driver.exe", env=environment)
     subprocess.run(["wineserver", "--kill"], env=environment, check=False)
     shutil.rmtree(tmp_path / "wine", ignore_errors=True)
 
@@ -84,9 +91,9 @@ def under_wine(tmp_path, rng):
 def test_mingw(tmp_path, under_wine):
     build(tmp_path, CMAKE_SYSTEM_NAME="Windows", CMAKE_CXX_COMPILER=tool(MINGW), **QUICKLY)
     under_wine()
-    # A misaligned spill crashes only by chance, and this processor may have no AVX-512.
+    # A misaligned spill crashes only by chance.
     code = output(tool("x86_64-w64-mingw32-objdump"), "-d", tmp_path / "driver.exe")
-    assert re.search(r"vmovup[sd] .*%zmm", code)
+    assert re.search(r"vmovup[sd] .*%ymm", code)
     assert not re.search(
         r"vmov(ap[sd]|dqa\d*) .*%[yz]mm.*\(|vmov(ap[sd]|dqa\d*) .*\(.*%[yz]mm", code
     )

@@ -41,14 +41,16 @@ def test_a_small_step_keeps_its_digits_at_any_centre(kernel, activation):
     """The portable forms are held to mpmath in test_changes.py. The last unit changes nothing."""
     x = np.array([-1e9, -400, -25, -9, -1.5, -1e-3, 1e-3, 0.4, 3, 9, 25, 400, 1e9])[:, None]
     model = line(activation, rg.LeakyReLU(-1))
-    out, expected = kernel(model, x, std=1e-13), rg.estimate(model, x, std=1e-13, kernel="portable")
+    out = kernel(model, x, std=1e-13)
+    expected = rg.estimate(model, x, std=1e-13, kernel="portable")
     assert_allclose(out.mean, expected.mean, rtol=1e-12, atol=1e-30)
     assert_allclose(out.std, expected.std, rtol=1e-9, atol=1e-43)
 
 
 @every_activation
 def test_large_steps_from_any_centre(kernel, activation):
-    x, model = np.array([[-700], [-40], [-2], [0], [5], [40], [700]]), line(activation, "softsign")
+    x = np.array([[-700], [-40], [-2], [0], [5], [40], [700]])
+    model = line(activation, "softsign")
     std = np.maximum(abs(x), 1.0)
     z = np.sinh(np.linspace(-9.5, 9.5, 200_001))
     for out, centre, sd in zip(
@@ -84,8 +86,10 @@ def test_float32_is_refused_where_its_rounding_would_show(kernel, rng):
 
 
 def test_the_rounding_of_float32_is_in_the_errors(kernel, rng):
-    model, points = deep(0, "relu", (5, 30, 30, 2)), rng.normal(size=(6, 5))
-    out, exact = kernel(model, points, std=1e-6), kernel(model, points, std=1e-6, tolerance=1e-9)
+    model = deep(0, "relu", (5, 30, 30, 2))
+    points = rng.normal(size=(6, 5))
+    out = kernel(model, points, std=1e-6)
+    exact = kernel(model, points, std=1e-6, tolerance=1e-9)
     assert (out.std_error > 1e-9 * out.std).all()
     assert (exact.std_error < 1e-13 * out.std).all()
     assert (abs(out.std - exact.std) < 3 * out.std_error).all()
@@ -102,12 +106,16 @@ def test_a_point_mass_is_exact_in_a_network_that_is_worth_float32(kernel):
 
 @pytest.mark.parametrize("m", [1, 2, 3])
 def test_a_calm_network_takes_few_draws_and_states_its_errors(kernel, m, rng):
-    model, points = deep(m, ["tanh", "silu", "gelu"], (m, 9, 8, 7, 2)), rng.normal(size=(40, m))
+    model = deep(m, ["tanh", "silu", "gelu"], (m, 9, 8, 7, 2))
+    points = rng.normal(size=(40, m))
     z, weights = np.polynomial.hermite_e.hermegauss(14)
     grid = np.indices([14] * m).reshape(m, -1).T
-    y, weights = model(points[:, None] + 0.1 * z[grid]), weights[grid].prod(1)
-    mean, cov = np.average(y, 1, weights), [np.cov(x.T, aweights=weights, ddof=0) for x in y]
-    expected, out = rg.Moments(mean, np.array(cov)), kernel(model, points, std=0.1)
+    y = model(points[:, None] + 0.1 * z[grid])
+    weights = weights[grid].prod(1)
+    mean = np.average(y, 1, weights)
+    cov = [np.cov(x.T, aweights=weights, ddof=0) for x in y]
+    expected = rg.Moments(mean, np.array(cov))
+    out = kernel(model, points, std=0.1)
     assert np.median(out.draws) == 32
     errors = np.array([abs(out.mean - expected.mean), abs(out.std - expected.std)])
     assert np.mean(errors <= 3 * np.array([out.mean_error, out.std_error]) + 1e-7 * out.std) > 0.95
@@ -141,12 +149,11 @@ def test_few_draws_are_not_enough_beside_a_rare_event(kernel, activation, steepn
     ids=str,
 )
 def test_the_kernel_agrees_with_the_portable_sampler(kernel, sizes, activation, std, rng):
-    model, points = deep(0, activation, sizes), rng.normal(size=(2, sizes[0]))
+    model = deep(0, activation, sizes)
+    points = rng.normal(size=(2, sizes[0]))
     given = dict(cov=std**2 * truth.covariances(rng, 2, sizes[0]), max_draws=1024)
-    out, expected = (
-        kernel(model, points, **given),
-        rg.estimate(model, points, kernel="portable", **given),
-    )
+    out = kernel(model, points, **given)
+    expected = rg.estimate(model, points, kernel="portable", **given)
     assert_alike(out, expected, errors=6)
     stated = (np.maximum(out.std_error, expected.std_error) / out.std).max()
     assert_allclose(out.corr, expected.corr, atol=8 * stated + 1e-4)
@@ -164,8 +171,10 @@ def test_the_kernel_agrees_with_the_portable_sampler(kernel, sizes, activation, 
     st.sampled_from([16, 48, 200, 1000]),
 )
 def test_odd_shapes_and_sizes(kernel, seed, sizes, activations, std, coverage, most):
-    model, rng = deep(seed, activations[: len(sizes) - 2], sizes), np.random.default_rng(seed)
-    points, options = rng.normal(size=(3, sizes[0])), dict(coverage=coverage, max_draws=most)
+    model = deep(seed, activations[: len(sizes) - 2], sizes)
+    rng = np.random.default_rng(seed)
+    points = rng.normal(size=(3, sizes[0]))
+    options = dict(coverage=coverage, max_draws=most)
     out = kernel(model, points, std=std * rng.integers(2, size=points.shape), **options)
     assert (out.draws <= most).all()
     assert np.isfinite([out.mean, out.std, out.std_error])[:, out.converged].all()
@@ -176,7 +185,8 @@ def test_odd_shapes_and_sizes(kernel, seed, sizes, activations, std, coverage, m
 
 def mixed_points(dtype):
     """Calm points, slow ones and a bad one. The slowest end on the whole team."""
-    rng, model = np.random.default_rng(0), deep(2, ["relu", "tanh", "relu"], (3, 30, 20, 20, 3))
+    rng = np.random.default_rng(0)
+    model = deep(2, ["relu", "tanh", "relu"], (3, 30, 20, 20, 3))
     std = np.array([1e-4, 0.01, 0.3, 2] * 6, dtype)[:, None]
     points = rng.normal(size=(24, 3)).astype(dtype)
     points[5] = np.nan
@@ -186,7 +196,8 @@ def mixed_points(dtype):
 @pytest.mark.parametrize("coverage", [None, 0.9])
 def test_the_same_bits_for_any_thread_count_and_neighbours(monkeypatch, dtype, coverage):
     need_fused()
-    (model, points, std), options = mixed_points(dtype), dict(coverage=coverage, tolerance=3e-4)
+    (model, points, std) = mixed_points(dtype)
+    options = dict(coverage=coverage, tolerance=3e-4)
     many = deep(0, "gelu", (5, 90, 90, 300))
 
     def everything(threads, which=slice(None)):

@@ -28,10 +28,8 @@ def _fused():
 def everything(n=40, p=70, dtype=float):
     rng = np.random.default_rng(0)
     model = truth.network(rng, 24, p, 33)
-    mean, cov = (
-        rng.normal(size=(n, 24)).astype(dtype),
-        truth.covariances(rng, n, 24, rank=6).astype(dtype),
-    )
+    mean = rng.normal(size=(n, 24)).astype(dtype)
+    cov = truth.covariances(rng, n, 24, rank=6).astype(dtype)
     a = model.layers[0][0].astype(dtype)
     return [
         *rg.propagate(model, mean, cov),
@@ -61,7 +59,8 @@ def test_results_are_bit_identical_for_any_thread_count(monkeypatch, dtype, size
 
 
 def test_a_shared_sigma_too_large_to_store(rng):
-    model, mean = truth.network(rng, 3, 2950, 1), 30 * rng.normal(size=(2, 3))
+    model = truth.network(rng, 3, 2950, 1)
+    mean = 30 * rng.normal(size=(2, 3))
     out = rg.propagate(model, mean, std=1.0)
     assert_array_equal(out.cov, rg.propagate(model, mean, std=np.ones((2, 3))).cov)
     assert_allclose(out.var, rg.monte_carlo(model, mean, std=1.0, draws=4000).var, rtol=0.12)
@@ -95,9 +94,13 @@ def test_calls_from_several_threads():
 
 def test_the_gil_is_released():
     # A Python thread can see the result half written only if the kernel has let go of the GIL.
-    engine, mu, sigma = need_fused(), np.zeros((1, 1500)), np.eye(1500)[None] + 2.0
+    engine = need_fused()
+    mu = np.zeros((1, 1500))
+    sigma = np.eye(1500)[None] + 2.0
     results = np.zeros((1, 1500)), np.zeros((1, 1500, 1500)), np.zeros(1, bool)
-    seen, finished, cov = set(), threading.Event(), results[1]
+    seen = set()
+    finished = threading.Event()
+    cov = results[1]
 
     def watch():
         while not finished.wait(1e-4):
@@ -168,17 +171,21 @@ except KeyboardInterrupt:
 def test_a_point_of_a_small_network_owes_nothing_to_its_neighbours(
     monkeypatch, rng, dtype, kernel, name
 ):
-    library, model = make(kernel, monkeypatch), truth.network(rng, 3, 13, 2, activation=name)
+    library = make(kernel, monkeypatch)
+    model = truth.network(rng, 3, 13, 2, activation=name)
     mean = rng.normal(size=(300, 3)).astype(dtype)
     cov = (truth.covariances(rng, 300, 3) * 10 ** rng.uniform(-3, 1, (300, 1, 1))).astype(dtype)
-    mean[7], cov[9] = np.nan, 0
-    whole, order = library.propagate(model, mean, cov), rng.permutation(300)[:203]
+    mean[7] = np.nan
+    cov[9] = 0
+    whole = library.propagate(model, mean, cov)
+    order = rng.permutation(300)[:203]
     assert_array_equal(library.propagate(model, mean[order], cov[order]).cov, whole.cov[order])
     assert_array_equal(library.propagate(model, mean[0], cov[0]).cov, whole.cov[0])
 
 
 def test_the_core_gives_the_same_bits_on_one_thread(monkeypatch, rng):
-    model, mean = truth.network(rng, 2, 12, 1), rng.normal(size=(6000, 2))
+    model = truth.network(rng, 2, 12, 1)
+    mean = rng.normal(size=(6000, 2))
     found = []
     for threads in (1, 2):
         monkeypatch.setattr(cpu, "thread_count", lambda threads=threads: threads)

@@ -22,21 +22,26 @@ def torch(cupy, pytestconfig, monkeypatch):
         place = types.SimpleNamespace(put=put, get=lambda x: x.numpy(force=True))
     else:
         pytest.skip("PyTorch has no CUDA device")
-    place.module, place.bridge = module, libraries.need("rectigauss._libraries.torch.cuda")
+    place.module = module
+    place.bridge = libraries.need("rectigauss._libraries.torch.cuda")
     place.compiled = functools.partial(module.compile, fullgraph=True, backend="aot_eager")
     return place
 
 
 @pytest.fixture
 def jax(cupy, pytestconfig, monkeypatch):
-    module, own = libraries.need("jax"), libraries.need("rectigauss._libraries.jax.cuda")
+    module = libraries.need("jax")
+    own = libraries.need("rectigauss._libraries.jax.cuda")
     place = types.SimpleNamespace()
     if pytestconfig.option.simulate:
         place = simulator.tensors.Jax(simulator.install(), monkeypatch)
     elif not own.devices():
         pytest.skip("JAX has no CUDA device")
-    place.module, place.bridge, place.compiled = module, own, module.jit
-    place.put, place.get = functools.partial(module.device_put, device=own.devices()[0]), np.array
+    place.module = module
+    place.bridge = own
+    place.compiled = module.jit
+    place.put = functools.partial(module.device_put, device=own.devices()[0])
+    place.get = np.array
     module.clear_caches()
     yield place
     module.clear_caches()

@@ -79,7 +79,8 @@ def test_every_fused_call(place, rng, dtype, activation, p, compiled):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_all_work_is_on_the_librarys_stream_and_in_its_memory(device, place, rng, dtype, compiled):
     models, arrays = problem(rng, dtype=dtype)
-    function, arrays = functools.partial(everything, models), [*map(place.put, arrays)]
+    function = functools.partial(everything, models)
+    arrays = [*map(place.put, arrays)]
     function = place.compiled(function) if compiled else function
     [*map(place.get, function(*arrays))]
     with device.recording() as events:
@@ -141,7 +142,8 @@ def test_a_compiler_keeps_the_digits_of_float64_weights(place):
 
 
 def test_what_the_kernels_do_not_take_goes_to_the_core(place, rng):
-    model, mean = truth.network(rng, 2, 3, 1, activation="heaviside"), rng.normal(size=(2, 2))
+    model = truth.network(rng, 2, 3, 1, activation="heaviside")
+    mean = rng.normal(size=(2, 2))
     assert_close(
         place, rg.propagate(model, place.put(mean), std=1), rg.propagate(model, mean, std=1)
     )
@@ -200,7 +202,8 @@ def test_the_trial_goes_through_the_bridge(place, fresh, monkeypatch):
 
 
 def test_info_says_what_each_library_would_use(place, fresh, cupy, monkeypatch, capsys):
-    name, own = place.module.__name__, info._cuda_array
+    name = place.module.__name__
+    own = info._cuda_array
     monkeypatch.setattr(
         info, "_cuda_array", lambda x: place.put(np.ones(1)) if x == name else own(x)
     )
@@ -219,9 +222,11 @@ def test_info_says_what_each_library_would_use(place, fresh, cupy, monkeypatch, 
 
 
 def test_tensors_are_read_and_written_in_place(device, torch, rng):
-    model, mean = truth.network(rng, 3, 40, 2), rng.normal(size=(3, 8))
+    model = truth.network(rng, 3, 40, 2)
+    mean = rng.normal(size=(3, 8))
     turned = rg.MLP([(torch.put(a.T).T, torch.put(c)) for a, c in model.layers])
-    x, std = torch.put(mean).T[1::2], torch.put(np.array([0.3])).expand(4, 3)
+    x = torch.put(mean).T[1::2]
+    std = torch.put(np.array([0.3])).expand(4, 3)
     rg.propagate(turned, x, std=std)
     with device.recording() as events:
         out = rg.propagate(turned, x, std=std, check=False)
@@ -246,7 +251,8 @@ def test_a_bridge_that_took_another_stream_would_be_seen(device, torch, monkeypa
     monkeypatch.setattr(bridge._Stream, "__cuda_stream__", lambda _: (0, 0))
     torch.get(rg.owens_t(torch.put(np.ones(1)), x))
     device.wait()
-    faults, device.faults = device.faults, []
+    faults = device.faults
+    device.faults = []
     assert {"no order between streams", "memory freed while another stream uses it"} == {
         fault.partition(" in ")[0] for fault in faults
     }
@@ -254,8 +260,10 @@ def test_a_bridge_that_took_another_stream_would_be_seen(device, torch, monkeypa
 
 @pytest.mark.parametrize("compiled", [False, True])
 def test_pytorchs_derivatives_of_a_budget_come_from_the_core(torch, rng, compiled):
-    model, mean = truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
-    x, step = torch.put(mean).requires_grad_(), np.array([1e-6, 0])
+    model = truth.network(rng, 2, 3, 1)
+    mean = rng.normal(size=(2, 2))
+    x = torch.put(mean).requires_grad_()
+    step = np.array([1e-6, 0])
 
     def total(x, kernel="auto"):
         return rg.budget(model, x, std=0.5, kernel=kernel).nonlinear.sum()
@@ -269,9 +277,11 @@ def test_pytorchs_derivatives_of_a_budget_come_from_the_core(torch, rng, compile
 @pytest.mark.parametrize("place", ["torch"], indirect=True)
 @pytest.mark.parametrize("context", ["grad", "jvp", "vmap", "constant", "inference", "autocast"])
 def test_a_first_use_inside_a_transform(place, fresh, rng, context):
-    module, model = place.module, truth.network(rng, 2, 3, 1)
+    module = place.module
+    model = truth.network(rng, 2, 3, 1)
     points = rng.normal(size=(2, 2))
-    x, std = place.put(points), place.put(np.full((1, 2), 0.5))
+    x = place.put(points)
+    std = place.put(np.full((1, 2), 0.5))
     expected = rg.propagate(model, points, std=0.5).var.sum()
 
     def total(x, **options):
@@ -337,9 +347,12 @@ def test_a_capture_takes_small_numpy_weights_and_refuses_large_ones(torch, rng, 
 
 @pytest.mark.parametrize("place", ["torch"], indirect=True)
 def test_capture_before_and_after_the_first_use(device, place, fresh, rng):
-    layers, points = truth.network(rng, 3, 7, 2).layers, rng.normal(size=(2, 4, 3))
+    layers = truth.network(rng, 3, 7, 2).layers
+    points = rng.normal(size=(2, 4, 3))
     model = rg.MLP([[*map(place.put, pair)] for pair in layers])
-    mean, std, streams = place.put(points[0]), place.put(np.full(3, 0.3)), device.streams
+    mean = place.put(points[0])
+    std = place.put(np.full(3, 0.3))
+    streams = device.streams
     call = functools.partial(rg.propagate, model, mean, std=std, check=False, kernel="fused")
     streams.begin_capture(place.stream)
     with pytest.raises(ValueError, match="before the capture"):
@@ -347,7 +360,8 @@ def test_capture_before_and_after_the_first_use(device, place, fresh, rng):
     streams.end_capture(place.stream)
     call()
     streams.begin_capture(place.stream)
-    out, graph = call(), streams.end_capture(place.stream)
+    out = call()
+    graph = streams.end_capture(place.stream)
     mean.numpy()[:] = points[1]
     streams.replay(graph, place.stream)
     assert_close(place, out, rg.propagate(rg.MLP(layers), points[1], std=0.3))
@@ -372,7 +386,8 @@ def test_a_lack_of_memory_at_the_first_use_is_forgotten(place, fresh, monkeypatc
 
 @pytest.mark.parametrize("p", [5, 40])
 def test_vmap_over_points_and_models_takes_one_workspace(device, jax, rng, p):
-    a, mean = rng.normal(size=(2, 3, p)), rng.normal(size=(3, 6))
+    a = rng.normal(size=(2, 3, p))
+    mean = rng.normal(size=(3, 6))
 
     def one(a, mean):
         return rg.propagate(rg.MLP([(a, -a[0]), (a[1], 0)]), mean, std=0.5, check=False).var
@@ -385,30 +400,32 @@ def test_vmap_over_points_and_models_takes_one_workspace(device, jax, rng, p):
 
 
 def test_with_jit_turned_off(jax, rng):
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(4, 3))
     with jax.module.disable_jit():
         found = rg.propagate(model, jax.put(mean), std=0.5, kernel="fused")
     assert_close(jax, found, rg.propagate(model, mean, std=0.5))
 
 
 def test_shard_map(jax, rng):
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(8, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(8, 3))
     sharding = jax.module.sharding
-    mesh, rows = (
-        sharding.Mesh(jax.bridge.devices()[:2], ["points"]),
-        sharding.PartitionSpec("points"),
-    )
+    mesh = sharding.Mesh(jax.bridge.devices()[:2], ["points"])
+    rows = sharding.PartitionSpec("points")
     function = functools.partial(rg.propagate, model, std=0.5, kernel="fused")
     mapped = jax.module.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows)
     assert_close(jax, jax.compiled(mapped)(mean), rg.propagate(model, mean, std=0.5))
 
 
 def test_a_program_on_the_second_device(device, cupy, jax, rng):
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(4, 3))
     function = jax.compiled(functools.partial(rg.propagate, model, std=0.5))
     jax.get(function(mean).cov)
     with cupy.cuda.Device(1):
-        jax.number, jax.stream = 1, device.streams.create(1)
+        jax.number = 1
+        jax.stream = device.streams.create(1)
     with device.recording() as events:
         assert_close(jax, function(mean), rg.propagate(model, mean, std=0.5))
     assert {(event.device, event.stream) for event in launches(events)} == {(1, jax.stream)}
@@ -420,7 +437,8 @@ def second_of_two(device, cupy, place, fresh, monkeypatch):
     both = [types.SimpleNamespace(local_hardware_id=number) for number in (0, 1)]
     monkeypatch.setattr(place.bridge, "devices", lambda: both)
     with cupy.cuda.Device(1):
-        place.number, place.stream = 1, device.streams.create(1)
+        place.number = 1
+        place.stream = device.streams.create(1)
     with device.recording(instructions=False) as events:
         yield events
 
@@ -428,7 +446,8 @@ def second_of_two(device, cupy, place, fresh, monkeypatch):
 @pytest.mark.parametrize("place", ["jax"], indirect=True)
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_first_use_touches_only_the_device_of_the_call(place, second_of_two, rng, compiled):
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(4, 3))
     function = functools.partial(rg.propagate, model, std=0.5, kernel="fused")
     found = (place.compiled(function) if compiled else function)(place.put(mean))
     assert_close(place, found, rg.propagate(model, mean, std=0.5))
@@ -451,7 +470,8 @@ def test_a_trial_that_fails_inside_a_program(place, second_of_two, monkeypatch):
 
 
 def test_a_batch_beyond_the_scratch_goes_in_rounds(device, jax, rng, monkeypatch):
-    model, mean = truth.network(rng, 3, 70, 2, activation="gelu"), rng.normal(size=(5, 3))
+    model = truth.network(rng, 3, 70, 2, activation="gelu")
+    mean = rng.normal(size=(5, 3))
     function = functools.partial(rg.propagate, model, std=0.1, check=False)
     expected = jax.get(function(jax.put(mean)).cov)
     monkeypatch.setattr(scratch, "_MOST_BYTES", 1)
@@ -463,7 +483,8 @@ def test_a_batch_beyond_the_scratch_goes_in_rounds(device, jax, rng, monkeypatch
 
 
 def test_an_export_and_forward_mode_take_the_core(device, jax, rng):
-    model, mean = truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
+    model = truth.network(rng, 2, 3, 1)
+    mean = rng.normal(size=(2, 2))
 
     def total(x):
         return rg.propagate(model, x, std=0.5, check=False).var.sum()
@@ -472,5 +493,6 @@ def test_an_export_and_forward_mode_take_the_core(device, jax, rng):
         exported = jax.module.export.export(jax.compiled(total))(mean)
         assert_allclose(exported.call(mean), total(mean))
     assert not events
-    step, found = np.array([1e-6, 0]), jax.module.jacfwd(total)(mean)
+    step = np.array([1e-6, 0])
+    found = jax.module.jacfwd(total)(mean)
     assert_allclose(found[:, 0].sum(), (total(mean + step) - total(mean - step)) / 2e-6)

@@ -33,7 +33,8 @@ def tally(events):
 
 
 def forms(rng, n, m):
-    std, cov = rng.uniform(0.1, 1, (n, m)), truth.covariances(rng, n, m)
+    std = rng.uniform(0.1, 1, (n, m))
+    cov = truth.covariances(rng, n, m)
     corr = rg.Moments(None, cov).corr
     return [
         dict(cov=cov),
@@ -54,7 +55,8 @@ def forms(rng, n, m):
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 @pytest.mark.parametrize("p", [7, 70])
 def test_six_launches_and_one_wait(device, fused, cupy, rng, function, activation, p):
-    model, mean = truth.network(rng, 6, p, 2, activation=activation), rng.normal(size=(3, 6))
+    model = truth.network(rng, 6, p, 2, activation=activation)
+    mean = rng.normal(size=(3, 6))
     for form in forms(rng, 3, 6):
         given = {k: x if np.isscalar(x) else cupy.asarray(x) for k, x in form.items()}
         for check in (True, False):
@@ -68,7 +70,8 @@ def test_six_launches_and_one_wait(device, fused, cupy, rng, function, activatio
 
 
 def test_sound_points_in_float32_cost_no_more_launches_or_waits(device, fused, cupy, rng):
-    model, mean = truth.network(rng, 6, 70, 2), rng.normal(size=(3, 6))
+    model = truth.network(rng, 6, 70, 2)
+    mean = rng.normal(size=(3, 6))
     counts = []
     for dtype in ("float64", "float32"):
         with device.recording() as events:
@@ -95,7 +98,8 @@ def test_fp64_slots_a_pair(device, fused, monkeypatch, name, points, limit, seed
 
 
 def test_one_wide_point_fills_the_device(device, fused, rng):
-    model, mean = truth.network(rng, 2, 800, 1), rng.normal(size=2)
+    model = truth.network(rng, 2, 800, 1)
+    mean = rng.normal(size=2)
     with device.recording() as events:
         out = fused.propagate(model, mean, std=1.0)
     assert max(events, key=lambda event: event.counts.slots).blocks >= 2 * 108
@@ -122,7 +126,8 @@ def test_only_the_checks_wait(device, fused, cupy, rng, monkeypatch, check, kern
 
 @pytest.mark.parametrize(("activation", "waits"), [("gelu", False), ("tanh", True)])
 def test_the_core_waits_to_end_the_series_of_many_nodes(device, cupy, rng, activation, waits):
-    model, mean = truth.network(rng, 3, 4, 2, activation=activation), rng.normal(size=(2, 3))
+    model = truth.network(rng, 3, 4, 2, activation=activation)
+    mean = rng.normal(size=(2, 3))
     with device.recording() as events:
         out = rg.propagate(model, cupy.asarray(mean), std=0.3, check=False, kernel="portable")
     assert bool(tally(events)["wait"]) == waits
@@ -134,7 +139,8 @@ def test_the_core_waits_to_end_the_series_of_many_nodes(device, cupy, rng, activ
 
 def everything(library, rng, p, activation, n=5):
     model = truth.network(rng, 9, p, 3, activation=activation)
-    mean, cov = rng.normal(size=(n, 9)), truth.covariances(rng, n, 9, rank=2)
+    mean = rng.normal(size=(n, 9))
+    cov = truth.covariances(rng, n, 9, rank=2)
     (a, c), _ = model.layers
     return lambda points=slice(None): (
         *library.propagate(model, mean[points], cov[points]),
@@ -176,7 +182,8 @@ def test_the_order_of_threads_changes_no_bit(device, fused, rng, monkeypatch, p,
 @pytest.mark.parametrize("p", [1, 2, 3, 31, 32, 33, 63, 65, 257, 550])
 @pytest.mark.parametrize("std", [0.02, 1.0])
 def test_each_edge_of_a_tile_and_of_the_live_units(fused, rng, p, std):
-    model, mean = truth.network(rng, 3, p, 2, activation="relu6"), 3 * rng.normal(size=(2, 3))
+    model = truth.network(rng, 3, p, 2, activation="relu6")
+    mean = 3 * rng.normal(size=(2, 3))
     for name in ("propagate", "budget"):
         expected = getattr(rg, name)(model, mean, std=std, kernel="portable")
         for found, wanted in zip(getattr(fused, name)(model, mean, std=std), expected, strict=True):
@@ -186,7 +193,8 @@ def test_each_edge_of_a_tile_and_of_the_live_units(fused, rng, p, std):
 @pytest.mark.parametrize("m", [3, 4, 5, 33, 70, 260])
 def test_the_check_finds_the_one_faulty_matrix(fused, rng, m):
     n = 300 if m < 6 else 3
-    model, mean = truth.network(rng, m, 2, 1), np.zeros(m)
+    model = truth.network(rng, m, 2, 1)
+    mean = np.zeros(m)
     cov = truth.covariances(rng, n, m, rank=2)
     assert np.isfinite(fused.propagate(model, mean, cov).cov).all()
     cov[-1] = np.eye(m)
@@ -204,7 +212,8 @@ def test_the_check_finds_the_one_faulty_matrix(fused, rng, m):
 
 
 def test_strided_arrays_on_a_second_device(device, cupy, rng):
-    mu, sigma = rng.normal(size=(4, 10)), truth.covariances(rng, 10)
+    mu = rng.normal(size=(4, 10))
+    sigma = truth.covariances(rng, 10)
     with cupy.cuda.Device(1):
         arrays = cupy.asarray(mu)[::-1, ::2], cupy.asarray(sigma)[::2, ::2]
     with device.recording() as events:
@@ -235,7 +244,8 @@ def test_strided_weights_and_inputs(cupy, rng, dtype, p):
 def test_turned_weights_on_another_device_and_streams_of_their_own(cupy, rng, kernel):
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("this needs two GPUs")
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(2, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(2, 3))
     with cupy.cuda.Stream(non_blocking=True):
         turned = rg.MLP([(cupy.asarray(a.T.copy()).T, cupy.asarray(c)) for a, c in model.layers])
         with cupy.cuda.Device(1), cupy.cuda.Stream(non_blocking=True):
@@ -247,7 +257,8 @@ def test_turned_weights_on_another_device_and_streams_of_their_own(cupy, rng, ke
 @pytest.mark.parametrize(("activation", "p"), [("relu", 7), (rg.LeakyReLU(0.2), 40), ("tanh", 7)])
 @pytest.mark.parametrize("std", [0.3, [0.1, 0.2, 0.3]])
 def test_a_warm_call_can_be_captured(fused, cupy, rng, dtype, activation, p, std):
-    layers, points = truth.network(rng, 3, p, 2).layers, rng.normal(size=(2, 4, 3)).astype(dtype)
+    layers = truth.network(rng, 3, p, 2).layers
+    points = rng.normal(size=(2, 4, 3)).astype(dtype)
     with cupy.cuda.Stream(non_blocking=True) as stream:
         model = rg.MLP([[cupy.asarray(x, dtype) for x in pair] for pair in layers], activation)
         mean = cupy.asarray(points[0])
@@ -293,7 +304,8 @@ def test_more_matrices_than_cusolver_takes_at_once(cupy, rng):
 
 
 def test_the_callers_stream(cupy, rng):
-    mu, sigma = rng.normal(size=(4, 100)), truth.covariances(rng, 100)
+    mu = rng.normal(size=(4, 100))
+    sigma = truth.covariances(rng, 100)
     with cupy.cuda.Stream(non_blocking=True) as stream:
         out = rg.relu_moments(cupy.asarray(mu), cupy.asarray(sigma), kernel="fused", check=False)
         stream.synchronize()
@@ -308,7 +320,8 @@ def test_every_launch_is_on_the_callers_stream(device, fused, cupy, rng):
 
 @pytest.mark.parametrize("kernel", ["fused", "portable"])
 def test_another_allocator_that_holds_all_memory(device, fused, cupy, rng, monkeypatch, kernel):
-    model, mean = truth.network(rng, 3, 40, 1), cupy.asarray(rng.normal(size=(20, 3)))
+    model = truth.network(rng, 3, 40, 1)
+    mean = cupy.asarray(rng.normal(size=(20, 3)))
 
     def launches():
         with device.recording() as events:
@@ -322,7 +335,8 @@ def test_another_allocator_that_holds_all_memory(device, fused, cupy, rng, monke
 
 
 def test_the_limit_of_cupys_own_pool_is_kept(fused, cupy, rng):
-    model, mean = truth.network(rng, 3, 40, 1), rng.normal(size=(60, 3))
+    model = truth.network(rng, 3, 40, 1)
+    mean = rng.normal(size=(60, 3))
     pool = cupy.get_default_memory_pool()
     with cupy.cuda.using_allocator(pool.malloc):
         pool.free_all_blocks()

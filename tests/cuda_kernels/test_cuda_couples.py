@@ -19,8 +19,10 @@ def correlations(rng, *shape):
 
 def calls(rng, n, lead=()):
     """Each call with its arrays, and its other options."""
-    mean, std = rng.normal(size=(*lead, n, 3)), rng.uniform(0.1, 0.6, (n, 3))
-    corr, weights = correlations(rng, 3), rng.normal(size=(2, n))
+    mean = rng.normal(size=(*lead, n, 3))
+    std = rng.uniform(0.1, 0.6, (n, 3))
+    corr = correlations(rng, 3)
+    weights = rng.normal(size=(2, n))
     blocks = np.array([[1, 0.6, 0], [0.6, 1, 0], [0, 0, 1]])
     effects = {
         "days": rg.Effect(0.2, shared=np.arange(n) // 2),
@@ -119,8 +121,11 @@ def test_the_grid_and_the_order_of_threads_change_no_bit(device, cupy, rng, monk
 
 @pytest.mark.filterwarnings("ignore:.*not finite")
 def test_a_point_that_is_not_finite_reaches_only_its_own_results(cupy, rng):
-    model, mean, std = truth.network(rng, 3, 5, 2), rng.normal(size=(4, 3)), np.full((4, 3), 0.3)
-    mean[1, 0], std[3, 2] = np.nan, np.inf
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(4, 3))
+    std = np.full((4, 3), 0.3)
+    mean[1, 0] = np.nan
+    std[3, 2] = np.inf
     weights = np.array([[1.0, 0, 1, 0], [1, 1, 0, 0], [0, 0, 2, 0]])
     arrays = dict(mean=mean, std=std)
     for options in (dict(shared=0.2), dict(shared=0.2, weights=weights)):
@@ -137,7 +142,8 @@ def test_a_small_own_error_survives_a_large_one_that_cancels(cupy, shared):
 
 
 def test_from_pytorch_and_jax(device, place, rng):
-    model, cases = truth.network(rng, 3, 35, 2), calls(rng, 3)
+    model = truth.network(rng, 3, 35, 2)
+    cases = calls(rng, 3)
     for n in (0, 3, 4, 7):
         assert_like_the_cpu(place.put, place.get, model, cases[n])
         with device.recording(instructions=False) as events:
@@ -147,7 +153,8 @@ def test_from_pytorch_and_jax(device, place, rng):
 
 
 def test_under_jit(jax, rng):
-    model, mean = truth.network(rng, 3, 5, 2), rng.normal(size=(2, 4, 3))
+    model = truth.network(rng, 3, 5, 2)
+    mean = rng.normal(size=(2, 4, 3))
     for function in (functools.partial(rg.joint, shared=0.2), rg.sobol_indices):
         compute = functools.partial(function, model, std=0.3, kernel="fused")
         found = jax.compiled(jax.module.vmap(compute))(jax.put(mean))

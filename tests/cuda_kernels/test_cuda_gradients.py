@@ -198,7 +198,8 @@ def test_crossed_batches_layers_units_and_the_cross_covariance(place, rng):
 
 
 def test_a_second_derivative_comes_from_the_core(torch, rng):
-    model, mean = truth.network(rng, 2, 3, 1), rng.normal(size=(2, 2))
+    model = truth.network(rng, 2, 3, 1)
+    mean = rng.normal(size=(2, 2))
 
     def slope(points):
         x = torch.put(points).requires_grad_()
@@ -234,7 +235,8 @@ def test_both_passes_can_be_captured(torch, rng, p):
 
 def test_jax_under_vmap(jax, rng):
     mean, std, corr, *weights = arrays_for(rng, 5, lead=(2, 4))
-    vmap, grad = jax.module.vmap, jax.module.grad
+    vmap = jax.module.vmap
+    grad = jax.module.grad
 
     def loss(mean, a):
         return total("relu", mean, std, corr, a, *weights[1:], check=False, kernel="fused")
@@ -243,7 +245,8 @@ def test_jax_under_vmap(jax, rng):
         for x, wanted in zip(found, zip(*expected, strict=True), strict=True):
             assert_allclose(x, np.stack(wanted), rtol=1e-12, atol=1e-13)
 
-    a, gradient = weights[0], grad(loss, (0, 1))
+    a = weights[0]
+    gradient = grad(loss, (0, 1))
     each = [gradient(x, a) for x in mean]
     assert_stacked(vmap(gradient, (0, None))(mean, a), each)
     assert_stacked(

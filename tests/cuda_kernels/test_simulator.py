@@ -35,7 +35,8 @@ FAULTY = {
 
 
 def run(cupy, body, fault=0, blocks=1):
-    x, y = cupy.asarray(np.arange(64.0)), cupy.empty(64)
+    x = cupy.asarray(np.arange(64.0))
+    y = cupy.empty(64)
     cupy.RawKernel(KERNEL.format(body), "trial")((blocks,), (64,), (x, y, np.int32(fault)))
     return y
 
@@ -46,13 +47,15 @@ def test_each_detector(device, cupy, case):
     run(cupy, body)
     assert device.faults == []
     run(cupy, body, fault=1, blocks=2 if case == "between blocks" else 1)
-    faults, device.faults = device.faults, []
+    faults = device.faults
+    device.faults = []
     assert faults == [f"{kind} in trial"]
 
 
 def test_a_result_that_was_not_written_whole(device, cupy):
     run(cupy, "if (t != 40) y[t] = 1;").get()
-    faults, device.faults = device.faults, []
+    faults = device.faults
+    device.faults = []
     assert faults == ["uninitialised read in a copy to the host"]
 
 
@@ -94,7 +97,8 @@ def test_cudas_own_functions_agree_with_numpy(cupy, rng, dtype, name):
 def drained(device):
     """The kinds of fault so far."""
     device.streams.check_deliveries()
-    faults, device.faults = device.faults, []
+    faults = device.faults
+    device.faults = []
     return {fault.partition(" in ")[0] for fault in faults}
 
 
@@ -140,7 +144,8 @@ def test_memory_that_is_freed_too_soon(device, cupy, waits):
 
 def test_the_memory_and_the_stream_of_another_device(device, cupy):
     kernel = cupy.RawKernel(KERNEL.format("y[t] = 1;"), "trial")
-    y, stream = cupy.empty(64), cupy.cuda.Stream()
+    y = cupy.empty(64)
+    stream = cupy.cuda.Stream()
     with cupy.cuda.Device(1):
         kernel((1,), (64,), (0, y.data.ptr, np.int32(0)))
         cupy.cuda.Device().synchronize()
@@ -176,7 +181,8 @@ def test_too_many_matrices_for_the_eigensolver(device, cupy):
 )
 def test_capture(device, cupy, mistake, fault):
     with cupy.cuda.Stream(non_blocking=True) as stream:
-        x, offset = cupy.zeros(4), cupy.ones(4)
+        x = cupy.zeros(4)
+        offset = cupy.ones(4)
         stream.begin_capture()
         y = 2 * x + offset
         if mistake == "wait":

@@ -17,7 +17,8 @@ def test_pair_table(library, dtype, rng):
     rows = truth.table("relu_pairs")
     rows = rows[(rows[:, :3].astype(dtype) == rows[:, :3]).all(axis=1)]
     h, k, rho, expected, _, var_h, var_k = rows.T
-    sd, limits = 2.0 ** rng.integers(-20, 20, (len(rows), 2)), truth.LIMITS[dtype.name]
+    sd = 2.0 ** rng.integers(-20, 20, (len(rows), 2))
+    limits = truth.LIMITS[dtype.name]
     _, cov = library.relu_moments(
         (rows[:, :2] * sd).astype(dtype), truth.pairs(rho, sd).astype(dtype)
     )
@@ -29,7 +30,8 @@ def test_pair_table(library, dtype, rng):
 
 
 def test_unit_table(library, dtype):
-    rows, limits = truth.table("relu_units"), truth.LIMITS[dtype.name]
+    rows = truth.table("relu_units")
+    limits = truth.LIMITS[dtype.name]
     h, mean, variance = rows[rows[:, 0] >= limits.lowest].T
     out = library.relu_moments(h[:, None].astype(dtype), np.ones((1, 1), dtype))
     assert abs(out.mean[:, 0] / mean - 1).max() <= limits.unit
@@ -46,11 +48,13 @@ def test_the_oracle_for_large_matrices_agrees_with_the_table():
 @functools.cache
 def switches(name):
     """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
-    dtype, tables = np.dtype(name).type, {"float64": FLOAT64, "float32": FLOAT32}[name]
+    dtype = np.dtype(name).type
+    tables = {"float64": FLOAT64, "float32": FLOAT32}[name]
     precision = next(p for p in generator()["PRECISIONS"] if p.name.lower() == name)
     edges = np.array([*np.arange(1, 25) / 32, 0.7, 0.8, 0.85, 0.9, 0.96, 0.97, 0.995, 1], dtype)
     sizes = np.minimum(1, np.concatenate([edges, np.nextafter(edges, dtype(2))]))
-    reach, far = truth.LIMITS[name].reach, dtype(tables.far)
+    reach = truth.LIMITS[name].reach
+    far = dtype(tables.far)
     means = [(0, 0), (0.7, 0.75), (-reach, -reach), (-reach, 0.5 - reach), (-3, reach)]
     means += [(far, far), (-far, 1), (np.nextafter(far, dtype(99)), 0), (-far - 0.01, -far)]
     rows = [(h, sign * k, sign * rho) for h, k in means for rho in sizes for sign in (1, -1)]
@@ -58,7 +62,8 @@ def switches(name):
         apart = np.sqrt(8 * precision.cutoff * (1 - rho) / (1 + rho))
         rows += [(h, h + apart * f, rho) for f in (0.99, 1.01) for h in (-reach, -apart / 2)]
     rows = np.array(rows, dtype).astype(float)
-    mu, sigma = rows[:, :2], truth.pairs(rows[:, 2])
+    mu = rows[:, :2]
+    sigma = truth.pairs(rows[:, 2])
     return mu, sigma, [np.stack(x) for x in zip(*map(truth.relu_moments, mu, sigma), strict=True)]
 
 
@@ -75,7 +80,8 @@ def large(m, p, spread):
     a = rng.integers(1, 8, (m, p)) * rng.choice([-1.0, 1.0], (m, p))
     std = 2.0 ** rng.integers(-1, 1, m)
     corr = np.eye(m) + 0.25 * (np.eye(m, k=1) + np.eye(m, k=-1))
-    cov, mean = corr * np.outer(std, std), rng.integers(-2, 3, (3, m)) / 2
+    cov = corr * np.outer(std, std)
+    mean = rng.integers(-2, 3, (3, m)) / 2
     sigma = a.T @ cov @ a
     c = np.round(spread * np.sqrt(np.diag(sigma)) * rng.normal(size=p))
     mu = mean @ a + c
@@ -120,18 +126,23 @@ def test_contraction_of_large_matrices(eager, dtype, layer):
 @pytest.mark.parametrize("layer", [*LAYERS, (12, 77, 2), (9, 77, 2), (37, 131, 12)], ids=str)
 def test_one_output_with_a_shared_sigma(name, monkeypatch, dtype, layer):
     """With two units in beta, Var Y holds one pair to the contract. With all, it holds the sum."""
-    library, limits = libraries.make(name, monkeypatch), truth.LIMITS[dtype.name]
+    library = libraries.make(name, monkeypatch)
+    limits = truth.LIMITS[dtype.name]
     model, mean, std, corr, mu, sigma, (_, gamma) = large(*layer)
-    rng, sd, p = np.random.default_rng(0), np.sqrt(np.diag(sigma)), len(sigma)
+    rng = np.random.default_rng(0)
+    sd = np.sqrt(np.diag(sigma))
+    p = len(sigma)
     rows, columns = np.triu_indices(p, 1)
     order = np.argsort(abs(sigma / np.outer(sd, sd))[rows, columns])
     chosen = [*order[-12:], *order[np.linspace(0, len(order) - 1, 30).astype(int)]]
     betas = [np.eye(p)[rows[n]] - np.eye(p)[columns[n]] for n in chosen]
-    points, cov = np.tile(mean, (7, 1)).astype(dtype), (corr * np.outer(std, std)).astype(dtype)
+    points = np.tile(mean, (7, 1)).astype(dtype)
+    cov = (corr * np.outer(std, std)).astype(dtype)
     for beta in [*betas, rng.integers(-4, 4, p)]:
         network = rg.MLP([model.layers[0], (beta, 0)])
         found = library.propagate(network, points, cov).var[:, 0].reshape(7, 3)
-        error, spread = abs(found[0] - beta @ gamma @ beta), np.sqrt(np.linalg.diagonal(gamma))
+        error = abs(found[0] - beta @ gamma @ beta)
+        spread = np.sqrt(np.linalg.diagonal(gamma))
         near = (abs(mu / sd)[:, beta != 0] <= limits.reach).all(axis=1)
         assert (found == found[0]).all()
         assert error.max() <= limits.pair * (beta**2 @ sd**2)
@@ -161,7 +172,8 @@ def test_sizes_around_each_vector_and_tile(name, monkeypatch, dtype):
     order = np.argsort(abs(mu[0]) / np.sqrt(np.diag(sigma)))
     for p in (1, 2, 3, 7, 8, 9, 15, 16, 17, 31, 33, 63, 64, 65, 128, 129):
         on = order[:p]
-        block, expected = sigma[on][:, on], (gamma[0, on], cov[0][on][:, on])
+        block = sigma[on][:, on]
+        expected = (gamma[0, on], cov[0][on][:, on])
         result = library.relu_moments(mu[0, on].astype(dtype), block.astype(dtype))
         truth.assert_contract(result, expected, mu[0, on], block)
         part = rg.MLP([(a[:, on], c[on]), (np.eye(p), np.zeros(p))])
@@ -171,12 +183,13 @@ def test_sizes_around_each_vector_and_tile(name, monkeypatch, dtype):
 
 
 def test_theorem_2_as_printed(host, rng):
-    mu, sd, rho = (
-        rng.uniform(-2, 2, (500, 2)),
-        rng.uniform(1, 2, (500, 2)),
-        rng.uniform(-0.95, 0.95, 500),
-    )
-    (mu_i, mu_j), (sd_i, sd_j), (h, k), s = mu.T, sd.T, (mu / sd).T, np.sqrt(1 - rho**2)
+    mu = rng.uniform(-2, 2, (500, 2))
+    sd = rng.uniform(1, 2, (500, 2))
+    rho = rng.uniform(-0.95, 0.95, 500)
+    (mu_i, mu_j) = mu.T
+    (sd_i, sd_j) = sd.T
+    (h, k) = (mu / sd).T
+    s = np.sqrt(1 - rho**2)
 
     def pdf(x):
         return np.exp(-x * x / 2) / np.sqrt(2 * np.pi)

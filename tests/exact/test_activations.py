@@ -40,7 +40,9 @@ CASES = [
 @each_activation
 def test_against_mpmath(library, activation):
     cases = np.array(CASES)
-    mu, sd, sigma = cases[:, :2], cases[:, 2:4], truth.pairs(cases[:, 4], cases[:, 2:4])
+    mu = cases[:, :2]
+    sd = cases[:, 2:4]
+    sigma = truth.pairs(cases[:, 4], cases[:, 2:4])
     rows = np.column_stack([mu, sigma[:, 0, 0], sigma[:, 1, 1], sigma[:, 0, 1]]).tolist()
     mean, variance, cov = np.array([truth.activation_pair(activation, *row) for row in rows]).T
     out = library.activation_moments(mu, sigma, activation)
@@ -53,10 +55,8 @@ def test_against_mpmath(library, activation):
 @each_activation
 def test_float32(eager, activation):
     cases = np.array(CASES)
-    mu, sigma = (
-        cases[:, :2].astype("float32"),
-        truth.pairs(cases[:, 4], cases[:, 2:4]).astype("float32"),
-    )
+    mu = cases[:, :2].astype("float32")
+    sigma = truth.pairs(cases[:, 4], cases[:, 2:4]).astype("float32")
     kept = abs(cases[:, 4]) != 1 - 1e-13
     out = eager.activation_moments(mu, sigma, activation)
     expected = rg.activation_moments(mu.astype(float), sigma.astype(float), activation)
@@ -79,7 +79,8 @@ def test_no_uncertainty_and_the_forward_pass(eager, activation):
 @each_activation
 @pytest.mark.parametrize("mu", [-1e12, 1e12])
 def test_far_from_the_kinks(eager, activation, mu):
-    sigma, f = np.array([[1, 1.2], [1.2, 4]]), FUNCTIONS[activation]
+    sigma = np.array([[1, 1.2], [1.2, 4]])
+    f = FUNCTIONS[activation]
     out = eager.activation_moments(np.full(2, mu), sigma, activation)
     assert_array_equal(out.mean, f(np.full(2, mu)))
     assert_allclose(out.cov, ((f(2 * mu) - f(mu)) / mu) ** 2 * sigma, rtol=1e-15)
@@ -104,7 +105,8 @@ def test_heaviside_with_perfect_correlation_that_rounds(eager):
 def test_a_network_is_its_hidden_moments(eager, rng, activation):
     model = truth.network(rng, 3, 70, 2, activation=activation)
     (a, c), (b, d) = model.layers
-    mean, cov = 4 * rng.normal(size=(2, 3)), truth.covariances(rng, 2, 3) * [[[4]], [[0.05]]]
+    mean = 4 * rng.normal(size=(2, 3))
+    cov = truth.covariances(rng, 2, 3) * [[[4]], [[0.05]]]
     hidden = rg.activation_moments(mean @ a + c, a.T @ cov @ a, activation, kernel="portable")
     out = eager.propagate(model, mean, cov)
     assert_allclose(out.mean, hidden.mean @ b + d, rtol=1e-12)
@@ -115,9 +117,11 @@ def test_a_network_is_its_hidden_moments(eager, rng, activation):
 def test_a_new_activation_is_one_definition(name, monkeypatch):
     hat = PiecewiseLinear(knots=(-1.0, 0.0, 1.0), slopes=(0.0, 1.0, -1.0, 0.0))
     monkeypatch.setitem(_activations.NAMED, "hat", hat)
-    mu, sigma = np.array([0.2, -0.5]), truth.pairs(0.8, (0.7, 1.3))
+    mu = np.array([0.2, -0.5])
+    sigma = truth.pairs(0.8, (0.7, 1.3))
     out = libraries.make(name, monkeypatch).activation_moments(mu, sigma, "hat")
-    copies, weights = np.repeat(np.eye(2), 3, axis=1), np.kron(np.eye(2), [1, -2, 1])
+    copies = np.repeat(np.eye(2), 3, axis=1)
+    weights = np.kron(np.eye(2), [1, -2, 1])
     mean, cov = truth.relu_moments(mu @ copies + [1, 0, -1] * 2, copies.T @ sigma @ copies)
     assert_allclose(out.mean, weights @ mean, atol=1e-14)
     assert_allclose(out.cov, weights @ cov @ weights.T, atol=1e-14)

@@ -22,7 +22,8 @@ def test_zero_variance(library, dtype):
 
 
 def test_zero_uncertainty_is_the_forward_pass(eager, rng):
-    model, mean = truth.network(rng, 3, 9, 2), rng.normal(size=(4, 3))
+    model = truth.network(rng, 3, 9, 2)
+    mean = rng.normal(size=(4, 3))
     for form in (dict(std=0.0), dict(cov=np.zeros((3, 3)))):
         out = eager.propagate(model, mean, **form)
         assert_allclose(out.mean, model(mean), rtol=1e-14)
@@ -30,10 +31,15 @@ def test_zero_uncertainty_is_the_forward_pass(eager, rng):
 
 
 def test_theorem_3(library, rng):
-    mu, sd = rng.uniform(-2, 2, (40, 2)), rng.uniform(1, 2, (40, 2))
-    mu[:2], sd[:2] = [[1, 1], [1, -1]], 1  # on the step of H
+    mu = rng.uniform(-2, 2, (40, 2))
+    sd = rng.uniform(1, 2, (40, 2))
+    # on the step of H
+    mu[:2] = [[1, 1], [1, -1]]
+    sd[:2] = 1
     rho = np.resize([1.0, -1.0], 40)
-    (mu_i, mu_j), (sd_i, sd_j), (h, k) = mu.T, sd.T, (mu / sd).T
+    (mu_i, mu_j) = mu.T
+    (sd_i, sd_j) = sd.T
+    (h, k) = (mu / sd).T
     pdf_h, pdf_k = np.exp(-((mu / sd).T ** 2) / 2) / np.sqrt(2 * np.pi)
     step = np.heaviside(mu_i * sd_j - rho * mu_j * sd_i, 0.5)
     plus = step * mu_i * sd_j * pdf_k + (1 - step) * mu_j * sd_i * pdf_h
@@ -63,11 +69,9 @@ def test_large_means_do_not_cancel(library, dtype):
 
 def test_scale(library, dtype):
     powers = [-100, -30, 0, 30, 100] if dtype == np.float64 else [-15, -5, 0, 5, 15]
-    t, mu, sigma = (
-        10.0 ** np.array(powers)[:, None],
-        np.array([0.3, -0.8]),
-        truth.pairs(0.7, (1, 2)),
-    )
+    t = 10.0 ** np.array(powers)[:, None]
+    mu = np.array([0.3, -0.8])
+    sigma = truth.pairs(0.7, (1, 2))
     mean, cov = library.relu_moments(
         (mu * t).astype(dtype), (sigma * t[..., None] ** 2).astype(dtype)
     )
@@ -80,12 +84,11 @@ def test_scale(library, dtype):
 @pytest.mark.parametrize("t", [1e-100, 1e100])
 def test_scale_of_a_network(eager, rng, t):
     (a, _), (b, _) = truth.network(rng, 3, 9, 2).layers
-    model, mean, cov = (
-        rg.MLP([(a, np.zeros(9)), (b, [0, 0])]),
-        rng.normal(size=3),
-        truth.covariances(rng, 3),
-    )
-    scaled, plain = eager.propagate(model, mean * t, cov * t * t), eager.propagate(model, mean, cov)
+    model = rg.MLP([(a, np.zeros(9)), (b, [0, 0])])
+    mean = rng.normal(size=3)
+    cov = truth.covariances(rng, 3)
+    scaled = eager.propagate(model, mean * t, cov * t * t)
+    plain = eager.propagate(model, mean, cov)
     assert_allclose(scaled.mean / t, plain.mean, rtol=1e-13)
     assert_allclose(scaled.cov / t / t, plain.cov, rtol=1e-13)
 
@@ -101,7 +104,8 @@ def test_rounding_past_the_bounds_is_accepted(library):
 @pytest.mark.parametrize("rounding", ["float64", "float32"])
 @pytest.mark.parametrize("m", [2, 3, 40])
 def test_singular_input_covariance(eager, rng, dtype, rounding, m):
-    direction, scale = rng.normal(size=(m, 1)), 10.0 ** rng.uniform(-3, 3, (m, 1))
+    direction = rng.normal(size=(m, 1))
+    scale = 10.0 ** rng.uniform(-3, 3, (m, 1))
     (a, c), last = truth.network(rng, m, 9, 2).layers
     a[:, 0] -= direction[:, 0] * (direction[:, 0] @ a[:, 0]) / (direction**2).sum()  # no variance
     cov = ((scale * direction) @ (scale * direction).T).astype(rounding).astype(dtype)
@@ -112,7 +116,8 @@ def test_singular_input_covariance(eager, rng, dtype, rounding, m):
 
 
 def test_hidden_covariance_from_a_singular_one(eager, rng, dtype):
-    a, cov = rng.normal(size=(3, 30)), truth.covariances(rng, 3, rank=1).astype("float32")
+    a = rng.normal(size=(3, 30))
+    cov = truth.covariances(rng, 3, rank=1).astype("float32")
     sigma = a.T.astype(dtype) @ cov.astype(dtype) @ a.astype(dtype)
     out = eager.relu_moments(np.zeros(30, dtype), sigma)
     assert np.linalg.eigvalsh(out.cov)[0] > -1e-5 * out.var.max()
@@ -121,7 +126,8 @@ def test_hidden_covariance_from_a_singular_one(eager, rng, dtype):
 def test_standard_deviations_of_very_different_sizes(library, rng, dtype):
     (a, c), last = truth.network(rng, 2, 5, 1).layers
     model = rg.MLP([(np.vstack([a * 1e30, np.zeros(5)]), c), last])
-    std, corr = np.array([1e-30, 1e-30, 1e4], dtype), np.eye(3, dtype=dtype)
+    std = np.array([1e-30, 1e-30, 1e4], dtype)
+    corr = np.eye(3, dtype=dtype)
     corr[0, 1] = corr[1, 0] = 0.999
     out = library.propagate(model, np.zeros(3, dtype), std=std, corr=corr)
     expected = rg.propagate(rg.MLP([(a, c), last]), np.zeros(2), truth.pairs(0.999))
@@ -156,7 +162,8 @@ def test_masked_entries_count_as_nan(host, rng):
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_bad_number_reaches_only_what_depends_on_it(library, rng, bad):
-    mu, sigma = rng.normal(size=(4, 5)), truth.covariances(rng, 4, 5, rank=2)
+    mu = rng.normal(size=(4, 5))
+    sigma = truth.covariances(rng, 4, 5, rank=2)
     clean = library.relu_moments(mu, sigma)
     mu[0, 1] = sigma[1, 2, 2] = sigma[2, 0, 3] = bad
     mean, cov = library.relu_moments(mu, sigma)
@@ -171,11 +178,9 @@ def test_a_bad_number_reaches_only_what_depends_on_it(library, rng, bad):
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
 def test_a_bad_number_stays_in_its_point(library, rng, bad):
-    model, mean, cov = (
-        truth.network(rng, 3, 9, 2),
-        rng.normal(size=(4, 3)),
-        truth.covariances(rng, 4, 3),
-    )
+    model = truth.network(rng, 3, 9, 2)
+    mean = rng.normal(size=(4, 3))
+    cov = truth.covariances(rng, 4, 3)
     clean = library.propagate(model, mean, cov)
     mean[0, 1] = cov[1, 2, 2] = cov[2, 0, 1] = bad
     for found, expected in zip(library.propagate(model, mean, cov), clean, strict=True):
@@ -198,9 +203,12 @@ def test_a_bad_number_stays_in_its_point(library, rng, bad):
     ids=str,
 )
 def test_shapes(eager, rng, points, matrices):
-    model, batch = truth.network(rng, 4, 6, 1), np.broadcast_shapes(points, matrices)
-    mean, cov = rng.normal(size=(*points, 4)), truth.covariances(rng, *matrices, 4)
-    out, hidden = eager.propagate(model, mean, cov), eager.relu_moments(mean, cov)
+    model = truth.network(rng, 4, 6, 1)
+    batch = np.broadcast_shapes(points, matrices)
+    mean = rng.normal(size=(*points, 4))
+    cov = truth.covariances(rng, *matrices, 4)
+    out = eager.propagate(model, mean, cov)
+    hidden = eager.relu_moments(mean, cov)
     assert [x.shape for x in (*out, *hidden)] == [
         (*batch, *s) for s in [(1,), (1, 1), (4,), (4, 4)]
     ]
@@ -222,7 +230,8 @@ def layouts(x, folder):
     frozen = x.copy()
     frozen.flags.writeable = False
     unaligned = np.frombuffer(b"\0" + x.tobytes(), x.dtype, offset=1).reshape(x.shape)
-    strided, backwards = np.repeat(x, 2, axis=-1)[..., ::2], x[::-1].copy()[::-1]
+    strided = np.repeat(x, 2, axis=-1)[..., ::2]
+    backwards = x[::-1].copy()[::-1]
     swapped = x.astype(x.dtype.newbyteorder())
     record = np.zeros(x.shape, [("flag", "u1"), ("value", x.dtype)])
     record["value"] = x

@@ -37,8 +37,10 @@ def test_one_layer_is_exact(rng, call, activation):
 @pytest.mark.parametrize("activation", ["relu", "tanh", "heaviside"])
 @pytest.mark.parametrize("units", [5, 40])
 def test_every_engine_and_form(engine, rng, dtype, activation, units):
-    model, mean = truth.network(rng, 3, units, 2, activation=activation), rng.normal(size=(5, 3))
-    std, corr = rng.uniform(0.1, 0.5, (5, 3)), 0.7 * np.eye(3) + 0.3
+    model = truth.network(rng, 3, units, 2, activation=activation)
+    mean = rng.normal(size=(5, 3))
+    std = rng.uniform(0.1, 0.5, (5, 3))
+    corr = 0.7 * np.eye(3) + 0.3
     cov = std[..., None] * corr * std[:, None]
     forms = [
         ({"std": std}, cov * np.eye(3)),
@@ -56,7 +58,8 @@ def test_every_engine_and_form(engine, rng, dtype, activation, units):
 
 
 def test_layer_by_layer_it_follows_the_same_approximation():
-    model, cov = deep(activation="tanh"), 1e-6 * FACTOR.T @ FACTOR
+    model = deep(activation="tanh")
+    cov = 1e-6 * FACTOR.T @ FACTOR
     out = rg.propagate(model, MEAN, cov, approximate=True, cross=True)
     steps = 1e-5 * np.eye(2)
     assert_allclose(
@@ -96,7 +99,8 @@ def test_it_is_no_field_and_survives_storage(rng):
 
 @pytest.mark.parametrize("call", [rg.propagate, rg.estimate])
 def test_dask(rng, call):
-    model, mean = truth.network(rng, 2, 4, 1), rng.normal(size=(5, 2))
+    model = truth.network(rng, 2, 4, 1)
+    mean = rng.normal(size=(5, 2))
     out = call(model, need("dask.array").from_array(mean, (2, 2)), std=0.1, cross=True)
     assert_allclose(out.cross_cov.compute(), call(model, mean, std=0.1, cross=True).cross_cov)
 
@@ -125,7 +129,8 @@ def test_gradients_in_torch(rng, activation, calls):
 
 def test_it_leaves_jit_and_vmap_whole_and_has_a_gradient(rng):
     jax = need("jax")
-    model, points = truth.network(rng, 2, 4, 1), rng.normal(size=(3, 2))
+    model = truth.network(rng, 2, 4, 1)
+    points = rng.normal(size=(3, 2))
     expected = rg.propagate(model, points, std=0.5, cross=True).cross_cov
     for call in (rg.propagate, rg.estimate):
         out = jax.jit(jax.vmap(lambda x, call=call: call(model, x, std=0.5, cross=True)))(points)

@@ -31,9 +31,11 @@ def through_gamma(model, mean, cov):
 @each_name
 @pytest.mark.parametrize("sd", [0.01, 0.3, 1.1, 1.3, 1.7, 2.5, 5.5, 40, 300])
 def test_one_input_against_quadrature(kernel, rng, dtype, name, sd):
-    a, c = rng.choice([-1, 1], 40) * rng.uniform(0.2, 1, 40), max(1, sd) * rng.normal(size=40)
+    a = rng.choice([-1, 1], 40) * rng.uniform(0.2, 1, 40)
+    c = max(1, sd) * rng.normal(size=40)
     a, c, b = (x.astype(dtype).astype(np.longdouble) for x in (a, c, rng.normal(size=(40, 2))))
-    sd, step = dtype.type(sd), 0.1 / max(1, sd)
+    step = 0.1 / max(1, sd)
+    sd = dtype.type(sd)
     z = step * np.arange(-int(10 / step), 10 / step, dtype=np.longdouble)
     weights = np.exp(-z * z / 2) / np.exp(-z * z / 2).sum()
     y = FUNCTIONS[name](c + sd * z[:, None] * a) @ b
@@ -64,9 +66,11 @@ def test_one_input_against_quadrature(kernel, rng, dtype, name, sd):
     ],
 )
 def test_the_sum_of_squares_is_the_sum_over_pairs(kernel, rng, dtype, name, m, rank, p, q, std):
-    model, mean = truth.network(rng, m, p, q, activation=name), rng.normal(size=(2, m))
+    model = truth.network(rng, m, p, q, activation=name)
+    mean = rng.normal(size=(2, m))
     root = np.round(64 * rng.normal(size=(2, m, rank))) / 64  # so that its square is exact
-    mean, cov = mean.astype(dtype), root @ root.mT * 2.0 ** round(np.log2(std**2 / rank))
+    mean = mean.astype(dtype)
+    cov = root @ root.mT * 2.0 ** round(np.log2(std**2 / rank))
     for given in (cov, cov[0]):
         expected, size = through_gamma(model, mean, given)
         found = kernel.propagate(model, mean, given.astype(dtype)).cov
@@ -95,7 +99,8 @@ def test_a_wide_input_beside_others(kernel, rng, dtype, name, stds):
 )
 @pytest.mark.parametrize("rho", [0, 0.7, 1, -1, 1 - 1e-9])
 def test_inputs_that_are_exact_or_move_together(kernel, rng, std, rho):
-    model, mean = truth.network(rng, 4, 200, 2, activation="tanh"), rng.normal(size=(2, 4))
+    model = truth.network(rng, 4, 200, 2, activation="tanh")
+    mean = rng.normal(size=(2, 4))
     corr = np.eye(4)
     corr[1, 2] = corr[2, 1] = rho
     expected, size = through_gamma(model, mean, np.outer(std, std) * corr)
@@ -106,8 +111,10 @@ def test_inputs_that_are_exact_or_move_together(kernel, rng, std, rho):
 @pytest.mark.parametrize(("m", "std"), [(1, 5.0), (1, 0.1), (2, 0.02)])
 def test_a_point_owes_nothing_to_its_neighbours(kernel, rng, dtype, m, std):
     model = truth.network(rng, m, 90, 2, activation="tanh")
-    mean, std = rng.normal(size=(6, m)).astype(dtype), std * rng.uniform(0.1, 3, (6, m))
-    mean[1, 0], std[3, 0] = np.nan, np.inf
+    mean = rng.normal(size=(6, m)).astype(dtype)
+    std = std * rng.uniform(0.1, 3, (6, m))
+    mean[1, 0] = np.nan
+    std[3, 0] = np.inf
     for function in (kernel.propagate, kernel.budget):
         together = function(model, mean, std=std.astype(dtype))
         assert np.isnan(together[-1].reshape(6, -1)).all(1).tolist() == [0, 1, 0, 1, 0, 0]

@@ -57,7 +57,8 @@ def test_relu6_far_wider_or_narrower_than_its_slope(library, mu, sd, expected):
 
 def test_inputs_that_cancel(engine):
     model = rg.MLP([([[1.1, 0.3], [-1.1, -0.3]], [5, 5]), ([1, 1], 0)])
-    std, corr = np.array([0.3, 0.3001], "float32"), np.ones((2, 2), "float32")
+    std = np.array([0.3, 0.3001], "float32")
+    corr = np.ones((2, 2), "float32")
     out = engine.propagate(model, np.zeros(2, "float32"), std=std, corr=corr)
     assert_allclose(out.std, 1.4 * (std[1] - std[0]), rtol=1e-3)
 
@@ -78,7 +79,8 @@ def test_only_the_points_that_need_it_in_any_layout(eager, rng):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_ordinary_points_are_computed_once(rng, calls, name):
-    model, mean = truth.network(rng, 8, 100, 2, activation=name), rng.normal(size=(200, 8))
+    model = truth.network(rng, 8, 100, 2, activation=name)
+    mean = rng.normal(size=(200, 8))
     for std in (0.01, 0.5):
         rg.propagate(model, mean.astype("float32"), std=std, check=False)
     assert calls == ["network", "network"]
@@ -94,7 +96,9 @@ def test_ordinary_points_are_computed_once(rng, calls, name):
 )
 def test_float32_gives_the_std_of_float64(name, m, p, gain, std, seed):
     libraries.need_fused()
-    rng, gain, std = np.random.default_rng(seed), 10**gain, np.float32(10**std)
+    rng = np.random.default_rng(seed)
+    gain = 10**gain
+    std = np.float32(10**std)
     (a, c), (b, d) = truth.network(rng, m, p, 2).layers
     first = np.hstack([a, a + rng.normal(size=a.shape) / gain]), np.r_[c, c + 1 / gain]
     model = rg.MLP([first, (gain * np.vstack([b, -b]), d)], name)
@@ -124,7 +128,8 @@ def test_gradients_of_weights_that_cancel(kernel, copies):
 
 
 def test_the_cpu_kernel_mends_under_jit_and_grad():
-    jax, model = libraries.need("jax"), twins(8192)
+    jax = libraries.need("jax")
+    model = twins(8192)
     libraries.need_fused()
 
     def total(x):

@@ -50,10 +50,12 @@ def test_scaled_networks(eager, rng, case):
 @pytest.mark.parametrize("case", [*CASES[::2], (300, 5, "relu", "separate")])
 @pytest.mark.slow
 def test_where_there_is_no_float64(rng, case, kernel):
-    jax, (model, points, std) = need("jax"), scaled_network(rng, *case)
+    jax = need("jax")
+    (model, points, std) = scaled_network(rng, *case)
     with jax.enable_x64(False):
         out = jax.jit(lambda x: rg.propagate(model, x, std=std.tolist(), kernel=kernel))(points)
-        plain, slope = jax.jit(model)(points), jax.grad(lambda x: model(x)[0])(points[0])
+        plain = jax.jit(model)(points)
+        slope = jax.grad(lambda x: model(x)[0])(points[0])
     assert_close(rg.Moments(*map(np.asarray, out)), model, points, std)
     assert_allclose(plain, model(points.astype(float)), atol=1e-5)
     exact = rg.budget(model, points[0].astype(float), std=0).sensitivity[:, 0]

@@ -14,7 +14,9 @@ from smooth_truth import NAMES
 
 
 def test_against_sampling(library, rng):
-    model, mean, cov = truth.network(rng, 3, 9, 2), rng.normal(size=3), truth.covariances(rng, 3)
+    model = truth.network(rng, 3, 9, 2)
+    mean = rng.normal(size=3)
+    cov = truth.covariances(rng, 3)
     (a, c), (b, d) = model.layers
     draws = np.maximum(rng.multivariate_normal(mean, cov, 200_000) @ a + c, 0) @ b + d
     truth.assert_within_sampling_error(*library.propagate(model, mean, cov), draws)
@@ -23,7 +25,8 @@ def test_against_sampling(library, rng):
 @pytest.mark.slow
 def test_a_real_network_against_its_own_runtime(rng):
     path = shared("networks/addmo_skl2onnx_8_100_1.onnx")
-    session, model = need("onnxruntime").InferenceSession(path), rg.load(path)
+    session = need("onnxruntime").InferenceSession(path)
+    model = rg.load(path)
     onnx = need("onnx")
     graph = onnx.load(path).graph
     constants = {x.name: onnx.numpy_helper.to_array(x) for x in graph.initializer}
@@ -51,8 +54,10 @@ def test_a_real_network_runs_on_the_fused_kernel_from_each_library(name, monkeyp
 
 
 def test_the_forms_of_uncertainty_agree(eager, rng):
-    model, mean = truth.network(rng, 3, 9, 2), rng.normal(size=(4, 3))
-    std, corr = rng.uniform(0.1, 1, (4, 3)), np.corrcoef(rng.normal(size=(3, 5)))
+    model = truth.network(rng, 3, 9, 2)
+    mean = rng.normal(size=(4, 3))
+    std = rng.uniform(0.1, 1, (4, 3))
+    corr = np.corrcoef(rng.normal(size=(3, 5)))
     for u in (0.5, std[0], std, std[:, :1]):
         sd = np.broadcast_to(u, (4, 3))
         for r in (None, corr, np.stack([corr] * 4)):
@@ -65,11 +70,9 @@ def test_the_forms_of_uncertainty_agree(eager, rng):
 
 
 def test_a_point_does_not_depend_on_its_batch(host, rng, capsys):
-    model, mean, cov = (
-        truth.network(rng, 3, 70, 2),
-        3 * rng.normal(size=(120, 3)),
-        truth.covariances(rng, 3),
-    )
+    model = truth.network(rng, 3, 70, 2)
+    mean = 3 * rng.normal(size=(120, 3))
+    cov = truth.covariances(rng, 3)
     whole = host.propagate(model, mean, cov)
     tolerance = 0 if host.kernel == "fused" else 1e-13
     assert_allclose(host.propagate(model, mean[77], cov).cov, whole.cov[77], rtol=tolerance)
@@ -80,7 +83,8 @@ def test_a_point_does_not_depend_on_its_batch(host, rng, capsys):
 @pytest.mark.parametrize("sizes", [(3, 2), (3, 5), (3, 4, 5, 2)], ids=str)
 def test_affine_models_are_exact(eager, rng, sizes):
     model = truth.network(rng, *sizes, activation="identity")
-    mean, cov = rng.normal(size=(2, 3)), truth.covariances(rng, 3)
+    mean = rng.normal(size=(2, 3))
+    cov = truth.covariances(rng, 3)
     jacobian = model(np.eye(3)) - model(np.zeros(3))
     out = eager.propagate(model, mean, cov)
     assert_allclose(out.mean, model(mean), rtol=1e-13)
@@ -91,7 +95,8 @@ def test_affine_models_are_exact(eager, rng, sizes):
 def test_consecutive_affine_layers_are_merged(eager, rng):
     model = truth.network(rng, 3, 4, 6, 5, 2, activation=["identity", "relu", rg.LeakyReLU(1)])
     (a, c), (b, d), (e, f), (g, h) = model.layers
-    mean, cov = rng.normal(size=3), truth.covariances(rng, 3)
+    mean = rng.normal(size=3)
+    cov = truth.covariances(rng, 3)
     expected = rg.propagate(rg.MLP([(a @ b, c @ b + d), (e @ g, f @ g + h)]), mean, cov)
     assert_allclose(eager.propagate(model, mean, cov).cov, expected.cov, rtol=1e-12)
 
@@ -106,7 +111,8 @@ def test_deep_models_need_the_flag(rng):
 
 def test_deep_models_match_moments_layer_by_layer(library, rng):
     model = truth.network(rng, 3, 7, 5, 2, activation=["relu", "abs"])
-    mean, cov = rng.normal(size=(2, 3)), truth.covariances(rng, 3)
+    mean = rng.normal(size=(2, 3))
+    cov = truth.covariances(rng, 3)
     out = library.propagate(model, mean, cov, approximate=True)
     for (a, c), activation in zip(model.layers, (*model.activation, "identity"), strict=True):
         mean, cov = rg.activation_moments(
@@ -119,8 +125,10 @@ def test_deep_models_match_moments_layer_by_layer(library, rng):
 @pytest.mark.parametrize("activation", ["relu", "relu6", "heaviside", "gelu", "tanh", "softplus"])
 def test_budget(eager, rng, activation):
     model = truth.network(rng, 3, 20, 2, activation=activation)
-    mean, cov = rng.normal(size=(4, 3)), truth.covariances(rng, 4, 3)
-    parts, steps = eager.budget(model, mean, cov), 1e-5 * np.eye(3)
+    mean = rng.normal(size=(4, 3))
+    cov = truth.covariances(rng, 4, 3)
+    parts = eager.budget(model, mean, cov)
+    steps = 1e-5 * np.eye(3)
     up, down = (rg.propagate(model, mean[:, None] + s, cov[:, None]).mean for s in (steps, -steps))
     assert_allclose(parts.sensitivity, (up - down) / 2e-5, atol=1e-8)
     assert_allclose(parts.contribution, parts.sensitivity * (cov @ parts.sensitivity), atol=1e-14)
@@ -153,21 +161,25 @@ def test_the_nonlinear_part_is_never_negative(eager, rng):
 )
 def test_monte_carlo_agrees_with_the_exact_moments(rng, activation):
     model = truth.network(rng, 3, 6, 2, activation=activation)
-    mean, cov = 2 * rng.normal(size=(2, 3)), 9 * truth.covariances(rng, 2, 3, rank=2)
-    exact, sampled = rg.propagate(model, mean, cov), rg.monte_carlo(model, mean, cov, draws=200_000)
+    mean = 2 * rng.normal(size=(2, 3))
+    cov = 9 * truth.covariances(rng, 2, 3, rank=2)
+    exact = rg.propagate(model, mean, cov)
+    sampled = rg.monte_carlo(model, mean, cov, draws=200_000)
     assert (abs(sampled.mean - exact.mean) < 5 * exact.std / 200_000**0.5).all()
     assert (abs(sampled.cov - exact.cov) < 0.03 * exact.std[:, None] * exact.std[..., None]).all()
 
 
 def test_monte_carlo_on_a_deep_model(rng):
-    model, mean = truth.network(rng, 2, 6, 6, 2), np.array([0.1, 0.2])
+    model = truth.network(rng, 2, 6, 6, 2)
+    mean = np.array([0.1, 0.2])
     out = rg.monte_carlo(model, mean, std=[1, 2], corr=truth.pairs(0.5), draws=2_000_000)
     draws = model(rng.multivariate_normal(mean, truth.pairs(0.5, (1, 2)), 100_000))
     truth.assert_within_sampling_error(*out, draws)
 
 
 def test_monte_carlo_is_seeded_and_independent_between_points(rng):
-    model, mean = rg.MLP([([1.0], 0)]), np.zeros((2000, 1))
+    model = rg.MLP([([1.0], 0)])
+    mean = np.zeros((2000, 1))
     first, again, other = (rg.monte_carlo(model, mean, std=1, draws=25, seed=s) for s in (3, 3, 4))
     assert_array_equal(first.cov, again.cov)
     assert abs(first.mean.std() - 0.2) < 0.02
@@ -200,7 +212,8 @@ def test_monte_carlo_keeps_the_library_and_isolates_nan(library):
 def test_arrays_that_change_in_place_are_read_again(host, rng, dtype, activation):
     sizes = (2, 3, 12, 1) if isinstance(activation, list) else (2, 12, 1)
     model = truth.network(rng, *sizes, activation=activation)
-    mean, cov = rng.normal(size=2).astype(dtype), np.eye(2, dtype=dtype)
+    mean = rng.normal(size=2).astype(dtype)
+    cov = np.eye(2, dtype=dtype)
     for x in (mean, cov, *(x for layer in model.layers for x in layer)):
         before = host.propagate(model, mean, cov)
         x *= 1.5
@@ -217,7 +230,8 @@ def test_arrays_that_change_in_place_are_read_again(host, rng, dtype, activation
 @pytest.mark.parametrize(("m", "p"), [(32, 64), (35, 150), (70, 141)])
 def test_many_inputs_with_and_without_a_triangular_factor(name, monkeypatch, rng, dtype, m, p):
     """The kernel factorises a matrix of many inputs, unless some nearly follow from the others."""
-    model, mean = truth.network(rng, m, p, 2), rng.normal(size=(4, m)).astype(dtype)
+    model = truth.network(rng, m, p, 2)
+    mean = rng.normal(size=(4, m)).astype(dtype)
     roots = rng.normal(size=(4, m, 2 * m)) / m
     roots[1, :, 3:] = 0
     roots[2, -1] = roots[2, 0]

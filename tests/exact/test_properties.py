@@ -13,7 +13,8 @@ import truth
 @st.composite
 def gaussians(draw):
     """A mean, a covariance of any rank, and a generator for more."""
-    p, rng = draw(st.integers(1, 20)), np.random.default_rng(draw(st.integers(0, 2**32)))
+    p = draw(st.integers(1, 20))
+    rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     sd = 10.0 ** rng.uniform(-1, 1, p) ** draw(st.sampled_from([0, 1])) * draw(
         st.sampled_from([1e-6, 1, 1e6])
     )
@@ -42,10 +43,8 @@ def test_symmetric_and_positive_semidefinite(engine, gaussian, activation):
 @given(gaussians(), st.sampled_from(smooth_truth.NAMES))
 def test_smooth_layers_are_symmetric_and_positive_semidefinite(engine, gaussian, activation):
     mu, sigma, _ = gaussian
-    out, s = (
-        engine.activation_moments(mu, sigma, activation),
-        smooth_truth.scale(activation, np.diag(sigma)),
-    )
+    out = engine.activation_moments(mu, sigma, activation)
+    s = smooth_truth.scale(activation, np.diag(sigma))
     assert_array_equal(out.cov, out.cov.T)
     assert (out.var >= 0).all()
     assert np.linalg.eigvalsh(out.cov / np.outer(s, s))[0] >= -1e-14 * len(mu)
@@ -55,10 +54,8 @@ def test_smooth_layers_are_symmetric_and_positive_semidefinite(engine, gaussian,
 def test_scaling_each_unit(engine, gaussian):
     mu, sigma, rng = gaussian
     t = 2.0 ** rng.integers(-100, 100, len(mu))
-    plain, scaled = (
-        engine.relu_moments(mu, sigma),
-        engine.relu_moments(mu * t, sigma * np.outer(t, t)),
-    )
+    plain = engine.relu_moments(mu, sigma)
+    scaled = engine.relu_moments(mu * t, sigma * np.outer(t, t))
     assert_allclose(scaled.mean / t, plain.mean, rtol=1e-15, atol=1e-200)
     assert_allclose(scaled.cov / np.outer(t, t), plain.cov, rtol=1e-15, atol=1e-200)
 
@@ -67,10 +64,8 @@ def test_scaling_each_unit(engine, gaussian):
 def test_permutation(engine, gaussian):
     mu, sigma, rng = gaussian
     order = rng.permutation(len(mu))
-    plain, moved = (
-        engine.relu_moments(mu, sigma),
-        engine.relu_moments(mu[order], sigma[order][:, order]),
-    )
+    plain = engine.relu_moments(mu, sigma)
+    moved = engine.relu_moments(mu[order], sigma[order][:, order])
     assert_array_equal(moved.mean, plain.mean[order])
     assert (
         abs((moved.cov - plain.cov[order][:, order]) / scales(sigma)[order][:, order]).max() < 4e-15
@@ -90,7 +85,8 @@ def test_relu_of_x_less_relu_of_minus_x_is_x(engine, gaussian):
 
 @given(st.floats(-40, 40), st.floats(-40, 40), st.floats(-1, 1))
 def test_the_four_quadrants_add_up(engine, h, k, rho):
-    s, t = np.array([1, 1, -1, -1]), np.array([1, -1, 1, -1])
+    s = np.array([1, 1, -1, -1])
+    t = np.array([1, -1, 1, -1])
     quadrants = engine.bvn_cdf(s * h, t * k, s * t * rho)
     assert (quadrants >= 0).all()
     assert abs(quadrants.sum() - 1) < 2e-15

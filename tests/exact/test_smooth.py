@@ -83,10 +83,8 @@ def test_the_table_on_the_default_kernel(dtype, name):
 @pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
 def test_the_oracle_agrees_with_the_table(name):
     rows = smooth_truth.table(name)[::25]
-    found, s = (
-        np.array([oracle(name, *row) for row in rows[:, :5].tolist()]),
-        scale(name, rows[:, 2:4]),
-    )
+    found = np.array([oracle(name, *row) for row in rows[:, :5].tolist()])
+    s = scale(name, rows[:, 2:4])
     assert (abs(found - rows[:, 5:]) <= 1e-15 * np.c_[1 + abs(rows[:, 5]), s[:, :1] * s]).all()
 
 
@@ -114,10 +112,8 @@ def test_both_sides_of_every_switch(kernel, monkeypatch, dtype, name):
 @functools.cache
 def small_sigma_pairs(name, dtype):
     """Just inside and outside each tier of the kernel's trapezoid rule, with a narrower partner."""
-    rng, limits = (
-        np.random.default_rng(2),
-        np.array(runpy.run_path(str(GENERATOR))["SMALL_SIGMA_LIMITS"]),
-    )
+    rng = np.random.default_rng(2)
+    limits = np.array(runpy.run_path(str(GENERATOR))["SMALL_SIGMA_LIMITS"])
     limits = limits * (2 if name == "sigmoid" else 1)
     cases = [
         (mu, mu + rng.normal() * shift, sd, other, rng.choice([-1, 1]))
@@ -135,11 +131,14 @@ def small_sigma_pairs(name, dtype):
 @each_kernel
 @pytest.mark.parametrize("name", smooth_truth.BOUNDED)
 def test_every_tier_of_small_sigma(kernel, monkeypatch, dtype, name):
-    library, rows = libraries.make(kernel, monkeypatch), small_sigma_pairs(name, dtype)
+    library = libraries.make(kernel, monkeypatch)
+    rows = small_sigma_pairs(name, dtype)
     assert_limits(library, name, dtype, rows)
     # Sixteen units apart, the two are in different vectors, and so have different lengths.
-    mu, sigma = np.zeros((len(rows), 17), dtype), np.zeros((len(rows), 17, 17), dtype)
-    mu[:, ::16], sigma[:, ::16, ::16] = rows[:, :2], rows[:, [[2, 4], [4, 3]]]
+    mu = np.zeros((len(rows), 17), dtype)
+    sigma = np.zeros((len(rows), 17, 17), dtype)
+    mu[:, ::16] = rows[:, :2]
+    sigma[:, ::16, ::16] = rows[:, [[2, 4], [4, 3]]]
     found = library.activation_moments(mu, sigma, name).cov[:, 0, 16]
     limit = LIMITS[dtype.name][1] * scale(name, rows[:, 2:4]).prod(axis=1)
     assert (abs(found - rows[:, 7]) <= limit).all()
@@ -148,7 +147,8 @@ def test_every_tier_of_small_sigma(kernel, monkeypatch, dtype, name):
 @functools.cache
 def random_pairs(name):
     """Too many for the oracle, so the core in float64 stands in. Its closed form is another."""
-    rng, n = np.random.default_rng(1), 1500
+    rng = np.random.default_rng(1)
+    n = 1500
     sd = 10 ** np.where(
         rng.random((n, 2)) < 0.7, rng.uniform(-0.6, 1.2, (n, 2)), rng.uniform(-9, 6, (n, 2))
     )
@@ -171,8 +171,10 @@ def test_the_kernel_agrees_with_the_core_on_random_pairs(kernel, monkeypatch, dt
 def large(name):
     """A layer that is exact in float32, whose 141 units are of six kinds, and its moments."""
     kinds = np.array([[2.0**-20, 0], [0.25, 0.125], [-1, 0.5], [6, -1], [-48, 9], [4096, -640]]).T
-    centres, sigma = np.array([0.5, -1, 20, 2, -8, 512]), kinds.T @ kinds
-    mean, cov = np.empty(6), np.empty((6, 6))
+    centres = np.array([0.5, -1, 20, 2, -8, 512])
+    sigma = kinds.T @ kinds
+    mean = np.empty(6)
+    cov = np.empty((6, 6))
     for i, j in itertools.combinations_with_replacement(range(6), 2):
         row = centres[i], centres[j], sigma[i, i], sigma[j, j], sigma[i, j]
         mean[i], _, cov[i, j] = oracle(name, *map(float, row))
@@ -182,7 +184,8 @@ def large(name):
 
 
 def assert_layer(out, name, dtype, sigma, mean, cov):
-    (mean_limit, limit), s = LIMITS[dtype.name], scale(name, np.diag(sigma))
+    (mean_limit, limit) = LIMITS[dtype.name]
+    s = scale(name, np.diag(sigma))
     assert_array_equal(out.cov, out.cov.mT)
     assert (abs(out.mean - mean) <= mean_limit * (1 + abs(mean))).all()
     assert (abs(out.cov - cov) <= limit * np.outer(s, s)).all()
@@ -192,7 +195,8 @@ def assert_layer(out, name, dtype, sigma, mean, cov):
 @each_engine
 @with_gelu
 def test_large_matrices(kernel, monkeypatch, dtype, name):
-    library, (a, c, mean, cov) = libraries.make(kernel, monkeypatch), large(name)
+    library = libraries.make(kernel, monkeypatch)
+    (a, c, mean, cov) = large(name)
     sizes = [141] if kernel == "numpy-portable" else [1, 3, 4, 5, 8, 9, 12, 13, 17, 24, 65, 141]
     for p in sizes:
         sigma = a[:, :p].T @ a[:, :p]
@@ -211,10 +215,8 @@ def test_large_matrices(kernel, monkeypatch, dtype, name):
 )
 def test_one_output_with_a_shared_sigma(kernel, monkeypatch, rng, dtype, name, m, std):
     """A short series is summed for several points at once, and a long one as for any other."""
-    library, model = (
-        libraries.make(kernel, monkeypatch),
-        truth.network(rng, m, 77, 1, activation=name),
-    )
+    library = libraries.make(kernel, monkeypatch)
+    model = truth.network(rng, m, 77, 1, activation=name)
     (a, c), (b, _) = model.layers
     mean = rng.normal(size=(3, m)).astype(dtype)
     sigma = std**2 * a.T @ a
@@ -231,7 +233,8 @@ def test_one_output_with_a_shared_sigma(kernel, monkeypatch, rng, dtype, name, m
 
 @pytest.mark.parametrize("name", smooth_truth.BOUNDED)
 def test_one_input_correlates_wide_units_perfectly(engine, name):
-    weights, std = np.array([0.3, -1.7, 2**0.5]), 1e6 / 3
+    weights = np.array([0.3, -1.7, 2**0.5])
+    std = 1e6 / 3
     model = rg.MLP([(weights[None], np.zeros(3)), (np.eye(3), np.zeros(3))], name)
     sd = abs(weights) * std
     rows = [
@@ -247,16 +250,15 @@ def test_one_input_correlates_wide_units_perfectly(engine, name):
 @each_name
 def test_no_uncertainty_is_the_forward_pass(eager, dtype, name):
     x = np.array([-1e30, -800, -30, -3, -0.5, 0, 1e-9, 0.5, 7, 30, 800, 1e30], dtype)
-    sigma, expected = (
-        np.zeros((13, 13), dtype),
-        smooth_truth.FUNCTIONS[name](x.astype(np.longdouble)),
-    )
+    sigma = np.zeros((13, 13), dtype)
+    expected = smooth_truth.FUNCTIONS[name](x.astype(np.longdouble))
     sigma[-1, -1] = 4
     mean, cov = eager.activation_moments(np.append(x, x[5]), sigma, name)
     assert (abs(mean[:-1] - expected) <= LIMITS[dtype.name][0] * (1 + abs(expected))).all()
     assert_array_equal(mean[[0, -2]], expected[[0, -1]].astype(dtype))
     assert np.flatnonzero(cov).tolist() == [13 * 13 - 1]
-    model, eps = rg.MLP([([[1]], [0]), ([1], 0)], name), np.finfo(dtype).eps
+    model = rg.MLP([([[1]], [0]), ([1], 0)], name)
+    eps = np.finfo(dtype).eps
     assert_allclose(
         eager.get(model(eager.put(x[:, None])))[:, 0],
         expected.astype(dtype),
@@ -277,8 +279,10 @@ def test_large_means_do_not_cancel(eager, dtype, name):
 @each_engine
 @with_gelu
 def test_extreme_variances(kernel, monkeypatch, dtype, name):
-    library, most = libraries.make(kernel, monkeypatch), 1e150 if dtype == np.float64 else 1e15
-    mu, sd = np.array([0.0, 0, 0]), np.array([1 / most, most, most])
+    library = libraries.make(kernel, monkeypatch)
+    most = 1e150 if dtype == np.float64 else 1e15
+    mu = np.array([0.0, 0, 0])
+    sd = np.array([1 / most, most, most])
     sigma = (np.outer(sd, sd) * [[1, 0.5, 0.5], [0.5, 1, 0.99], [0.5, 0.99, 1]]).astype(dtype)
     cov = library.activation_moments(mu.astype(dtype), sigma, name).cov
     # A very wide unit is a step or a ReLU, and a very narrow one a line.
@@ -296,7 +300,8 @@ def test_extreme_variances(kernel, monkeypatch, dtype, name):
 @with_gelu
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_number_reaches_only_what_depends_on_it(engine, rng, name, bad):
-    mu, sigma = rng.normal(size=(4, 5)), 9 * truth.covariances(rng, 4, 5, rank=2)
+    mu = rng.normal(size=(4, 5))
+    sigma = 9 * truth.covariances(rng, 4, 5, rank=2)
     clean = engine.activation_moments(mu, sigma, name)
     mu[0, 1] = sigma[1, 2, 2] = sigma[2, 0, 3] = bad
     mean, cov = engine.activation_moments(mu, sigma, name)
@@ -307,24 +312,22 @@ def test_a_bad_number_reaches_only_what_depends_on_it(engine, rng, name, bad):
     assert_array_equal(np.isnan(mean), np.linalg.diagonal(reached))
     assert_allclose(cov[~reached], clean.cov[~reached], atol=2e-13, rtol=0)
     assert_array_equal(cov[3], clean.cov[3])
-    model, points = truth.network(rng, 5, 9, 1, activation=name), mu[:2] / 10
+    model = truth.network(rng, 5, 9, 1, activation=name)
+    points = mu[:2] / 10
     for given in (0.01 * np.eye(5), sigma[3], np.where(np.eye(5), bad, 0)):
         found = engine.propagate(model, points, given).var[:, 0]
         assert np.isnan(found).tolist() == [True, not np.isfinite(given).all()]
 
 
 def test_tanh_is_a_scaled_sigmoid_and_silu_less_its_mirror_is_x(engine, rng):
-    mu, sigma = (
-        rng.normal(size=6),
-        truth.covariances(rng, 6, rank=2) * np.outer(*[3.0 ** np.arange(-3, 3)] * 2),
-    )
-    tanh, sigmoid = (
-        engine.activation_moments(mu, sigma, "tanh"),
-        engine.activation_moments(2 * mu, 4 * sigma, "sigmoid"),
-    )
+    mu = rng.normal(size=6)
+    sigma = truth.covariances(rng, 6, rank=2) * np.outer(*[3.0 ** np.arange(-3, 3)] * 2)
+    tanh = engine.activation_moments(mu, sigma, "tanh")
+    sigmoid = engine.activation_moments(2 * mu, 4 * sigma, "sigmoid")
     assert_allclose(tanh.mean, 2 * sigmoid.mean - 1, atol=1e-14)
     assert_allclose(tanh.cov, 4 * sigmoid.cov, atol=2e-13)
-    both, sd = np.hstack([np.eye(6), -np.eye(6)]), np.sqrt(np.diag(sigma))
+    both = np.hstack([np.eye(6), -np.eye(6)])
+    sd = np.sqrt(np.diag(sigma))
     for name in ("softplus", "silu", "gelu"):
         out = engine.propagate(
             rg.MLP([(both, np.zeros(12)), (both.T, np.zeros(6))], name), mu, sigma

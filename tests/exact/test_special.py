@@ -32,7 +32,8 @@ def assert_relative(found, expected, limit, smallest):
 
 
 def assert_bvn(library, dtype, arguments, expected):
-    found, limits = library.bvn_cdf(*arguments), truth.LIMITS[dtype.name]
+    found = library.bvn_cdf(*arguments)
+    limits = truth.LIMITS[dtype.name]
     assert found.dtype == dtype
     assert abs(found - expected).max() <= limits.bvn_absolute
     assert_relative(found, expected, limits.bvn_relative, limits.smallest)
@@ -48,7 +49,8 @@ def test_bvn_against_haug(library):
 
 
 def test_bvn_against_the_pair_table(library, dtype):
-    rows, limits = truth.table("relu_pairs"), truth.LIMITS[dtype.name]
+    rows = truth.table("relu_pairs")
+    limits = truth.LIMITS[dtype.name]
     arguments, expected = exact_in(dtype, rows[:, :3], rows[:, 4])
     found = library.bvn_cdf(*arguments)
     assert abs(found - expected).max() <= limits.bvn_absolute
@@ -124,7 +126,8 @@ def test_the_series_of_owens_t_agrees_with_the_quadrature(name, monkeypatch, dty
 def test_owens_t_against_mpmath(library, dtype):
     slopes = (2.0**-40, 0.25, 1, 1 + 2.0**-20, -3, 2.0**20)
     rows = np.array([(h, a) for h in (2.0**-20, -0.75, 4, 8.5, 20, 36) for a in slopes])
-    expected, limits = np.array([truth.owens_t(*row) for row in rows]), truth.LIMITS[dtype.name]
+    expected = np.array([truth.owens_t(*row) for row in rows])
+    limits = truth.LIMITS[dtype.name]
     found = library.owens_t(*rows.astype(dtype).T)
     assert_relative(found, expected, limits.owen_relative, limits.smallest)
 
@@ -151,7 +154,9 @@ def test_special_values(library, dtype):
 
 
 def test_broadcasting(eager, rng):
-    h, k, rho = rng.normal(size=(3, 1, 1)), rng.normal(size=(5, 1)), rng.uniform(-1, 1, 7)
+    h = rng.normal(size=(3, 1, 1))
+    k = rng.normal(size=(5, 1))
+    rho = rng.uniform(-1, 1, 7)
     one_by_one = np.vectorize(functools.partial(rg.bvn_cdf, kernel="portable"))(h[:1], k[:2], rho)
     found = eager.bvn_cdf(h, k, rho)
     assert found.shape == (3, 5, 7)

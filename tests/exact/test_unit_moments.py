@@ -16,7 +16,8 @@ OTHERS = ["abs", "relu6", "heaviside", "gelu", "identity", rg.LeakyReLU(0.1)]
 
 
 def test_relu_meets_the_contract(library, dtype):
-    rows, limits = truth.table("relu_units"), truth.LIMITS[dtype.name]
+    rows = truth.table("relu_units")
+    limits = truth.LIMITS[dtype.name]
     h, mean, variance = rows[rows[:, 0] >= limits.lowest].T
     out = library.unit_moments((4 * h).astype(dtype), 16)
     assert out.mean.dtype == out.var.dtype == dtype
@@ -34,7 +35,8 @@ def test_smooth_activations_meet_theirs(engine, name):
 
 @pytest.mark.parametrize("activation", OTHERS, ids=str)
 def test_the_rest_agree_with_the_full_covariance(engine, rng, activation):
-    mu, var = 3 * rng.normal(size=(2, 9)), rng.uniform(0, 4, 9)
+    mu = 3 * rng.normal(size=(2, 9))
+    var = rng.uniform(0, 4, 9)
     out = engine.unit_moments(mu, var, activation)
     expected = rg.activation_moments(mu, np.diag(var), activation, kernel="portable")
     assert_allclose(out.mean, expected.mean, rtol=1e-12, atol=1e-13)
@@ -68,8 +70,10 @@ def test_shapes_and_errors(host):
 
 @given(st.integers(1, 1200), st.floats(-100, 100))
 def test_any_length_and_any_scale(length, exponent):
-    rng, scale = np.random.default_rng(length), 10.0**exponent
-    mu, var = rng.normal(size=length), rng.uniform(0.1, 2, length)
+    rng = np.random.default_rng(length)
+    scale = 10.0**exponent
+    mu = rng.normal(size=length)
+    var = rng.uniform(0.1, 2, length)
     expected = rg.unit_moments(mu, var, kernel="portable")
     out = rg.unit_moments(scale * mu, scale**2 * var)
     assert_allclose([out.mean / scale, out.var / scale**2], expected, rtol=1e-11)
@@ -103,7 +107,8 @@ def test_torch_compile():
 
 
 def test_jax_transformations_use_the_kernels(calls):
-    jax, stats = need("jax"), need("scipy.stats")
+    jax = need("jax")
+    stats = need("scipy.stats")
     mu = np.array([[-30.0, -1, 0], [0.5, 2, 1e8]])
     by_mu, by_var = jax.jit(jax.vmap(jax.grad(lambda *x: rg.unit_moments(*x).mean.sum(), (0, 1))))(
         mu, np.ones((2, 3))

@@ -9,7 +9,8 @@ from scipy.io import savemat
 
 from rectigauss import _cli
 
-N, U = "named.mat", "unnamed.mat"
+N = "named.mat"
+U = "unnamed.mat"
 
 
 def save_echo(name, m, names=None, weights=None):

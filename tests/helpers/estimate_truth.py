@@ -24,7 +24,8 @@ def quadrature(model, mean, factor, steps=301):
     """The moments for the input mean + z @ factor, with two z, by the trapezoid rule."""
     z = np.linspace(-6.5, 6.5, steps)
     z = np.stack(np.meshgrid(z, z), axis=-1).reshape(-1, 2) @ [[0.8, 0.6], [-0.6, 0.8]]
-    weights, y = np.exp(-(z * z).sum(1) / 2), model(mean + z @ factor)
+    weights = np.exp(-(z * z).sum(1) / 2)
+    y = model(mean + z @ factor)
     centre = np.average(y, 0, weights)
     return rg.Moments(centre, np.atleast_2d(np.cov(y.T, aweights=weights, ddof=0)))
 

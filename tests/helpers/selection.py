@@ -75,8 +75,8 @@ def _thinned(items, strength):
 def pytest_collection_modifyitems(config, items):
     kept = {x for x in items if not (_is_short(config) and x.get_closest_marker("slow"))}
     if config.option.cases != "all" and not _names_a_test(config):
-        strength = 1 if config.option.cases == "values" else 2
-        kept = _thinned([x for x in items if x in kept], strength)
+        usual = [x for x in items if x in kept and not x.get_closest_marker("exhaustive")]
+        kept = _thinned(usual, strength=1 if config.option.cases == "values" else 2)
     config.hook.pytest_deselected(items=[x for x in items if x not in kept])
     items[:] = [x for x in items if x in kept]
 

@@ -57,7 +57,8 @@ def _normal_rule(marks):
     """Nodes and weights for a standard normal, on panels that end at the marks of each row."""
     plain = np.broadcast_to(np.arange(-10, 11, 2, Long), (*marks.shape[:-1], 11))
     ends = np.sort(np.concatenate([plain, marks.clip(-10, 10)], axis=-1), axis=-1)
-    (x, w), half = _legendre(16), np.diff(ends)[..., None] / 2
+    (x, w) = _legendre(16)
+    half = np.diff(ends)[..., None] / 2
     z = (ends[..., :-1, None] + half * (1 + x)).reshape(*marks.shape[:-1], -1)
     weights = (half * w).reshape(z.shape) * np.exp(-z * z / 2)
     return z[..., weights.reshape(-1, z.shape[-1]).any(axis=0)], _normalised(weights)
@@ -87,7 +88,10 @@ def _change(name, mu, step, sd):
 def pair(name, mu_i, mu_j, var_i, var_j, cov):
     """gamma_i, Gamma_ii and Gamma_ij, for positive variances and exactly these numbers."""
     left = max(0, Fraction(var_j) - Fraction(cov) ** 2 / Fraction(var_i))
-    mu_i, mu_j, sd, rest = Long(mu_i), Long(mu_j), np.sqrt(Long(var_i)), np.sqrt(Long(float(left)))
+    mu_i = Long(mu_i)
+    mu_j = Long(mu_j)
+    sd = np.sqrt(Long(var_i))
+    rest = np.sqrt(Long(float(left)))
     gain = Long(cov) / sd if left else np.copysign(np.sqrt(Long(var_j)), cov)
     marks = [_marks(mu_i, sd), _marks(mu_j, gain or 1), _marks(mu_j, gain or 1, np.hypot(1, rest))]
     z, w = _normal_rule(np.concatenate(marks))
@@ -95,7 +99,8 @@ def pair(name, mu_i, mu_j, var_i, var_j, cov):
     x = _change(name, mu_i, sd * z, sd)
     y = (v * _change(name, mu_j, gain * z[:, None] + rest * inner, var_j**0.5)).sum(axis=1)
     shift = w @ x
-    x, y = x - shift, y - w @ y
+    x = x - shift
+    y = y - w @ y
     return float(FUNCTIONS[name](mu_i) + shift), float(w @ (x * x)), float(w @ (x * y))
 
 
@@ -104,8 +109,11 @@ def errors(name, moments, rows):
 
     `moments` takes (mu, sigma) and gives (mean, cov).
     """
-    mu, variances, (cov, mean, variance, covariance) = rows[:, :2], rows[:, 2:4], rows[:, 4:].T
+    mu = rows[:, :2]
+    variances = rows[:, 2:4]
+    (cov, mean, variance, covariance) = rows[:, 4:].T
     sigma = np.stack([variances[:, 0], cov, cov, variances[:, 1]], axis=1).reshape(-1, 2, 2)
-    (gamma, found), s = moments(mu, sigma), scale(name, variances)
+    (gamma, found) = moments(mu, sigma)
+    s = scale(name, variances)
     error = abs(found[:, 0] - np.stack([variance, covariance], axis=1)) / s[:, :1] / s
     return abs(gamma[:, 0] - mean) / (1 + abs(mean)), error.max(axis=1)

@@ -26,7 +26,9 @@ def targeted(**options):
 class Chain(nn.Module):
     def __init__(self, forward):
         super().__init__()
-        self.first, self.second, self.steps = nn.Linear(3, 3), nn.Linear(3, 3, bias=False), forward
+        self.first = nn.Linear(3, 3)
+        self.second = nn.Linear(3, 3, bias=False)
+        self.steps = forward
         self.register_buffer("centre", torch.tensor([1.0, 2, 3]))
         self.matrix = nn.Parameter(torch.randn(3, 3))
 
@@ -43,7 +45,8 @@ def sequence(*middle):
 
 
 def assert_predicts_like_the_runtime(path, model, ending=np.asarray, spread=3.0):
-    session, rng = need("onnxruntime").InferenceSession(path), np.random.default_rng(1)
+    session = need("onnxruntime").InferenceSession(path)
+    rng = np.random.default_rng(1)
     for _ in range(4):
         feeds = {}
         for value in session.get_inputs():
@@ -58,7 +61,8 @@ def assert_predicts_like_the_runtime(path, model, ending=np.asarray, spread=3.0)
 
 def graph_writer(tmp_path):
     """Saves a graph from ONNX's text form. Each keyword is the shape of a random constant."""
-    onnx, rng = need("onnx"), np.random.default_rng(0)
+    onnx = need("onnx")
+    rng = np.random.default_rng(0)
 
     def save(body, signature="(float[N, 3] x) => (float[N, Q] y)", opset=20, **constants):
         head = f'<ir_version: 9, opset_import: ["": {opset}, "ai.onnx.ml": 1]>'

@@ -37,7 +37,8 @@ def table(name):
 
 def pairs(rho, sd=(1.0, 1.0)):
     """2 x 2 covariances."""
-    rho, sd = np.asarray(rho, float), np.asarray(sd, float)
+    rho = np.asarray(rho, float)
+    sd = np.asarray(sd, float)
     corr = np.where(np.eye(2, dtype=bool), 1.0, rho[..., None, None])
     return corr * (sd[..., :, None] * sd[..., None, :])
 
@@ -59,14 +60,16 @@ def unit(h):
     """Theorem 1: Phi(h), and the mean and the variance of relu(h + Z)."""
     with mp.workdps(60):
         h = mp.mpf(float(h))
-        cdf, pdf = mp.ncdf(h), mp.npdf(h)
+        cdf = mp.ncdf(h)
+        pdf = mp.npdf(h)
         mean = pdf + h * cdf
         return float(cdf), float(mean), float(h * pdf + (h * h + 1) * cdf - mean**2)
 
 
 def _residual(h, k, rho):
     """int_0^rho (rho - r) phi2 dr by brute force, with r = cos(t) and panels that halve in t."""
-    k, end = np.where(rho < 0, -k, k), np.arccos(abs(rho))
+    k = np.where(rho < 0, -k, k)
+    end = np.arccos(abs(rho))
     nodes, weights = np.polynomial.legendre.leggauss(14)
     edges = np.pi / 2 * np.concatenate([np.linspace(1, 0.25, 7), 0.5 ** np.arange(3, 21)])
     total = np.zeros_like(h)
@@ -84,20 +87,27 @@ def _residual(h, k, rho):
 
 def relu_moments(mu, sigma):
     """For one point with positive variances. A test holds this to the 80-digit table."""
-    mu, sigma = np.asarray(mu, float), np.asarray(sigma, float)
+    mu = np.asarray(mu, float)
+    sigma = np.asarray(sigma, float)
     sd = np.sqrt(np.diag(sigma))
-    h, (i, j) = mu / sd, np.triu_indices(len(mu), 1)
+    h = mu / sd
+    (i, j) = np.triu_indices(len(mu), 1)
     cdf, mean, variance = np.array([unit(x) for x in h]).T
-    rho, cov = np.clip(sigma[i, j] / (sd[i] * sd[j]), -1, 1), np.diag(variance)
+    rho = np.clip(sigma[i, j] / (sd[i] * sd[j]), -1, 1)
+    cov = np.diag(variance)
     cov[i, j] = cov[j, i] = rho * cdf[i] * cdf[j] + _residual(h[i], h[j], rho)
     return sd * mean, cov * np.outer(sd, sd)
 
 
 def assert_contract(result, expected, mu, sigma):
     """The first three rows of the contract, for arrays of the same leading shape."""
-    (mean, cov), (true_mean, true_cov) = result, expected
-    limits, sd = LIMITS[cov.dtype.name], np.sqrt(np.linalg.diagonal(sigma))
-    h, error, variance = mu / sd, abs(cov - true_cov), np.linalg.diagonal(true_cov)
+    (mean, cov) = result
+    (true_mean, true_cov) = expected
+    limits = LIMITS[cov.dtype.name]
+    sd = np.sqrt(np.linalg.diagonal(sigma))
+    h = mu / sd
+    error = abs(cov - true_cov)
+    variance = np.linalg.diagonal(true_cov)
 
     def outer(x):
         return x[..., :, None] * x[..., None, :]
@@ -148,7 +158,8 @@ def bvn_cdf(h, k, rho):
 @functools.cache
 def owens_t(h, a):
     with mp.workdps(25):
-        h, a = mp.mpf(float(h)), mp.mpf(float(a))
+        h = mp.mpf(float(h))
+        a = mp.mpf(float(a))
         end = min(abs(a), 12 / abs(h))
         points = [x / end for x in _graded(0, 1 / (4 + 4 * abs(h))) if 0 <= x < end] + [1]
         area = end * _integral(
@@ -187,8 +198,11 @@ def activation_pair(activation, mu_i, mu_j, var_i, var_j, cov):
     """The first unit's mean and variance, and the covariance, by integrating over that unit."""
     f, kinks = _smoothed(activation)
     with mp.workdps(32):
-        mu_i, mu_j, sd = mp.mpf(mu_i), mp.mpf(mu_j), mp.sqrt(var_i)
-        gain, rest = cov / sd, mp.sqrt(max(0, var_j - mp.mpf(cov) ** 2 / var_i))
+        mu_i = mp.mpf(mu_i)
+        mu_j = mp.mpf(mu_j)
+        sd = mp.sqrt(var_i)
+        gain = cov / sd
+        rest = mp.sqrt(max(0, var_j - mp.mpf(cov) ** 2 / var_i))
         marks = [(x - mu_i) / sd for x in kinks] + [(x - mu_j) / gain for x in kinks]
         if 0 < rest < abs(gain) / 3:
             marks += [z for x in kinks for z in _graded((x - mu_j) / gain, 3 * rest / gain)[::2]]

@@ -30,7 +30,8 @@ def assert_within_errors(found, expected, slack=1e-6):
 
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 def test_a_sampled_budget_agrees_with_the_exact_one(rng, activation):
-    model, mean = truth.network(rng, 3, 8, 2, activation=activation), rng.normal(size=(3, 3))
+    model = truth.network(rng, 3, 8, 2, activation=activation)
+    mean = rng.normal(size=(3, 3))
     found = rg.budget(model.__call__, mean, effects=EFFECTS)
     assert found.converged.all()
     assert (found.draws > 0).all()
@@ -43,7 +44,8 @@ def test_a_sampled_budget_agrees_with_the_exact_one(rng, activation):
 @pytest.mark.parametrize("q", [1, 4])
 @pytest.mark.parametrize("effect", [rg.Effect({1: 0.3}), rg.Effect(0.2, corr=1), rg.Effect(0)])
 def test_a_network_is_differentiated_where_draws_say_nothing(rng, activation, q, effect):
-    model, mean = truth.network(rng, 3, 6, q, activation=activation), rng.normal(size=3)
+    model = truth.network(rng, 3, 6, q, activation=activation)
+    mean = rng.normal(size=3)
     # A ReLU that is always active makes the network deep, and changes no value.
     (a, c), (b, d) = model.layers
     deep = rg.MLP([(a, c), (b, d + 100), (np.eye(q), np.full(q, -100.0))], [activation, "relu"])
@@ -54,7 +56,8 @@ def test_a_network_is_differentiated_where_draws_say_nothing(rng, activation, q,
 
 @pytest.mark.parametrize("activation", ["selu", "softsign", "gelu_tanh", rg.ELU(0.7)])
 def test_the_derivative_of_an_activation_without_exact_moments(activation):
-    model, x = line(activation), np.array([[-0.7], [0.4]])
+    model = line(activation)
+    x = np.array([[-0.7], [0.4]])
     slopes = (model(x + 1e-6) - model(x - 1e-6)) / 2e-6
     assert_allclose(rg.budget(model, x, std=0).sensitivity[:, 0], slopes, rtol=1e-8)
 
@@ -179,7 +182,8 @@ def test_the_table_of_a_report_by_input():
 
 
 def test_a_report_for_other_kinds_of_points():
-    polars, da = need("polars"), need("dask.array")
+    polars = need("polars")
+    da = need("dask.array")
     points = polars.DataFrame({"T": [15.0, 15.0], "p": [10.0, 20.0]})
     table = rg.to_frame(rg.budget(LINEAR, points, effects=LISTED), points, by="effect")
     assert table.row(11)[:3] == (1, "y0", "gain")

@@ -11,7 +11,8 @@ import rectigauss as rg
 import truth
 from estimate_truth import assert_honest, deep
 
-MEAN, STD = 2.0, 0.8
+MEAN = 2.0
+STD = 0.8
 LOG_VARIANCE = np.log1p((STD / MEAN) ** 2)
 TRUE = {
     "normal": stats.norm(MEAN, STD),
@@ -64,7 +65,8 @@ def test_the_control_is_exact_for_a_quadratic(name):
 @pytest.mark.parametrize("sample", [rg.estimate, monte_carlo, rg.sobol_indices])
 @pytest.mark.parametrize("name", ["rectangular", "triangular", "arcsine", "lognormal"])
 def test_a_function_sees_no_value_outside_the_support(sample, name):
-    std, seen = 3 * MEAN if name == "lognormal" else STD, []
+    std = 3 * MEAN if name == "lognormal" else STD
+    seen = []
 
     def f(x):
         seen.extend([x[:, 0].min(), x[:, 0].max()])
@@ -98,7 +100,8 @@ def _mass(x):
 )
 def test_jcgm_101(f, mean, std, distribution, expected):
     out = rg.estimate(f, mean, std=std, distribution=distribution, coverage=0.95)
-    found, size = np.ravel([out.mean, out.std, out.low, out.high]), expected[1]
+    found = np.ravel([out.mean, out.std, out.low, out.high])
+    size = expected[1]
     errors = np.ravel([out.mean_error, out.std_error, out.interval_error, out.interval_error])
     assert out.converged
     assert (abs(found - expected) <= 3 * errors + 7e-4 * size).all()  # the last is their rounding
@@ -109,8 +112,13 @@ def test_jcgm_101(f, mean, std, distribution, expected):
 @pytest.mark.parametrize("form", ["cov", "corr"])
 @pytest.mark.parametrize("m", [4, 20])
 def test_normal_inputs_may_be_correlated_beside_others(rng, form, m):
-    names, std, corr = ["normal"] * m, np.linspace(0.1, 0.5, m), np.eye(m)
-    names[1], names[3], corr[0, 2], corr[2, 0] = "arcsine", "lognormal", -0.8, -0.8
+    names = ["normal"] * m
+    std = np.linspace(0.1, 0.5, m)
+    corr = np.eye(m)
+    names[1] = "arcsine"
+    names[3] = "lognormal"
+    corr[0, 2] = -0.8
+    corr[2, 0] = -0.8
     cov = std * corr * std[:, None]
     given = dict(cov=cov) if form == "cov" else dict(std=std, corr=corr)
     out = rg.estimate(lambda x: x, np.ones(m), **given, distribution=names)
@@ -123,7 +131,8 @@ def test_normal_inputs_may_be_correlated_beside_others(rng, form, m):
 
 @pytest.mark.parametrize("m", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_each_point_has_its_own_certain_inputs(rng, m):
-    std, names = rng.choice([0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5], (4, m)), [*TRUE] * 4
+    std = rng.choice([0, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5], (4, m))
+    names = [*TRUE] * 4
     std[0, 1] = std[1, 2] = 0
     out = rg.estimate(
         lambda x: (x - 2) ** 4, np.full(m, 2), std=std, distribution=names[:m], tolerance=0.01

@@ -75,7 +75,9 @@ def test_limits_are_converted_as_values():
 
 
 def test_tensors_lazy_arrays_and_tracing():
-    torch, da, jax = need("torch"), need("dask.array"), need("jax")
+    torch = need("torch")
+    da = need("dask.array")
+    jax = need("jax")
     leaves(rg.propagate, MODEL, torch.zeros(2, requires_grad=True), std=1, domain=(0, 1))
     lazy = rg.propagate(MODEL, da.zeros((3, 2)), std=1, domain=(0, 1))
     with pytest.warns(UserWarning, match="3 of 3 points"):

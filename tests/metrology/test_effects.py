@@ -229,7 +229,8 @@ def test_torch_compiles_effects_whole():
 
 @pytest.mark.parametrize("model", [MODEL, MODEL.__call__])
 def test_dask_arrays_stay_lazy(model):
-    dask, da = need("dask"), need("dask.array")
+    dask = need("dask")
+    da = need("dask.array")
     effects = {x: EFFECTS[x] for x in ("noise", "gain", "model")}
     effects["t"] = rg.Effect(0.1, distribution=stats.t(12), on="output")
 
@@ -265,7 +266,8 @@ def test_a_budget_keeps_its_attributes_in_a_pickle_and_says_when_it_has_lost_the
 
 
 def test_an_effect_follows_changes_to_its_arrays_and_serves_other_models():
-    std, sizes = np.ones(3), {"T": 1.0}
+    std = np.ones(3)
+    sizes = {"T": 1.0}
     effects = {"a": rg.Effect(std), "b": rg.Effect(sizes)}
     assert_allclose(rg.propagate(ECHO, MEAN[0], effects=effects).var, [2, 1, 1])
     std[1] = sizes["T"] = 2

@@ -41,14 +41,16 @@ def test_the_same_for_the_weights_of_a_model(call):
 @pytest.mark.parametrize("call", [rg.estimate, *WITHOUT_GRADIENT])
 def test_a_module_that_is_being_trained_gets_a_warning(call):
     torch = need("torch")
-    module, points = torch.nn.Linear(1, 1), torch.zeros(2, 1)
+    module = torch.nn.Linear(1, 1)
+    points = torch.zeros(2, 1)
     with pytest.warns(UserWarning, match="no gradient to its parameters.*draws=256"):
         call(module, points, std=1)
     assert not call(module.eval(), points, std=1)[0].requires_grad
 
 
 def test_a_gradient_that_the_host_would_lose():
-    torch, jax = need("torch"), need("jax")
+    torch = need("torch")
+    jax = need("jax")
     std = torch.tensor(0.1, requires_grad=True)
     with pytest.raises(RuntimeError, match="torch.stack"):
         rg.propagate(line("relu"), torch.ones(1), std=[std])

@@ -22,7 +22,8 @@ CORR = np.array([[1, -0.6, 0.2], [-0.6, 1, 0], [0.2, 0, 1]])
 def stacked(model, mean, own, shared, corr=None, weights=None):
     """The group as one point of one large network."""
     n, m = mean.shape
-    shared, corr = np.broadcast_to(shared, (n, m)).ravel(), np.eye(m) if corr is None else corr
+    shared = np.broadcast_to(shared, (n, m)).ravel()
+    corr = np.eye(m) if corr is None else corr
     cov = block_diag(*np.broadcast_to(own, (n, m, m)))
     cov = cov + np.outer(shared, shared) * np.tile(corr, (n, n))
     layers = [(np.kron(np.eye(n), a), np.tile(c, n)) for a, c in model.layers]
@@ -48,9 +49,11 @@ def assert_same(out, moments, tolerance=1e-12):
 
 
 def test_every_library(library, rng, dtype):
-    model, weights = truth.network(rng, 3, 5, 2), rng.normal(size=(2, 3))
+    model = truth.network(rng, 3, 5, 2)
+    weights = rng.normal(size=(2, 3))
     mean, shared = rng.normal(size=(2, 3, 3)).astype(dtype)
-    own, corr = truth.covariances(rng, 3, 3).astype(dtype), CORR.astype(dtype)
+    own = truth.covariances(rng, 3, 3).astype(dtype)
+    corr = CORR.astype(dtype)
     out = library.joint(model, mean, own, shared=shared, shared_corr=corr, weights=weights)
     problem = (x.astype(float) for x in (mean, own, shared, corr))
     assert out.cov.dtype == dtype
@@ -60,8 +63,10 @@ def test_every_library(library, rng, dtype):
 @pytest.mark.parametrize("activation", [*EXACT, rg.LeakyReLU(0.2), "identity"], ids=str)
 @pytest.mark.parametrize(("n", "p"), [(1, 3), (9, 7), pytest.param(2, 70, marks=pytest.mark.slow)])
 def test_every_activation(host, rng, activation, n, p):
-    model, mean = truth.network(rng, 3, p, 2, activation=activation), 2 * rng.normal(size=(n, 3))
-    std, shared = rng.uniform(0, 0.3, (n, 3)), 0.8 * mean
+    model = truth.network(rng, 3, p, 2, activation=activation)
+    mean = 2 * rng.normal(size=(n, 3))
+    std = rng.uniform(0, 0.3, (n, 3))
+    shared = 0.8 * mean
     own = std[:, :, None] * CORR * std[:, None, :]
     out = host.joint(model, mean, std=std, corr=CORR, shared=shared)
     assert_same(out, expected(model, mean, own, shared))
@@ -72,7 +77,9 @@ def test_every_activation(host, rng, activation, n, p):
 @given(st.integers(0, 2**32), st.integers(1, 40), st.integers(1, 20), st.integers(1, 3))
 def test_any_size_with_some_units_far_from_their_kink(seed, n, p, q):
     rng = np.random.default_rng(seed)
-    model, mean, weights = truth.network(rng, 2, p, q), rng.normal(size=(n, 2)), rng.normal(size=n)
+    model = truth.network(rng, 2, p, q)
+    mean = rng.normal(size=(n, 2))
+    weights = rng.normal(size=n)
     shared = rng.normal(size=(n, 2)) * 10 ** rng.uniform(-3, 0, (n, 1))
     out = rg.joint(model, mean, std=0.01, shared=shared, weights=weights)
     assert_same(out, expected(model, mean, 1e-4 * np.eye(2), shared, None, weights))
@@ -80,14 +87,16 @@ def test_any_size_with_some_units_far_from_their_kink(seed, n, p, q):
 
 @pytest.mark.parametrize("activation", ["tanh", "gelu"])
 def test_against_quadrature(host, rng, activation):
-    model, mean = truth.network(rng, 1, 6, 1, activation=activation), np.array([0.3, -0.5])
+    model = truth.network(rng, 1, 6, 1, activation=activation)
+    mean = np.array([0.3, -0.5])
     factor = np.linalg.cholesky(0.04 * np.eye(2) + np.outer([0.5, -0.3], [0.5, -0.3])).T
     true = quadrature(lambda x: model(x[..., None])[..., 0], mean, factor)
     assert_same(host.joint(model, mean[:, None], std=0.2, shared=[[0.5], [-0.3]]), true, 1e-9)
 
 
 def test_against_monte_carlo(rng):
-    model, mean = truth.network(rng, 3, 8, 2), rng.normal(size=(4, 3))
+    model = truth.network(rng, 3, 8, 2)
+    mean = rng.normal(size=(4, 3))
     z = rng.multivariate_normal(np.zeros(3), CORR, (200_000, 1))
     draws = model(mean * (1 + 0.4 * z) + 0.2 * rng.normal(size=(len(z), 4, 3))).reshape(len(z), -1)
     out = rg.joint(model, mean, std=0.2, shared=0.4 * mean, shared_corr=CORR)
@@ -97,7 +106,8 @@ def test_against_monte_carlo(rng):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_against_punpy(rng):
-    model, mean = truth.network(rng, 2, 8, 1), rng.normal(size=(5, 2))
+    model = truth.network(rng, 2, 8, 1)
+    mean = rng.normal(size=(5, 2))
     np.random.seed(0)
     std, corr = (
         need("punpy")
@@ -141,7 +151,9 @@ def test_no_scale_is_special(host, rng, scale):
 @pytest.mark.parametrize("sampled", [False, True])
 def test_groups_broadcast_and_owe_nothing_to_each_other(rng, sampled):
     model = deep(sizes=(3, 4, 4, 2), activation="tanh") if sampled else truth.network(rng, 3, 4, 2)
-    mean, std, shared = rng.normal(size=(2, 1, 5, 3)), rng.uniform(size=(3, 1, 3)) / 50, [0.02] * 3
+    mean = rng.normal(size=(2, 1, 5, 3))
+    std = rng.uniform(size=(3, 1, 3)) / 50
+    shared = [0.02] * 3
     out = rg.joint(model, mean, std=std, shared=shared, weights=np.eye(5)[:3])
     assert (out.mean.shape, out.cov.shape, out.draws.shape) == ((2, 3, 6), (2, 3, 6, 6), (2, 3))
     one = rg.joint(model, mean[1, 0], std=std[2, 0], shared=shared, weights=np.eye(5)[:3])
@@ -156,8 +168,10 @@ def test_nan_reaches_only_what_takes_its_point(rng, sampled, argument):
     given = dict(
         mean=rng.normal(size=(3, 2)), std=np.full((3, 2), 0.05), shared=np.ones((3, 2)) / 9
     )
-    weights, f = np.array([[1, 0, -1], [1, 1, 1]]), model.__call__ if sampled else model
-    each, sums = rg.joint(model, **given), rg.joint(model, **given, weights=weights)
+    weights = np.array([[1, 0, -1], [1, 1, 1]])
+    f = model.__call__ if sampled else model
+    each = rg.joint(model, **given)
+    sums = rg.joint(model, **given, weights=weights)
     given[argument][1, 0] = np.nan
     for out, true, kept in (
         (rg.joint(f, **given), each, np.array([1, 0, 1])),
@@ -181,7 +195,8 @@ def test_nan_reaches_only_what_takes_its_point(rng, sampled, argument):
     ],
 )
 def test_sampling_agrees_with_the_exact_result(rng, activation, n, weights, own):
-    model, mean = truth.network(rng, 3, 6, 2, activation=activation), rng.normal(size=(n, 3))
+    model = truth.network(rng, 3, 6, 2, activation=activation)
+    mean = rng.normal(size=(n, 3))
     weights = {None: None, "random": rng.normal(size=(2, n)), "average": np.full(n, 1 / n)}[weights]
     given = dict(std=own, corr=CORR, shared=0.2 * mean * [1, 1, 0], shared_corr=CORR)
     out, exact = (rg.joint(f, mean, **given, weights=weights) for f in (model.__call__, model))
@@ -193,7 +208,8 @@ def test_sampling_agrees_with_the_exact_result(rng, activation, n, weights, own)
 
 
 def test_a_deep_network_against_quadrature():
-    model, mean = deep(sizes=(1, 7, 6, 5, 1)), np.array([0.2, 0.9])
+    model = deep(sizes=(1, 7, 6, 5, 1))
+    mean = np.array([0.2, 0.9])
     true = quadrature(
         lambda x: model(x[..., None])[..., 0], mean, np.linalg.cholesky(0.01 * np.eye(2) + 0.09).T
     )
@@ -209,7 +225,8 @@ def test_the_average_of_a_hundred_readings():
 
 
 def test_beyond_so_many_pairs_a_combination_is_sampled(rng, monkeypatch):
-    model, mean = truth.network(rng, 2, 4, 1), rng.normal(size=(50, 2))
+    model = truth.network(rng, 2, 4, 1)
+    mean = rng.normal(size=(50, 2))
     given = dict(std=0.1, shared=0.1, weights=np.full(50, 0.02))
     monkeypatch.setattr(_joint, "_MOST_PAIRS", 200**2 // 2)
     exact = rg.joint(model, mean, **given)

@@ -100,7 +100,8 @@ def test_sobol_indices_need_independent_inputs(model):
 @samplers
 def test_distributions_by_name(sample):
     pd = need("pandas")
-    frame, given = pd.DataFrame(MEAN, columns=["T", "p"]), dict(std=0.1)
+    frame = pd.DataFrame(MEAN, columns=["T", "p"])
+    given = dict(std=0.1)
     expected = sample(MODEL, MEAN, **given, distribution=["normal", "arcsine"])
     for model, mean, distribution in [
         (MODEL, frame[["p", "T"]], {"p": "arcsine"}),
@@ -141,7 +142,8 @@ def test_a_function_gets_the_other_columns_of_a_frame():
 
 
 def test_xarray_and_units():
-    xr, u = need("xarray"), need("astropy.units")
+    xr = need("xarray")
+    u = need("astropy.units")
     weights = np.array([[1, -2, 0], [1, 1, 1]])
     expected = rg.joint(MODEL, MEAN, std=0.2, shared=-0.1, weights=weights)
     mean = xr.DataArray(MEAN.T, dict(input=["T", "p"], time=[5, 6, 7]))
@@ -155,7 +157,8 @@ def test_xarray_and_units():
 
 @both_routes
 def test_dask_arrays_stay_lazy(model, rng):
-    da, mean = need("dask.array"), rng.normal(size=(4, 3, 2))
+    da = need("dask.array")
+    mean = rng.normal(size=(4, 3, 2))
 
     def results(mean):
         return [

@@ -141,14 +141,16 @@ ACTIVATIONS += ["selu", "softsign", "gelu_tanh", rg.ELU(-0.5), rg.LeakyReLU(0.2)
 def test_no_proof_excludes_a_value_that_can_be_reached(activation, seed, power, distribution):
     """The limits lie just inside the extremes over a disc, beyond whose edge is far over 1e-9."""
     rng = np.random.default_rng(seed)
-    model, std = truth.network(rng, 2, 3, 2, 1, activation=activation), 10**power
+    model = truth.network(rng, 2, 3, 2, 1, activation=activation)
+    std = 10**power
     z = 5 * np.sqrt(rng.uniform(size=2000)) * np.exp(2j * np.pi * rng.uniform(size=2000))
     u = np.c_[z.real, z.imag]
     u = u if distribution == "normal" else np.clip(u, -1.4, 1.4)
     mean = rng.normal(size=2)
     y = model(mean + std * u)[:, 0]
     if np.ptp(y) > 1e-9:
-        low, high = y.min() + 0.02 * np.ptp(y), y.max() - 0.02 * np.ptp(y)
+        low = y.min() + 0.02 * np.ptp(y)
+        high = y.max() - 0.02 * np.ptp(y)
         limits = dict(lower=[[low], [-np.inf], [high]], upper=[[np.inf], [high], [np.inf]])
         out = rg.probability(
             model, mean, std=std, distribution=distribution, **limits, max_draws=32
@@ -186,7 +188,8 @@ def test_a_negligible_probability_is_only_bounded():
 
 @both_routes
 def test_points_that_need_no_sampling(route):
-    mean, upper = [[1.0], [2.0], [3.0], [np.nan], [0.0], [0.0]], [[2]] * 4 + [[np.nan], [np.inf]]
+    mean = [[1.0], [2.0], [3.0], [np.nan], [0.0], [0.0]]
+    upper = [[2]] * 4 + [[np.nan], [np.inf]]
     out = rg.probability(route(ABS), mean, std=[[0]] * 4 + [[1]] * 2, upper=upper)
     assert_array_equal(out.outside, [0, 0, 1, np.nan, np.nan, 0])
     assert_array_equal(out.error, [0, 0, 0, np.nan, np.nan, 0])
@@ -286,8 +289,10 @@ def test_every_library(eager, dtype):
 
 @both_routes
 def test_dask_pickles_and_progress(route, capsys):
-    dask, da = need("dask"), need("dask.array")
-    mean, upper = np.linspace(0, 1, 4)[:, None], np.arange(1.0, 5)[:, None]
+    dask = need("dask")
+    da = need("dask.array")
+    mean = np.linspace(0, 1, 4)[:, None]
+    upper = np.arange(1.0, 5)[:, None]
     expected = rg.probability(route(ABS), mean, std=1, upper=upper, progress=True)
     assert "4/4" in capsys.readouterr().err
     with dask.config.set(scheduler=pytest.fail):
@@ -299,7 +304,8 @@ def test_dask_pickles_and_progress(route, capsys):
 
 
 def test_it_has_no_gradient_and_no_trace():
-    torch, jax = need("torch"), need("jax")
+    torch = need("torch")
+    jax = need("jax")
     upper = torch.ones(1, requires_grad=True)
     with pytest.raises(RuntimeError, match="has no gradient"):
         rg.probability(ABS, torch.zeros(1), std=1, upper=upper).outside.backward()

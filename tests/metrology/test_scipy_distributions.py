@@ -104,7 +104,8 @@ def test_a_distribution_that_cannot_serve(shape, message):
 
 
 def test_two_correlated_lognormal_inputs_added():
-    mean, std = np.array([2.0, 5.0]), np.array([1.0, 3.0])
+    mean = np.array([2.0, 5.0])
+    std = np.array([1.0, 3.0])
     given = dict(std=std, corr=[[1, 0.7], [0.7, 1]], distribution="lognormal")
     variance = 1 + 9 + 2 * 0.7 * 3
     out = rg.estimate(lambda x: x.sum(axis=1), mean, **given)

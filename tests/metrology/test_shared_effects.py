@@ -47,7 +47,8 @@ def stacked(model, mean, weights):
 @pytest.mark.parametrize("n", [1, 2, 9])
 @pytest.mark.parametrize("activation", ["relu", "tanh", "identity"])
 def test_every_kind_of_sharing_is_exact(eager, rng, activation, n, weighted):
-    model, mean = truth.network(rng, 2, 4, 2, activation=activation), rng.normal(size=(2, n, 2))
+    model = truth.network(rng, 2, 4, 2, activation=activation)
+    mean = rng.normal(size=(2, n, 2))
     weights = rng.normal(size=(3, n)) if weighted else None
     out = eager.joint(model, mean, effects=effects_for(n), weights=weights)
     assert not out.draws.any()
@@ -61,7 +62,8 @@ def test_every_kind_of_sharing_is_exact(eager, rng, activation, n, weighted):
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize("activation", ["relu", "tanh"])
 def test_the_sampler_agrees_with_that(rng, activation, weighted, coverage):
-    model, mean = truth.network(rng, 2, 4, 2, activation=activation), rng.normal(size=(6, 2))
+    model = truth.network(rng, 2, 4, 2, activation=activation)
+    mean = rng.normal(size=(6, 2))
     weights = rng.normal(size=(3, 6)) if weighted else None
     given = dict(effects=effects_for(6), weights=weights, coverage=coverage, tolerance=3e-3)
     out = rg.joint(model.__call__, mean, **given)
@@ -95,8 +97,10 @@ def test_a_shared_error_keeps_its_distribution():
 @pytest.mark.filterwarnings("ignore")
 def test_against_punpy(rng):
     punpy = need("punpy")
-    model, n = deep(sizes=(2, 7, 6, 5, 1)), 5
-    mean, day = rng.normal(size=(n, 2)), np.array([0, 0, 1, 1, 1])
+    model = deep(sizes=(2, 7, 6, 5, 1))
+    n = 5
+    mean = rng.normal(size=(n, 2))
+    day = np.array([0, 0, 1, 1, 1])
     effects = {
         "noise": rg.Effect({0: 0.1}),
         "gain": rg.Effect({1: 0.2}, shared=True),
@@ -165,8 +169,10 @@ def test_sharing_that_is_not_valid(shared, message):
 
 def plain_group_indices(model, mean, draw, groups):
     """By Jansen's formulas. `draw(seed)` lists independent errors, and a group names some."""
-    a, b = draw(1), draw(2)
-    at_a, at_b = model(mean + sum(a)), model(mean + sum(b))
+    a = draw(1)
+    b = draw(2)
+    at_a = model(mean + sum(a))
+    at_b = model(mean + sum(b))
     found = []
     for group in groups:
         y = model(mean + sum(b[n] if n in group else a[n] for n in range(len(a))))
@@ -176,7 +182,8 @@ def plain_group_indices(model, mean, draw, groups):
 
 
 def test_the_indices_of_groups_of_inputs(eager, rng):
-    model, mean = truth.network(rng, 4, 8, 2), rng.normal(size=4)
+    model = truth.network(rng, 4, 8, 2)
+    mean = rng.normal(size=4)
     corr = linalg.block_diag([[1, 0.8], [0.8, 1]], np.eye(2))
     groups = {"pair": [1, 0], "third": 2, "most": [0, 1, 3]}
 
@@ -193,7 +200,8 @@ def test_the_indices_of_groups_of_inputs(eager, rng):
 
 @pytest.mark.parametrize("groups", ["effects", {"both": [0, 1]}])
 def test_exact_indices_and_sampled_ones_agree(rng, groups):
-    model, mean = truth.network(rng, 2, 6, 2), rng.normal(size=(2, 2))
+    model = truth.network(rng, 2, 6, 2)
+    mean = rng.normal(size=(2, 2))
     given = dict(std=0.3, effects=effects_for(2), groups=groups)
     exact = rg.sobol_indices(model, mean, **given)
     sampled = rg.sobol_indices(model.__call__, mean, **given, tolerance=3e-3)

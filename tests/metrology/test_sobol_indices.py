@@ -28,15 +28,19 @@ def by_quadrature(f, mean, std, steps=201):
 def by_stacking(model, mean, std):
     """From the full covariance of the 2 p units of two evaluations."""
     (a, c), (b, _) = model.layers
-    f, p = std[:, None] * a, len(c)
+    f = std[:, None] * a
+    p = len(c)
 
     def between(shared):
-        own, cross = f.T @ f, f[shared].T @ f[shared]
-        sigma, mu = np.block([[own, cross], [cross, own]]), np.tile(mean @ a + c, 2)
+        own = f.T @ f
+        cross = f[shared].T @ f[shared]
+        sigma = np.block([[own, cross], [cross, own]])
+        mu = np.tile(mean @ a + c, 2)
         gamma = rg.activation_moments(mu, sigma, *model.activation, kernel="portable").cov
         return np.diag(b.T @ gamma[:p, p:] @ b)
 
-    each, variance = np.eye(len(mean), dtype=bool), between(slice(None))
+    each = np.eye(len(mean), dtype=bool)
+    variance = between(slice(None))
     return np.array([[between(x) for x in each], [variance - between(~x) for x in each]]) / variance
 
 
@@ -58,7 +62,8 @@ def test_an_input_that_a_budget_misses(library, dtype):
 
 @pytest.mark.parametrize("activation", ["tanh", "sigmoid", "softplus", "silu", "gelu"])
 def test_against_quadrature(host, rng, activation):
-    model, mean = truth.network(rng, 2, 9, 2, activation=activation), rng.normal(size=2)
+    model = truth.network(rng, 2, 9, 2, activation=activation)
+    mean = rng.normal(size=2)
     out = host.sobol_indices(model, mean, std=[0.9, 0.4])
     assert_allclose(out[:2], by_quadrature(model, mean, np.array([0.9, 0.4])), rtol=0, atol=1e-11)
     assert not np.any(out[2:4])
@@ -68,7 +73,8 @@ def test_against_quadrature(host, rng, activation):
 @pytest.mark.parametrize("p", [3, pytest.param(70, marks=pytest.mark.slow)])
 def test_against_the_stacked_layer(host, rng, activation, p):
     model = truth.network(rng, 4, p, 2, activation=activation)
-    mean, std = rng.normal(size=(3, 4)), rng.uniform(0.1, 2, (3, 4))
+    mean = rng.normal(size=(3, 4))
+    std = rng.uniform(0.1, 2, (3, 4))
     out = host.sobol_indices(model, mean, std[:, None] ** 2 * np.eye(4))
     expected = [by_stacking(model, *point) for point in zip(mean, std, strict=True)]
     assert_allclose(np.stack(out[:2], 1), expected, rtol=0, atol=1e-11)
@@ -88,7 +94,8 @@ def test_the_indices_are_ordered(seed, m, activation):
 @pytest.mark.slow
 @pytest.mark.parametrize("sizes", [(3, 8, 2), (3, 8, 8, 2)])
 def test_against_scipy(rng, sizes):
-    model, mean = truth.network(rng, *sizes), np.array([0.1, -0.3, 0.2])
+    model = truth.network(rng, *sizes)
+    mean = np.array([0.1, -0.3, 0.2])
     theirs = stats.sobol_indices(
         func=lambda x: model(x.T).T, n=2**17, dists=[stats.norm(x, 0.7) for x in mean], rng=0
     )
@@ -100,10 +107,8 @@ def test_against_scipy(rng, sizes):
 def test_certain_inputs_constant_outputs_and_nan(rng, sampled):
     (a, c), (b, d) = truth.network(rng, 3, 5, 2, activation="tanh").layers
     model = rg.MLP([(a, c), (b * [1, 0], d)], "tanh")
-    mean, std = (
-        np.zeros((4, 3)),
-        np.array([[0.1, 0, 0.2], [0, 0.1, 0], [0, 0, 0], [0.1, np.nan, 1]]),
-    )
+    mean = np.zeros((4, 3))
+    std = np.array([[0.1, 0, 0.2], [0, 0.1, 0], [0, 0, 0], [0.1, np.nan, 1]])
     out = rg.sobol_indices(model.__call__ if sampled else model, mean, std=std)
     assert out.converged.tolist() == [True, True, True, False]
     assert_array_equal(np.array(out[:4])[:, 0, 1, 0], 0)
@@ -125,14 +130,17 @@ def test_a_variance_that_the_pairs_cannot_resolve_has_a_stated_error(host):
     ("m", "std"), [(3, 0.02), (3, 0.5), pytest.param(20, 0.05, marks=pytest.mark.slow)]
 )
 def test_sampling_agrees_with_the_exact_result(rng, activation, m, std):
-    model, mean = truth.network(rng, m, 8, 2, activation=activation), rng.normal(size=(3, m))
+    model = truth.network(rng, m, 8, 2, activation=activation)
+    mean = rng.normal(size=(3, m))
     out, exact = (rg.sobol_indices(f, mean, std=std) for f in (model.__call__, model))
     assert (out.draws >= 256).all()
     assert_honest(out, exact[:2], slack=1e-4)
 
 
 def test_a_deep_network_against_quadrature():
-    model, mean, std = deep(), np.array([0.2, -0.4]), np.array([0.3, 0.6])
+    model = deep()
+    mean = np.array([0.2, -0.4])
+    std = np.array([0.3, 0.6])
     assert_honest(rg.sobol_indices(model, mean, std=std), by_quadrature(model, mean, std, 801))
 
 
@@ -140,7 +148,9 @@ def test_ishigami():
     def f(x):
         return np.sin(x[:, 0]) * (1 + 0.1 * x[:, 2] ** 4) + 7 * np.sin(x[:, 1]) ** 2
 
-    a, b, c = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.08 * np.pi**8 / 225
+    a = (1 + 0.1 * np.pi**4 / 5) ** 2 / 2
+    b = 49 / 8
+    c = 0.08 * np.pi**8 / 225
     expected = np.array([[a, b, 0], [a + c, b, c]])[..., None] / (a + b + c)
     assert_allclose(expected[0, :, 0], [0.3139, 0.4424, 0], atol=1e-4)
     out = rg.sobol_indices(f, [0, 0, 0], std=np.pi / 3**0.5, distribution="rectangular")
@@ -148,7 +158,8 @@ def test_ishigami():
 
 
 def test_a_point_owes_nothing_to_its_neighbours(rng):
-    mean, std = rng.normal(size=(6, 2)), rng.choice([0, 0.01, 0.2], (6, 2))
+    mean = rng.normal(size=(6, 2))
+    std = rng.choice([0, 0.01, 0.2], (6, 2))
     std[0] = 0.2
     out, one = (rg.sobol_indices(deep(), mean[x], std=std[x]) for x in (slice(None), 0))
     assert out.draws[0] == one.draws

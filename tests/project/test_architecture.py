@@ -44,7 +44,8 @@ def imports(source):
     }
     graph = {}
     for module, path in paths.items():
-        package, found = ".".join(path.relative_to(source).parts[:-1]), set()
+        package = ".".join(path.relative_to(source).parts[:-1])
+        found = set()
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
                 found |= {alias.name for alias in node.names}

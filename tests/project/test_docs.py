@@ -153,7 +153,8 @@ def test_training_on_noisy_inputs():
 @pytest.mark.parametrize("data", ["battery", "diabetes"])
 @pytest.mark.slow
 def test_the_papers_experiment(data, tmp_path):
-    folder, plot = [shared(data)] if data == "battery" else [], tmp_path / "plot.png"
+    folder = [shared(data)] if data == "battery" else []
+    plot = tmp_path / "plot.png"
     slopes = re.search(
         r"slope +(\S+) +(\S+)", script("docs/examples/validation.py", *folder, "--plot", plot)
     )

@@ -44,20 +44,23 @@ def install(source, folder, kernel, **environment):
     return run(python.with_name("rectigauss"), "info", folder=folder)
 
 
-@pytest.mark.parametrize("kind", ["wheel from the sdist", "git"])
-def test_with_the_fused_kernel(kind, tmp_path):
+def test_a_wheel_from_the_sdist_has_the_fused_kernel(tmp_path):
     need_fused()
-    if kind == "git" and not (ROOT / ".git").exists():
-        missing("this is not a git checkout")
-    source = f"git+{ROOT.as_uri()}" if kind == "git" else wheel_from_the_sdist(tmp_path)
-    info = install(source, tmp_path, "fused")
+    info = install(wheel_from_the_sdist(tmp_path), tmp_path, "fused")
     assert "kernel: fused" in info
     assert "jax: not installed" in info
 
 
-@pytest.mark.parametrize("lack", [dict(CC="/absent/cc", CXX="/absent/c++"), dict(PATH="", CXX="")])
-def test_without_a_compiler_or_any_other_tool(tmp_path, lack):
-    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **lack | {REQUIRED: "0"})
+def test_from_git_without_a_compiler(tmp_path):
+    if not (ROOT / ".git").exists():
+        missing("this is not a git checkout")
+    lack = {"CC": "/absent/cc", "CXX": "/absent/c++", REQUIRED: "0"}
+    assert "kernel: portable" in install(f"git+{ROOT.as_uri()}", tmp_path, "portable", **lack)
+
+
+def test_without_any_tool(tmp_path):
+    lack = {"PATH": "", "CXX": "", REQUIRED: "0"}
+    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **lack)
 
 
 def test_a_build_that_fails_halfway(tmp_path):

@@ -18,7 +18,8 @@ def stored(name, version=1):
 
 
 def test_a_model_of_version_1():
-    model, rng = stored("mlp"), np.random.default_rng(1)
+    model = stored("mlp")
+    rng = np.random.default_rng(1)
     assert type(model) is rg.MLP
     assert (model.activation, model.input_names) == ((rg.LeakyReLU(0.1),), ("a", "b", "c"))
     for x, shape in zip(sum(model.layers, ()), [(3, 4), 4, (4, 2), 2], strict=True):
@@ -27,7 +28,8 @@ def test_a_model_of_version_1():
 
 def test_results_of_version_1_are_what_their_model_gives_today():
     for name, function in [("moments", rg.propagate), ("budget", rg.budget)]:
-        result, expected = stored(name), function(stored("mlp"), np.ones(3), std=0.5)
+        result = stored(name)
+        expected = function(stored("mlp"), np.ones(3), std=0.5)
         assert type(result) is type(expected)
         for found, wanted in zip(result, expected, strict=True):
             assert_allclose(found, wanted, rtol=1e-13)
@@ -37,7 +39,8 @@ def test_results_of_version_1_are_what_their_model_gives_today():
 
 
 def test_a_model_of_version_2():
-    model, rng = stored("deep", 2), np.random.default_rng(2)
+    model = stored("deep", 2)
+    rng = np.random.default_rng(2)
     assert type(model) is rg.MLP
     assert (model.activation, model.input_names) == ((rg.ELU(0.5), "tanh"), ("a", "b", "c"))
     for x, shape in zip(sum(model.layers, ()), [(3, 4), 4, (4, 4), 4, (4, 2), 2], strict=True):
@@ -59,7 +62,8 @@ def test_an_estimate_of_version_2_is_what_its_model_gives_today_within_the_error
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*LeafSpec", "ignore:.*not writable")
 def test_an_exported_program_of_version_2():
-    torch, x = need("torch"), np.random.default_rng(0).normal(size=(2, 3))
+    torch = need("torch")
+    x = np.random.default_rng(0).normal(size=(2, 3))
     program = torch.export.load(STORED / "2/program.pt2")
     layers = stored("deep", 2).layers[::2]
     models = [rg.MLP(layers, name) for name in ("relu", "tanh", rg.LeakyReLU(0.1))]

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 import rectigauss
 from libraries import need
 
-MEAN, STD = np.array([5.0, 2, 9]), 0.01
+MEAN = np.array([5.0, 2, 9])
+STD = 0.01
 
 
 def assert_samples(source, predict, **modules):

@@ -124,7 +124,8 @@ def test_whole_numbers_in_one_byte_may_be_real_weights(tmp_path):
 
 
 def test_estimators_of_an_old_release():
-    network, scaler = mlp().fit(X, Y), StandardScaler().fit(X)
+    network = mlp().fit(X, Y)
+    scaler = StandardScaler().fit(X)
     wrapped = targeted(transformer=StandardScaler()).fit(X, Y)
     for step in (network, scaler):
         del step.n_features_in_
@@ -153,7 +154,8 @@ def test_columns_that_are_dropped(junk, named):
     given = frame if named else frame.to_numpy()
     picked = ColumnTransformer([("inputs", StandardScaler(), [3, 1])])
     pipeline = make_pipeline(picked, mlp()).fit(given, Y)
-    model, expected = rg.load(pipeline), pipeline.predict(given).reshape(len(X), -1)
+    model = rg.load(pipeline)
+    expected = pipeline.predict(given).reshape(len(X), -1)
     for points in (given, frame, *[frame[["T", "p"]], frame.iloc[:, ::-1]] * named):
         assert_allclose(model(points), expected)
     clean = np.c_[np.zeros(len(X)), X[:, 0], np.zeros(len(X)), X[:, 1]]
@@ -190,7 +192,8 @@ def test_the_lines_for_a_scaler_beside_the_weights(tmp_path, kind):
 
 
 def test_a_bundle_names_its_entries():
-    network, scaler = mlp().fit(X, Y), StandardScaler().fit(X)
+    network = mlp().fit(X, Y)
+    scaler = StandardScaler().fit(X)
     for source, call in [
         ((network, scaler), "load(source[0]).scaled(inputs=source[1])"),
         ([scaler, network, 0.93], "load(source[1]).scaled(inputs=source[0])"),

@@ -136,8 +136,10 @@ def test_a_users_class_is_not_taken_for_the_built_in_one(keras, tmp_path, suffix
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("suffix", [".keras", ".h5"])
 def test_a_layer_that_nested_models_share(keras, tmp_path, suffix):
-    both, dense = keras.layers.Dense(3, "relu"), keras.layers.Dense
-    first, second = keras.Sequential([dense(3), both]), keras.Sequential([both, dense(2)])
+    both = keras.layers.Dense(3, "relu")
+    dense = keras.layers.Dense
+    first = keras.Sequential([dense(3), both])
+    second = keras.Sequential([both, dense(2)])
     model = functional(keras, lambda n, x: second(first(x)))
     loaded = rg.load(saved(model, tmp_path / f"model{suffix}"))
     assert_allclose(loaded(X), model.predict(X, verbose=0), rtol=1e-4, atol=1e-4)
@@ -168,7 +170,8 @@ def legacy_h5(path, store=lambda group: group.create_dataset("d/kernel:0", data=
 
 
 def test_hdf5_reads_nothing_outside_the_file(tmp_path):
-    other, name = legacy_h5(tmp_path / "other.h5"), "d/kernel:0"
+    other = legacy_h5(tmp_path / "other.h5")
+    name = "d/kernel:0"
     assert rg.load(other)([[-1], [3]]).tolist() == [[0], [6]]
     link = h5py.ExternalLink(str(other), "model_weights/d/" + name)
     cases = {
@@ -185,10 +188,8 @@ def test_hdf5_reads_nothing_outside_the_file(tmp_path):
             rg.load(legacy_h5(tmp_path / "model.h5", store))
 
 
-W, B = (
-    np.random.default_rng(1).normal(size=(3, 3, 3)),
-    np.random.default_rng(2).normal(size=(3, 3, 1)),
-)
+W = np.random.default_rng(1).normal(size=(3, 3, 3))
+B = np.random.default_rng(2).normal(size=(3, 3, 1))
 FITRNET = dict(
     LayerWeights=cell(W[0], W[1], W[2, :1]),
     LayerBiases=cell(B[0], B[1], B[2, :1]),
@@ -210,7 +211,8 @@ def test_matlab(tmp_path, compressed):
         savemat(path := tmp_path / "model.mat", variables, do_compression=compressed)
         return rg.load(path)
 
-    standard, empty = (X - [1, 2, 3]) / [2, 3, 4], np.zeros((0, 0))
+    standard = (X - [1, 2, 3]) / [2, 3, 4]
+    empty = np.zeros((0, 0))
     assert_allclose(load(FITRNET)(X), by_columns(standard))
     assert_allclose(
         load({"s": {**FITRNET, "Mu": empty, "Sigma": empty}, "other": 1})(X), by_columns(X)
@@ -301,7 +303,8 @@ def test_foreign_files(tmp_path, name, content, message):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_models_that_hold_code_are_named(tmp_path):
-    torch, path = need("torch"), tmp_path / "model.pt"
+    torch = need("torch")
+    path = tmp_path / "model.pt"
     module = torch.nn.Sequential(torch.nn.Linear(2, 2))
     scripted = torch.jit.script(module)
     for save, message in [

@@ -45,7 +45,8 @@ def test_a_network_in_the_new_storage(new):
 
 
 def test_nested_networks(old):
-    good, other = old_object(network()), old_object(network(transfer="poslin"))
+    good = old_object(network())
+    other = old_object(network(transfer="poslin"))
     assert_allclose(old({"a": {"b": cell(1.0, {"net": good})}})(X), files.processed(X))
     several = {"run": {"best": good, "all": cell(other, good)}, "last": other}
     with pytest.raises(ValueError, match=r"4 networks.*last, run.best, run.all\{1\}, run.all\{2\}"):

@@ -111,10 +111,13 @@ def test_scikit_learn_through_onnx(tmp_path):
 
 
 def test_columns_are_matched_by_name(rng):
-    names, mixed = ["a", "b", "c"], ["c", "a", "b"]
-    frame, cov = pd.DataFrame(X, columns=names), truth.covariances(rng, 3)
+    names = ["a", "b", "c"]
+    mixed = ["c", "a", "b"]
+    frame = pd.DataFrame(X, columns=names)
+    cov = truth.covariances(rng, 3)
     model = rg.load(targeted().fit(frame, Y))
-    points, std = frame[mixed].assign(label="x"), np.sqrt(np.diag(cov))
+    points = frame[mixed].assign(label="x")
+    std = np.sqrt(np.diag(cov))
     assert model.input_names == ("a", "b", "c")
     assert_allclose(model(points), model(X))
     assert_allclose(model(points.iloc[0]), model(X[0]))
@@ -166,7 +169,8 @@ MODULES = [
 @pytest.mark.parametrize("make", MODULES)
 def test_pytorch(make):
     torch.manual_seed(0)
-    module, x = make().double(), torch.tensor(X)
+    module = make().double()
+    x = torch.tensor(X)
     for _ in range(2):  # moves the running statistics, and the slopes of a PReLU
         module(x).sum().backward()
         torch.optim.SGD(module.parameters(), 1e-4).step()

@@ -192,7 +192,8 @@ def test_logits_leave_off_a_final_sigmoid_and_no_other(write):
         "y = Gather<axis=1>(u, order)",
         order=[2, 0],
     )
-    whole, logits = rg.load(path), rg.load(path, logits=True)
+    whole = rg.load(path)
+    logits = rg.load(path, logits=True)
     assert (whole.activation, logits.activation) == (("sigmoid",) * 2, ("sigmoid",))
     assert_predicts_like_the_runtime(path, whole)
     assert_predicts_like_the_runtime(path, logits, ENDINGS["Sigmoid"])
@@ -201,7 +202,8 @@ def test_logits_leave_off_a_final_sigmoid_and_no_other(write):
 
 
 def test_external_data_stays_in_the_folder(write, tmp_path):
-    onnx, plain = need("onnx"), write(hidden("h = Relu(z)"))
+    onnx = need("onnx")
+    plain = write(hidden("h = Relu(z)"))
     path = tmp_path / "inner" / "model.onnx"
     path.parent.mkdir()
     onnx.save(
@@ -233,7 +235,8 @@ def test_external_data_stays_in_the_folder(write, tmp_path):
 @pytest.mark.parametrize("dynamo", [False, True])
 @pytest.mark.slow
 def test_exported_by_pytorch(tmp_path, dynamo):
-    torch, path = need("torch"), tmp_path / "model.onnx"
+    torch = need("torch")
+    path = tmp_path / "model.onnx"
     nn = torch.nn
     torch.manual_seed(0)
     steps = (

@@ -35,7 +35,8 @@ def entry(name):
 @pytest.mark.parametrize("name", FILES)
 def test_predictions(name):
     known, path = entry(name)
-    found, expected = rg.load(path, **known["options"])(known["x"]), np.array(known["y"])
+    found = rg.load(path, **known["options"])(known["x"])
+    expected = np.array(known["y"])
     assert found.shape == expected.shape
     assert (abs(found - expected) <= 1e-5 * (1 + abs(expected))).all()
 

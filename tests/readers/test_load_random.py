@@ -71,10 +71,8 @@ def test_random_modules(rng, monkeypatch):
     torch.manual_seed(0)
     outcomes = collections.Counter()
     for _ in range(300):
-        module, x = (
-            random_module(rng),
-            rng.normal(size=(199, 3)) * np.geomspace(0.1, 1e4, 199)[:, None],
-        )
+        module = random_module(rng)
+        x = rng.normal(size=(199, 3)) * np.geomspace(0.1, 1e4, 199)[:, None]
         with monkeypatch.context() as patch:
             patch.setattr(probe, "compare", lambda *_: None)
             try:
@@ -112,7 +110,9 @@ def test_random_graphs_without_the_probe(rng, write, monkeypatch):
     monkeypatch.setattr(probe, "compare", lambda *_: None)
     loaded = 0
     for _ in range(300):
-        names, body, constants = ["x"], "", dict(order=[2, 0, 0])
+        names = ["x"]
+        body = ""
+        constants = dict(order=[2, 0, 0])
         for n in range(rng.integers(2, 7)):
             constants[f"low{n}"], constants[f"high{n}"] = bounds(rng)
             inputs = dict(h=names[-1], g=rng.choice(names), low=f"low{n}", high=f"high{n}")
@@ -140,7 +140,9 @@ def with_one_input(onnx, case, values):
 
 @pytest.mark.slow
 def test_the_node_tests_of_onnx(tmp_path):
-    onnx, path, passed = need("onnx"), tmp_path / "model.onnx", set()
+    onnx = need("onnx")
+    path = tmp_path / "model.onnx"
+    passed = set()
     with warnings.catch_warnings(action="ignore"):
         cases = need("onnx.backend.test.case.node").collect_testcases(None)
     for case in cases:

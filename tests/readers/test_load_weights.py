@@ -60,7 +60,9 @@ WRITERS = {
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_files(tmp_path, kind):
-    source, path = module(*[3] * 13), tmp_path / "weights"  # square, and "10" sorts before "2"
+    # square, and "10" sorts before "2"
+    source = module(*[3] * 13)
+    path = tmp_path / "weights"
     WRITERS[kind](source, path)
     assert_allclose(rg.load(path, activation="tanh")(X), predicted(source))
     with pytest.raises(ValueError, match=r"Pass activation=.*0.weight: 3 -> 3, 2.weight: 3 -> 3"):
@@ -74,7 +76,8 @@ def test_files(tmp_path, kind):
 
 def test_activations():
     source = module(3, 4, 5, 2, activations=[nn.SiLU, lambda: nn.LeakyReLU(0.2), nn.Identity])
-    state, y = source.state_dict(), predicted(source)
+    state = source.state_dict()
+    y = predicted(source)
     for names in (["silu", rg.LeakyReLU(0.2)], ("Swish", "leaky_relu=0.2", "linear")):
         assert_allclose(rg.load(state, activation=names)(X), y)
     names = ["silu", rg.LeakyReLU(0.2), "sigmoid"]
@@ -151,7 +154,8 @@ def test_one_network_of_several_is_picked():
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_keras_weights(tmp_path):
-    keras, path = need("keras"), tmp_path / "model.weights.h5"
+    keras = need("keras")
+    path = tmp_path / "model.weights.h5"
     keras.utils.set_random_seed(0)
     layers = [keras.layers.Dense(3, "tanh", bias_initializer="normal") for _ in range(12)]
     model = keras.Sequential([keras.Input((3,)), keras.layers.Dropout(0.1), *layers])
@@ -166,7 +170,8 @@ def test_keras_weights(tmp_path):
 
 
 def test_the_weights_that_matlab_exports_for_tensorflow(tmp_path):
-    source, centre = module(3, 4, 2), np.array([1.0, 2, 3])
+    source = module(3, 4, 2)
+    centre = np.array([1.0, 2, 3])
     a, c, b, d = arrays(source).values()
     stored = {"fc_1_/kernel": a.T, "fc_1_/bias": c, "fc_2_/kernel": b.T, "fc_2_/bias": d}
     with h5py.File(path := tmp_path / "weights.h5", "w") as file:
@@ -232,7 +237,8 @@ def test_nnet_refusals(tmp_path):
             rg.load(path)
 
 
-FIRST, SECOND = [[1.0, -2, 0.5], [3, 1, -1]], [[2.0], [1], [-1]]
+FIRST = [[1.0, -2, 0.5], [3, 1, -1]]
+SECOND = [[2.0], [1], [-1]]
 
 
 @pytest.mark.parametrize(

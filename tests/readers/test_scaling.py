@@ -21,7 +21,9 @@ def model(rng):
 
 
 def test_pairs(model):
-    centre, scale, before = np.array([5.0, -2, 9]), np.array([1, -3, 0.5]), model(X)
+    centre = np.array([5.0, -2, 9])
+    scale = np.array([1, -3, 0.5])
+    before = model(X)
     raw = model.scaled(inputs=(centre, scale), outputs=(100, [1, 2, 3]))
     assert_allclose(raw(X), model((X - centre) / scale) * [1, 2, 3] + 100)
     inner = rg.propagate(model, (X - centre) / scale, std=0.1 / abs(scale))
@@ -42,7 +44,8 @@ def test_pairs(model):
     ],
 )
 def test_transformers(model, make):
-    inputs, outputs = make().fit(X), make().fit(Y)
+    inputs = make().fit(X)
+    outputs = make().fit(Y)
     expected = outputs.inverse_transform(model(inputs.transform(X)))
     assert_allclose(model.scaled(inputs=inputs, outputs=outputs)(X), expected)
 

@@ -35,7 +35,8 @@ STEPS = [0, 1e-12, 1e-7, 1e-3, 0.02, 0.07, 0.9, 1.1, 7, 41.5, 3e4]
 @pytest.mark.parametrize("name", FUNCTIONS, ids=str)
 def test_against_mpmath_and_alone(name, dtype):
     x, step = (np.array([*v, *np.negative(v)], dtype) for v in (CENTRES, STEPS))
-    f, change = FUNCTIONS[name], definition(name).change
+    f = FUNCTIONS[name]
+    change = definition(name).change
     with mp.workdps(300):
         exact = [[f(mp.mpf(a) + b) - f(mp.mpf(a)) for b in step.tolist()] for a in x.tolist()]
     with np.errstate(all="ignore"):

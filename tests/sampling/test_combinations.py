@@ -116,8 +116,10 @@ def test_every_combination(call, model, uncertainty):
             with pytest.raises(kind, match=reason):
                 run()
             return
-    a, b = inputs(uncertainty, 1), inputs(uncertainty, 2)
-    on_a, on_b = output_errors(f, uncertainty, 4), output_errors(f, uncertainty, 5)
+    a = inputs(uncertainty, 1)
+    b = inputs(uncertainty, 2)
+    on_a = output_errors(f, uncertainty, 4)
+    on_b = output_errors(f, uncertainty, 5)
     y = f(a) + on_a
     lower, upper = np.quantile(y, [0.01, 0.98], axis=0)
     out = run(lower=lower, upper=upper) if call == "probability" else run()

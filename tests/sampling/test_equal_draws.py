@@ -91,7 +91,8 @@ def test_bounds_see_a_turn_between_their_ends(estimate, name):
 
 @unconverged
 def test_one_event_is_not_fitted_by_the_control(estimate):
-    model, expected = line("identity", "heaviside", "relu"), step(stats.norm.sf(5.0))
+    model = line("identity", "heaviside", "relu")
+    expected = step(stats.norm.sf(5.0))
     for seed in range(10):
         assert_honest(estimate(model, [-5.0], std=1, tolerance=0.01, seed=seed), expected, 5)
 
@@ -99,7 +100,8 @@ def test_one_event_is_not_fitted_by_the_control(estimate):
 @pytest.mark.parametrize("model", [deep(), line("relu", "relu"), lambda x: x])
 def test_min_draws_is_a_floor_for_every_point(estimate, model):
     m = len(model.layers[0][0]) if isinstance(model, rg.MLP) else 1
-    points, std = np.full((3, m), -9.0), [[0], [0.01], [0.5]]
+    points = np.full((3, m), -9.0)
+    std = [[0], [0.01], [0.5]]
     assert estimate(model, points, std=std).draws[0] == 256
     for floor in (257, 5000):
         out = estimate(model, points, std=std, min_draws=floor)

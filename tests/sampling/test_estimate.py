@@ -32,9 +32,11 @@ unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 
 def scores(estimate):
     """The errors of many converged results, and those stated, over the true std."""
-    rng, rows = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    rows = []
     for n, kind in enumerate(KINDS):
-        model, points = deep(n, kind), rng.normal(size=(4, 2))
+        model = deep(n, kind)
+        points = rng.normal(size=(4, 2))
         std = np.array([[0.3], [0.5], [0.8], [1.2]]) * [1, 0.6]
         exact = [quadrature(model, x, np.diag(u)) for x, u in zip(points, std, strict=True)]
         exact = rg.Moments(*map(np.array, zip(*exact, strict=True)))
@@ -62,7 +64,8 @@ def test_the_stated_errors_are_calibrated(estimate):
 @pytest.mark.parametrize("kind", KINDS, ids=str)
 def test_a_tight_tolerance_shows_no_bias(estimate, kind):
     """A control whose own moments were wrong would show here."""
-    model, factor = deep(3, kind), np.array([[0.5, 0.2], [-0.1, 0.4]])
+    model = deep(3, kind)
+    factor = np.array([[0.5, 0.2], [-0.1, 0.4]])
     out = estimate(model, [0.2, -0.1], factor.T @ factor, tolerance=3e-5, max_draws=2**22)
     expected = quadrature(model, [0.2, -0.1], factor, steps=901)
     assert out.converged
@@ -72,14 +75,17 @@ def test_a_tight_tolerance_shows_no_bias(estimate, kind):
 
 @pytest.mark.parametrize("form", ["cov", "corr", "singular", "zero std", "more inputs than units"])
 def test_every_form_of_uncertainty(estimate, form, rng):
-    model, factor = deep(), np.array([[0.5, 0.2], [-0.1, 0.4]])
+    model = deep()
+    factor = np.array([[0.5, 0.2], [-0.1, 0.4]])
     if form == "more inputs than units":
         model = deep(sizes=(9, 2, 6, 5, 2))
-        cov, (a, _) = truth.covariances(rng, 9) / 9, model.layers[0]
+        cov = truth.covariances(rng, 9) / 9
+        (a, _) = model.layers[0]
         factor = np.linalg.cholesky(a.T @ cov @ a).T @ np.linalg.pinv(a)
         given = dict(cov=cov)
     elif form == "zero std":
-        factor, given = np.diag([0, 0.5]), dict(std=[0, 0.5])
+        factor = np.diag([0, 0.5])
+        given = dict(std=[0, 0.5])
     else:
         factor = factor * [[1], [form != "singular"]]
         cov = factor.T @ factor
@@ -104,8 +110,10 @@ def test_a_tiny_std_beside_an_ignored_large_one(estimate):
 def test_every_library(name, monkeypatch, dtype):
     if name == "jax-portable" and dtype == np.float32:
         pytest.skip("each step compiles, and float64 runs the same steps")
-    library, model = libraries.make(name, monkeypatch), deep()
-    points, std = np.array([[0.3, -1], [1, 2], [np.nan, 0]]), np.array([0.02, 0.01])
+    library = libraries.make(name, monkeypatch)
+    model = deep()
+    points = np.array([[0.3, -1], [1, 2], [np.nan, 0]])
+    std = np.array([0.02, 0.01])
     given = dict(std=std.astype(dtype), coverage=0.9)
     out = library.estimate(model, points.astype(dtype), **given)
     on_kernel = library.kernel == "fused" and "cupy" not in name
@@ -123,13 +131,15 @@ def test_every_library(name, monkeypatch, dtype):
 
 @pytest.mark.gpu
 def test_a_device_takes_all_points_at_once_and_waits_once_a_round(device, cupy, monkeypatch, rng):
-    rounds, one_round = [], Loop._round
+    rounds = []
+    one_round = Loop._round
     monkeypatch.setattr(
         Loop,
         "_round",
         lambda *given: (rounds.append(len(given[1].places)), one_round(*given))[1],
     )
-    model, others = truth.network(rng, 1, 1, 1, 1, activation="tanh"), set()
+    model = truth.network(rng, 1, 1, 1, 1, activation="tanh")
+    others = set()
     for n, draws in ((1, 256), (300, 256), (2, 4096)):
         points = cupy.zeros((n, 1))
         rg.relu_moments(points, [[1]])  # The first use of the kernels waits too.
@@ -170,7 +180,8 @@ def rare_event():
     "name", ["numpy-fused", "strict", "torch-portable", libraries.CUDA_KERNELS]
 )
 def test_a_slow_point_starts_again_with_a_focus(name, monkeypatch):
-    library, (model, expected) = libraries.make(name, monkeypatch), rare_event()
+    library = libraries.make(name, monkeypatch)
+    (model, expected) = rare_event()
     out = library.estimate(model, np.array([[0.0, 0], [9, 9]]), std=1, tolerance=1e-4)
     assert out.converged.all()
     assert out.draws[0] > 4096 > out.draws[1]
@@ -187,7 +198,8 @@ def test_the_errors_after_a_focus_are_calibrated(estimate):
 
 @pytest.mark.parametrize("activation", ["relu", "tanh", "heaviside", "identity"])
 def test_an_exact_model_gets_its_exact_answer(activation, rng):
-    model, points = truth.network(rng, 2, 5, 3, activation=activation), rng.normal(size=(4, 1, 2))
+    model = truth.network(rng, 2, 5, 3, activation=activation)
+    points = rng.normal(size=(4, 1, 2))
     out, exact = (f(model, points, std=[[0.1, 0.2]] * 3) for f in (rg.estimate, rg.propagate))
     for name in ("mean", "cov", "var", "std", "corr"):
         assert_array_equal(getattr(out, name), getattr(exact, name))
@@ -205,7 +217,8 @@ def test_an_exact_model_gets_its_exact_answer(activation, rng):
 @pytest.mark.parametrize("coverage", [None, 0.95])
 @pytest.mark.slow
 def test_a_point_owes_nothing_to_its_neighbours(estimate, rng, coverage):
-    model, points = deep(sizes=(4, 30, 20, 20, 3)), rng.normal(size=(300, 4))
+    model = deep(sizes=(4, 30, 20, 20, 3))
+    points = rng.normal(size=(300, 4))
     std = np.where(np.arange(300)[:, None] % 60, 0.01, np.array([1.0, 0.5, 0, 0.2]))
     options = dict(coverage=coverage, max_draws=2**14, tolerance=1e-3)
     whole = estimate(model, points, std=std, **options)
@@ -328,7 +341,9 @@ def test_an_end_on_a_gap_or_beyond_the_draws_does_not_converge(estimate):
 
 @unconverged
 def test_lumping_the_draws_changes_no_interval_and_bounds_their_number(monkeypatch):
-    model, thinned, sizes = deep(1, ["relu", "tanh", "relu6"]), Interval.compacted, []
+    model = deep(1, ["relu", "tanh", "relu6"])
+    thinned = Interval.compacted
+    sizes = []
     model = rg.MLP([*model.layers[:-1], (np.eye(5), np.zeros(5))], model.activation)
     options = dict(std=1, coverage=0.9, tolerance=1e-7, max_draws=2**18, kernel="portable")
 
@@ -368,7 +383,9 @@ def test_bad_arguments(model, options, kind, message):
 
 
 def test_tracing_is_refused():
-    jax, torch, model = need("jax"), need("torch"), deep()
+    jax = need("jax")
+    torch = need("torch")
+    model = deep()
     x = jax.numpy.ones((3, 2))
 
     def total(x, model=model):
@@ -387,7 +404,9 @@ def test_tracing_is_refused():
 
 
 def test_dask_stays_lazy(rng):
-    da, points, seen = need("dask.array"), rng.normal(size=(7, 2)), []
+    da = need("dask.array")
+    points = rng.normal(size=(7, 2))
+    seen = []
     lazy = da.from_array(points, chunks=3).map_blocks(
         lambda x: seen.append(1) or x, meta=points[:0]
     )
@@ -402,7 +421,8 @@ def test_dask_stays_lazy(rng):
 
 
 def test_progress_and_pickles(capsys, rng):
-    points, model = rng.normal(size=(60, 2)), deep(activation=[rg.ELU(2), "selu", "relu"])
+    points = rng.normal(size=(60, 2))
+    model = deep(activation=[rg.ELU(2), "selu", "relu"])
     out = rg.estimate(model, points, std=0.01, progress=True)
     assert "60/60" in capsys.readouterr().err
     stored = pickle.dumps((model, out))
@@ -416,7 +436,8 @@ def test_the_rounding_of_weights_to_float32_is_within_the_error(estimate, rng):
     first, (a, c), _ = deep(activation="tanh", sizes=(2, 7, 4, 1)).layers
     twins = np.c_[a, a * (1 + 1e-3 * rng.normal(size=a.shape))], np.r_[c, c]
     model = rg.MLP([first, twins, (np.repeat([1e3 / 3, -1e3 / 3], 4), 0)], "tanh")
-    x, std = rng.normal(size=(16, 2)).astype("f4"), 2.0**-10
+    x = rng.normal(size=(16, 2)).astype("f4")
+    std = 2.0**-10
     out = estimate(model, x, std=std)
     right = rg.estimate(model, x.astype(float), std=std, tolerance=1e-5)
     allowed = 4 * out.mean_error + np.spacing(abs(out.mean)) + 1e-5 * right.std

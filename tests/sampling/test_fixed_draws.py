@@ -38,8 +38,11 @@ FORMS = {
 @given(st.integers(1, 6), st.integers(32, 300), st.integers(0, 9))
 def test_a_line_is_exact_and_so_is_the_mean_of_a_cubic(m, draws, seed):
     rng = np.random.default_rng(seed)
-    mean, cov, slopes = rng.normal(size=m), truth.covariances(rng, m), rng.normal(size=m)
-    centre, variance = mean @ slopes, slopes @ cov @ slopes
+    mean = rng.normal(size=m)
+    cov = truth.covariances(rng, m)
+    slopes = rng.normal(size=m)
+    centre = mean @ slopes
+    variance = slopes @ cov @ slopes
     out = rg.estimate(
         lambda x: (x @ slopes)[:, None] ** [1, 3], mean, cov, draws=draws, seed=seed, cross=True
     )
@@ -54,7 +57,8 @@ def test_the_errors_hold_on_random_networks():
     for seed in range(60):
         rng = np.random.default_rng(seed)
         model = truth.network(rng, 2, 8, 8, 2, activation=["relu", "tanh"][seed % 2])
-        mean, factor = rng.normal(size=2), rng.normal(size=(2, 2)) * 10 ** rng.uniform(-1.5, 0)
+        mean = rng.normal(size=2)
+        factor = rng.normal(size=(2, 2)) * 10 ** rng.uniform(-1.5, 0)
         expected = quadrature(model, mean, factor, steps=201)
         out = rg.estimate(model, mean, factor.T @ factor, draws=256, seed=seed)
         gaps = abs(np.array([out.mean - expected.mean, out.std - expected.std]))

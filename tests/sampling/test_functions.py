@@ -34,27 +34,28 @@ def lognormal(weights, mean, cov):
 )
 def test_every_dimension_and_form_of_uncertainty(seed, m, q, form):
     rng = np.random.default_rng(seed)
-    weights, mean = 0.2 * rng.normal(size=(m, q)) / m**0.5, rng.normal(size=(2, m))
+    weights = 0.2 * rng.normal(size=(m, q)) / m**0.5
+    mean = rng.normal(size=(2, m))
     cov = truth.covariances(rng, m, rank=max(1, m // 2) if form == "singular" else None)
     cov = cov / np.diag(cov).max()
     sd = np.sqrt(np.diag(cov)) * (1 if form != "some std" else np.arange(m) % 3 != 1)
     if form == "corr":
         given = dict(std=sd, corr=cov / np.outer(sd, sd))
     elif "std" in form:
-        given, cov = dict(std=sd), np.diag(sd**2)
+        given = dict(std=sd)
+        cov = np.diag(sd**2)
     else:
         given = dict(cov=cov)
-    out, expected = (
-        rg.estimate(lambda x: np.exp(x @ weights), mean, **given),
-        lognormal(weights, mean, cov),
-    )
+    out = rg.estimate(lambda x: np.exp(x @ weights), mean, **given)
+    expected = lognormal(weights, mean, cov)
     assert out.converged.all()
     assert_honest(out, expected, errors=6)
     assert_allclose(out.corr, expected.corr, atol=5e-3)
 
 
 def test_a_quadratic_is_its_own_control(rng):
-    matrix, slope = rng.normal(size=(2, 6, 6)), rng.normal(size=(6, 2))
+    matrix = rng.normal(size=(2, 6, 6))
+    slope = rng.normal(size=(6, 2))
     matrix = matrix + matrix.mT
     out = rg.estimate(
         lambda x: np.einsum("ni,qij,nj->nq", x, matrix, x) + x @ slope, np.zeros(6), std=1
@@ -71,7 +72,8 @@ def test_a_quadratic_is_its_own_control(rng):
 def test_the_stated_errors_are_calibrated(rng):
     scores = []
     for n, kind in enumerate(["relu", "tanh", "abs"]):
-        model, points = deep(n, kind), rng.normal(size=(4, 2))
+        model = deep(n, kind)
+        points = rng.normal(size=(4, 2))
 
         def f(x, model=model):
             return np.exp(np.tanh(model(x))) + np.sin(x)
@@ -98,7 +100,8 @@ def test_an_interval(m):
 
 
 def test_monte_carlo_takes_the_draws_that_it_takes_for_a_network(rng):
-    model, mean = deep(), rng.normal(size=(3, 1, 2))
+    model = deep()
+    mean = rng.normal(size=(3, 1, 2))
     for given in (dict(std=[[0.1, 0.3], [0, 1]]), dict(cov=truth.covariances(rng, 2, 2))):
         found, expected = (
             rg.monte_carlo(f, mean, **given, draws=1000, seed=3) for f in (model.__call__, model)
@@ -108,7 +111,8 @@ def test_monte_carlo_takes_the_draws_that_it_takes_for_a_network(rng):
 
 
 def test_a_point_owes_nothing_to_its_neighbours(rng):
-    model, points = deep(sizes=(4, 9, 9, 9, 2)), rng.normal(size=(12, 4))
+    model = deep(sizes=(4, 9, 9, 9, 2))
+    points = rng.normal(size=(12, 4))
     std = 0.1 * (rng.uniform(size=(12, 4)) > 0.4)
     whole = rg.estimate(model.__call__, points, std=std)
     for n in range(12):
@@ -119,7 +123,8 @@ def test_a_point_owes_nothing_to_its_neighbours(rng):
 
 @both
 def test_many_points_go_into_one_call(sample, rng, capsys):
-    sizes, options = [], dict(progress=True) if sample is rg.estimate else dict(draws=256)
+    sizes = []
+    options = dict(progress=True) if sample is rg.estimate else dict(draws=256)
     sample(
         lambda x: sizes.append(len(x)) or x[:, 0] * x[:, 1],
         rng.normal(size=(200, 2)),
@@ -134,7 +139,8 @@ def test_many_points_go_into_one_call(sample, rng, capsys):
 @both
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch", "jax", libraries.CUDA_KERNELS])
 def test_rows_come_in_the_library_and_dtype_of_the_points(name, monkeypatch, dtype, sample):
-    library, seen = libraries.make(name, monkeypatch), set()
+    library = libraries.make(name, monkeypatch)
+    seen = set()
     points = library.put(np.array([[1, 2], [3, 4]], dtype))
 
     def f(x):
@@ -198,7 +204,8 @@ def test_a_pipeline_with_a_category_and_a_log(rng):
 
 @both
 def test_a_function_may_spoil_its_argument_and_reuse_its_result(sample):
-    points, buffer = np.array([[1.0, 2], [3, 4]]), np.empty(2**15)
+    points = np.array([[1.0, 2], [3, 4]])
+    buffer = np.empty(2**15)
 
     def careless(x):
         x **= 3
@@ -212,7 +219,8 @@ def test_a_function_may_spoil_its_argument_and_reuse_its_result(sample):
 @both
 def test_what_a_function_may_return(sample):
     pandas, polars, torch = map(need, ["pandas", "polars", "torch"])
-    points, weight = np.array([[1.0, 2, 3, 4]]), torch.ones(4, requires_grad=True)
+    points = np.array([[1.0, 2, 3, 4]])
+    weight = torch.ones(4, requires_grad=True)
     expected = sample(lambda x: x, points, std=0.1)
     for f in (
         lambda x: x.reshape(-1, 2, 1, 2),
@@ -261,10 +269,12 @@ def test_functions_that_are_refused(sample, f, kind, message, points):
 
 @pytest.mark.parametrize("layer", ["Dropout", "BatchNorm1d"])
 def test_a_module_must_be_in_eval_mode(layer):
-    torch, sources = need("torch"), need("sources")
+    torch = need("torch")
+    sources = need("sources")
     torch.manual_seed(0)
     middle = torch.nn.Dropout(0.2) if layer == "Dropout" else torch.nn.BatchNorm1d(3)
-    module, points = sources.sequence(middle, torch.nn.Tanh()), torch.randn(5, 3)
+    module = sources.sequence(middle, torch.nn.Tanh())
+    points = torch.randn(5, 3)
     with pytest.raises(ValueError, match=r"model.eval\(\)"):
         rg.estimate(module, points, std=0.1)
     out = rg.estimate(module.eval(), points, std=0.1)
@@ -275,7 +285,8 @@ def test_a_module_must_be_in_eval_mode(layer):
 @both
 def test_an_exception_comes_through_with_a_note(sample, write):
     path = write("y = Tanh(x)", "(float[1, 3] x) => (float[1, 3] y)")
-    session, points = need("onnxruntime").InferenceSession(path), np.zeros(3, "float32")
+    session = need("onnxruntime").InferenceSession(path)
+    points = np.zeros(3, "float32")
 
     def f(x):
         return session.run(None, {"x": x})[0]
@@ -400,7 +411,9 @@ def test_shapes(sample):
 
 @both
 def test_dask_stays_lazy(sample, rng):
-    da, points, seen = need("dask.array"), rng.uniform(5, 9, (7, 2)), []
+    da = need("dask.array")
+    points = rng.uniform(5, 9, (7, 2))
+    seen = []
     lazy = da.from_array(points, chunks=3).map_blocks(
         lambda x: seen.append(1) or x, meta=points[:0]
     )

@@ -28,7 +28,8 @@ def test_sampled_activations(activation, eager, dtype):
 @pytest.mark.parametrize(("mean", "std"), [(-0.3, 1.5), (0.7, 1e-20), (-2, 1e-20), (-900, 1000)])
 def test_sampled_activations_against_mpmath(estimate, activation, mean, std):
     with mp.workdps(40):
-        f, kink = SAMPLED[activation], max(-9, min(9, -mean / std))
+        f = SAMPLED[activation]
+        kink = max(-9, min(9, -mean / std))
         ends = sorted({-9, 9, *(max(-9, min(9, kink + x / std)) for x in (-30, -3, 0, 3, 30))})
 
         def change(z):

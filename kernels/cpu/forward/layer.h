@@ -87,7 +87,7 @@ struct BlockScratch {
     return largest;
   }
 
-  const Matrix<T> cov;  // room for the caller's block of Sigma
+  const Matrix<T> cov;  // scratch for the caller's block of Sigma
   const Matrix<T> result;
 };
 

@@ -54,7 +54,7 @@ class LaneInputs {
     }
   }
 
-  // Sets job.sound from J^T, and from variance(y) or a lower bound on it. Returns the
+  // Sets job.is_precise from J^T, and from variance(y) or a lower bound on it. Returns the
   // lanes that fail.
   template <class Variance>
   Mask<V> flag_precision(Points points, const UnitRows<T>& units, const LaneMatrix<T>& jacobian,

@@ -11,7 +11,7 @@ class OutputBounds {
  public:
   // Each unit of the first layer moves by up to kReach times its standard deviation.
   void set(const CentredNetwork<double>& network) {
-    constexpr size_t kColumns = 8;  // the two ends, a turn and two knots, in whole vectors
+    constexpr size_t kColumns = 8;  // the two ends, an extremum and two knots, in whole vectors
     const Layers& layers = network.layers;
     ranges_.reshape(2, layers.widest, kZeros);
     double* const middle = ranges_[0];

@@ -124,6 +124,9 @@ class MLP:
 
     Notes
     -----
+    "silu" is x sigmoid(x). "gelu" is x Phi(x), and "gelu_tanh" is its usual approximation by tanh.
+    "heaviside" is 1/2 at 0.
+
     For an activation on the output, end with a layer that changes nothing:
     ``(np.eye(q), np.zeros(q))``. The model is a JAX pytree, and can be pickled.
 

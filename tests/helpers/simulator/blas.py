@@ -47,7 +47,8 @@ def _multiply(
 def _products(
     device: Device, dtype: np.dtype[Any], sizes: Any, operands: list[_Operand], tf32: bool
 ) -> dict[int, int]:
-    (m, n, k), (a, b, c) = sizes, operands
+    (m, n, k) = sizes
+    (a, b, c) = operands
     for number, address in enumerate(c.addresses):
         factors = a.matrix(number, m, k, dtype), b.matrix(number, k, n, dtype)
         if tf32:  # which keeps 11 bits
@@ -69,14 +70,17 @@ def _single(device: Device, *arguments: int) -> None:
 
 
 def _strided(device: Device, *arguments: int) -> None:
-    (_, turn_a, turn_b, *sizes), (count, precision, _) = arguments[:6], arguments[-3:]
+    (_, turn_a, turn_b, *sizes) = arguments[:6]
+    (count, precision, _) = arguments[-3:]
 
     def operand(fields: tuple[int, ...], turn: int = 0) -> _Operand:
         address, kind, leading, step = fields
         addresses = [address + n * step * _DTYPES[kind].itemsize for n in range(count)]
         return _Operand(addresses, leading, turn)
 
-    a, b, c = arguments[7:11], arguments[11:15], arguments[16:20]
+    a = arguments[7:11]
+    b = arguments[11:15]
+    c = arguments[16:20]
     operands = [operand(a, turn_a), operand(b, turn_b), operand(c)]
     tf32 = precision == _CONSTANTS["CUBLAS_COMPUTE_32F_FAST_TF32"]
     _multiply(device, _DTYPES[c[1]], sizes, operands, tf32)

@@ -60,12 +60,15 @@ class Device:
         self._pinned: dict[int, ctypes.Array[ctypes.c_char]] = {}
         self._kernels: dict[int, tuple[str, list[int]]] = {}  # a name, and the sizes of arguments
         machine = self._machine = translation.load_machine()
-        pointer, size = ctypes.c_void_p, ctypes.c_size_t
-        machine.allocate.argtypes, machine.allocate.restype = [size], pointer
+        pointer = ctypes.c_void_p
+        size = ctypes.c_size_t
+        machine.allocate.argtypes = [size]
+        machine.allocate.restype = pointer
         machine.release.argtypes = [pointer, size]
         machine.mark_written.argtypes = [pointer, pointer, size]
         for function in (machine.allocation_of, machine.page_address):
-            function.argtypes, function.restype = [size], pointer
+            function.argtypes = [size]
+            function.restype = pointer
         machine.launch.argtypes = [pointer, pointer, size, pointer, ctypes.c_int]
         if not machine.start_machine():
             raise MemoryError("the simulator could not reserve its address space")
@@ -190,7 +193,8 @@ class Device:
         self, kernel: int, sizes: Sequence[int], shared_bytes: int, stream: int, arguments: int
     ) -> None:
         """`sizes` holds the three of the grid, and then those of a block."""
-        (name, lengths), packed = self._kernels[kernel], (ctypes.c_uint32 * 6)(*sizes)
+        (name, lengths) = self._kernels[kernel]
+        packed = (ctypes.c_uint32 * 6)(*sizes)
         places = (ctypes.c_void_p * len(lengths)).from_address(arguments)
         # Copies, since a graph runs the kernel later.
         values = [
@@ -200,12 +204,14 @@ class Device:
 
         def work() -> dict[int, int]:
             table = (ctypes.c_void_p * len(values))(*map(ctypes.addressof, values))
-            self._faults[:], self._counts[:] = [0] * len(FAULTS), [*Counts()]
+            self._faults[:] = [0] * len(FAULTS)
+            self._counts[:] = [*Counts()]
             if not self._machine.launch(kernel, packed, shared_bytes, table, self.reverse):
                 self.faults.append(f"impossible launch of {name}")
             found = (f"{x} in {name}" for x, n in zip(FAULTS, self._faults, strict=True) if n)
             self.faults += [fault for fault in found if fault not in _HARMLESS]
-            blocks, counts = sizes[0] * sizes[1] * sizes[2], Counts(*self._counts)
+            blocks = sizes[0] * sizes[1] * sizes[2]
+            counts = Counts(*self._counts)
             self.note(Event("launch", name, stream=stream, blocks=blocks, counts=counts))
             reached = self._reached[: self._reached_count.value]
             return {self._machine.page_address(x // 4): x % 4 for x in reached}

@@ -157,7 +157,9 @@ _ON_INTEGERS = {
 
 @_means(*_ON_FLOATS, *_ON_INTEGERS, "mad")
 def _arithmetic(site: Site) -> str:
-    operation, kind, sources = site.instruction.operation, site.kind, site.sources()
+    operation = site.instruction.operation
+    kind = site.kind
+    sources = site.sources()
     if site.has("sat") or (operation == "prmt" and len(site.instruction.modifiers) > 1):
         raise site.unsupported()
     if kind[0] != "f" and operation in ("mul", "mad"):
@@ -174,7 +176,8 @@ def _arithmetic(site: Site) -> str:
 
 
 def _product(site: Site) -> str:
-    (a, b, *_), kind = site.sources(), site.kind
+    (a, b, *_) = site.sources()
+    kind = site.kind
     value = f"(u64){a} * (u64){b}"
     if site.has("hi"):
         value = (
@@ -209,7 +212,8 @@ def _bit_field(site: Site) -> str:
 
 @_means("bfind")
 def _highest_bit(site: Site) -> str:
-    (x,), bits = site.sources(), width(site.kind)
+    (x,) = site.sources()
+    bits = width(site.kind)
     if site.kind[0] == "s":
         raise site.unsupported()
     place = f"(63 - __builtin_clzll({x}))"
@@ -227,7 +231,8 @@ def _funnel_shift(site: Site) -> str:
 
 @_means("cvt")
 def _convert(site: Site) -> str:
-    (target, source), (value,) = site.instruction.types, site.sources()
+    (target, source) = site.instruction.types
+    (value,) = site.sources()
     for mode, function in dict(rni="rint", rzi="trunc", rmi="floor", rpi="ceil").items():
         if site.has(mode):
             value = f"__builtin_{function}({value})"
@@ -251,7 +256,8 @@ _RELATIONS |= dict(lo="<", ls="<=", hi=">", hs=">=")
 
 @_means("setp")
 def _compare(site: Site) -> str:
-    (a, b), relation = site.sources(), site.instruction.modifiers[0]
+    (a, b) = site.sources()
+    relation = site.instruction.modifiers[0]
     unordered = f"__builtin_isunordered({a}, {b})"
     if relation in ("nan", "num"):
         return site.result(unordered if relation == "nan" else f"!{unordered}", "pred")
@@ -286,7 +292,8 @@ def _move(site: Site) -> str:
     if site.kind == "pred":
         return site.result(site.sources()[0])
     bits = width(site.kind)
-    inner, outer = bits // len(sources), bits // len(targets)
+    inner = bits // len(sources)
+    outer = bits // len(targets)
     parts = (f"(u64){site.value(x, f'b{inner}')} << {inner * n}" for n, x in enumerate(sources))
     if len(targets) == 1:
         return site.result(" | ".join(parts), f"b{bits}")
@@ -302,9 +309,11 @@ def _convert_address(site: Site) -> str:
 
 @_means("ld", "st")
 def _load_or_store(site: Site) -> str:
-    operands, loads = site.instruction.operands, site.instruction.operation == "ld"
+    operands = site.instruction.operands
+    loads = site.instruction.operation == "ld"
     values, address = operands if loads else reversed(operands)
-    kind, names = site.kind.replace("f", "b"), items(values.strip("{}"))
+    kind = site.kind.replace("f", "b")
+    names = items(values.strip("{}"))
     pointer = site.pointer(address, len(names) * width(kind) // 8, "READ" if loads else "WRITE")
     moves = (
         site.assign(name, f"p[{n}]", kind) if loads else f"p[{n}] = {site.value(name, kind)};"
@@ -315,7 +324,8 @@ def _load_or_store(site: Site) -> str:
 
 @_means("atom")
 def _atomic(site: Site) -> str:
-    (_, address, operand), kind = site.instruction.operands, site.kind
+    (_, address, operand) = site.instruction.operands
+    kind = site.kind
     operation = next(filter(site.has, ("add", "min", "max", "and", "or")), None)
     if operation is None:
         raise site.unsupported()

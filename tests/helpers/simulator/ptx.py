@@ -70,7 +70,8 @@ def integer(text: str) -> int:
 
 def _variables(text: str) -> Iterator[Variable]:
     for match in _VARIABLE.finditer(text):
-        size, length = width(match["type"]) // 8, match["length"]
+        size = width(match["type"]) // 8
+        length = match["length"]
         values = (integer(x) % 256**size for x in items((match["values"] or "").strip("{} \n")))
         data = b"".join(value.to_bytes(size, "little") for value in values)
         total = size * (1 if length is None else int(length or 0))
@@ -112,7 +113,8 @@ def _closing_brace(text: str, start: int) -> int:
 
 
 def parse(text: str) -> Module:
-    text, position = re.sub(r"//.*", "", text), 0
+    text = re.sub(r"//.*", "", text)
+    position = 0
     module = Module([], [])
     while header := _HEADER.search(text, position):
         module.variables.extend(_variables(text[position : header.start()]))
@@ -123,7 +125,8 @@ def parse(text: str) -> Module:
         body = text[header.end() : position]
         declared = items(header["result"] or "") + items(header["parameters"])
         parameters = [item.split()[-1].partition("[")[0] for item in declared]
-        is_kernel, variables = header["kind"] == "entry", list(_variables(body))
+        is_kernel = header["kind"] == "entry"
+        variables = list(_variables(body))
         module.functions.append(
             Function(header["name"], is_kernel, parameters, variables, _blocks(body))
         )

@@ -114,7 +114,8 @@ def _replace(module: Any, name: str, function: Callable[..., Any]) -> None:
             traceback.print_exc(file=sys.__stderr__)
             os.abort()
 
-    api, capsule = ctypes.pythonapi, ctypes.py_object(module.__pyx_capi__[name])
+    api = ctypes.pythonapi
+    capsule = ctypes.py_object(module.__pyx_capi__[name])
     api.PyCapsule_GetName.restype = ctypes.c_char_p
     result, _, parameters = api.PyCapsule_GetName(capsule).decode().rstrip(")").partition("(")
     kinds = [

@@ -13,7 +13,8 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-READ, WRITE = 1, 2
+READ = 1
+WRITE = 2
 Clock = collections.Counter[int]
 Work = Callable[[], Mapping[int, int]]  # returns how it used each allocation, by its address
 
@@ -37,7 +38,9 @@ class Streams:
     """A stream is named by its handle. The default one of device n is 0 to CUDA, and ~n here."""
 
     def __init__(self, fault: Callable[[str], None], device: Callable[[], int]) -> None:
-        self._fault, self._device, self._handles = fault, device, itertools.count(16)
+        self._fault = fault
+        self._device = device
+        self._handles = itertools.count(16)
         self._clocks = collections.defaultdict[int, Clock](Clock)  # of streams and of events
         self._host = Clock()
         self._devices: dict[int, int] = {}
@@ -55,7 +58,8 @@ class Streams:
 
     def _known(self, stream: int) -> Clock:
         """All that has ended before the next work of this stream starts."""
-        clock, default = self._clocks[stream] | self._host, ~self._device_of(stream)
+        clock = self._clocks[stream] | self._host
+        default = ~self._device_of(stream)
         if stream in self._blocking:
             clock |= self._clocks[default]
         for other in self._blocking if stream == default else ():

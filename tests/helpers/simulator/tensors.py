@@ -49,7 +49,9 @@ class Torch:
 
         from rectigauss._libraries.torch import cuda, library
 
-        self._torch, self._device, self.stream = torch, device, device.streams.create(1)
+        self._torch = torch
+        self._device = device
+        self.stream = device.streams.create(1)
         view = cuda._view
         patch.setattr(library, "HOST", library.DEVICE)
         patch.setattr(cuda, "is_cuda", lambda place: place.type == "cpu")
@@ -118,7 +120,9 @@ class Jax:
     def __init__(self, device: Device, patch: Any) -> None:
         from rectigauss._libraries.jax import cuda, library
 
-        self._device, self._callback, self.stream = device, cuda._callback, device.streams.create(1)
+        self._device = device
+        self._callback = cuda._callback
+        self.stream = device.streams.create(1)
         self.number = 0  # of the device that runs the program
         patch.setattr(cuda, "PLATFORM", "cpu")
         patch.setattr(library.JaxLibrary, "takes_cpu_kernel", lambda *_: False)
@@ -137,8 +141,10 @@ class Jax:
     def _on_device(
         self, work: Any, task: Any, depth: int, _: Any, buffers: list[Any], points: Any
     ) -> None:
-        device, stream = self._device, self.stream
-        results, device.current = [np.asarray(x) for x in buffers], self.number
+        device = self._device
+        stream = self.stream
+        results = [np.asarray(x) for x in buffers]
+        device.current = self.number
         targets = [self._buffer(x, _memory(device, x.nbytes, stream)) for x in results]
         points = points.converted(np.asarray).converted(
             lambda x: self._buffer(x, _upload(device, x.ctypes.data, x.nbytes, stream))

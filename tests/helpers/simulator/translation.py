@@ -24,7 +24,8 @@ _FLAGS = (
 
 def _layout(variables: Iterable[ptx.Variable], *spaces: str) -> tuple[dict[str, int], bytes]:
     """The offset of each variable of these spaces, and their contents."""
-    offsets, contents = {}, b""
+    offsets = {}
+    contents = b""
     for variable in variables:
         if variable.space in spaces:
             contents += bytes(-len(contents) % 16)
@@ -52,7 +53,8 @@ def _signature(function: ptx.Function) -> str:
 
 def _function(function: ptx.Function, module: ptx.Module, known: dict[str, str]) -> Iterator[str]:
     """Only a kernel waits for other threads, so only its registers need to outlive a return."""
-    name, kernel = c_name(function.name), function.is_kernel
+    name = c_name(function.name)
+    kernel = function.is_kernel
     variables = sorted([*module.variables, *function.variables], key=lambda x: not x.data)
     shared, shared_data = _layout(variables, "shared")
     local, local_data = _layout(function.variables, "local", "param")
