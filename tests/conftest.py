@@ -21,7 +21,7 @@ import rectigauss as rg
 import simulator
 from rectigauss._libraries import notice
 
-pytest_plugins = ["selection"]
+pytest_plugins = ["absent", "selection"]
 
 # Tracing makes millions of objects. By default, collecting them takes a tenth of the tests' time.
 gc.set_threshold(100_000)

@@ -38,3 +38,7 @@ jobs:
       - run: python -m pip install ".[${{ matrix.python == '3.11' && 'test' || 'test-core' }}]"
       # With CI set, a test would fail where it lacks a library or its data.
       - run: env -u CI python -m pytest -n auto
+        env:
+          EXPECTED_ABSENT: >-
+            ${{ matrix.python == '3.15'
+            && 'h5py keras matio onnxruntime onnxscript skl2onnx torch' || '' }}

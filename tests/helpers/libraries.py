@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import rectigauss as rg
+from absent import skip_if_expected
 from rectigauss._libraries.numpy import cpu_engine
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -26,9 +27,8 @@ def need(module):
     try:
         with warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)
-    except ImportError:
-        if module.partition(".")[0] in os.environ.get("EXPECTED_ABSENT", "").split():
-            pytest.skip(f"{module} is not installed")
+    except ImportError as error:
+        skip_if_expected(error)
         return missing(f"{module} is not installed")
 
 

@@ -10,6 +10,8 @@ import itertools
 
 import pytest
 
+from exhaustive import is_exhaustive
+
 _MOST_REASONS = 8
 
 
@@ -75,7 +77,7 @@ def _thinned(items, strength):
 def pytest_collection_modifyitems(config, items):
     kept = {x for x in items if not (_is_short(config) and x.get_closest_marker("slow"))}
     if config.option.cases != "all" and not _names_a_test(config):
-        usual = [x for x in items if x in kept and not x.get_closest_marker("exhaustive")]
+        usual = [x for x in items if x in kept and not is_exhaustive(x)]
         kept = _thinned(usual, strength=1 if config.option.cases == "values" else 2)
     config.hook.pytest_deselected(items=[x for x in items if x not in kept])
     items[:] = [x for x in items if x in kept]

@@ -80,7 +80,10 @@ def test_the_activation_that_the_contributors_page_adds(monkeypatch):
 def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
-    run_examples(page.read_text("utf-8").replace("```", "\n"), page.name)
+    text = page.read_text("utf-8")
+    if "import torch" in text:
+        need("torch")
+    run_examples(text.replace("```", "\n"), page.name)
 
 
 def test_links():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import rectigauss as rg
-from libraries import shared
+from libraries import need, shared
 
 FILES = [
     "acas_h5.h5",
@@ -52,5 +52,6 @@ def test_truncated(name, tmp_path):
 
 
 def test_several_networks_are_listed():
+    need("matio")
     with pytest.raises(ValueError, match=r"pick one with variable=.*results_2\.Network"):
         rg.load(entry("dcv.mat")[1])

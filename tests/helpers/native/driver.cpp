@@ -30,7 +30,7 @@ int main() {
   const std::size_t n = number(), m = number(), p = number(), q = number();
   const auto a = read(m * p), c = read(p), b = read(p * q), d = read(q);
   const auto input = read(n * m), matrix = read(n * m * m);
-  const auto bits = read(2 * m * (rg::kBits + 1) * rg::kRuns);
+  const auto bits = read(2 * m * (rg::kBits + 1) * rg::kReplicates);
   const std::vector<std::int32_t> scrambles(bits.begin(), bits.end());
   const double hinge[] = {0, 0, 0, 1};
   const rg::Activation<double> relu{hinge, 1}, tanh{nullptr, 0, 1, true, 0.5, 2, -1};

@@ -4,7 +4,6 @@ Arithmetic keeps labels, so a label cannot prove what its column holds. It only 
 among several columns, and may cause a warning.
 """
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -97,11 +96,17 @@ def _within_names(names: Sequence[str], index: Index) -> Iterator[Affix]:
             yield Affix(labels, [affix[1:]])
 
 
+def _length_of_common_start(texts: Sequence[str]) -> int:
+    """Count the characters with which all texts start alike."""
+    is_common = [len(set(characters)) == 1 for characters in zip(*texts, strict=False)]
+    return [*is_common, False].index(False)
+
+
 def affixes(names: Sequence[str], index: Index) -> list[Affix]:
     """List each way in which the labels repeat all names with one affix."""
     stems = list(names)  # We drop the start and the end that all share, such as "_mean".
     for _ in range(2):
-        shared = len(os.path.commonprefix(stems))  # noqa: RUF071 - These are no paths.
+        shared = _length_of_common_start(stems)
         stems = [stem[shared:][::-1] for stem in stems]
     searches = [_around_stems(names, x, index) for x in (names, stems)]
     found = next(filter(None, map(list, [*searches, _within_names(names, index)])), [])
