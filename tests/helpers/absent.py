@@ -2,6 +2,8 @@
 
 The variable EXPECTED_ABSENT lists those libraries by the names under which they are imported.
 The absence of any other library is still a failure in CI.
+
+Other helpers import this module before pytest does, so it says PYTEST_DONT_REWRITE.
 """
 
 import os

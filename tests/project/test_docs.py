@@ -81,7 +81,7 @@ def test_pages(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
     text = page.read_text("utf-8")
-    if "import torch" in text:
+    if re.search(r"import .*torch", text):
         need("torch")
     run_examples(text.replace("```", "\n"), page.name)
 

@@ -236,7 +236,7 @@ class Rounds {
   bool steps_ = false;          // whether the network has any
 
   size_t point_ = 0;
-  size_t goal_ = 0;  // draws of each replicate at the end of this round
+  size_t goal_ = 0;   // draws of each replicate at the end of this round
   size_t spent_ = 0;  // those that were discarded for a proposal
   Integrand integrand_;
   Sample sample_;
