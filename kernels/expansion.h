@@ -53,7 +53,7 @@ struct Expansion {
   V y, x, z, square;  // The last is z^2.
   V allowed;          // the error at which the series may stop
 
-  V moment;  // that of t^0, over exp(-z^2 / 2)
+  V moment;  // the moment of t^0, over exp(-z^2 / 2)
   V lead;    // all factors before the integral, times exp(-z^2 / 2)
   V edge;    // the first term of the derivative by a
 
@@ -120,7 +120,7 @@ RG_FN void start_expansions(Expansion<V, Kind>* series) {
 template <int N, class V, Integral Kind, class T = Scalar<V>>
 RG_FN void sum_expansions(const Expansion<V, Kind>* series, Integrals<V> (&sums)[N],
                           int least = 0) {
-  constexpr int kStep = 4;  // terms between two tests
+  constexpr int kStep = 4;  // We test the bound after every so many terms.
   V moment[N];
   V power[N], once[N],
       twice[N];  // the coefficients of exp(x s), and of that over 1 + y s once and twice

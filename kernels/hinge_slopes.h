@@ -11,7 +11,8 @@ RG_FN UnitSlopes<V> hinged_unit_slopes(Hinges<T> hinges, V sd, V slope, Locate p
   V rise = slope;
   V bend{};
   V twist{};
-  V value{}, by_mean{}, by_scale{};  // of the sum of R(h, k, 1) over pairs of hinges
+  // These are the sum of R(h, k, 1) over pairs of hinges, and its derivatives.
+  V value{}, by_mean{}, by_scale{};
   V cdf_sum{};
   V ramp_sum{};
   V peak_sum{};
@@ -57,7 +58,8 @@ struct HingeSlopes {
   }
 };
 
-constexpr int kSlopeTerms = 2;  // more than R takes, since a derivative converges more slowly
+// A derivative converges more slowly, so it takes so many more terms than R.
+constexpr int kSlopeTerms = 2;
 
 // The series by Horner's rule, from its last term down. Beside R, it sums
 //

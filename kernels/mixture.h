@@ -13,7 +13,7 @@ enum Shape { kRamp, kStep, kGate };
 template <class T>
 struct Mixture {
   int shape;
-  bool logistic;  // or else there is the one node s = 1
+  bool logistic;  // whether the nodes are those of the logistic function, or the one node s = 1
   T width, height, base;
 
   static constexpr int kMostNodes = Tables<T>::gate_rule_size / 2;
@@ -59,7 +59,7 @@ RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
   return {s * s, mixture.weight(k) * T(0.39894228040143267794), mixture.reach(k)};
 }
 
-constexpr int kChunkTerms = 4;  // between two looks at the bound of a node
+constexpr int kChunkTerms = 4;  // We test the bound of a node after every so many terms.
 
 // Derivatives divide the coefficients by sigma, so their series end at an error so much smaller.
 template <class T>
@@ -72,7 +72,7 @@ struct NodeSeries {
   V before, last;             // before a chunk that starts with term n: u_{n-2}, and u_{n-1} / r
   V slant;                    // -h
   V bound;                    // as in Mixture::reach, on the terms from n on
-  V powers[kChunkTerms + 2];  // of r, from r^0
+  V powers[kChunkTerms + 2];  // the powers of r, from r^0
 
   // Adds its part of the sums of `mixture_coefficient` for n = term + 2, which is number i of the
   // chunk, and moves on. `square` is the node's s^2.

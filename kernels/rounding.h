@@ -12,7 +12,7 @@ constexpr float kKnotError = 6e-8f;
 constexpr float kLineError = 3e-5f;
 constexpr float kNothing = 1e-12f;
 constexpr float kDroppedResidual = 1e-6f;
-constexpr float kAllowedError = 2e-3f;  // of a variance
+constexpr float kAllowedError = 2e-3f;  // Rounding may change a variance by up to this fraction.
 
 template <class V, class T = Scalar<V>>
 RG_FN V kinked_error_scale(Hinges<T> hinges, V mu, const Unit<V>& unit) {

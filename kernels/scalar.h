@@ -14,7 +14,7 @@
 
 namespace RG_TARGET {
 
-constexpr int kChains = 1;  // other warps hide the latency of a node
+constexpr int kChains = 1;  // One chain is enough, since other warps hide the latency of a node.
 
 using Step = int;  // counts the steps of a loop through memory
 

@@ -127,7 +127,7 @@ struct Function {
   const double* hinges;  // as in units.h, for kHinged alone
   int knots;
   double extremum;     // where a smooth function changes between falling and rising, if it does
-  double alpha, gain;  // of kElu
+  double alpha, gain;  // the parameters of kElu
 };
 
 template <class T>
@@ -160,8 +160,8 @@ struct Stopping {
 // Always in double. `epsilon` and `largest` are those of the dtype that the caller has.
 struct EstimateJob {
   std::size_t n, m, q, depth;
-  const Affine<double>* layers;  // depth + 1
-  const Function* functions;     // depth
+  const Affine<double>* layers;  // There are depth + 1 layers.
+  const Function* functions;     // There are `depth` activations.
   Batch<double> input, scale, matrix;
   // Sobol's directions and the first point, (2, dimensions, kBits + 1, kReplicates). The second set
   // is for draws with a proposal.

@@ -151,7 +151,7 @@ void unit_moments(Settings settings, Activation<T> function, In<T> mu, In<T> var
 // The arrays of a network: a, c, a over c in double (for float alone), b and d.
 template <class T>
 using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
-using PreciseFlags = std::optional<Out<bool>>;  // for float alone
+using PreciseFlags = std::optional<Out<bool>>;  // Only a call in float has these flags.
 // The input, its scale and its matrix.
 template <class T>
 using Gaussian = std::tuple<In<T>, std::optional<In<T>>, std::optional<In<T>>>;
@@ -307,7 +307,7 @@ rg::Function function(const Function& given) {
 }
 
 template <class T>
-using Weights = std::array<In<T>, 2>;  // a layer's, and its bias
+using Weights = std::array<In<T>, 2>;  // a layer's weights and its bias
 
 template <class T>
 rg::Affine<T> affine(const Weights<T>& layer, size_t inputs) {

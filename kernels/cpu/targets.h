@@ -19,7 +19,8 @@ struct NamedTarget {
 inline int usable_targets(NamedTarget (&found)[3]) {
   int count = 0;
 #ifdef RG_HAS_X86_TARGETS
-  unsigned a, b, c, d, saved = 0;  // the kinds of register that the system saves for a thread
+  // `saved` has a bit for each kind of register that the system saves for a thread.
+  unsigned a, b, c, d, saved = 0;
   const auto has = [](unsigned flags, unsigned wanted) { return (flags & wanted) == wanted; };
   if (__get_cpuid(1, &a, &b, &c, &d) && has(c, bit_OSXSAVE | bit_AVX | bit_FMA)) {
     __asm__("xgetbv" : "=a"(saved), "=d"(d) : "c"(0));

@@ -36,8 +36,8 @@ struct CudaBetweenJob {
 
   Couples couples;
   Index width;
-  Index first_component_block,
-      first_linked;          // The link is 0 before the one, and then 1 up to the other.
+  // The link is 0 before `first_component_block`, and then 1 up to `first_linked`.
+  Index first_component_block, first_linked;
   BatchView<const T> links;  // by run from `first_linked` on, by s and by t
   T* result;                 // to which each couple adds its q by q matrix
   Index steps[5];            // of g, s, the output of s, t and the output of t

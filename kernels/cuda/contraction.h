@@ -23,7 +23,7 @@ struct ContractionJob {
   // NaN.
   Strided<const T> factors[3];
   Strided<T> result;
-  double scale;  // of the sum
+  double scale;  // the factor by which the sum is multiplied
   Index add;     // whether to add to the result
 
   RG_FN void run(double (&partial)[kThreads]) const {
@@ -35,7 +35,7 @@ struct ContractionJob {
          first += Index(gridDim.x) * width) {
       Index number = first + threadIdx.x % width;
       const bool is_active = number < count;
-      Index starts[4] = {};  // in the three factors, and in the result
+      Index starts[4] = {};  // the offsets in the three factors, and in the result
 #pragma unroll
       for (int axis = kKeptAxes - 1; axis >= 0; --axis) {
         if (sizes[axis] == 1) continue;

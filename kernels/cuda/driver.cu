@@ -83,7 +83,7 @@ validity(RG_JOB CudaValidityJob<T> job) {
 template <class T>
 struct MapJob {
   Index count;
-  BatchView<const T> a, b, c, d;  // one that the function does not use repeats another
+  BatchView<const T> a, b, c, d;  // An argument that the function does not use repeats another.
   T* result;
 };
 

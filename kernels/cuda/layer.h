@@ -56,7 +56,7 @@ struct Tile {
 struct LaunchSchedule {
   Index group;       // points that a block takes at once
   Index parts;       // blocks that share a group
-  Index first_slot;  // of the first point
+  Index first_slot;  // the slot of the first point
 };
 
 // Calls visit(group, part) for this block's share of so many points.
@@ -77,7 +77,7 @@ RG_FN void describe_units(const Job& job, const Family& family, Group group, int
   const int first = part * kThreads;
   // Where live units are recorded, a warp takes the units of one word.
   const int end = layer.live ? layer.words() * kWarp : int(layer.units);
-  int paired_place = -1;  // of this thread's unit, if that takes part in pairs
+  int paired_place = -1;  // the place of this thread's unit, if that takes part in pairs
   each_entry(group, 1, at_most(end - first, kThreads), [&](Entry entry) {
     entry.column += first;
     bool live = false;

@@ -36,7 +36,7 @@ struct TileSlopes {
 template <class T>
 struct PartnerSums {
   BatchView<T> entries;
-  Index rows;  // of one segment
+  Index rows;  // the rows of one segment
 
   RG_FN T& operator()(int slot, int row, int unit, int segment = 0) const {
     return entries(slot, segment * int(rows) + row, unit);
@@ -79,7 +79,8 @@ struct TilePair {
   int slot, i, j;
   int place_i, place_j;  // where the tile holds what the pair gives to each unit, or -1
 
-  RG_FN int place() const { return place_i < 0 ? place_j : place_i; }  // of its covariance
+  // This is where the tile holds the pair's covariance.
+  RG_FN int place() const { return place_i < 0 ? place_j : place_i; }
 };
 
 // A diagonal tile is numbered along its diagonals, which wrap around, up to the middle one.

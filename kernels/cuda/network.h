@@ -22,8 +22,8 @@ struct CudaNetworkJob : NetworkInputs<T> {
   BatchView<T> sloped, z;                      // (D B)^T, and Z^T with one segment below the other
   BatchView<T> jacobian, covariance_jacobian;  // J^T diag(scale), and that times the matrix
 
-  BatchView<T> mean, cov,
-      cross;  // absent from a budget. The last is Cov(V, Y), and may be absent too
+  // A budget has none of these. `cross` is Cov(V, Y), and may be absent from other calls too.
+  BatchView<T> mean, cov, cross;
   BatchView<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
   BatchView<bool> is_precise;  // whether each point passes the test of rounding.h. It may be absent
 

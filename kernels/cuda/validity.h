@@ -10,18 +10,18 @@ namespace RG_TARGET {
 
 template <class T>
 struct CudaValidityJob {
-  Index size;  // of a vector, and of each side of a matrix
+  Index size;  // the length of a vector, and of each side of a matrix
   Index vector_count;
   BatchView<const T> vectors;
   bool* valid_vectors;
   Index matrix_count;
   BatchView<const T> matrices;
   bool* valid_matrices;
-  double least, most, zero;   // a validity.Tolerance
-  double off_unit;            // how far the diagonal may lie from 1, or 0 to leave it free
-  double slack;               // of the least eigenvalue, or 0 to test the entries alone
-  Index team;                 // threads for a matrix: a power of 2
-  Index parts;                // blocks that share its rows: 1 where it is factorised
+  double least, most, zero;  // the fields of Python's validity.Tolerance
+  double off_unit;           // how far the diagonal may lie from 1, or 0 to leave it free
+  double slack;  // how far the least eigenvalue may lie below 0, or 0 to test the entries alone
+  Index team;    // threads for a matrix: a power of 2
+  Index parts;   // blocks that share its rows: 1 where it is factorised
   BatchView<double> scratch;  // for each team: kRows rows of `size`, and one more for each pivot
 
   RG_FN void check_vectors() const {

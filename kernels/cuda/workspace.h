@@ -5,7 +5,7 @@
 
 namespace RG_TARGET {
 
-constexpr int kSide = 32;  // units along a tile.
+constexpr int kSide = 32;  // A tile has so many units along each side.
 
 // A plane holds one value for each unit of each slot. Those of the activation follow these.
 enum Plane { kMean, kSlope, kSd, kErrorScale, kOwnPlanes };
@@ -15,7 +15,7 @@ enum Plane { kMean, kSlope, kSd, kErrorScale, kOwnPlanes };
 template <class T>
 struct Layer {
   Index points, units;
-  Index segments;  // of a strip of tiles. Each has sums of its own
+  Index segments;  // A strip of tiles has so many segments, each with sums of its own.
   Index plane_count;
   T* planes;
   unsigned* live;  // a bit for each unit that needs pairs. Without it, all units take part
@@ -38,7 +38,8 @@ struct Layer {
 // A table of hinges, or else the fields of a `Mixture`.
 template <class T>
 struct CudaActivation {
-  T hinges[32];  // of up to eight knots. They come with the launch, so nothing is uploaded
+  // These describe up to eight knots. They come with the launch, so nothing is uploaded.
+  T hinges[32];
   Index knots, shape, logistic;
   double width, height, base;
 };
@@ -116,8 +117,8 @@ struct Shared {
 // A thread's pairs in a tile.
 template <class T>
 struct TilePatch {
-  Patch places;         // of their units, in the planes
-  int targets[kPairs];  // in Shared::values, or -1 for a pair that is left out
+  Patch places;         // the places of the pairs' units in the planes
+  int targets[kPairs];  // each pair's place in Shared::values, or -1 if it is left out
   T cov[kPairs];        // 0 for a pair that is left out
   bool is_idle;         // whether the thread has no pairs, so that its places are not valid
 };

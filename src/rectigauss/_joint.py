@@ -55,7 +55,8 @@ from ._sampler.statistics.between_points import CovarianceBetweenPoints, Covaria
 from ._sampler.statistics.moments import MeanAndCovariance
 from ._sampler.tasks import GroupSampling
 
-_MOST_PAIRS = 2**31  # of units in one group, beyond which its combinations are sampled
+# With more pairs of units than this in one group, its combinations are sampled.
+_MOST_PAIRS = 2**31
 # This many pairs of the slowest kind take a few seconds. A group with more is sampled too.
 _MOST_SLOW_PAIRS = 2**19
 _FINEST_SAMPLED = 1e-5  # Sampling to a finer tolerance would be slow as well.

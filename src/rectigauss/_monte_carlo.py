@@ -41,8 +41,8 @@ from ._sampler.inputs import ByScores, standardised, total_std
 from ._sampler.models.base import HostFunction, rows_at_once, with_ones
 from ._sampler.status import overflowing, underflowing
 
-_BLOCK = 2**17  # entries in a working array of a network
-_NEGLIGIBLE = 1e-6  # a share of the draws that may be left out, as at estimate's own tolerance
+_BLOCK = 2**17  # A working array of a network has about so many entries.
+_NEGLIGIBLE = 1e-6  # This share of the draws may be left out if not finite, as in `estimate`.
 
 
 class _MonteCarloOptions(NamedTuple):

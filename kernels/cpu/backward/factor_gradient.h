@@ -36,7 +36,7 @@ struct NetworkTargets {
 template <class T>
 class FactorGradient {
   using V = Vector<T>;
-  static constexpr size_t kUnits = 48;  // whose columns of F stay in the cache
+  static constexpr size_t kUnits = 48;  // So many units' columns of F stay in the cache.
 
  public:
   FactorGradient(const rg::NetworkGradientJob<T>& job, const Weights<T>& weights,
@@ -111,7 +111,7 @@ class FactorGradient {
 
   // Takes dL of some units to A and to the scale.
   void add_to_left(size_t top, size_t count, Points points, Sums<T> sums) const {
-    LaneView<T> half = f.view().from(0, top);  // of dL
+    LaneView<T> half = f.view().from(0, top);  // half of dL
     if (job_.matrix.data) {
       lane_multiply<T>(job_.m, count, job_.m, inputs_.matrix.view(), half, by_left_.view());
       half = by_left_.view();

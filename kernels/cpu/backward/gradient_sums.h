@@ -108,7 +108,8 @@ class GradientSums {
   }
 
  private:
-  static constexpr size_t kMostEntries = 1 << 22;  // entries for the sums of all parts
+  // The sums of all parts have at most so many entries.
+  static constexpr size_t kMostEntries = 1 << 22;
 
   rg::Team& team_;
   const size_t points_, groups_, size_, parts_;

@@ -19,7 +19,7 @@ class KinkSlopes {
   static constexpr int kTerms = kMostSteps * kStep;
   static_assert(kTerms < Tables<T>::series_scales_size);
   static constexpr int kPairs = kStripColumns * kBlockSide;
-  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // series that run side by side
+  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // So many series run side by side.
 
  public:
   KinkSlopes(const rg::Activation<T>& f, const UnitRows<T>& units, bool)
@@ -272,8 +272,8 @@ class KinkSlopes {
   const Matrix<StripEntry> pairs_;
   IntegralQueue<T, kWithSlopes> queue_;
   PairUnit rows_[kBlockSide], columns_[kStripColumns];
-  int steps_[kLastBin + 2] = {};  // for each bin of |rho|
-  Place places_[kPairs];          // of each entry
+  int steps_[kLastBin + 2] = {};  // the steps of the series for each bin of |rho|
+  Place places_[kPairs];          // the place of each entry's pair
   Place lists_[kMostSteps + 1][kPairs + kSide], beyond_[kPairs];
   int counts_[kMostSteps + 1], beyond_count_;
 };

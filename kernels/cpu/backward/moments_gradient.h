@@ -75,7 +75,7 @@ class MomentsGradient {
   const GradientTarget<T> mu_, sigma_;
   HiddenGradient<T, Family> hidden_;
   const LaneMatrix<T> by_slope_;
-  const Matrix<size_t> numbers_;  // of all units
+  const Matrix<size_t> numbers_;  // the numbers of all units
 };
 
 template <class T, class Family>

@@ -7,7 +7,8 @@ namespace rg {
 namespace {
 
 constexpr std::size_t kAlignment = 64;
-constexpr std::size_t kLeastKept = 1 << 15, kMostKept = 1 << 20;  // bytes of a block
+// A freed block is kept for reuse if its size in bytes lies between these.
+constexpr std::size_t kLeastKept = 1 << 15, kMostKept = 1 << 20;
 constexpr unsigned kShelves = 16;
 
 // This header lies just before the memory that the caller gets.

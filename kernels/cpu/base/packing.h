@@ -65,7 +65,8 @@ class Packing {
 #else
   RG_FN explicit Packing(Mask<V> chosen)
       : bits_(lanes_above(pick(chosen, splat<V>(1), V{}), V{})) {}
-  RG_FN int count() const { return (0x4332322132212110 >> 4 * bits_) & 7; }  // of four bits
+  // The constant is a table of how many of four bits are set.
+  RG_FN int count() const { return (0x4332322132212110 >> 4 * bits_) & 7; }
   RG_FN V pack(V x) const {
     T packed[kWidth<T>] = {};
     for (int n = 0, next = 0; n < kWidth<T>; next += bits_ >> n++ & 1) packed[next] = x[n];

@@ -9,7 +9,8 @@ namespace rg {
 namespace {
 
 constexpr std::chrono::milliseconds kPollInterval{50};
-constexpr double kWorthAThread = 1e5;  // nanoseconds; about twice what it takes to start one
+// Work of so many nanoseconds is worth a thread. It is about twice what it takes to start one.
+constexpr double kWorthAThread = 1e5;
 
 }  // namespace
 

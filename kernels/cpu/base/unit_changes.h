@@ -12,7 +12,7 @@
 
 namespace RG_TARGET {
 
-constexpr size_t kConstants = 8;  // the most that a unit has
+constexpr size_t kConstants = 8;  // No unit has more constants than this.
 
 // A unit, and f at its centre.
 template <class Unit, class V>

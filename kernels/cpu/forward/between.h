@@ -83,7 +83,8 @@ class BetweenGroup {
     }
     family_.describe(units_);
     size_t* next = chosen_[0];
-    for (size_t j = 0; j < units_.count; ++j) next[j] = j;  // for a family that chooses all
+    // This is the order for a family that chooses all units.
+    for (size_t j = 0; j < units_.count; ++j) next[j] = j;
     const size_t* const end = next + family_.choose(units_, next);
     size_t place = 0;
     for (int s = 0; s < 2; ++s) {
@@ -131,7 +132,7 @@ class BetweenGroup {
   const UnitRows<double> units_;
   Family family_;
   const Matrix<size_t> chosen_, starts_;
-  const Matrix<double> factor_, w_;  // the second is diag(sigma) B
+  const Matrix<double> factor_, w_;  // `w_` is diag(sigma) B.
   Matrix<double> z_;
 };
 

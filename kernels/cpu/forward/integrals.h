@@ -89,7 +89,7 @@ class IntegralQueue {
   // the processor waiting. The loops take so many vectors side by side.
   static constexpr int kStarted = 4;
   static constexpr int kSummed = RG_BYTES == 64 ? 4 : 2;
-  static constexpr size_t kPart = 32;  // vectors, whose series stay in the cache
+  static constexpr size_t kPart = 32;  // The series of so many vectors stay in the cache.
 
   void clear() {
     end_.entry_ = rows_[0];

@@ -58,7 +58,8 @@ class UnitRows {
 // `formed` says that it comes from a product, so that it cannot tell |rho| near 1 from 1.
 template <class T>
 struct BlockScratch {
-  static constexpr int kRows = RG_BYTES == 64 ? 8 : 4;  // of a tile, which is one vector wide
+  // A tile has so many rows, and is one vector wide.
+  static constexpr int kRows = RG_BYTES == 64 ? 8 : 4;
 
   explicit BlockScratch(size_t units)
       : cov(side(units), side(units)), result(side(units), side(units)) {}

@@ -167,7 +167,8 @@ class Multinomial {
   }
 
   const Directions<T>* directions_ = nullptr;
-  Matrix<T> powers_, products_, terms_;  // of the last dimension, of the others, and beta c_n
+  // These hold the powers of the last dimension, the products of the others, and beta c_n.
+  Matrix<T> powers_, products_, terms_;
   double roots_[Tables<T>::smooth_terms + 2], inverse_roots_[Tables<T>::smooth_terms + 2];
   size_t size_ = 0;
   int most_ = 0;

@@ -103,7 +103,7 @@ class ForwardPass {
     }
   }
 
-  double row_cost;  // a guess, in nanoseconds
+  double row_cost;  // a guess at the time for one row, in nanoseconds
 
  private:
   const rg::OutputsJob<T>& job_;

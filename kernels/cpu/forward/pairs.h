@@ -25,7 +25,8 @@ class Kinks {
         ramp(hinges.count, units),
         series_(hinges.count, padded<T>(units) * kTerms, kUnset) {}
 
-  static double unit_cost(const rg::Activation<T>&) { return 0; }  // it hides among the pairs
+  // The cost of a unit is negligible beside that of its pairs.
+  static double unit_cost(const rg::Activation<T>&) { return 0; }
 
   // Each step is a short loop of its own, since one long chain would leave the processor waiting.
   RG_LARGE_FN void describe(const UnitRows<T>& units) const {
@@ -149,7 +150,7 @@ template <class T>
 class PairWorker : public BlockScratch<T> {
   using V = Vector<T>;
   using BlockScratch<T>::kRows;
-  static constexpr size_t kBatch = 2 * kBlock;  // vectors that wait in the queue, at most
+  static constexpr size_t kBatch = 2 * kBlock;  // At most so many vectors wait in the queue.
   static constexpr T kReach = Tables<T>::series_reach;
 
  public:
@@ -180,7 +181,7 @@ class PairWorker : public BlockScratch<T> {
     int row_hinge, column_hinge;
     T weight;       // the product of the two jumps in slope
     size_t column;  // within the block
-    size_t tiles;   // those that reach above the diagonal
+    size_t tiles;   // the number of tiles that reach above the diagonal
   };
 
   // Finds rho, and how many terms each tile needs. The series would stall if it had to wait for

@@ -21,7 +21,7 @@ class SharedSeries {
   static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A strip is one group of units wide.
 
  public:
-  static constexpr size_t kSlots = 12 / kVectors;  // points in a batch
+  static constexpr size_t kSlots = 12 / kVectors;  // A batch has so many points.
 
   SharedSeries(const rg::NetworkJob<T>& job, const SigmaFactors<T>& sigma_factors, const Plan& plan)
       : job_(job),

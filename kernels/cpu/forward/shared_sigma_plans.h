@@ -107,7 +107,7 @@ struct SharedPlan<T, SmoothUnits<T>> {
     return lane_max(largest);
   }
 
-  int lengths_[kBins + 1];  // for |rho| up to each multiple of 1 / kBins
+  int lengths_[kBins + 1];  // the length of the series for |rho| up to each multiple of 1 / kBins
 };
 
 }  // namespace RG_TARGET

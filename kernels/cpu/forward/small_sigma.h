@@ -22,7 +22,8 @@ template <class T>
 class SmallSigmaRules {
   using V = Vector<T>;
   using Table = Tables<T>;
-  static constexpr int kSideBySide = 3;  // vectors of units, whose chains hide each other's latency
+  // So many vectors of units run side by side, so that their chains hide each other's latency.
+  static constexpr int kSideBySide = 3;
   using X = Interleaved<V, kSideBySide>;
 
  public:
@@ -151,7 +152,8 @@ class SmallSigmaRules {
   RG_FN void sample(X sd, X e, Samples& samples) const {
     const T h = Table::small_sigma_steps(tier_);
     const X square = (h * sd) * (h * sd);
-    X sinc = splat<X>(T(1)), cosh = sinc;  // sinh(y) / y and cosh(y), at half a step of a
+    // These become sinh(y) / y and cosh(y), where y is half a step of a.
+    X sinc = splat<X>(T(1)), cosh = sinc;
 #pragma GCC unroll 6
     for (int n = 12; n > 0; n -= 2) {
       if (n > 8 && tier_ < Table::small_sigma_starts_size) continue;  // where y is under 1 / 8

@@ -93,7 +93,7 @@ class SmoothWorker : public BlockScratch<T> {
     waiting_ = 0;
   }
 
-  static constexpr int kFields = 6;  // the arguments of SmoothUnits::closed
+  static constexpr int kFields = 6;  // SmoothUnits::closed has so many arguments.
   T queue_[kFields][kWidth<T>];
   T* places_[kWidth<T>];
   int waiting_ = 0;

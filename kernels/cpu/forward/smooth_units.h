@@ -134,7 +134,7 @@ class SmoothUnits {
   T* const reach = rows_[3];    // the series serves |rho| up to the product of two of these
 
  private:
-  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // of a group
+  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A group has so many vectors.
 
   static RG_FN Mask<V> lower_half() { return lane_numbers<T>() < T(kWidth<T> / 2); }
 
@@ -145,7 +145,8 @@ class SmoothUnits {
     bound_.template each<kChunkTerms>(largest_variance, [&](int n, T total, T slack) {
       const T threshold = Table::node_error * slack / (count * total + Table::tiny);
       visit(n / kChunkTerms, threshold);
-      return n < most && total > threshold / 2;  // or else every node of every unit has left
+      // Otherwise every node of every unit has left the series.
+      return n < most && total > threshold / 2;
     });
   }
 

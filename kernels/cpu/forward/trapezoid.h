@@ -16,7 +16,8 @@ namespace RG_TARGET {
 template <class T>
 class Trapezoid {
   using V = Vector<T>;
-  static constexpr size_t kRun = Runs<T>::kLength;  // nodes along the first axis, taken at a time
+  // We take so many nodes along the first axis at a time.
+  static constexpr size_t kRun = Runs<T>::kLength;
 
  public:
   static constexpr size_t kMostAxes = 3;

@@ -47,7 +47,8 @@ class UnitChunk {
 template <int Knots, class T>
 void describe_kinked_units(const rg::Activation<T>& f, const UnitRows<T>& units) {
   const Hinges<T> hinges{f.hinges, Knots ? Knots : f.knots};
-  constexpr int chains = !Knots ? 2 : sizeof(T) == 8 ? 8 : 4;  // the fastest with AVX2
+  // These numbers of interleaved chains are the fastest with AVX2.
+  constexpr int chains = !Knots ? 2 : sizeof(T) == 8 ? 8 : 4;
   each_few<T, chains>(padded<T>(units.count), [&](auto places) RG_INLINE {
     const auto x = unit(hinges, load(units.mu, places), load(units.variance, places));
     store(units.mean, places, x.mean);

@@ -5,13 +5,15 @@
 
 namespace RG_TARGET {
 
-constexpr double kReach = 6;  // standard deviations, out to which the sampler answers for a kink
+// The sampler answers for any kink within so many standard deviations.
+constexpr double kReach = 6;
 
 class OutputBounds {
  public:
   // Each unit of the first layer moves by up to kReach times its standard deviation.
   void set(const CentredNetwork<double>& network) {
-    constexpr size_t kColumns = 8;  // the two ends, an extremum and two knots, in whole vectors
+    // The columns hold the two ends, an extremum and two knots, padded to whole vectors.
+    constexpr size_t kColumns = 8;
     const Layers& layers = network.layers;
     ranges_.reshape(2, layers.widest, kZeros);
     double* const middle = ranges_[0];
@@ -54,7 +56,7 @@ class OutputBounds {
   // Half the width of an output's range.
   double radius(size_t output) const { return ranges_[1][output]; }
 
-  bool flips = false;  // whether any step can
+  bool flips = false;  // whether any step unit can change its value
 
  private:
   Matrix<double> ranges_, steps_;

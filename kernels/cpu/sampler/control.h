@@ -11,7 +11,8 @@
 
 namespace RG_TARGET {
 
-constexpr size_t kDegrees = 5;  // of a polynomial along each axis, from 0
+// The polynomial has so many degrees along each axis, counted from 0.
+constexpr size_t kDegrees = 5;
 
 // Rows of `Control::shapes`. A kink is relu(h + v) + a line in v, and a curve is a cubic in v.
 enum TermShape { kKnot, kPower0, kPower1, kPower2, kPower3, kShapes };

@@ -9,9 +9,11 @@ namespace RG_TARGET {
 
 using rg::kReplicates;
 
-constexpr size_t kFirstRound = 16;  // draws of each replicate
-constexpr size_t kTileDraws = 4;    // and those that pass through the network together
-constexpr size_t kLeading = 4;      // coordinates that a proposal moves; more would fit noise
+constexpr size_t kFirstRound = 16;  // The first round has so many draws of each replicate.
+// So many draws of each replicate pass through the network together.
+constexpr size_t kTileDraws = 4;
+// A proposal moves only so many coordinates. With more it would fit noise.
+constexpr size_t kLeading = 4;
 
 // The x with Phi(-|x|) = |tail| and the sign of `tail`. See `quantile_polynomial`.
 template <class V, class T = Scalar<V>>
@@ -79,7 +81,7 @@ class Normals {
   }
 
   const rg::EstimateJob& job_;
-  const size_t kept_;  // dimensions, of which the first round is made once
+  const size_t kept_;  // The first round is made once and kept, for so many dimensions.
   const Matrix<double> first_;
 };
 

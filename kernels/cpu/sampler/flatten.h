@@ -49,11 +49,11 @@ class Flattening {
   }
 
   bool line_first = false;
-  double bent_axes = 1;  // about how many share the bending
+  double bent_axes = 1;  // about how many axes share the bending
 
  private:
-  static constexpr size_t kMostRotated =
-      256;  // dimensions; beyond that it costs more than it saves
+  // With more dimensions than this, a rotation costs more than it saves.
+  static constexpr size_t kMostRotated = 256;
 
   // A smooth unit has one term, and a piecewise-linear one has a term for each knot.
   enum UnitRow {

@@ -14,7 +14,7 @@ class ProposalFit {
   // how many times the proposal would have lowered the variance of its estimate.
   double set(const Sample& sample, const Distribution& drawn, const Moments* found,
              const double* control_variances, size_t q) {
-    constexpr double kStretch = 1.2;  // of every variance
+    constexpr double kStretch = 1.2;  // Every variance of a proposal is multiplied by this.
     const size_t count = smaller(sample.count, 4096);
     const size_t r = drawn.leading;
     set_shares(sample, count, found, control_variances, q);

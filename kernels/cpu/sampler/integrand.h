@@ -76,7 +76,7 @@ class Integrand {
   // Takes float if the first draw of each replicate differs from that in double by under a
   // hundredth of the tolerance. The largest difference is then added to the errors.
   void try_float(Sample& sample, const Runner& runner) {
-    constexpr size_t kWorthIt = 256;  // products a draw
+    constexpr size_t kWorthIt = 256;  // With fewer products for each draw, float saves too little.
     if (layers_.products < kWorthIt) return;
     round_to_float(in_double_, in_float_);
     round_to_float(control, float_control_);

@@ -43,7 +43,7 @@ class Layers {
 
   const size_t depth;
   const rg::Function* const functions;
-  size_t widest = 0, units = 0, kinks = 0, products = 0;  // of a draw
+  size_t widest = 0, units = 0, kinks = 0, products = 0;  // These count the work of one draw.
 
  private:
   void copy(const rg::Affine<double>& given, size_t n) const {

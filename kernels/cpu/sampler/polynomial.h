@@ -90,7 +90,7 @@ class PolynomialFit {
   size_t nodes_ = 0;
   size_t columns_ = 0;
   Matrix<double> grid_;  // z, and then the weights
-  Matrix<double> rule_;  // takes values to coefficients, and leaves out the constant
+  Matrix<double> rule_;  // This matrix takes values to coefficients, and leaves out the constant.
 };
 
 }  // namespace RG_TARGET

@@ -137,8 +137,8 @@ class Probes {
     y_[output][n] = g_[output][n] + at_most(magnitude(excess), g_[output][n]);
   }
 
-  size_t axes_ = 0, count_ = 0;               // the probes along the axes, and all of them
-  Matrix<size_t> far_;                        // the far kinks' places among the control's terms
+  size_t axes_ = 0, count_ = 0;  // the number of probes along the axes, and of all probes
+  Matrix<size_t> far_;           // the far kinks' places among the control's terms
   Matrix<double> directions_, rows_, y_, g_;  // Each has a column for each probe.
 };
 

@@ -12,7 +12,8 @@ namespace {
 using std::size_t;
 
 constexpr double kInfinity = __builtin_inf();
-constexpr double kBracket = 8;  // half its width, in standard errors of plain sampling
+// Draws are kept within so many standard errors of plain sampling from an end.
+constexpr double kBracket = 8;
 
 struct Draw {
   double value, weight;
@@ -124,7 +125,8 @@ class Quantiles::End {
 
   double floor_ = -kInfinity;
   double ceiling_ = kInfinity;
-  double merged_[4][kReplicates] = {};  // below the floor, on it, on the ceiling, and above it
+  // The rows count the draws below the floor, on it, on the ceiling, and above it.
+  double merged_[4][kReplicates] = {};
   std::vector<Draw> kept_;
 };
 

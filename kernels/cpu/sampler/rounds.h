@@ -232,12 +232,12 @@ class Rounds {
 
   const rg::EstimateJob& job_;
   const rg::Stopping& stopping_;
-  size_t sample_draws_ = 2048;  // of each replicate, at most
-  bool steps_ = false;          // whether the network has any
+  size_t sample_draws_ = 2048;  // the most draws of each replicate in one sample
+  bool steps_ = false;          // whether the network has any step units
 
   size_t point_ = 0;
   size_t goal_ = 0;   // draws of each replicate at the end of this round
-  size_t spent_ = 0;  // those that were discarded for a proposal
+  size_t spent_ = 0;  // draws that were discarded when a proposal was chosen
   Integrand integrand_;
   Sample sample_;
   Totals totals_;

@@ -26,7 +26,8 @@ struct ReplicateSums {
   // Leaves y less the shift, and g, each times the roots of the weights.
   void add(double* ys, double* gs, const double* roots, size_t count) {
     using V = Vector<double>;
-    constexpr size_t kTogether = 8 / kWidth<double>;  // vectors, whose sums fit in the registers
+    // The sums of so many vectors fit in the registers.
+    constexpr size_t kTogether = 8 / kWidth<double>;
     for (size_t replicate = 0; replicate < kReplicates; replicate += 8) {
       V sums[kTogether][4] = {};
       for (size_t first = replicate; first < count; first += kReplicates) {

@@ -13,7 +13,8 @@ from .read.containers import eager_frame, in_memory, is_wrapped_frame
 from .read.labelled import Axis
 from .read.plain import is_a, is_plain
 
-_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")  # in a column of objects
+# Pandas infers one of these kinds for a column of objects that are all numbers.
+_NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal")
 
 
 class Form(NamedTuple):

@@ -75,7 +75,8 @@ def input_places(model: ModelInputs, mean: Any) -> Places:
     def find_order() -> InputOrder:
         order = InputOrder(model.names, model.unused)
         if not is_plain(mean) and getattr(mean, "dtype", None) != np.dtype(object):
-            read_points("mean", mean, order)  # This teaches it the names of the columns.
+            # Reading the points tells `order` the names of the columns.
+            read_points("mean", mean, order)
         return order
 
     count = model.size if model.layers else exact_points("mean", mean, model).prototype.shape[-1]

@@ -36,7 +36,8 @@ from .predictors import (
 )
 from .traced_functions import TracedResult, outputs_of
 
-_ASSUMED_WIDTH = 64  # of a function
+# A function's widest array is unknown, so we assume this many entries for each draw.
+_ASSUMED_WIDTH = 64
 
 
 def _network(model: MLP, batch: Batch, kernel: str) -> FixedModel:

@@ -21,7 +21,7 @@ from .._model.mlp import MLP, lone_activation, working_layers
 from .underflow import TINY
 
 _WORKING = (np.dtype(np.float64), np.dtype(np.float32))
-_MOST_ENTRIES = 2**12  # of the means
+_MOST_ENTRIES = 2**12  # The shortcut takes only means with up to so many entries.
 
 
 def _rows(x: Any, mean: np.ndarray, own: tuple[int, ...]) -> np.ndarray | None:
@@ -89,5 +89,5 @@ def small_propagation(
         HiddenLayer(activation, *layers), inputs, wanted, flags_precision=False
     )
     if mean.itemsize == 4 and not results["cov"].diagonal(0, 1, 2).min() >= TINY:
-        return None  # The general way looks into an underflow.
+        return None  # The general path then checks whether a result has underflowed.
     return results if mean.ndim == 2 else {name: x[0] for name, x in results.items()}

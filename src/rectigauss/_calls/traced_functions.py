@@ -13,7 +13,8 @@ from .._core.ops import Array
 from .._libraries import library_of
 from .._libraries.caller import warn
 
-EPSILONS = {"half": 2.0**-7, "float32": EPSILON}  # bfloat16 is the coarser of the halves
+# "half" stands for float16 and bfloat16, and has the larger epsilon, which is bfloat16's.
+EPSILONS = {"half": 2.0**-7, "float32": EPSILON}
 RESULT = "the function's result"
 _LOOP = "lambda x: np.stack([f(row) for row in x])"
 FIXED_DRAWS = (
@@ -59,7 +60,7 @@ def _mapped_if_possible(f: Callable[[Any], Any], rows: Array) -> Array:
     jax = sys.modules["jax"]
     try:
         jax.eval_shape(lambda row: f(row), jax.ShapeDtypeStruct(rows.shape[1:], rows.dtype))
-    except (TypeError, ValueError, IndexError):  # It was written for many rows after all.
+    except (TypeError, ValueError, IndexError):  # The function was written for many rows after all.
         return f(rows)
     return jax.vmap(f)(rows)
 

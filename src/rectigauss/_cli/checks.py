@@ -67,7 +67,8 @@ class Checks:
         """Name the inputs and the row of the table, where the library gives positions."""
         where = f"in point {self._done + point[0] + 1}, " if point else ""
         if " of effect " in argument:
-            reason = re.split(r": co(?:v|rr) \* ", reason)[0]  # the remedy, less its line of Python
+            # We drop the line of Python from the library's remedy.
+            reason = re.split(r": co(?:v|rr) \* ", reason)[0]
             return f"{self._effects}: {where}{argument} is not valid: {reason}"
         names = self._outputs if argument == PREDICTION else self._inputs
         entry = re.match(r"entry \[([\d, ]+)\]", reason)

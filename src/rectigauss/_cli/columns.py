@@ -8,7 +8,8 @@ from typing import NamedTuple
 from .._arguments.align.names import Index, few, without_unit
 from .._tables.table import Table, WrongValues
 
-_PATTERNS = "{}_std", "u_{}", "u({})"  # of the name of a column of standard deviations
+# A column of standard deviations has its input's name in one of these patterns.
+_PATTERNS = "{}_std", "u_{}", "u({})"
 # These are taken only where nothing else gives the uncertainty.
 _WORDS = "err", "error", "sd", "se", "stdev", "sigma", "unc"
 _FORMS = "{{}}_{}", "{{}} {}", "{{}}{}", "{}_{{}}", "{}{{}}"
@@ -17,7 +18,7 @@ _FORMS = "{{}}_{}", "{{}} {}", "{{}}{}", "{}_{{}}", "{}{{}}"
 class Columns(NamedTuple):
     inputs: list[int]
     std_columns: dict[int, int]  # the column of an input's standard deviation, by the input's place
-    kept: dict[str, int]  # by their names in the output
+    kept: dict[str, int]  # the columns that are copied to the output, by their names there
     source: str  # where the standard deviations come from, in words
     notes: list[str]
     of_effects: dict[str, int]  # the columns that the file of effects names

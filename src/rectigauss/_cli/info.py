@@ -44,7 +44,7 @@ def _on_cuda(module: str) -> str:
     try:
         library.cupy.cuda.runtime.getDeviceCount()
         x = _cuda_array(module)
-    except Exception as error:  # each library has its own kind
+    except Exception as error:  # Each library raises its own kind of error.
         return f"no device ({str(error).strip().splitlines()[0]})"
     try:
         owens_t(x, x, kernel="fused")

@@ -83,6 +83,7 @@ def check(key: str, matrix: Array) -> None:
         reason = re.sub(
             r"entry \[(\d+), (\d+)\]",
             lambda at: f"row {int(at[1]) + 1}, column {int(at[2]) + 1} of the matrix",
-            error.args[2].partition(f": {key} * ")[0],  # the remedy, less its line of Python
+            # We drop the line of Python from the library's remedy.
+            error.args[2].partition(f": {key} * ")[0],
         )
         raise ValueError(reason) from None

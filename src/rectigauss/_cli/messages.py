@@ -16,7 +16,7 @@ def on_terminal() -> bool:
 
 
 def say(kind: str, message: str) -> None:
-    if sys.stderr is not None:  # print would fall back on standard output
+    if sys.stderr is not None:  # Without this test, `print` would fall back on standard output.
         with contextlib.suppress(OSError):
             print(
                 f"rectigauss: {kind}:",
@@ -76,7 +76,8 @@ def writing(name: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if WINDOWS and name is None and error.errno == errno.EINVAL:  # its word for a closed pipe
+        # Windows reports a closed pipe as EINVAL.
+        if WINDOWS and name is None and error.errno == errno.EINVAL:
             raise BrokenPipeError from error
         error.filename = error.filename or f"cannot write {name or 'standard output'}"
         raise

@@ -27,9 +27,9 @@ from .._sampler.status import NotConverged, Status
 from .._sobol_indices import sobol_indices
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
-_ENTRIES = 2**21  # of the covariances of one block
-_PAIRS = 2**27  # of one block, so that the bar moves
-_SAMPLED_ROWS = 256  # of one block, where rows are sampled
+_ENTRIES = 2**21  # The covariances of one block of rows have at most so many entries.
+_PAIRS = 2**27  # One block has at most so many pairs of units, so that the progress bar moves.
+_SAMPLED_ROWS = 256  # One block has at most so many rows if they are sampled.
 _ROWS_WITH_LIMITS = 4096
 
 
@@ -98,7 +98,7 @@ class Method:
         )
         if arguments.interval != "symmetric" and coverage is None:
             raise ValueError(f"--interval {arguments.interval} needs --coverage, as in 95%")
-        self.limits: dict[str, Array] = {}  # set once the outputs are known
+        self.limits: dict[str, Array] = {}  # The limits are set once the outputs are known.
         self._has_limits = arguments.lower is not None or arguments.upper is not None
         self._for_limits = {"tolerance": 0.01}
         for keyword, option in (("tolerance", "limit-tolerance"), ("resolution", "resolution")):
@@ -109,7 +109,8 @@ class Method:
         self.reason = ""
         self.causes = dict[Status, str]()
         self.unconverged = 0
-        self.distribution: dict[str, Any] = {}  # the keyword, if any input is not normal
+        # This holds the keyword `distribution`, if any input is not normal.
+        self.distribution: dict[str, Any] = {}
         self._budget = arguments.budget or (arguments.effects and not self._approximate)
         if not isinstance(model, MLP):
             self.reason = f"{arguments.model} is a function"

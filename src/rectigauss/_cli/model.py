@@ -22,7 +22,8 @@ from .columns import HeaderIndex, listed
 from .messages import about, note
 
 _SCALINGS = ("mean", "std"), ("min", "max")
-_SATURATED = {"tanh": 3.0, "sigmoid": 6.0}  # beyond which a unit has 1 % of its slope
+# Beyond these inputs, a unit has under 1 % of its largest slope.
+_SATURATED = {"tanh": 3.0, "sigmoid": 6.0}
 _NEARLY_ALL = 0.9
 _FOR_FILES = ("logits", "activation", "variable")
 _FOR_NETWORKS = ("input_scaling", "output_scaling", "approximate")

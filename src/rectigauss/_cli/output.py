@@ -27,7 +27,7 @@ from .messages import note, writing
 ResultBlocks = Iterable[tuple[dict[str, Array], list[Any]]]
 _OTHER_FORMATS = ".xlsx .xlsm .xls .ods .npy .mat .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
 _LOCKED = "it cannot be replaced, as it is read-only or another program has it open"
-_ROW_GROUP = 2**20  # cells
+_ROW_GROUP = 2**20  # A row group of a Parquet file has about so many cells.
 
 
 class Spool:
@@ -39,7 +39,7 @@ class Spool:
         stack.callback(self._discard)
 
     def _discard(self) -> None:
-        with contextlib.suppress(OSError):  # a write that failed has been reported
+        with contextlib.suppress(OSError):  # A write that failed has been reported already.
             self.file.close()
 
     def append(self, block: Any) -> None:
@@ -95,7 +95,7 @@ def _replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         try:
             draft.replace(path)
-        except PermissionError as error:  # the work is done, so it is not thrown away
+        except PermissionError as error:  # The results are complete, so we do not throw them away.
             kept = draft.rename(path.with_stem(f"{path.stem[:100]}.{token}"))
             raise ValueError(f"{path}: {_LOCKED}. The results are in {kept.name}") from error
     finally:
@@ -108,7 +108,8 @@ def target(path: Path | None) -> Iterator[IO[bytes]]:
         if path is None:
             yield sys.stdout.buffer
             return
-        device = path.exists() and not path.is_file()  # or a pipe: neither can be replaced
+        # A device or a pipe cannot be replaced by another file.
+        device = path.exists() and not path.is_file()
         with path.open("wb") if device else _replacing(path.resolve()) as file:
             yield file
 

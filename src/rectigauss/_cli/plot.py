@@ -14,7 +14,7 @@ from .summary import Summary
 # Up to so many rows are drawn one by one, and up to so many are named.
 _MOST_BARS = 60
 _MOST_NAMES = 12
-_MOST_PANELS = 24  # more outputs are drawn side by side, as a spectrum is
+_MOST_PANELS = 24  # More outputs than this are drawn side by side, as a spectrum is.
 _MOST_PARTS = 8
 _CURVES = 4
 _DARK = "#1f5f99"

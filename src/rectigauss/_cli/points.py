@@ -119,7 +119,8 @@ class PointsTable:
         for changes in candidates[:_MOST_TRIALS]:
             try:
                 words = self._tried(changes, fault)
-            except tables.WrongValues as other:  # which a further option must not hide
+            except tables.WrongValues as other:
+                # Advice about a further option must not hide wrong values.
                 return [*notes, f"and {other}"]
             except ValueError:
                 continue

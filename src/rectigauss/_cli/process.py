@@ -11,7 +11,8 @@ from typing import IO, NoReturn
 
 from . import messages
 
-_REQUESTS = "SIGTERM", "SIGHUP", "SIGBREAK"  # the last is Ctrl-Break, on Windows
+# These signals ask us to stop. SIGBREAK is Ctrl-Break, on Windows.
+_REQUESTS = "SIGTERM", "SIGHUP", "SIGBREAK"
 
 
 def _stop(number: int, frame: object) -> NoReturn:
@@ -24,7 +25,8 @@ def _unwinding_on_signals() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         names = _REQUESTS if threading.current_thread() is threading.main_thread() else ()
         for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
-            if signal.getsignal(number) == signal.SIG_DFL:  # and not ignored, as under nohup
+            # A signal that is ignored, as under nohup, stays ignored.
+            if signal.getsignal(number) == signal.SIG_DFL:
                 stack.callback(signal.signal, number, signal.signal(number, _stop))
         yield
 
@@ -46,14 +48,15 @@ def _whole_writes() -> Iterator[None]:
         if isinstance(getattr(old := sys.stdout, "buffer", None), io.RawIOBase):
             buffered = open(old.fileno(), "w", -1, old.encoding, old.errors, closefd=False)  # noqa: SIM115
             stack.enter_context(contextlib.redirect_stdout(stack.enter_context(buffered)))
-        if isinstance(stream := sys.stdout, io.TextIOWrapper):  # a code page lacks many letters
+        # A Windows code page lacks many letters.
+        if isinstance(stream := sys.stdout, io.TextIOWrapper):
             stack.callback(stream.reconfigure, errors=stream.errors)
             stream.reconfigure(errors="backslashreplace")
         stack.callback(_flush_or_abandon, sys.stdout)
         try:
             yield
         except SystemExit as stop:
-            if stop.code == 0:  # after --help
+            if stop.code == 0:  # argparse exits with 0 after --help.
                 _flush()
             raise
         _flush()
@@ -74,7 +77,7 @@ def status_of(command: Callable[[], None]) -> int:
         status = 0
     except KeyboardInterrupt:
         status = 130
-    except BrokenPipeError:  # the reader has what it wants
+    except BrokenPipeError:  # The program that reads our output has all that it wants.
         status = 141
     except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
         messages.say("error", messages.explained(error))

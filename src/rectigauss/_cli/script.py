@@ -33,7 +33,7 @@ def _running(path: Path) -> Iterator[None]:
             yield
     except (Exception, SystemExit) as error:
         if isinstance(error, SystemExit) and isinstance(error.code, int) and error.code > 128:
-            raise  # a signal
+            raise  # This came from a signal, and is no fault of the script.
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {x.lineno}" for x in frames if Path(x.filename) == path.absolute()]
         raise ValueError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error
@@ -45,7 +45,8 @@ def loaded(path: Path, name: str) -> MLP | Callable[[Any], Any]:
     assert spec is not None
     assert spec.loader is not None
     sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-    sys.path.insert(0, str(path.absolute().parent))  # as Python does for a script
+    # The script can import its neighbours, as it could if Python ran it.
+    sys.path.insert(0, str(path.absolute().parent))
     with _running(path):
         spec.loader.exec_module(module)
         found: Any = functools.reduce(getattr, name.split("."), module)

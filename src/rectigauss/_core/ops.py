@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 from .special.tables import FLOAT32, FLOAT64, Tables
 
 Array: TypeAlias = Any
-Results: TypeAlias = dict[str, Array]  # by name
+Results: TypeAlias = dict[str, Array]  # The results of a computation, by name.
 Arrays: TypeAlias = tuple[Array, ...]  # any number of arrays, which are all treated alike
 Affine: TypeAlias = tuple[Array, Array]  # the weights and the bias of a layer
 Partials: TypeAlias = Sequence[Array | None]  # the derivative by each argument of a `Rule`
@@ -34,7 +34,7 @@ class Rule(NamedTuple):
 
 class Eigensystem(NamedTuple):
     values: Array
-    vectors: Array  # in columns
+    vectors: Array  # the eigenvectors, in columns
 
 
 class SingularSystem(NamedTuple):

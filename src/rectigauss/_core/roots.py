@@ -60,8 +60,8 @@ def ordered_eigenvectors(ops: Ops, matrix: Array) -> Eigensystem:
 
 
 class _PivotStep(NamedTuple):
-    factor: Array  # with one more column
-    left: Array  # the variances that it does not yet explain
+    factor: Array  # the factor, with one more column
+    left: Array  # the variances that the factor does not yet explain
     was_needed: Array  # whether any matrix needed that column
 
 

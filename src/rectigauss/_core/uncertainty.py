@@ -135,7 +135,7 @@ def summed(ops: Ops, uncertainties: Sequence[Uncertainty]) -> Uncertainty:
         total = _diagonal_matrix(ops, variance)
     for scale, matrix in (x for x in shares if x.matrix is not None):
         term = matrix * scale[..., None, :]
-        term *= scale[..., :, None]  # in place, since a matrix for each point is large
+        term *= scale[..., :, None]  # We multiply in place, since a matrix for each point is large.
         total = term if total is None else term + total
     return Uncertainty(largest, total)
 

@@ -13,13 +13,15 @@ from .fused import FUSED_ACTIVATIONS, FusedEngine
 from .points import PerPoint, Points
 from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shapes, Task
 
-_COPIED_ENTRIES = 2**22  # of the largest array of a block that has to be gathered
+# The largest array of a block that has to be gathered has at most so many entries.
+_COPIED_ENTRIES = 2**22
 
 
 # JAX and PyTorch pass flat sequences. These slices name the parts of those.
-DIFFERENTIABLE = slice(2)  # of a task's results: the mean and the covariance, and not the flag
+# Of a task's results, the mean and the covariance have derivatives, and the flag has none.
+DIFFERENTIABLE = slice(2)
 FLAGS = slice(2, None)
-PRIMALS = slice(-2)  # of the arrays of a backward pass: those of the forward pass
+PRIMALS = slice(-2)  # The arrays of a backward pass start with those of the forward pass.
 COTANGENTS = slice(-2, None)
 
 

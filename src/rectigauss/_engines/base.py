@@ -17,9 +17,10 @@ class MemoryNeed(NamedTuple):
 
     entries: int  # of the largest array in the portable core, tiles aside
     passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
-    units: int = 1  # of the largest hidden layer, over all the points of a group
+    units: int = 1  # the units of the largest hidden layer, over all the points of a group
     activations: tuple[Activation, ...] = ()
-    most_points: int | None = None  # of a block on a host, where the steps depend on values
+    # The most points in a block on a host, where the steps depend on values.
+    most_points: int | None = None
     whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take
     has_couples: bool = False  # whether `Engine.couples` would do all of the work
 

@@ -24,7 +24,8 @@ from .fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, w
 from .points import Points
 from .portable import PortableEngine
 
-_COPIED_ENTRIES = 2**22  # in one array of a block that the kernel cannot read in place
+# An array that the kernel cannot read in place is copied in blocks of so many entries.
+_COPIED_ENTRIES = 2**22
 _LITTLE_WORK = 2**13  # So many products take about as long as counting the CPUs.
 # For so few rows, laying out so many weights would take the kernel longer than the products.
 _FEW_ROWS = 512
@@ -151,9 +152,8 @@ class CpuEngine(FusedEngine):
     def block_size(self, memory_need: MemoryNeed, points: Points) -> int:
         if not (are_fused(memory_need.activations) and memory_need.whole):
             return self._core.block_size(memory_need, points)
-        needs_copy = (
-            memory_need.most_points and points.prototype.dtype != np.float64
-        )  # for the sampler
+        # The sampler needs its points in float64.
+        needs_copy = memory_need.most_points and points.prototype.dtype != np.float64
         in_place = (
             not needs_copy
             and len(memory_need.activations) <= 1
@@ -206,9 +206,8 @@ class CpuEngine(FusedEngine):
             results = self._core.network(layer, inputs, wanted, is_float32)
         if not is_float32:
             return results
-        if (
-            b"\0" in (is_precise := results.pop("is_precise")).tobytes()
-        ):  # For a few points this is faster than `all`.
+        is_precise = results.pop("is_precise")
+        if b"\0" in is_precise.tobytes():  # For a few points this is faster than `all`.
             rows = np.flatnonzero(~is_precise)
             recomputed = self.network(*_in_float64(layer, inputs, rows), wanted, False)
             with np.errstate(all="ignore"):

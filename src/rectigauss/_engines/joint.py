@@ -22,8 +22,10 @@ from .fused import are_fused
 from .sharing import Sharing, covariance_of_sums, sharing_of
 from .tasks import Layers, Propagation, Shape, Shapes, Task, first_hidden_layer
 
-Advance = Callable[[float], None]  # takes how many more points are done, whole or not
-_SIDE = 1024  # units of a section of points, whose pairs with another section are taken at once
+# An `Advance` is told how many more points are done, which may be a fraction.
+Advance = Callable[[float], None]
+# A section of points has so many units. Its pairs with another section are taken at once.
+_SIDE = 1024
 _ENTRIES = 2**20
 # Where an error is partly shared, the cost of a pair of units grows with the points of a section.
 _PARTLY_SHARED_LENGTH = 32
@@ -194,7 +196,8 @@ class _Sections:
         weights = None if groups.weights is None else groups.weights[0, ...]
         for sharing, by_section in zip(self.sharings, zip(*factors, strict=True), strict=True):
             linear = covariance_of_sums(ops, sharing, xp.concat(by_section, axis=1), weights)
-            linear *= 0.5  # in place where the library allows, since the matrix is large
+            # We multiply in place where the library allows, since the matrix is large.
+            linear *= 0.5
             linear += half
             half = linear
         cov = half + half.mT

@@ -15,7 +15,7 @@ from .fused import are_fused
 from .tasks import Layers, Propagation, Shapes, Task, first_hidden_layer
 
 _ENTRIES = 2**20
-_EXACT = 1e-11  # an error of an index that counts as 0
+_EXACT = 1e-11  # An error of an index up to this size counts as 0.
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from .._core.special import bivariate, owen
 from .base import Engine, MemoryNeed
 
 Shape: TypeAlias = tuple[int, ...]
-Shapes: TypeAlias = dict[str, Shape]  # of each result at one point, by its name
+Shapes: TypeAlias = dict[str, Shape]  # The shape of each result at one point, by its name.
 Layers: TypeAlias = Sequence[Affine]
 
 
@@ -38,7 +38,7 @@ class Task(ABC):
     # Whether it does hold arrays, and runs as plain operations of the caller's library.
     inline = False
     has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
-    fewest_points = 1  # in one step of a progress bar
+    fewest_points = 1  # One step of a progress bar has at least so many points.
 
     @property
     def flag(self) -> str | None:

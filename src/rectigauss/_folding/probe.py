@@ -13,8 +13,10 @@ from .._model.activations import definition
 from .refusals import Unsupported
 from .signal import Signal
 
-_WIDTHS = (0.3, 1.0, 5.0)  # of the points, in units of what enters the first layer
-_ROWS = 7  # for each; few layers have this size, so a batch is not mistaken for one
+# The test points have these widths, in units of what enters the first layer.
+_WIDTHS = (0.3, 1.0, 5.0)
+# Each width gets so many rows. Few layers have this size, so a batch is not mistaken for one.
+_ROWS = 7
 
 
 @contextlib.contextmanager
@@ -50,7 +52,7 @@ def points(signal: Signal) -> Array:
     a, c = signal.layers()[0][0]
     rng = np.random.default_rng(0)
     if not (np.isfinite(a).all() and np.isfinite(c).all()):
-        return np.empty((0, _ROWS, len(a)))  # such weights are refused for what they are
+        return np.empty((0, _ROWS, len(a)))  # Such weights get an error of their own later.
     size = np.sqrt((a * a).mean(axis=1) * len(a))
     scale = 1 / np.where(size > 0, size, 1.0)
     # A scaler's offset gives the units nearly the same zero. A far clip would drag it away.

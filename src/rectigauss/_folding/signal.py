@@ -19,7 +19,7 @@ from .._model.activations import ELU, Choice, LeakyReLU
 from .limits import check_shape
 from .refusals import unsupported
 
-_FAR = 1e3  # a bound of a clip beyond this is not shifted to 0
+_FAR = 1e3  # A bound of a clip beyond this is not shifted to 0.
 _UFUNCS = dict(
     add="add", subtract="sub", multiply="mul", divide="truediv", matmul="matmul", negative="neg"
 )
@@ -57,7 +57,8 @@ class Signal:
     index: Array
     scale: Array
     offset: Array
-    ending: str | None = None  # a softmax that was applied, and may only be left off
+    # "softmax" if that was applied. The model can then be read only without it.
+    ending: str | None = None
 
     @classmethod
     def input(cls, shape: Sequence[int]) -> "Signal":
@@ -237,7 +238,7 @@ class Signal:
             return self
         rectified = self.follows("relu", "relu6", "abs", "sigmoid", "softplus") and self._is_stage()
         if rectified and (activation in ("relu", "abs") or isinstance(activation, LeakyReLU)):
-            return self  # it changes nothing that is not negative
+            return self  # The activation changes nothing that is not negative.
         stage = _Stage(
             self.index.size, (*stage.layers, self.affine()), (*stage.activations, activation), stage
         )

@@ -105,7 +105,8 @@ def transformed(step: Any, x: Signal, inverse: bool = False, apply: Apply | None
         return apply(step.best_estimator_, x, inverse)
     with at(name):
         if name in ("StandardScaler", "RobustScaler", "MinMaxScaler", "MaxAbsScaler"):
-            if not inverse and getattr(step, "clip", False):  # the inverse does not clip
+            # The inverse of a scaler does not clip.
+            if not inverse and getattr(step, "clip", False):
                 raise unsupported("clip=True")
             centre, scale = _scaler(step, name)
             return x * scale + centre if inverse else (x - centre) / scale

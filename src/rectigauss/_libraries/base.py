@@ -13,7 +13,8 @@ from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
 from .._engines.tasks import Check, Task
 
-_MOST_FILLED = 256  # entries of one array from the host, in a call that a CUDA graph captures
+# In a call that a CUDA graph captures, an array from the host may have so many entries.
+_MOST_FILLED = 256
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "
     "one hidden layer, of `activation_moments` and of `unit_moments`"

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 from .._core.ops import Array
 from .cupy import CupyLibrary, cupy_library
 
-_LEGACY_STREAM = 1  # the default stream by name, since CuPy may be set to take 0 for another
+# This number always means the default stream. CuPy may be set to take 0 for another.
+_LEGACY_STREAM = 1
 # A CUDA build of PyTorch or JAX brings NVRTC and the headers. Our extras would bring a second
 # toolkit, whose versions may clash with those that it has pinned.
 _INSTALL = (
@@ -29,7 +30,7 @@ def borrowed_cupy() -> CupyLibrary | str:
         if importlib.util.find_spec("cupy") is None:
             return _INSTALL
         return cupy_library(importlib.import_module("array_api_compat.cupy"))
-    except Exception as error:  # a broken installation may raise anything
+    except Exception as error:  # A broken installation may raise anything.
         return f"CuPy cannot be used ({type(error).__name__}: {str(error).strip()})"
 
 
@@ -78,4 +79,5 @@ class Loan:
 
 @functools.cache
 def _owned_memory(cuda: Any) -> type:
-    return type("OwnedMemory", (cuda.UnownedMemory,), {})  # a subclass can hold an attribute
+    # Unlike CuPy's own class, a subclass can hold an attribute.
+    return type("OwnedMemory", (cuda.UnownedMemory,), {})

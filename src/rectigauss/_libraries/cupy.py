@@ -32,7 +32,7 @@ if (i < corrs) new_corr[i] = isnan(row[i]) || isnan(column[i]) ? T(i / m % m == 
 
 class CupyLibrary(Library):
     name = "CuPy"
-    adaptive = False  # a boolean index makes the host wait for the device
+    adaptive = False  # A boolean index would make the host wait for the device.
     tile = 256
 
     def __init__(self, cupy: Any, xp: Any) -> None:
@@ -101,7 +101,7 @@ class CupyLibrary(Library):
         return a @ b
 
     def clip(self, x: Array, low: Array | float, high: Array | float) -> Array:
-        return x.clip(low, high)  # in one launch
+        return x.clip(low, high)  # `clip` takes only one launch.
 
     def definite(self, matrices: Array) -> Array:
         # Elimination by hand: cuSOLVER reports a failed factorisation only by synchronising.

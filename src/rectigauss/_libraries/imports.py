@@ -39,7 +39,7 @@ class _AfterImport(MetaPathFinder):
             return None
         loader: Any = spec.loader
         if isinstance(loader, type) or not hasattr(loader, "exec_module"):
-            return None  # it serves other modules too, or is of an old kind
+            return None  # This loader serves other modules too, or is of an old kind.
         execute = loader.exec_module
 
         def exec_module(module: ModuleType) -> None:

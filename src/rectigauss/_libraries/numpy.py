@@ -16,9 +16,9 @@ from .._engines.portable import PortableEngine
 from .._engines.tasks import Check, Task
 from .base import Library, block_size, run_block
 
-_CACHED = 2**15  # entries of each of three arrays
-_SMALL = 2**10  # entries, for which the time of a step is mostly that of its call
-_MOST_THREADS = 2  # more would mostly wait for the GIL
+_CACHED = 2**15  # Three arrays of so many entries fit into the processor's cache.
+_SMALL = 2**10  # Up to so many entries, the time of a step is mostly that of its call.
+_MOST_THREADS = 2  # More threads would mostly wait for the GIL.
 _ANY_CHECK = Check("std")  # The choice of an engine on the host needs neither of these two.
 _NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
@@ -44,7 +44,7 @@ def _keep_freed_pages() -> None:
 
 class NumpyLibrary(Library):
     name = "NumPy"
-    block = 2**18  # so that a step outlasts the passing of the GIL between threads
+    block = 2**18  # With blocks this large, a step outlasts the passing of the GIL between threads.
     cached = 2**17
 
     def __init__(self) -> None:
@@ -142,7 +142,7 @@ class NumpyLibrary(Library):
     def definite(self, matrices: Array) -> Array:
         try:
             np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:  # which does not say of which matrix
+        except np.linalg.LinAlgError:  # NumPy's error does not say which matrix failed.
             return super().definite(matrices)
         return np.ones(len(matrices), bool)
 
@@ -150,7 +150,7 @@ class NumpyLibrary(Library):
         engine = self.engine(_ANY_CHECK, _NO_POINTS, kernel)
         flags = list[Array]()
         for form, rows in forms.items():
-            if len(rows) == 1:  # which needs no blocks
+            if len(rows) == 1:  # One row needs no blocks.
                 flags.append(engine.check(form, rows))
             else:
                 flags += self.run_on(engine, Check(form), Points((PerPoint(rows),)))

@@ -91,7 +91,8 @@ class Trials:
                 with ThreadPoolExecutor(1) as pool:
                     trial = pool.submit(cuda.disagreement, key.kernel, key.dtype, route, NUMPY)
                 fault = trial.result()
-            except Exception as error:  # NVRTC, the driver and their loaders have their own kinds.
+            except Exception as error:
+                # NVRTC, the driver and their loaders raise their own kinds of error.
                 if isinstance(error, MemoryError) or "out of memory" in str(error).lower():
                     raise
                 fault = (

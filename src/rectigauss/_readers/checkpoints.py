@@ -125,9 +125,11 @@ def read_torch(path: Path, request: LoadRequest) -> MLP:
     if zipfile.is_zipfile(path):
         check_archive(path)
     try:
-        with path.open("rb") as file:  # so that the suffix has no say
+        # We pass an open file, so that its suffix does not decide how it is read.
+        with path.open("rb") as file:
             content = torch.load(file, map_location="cpu", weights_only=True)
-    except Exception as error:  # PyTorch has no one kind for a file that it cannot parse
+    except Exception as error:
+        # PyTorch raises many kinds of error for a file that it cannot parse.
         named = re.search(r"GLOBAL ([\w.]+)", str(error))
         # A file that ends inside a name has that name refused too.
         whole = named and f"{named[1].rpartition('.')[2]}\n".encode() in path.read_bytes()
@@ -186,7 +188,8 @@ def read_npz(path: Path, request: LoadRequest) -> MLP:
             try:
                 with archive.open(item) as file:
                     x = _array(file, item.file_size)
-            except Exception as error:  # zipfile, zlib and NumPy's parser each have their own kinds
+            except Exception as error:
+                # Zipfile, zlib and NumPy's parser each raise their own kinds of error.
                 raise ValueError(f"{name} is truncated or damaged ({error})") from error
             if x is None:
                 raise ValueError(f"{name} is a pickle; save each array under a name of its own")

@@ -48,8 +48,10 @@ _PICKLE = (
     "and pass the object: rectigauss.load(joblib.load(path)), or the same with pickle.load"
 )
 _PICKLE_SUFFIXES = {".pkl", ".pickle", ".joblib", ".sav"}
-_TABLE_END = (0xDB4775248B80FB57).to_bytes(8, "little")  # that of a checkpoint's index
-_OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"  # its magic number, pickled
+# The index of a TensorFlow checkpoint ends with these bytes.
+_TABLE_END = (0xDB4775248B80FB57).to_bytes(8, "little")
+# An old PyTorch file holds these bytes, which are its magic number as a pickle.
+_OLD_TORCH = b"\x8a\x0a\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19"
 
 
 def is_tensorflow_checkpoint(path: Path) -> bool:

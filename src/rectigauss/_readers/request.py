@@ -70,7 +70,8 @@ class LoadRequest(NamedTuple):
         if self.logits and output.follows("sigmoid"):
             pair = output.scale.ravel().tolist(), output.offset.ravel().tolist()
             if pair == ([-1, 1], [1, 0]) and output.index.min() == output.index.max():
-                output = output.rearranged(lambda y: y.ravel()[1:])  # 1 - p and p have one logit
+                # The outputs 1 - p and p have one logit.
+                output = output.rearranged(lambda y: y.ravel()[1:])
             if (output.scale != 1).any() or output.offset.any():
                 raise Unsupported(
                     "the final sigmoid is scaled or shifted, so logits=True cannot leave it off; "

@@ -37,7 +37,7 @@ def _probe(estimator: Any, output: Signal, names: list[str] | None) -> None:
     method = next(x for x in ("predict_proba", "predict", "transform") if hasattr(estimator, x))
     try:
         expected = getattr(estimator, method)(as_table(np.concatenate(points), names))
-    except Exception as error:  # the user's own functions may raise anything
+    except Exception as error:  # The user's own functions may raise anything.
         raise ValueError(f"its {method} fails on probe points ({error!r})") from error
     expected = np.asarray(expected.toarray() if hasattr(expected, "toarray") else expected, float)
     if method == "predict_proba" and output.shape[1] == 1:

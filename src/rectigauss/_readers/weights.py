@@ -23,7 +23,7 @@ _NAME = re.compile(
     re.IGNORECASE,
 )
 _HEAD = re.compile(r"head|(^|[._])(out|output|mu|mean|log_?(std|var))[._\d]", re.IGNORECASE)
-_MOST_STEPS = 20_000  # of the search for an order
+_MOST_STEPS = 20_000  # The search for an order of the layers ends after so many steps.
 _BY_HAND = "pass the layers in order to rectigauss.MLP"
 
 
@@ -47,7 +47,7 @@ def check_codes(name: str, dtype: np.dtype) -> None:
     """Look for quantised weights. MAT files store any whole numbers so, and are not looked at."""
     if dtype.kind not in "iu" or dtype.itemsize > 1:
         return
-    if "/vars/" in name:  # Keras 3 has such a variable only in a quantised layer.
+    if "/vars/" in name:  # Keras stores its weights under such names.
         raise unsupported(f"{name}, which holds the {dtype} codes of a quantised layer,")
     assumptions.add(
         f"{name} has the type {dtype}, and its numbers are read as they are. If they are the codes "
@@ -197,7 +197,7 @@ def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") ->
     """
     ways = list(_oriented(layers))
     chains = [x for way in ways for x in _chains([way] if in_order else _sequences(way))]
-    if not chains and not in_order:  # the numbers in the names are no order, then
+    if not chains and not in_order:  # The numbers in the names then give no order.
         chains = [x for way in ways for x in _chains([[layer] for layer in way])]
     heads = _branches(ways[0]) if ways else []
     if len(chains) == 1:
@@ -243,7 +243,7 @@ def model(chain: Sequence[Dense], request: LoadRequest, centre: Array = 0.0) -> 
         )
     x = Signal.input((1, len(chain[0].matrix))) - centre
     if isinstance(given, str) or not isinstance(given, Sequence):
-        activated(x, given)  # refuses an unknown one, even if there is no hidden layer
+        activated(x, given)  # This refuses an unknown activation, even if there is no hidden layer.
         given = [given] * hidden
     for layer, activation in zip(chain, [*given, "identity"], strict=False):
         x = activated(

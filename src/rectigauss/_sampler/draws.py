@@ -19,7 +19,7 @@ from .sobol import REPLICATES
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
 LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
 _SORTED = 128  # So many draws of each replicate are put in order.
-_FIRST_ROUND = 256  # draws
+_FIRST_ROUND = 256  # The first round has so many draws.
 _CACHED_ENTRIES = 2**18
 
 

@@ -63,7 +63,7 @@ def _arcsine(tail: Array, z: Array) -> Array:
 
 
 def _bounded(name: str, quantile: Callable[[Array, Array], Array], kurtosis: float) -> Marginal:
-    node = math.sqrt(kurtosis)  # that of the three-point Gauss rule
+    node = math.sqrt(kurtosis)  # This is the node of the three-point Gauss rule.
     return Marginal(name, name, quantile, kurtosis=kurtosis, nodes=(node, -node), is_bounded=True)
 
 

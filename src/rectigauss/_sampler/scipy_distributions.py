@@ -108,7 +108,8 @@ class _Quantile:
     above: Callable[[Array], Array]
     mean: float
     std: float
-    least_tails: tuple[float, float] = (0.0, 0.0)  # above and below
+    # The least probabilities of the upper and the lower tail.
+    least_tails: tuple[float, float] = (0.0, 0.0)
 
     def __call__(self, tail: Array, z: Array) -> Array:
         values = np.empty(z.shape)

@@ -13,9 +13,10 @@ from .first_lines import FirstLines, count_values
 from .options import TableOptions
 from .remarks import is_summary
 
-Changes: TypeAlias = dict[str, Any]  # of `TableOptions`
+Changes: TypeAlias = dict[str, Any]  # New values for some fields of `TableOptions`.
 Rows: TypeAlias = Mapping[int, list[str]]
-_GIVEN_UP = 5  # the most rows that look like data, and may yet be a preamble or a footer
+# At most so many rows that look like data may yet be taken for a preamble or a footer.
+_GIVEN_UP = 5
 # So many rows are looked at above the data, and at the end of the file.
 _HEADERS = 6
 _TAIL = 1000
@@ -48,7 +49,7 @@ def _tops(sample: FirstLines, start: int, fault: int | None) -> Iterator[Changes
     words = [n for n in above if not count_values(sample.split(n, sample.delimiter))][-_HEADERS:]
     yield from (dict(header=n) for n in words)
     yield from (dict(header=n, skip=start - 1) for n in words if n < above[-1])
-    if above and fault:  # a header that merely lacks the names must not be passed over
+    if above and fault:  # A header that merely lacks the names must not be passed over.
         yield dict(header=0, skip=start - 1)
 
 

@@ -46,7 +46,7 @@ def declared(lines: Mapping[int, str]) -> dict[float, str]:
         for row, line in lines.items()
         if _DECLARATION.search(line)
         for number in _NUMBER.findall(line)
-        if not 0 <= float(number) < 99  # which is more likely a count
+        if not 0 <= float(number) < 99  # A number in this range is more likely a count than a code.
     }
 
 
@@ -56,7 +56,7 @@ class CodeWatcher:
     def __init__(self, stated: Mapping[float, str]) -> None:
         self._stated = stated
         self._counts = collections.Counter[tuple[float, int]]()
-        self._low: Array = np.nan  # of the other values of each column
+        self._low: Array = np.nan  # the lowest of each column's other values
         self._high: Array = np.nan
 
     def _set_aside(self, values: Array, found: Array) -> Array:
@@ -84,7 +84,7 @@ class CodeWatcher:
         if np.isnan(low):
             return code <= -999 or code >= 9999
         gap = max(low - code, code - high)
-        if abs(code) > 1e10:  # such data spreads over many powers of ten
+        if abs(code) > 1e10:  # Data near so large a code spreads over many powers of ten.
             return bool(abs(code) > 1e6 * max(high, -low))
         if code < 0 <= low or code <= -999:
             return bool(gap > abs(code) / 2)

@@ -21,7 +21,7 @@ from .options import TableOptions
 from .remarks import Remarks
 from .table import Block, Table
 
-Row: TypeAlias = tuple[int, list[str]]  # the number of its first line, and its cells
+Row: TypeAlias = tuple[int, list[str]]  # A row is the number of its first line, and its cells.
 
 
 class TextTable(Table):

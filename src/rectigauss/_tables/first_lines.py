@@ -37,7 +37,7 @@ class FirstLines:
             size = size + len(line)
             if len(self.lines) >= (_LONG_LINES if size > _CHARACTERS else _LINES):
                 break
-        if options.ragged:  # only the last row shows the width
+        if options.ragged:  # In a ragged table, only the last row shows the width.
             self.lines.update(collections.deque(filled, 1))
         self.stated = options.delimiter
         for n, line in list(self.lines.items())[:1]:
@@ -66,7 +66,8 @@ class FirstLines:
         """The delimiter that gives the most rows their numbers, with the fewest other cells."""
         rows = self.below(self.options.header or 0)
         digits = [n for n in rows if re.search(r"\d", self.lines[n])]
-        half = len(digits) // 2  # a title's numbers must not decide
+        # The numbers in a title must not decide, so we judge by the later half.
+        half = len(digits) // 2
         data = digits[half:][-100:]
 
         def score(delimiter: str) -> tuple[int, ...]:

@@ -19,7 +19,7 @@ _UNIT_ROWS = 3
 class Header(NamedTuple):
     row: int
     cells: list[str]
-    delimiter: str  # of the rows of data
+    delimiter: str  # the delimiter of the rows of data
     named: list[int]  # the columns of the names that were sought
     notes: list[str]
 
@@ -83,7 +83,7 @@ def _spellings(line: str, names: Sequence[str], stated: bool) -> Iterator[tuple[
 def _cells(line: str, delimiter: str) -> Iterator[list[str]]:
     yield text.trimmed(text.split(line, delimiter))
     if delimiter == " " and (joined := re.sub(r"(?<=\w)\s+(?=[(\[])", "", line)) != line:
-        yield text.split(joined, delimiter)  # a name, and then its unit
+        yield text.split(joined, delimiter)  # A name and the unit after it may be one cell.
 
 
 def _readings(head: FirstLines, row: int, names: Sequence[str]) -> Iterator[Header]:
@@ -103,7 +103,7 @@ def _readings(head: FirstLines, row: int, names: Sequence[str]) -> Iterator[Head
             continue
         named = [index.find(name)[0] for name in names]
         for delimiter in head.delimiters if names else [head.delimiter]:
-            if (own, delimiter) == (";", ","):  # those commas may be decimal marks
+            if (own, delimiter) == (";", ","):  # The commas in the data may be decimal marks.
                 continue
             notes = []
             if prefixed:

@@ -92,7 +92,8 @@ class _Guess:
     def _is_header(self, n: int) -> bool:
         cells = self.table[n]
         data = self.table[self.full[-1]]
-        if cells == ["", *map(str, range(self.width - 1))]:  # pandas' names, beside its index
+        # These are the names that pandas gives to columns, beside its index.
+        if cells == ["", *map(str, range(self.width - 1))]:
             return self.width > 1
         # In a workbook, what stands to the right of the numbers may be remarks.
         numeric = max(k for k, cell in enumerate(data, 1) if is_value(cell))
@@ -157,7 +158,7 @@ class _Guess:
         start = next(n for n in self.counts if stated or n == self.full[0] or self._like_data(n))
         notes = _title(head, start)
         width = self.width
-        if options.missing:  # an empty cell at the end of a row may be a gap
+        if options.missing:  # An empty cell at the end of a row may be a missing value.
             width = max(len(self.table[n]) for n in self.counts if n >= start)
         skip = start - 1 if notes or head.stated else options.skip or 0
         blank = _blank(head, self.delimiter, width, skip)

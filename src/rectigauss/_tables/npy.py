@@ -13,7 +13,7 @@ from .table import Block, TypedTable
 def _mapped(path: Path, least: int) -> Array:
     try:
         array = np.load(path, mmap_mode="r")
-    except Exception as error:  # NumPy's parser of the header raises many kinds
+    except Exception as error:  # NumPy's parser of the header raises many kinds of error.
         # Windows calls it a lack of memory to map more than a file holds.
         cause = None if getattr(error, "winerror", None) else error
         raise ValueError(f"it is not a whole .npy file of numbers ({error})") from cause

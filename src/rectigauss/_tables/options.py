@@ -8,10 +8,10 @@ class TableOptions(NamedTuple):
     """How to read a table. None leaves a choice to be found. Rows are counted from 1."""
 
     least: int  # how many numbers a row of data has at least
-    names: Sequence[str] = ()  # those that the header may hold
+    names: Sequence[str] = ()  # the names that the header may hold
     decimal: str | None = None
     delimiter: str | None = None
-    header: int | None = None  # its row, or 0 if there is none
+    header: int | None = None  # the header's row, or 0 if there is no header
     skip: int | None = None
     last: int | None = None  # the last row of data
     sheet: str | None = None

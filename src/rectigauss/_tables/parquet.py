@@ -12,7 +12,8 @@ from .._libraries.extras import require
 from .options import TableOptions
 from .table import Block, TypedTable
 
-_BUFFER = 2**16  # bytes for each column. Without one, a whole row group is read at once
+# Each column is read through a buffer of so many bytes. Else a whole row group is read at once.
+_BUFFER = 2**16
 
 
 @contextlib.contextmanager
@@ -46,7 +47,8 @@ class ParquetTable(TypedTable):
             raise ValueError(
                 f"column {self.column(n)} has the type {column.type}; expected numbers"
             )
-        if types.is_decimal(kind):  # Arrow's own conversion is not rounded to the nearest
+        # Arrow's own conversion of decimals does not round to the nearest float.
+        if types.is_decimal(kind):
             column = column.cast("string")
         return column.cast("float64", safe=False).to_numpy(zero_copy_only=False)
 

@@ -12,7 +12,8 @@ from .cells import PLUS_MINUS
 
 DELIMITERS = ("\t", ";", ",", " ", "|")
 COMMENT = re.compile(r"\s*(#+|%+|//)")
-PLAIN_COMMENT = re.compile(r" *(#+|%+|//) |\s*(#|%+|//)\s*$")  # what no label begins with
+# These marks start a comment, and no label of a column.
+PLAIN_COMMENT = re.compile(r" *(#+|%+|//) |\s*(#|%+|//)\s*$")
 _LONGEST_LINE = 2**24
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -34,7 +34,8 @@ def is_workbook(file: IO[bytes]) -> bool:
 
 def _text(cell: Any, formula: Any, decimal: str | None) -> str:
     if cell.value is None and formula.data_type == "f" and cell.data_type == "n":
-        return f"formula in {formula.coordinate}, saved without its result"  # so it is no gap
+        # With this text the cell is an error, and does not count as a missing value.
+        return f"formula in {formula.coordinate}, saved without its result"
     if isinstance(cell.value, float):
         return repr(cell.value).replace(".", decimal or ".")
     return "" if cell.value is None else " ".join(str(cell.value).splitlines()).strip()
@@ -60,7 +61,7 @@ def _sheet(book: Any, name: str | None) -> Any:
         raise LookupError(f"it has no sheet {name!r}; it has {few(sheets)}")
     shown = (sheet for sheet in sheets.values() if sheet.sheet_state == "visible")
     sheet = next(shown, book.worksheets[0]) if name is None else sheets[name]
-    sheet.reset_dimensions()  # some programs state them wrongly
+    sheet.reset_dimensions()  # Some programs state the dimensions of a sheet wrongly.
     return sheet
 
 
@@ -94,7 +95,8 @@ def exported(file: IO[bytes], options: TableOptions) -> Iterator[Sheet]:
     openpyxl = require("openpyxl", "xlsx", "reading .xlsx")
     with tempfile.TemporaryFile() as target:
         with contextlib.ExitStack() as stack:
-            stack.enter_context(warnings.catch_warnings(action="ignore"))  # of styles, mostly
+            # Openpyxl's warnings are mostly about styles.
+            stack.enter_context(warnings.catch_warnings(action="ignore"))
             try:
                 books = [openpyxl.load_workbook(file, True, data_only=x) for x in (True, False)]
                 for book in books:
@@ -103,7 +105,7 @@ def exported(file: IO[bytes], options: TableOptions) -> Iterator[Sheet]:
                 units = _write(values, formulas, target, options)
             except (OSError, MemoryError):
                 raise
-            except Exception as error:  # openpyxl and its parsers raise many kinds
+            except Exception as error:  # openpyxl and its parsers raise many kinds of error.
                 known = type(error) is LookupError
                 reason = error if known else f"it is a damaged workbook ({error})"
                 raise ValueError(reason) from error

@@ -40,7 +40,7 @@ def says_uncertainty(words: Sequence[str]) -> bool:
 class Affix(NamedTuple):
     """A prefix or suffix that a set of labels adds to the names of the inputs."""
 
-    labels: list[str]  # one for each name
+    labels: list[str]  # There is one label for each name.
     words: list[str]  # the added words, without any unit in brackets
 
     @property

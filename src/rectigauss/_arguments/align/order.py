@@ -43,7 +43,8 @@ class InputOrder:
         self.spellings = [] if self.names is None else [self.names]
         self.reordered: list[int] | None = None  # how the columns of the points were moved
         self.unused = set(unused)
-        self.units: Array | None = None  # known only where these are a function's outputs
+        # The units of the columns are known only where they are a function's outputs.
+        self.units: Array | None = None
         self.warned: set[str] = set()  # the arguments whose columns have had a warning
 
     def _standing_in(self, items: Sequence[Any]) -> list[Any]:

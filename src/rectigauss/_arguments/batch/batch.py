@@ -217,7 +217,8 @@ class Batch:
 
     def _run_with_bar(self, task: Task, points: Points, kernel: str) -> Arrays:
         if any(map(self.library.traced, points.arrays())):
-            return _run(self.library, task, points, kernel)  # A bar could only count the tracing.
+            # A progress bar would only count the tracing, so there is none.
+            return _run(self.library, task, points, kernel)
         with progress_bar(self.size, True) as advance:
 
             def run_step(block: Points) -> Arrays:

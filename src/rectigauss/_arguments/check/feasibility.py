@@ -25,7 +25,8 @@ INDEPENDENT = (
     "Sobol indices are defined only for independent inputs. Put correlated ones in one of the "
     "groups, or pass groups='effects'. A budget takes them as they are"
 )
-_ENTRIES = 2**17  # of the matrices whose copulas are solved at once
+# The copulas of several matrices are solved at once, up to so many entries in all.
+_ENTRIES = 2**17
 
 
 def _first_fault(batch: Batch, faults: Array, rank: int) -> tuple[Any, ...]:

@@ -14,11 +14,11 @@ class _StepParts(NamedTuple):
     """What the pairs need of each unit, which is reflected so that its mean is not positive."""
 
     h: Array
-    sign: Array  # of the reflection, or 0 for a unit without uncertainty
+    sign: Array  # the sign of the reflection, or 0 for a unit without uncertainty
     tail: Array  # Phi(h)
     peak: Array  # phi(h)
     sd: Array
-    shortfall: Array  # of the rounded `sd`
+    shortfall: Array  # the fraction by which the rounded `sd` lies below the true one
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ class Elu(Function):
 
     alpha: float
     gain: float = 1.0
-    extrema = (0.0,)  # if alpha is negative
+    extrema = (0.0,)  # ELU has its minimum at 0 if alpha is negative.
     kinks = (0.0,)
 
     @property

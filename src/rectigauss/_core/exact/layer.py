@@ -14,9 +14,8 @@ from ..ops import Affine, Array, Arrays, Ops, Results
 from . import rounding
 from .offsets import entering
 
-_LISTED_UNITS = (
-    32  # Up to this size a list of the pairs is faster than a tile, half of which is wasted.
-)
+# Up to so many units a list of the pairs is faster than a tile, half of which is wasted.
+_LISTED_UNITS = 32
 
 
 class Gaussian(NamedTuple):
@@ -28,8 +27,10 @@ class Gaussian(NamedTuple):
     mean: Array  # (n, m)
     scale: Array | None  # (n, m)
     matrix: Array | None  # (n, m, m)
-    low_part: Array | None = None  # of the first layer's weights. offsets.py defines it
-    last_low_part: Array | None = None  # of the next layer's, for a point that needs float64
+    # What rounding took from the first layer's weights: see offsets.py.
+    low_part: Array | None = None
+    # The same of the next layer's weights, for a point that needs float64.
+    last_low_part: Array | None = None
 
     @property
     def per_point(self) -> Arrays:
@@ -72,8 +73,8 @@ def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
 
 
 class Tiling(NamedTuple):
-    tiles: int  # along one side of the matrix
-    side: int  # of a tile
+    tiles: int  # the number of tiles along one side of the matrix
+    side: int  # the number of units along one side of a tile
 
 
 def tiling(ops: Ops, p: int) -> Tiling:
@@ -123,7 +124,7 @@ def limited(ops: Ops, cov: Array, sd_i: Array, sd_j: Array, snap: float = 0.0) -
 
 class DescribedUnits(NamedTuple):
     units: LayerMoments
-    variance: Array  # of W, with 0 in place of a value that is negative or not finite
+    variance: Array  # the variance of W, with 0 in place of a value that is negative or not finite
 
 
 def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> DescribedUnits:
@@ -233,7 +234,7 @@ def moments(ops: Ops, activation: Activation, mu: Array, sigma: Array) -> Result
 
 class _Contracted(NamedTuple):
     units: LayerMoments
-    sd: Array  # of each unit's input
+    sd: Array  # the standard deviation of each unit's input
     residual: Array  # B^T (Gamma - D Sigma D) B
 
 
@@ -299,7 +300,8 @@ def cross_covariance(ops: Ops, layer: HiddenLayer, inputs: Gaussian) -> Array:
     mu = entering(ops, inputs.mean, a, c, inputs.low_part)
     mu, variance = xp.broadcast_arrays(mu, xp.sum(left * right, axis=-2))
     slope = activation.slope(ops, mu, ops.repair(variance, ops.at_least(variance, 0.0)))
-    slope = slope + 0.0 * ops.detach(mu + variance)  # so that what is not finite gives NaN
+    # The added term makes the slope NaN where mu or the variance is not finite.
+    slope = slope + 0.0 * ops.detach(mu + variance)
     jacobian = ops.matmul(a[None, ...], slope[:, :, None] * b[None, ...])
     return _covariance_with_inputs(ops, inputs, jacobian)
 

@@ -22,10 +22,9 @@ _PAIR_ERROR = 2e-7
 _KNOT_ERROR = 6e-8
 _LINE_ERROR = 3e-5
 _NOTHING = 1e-12
-_OMITTED = (
-    1e-6  # the most that the series of a unit with a small sigma omits of its residual's root
-)
-_ALLOWED_ERROR = 2e-3  # of a variance
+# The series of a unit with a small sigma omits at most this much of its residual's root.
+_OMITTED = 1e-6
+_ALLOWED_ERROR = 2e-3  # Rounding may change a variance by up to this fraction.
 
 
 def error_scales(

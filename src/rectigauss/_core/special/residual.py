@@ -17,9 +17,8 @@ from .bivariate import bvn_cdf, conditionals, gap_of
 from .normal import cdf, density, lower_tails
 from .tables import Tables
 
-_SHORT_REACH = (
-    9 / 32
-)  # Where pairs can be picked out, those with a larger |rho| take a longer series apart.
+# Where pairs can be picked out, those with a larger |rho| take a longer series apart.
+_SHORT_REACH = 9 / 32
 _FEW = 2**14  # For so few pairs, series of several lengths would cost more than they save.
 
 

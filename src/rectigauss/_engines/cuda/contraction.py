@@ -10,7 +10,7 @@ from .module import THREADS, Fields, Module, address, double_bits
 # letter give their diagonal.
 Operand: TypeAlias = tuple[Array, str]
 
-_KEPT_AXES = 5  # kKeptAxes
+_KEPT_AXES = 5  # This must equal kKeptAxes in the CUDA source.
 _SUMMED_AXES = 2
 _FACTORS = 3
 _TERMS_A_LANE = 32

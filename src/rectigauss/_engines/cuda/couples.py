@@ -20,7 +20,8 @@ from .contraction import contract
 from .evaluations import CoupleRange, EffectArrays, Evaluations, Links, slices
 from .module import Module
 
-MOST_TILE_ENTRIES = 2**26  # of the covariances between two sections of points
+# The covariances between two sections of points have at most so many entries.
+MOST_TILE_ENTRIES = 2**26
 
 
 class CudaCouples:

@@ -16,9 +16,9 @@ from .module import Fields, Module, views
 from .schedules import backward_segments
 from .workspace import Workspace
 
-MOST_TERMS = 2**25  # entries of the gradients of single points that wait for their sum
+MOST_TERMS = 2**25  # The gradients of single points are summed before they exceed so many entries.
 _BEYOND_EXPONENTS = 2000  # No binary exponent of a double is so large.
-_PAIR_SUMS = 2  # kOwnSums
+_PAIR_SUMS = 2  # This must equal kOwnSums in the CUDA source.
 
 
 class _Targets:
@@ -146,7 +146,7 @@ def add_rows(cupy: Any, total: Array, places: Array, rows: Array) -> None:
     Each term is written as two integers, in steps that follow from the largest term of its sum. A
     sum with a term that is not finite is NaN.
     """
-    bits = 62 - len(rows).bit_length()  # of each integer, so that no sum overflows
+    bits = 62 - len(rows).bit_length()  # Each integer gets only so many bits that no sum overflows.
     rest = rows.astype(np.float64)
     exponents = cupy.where(rest == 0, -_BEYOND_EXPONENTS, cupy.frexp(rest)[1])
     exponents = cupy.where(cupy.isfinite(rest), exponents, _BEYOND_EXPONENTS).astype(np.int32)

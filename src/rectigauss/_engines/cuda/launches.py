@@ -16,7 +16,7 @@ from .module import THREADS, Fields, Module, address, double_bits, views
 from .schedules import resident_blocks, segments
 from .workspace import Planes, Workspace, budget, plane_count
 
-_ROWS_A_PART = 32  # of a matrix that is tested entry by entry
+_ROWS_A_PART = 32  # A matrix that is tested entry by entry is split into parts of so many rows.
 # These are the last fields of `CudaNetworkJob`, in its order.
 _NETWORK_RESULTS = (
     "mean",
@@ -27,7 +27,7 @@ _NETWORK_RESULTS = (
     "nonlinear",
     "is_precise",
 )
-_CHECK_ROWS = 3  # kRows of MatrixCheck
+_CHECK_ROWS = 3  # This must equal kRows of MatrixCheck in the CUDA source.
 
 
 class MatrixRules(NamedTuple):

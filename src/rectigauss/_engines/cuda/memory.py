@@ -7,9 +7,8 @@ _LEAST_WHERE_UNKNOWN = 2**30
 
 def free_bytes(cupy: Any) -> int:
     pool = cupy.get_default_memory_pool()
-    capturing = (
-        cupy.cuda.get_current_stream().is_capturing()
-    )  # A capture forbids asking the device.
+    # A capture forbids asking the device.
+    capturing = cupy.cuda.get_current_stream().is_capturing()
     free = _LEAST_WHERE_UNKNOWN if capturing else cupy.cuda.runtime.memGetInfo()[0]
     if cupy.cuda.get_allocator() != pool.malloc:
         # The pools of RMM and PyTorch keep what they have taken, so the device looks full.

@@ -15,9 +15,9 @@ from ..._core.ops import Array
 from ..fused import FUNCTIONS
 
 OPTIONS = ("--std=c++17",)
-THREADS = 256  # kThreads
+THREADS = 256  # This must equal kThreads in the CUDA source.
 _MOST_BLOCKS = 2**20  # The kernels loop over any further work.
-_OLDEST_FOR_CUDA_12 = 50  # a compute capability, as in sm_50
+_OLDEST_FOR_CUDA_12 = 50  # CUDA 12 supports no compute capability below this one, which is sm_50.
 
 # A kernel for a layer is named by its job, and by the family of activations that it serves.
 KERNELS = (
@@ -90,7 +90,7 @@ def source() -> str:
 
 def _driver_path() -> Path:
     """Find driver.cu in the checkout that the package is in, or else in the installed package."""
-    roots = [*map(Path, sys.modules["rectigauss"].__path__)]  # An editable install has two.
+    roots = [*map(Path, sys.modules["rectigauss"].__path__)]  # An editable install has two folders.
     folders = [root.parent.parent / "kernels" for root in roots if root.parent.name == "src"]
     folders += [root / "_kernels" for root in roots]
     paths = [folder / "cuda" / "driver.cu" for folder in folders]
@@ -120,7 +120,7 @@ def compiler_fault(cupy: Any, device: int) -> str | None:
     try:
         capability = int(cupy.cuda.Device(device).compute_capability)
         oldest = min(cupy.cuda.nvrtc.getSupportedArchs())
-    except Exception as error:  # The driver and the loader of NVRTC have their own kinds.
+    except Exception as error:  # The driver and the loader of NVRTC raise their own kinds of error.
         return f"CuPy cannot compile for device {device} ({type(error).__name__}: {error})"
     if capability >= oldest:
         return None

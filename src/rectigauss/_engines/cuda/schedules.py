@@ -10,9 +10,9 @@ from typing import Any
 
 from .module import THREADS, Schedule
 
-SIDE = 32  # kSide
-_FACTOR_ROWS = 16  # kFactorRows
-_ENTRIES_A_THREAD = 16  # of a matrix product
+SIDE = 32  # This must equal kSide in the CUDA source.
+_FACTOR_ROWS = 16  # This must equal kFactorRows there.
+_ENTRIES_A_THREAD = 16  # One thread computes so many entries of a matrix product.
 _MOST_SEGMENTS = 16
 _BLOCKS_IN_BACKWARD = 512  # With so many strips, the backward pass does not split them.
 _BLOCKS_A_MULTIPROCESSOR = 4

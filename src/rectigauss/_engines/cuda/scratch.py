@@ -17,10 +17,11 @@ from .launches import factor_arrays, network_arrays
 from .schedules import backward_segments
 from .workspace import entries_a_point
 
-_MOST_BYTES = 2**29  # of the workspace, beyond one point's
+_MOST_BYTES = 2**29  # The workspace takes at most so many bytes, unless one point needs more.
 _SMALL_ARRAYS = 2**18  # This covers the planes of the units that fill up the last run.
-_MOST_THREADS = 2**18  # that any device runs at once
-_A_POINT = 24  # bytes, for its flags, its lookups or its one elementwise result
+_MOST_THREADS = 2**18  # No device runs more threads than this at once.
+# Each point needs so many bytes for its flags, its lookups or its one elementwise result.
+_A_POINT = 24
 
 
 class _Need(NamedTuple):

@@ -26,10 +26,11 @@ from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Layers,
 Route: TypeAlias = Callable[[Task, Points], Arrays]
 Case: TypeAlias = tuple[Task, Points]
 
-_LIMITS = {4: 1e-5, 8: 2e-13}  # by the bytes of the dtype
+# A kernel may differ from the core by this much. The keys are the bytes of the dtype.
+_LIMITS = {4: 1e-5, 8: 2e-13}
 _GRADIENT_LIMITS = {4: 1e-4, 8: 1e-8}  # The core has no derivatives in NumPy, only differences.
 _STEP = 1e-5
-_TWO_TILES = 35  # units
+_TWO_TILES = 35  # So many units fill more than one tile.
 _TWO_KNOTS = PiecewiseLinear((0.0, 2.0), (0.25, 1.0, 0.0))
 
 

@@ -15,14 +15,15 @@ from .memory import usable_bytes
 from .module import Fields, Module, double_bits, packed
 from .schedules import SIDE
 
-_WARP = 32  # kWarp
+_WARP = 32  # This must equal kWarp in the CUDA source.
 _MOST_KNOTS = 8
-_COMMON_PLANES = 4  # kOwnPlanes
-_HINGE_PLANES = 4  # those before kSeries in KinkUnits
-_SERIES_PLANES = {8: 40, 4: 21}  # kSeriesPlanes, by the bytes of the dtype
-_SLOPE_COEFFICIENTS = 42  # kSlopeCoefficients
+_COMMON_PLANES = 4  # This must equal kOwnPlanes there.
+_HINGE_PLANES = 4  # KinkUnits has so many planes before kSeries.
+# These must equal kSeriesPlanes. The keys are the bytes of the dtype.
+_SERIES_PLANES = {8: 40, 4: 21}
+_SLOPE_COEFFICIENTS = 42  # This must equal kSlopeCoefficients.
 _SMOOTH_PLANES = 5 + 512 + 129  # CudaSmooth's kSeries, its terms, and their tail bounds
-_MOST_BYTES = 2**31  # This also keeps every place within an int.
+_MOST_BYTES = 2**31  # This limit on the workspace also keeps every offset within an int.
 
 
 def budget(cupy: Any) -> int:

@@ -20,7 +20,7 @@ from ..._engines.tasks import IndependentUnits, Task
 from ..base import Library, block_size
 from ..numpy import NUMPY
 
-_COPIED_ENTRIES = 2**22  # of the results, which may be copied to JAX a block at a time
+_COPIED_ENTRIES = 2**22  # Results may be copied to JAX in blocks of so many entries.
 
 
 def _flattened(library: Library, points: Points, batch: tuple[int, ...]) -> Points:
@@ -47,7 +47,7 @@ def fill(
         return _fill_gradients(library, engine, task, Seeded.of(points), results, add=False)
     batch = results[0].shape[: depth + 1]
     if any(size > 1 for layer in points.layers for x in layer for size in x.shape[:depth]):
-        for n in range(batch[0]):  # one model at a time
+        for n in range(batch[0]):  # We take one model at a time.
             one = points.with_arrays(x[n % len(x)] for x in points.arrays())
             fill(library, engine, task, one, depth - 1, [x[n] for x in results])
         return
@@ -59,7 +59,7 @@ def fill(
         buffers = tuple(x[start : start + size] for x in results)
         block = library.run_on(engine.writing_to(buffers), task, points.part(start, start + size))
         for buffer, x in zip(buffers, block, strict=True):
-            buffer[...] = x  # which costs nothing if x is that buffer
+            buffer[...] = x  # The copy costs nothing if x is that buffer.
 
 
 def _callback(
@@ -82,7 +82,7 @@ def varying_like(arrays: Sequence[Array], others: Sequence[Array]) -> Arrays:
     """Inside shard_map, mark the arrays as differing between devices wherever the others do."""
 
     def axes(x: Array) -> set[Any]:
-        kind = jax.typeof(x)  # whose names for this changed in JAX 0.10
+        kind = jax.typeof(x)  # The type's names for the varying axes changed in JAX 0.10.
         return set(kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma)
 
     varying = set().union(*map(axes, others))
@@ -143,7 +143,7 @@ def _fill_gradients(
     if is_empty:
         return
     if has_models:
-        for n in range(batch[0]):  # one model at a time
+        for n in range(batch[0]):  # We take one model at a time.
             one, by, into = ([x[n % len(x)] for x in xs] for xs in (arrays, cotangents, results))
             _fill_gradients(
                 library, engine, task, Seeded(points.with_arrays(one), tuple(by)), into, add=True

@@ -36,8 +36,10 @@ class CudaRoutes(NamedTuple):
     An obstacle takes the devices, if they are known, and returns what keeps the kernels from them.
     """
 
-    obstacle: Callable[[Sequence[Any] | None], str | None]  # of the devices, if they are known
-    run: Callable[[Arrays, int], Arrays]  # of the arrays, and their axes as in `Backward`
+    # Says why the kernel cannot run on these devices, if they are known.
+    obstacle: Callable[[Sequence[Any] | None], str | None]
+    # Runs the kernel, given the arrays and their axes as in `Backward`.
+    run: Callable[[Arrays, int], Arrays]
     backward: Backward | None = None
     backward_obstacle: Callable[[Sequence[Any] | None], str | None] | None = None
 
@@ -48,7 +50,7 @@ class Routes(NamedTuple):
     kernel: Callable[..., Arrays]
     core: Callable[..., Arrays]
     required: bool  # whether it is an error to take the core
-    backward: Backward | None = None  # that of the kernel
+    backward: Backward | None = None  # the kernel's backward pass
     cuda: CudaRoutes | None = None
     missing: str | None = None  # why there is no CPU kernel, which then only gives the types
     in_parts: Callable[..., Arrays] | None = None  # the faster way under a derivative: see `Task`
@@ -106,7 +108,8 @@ def _types(*types: Any, routes: Routes) -> Sequence[Any]:
 def _lower(context: Any, *values: Any, routes: Routes) -> Any:
     module = context.module_context
     axes = context.module_context.axis_context
-    if isinstance(axes, mlir.SPMDAxisContext):  # inside shard_map, whose own axes do not count
+    # This is inside shard_map, whose own axes do not count.
+    if isinstance(axes, mlir.SPMDAxisContext):
         devices = max(
             [size for name, size in axes.mesh.shape.items() if name not in axes.manual_axes] or [1]
         )
@@ -133,7 +136,8 @@ def _mapped(routes: Routes, axes: Sequence[int | None]) -> Routes:
 
     def on_cuda(arrays: Arrays, depth: int) -> Arrays:
         assert own is not None
-        return own.run(moved(arrays, depth), depth + 1)  # with one workspace for the whole batch
+        # One workspace then serves the whole batch.
+        return own.run(moved(arrays, depth), depth + 1)
 
     def backward(
         inner: Backward, arrays: Arrays, cotangents: Arrays, wanted: Sequence[bool], depth: int
@@ -227,7 +231,8 @@ def _batch_tangent(
 ) -> tuple[Arrays, list[int]]:
     size = next(x.shape[axis] for x, axis in zip(values, axes, strict=True) if axis is not None)
     count = len(moving)
-    if all(axis is None for axis in axes[:count]):  # many tangents at one place, as in jacfwd
+    # There are many tangents at one point, as in jacfwd.
+    if all(axis is None for axis in axes[:count]):
         function = functools.partial(_tangent, routes=routes, moving=moving)
         return jax.vmap(function, in_axes=tuple(axes))(*values), [0, 0]
     # An array and its tangent must be mapped alike.

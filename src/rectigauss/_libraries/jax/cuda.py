@@ -73,7 +73,7 @@ class _Scratch:
 def devices() -> list[Any]:
     try:
         return jax.local_devices(backend=PLATFORM)
-    except RuntimeError:  # which says that this build of JAX has no such backend
+    except RuntimeError:  # This build of JAX has no such backend.
         return []
 
 
@@ -159,7 +159,8 @@ def on_device(task: Task, points: Points, depth: int, required: bool) -> Arrays:
 
 def _trial_route(device: Any) -> cuda.Route:
     def route(task: Task, points: Points) -> Arrays:
-        home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
+        # Before JAX 0.8 the switch was in jax.experimental.
+        home = jax if hasattr(jax, "enable_x64") else jax.experimental
         with home.enable_x64(points.prototype.dtype == np.float64):
             function = jax.jit(functools.partial(_call, _launch, task, 0))
             return tuple(map(np.asarray, function(jax.device_put(points, device))))

@@ -143,7 +143,8 @@ class JaxLibrary(Library):
         )
 
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
-        patched = jax.jit(lambda: jnp.where(where, compute(), base))  # so that it is traced once
+        # Under `jit` the computation is traced only once.
+        patched = jax.jit(lambda: jnp.where(where, compute(), base))
         # A GPU would wait for the host to take a branch.
         return lax.platform_dependent(
             cpu=lambda: lax.cond(jnp.any(where), patched, lambda: base), default=patched

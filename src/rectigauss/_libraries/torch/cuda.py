@@ -29,7 +29,7 @@ _ONLY_PLAIN = "the CUDA kernels take only plain tensors, and no subclass"
 
 
 def is_cuda(device: torch.device) -> bool:
-    return device.type == "cuda" and torch.version.hip is None  # ROCm calls itself "cuda" too
+    return device.type == "cuda" and torch.version.hip is None  # ROCm calls itself "cuda" too.
 
 
 def is_capturing(device: torch.device) -> bool:

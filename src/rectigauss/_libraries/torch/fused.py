@@ -44,7 +44,7 @@ class FusedCall:
 
     engine: FusedEngine
     task: Task
-    layout: Points  # with no arrays in it
+    layout: Points  # the structure of the points, with no arrays in it
     core: Callable[[Points], Arrays]
 
     def _run(self, task: Task, points: Points) -> Arrays:

@@ -134,7 +134,7 @@ class TorchLibrary(Library):
         return torch.addcmul(c, a, b)
 
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
-        if self.adaptive:  # on the CPU, addcmul is slow for a column times a row
+        if self.adaptive:  # On the CPU, addcmul is slow for a column times a row.
             return super().power_series(left, right, x)
         total = torch.zeros_like(x)
         for a, b in zip(left.unbind()[::-1], right.unbind()[::-1], strict=True):
@@ -342,9 +342,11 @@ class TorchLibrary(Library):
             points = points.converted(self.detach)
         if not torch.compiler.is_compiling():
             return self.run_eagerly(task, points, kernel)
-        if isinstance(task, ForwardPass):  # a few plain steps, which the compiler can fuse
+        # A forward pass is a few plain steps, which the compiler can fuse.
+        if isinstance(task, ForwardPass):
             return run_block(_TRACEABLE, task, points)
-        if under_func_derivative():  # which an operator cannot serve, so the graph breaks here
+        # An operator cannot serve a derivative of torch.func, so the graph breaks here.
+        if under_func_derivative():
             return torch.compiler.disable(TorchLibrary.run_eagerly)(self, task, points, kernel)
         texts = task_text(task), layout_text(points), kernel
         return tuple(torch.ops.rectigauss.compute(*texts, points.arrays()))

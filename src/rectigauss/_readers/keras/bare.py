@@ -23,7 +23,7 @@ def _stored(file: Hdf5) -> dict[str, Array]:
     for path in (path for path in file.paths() if not _TRAINING.search(path)):
         if file.is_data(item := file.item(path)):
             x = file.array(path)
-            if "NumLayers" in file.file.attrs:  # MATLAB stores each one flat
+            if "NumLayers" in file.file.attrs:  # MATLAB stores each array flat.
                 x = x.reshape([int(size) for size in item.attrs["Shape"]])
             tensors[path] = x
     return tensors

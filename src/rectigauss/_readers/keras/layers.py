@@ -29,7 +29,7 @@ _SETTINGS = dict(
     Normalization={"axis"},
     BatchNormalization={"epsilon"},
 )
-_EPSILON = 1e-7  # the least divisor of Normalization
+_EPSILON = 1e-7  # Keras's Normalization never divides by less than this.
 
 
 def _class(layer: Config) -> str:

@@ -14,8 +14,8 @@ class Place(NamedTuple):
 
     kind: str
     name: str
-    number: int  # among those of its kind
-    total: int  # of its kind
+    number: int  # the layer's number among those of its kind
+    total: int  # how many layers of its kind there are
 
 
 # The places that lead to a layer, from the outermost model in.
@@ -23,7 +23,8 @@ Trail: TypeAlias = tuple[Place, ...]
 # Takes a trail and the names of that layer's variables in order, and returns their values.
 Store: TypeAlias = Callable[[Trail, list[str]], list[Array]]
 _KERAS_1 = dict(W="kernel", b="bias", alphas="alpha", running_mean="moving_mean")
-_KERAS_1["running_std"] = "moving_variance"  # which it holds, despite its name
+# Despite its name, Keras 1's running_std holds a variance.
+_KERAS_1["running_std"] = "moving_variance"
 
 
 @dataclass
@@ -77,7 +78,8 @@ class ByName:
             found = {re.sub(r"(_\d+)?(:\d+)?$", "", path.split("/")[-1]): path for path in paths}
         found = {name: path for name, path in found.items() if path in paths}
         if names[0] == "kernel" and len(paths) == len(names) and not found.keys() & set(names):
-            found = dict(zip(names, paths, strict=True))  # under Theano, some have no names
+            # Under Theano, some weights have no names.
+            found = dict(zip(names, paths, strict=True))
         if len(paths) != len(names) or found.keys() != set(names):
             raise ValueError(f"it has the variables {paths}; expected {names}")
         return [self.file.array(f"{group}/{found[name]}") for name in names]

@@ -32,7 +32,7 @@ class _Walk:
         at = 0
         while at < len(data):
             kind, size = struct.unpack_from(self.order + "II", data, at)
-            if kind >> 16:  # up to four bytes share the tag
+            if kind >> 16:  # An element of up to four bytes is stored inside its tag.
                 found.append((kind & 0xFFFF, data[at + 4 : at + 4 + min(4, kind >> 16)]))
                 size = 0
             elif at + 8 + size > len(data):
@@ -108,7 +108,7 @@ def inspect_hdf5(file: Hdf5) -> None:
         if item.id not in sizes:
             if not file.is_data(item):
                 total = sum(map(size, item.values()))
-            elif item.attrs.get("MATLAB_empty"):  # which holds its shape, and no more
+            elif item.attrs.get("MATLAB_empty"):  # An empty array holds its shape, and no more.
                 if item.size > 64:
                     raise ValueError(_DAMAGED)
                 total = 8 * math.prod(map(int, np.ravel(item[()])))
@@ -120,7 +120,7 @@ def inspect_hdf5(file: Hdf5) -> None:
             check_bytes("the arrays in the file", total)
         return sizes[item.id]
 
-    for item in map(file.item, file.paths()):  # which refuses links and external storage
+    for item in map(file.item, file.paths()):  # `item` refuses links and external storage.
         if file.is_data(item):
             file.count(item)
     try:

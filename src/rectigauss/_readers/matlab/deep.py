@@ -62,7 +62,7 @@ def _apply(x: Signal, kind: str, layer: Fields) -> Signal:
         return x.activated(_ACTIVATIONS[kind])
     if kind == "FullyConnected":
         weights = _learned(layer, "Weights")
-        if weights.ndim > 2:  # behind an image input, it is stored as a convolution
+        if weights.ndim > 2:  # Behind an image input, a dense layer is stored as a convolution.
             weights = weights.reshape(x.shape[0], -1).T
         return x @ weights.T + _learned(layer, "Bias").ravel()
     if kind == "BatchNormalization":

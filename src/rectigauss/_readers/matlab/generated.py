@@ -124,7 +124,7 @@ class _Simulation:
     def signal(self, name: str, width: int | None) -> Signal:
         """Return a variable's signal. `width` is what the next step expects, if it says."""
         if name.removesuffix("'") == self.main.parameters[0]:
-            name = name.removesuffix("'")  # samples may come as rows
+            name = name.removesuffix("'")  # The function may transpose samples that come as rows.
             if name not in self.values:
                 if not (width := width or self.width):
                     raise ValueError("the comment that gave its number of inputs has been removed")
@@ -153,7 +153,7 @@ class _Simulation:
                 settings[parameter.removeprefix("settings_")] = self.constant(argument)
         if any(settings[key].shape[1] != 1 for key in {"gain", "xoffset"} & settings.keys()):
             raise ValueError("its settings are not columns")
-        settings.pop("no_change", None)  # which the helper does not look at
+        settings.pop("no_change", None)  # MATLAB's own helper function ignores this setting.
         width = settings["gain"].size if "gain" in settings else None
         return processed(self.signal(source, width), function, settings, direction == "reverse")
 

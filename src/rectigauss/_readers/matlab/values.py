@@ -25,7 +25,8 @@ def _with_mat_io(path: Path) -> Fields:
     purpose = "reading this MAT file's objects or version"
     pandas = require("pandas", "matlab", purpose)
     option = "future.infer_string"
-    with pandas.option_context(option, pandas.get_option(option)):  # which the import would set
+    # Importing mat-io would change this option of pandas for the caller.
+    with pandas.option_context(option, pandas.get_option(option)):
         headers = require("matio.utils.matheaders", "matlab", purpose)
     offset, version, order = headers.read_mat_header(path)
     if version == headers.MAT_FILE_VERSIONS.HDF:
@@ -55,7 +56,8 @@ def variables(path: Path) -> tuple[Fields, Exception | None]:
     if is_hdf5 or bounds.inspect(data):
         try:
             return _with_mat_io(path), None
-        except Exception as error:  # neither library has one kind for a file that it cannot parse
+        except Exception as error:
+            # Both libraries raise many kinds of error for a file that they cannot parse.
             if is_hdf5 and isinstance(error, ImportError):
                 raise
             if is_hdf5:

@@ -11,7 +11,8 @@ from ..._folding.signal import Signal, joined
 from .operators import FOLDED, OPERATORS
 from .patterns import Part
 
-_LABELS = ("ArgMax", "Binarizer")  # where a classifier turns its probabilities into labels
+# With these operators a classifier turns its probabilities into labels.
+_LABELS = ("ArgMax", "Binarizer")
 _ARITHMETIC = ("Add", "Sub", "Mul", "Neg", "Sum", "MatMul", "Gemm", "Abs", "PRelu")
 _TO_FLOAT = ("Cast", "Scaler", "FeatureVectorizer")
 

@@ -16,7 +16,8 @@ from ..._folding.signal import Signal, joined, normalised, real
 from .patterns import Gate, Part, Powers, greater, power, product, where
 
 Attributes = dict[str, Any]
-_FLOAT_TYPES = {1: np.float32, 11: np.float64}  # by their numbers in TensorProto
+# The keys are the numbers of the types in TensorProto.
+_FLOAT_TYPES = {1: np.float32, 11: np.float64}
 _OTHER_TYPES = {6: np.int32, 7: np.int64, 9: np.bool_, 10: np.float16}
 
 
@@ -32,7 +33,7 @@ def _arithmetic(function: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     def apply(attributes: Attributes, a: Any, b: Any) -> Any:
         if isinstance(b, Part) and function in (product, operator.add):
             a, b = b, a
-        if "axis" in attributes:  # before opset 7, where the second operand starts
+        if "axis" in attributes:  # Before opset 7, `axis` says where the second operand starts.
             extra = a.ndim - attributes["axis"] % a.ndim - b.ndim
             b = b.reshape(*b.shape, *[1] * extra)
         if not isinstance(a, Signal | Part) and not isinstance(b, Signal | Part):
@@ -50,7 +51,7 @@ def _matmul(a: Any, b: Any) -> Any:
 
 
 def _gemm(attributes: Attributes, a: Any, b: Any, c: Any = None) -> Any:
-    if a.ndim != 2:  # old exporters rely on the flattening that early opsets did
+    if a.ndim != 2:  # Old exporters rely on the flattening that early opsets did.
         a = a.reshape(a.shape[0] if a.ndim > 2 else 1, -1)
     a = _move(a, np.transpose) if attributes.get("transA") else a
     b = _move(b, np.transpose) if attributes.get("transB") else b
@@ -108,7 +109,7 @@ def _reshape(attributes: Attributes, x: Any, shape: Any = None) -> Any:
     if not attributes.get("allowzero"):
         sizes = [size or x.shape[n] for n, size in enumerate(sizes)]
     if isinstance(x, Signal) and sizes[:1] == [attributes["batch"]]:
-        sizes[0] = 1  # a graph for a batch of fixed size is replayed on one sample
+        sizes[0] = 1  # A graph for a batch of fixed size is replayed on one sample.
     return x.reshape(sizes)
 
 

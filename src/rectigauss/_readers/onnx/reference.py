@@ -14,7 +14,7 @@ from ..._folding.signal import Signal
 from . import graph
 from .files import tensors
 
-_ENDINGS = ("Softmax", "LogSoftmax", "Log")  # which the model is read without
+_ENDINGS = ("Softmax", "LogSoftmax", "Log")  # The model is read without these final operators.
 
 
 def to_float64(onnx: Any, body: Any) -> None:
@@ -130,7 +130,8 @@ def probe_against(
         check_shape("a batch", (count, max(max(a.shape) for a, _ in output.layers()[0])))
         try:
             expected = run(_evaluator(onnx, model), count)
-        except Exception:  # the evaluator lacks some old forms, which are then taken as read
+        except Exception:
+            # The evaluator lacks some old forms of operators. Such a graph goes unchecked.
             continue
         if expected is not None:
             return probe.compare(output, points, expected)

@@ -29,7 +29,8 @@ def _check_plain(root: nn.Module) -> None:
 
 
 def _output(module: nn.Module) -> Signal:
-    root = nn.Sequential(module)  # so that a lone layer is a leaf, and defaults are left alone
+    # With a wrapper, a lone layer is a leaf of the trace, and defaults are left alone.
+    root = nn.Sequential(module)
     try:
         traced = fx.Tracer().trace(root)
     except Exception as error:

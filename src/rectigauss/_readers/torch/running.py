@@ -67,11 +67,11 @@ def _results(module: nn.Module, x: Array) -> Array:
     try:
         if (y := run(x)).shape[:1] == (len(x),):
             return y
-    except Exception:  # it may serve one sample at a time
+    except Exception:  # The module may take only one sample at a time.
         pass
     try:
         return np.stack([run(row[None]) for row in x])
-    except Exception as error:  # the user's own code may raise anything
+    except Exception as error:  # The user's own code may raise anything.
         raise ValueError(f"it fails on probe points ({error!r})") from error
 
 

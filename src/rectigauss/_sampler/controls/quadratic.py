@@ -161,7 +161,8 @@ def rotation_towards(directions: Array) -> Rotation:
     It is a product of Householder reflections, each for the direction that has most length left.
     """
     _, count, k = directions.shape
-    rows = directions * (1.0 - 1e-3 / count * np.arange(count)[:, None])  # so that there is no tie
+    # The directions are scaled a little differently, so that there is no tie.
+    rows = directions * (1.0 - 1e-3 / count * np.arange(count)[:, None])
     left = right = rows.mT[..., :0]
     for axis in range(min(count, k - 1, _MAX_REFLECTIONS)):
         rows = rows * (np.arange(k) >= axis)

@@ -21,8 +21,8 @@ from ..sobol import REPLICATES
 _SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
 _FEW_PAIRS = 8  # Terms are skewed, so a few pairs mostly spread too little. This was calibrated.
 _POLISHING_STEPS = 5  # More would gain accuracy that the stated errors cannot show.
-_MOST_POLISHED = 512  # pairs. The work grows with their square.
-_MOST_FEATURES = 2**23  # entries of the matrix of products of the components
+_MOST_POLISHED = 512  # At most so many pairs are polished, since the work grows with their square.
+_MOST_FEATURES = 2**23  # The matrix of products of the components has at most so many entries.
 
 
 class Design(NamedTuple):
@@ -113,7 +113,7 @@ def _contrasts(exact: Array, weights: Array) -> Array:
         weights / (1 - leverage) * (np.arange(pairs) * count // pairs == np.arange(count)[:, None])
     )
     sums -= sums @ exact.T @ fit
-    inflation = np.sqrt(count / (count - 4))  # as in sums.py
+    inflation = np.sqrt(count / (count - 4))  # The errors are inflated as in sums.py.
     return sums * inflation * (1 + _FEW_PAIRS / pairs)
 
 

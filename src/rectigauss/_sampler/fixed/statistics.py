@@ -44,7 +44,8 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, ops: Ops, design: Design, y: Array) -> "Split":
-        shift = ops.detach(y[..., :1])  # so that a large mean does not leak into the slopes
+        # We shift the outputs, so that a large mean does not leak into the slopes.
+        shift = ops.detach(y[..., :1])
         y = y - shift
         j = design.regressors.shape[0]
         fitted = times(ops, y, design.fit)

@@ -16,7 +16,8 @@ from .errors import EffectTables, FixedLayout, moves
 from .models import Evaluate
 from .statistics import Split
 
-_BLOCK_ENTRIES = 2**21  # of the widest layer, over all the draws of a block of points
+# The widest layer has at most so many entries, over all the draws of a block of points.
+_BLOCK_ENTRIES = 2**21
 # A kink that no draw reaches moves the mean by about this many stds, over the number of draws.
 _UNSEEN_KINK = 0.01
 

@@ -14,8 +14,8 @@ from ..._core.ops import Array, Ops
 from ..draws import WeightedDraws, normal_scores
 from ..marginals import normal_tails
 
-_DEFENSIVE_SHARE = 0.125  # the least share of the first component
-_NEW_SHARE = 0.1  # that of a component which is added later
+_DEFENSIVE_SHARE = 0.125  # The first component always keeps at least this share.
+_NEW_SHARE = 0.1  # A component that is added later starts with this share.
 _LEAST_VARIANCE = 0.7  # Under 1/2, a component's weights would have no variance.
 _PRIOR_DRAWS = 4  # In a refit, a component's old width counts as much as so many hits.
 FEW_COMPONENTS = 16  # With up to so many components of z, one draw is a fair centre.
@@ -159,7 +159,8 @@ class GaussianMixture(NamedTuple):
         parts *= (weights / weights.sum(axis=1, keepdims=True) / parts.sum(axis=1))[:, None]
         probabilities = parts.sum(axis=-1) + 1e-300
         parts /= probabilities[..., None]
-        hits = (probabilities > 1e-200) / np.maximum(np.vecdot(parts, parts), 1e-300)  # effectively
+        # This is the effective number of hits.
+        hits = (probabilities > 1e-200) / np.maximum(np.vecdot(parts, parts), 1e-300)
         means = parts @ z.mT
         move = means - self.centres
         move *= np.clip(1 - k / np.maximum(hits * np.vecdot(move, move), 1e-300), 0, 1)[..., None]

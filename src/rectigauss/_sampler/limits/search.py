@@ -14,16 +14,17 @@ from ..models.base import with_ones
 from ..sobol import REPLICATES
 from .margin import LimitModel, Limits, LimitState, Margin
 
-_SCOUTS = 128  # draws at each of these widths
+_SCOUTS = 128  # The search starts with so many draws at each of these widths.
 _SCOUT_WIDTHS = (1, 2, 3, 4)
 _REACH = 16.0  # No search goes further from the mean.
-_STEPS = 12  # of any one search
+_STEPS = 12  # No search takes more steps than this.
 _DIFFERENCE = 0.1  # Slopes come from differences this coarse, so that small kinks do not matter.
 _ARRIVED = 0.25  # A search ends with a step this short.
 _RAY = np.arange(1, 17) / 16  # We look at these fractions of the way from the mean to a hit.
-_CLOUD = 256  # draws that move uphill together
+_CLOUD = 256  # So many draws move uphill together.
 _CLOUDS = 3
-_MOST_FRUITLESS = 3  # searches in a row for a further region that find a known one
+# We stop once so many searches in a row for a further region have found a known one.
+_MOST_FRUITLESS = 3
 
 
 def most_regions(k: int) -> int:

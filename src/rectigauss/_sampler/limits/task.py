@@ -22,7 +22,8 @@ from .proof import Effort, NetworkLayers, Proof, proved
 from .search import Regions, scouted
 
 _BLOCK_ENTRIES = 2**21
-_SCOUTED_ENTRIES = 2**12  # for each draw of the points that are searched together
+# The points that are searched together have at most so many entries for each draw.
+_SCOUTED_ENTRIES = 2**12
 
 
 def _rows(tree: Tree, index: Array) -> Tree:

@@ -62,7 +62,8 @@ class PickFreeze(FunctionModel):
         at_a = self.marginals.values(ops, draws.z[:, [*range(k), -1]])[:, :, None]
         at_b = self.marginals.values(ops, draws.z[:, k:])[:, :, None]
         size = max(1, self.max_entries // at_a.size)
-        from_b = np.zeros((k + 1, self.evaluations, 1), bool)  # for A, B and then each C_i
+        # The second axis runs over A, B and then each C_i.
+        from_b = np.zeros((k + 1, self.evaluations, 1), bool)
         from_b[:, 1] = True
         from_b[:k, 2:, 0] = self.members[self.evaluated].T
         parts = []

@@ -38,7 +38,8 @@ class MeanAndCovariance(Statistic):
             x = ops.xp.reshape(x * ops.xp.sqrt(sample.weights), (*x.shape[:2], -1))
             if total is None:
                 return ops.matmul(x, x.mT)
-            total += ops.matmul(x, x.mT)  # in place, since a matrix of many outputs is large
+            # We add in place, since a matrix of many outputs is large.
+            total += ops.matmul(x, x.mT)
             return total
 
         y = plus_products(own and own.y, sample.y - sums.shift[..., None, None])

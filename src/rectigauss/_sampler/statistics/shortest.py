@@ -21,8 +21,9 @@ from .interval import Interval
 
 # The grid is a = (1 - coverage) Phi(x) for these x, so that it is fine near both of its ends.
 _GRID = np.linspace(-4, 4, 65)
-_FINE = np.linspace(-4, 4, 1025)  # The minimum is sought among these.
-_BANDWIDTH = 1.5  # in x, at 4,096 draws. It narrows as the seventh root of the draws.
+_FINE = np.linspace(-4, 4, 1025)  # The shortest width is sought on this grid.
+# This is the bandwidth in x at 4,096 draws. It narrows as the seventh root of the draws.
+_BANDWIDTH = 1.5
 # One replicate's draws are evenly spread, so interpolating between them takes out much of their
 # noise. The pooled draws are not, and are up to this much noisier than the replicates suggest.
 _POOLED_NOISE = 1.7
