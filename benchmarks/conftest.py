@@ -23,6 +23,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--workload", choices=workloads.NAMES, action="append", help="repeatable")
     add("--activation", action="append", help="timed beside ReLU; repeatable. Default: tanh, gelu")
     add("--networks", type=Path, default=Path("../shared/networks"), help="the published ones")
+    add("--seconds", type=float, default=1.0, help="about how long each call is repeated")
     add("--seed", type=int, default=0)
     add("--results", type=Path, default=Path("results"), help="the folder for the report")
 
@@ -55,8 +56,10 @@ def device(pytestconfig: pytest.Config) -> Device:
 
 
 @pytest.fixture
-def measure(benchmark: Any, device: Device) -> Measure:
-    """Makes a first call, which compiles, checks its result, and only then times further calls."""
+def measure(benchmark: Any, device: Device, pytestconfig: pytest.Config) -> Measure:
+    """Make a first call, which compiles, check its result, and only then time further calls."""
+    duration = pytestconfig.option.seconds
+    pause = 0.3 * min(1, duration)  # The threads of BLAS spin for a while after their work.
 
     def run(
         case: str,
@@ -66,17 +69,18 @@ def measure(benchmark: Any, device: Device) -> Measure:
         limit: float,
         scale: float = 1.0,
     ) -> report.Record:
-        time.sleep(0.3)  # the threads of BLAS spin for a while after the set-up
+        time.sleep(pause)
         start = time.perf_counter()
         result = call()
         first = time.perf_counter() - start
         error = float(error_of(result))
         assert error <= limit
         del result
-        time.sleep(0.3)
+        time.sleep(pause)
         start = time.perf_counter()
         call()
-        rounds = min(2000, max(1 if first > 5 else 3, int(1 / (time.perf_counter() - start))))
+        fewest = 1 if first > 5 * duration else 3
+        rounds = min(2000, max(fewest, int(duration / (time.perf_counter() - start))))
         benchmark.group = case
         processor = time.process_time()
         wall = time.perf_counter()

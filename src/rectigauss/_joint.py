@@ -135,9 +135,7 @@ class _Joint(SampledCall):
 
     @np.errstate(all="ignore")
     def _is_slow(self, model: MLP, batch: Batch, pairs: float) -> bool:
-        """Return whether smooth units with a large std make the exact route slow, and warn
-        if so.
-        """
+        """Return whether smooth units with a large std slow the exact route, and warn if so."""
         if pairs <= _MOST_SLOW_PAIRS or self.plan.stopping.tolerance < _FINEST_SAMPLED:
             return False
         (f,) = exact_activations(model)

@@ -18,7 +18,6 @@ from rectigauss._sampler import fused
 pytestmark = pytest.mark.slow
 NATIVE = ROOT / "tests/helpers/native"
 MINGW = "x86_64-w64-mingw32-g++-posix"
-QUICKLY = dict(CMAKE_CXX_FLAGS_RELEASE="-O1")  # GCC takes minutes at -O3
 
 
 def tool(name):
@@ -32,10 +31,10 @@ def output(*command, **options):
 
 
 def build(folder, **settings):
-    """Build one instruction set. The native builds have the others."""
+    """Build one instruction set, unoptimised. The native builds test the rest."""
     settings |= dict(RECTIGAUSS_AVX2_ONLY="ON")
     defines = (f"-D{name}={value}" for name, value in settings.items())
-    output(tool("cmake"), "-S", NATIVE, "-B", folder, "-DCMAKE_BUILD_TYPE=Release", *defines)
+    output(tool("cmake"), "-S", NATIVE, "-B", folder, "-DCMAKE_BUILD_TYPE=None", *defines)
     output("cmake", "--build", folder)
 
 
@@ -71,25 +70,30 @@ def test_arm(tmp_path, rng):
         CMAKE_SYSTEM_NAME="Linux",
         CMAKE_CXX_COMPILER=compiler,
         CMAKE_EXE_LINKER_FLAGS="-static",
-        **QUICKLY,
     )
     check(rng, ["simd128"], emulator, tmp_path / "driver")
 
 
+@pytest.fixture(scope="module")
+def wine_environment(tmp_path_factory):
+    tool("wine")
+    prefix = tmp_path_factory.mktemp("wine")
+    environment = os.environ | dict(WINEPREFIX=str(prefix), WINEDEBUG="-all")
+    yield environment
+    subprocess.run(["wineserver", "--kill"], env=environment, check=False)
+    shutil.rmtree(prefix, ignore_errors=True)
+
+
 @pytest.fixture
-def under_wine(tmp_path, rng):
+def under_wine(tmp_path, rng, wine_environment):
     """A function that checks the driver that has been built."""
-    wine = tool("wine")
     if "avx2" not in need_fused().native.instruction_sets:
         pytest.skip("this processor has no avx2")
-    environment = os.environ | dict(WINEPREFIX=str(tmp_path / "wine"), WINEDEBUG="-all")
-    yield lambda: check(rng, ["avx2"], wine, tmp_path / "driver.exe", env=environment)
-    subprocess.run(["wineserver", "--kill"], env=environment, check=False)
-    shutil.rmtree(tmp_path / "wine", ignore_errors=True)
+    return lambda: check(rng, ["avx2"], "wine", tmp_path / "driver.exe", env=wine_environment)
 
 
 def test_mingw(tmp_path, under_wine):
-    build(tmp_path, CMAKE_SYSTEM_NAME="Windows", CMAKE_CXX_COMPILER=tool(MINGW), **QUICKLY)
+    build(tmp_path, CMAKE_SYSTEM_NAME="Windows", CMAKE_CXX_COMPILER=tool(MINGW))
     under_wine()
     # A misaligned spill crashes only by chance.
     code = output(tool("x86_64-w64-mingw32-objdump"), "-d", tmp_path / "driver.exe")

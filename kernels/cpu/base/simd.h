@@ -12,7 +12,13 @@
 #include <type_traits>
 #include <utility>
 
+// Builds that are unoptimised or sanitized serve the tests. Forced inlining would double the time
+// that they take to compile.
+#if defined(__OPTIMIZE__) && !defined(__SANITIZE_ADDRESS__)
 #define RG_INLINE __attribute__((always_inline))
+#else
+#define RG_INLINE
+#endif
 #define RG_FN inline RG_INLINE
 #define RG_LARGE_FN __attribute__((noinline))
 #define RG_TABLE static constexpr

@@ -101,9 +101,7 @@ def _in_container(points: Any, columns: Mapping[Any, Any], inputs: Axis) -> Any:
 
 
 class _Pandas(Frame):
-    """A pandas frame. Its columns of numbers are the inputs, and any other column passes
-    through.
-    """
+    """A pandas frame. Its numeric columns are the inputs, and the others pass through."""
 
     def __init__(self, x: Any) -> None:
         self._pandas = pandas = sys.modules["pandas"]

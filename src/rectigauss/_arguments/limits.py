@@ -1,6 +1,4 @@
-"""Reads the limits of `probability`, with a value for each output: by position or name, in any
-unit.
-"""
+"""Reads the limits of `probability`: a value for each output, by position or name, in any unit."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -56,6 +56,8 @@ def run_model(
 def _needs_float64(model: MLP, batch: Batch, check: bool) -> bool:
     """Return whether float32 would lose an effect in the sum, where a call may look at that."""
     library = batch.library
+    if not library.is_float32(batch.prototype):
+        return False
     flag = loses_an_effect(batch) if check or library.on_host(batch.prototype) else None
     if flag is None or any(map(library.traced, [flag, *batch.arrays.values()])):
         return False
@@ -65,8 +67,8 @@ def _needs_float64(model: MLP, batch: Batch, check: bool) -> bool:
 
 def plus_output_errors(batch: Batch, cov: Array) -> Array:
     """Return the covariance of the outputs with that of every effect on the output added."""
-    with batch.library.scope(cov):
-        for term in output_terms(batch):
+    for term in output_terms(batch):
+        with batch.library.scope(cov):
             cov = cov + uncertainty_of(batch, term).covariance(batch.library)
     return cov
 

@@ -42,9 +42,7 @@ class HostProblem(NamedTuple):
         return any(x.matrix is not None for x in self.points.points().uncertainties)
 
     def with_parts(self, batch: Batch) -> "HostProblem":
-        """Append the uncertainty of each effect that went into the pool, in the order of its
-        names.
-        """
+        """Append the uncertainty of each pooled effect, in the order of the pool's names."""
         pool = self.sources[-1].names
         host = on_host(batch, None)
         parts = [uncertainty_of(host, term) for term in input_terms(host) if term.name in pool]

@@ -99,9 +99,7 @@ class SampledCall(ABC):
 
     @property
     def host_kernel(self) -> str:
-        """The kernel for the loop, which uses the CPU kernels if they exist and never needs
-        them.
-        """
+        """The kernel for the loop, which uses the CPU kernels only if they exist."""
         return "portable" if self.kernel == "portable" or isinstance(cpu_engine(), str) else "fused"
 
     @abstractmethod

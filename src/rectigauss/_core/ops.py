@@ -62,9 +62,7 @@ class Ops:
 
     @property
     def cached(self) -> int:
-        """The number of entries that several working arrays may have together, to stay in a
-        cache.
-        """
+        """The most entries that the working arrays may have together, to stay in a cache."""
         return min(self.block, 2**20)
 
     def max_entries(self, prototype: Array) -> int:

@@ -66,9 +66,7 @@ class _PivotStep(NamedTuple):
 
 
 def _next_column(ops: Ops, cov: Array, inverse: Array, factor: Array, left: Array) -> _PivotStep:
-    """Take one step of Cholesky's method on the correlations, with the largest variance as
-    pivot.
-    """
+    """Take one step of Cholesky's method on the correlations, pivoting on the largest variance."""
     xp = ops.xp
     pivot = ops.xp.argmax(left, axis=1, keepdims=True)
     largest = ops.pick(left, pivot, 1)

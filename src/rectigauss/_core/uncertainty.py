@@ -106,6 +106,11 @@ class Loading(NamedTuple):
         return scaled if self.root is None else ops.matmul(self.root, scaled)
 
 
+def _has_large_array(uncertainties: Sequence[Uncertainty]) -> bool:
+    arrays = [x for each in uncertainties for x in each if x is not None]
+    return any([math.prod(x.shape) > _MANY for x in arrays])  # noqa: C419 (torch.compile)
+
+
 def summed(ops: Ops, uncertainties: Sequence[Uncertainty]) -> Uncertainty:
     """Return the sum of independent errors, with a scale that is not negative.
 
@@ -113,8 +118,7 @@ def summed(ops: Ops, uncertainties: Sequence[Uncertainty]) -> Uncertainty:
     The covariance does not depend on that divisor, which therefore needs no derivative.
     """
     xp = ops.xp
-    arrays = [x for each in uncertainties for x in each if x is not None]
-    if any([math.prod(x.shape) > _MANY for x in arrays]):  # noqa: C419 (torch.compile)
+    if len(uncertainties) > 2 and _has_large_array(uncertainties):
         common = [x for x in uncertainties if x.is_common]
         if 1 < len(common) < len(uncertainties):  # These need not be added anew for each point.
             uncertainties = [summed(ops, common), *[x for x in uncertainties if not x.is_common]]

@@ -40,7 +40,9 @@ _COMPILERS = dict(
 def thread_count() -> int:
     """Return the number of CPUs that this process may use, or OMP_NUM_THREADS if that is fewer."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
+    if not (setting := os.environ.get("OMP_NUM_THREADS")):
+        return cpus
+    wanted = setting.partition(",")[0].strip()
     return min(cpus, int(wanted)) if wanted.isdecimal() and int(wanted) else cpus
 
 
@@ -83,9 +85,7 @@ def _empty_gradients(arrays: Arrays, wanted: Sequence[bool]) -> list[Array | Non
 
 @functools.lru_cache(64)
 def _described(activation: FusedActivation, dtype: Any) -> Any:
-    """Return an activation as the kernels take it: a table of hinges, or the fields of a
-    mixture.
-    """
+    """Describe an activation to the kernels, as a table of hinges or the fields of a mixture."""
     if isinstance(activation, PiecewiseLinear):
         return np.array(activation.hinges, dtype)
     return int(activation.mixture.shape), *activation.mixture[1:]
@@ -223,22 +223,19 @@ class CpuEngine(FusedEngine):
         for x in (inputs.scale, inputs.matrix):
             n = n if x is None or len(x) == 1 else len(x)
         shapes = result_shapes(wanted, m, q)
-        results = {name: np.empty((n, *shape), dtype) for name, shape in shapes.items()}
+        results = {}
+        for name, shape in shapes.items():
+            results[name] = np.empty((n, *shape), dtype)
         is_precise = np.empty(n, bool) if dtype.itemsize == 4 else None
-        function = _described(layer.activation, dtype)
-        self.launch(
-            "network",
-            dtype,
-            (
-                function,
-                _weights(layer, inputs),
-                inputs.per_point,
-                wanted is Wanted.BUDGET,
-                tuple(results.values()),
-                is_precise,
-            ),
-            n * (m + len(layer.first[1]) + q) ** 3,
+        arguments = (
+            _described(layer.activation, dtype),
+            _weights(layer, inputs),
+            inputs.per_point,
+            wanted is Wanted.BUDGET,
+            tuple(results.values()),
+            is_precise,
         )
+        self.launch("network", dtype, arguments, n * (m + len(layer.first[1]) + q) ** 3)
         return results if is_precise is None else results | {"is_precise": is_precise}
 
     def outputs(

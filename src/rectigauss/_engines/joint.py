@@ -209,9 +209,7 @@ class _Sections:
         return mapped(lambda x: layer.part(x, 1, start, start + self.length), self.whole)
 
     def _blocks(self, start: int, own: Array) -> Iterator[Array]:
-        """Yield the blocks of U for one section, each (groups, later points, q, its own
-        points, q).
-        """
+        """Yield the blocks of U for one section, each (groups, later points, q, own points, q)."""
         ops = self.engine.ops
         xp = ops.xp
         _, length, q, _ = own.shape

@@ -62,7 +62,9 @@ class Points(NamedTuple):
     @property
     def prototype(self) -> Array:
         """The rows of the first argument, which is always there."""
-        return next(argument.rows for argument in self.arguments if argument is not None)
+        first = self.arguments[0]
+        assert first is not None
+        return first.rows
 
     def part(self, start: int, stop: int) -> "Points":
         parts = (None if x is None else x.part(start, stop) for x in self.arguments)

@@ -42,9 +42,7 @@ class Sharing(ABC):
     @property
     @abstractmethod
     def _contents(self) -> tuple[int, bytes]:
-        """A key that tells this sharing from any other, so that a compiler can cache a task's
-        program.
-        """
+        """A key that identifies this sharing, so that a compiler can cache a task's program."""
 
     @property
     @abstractmethod

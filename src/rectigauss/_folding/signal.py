@@ -245,9 +245,7 @@ class Signal:
         return Signal._of(stage, None, self.shape)
 
     def follows(self, *activations: str) -> bool:
-        """Return whether each entry is one unit of such an activation, with no dense layer
-        since.
-        """
+        """Return whether each entry is one unit of such an activation, not yet mixed."""
         bare = self.base is None and not self.ending
         return bare and any(f in activations for f in self.stage.activations[-1:])
 
@@ -329,9 +327,7 @@ class Signal:
         return replace(self, ending=name)
 
     def layers(self) -> tuple[list[Affine], tuple[Choice, ...]]:
-        """Return the layers and the activations that give the flattened entries, less any
-        softmax.
-        """
+        """Return the layers and activations that give the flat entries, less any softmax."""
         return [*self.stage.layers, self.affine()], self.stage.activations
 
 

@@ -24,13 +24,23 @@ _NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
 
-def _with_direct_reductions() -> ModuleType:
+def _broadcast_to(x: Array, shape: tuple[int, ...]) -> Array:
+    """Broadcast as NumPy does, but repeat a single number without its costly iterator."""
+    if type(x) is not np.ndarray or x.size != 1 or x.ndim > len(shape):
+        return np.broadcast_to(x, shape)
+    repeated = np.ndarray(shape, x.dtype, x, strides=(0,) * len(shape))
+    repeated.flags.writeable = False
+    return repeated
+
+
+def _without_wrappers() -> ModuleType:
     """Return NumPy's namespace, with steps that skip its slow wrappers in Python."""
     namespace = ModuleType(np.__name__)
     ufuncs = dict(sum=np.add, max=np.maximum, min=np.minimum, any=np.logical_or, all=np.logical_and)
     vars(namespace).update(vars(np))
     vars(namespace).update({x: functools.partial(f.reduce, axis=None) for x, f in ufuncs.items()})
     vars(namespace)["reshape"] = lambda x, shape: x.reshape(shape)
+    vars(namespace)["broadcast_to"] = _broadcast_to
     return namespace
 
 
@@ -48,7 +58,7 @@ class NumpyLibrary(Library):
     cached = 2**17
 
     def __init__(self) -> None:
-        super().__init__(_with_direct_reductions())
+        super().__init__(_without_wrappers())
 
     def kind(self, dtype: Any) -> str:
         if dtype.kind in "iub":

@@ -40,7 +40,7 @@ def remember(result: _Result, input_names: tuple[str, ...] | None, **more: Any) 
 
     These are attributes and not fields, so callers unpack the tuple as they always have.
     """
-    has_inputs = isinstance(result, Budget | SobolIndices)
+    has_inputs = isinstance(result, (Budget, SobolIndices))
     if (input_names or more or has_inputs) and not compiling():
         vars(result).update(input_names=input_names, **more)
         if has_inputs and input_names:

@@ -141,9 +141,7 @@ class EffectErrors(NamedTuple):
     def of(
         cls, ops: Ops, layout: EffectComponents, uncertainty: Uncertainty, level: Array
     ) -> "EffectErrors":
-        """Describe an effect at n points, from its standardised uncertainty and the levels
-        (n, m).
-        """
+        """Describe an effect at n points, from its standardised uncertainty and levels (n, m)."""
         n = len(level)
         leaders = layout.leaders
         std = np.broadcast_to(uncertainty.scale, level.shape)

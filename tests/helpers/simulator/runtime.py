@@ -131,11 +131,14 @@ def _replace(module: Any, name: str, function: Callable[..., Any]) -> None:
 
 @functools.cache
 def install() -> Device:
-    """Imports CuPy on a simulated device, and returns that."""
+    """Import CuPy on a simulated device, and return that device."""
     if "cupy" in sys.modules:
         raise RuntimeError("the simulator must be installed before CuPy is imported")
     os.environ.update(
-        CUPY_COMPILE_WITH_PTX="1", CUPY_CACHE_DIR=str(CACHE / "cupy"), CUPY_ACCELERATORS=""
+        CUPY_COMPILE_WITH_PTX="1",
+        CUPY_CACHE_DIR=str(CACHE / "cupy"),
+        CUPY_ACCELERATORS="",
+        CUPY_NVRTC_USE_PCH="1",  # Most of the time of a small kernel goes into CuPy's headers.
     )
     device = Device()
     for part, functions in (("runtime", _runtime(device)), ("driver", _driver(device))):

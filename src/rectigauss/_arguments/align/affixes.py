@@ -52,9 +52,7 @@ class Affix(NamedTuple):
         return next((what for pattern, what in _OTHER.items() if re.search(pattern, text)), "")
 
     def suspicion(self, name: str) -> tuple[bool, bool, bool]:
-        """Return a key for sorting, by which the plainest standard deviation of `name` comes
-        first.
-        """
+        """Return a sorting key, by which the plainest standard deviation of `name` comes first."""
         added = words_of(self.labels[0].replace(name, " ", 1))
         unclear = _UNCLEAR.search(" ".join(word for word in added if word not in words_of(name)))
         return bool(self.other_meaning), bool(unclear), not says_uncertainty(self.words)

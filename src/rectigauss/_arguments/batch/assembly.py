@@ -25,9 +25,11 @@ def _add_relative_part(common: CommonArrays, name: str) -> None:
     arrays = common.arrays
     mean = arrays["mean"]
     with common.library.scope(mean):
-        absolute, fraction, level = common.library.xp.broadcast_arrays(
-            arrays[name], arrays.pop(in_per_cent(name)), abs(mean) if name == "std" else mean
-        )
+        level = abs(mean) if name == "std" else mean
+        parts = arrays[name], arrays.pop(in_per_cent(name)), level
+        # JAX may be set to refuse arrays that differ in their number of axes.
+        ndim = max([x.ndim for x in parts])
+        absolute, fraction, level = [x[(*[None] * (ndim - x.ndim), ...)] for x in parts]
         arrays[name] = absolute + fraction * level
 
 

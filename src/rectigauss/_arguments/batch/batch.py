@@ -293,9 +293,7 @@ class Batch:
         return self.with_array("mean", self.nan_if_invalid({"mean": mean}, valid)["mean"], 1)
 
     def defer(self, function: Callable[..., Results], shapes: Shapes) -> Results:
-        """Return the lazy results of `function(row_index, **blocks)`, for a batch of Dask
-        arrays.
-        """
+        """Return the lazy results of `function(row_index, **blocks)`, for a Dask batch."""
         library: Any = self.library
         arguments = {name: (x, self.ranks[name]) for name, x in self.arrays.items()}
         task = functools.partial(run_lazy_block, function, list(shapes), self.shape)

@@ -1,6 +1,4 @@
-"""Turns the effects of a batch into what a task takes: one Gaussian, or a `Uncertainty` for
-each.
-"""
+"""Turns a batch's effects into what a task takes: one Gaussian, or an `Uncertainty` for each."""
 
 import functools
 import math
@@ -98,14 +96,14 @@ def as_gaussian(batch: Batch) -> Batch:
 
 
 def loses_an_effect(batch: Batch) -> Array | None:
-    """Return whether float32 may round away a small effect when it adds correlated ones.
+    """Return whether a float32 batch may round away a small effect when it adds correlated ones.
 
     That matters where the model cancels the large effect, as a difference cancels a common gain.
     The result is one flag in the batch's library, or None if nothing can be lost.
     """
     library = batch.library
     terms = input_terms(batch)
-    if not (terms[1:] and [x for x in terms if x.matrix] and library.is_float32(batch.prototype)):
+    if len(terms) < 2 or not [x for x in terms if x.matrix]:
         return None
     xp = library.xp
     stds = [library.detach(uncertainty_of(batch, term).std(library)) for term in terms]

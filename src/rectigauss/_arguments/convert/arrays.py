@@ -64,14 +64,21 @@ def _dtype(library: Library, device: Any, kinds: set[str]) -> Any:
     )
 
 
-def _need_no_conversion(arrays: Iterable[Any], prototype: Any, weights: Sequence[Array]) -> bool:
-    """Return whether all are NumPy arrays in float64, or all in float32, so that none need
-    change.
-    """
-    for x in arrays:
-        if type(x) is not np.ndarray or x.dtype is not prototype.dtype:
-            return False
-    return prototype.dtype in _WORKING and set(map(type, weights)) <= {np.ndarray}
+def _gathered_in_numpy(
+    arguments: Mapping[str, Any], weights: Sequence[Array]
+) -> CommonArrays | None:
+    """Gather the usual case quickly: NumPy arrays of one working dtype, and Python floats."""
+    prototype = next(iter(arguments.values()))
+    if type(prototype) is not np.ndarray or prototype.dtype not in _WORKING:
+        return None
+    arrays = dict(arguments)
+    for name, x in arguments.items():
+        if type(x) is float:
+            arrays[name] = np.asarray(x, prototype.dtype)
+        elif type(x) is not np.ndarray or x.dtype is not prototype.dtype:
+            return None
+    has_other_weights = set(map(type, weights)) - {np.ndarray}
+    return None if has_other_weights else CommonArrays(NUMPY, arrays, prototype)
 
 
 def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> CommonArrays:
@@ -79,10 +86,8 @@ def gather(arguments: Mapping[str, Any], weights: Sequence[Array] = ()) -> Commo
 
     The arrays decide the dtype, and integers count as float64. Plain numbers take that dtype.
     """
-    if _need_no_conversion(
-        arguments.values(), prototype := next(iter(arguments.values())), weights
-    ):
-        return CommonArrays(NUMPY, dict(arguments), prototype)
+    if (common := _gathered_in_numpy(arguments, weights)) is not None:
+        return common
     owners = {name: library_of(x) for name, x in arguments.items()}
     library = _library(owners.values(), weights)
     if library.lazy:

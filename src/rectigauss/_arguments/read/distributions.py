@@ -1,6 +1,4 @@
-"""Reads the argument `distribution`: names and SciPy distributions, one for all inputs or for
-each.
-"""
+"""Reads the argument `distribution`: names and SciPy distributions, for all inputs or for each."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias

@@ -1,4 +1,4 @@
-"""Reads the effects of a call. Each becomes a `EffectTerm`, and arrays that join the call's own."""
+"""Reads the effects of a call. Each becomes an `EffectTerm` and some named arrays."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -100,14 +100,15 @@ class EffectReader:
         if (known := effect._last_read.get(key)) is None:
             alone = EffectReader(self._inputs, self._find_outputs)
             term = alone._term(name, effect)
-            known = term, checked_constants(alone.arguments | alone.constants, self._inputs.count)
+            constants = checked_constants(alone.arguments | alone.constants, self._inputs.count)
+            known = term._replace(trusted=tuple(constants or ())), constants
             effect._last_read.clear()
             effect._last_read[key] = known
         term, constants = known
         if constants is None:
             return None
         self.constants |= constants
-        return term._replace(trusted=tuple(constants))
+        return term
 
     def _term(self, name: str, effect: Effect) -> EffectTerm:
         suffix = f" of effect {name!r}"

@@ -18,9 +18,7 @@ class Axis:
 
     @property
     def counted(self) -> bool:
-        """Whether the axis has no labels but 0, 1, 2 and so on, which say no more than a
-        position.
-        """
+        """Whether the labels are absent or 0, 1, 2 and so on, and so say only the position."""
         if self.labels is None:
             return True
         return all(x == n or x == str(n) for n, x in enumerate(self.labels))

@@ -64,9 +64,7 @@ def python_numbers(x: Any) -> list[float] | None:
 
 
 def plain_array(name: str, x: Any) -> Array:
-    """Return a NumPy array of real numbers, from a number, lists, or anything that NumPy
-    converts.
-    """
+    """Return a NumPy array of real numbers, from anything that NumPy converts."""
     try:
         if python_numbers(x) is not None:  # torch.compile can trace only this branch.
             return np.asarray(x, dtype=np.float64)
@@ -98,9 +96,7 @@ def checked_kind(name: str, library: Library, x: Array) -> str:
 
 
 def is_a(x: Any, module: str, *kinds: str) -> bool:
-    """Return whether x is an instance of one of a module's classes, without importing that
-    module.
-    """
+    """Return whether x is an instance of one of a module's classes, without importing it."""
     library = sys.modules.get(module)
     return library is not None and isinstance(
         x, tuple(getattr(library, kind, ()) for kind in kinds)

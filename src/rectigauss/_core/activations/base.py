@@ -74,8 +74,7 @@ class Activation(Function):
 
     @abstractmethod
     def pairs(self, ops: Ops, left: Arrays, right: Arrays, cov: Array) -> Array:
-        """Return the residual covariance on a tile, from the `parts` of its rows and its
-        columns.
+        """Return the residual covariance on a tile, from the `parts` of its rows and columns.
 
         `cov` is finite, but rounding may have left it beyond sigma_i sigma_j.
         """

@@ -138,9 +138,7 @@ def _rule(mixture: Mixture, a: int, b: int) -> Rule:
 
 
 def pair_residual(ops: Ops, mixture: Mixture, orders: tuple[int, int], arguments: Arrays) -> Array:
-    """Return P_ab for the arguments (mu_i, Sigma_ii, mu_j, Sigma_jj, Sigma_ij), which are
-    finite.
-    """
+    """Return P_ab for the finite arguments (mu_i, Sigma_ii, mu_j, Sigma_jj, Sigma_ij)."""
     a, b = orders
     mu_i, var_i, mu_j, var_j, cov = arguments
     if a < b:

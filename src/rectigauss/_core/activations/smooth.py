@@ -51,9 +51,7 @@ def sigmoid(ops: Ops, x: Array) -> Array:
 
 
 def tanh_change(ops: Ops, x: Array, step: Array, height: float = 1.0) -> Array:
-    """Return height * (tanh(x + step) - tanh(x)), with one exponential a step and no
-    cancellation.
-    """
+    """Return height * (tanh(x + step) - tanh(x)), without cancellation."""
     xp = ops.xp
     side = ops.sign(x < 0, x)
     # Beyond this, exp(2 |x|) would leave its range. The step starts there, and what lies further

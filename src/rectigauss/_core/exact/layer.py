@@ -69,7 +69,10 @@ def widths(layers: Sequence[Affine]) -> tuple[int, ...]:
 
     A vector has one output.
     """
-    return layers[0][0].shape[0], *[a.shape[1] if a.ndim == 2 else 1 for a, _ in layers]
+    sizes = [layers[0][0].shape[0]]
+    for weights, _ in layers:
+        sizes.append(weights.shape[1] if weights.ndim == 2 else 1)
+    return tuple(sizes)
 
 
 class Tiling(NamedTuple):

@@ -27,9 +27,7 @@ OFF_UNIT = 2 * INPUT.least  # how far the diagonal of a correlation matrix may l
 
 
 def hidden_tolerance(bits: int) -> Tolerance:
-    """Return the tolerance for A^T Lambda A, whose small variances carry the large ones'
-    rounding.
-    """
+    """Return the tolerance for A^T Lambda A, whose large variances round into its small ones."""
     return Tolerance(32 * EPSILON, 2e-3, 32 * EPSILON if bits == 32 else 2.0**-44)
 
 

@@ -37,8 +37,7 @@ def mills_ratio(ops: Ops, x: Array) -> Array:
 
 
 def tail_fraction(ops: Ops, x: Array) -> Array:
-    """Return Phi(-x) / g(-x) for 0 <= x <= 40, the continued fraction x + 2 / (x + 3 / (x +
-    ...)).
+    """Return the continued fraction Phi(-x) / g(-x) = x + 2 / (x + 3 / ...), for 0 <= x <= 40.
 
     With it g(-x) = phi(x) / (1 + x * fraction), so neither tail is a difference.
     """
@@ -88,9 +87,7 @@ def tails(ops: Ops, x: Array) -> Tails:
 
 
 def short_interval(ops: Ops, centre: Array, width: Array) -> Array:
-    """Integrate phi by its Taylor series, over an interval with |width| max(1, |centre|) <=
-    SHORT.
-    """
+    """Integrate phi by its Taylor series, where |width| max(1, |centre|) <= SHORT."""
     c = centre * centre
     w = width * width
     series = ((c - 15.0) * c + 45.0) * c - 15.0

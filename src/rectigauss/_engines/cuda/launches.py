@@ -171,9 +171,7 @@ class Driver:
         return results
 
     def validity(self, std: Array | None, matrices: Array | None, rules: MatrixRules) -> ValidFlags:
-        """Test whether each row of `std` has no negative entry, and whether each matrix is
-        valid.
-        """
+        """Test that each row of `std` has no negative entry, and that each matrix is valid."""
         cupy = self._module.cupy
         size = max(x.shape[1] for x in (std, matrices) if x is not None)
         flags = cupy.empty(_count(std) + _count(matrices), bool)

@@ -73,9 +73,7 @@ def kernels_in(dtype: Any) -> list[str]:
 
 
 def source() -> str:
-    """Return the driver with its headers inlined, so that CuPy's cache sees a change in any of
-    them.
-    """
+    """Return the driver with its headers inlined, so that CuPy's cache sees any change."""
     seen: set[Path] = set()
 
     def expand(path: Path) -> str:

@@ -1,6 +1,4 @@
-"""Counts the memory that a task needs on the device beside its results, if the kernels take it
-whole.
-"""
+"""Counts the device memory that a task needs beside its results, if the kernels take it whole."""
 
 import math
 from typing import NamedTuple

@@ -40,9 +40,7 @@ def fill(
     depth: int,
     results: Sequence[Array],
 ) -> None:
-    """Run a task and write into `results`. vmap has put `depth` axes before those of every
-    array.
-    """
+    """Run a task and write into `results`. vmap has put `depth` axes before every array's own."""
     if isinstance(task, Gradient):
         return _fill_gradients(library, engine, task, Seeded.of(points), results, add=False)
     batch = results[0].shape[: depth + 1]

@@ -30,9 +30,7 @@ def _defensive_width(k: int) -> float:
 
 
 def _with_floors(probabilities: Array, present: Array) -> Array:
-    """Return shares that follow the regions' probabilities, and leave no live component too
-    small.
-    """
+    """Return shares that follow the regions' probabilities, with none in use too small."""
     probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
     floors = 0.1 / present.sum(axis=1, keepdims=True) * (probabilities > 1e-4)
     shares = (0.9 * probabilities + floors + 1e-9) * present

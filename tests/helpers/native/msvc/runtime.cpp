@@ -15,6 +15,7 @@ int main();
 extern "C" {
 int _fltused;
 void mainCRTStartup() { std::exit(main()); }
+void __std_terminate() { std::abort(); }
 int __mingw_vfprintf(FILE* file, const char* format, va_list values) {
   return __stdio_common_vfprintf(0, file, format, nullptr, values);
 }
