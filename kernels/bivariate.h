@@ -31,8 +31,9 @@ RG_FN void bvn_edge(V alpha, V u, V& value, V& integral) {
   integral = value / (T(1) + x * tail_fraction(x));
 }
 
-// Returns int_low^high exp(-alpha^2 / u^2 - beta^2 u^2) / (1 + u^2) du, for high <= 1/8 and beta
-// high < 1.
+// Returns the integral of exp(-alpha^2 / u^2 - beta^2 u^2) / (1 + u^2) from `low` to `high`.
+//
+// It needs high <= 1/8, and beta high < 1.
 template <class V, class T = Scalar<V>>
 RG_FN V bvn_expansion(V alpha, V beta, V low, V high) {
   V top, upper, bottom, lower;
@@ -55,7 +56,7 @@ RG_FN V bvn_expansion(V alpha, V beta, V low, V high) {
   return total;
 }
 
-// The integral of phi over an interval with width max(1, |centre|) <= 0.06, by Taylor.
+// Integrates phi by its Taylor series, over an interval with width max(1, |centre|) <= 0.06.
 template <class V, class T = Scalar<V>>
 RG_FN V short_interval(V centre, V width) {
   const V c = centre * centre;
@@ -106,7 +107,7 @@ RG_FN V bvn_cdf(V h, V k, V rho, V gap) {
   const V base = pick(negative, pick(width > T(0), between, V{}), product);
   const V value =
       pick(gap == T(0), pick(negative, base, ceiling), at_most(base + integral, ceiling));
-  // u0 is NaN when |rho| > 1.
+  // The result is NaN for a limit that is NaN, and for |rho| > 1, where u0 is NaN.
   return value + poison(width) + poison(u0);
 }
 

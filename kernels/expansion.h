@@ -57,14 +57,15 @@ struct Expansion {
   V lead;    // all factors before the integral, times exp(-z^2 / 2)
   V edge;    // the first term of the derivative by a
 
-  // Estimates how many terms the series takes, a little on the high side. It is a fit to the
-  // counts, and decides nothing but when to start testing for the end.
+  // Estimates how many terms the series takes, a little on the high side. The formula was fitted to
+  // measured counts. It decides only when we start to test for the end.
   RG_FN V likely_terms() const {
     const V left = 2 * (Kind == kWeighted ? Tables<T>::cutoff : Tables<T>::plain_cutoff) - square;
     return left * (T(0.2) + y) - T(2) * x;
   }
 
-  // Does the divisions. It leaves the arguments of the other functions in the fields that they set.
+  // Does the divisions of the first term. It leaves the arguments of the exponential and of Mills'
+  // ratio in the fields that `start_expansions` then sets.
   RG_FN void place(Pair<V> pair, V gap) {
     const V sum = T(1) + pair.size;
     const V radius = root(sum * gap);
@@ -140,7 +141,8 @@ RG_FN void sum_expansions(const Expansion<V, Kind>* series, Integrals<V> (&sums)
         const Expansion<V, Kind>& own = reread(series)[j];
         const V next = of_moment - of_moment * own.square * moment[j];
         const V weight = moment[j] - next;  // the moment with the factor 1 - t^2
-        const V last = Kind == kWeighted ? weight : moment[j];  // It exceeds that of the next term.
+        // This bounds the weight of the next term.
+        const V last = Kind == kWeighted ? weight : moment[j];
         sums[j].value += Kind == kPlain ? once[j] * moment[j] : twice[j] * weight;
         if (Kind == kWithSlopes) {
           sums[j].by_rho += once[j] * moment[j];

@@ -1,4 +1,4 @@
-"""The one generator of every coefficient table, for C++ and for Python.
+"""Generates every table of coefficients, for C++ and for Python.
 
 Run `python kernels/generate_tables.py` after a change. A test regenerates both files and compares.
 """
@@ -19,7 +19,8 @@ TAIL_LIMIT = 40  # Phi(-40) underflows in both dtypes
 TAIL_SCALE = 5
 SERIES_BINS = 128  # the length of the series is tabulated at |rho| = j / SERIES_BINS
 SERIES_LIMIT = 0.75
-LONG_REACH = 23 / 32  # of the core's series, where it cannot pick pairs out
+# The |rho| up to which the core takes the series, in a library that cannot select pairs.
+LONG_REACH = 23 / 32
 SMALL_SIGMA_LIMITS = (
     0.033,
     0.06,
@@ -71,9 +72,11 @@ class Precision:
     ctype: str
     fit: float  # a polynomial ends where its Chebyshev coefficients fall under this
     absolute: float  # truncation error allowed to the series, over sigma_i sigma_j
-    scaled: float  # and over sqrt(Gamma_ii Gamma_jj), for |h| up to `reach`
+    scaled: float  # the same over sqrt(Gamma_ii Gamma_jj), for |h| up to `reach`
     reach: int
-    scalars: dict[str, float]
+    far: float  # A unit that lies more stds than this from a kink needs no pairs.
+    depth: float  # A quadrature ends where its integrand has fallen by a factor of exp(depth).
+    tiny: float  # a positive number whose square does not underflow
     series_reach: float  # the |rho| from which the expansion about |rho| = 1 takes over
     cutoff: float  # the z^2 / 2 beyond which that expansion adds nothing
     plain_cutoff: float  # the same for Phi2
@@ -81,15 +84,16 @@ class Precision:
     bvn_terms: int
     quick_least: float  # the least Phi2 that may come from a method whose error is absolute
     owen_nodes: int
-    mixture_nodes: int  # of the logistic function as a mixture of Phi; a multiple of kChains
+    # the nodes of the logistic function as a mixture of Phi; a multiple of kChains
+    mixture_nodes: int
     gate_nodes: int  # the same for SiLU, which multiplies the error by x
-    coarse_nodes: int  # the same for pairs of units so wide that they smooth out its error
+    coarse_nodes: int  # the same for pairs whose large sigmas smooth out the rule's error
     smooth_error: float  # truncation error allowed to the series of a smooth activation
-    node_error: float  # and to all the nodes that leave it early, whose bound is far from tight
+    # The same for all the nodes that leave the series early. Their bound is far from tight.
+    node_error: float
     smooth_terms: int  # beyond this many the closed form takes over; a power of 2
-    small_sigma_depth: (
-        float  # minus the logarithm of the error of the trapezoid rule for narrow tanh
-    )
+    # For tanh at a small sigma, the trapezoid rule has an error of exp(-small_sigma_depth).
+    small_sigma_depth: float
     short_rules: tuple[tuple[float, int], ...]  # the step and the nodes of its first few tiers
 
 
@@ -101,7 +105,9 @@ PRECISIONS = (
         absolute=1e-15,
         scaled=5e-11,
         reach=8,
-        scalars=dict(far=8.5, depth=36.0, tiny=1e-30),
+        far=8.5,
+        depth=36.0,
+        tiny=1e-30,
         series_reach=0.5625,
         cutoff=24.0,
         plain_cutoff=30.0,
@@ -125,7 +131,9 @@ PRECISIONS = (
         absolute=5e-8,
         scaled=5e-5,
         reach=5,
-        scalars=dict(far=5.75, depth=17.0, tiny=1e-15),
+        far=5.75,
+        depth=17.0,
+        tiny=1e-15,
         series_reach=0.71875,
         cutoff=11.0,
         plain_cutoff=11.0,
@@ -146,7 +154,7 @@ PRECISIONS = (
 
 
 def fit(function: Callable[[Any], Any], cutoff: float) -> list[Any]:
-    """Monomial coefficients, highest first, of the truncated Chebyshev series on [-1, 1]."""
+    """Return the coefficients of a truncated Chebyshev series on [-1, 1], highest power first."""
     count = 48
     angles = [mp.pi * (j + mp.mpf(0.5)) / count for j in range(count)]
     values = [function(mp.cos(angle)) for angle in angles]
@@ -162,7 +170,7 @@ def fit(function: Callable[[Any], Any], cutoff: float) -> list[Any]:
 
 
 def tail_polynomial(cutoff: float) -> list[Any]:
-    """P(y) = r(x) / t, where Mills' ratio is 1 / (x + 1 / (x + r)) and t = 5 / (5 + x).
+    """Fit P(y) = r(x) / t, where Mills' ratio is 1 / (x + 1 / (x + r)) and t = 5 / (5 + x).
 
     y = 9 t / 4 - 5 / 4 maps x in [0, 40] onto [-1, 1].
     """
@@ -176,7 +184,7 @@ def tail_polynomial(cutoff: float) -> list[Any]:
 
 
 def mills_polynomial(cutoff: float) -> list[Any]:
-    """P(y) = Phi(-x) / (phi(x) t), in the variables of `tail_polynomial`."""
+    """Fit P(y) = Phi(-x) / (phi(x) t), in the variables of `tail_polynomial`."""
 
     def ratio(y: Any) -> Any:
         t = (4 * y + 5) / 9
@@ -187,14 +195,14 @@ def mills_polynomial(cutoff: float) -> list[Any]:
 
 
 def exp_polynomial(cutoff: float) -> list[Any]:
-    """P(r) = (exp(r) - 1) / r for |r| <= log(2) / 2."""
+    """Fit P(r) = (exp(r) - 1) / r for |r| <= log(2) / 2."""
     half = mp.log(2) / 2
     scaled = fit(lambda y: mp.expm1(half * y) / (half * y), cutoff * 2)
     return [c / half ** (len(scaled) - 1 - n) for n, c in enumerate(scaled)]
 
 
 def quantile_polynomial(cutoff: float) -> list[Any]:
-    """P(y) = x / (2 u - 1), where x is the normal quantile of u, for 2^-31 <= u <= 1 - 2^-31.
+    """Fit P(y) = x / (2 u - 1), where x is the normal quantile of u, for 2^-31 <= u <= 1 - 2^-31.
 
     With t^2 = 3 - log(4 u (1 - u)), y = (t - sqrt(3)) / 1.55 - 1 lies within 1 of 0. The logarithm
     is that of Giles (2011), and the 3 lets one polynomial serve the middle and the tails.
@@ -208,7 +216,7 @@ def quantile_polynomial(cutoff: float) -> list[Any]:
 
 
 def legendre(count: int) -> Iterator[tuple[Any, Any]]:
-    """Gauss-Legendre nodes and weights on [-1, 1], ascending."""
+    """Yield the nodes and weights of the Gauss-Legendre rule on [-1, 1], in ascending order."""
     for j in reversed(range(count)):
         x = mp.cos(mp.pi * (j + 0.75) / (count + 0.5))
         for _ in range(8):
@@ -220,17 +228,17 @@ def legendre(count: int) -> Iterator[tuple[Any, Any]]:
 
 
 def unit_rule(count: int) -> list[Any]:
-    """Node, weight, node, weight, ... on [0, 1]."""
+    """List the nodes of the Gauss-Legendre rule on [0, 1], each followed by its weight."""
     return [value for x, w in legendre(count) for value in ((x + 1) / 2, w / 2)]
 
 
 def even_rule(count: int) -> list[Any]:
-    """The same for an even integrand: half of a rule of twice the order."""
+    """List a rule on [0, 1] for an even integrand: half of the rule with twice the nodes."""
     return [value for x, w in legendre(2 * count) if x > 0 for value in (x, w)]
 
 
 def kolmogorov_density(x: Any) -> Any:
-    """By whichever of its two theta series converges quickly."""
+    """Return the density of Kolmogorov's distribution, by the faster of its two theta series."""
     if x > 1:
         return (
             8 * x * mp.fsum(-((-1) ** k) * k * k * mp.exp(-2 * (k * x) ** 2) for k in range(1, 9))
@@ -240,7 +248,7 @@ def kolmogorov_density(x: Any) -> Any:
 
 
 def mixture_rule(count: int) -> list[Any]:
-    """s, w, s, w, ... with sigmoid(x) = sum w Phi(x / s), where s ascends.
+    """List the rising nodes s, each followed by its weight w, for sigmoid(x) = sum w Phi(x / s).
 
     Exactly, s / 2 has Kolmogorov's distribution (Stefanski, 1991). This is its Gauss rule in log s.
     Stieltjes's procedure finds the recurrence on a trapezoid rule, which converges geometrically.
@@ -265,7 +273,10 @@ def mixture_rule(count: int) -> list[Any]:
 
 
 def hermite_steps(count: int) -> list[Any]:
-    """a_n, kappa_n, ... with He_n / sqrt(n!) = kappa_n u_n and u_{n+1} = a_n x u_n - u_{n-1}."""
+    """List each a_n and then kappa_n, for the scaled recurrence of the Hermite polynomials.
+
+    They give He_n / sqrt(n!) = kappa_n u_n, with u_{n+1} = a_n x u_n - u_{n-1}.
+    """
     values = [mp.mpf(1), mp.mpf(1)]
     for n in range(1, count):
         step, scale = values[-2:]
@@ -274,10 +285,11 @@ def hermite_steps(count: int) -> list[Any]:
 
 
 def small_sigma_rule(precision: Precision, sigma: float) -> tuple[float, int]:
-    """The step h, a multiple of 2^-10, and the positive nodes for tanh units up to this sigma.
+    """Return the step h and the number of positive nodes, for tanh units up to this sigma.
 
-    The step's error is about exp(y^2 / 2 - 2 pi y / h), for any y up to the pole at d. A node at z
-    counts as phi(z), or through the terms near n = z^2 / 4 as exp(-z^2 / 4 - d z / 2).
+    The step is a multiple of 2^-10. Its error is about exp(y^2 / 2 - 2 pi y / h), for any y up to
+    the pole at d. A node at z counts as phi(z), or through the terms near n = z^2 / 4 as exp(-z^2 /
+    4 - d z / 2).
     """
     depth = precision.small_sigma_depth
     d = math.pi / (2 * sigma)
@@ -287,9 +299,10 @@ def small_sigma_rule(precision: Precision, sigma: float) -> tuple[float, int]:
 
 
 def short_weights(h: float, nodes: int, columns: int) -> list[Any]:
-    """For each positive node k h, the first Hermite coefficients of its Lagrange polynomial.
+    """List the first Hermite coefficients of the Lagrange polynomial of each positive node k h.
 
-    The narrowest units are so near a polynomial that these need half the trapezoid rule's nodes.
+    A unit with a very small sigma is so near a polynomial that these need only half of the
+    trapezoid rule's nodes.
     """
     places = [mp.mpf(h) * k for k in range(-nodes, nodes + 1)]
     weights = []
@@ -306,9 +319,9 @@ def short_weights(h: float, nodes: int, columns: int) -> list[Any]:
 
 
 def small_sigma_lengths(precision: Precision) -> list[list[int]]:
-    """For each two tiers, the terms from n = 2 on that leave a pair within its limit at |rho| = 1.
+    """Return how many terms, from n = 2 on, serve a pair from each two tiers at |rho| = 1.
 
-    What a unit leaves is the most over a grid of means. A length is a multiple of 4.
+    For each tier we take the largest tail over a grid of means. A length is a multiple of 4.
     """
     z = np.arange(-640, 641) / 16
     mu = np.arange(0, 6, 0.025)[:, None]
@@ -329,7 +342,7 @@ def small_sigma_lengths(precision: Precision) -> list[list[int]]:
 
 
 def series_lengths(precision: Precision) -> list[int]:
-    """For each bin of |rho|, how many terms from n = 2 on bring R within the allowed error.
+    """List how many terms, from n = 2 on, bring R within the allowed error in each bin of |rho|.
 
     By Cauchy-Schwarz the tail of a pair is at most the geometric mean of the tails at h = k.
     """
@@ -353,7 +366,7 @@ def series_lengths(precision: Precision) -> list[int]:
 
 
 def tetrachoric_weights(precision: Precision) -> list[Any]:
-    """kappa_n^2 / (n + 1), for the terms of Phi2's series that count within `series_reach`.
+    """List kappa_n^2 / (n + 1), for the terms of Phi2's series that count within `series_reach`.
 
     The terms are largest at h = k = 0. There phi^2 He_n^2 / n! is about (2 pi^3 n)^(-1/2) for an
     even n, and 0 for an odd one.
@@ -368,8 +381,8 @@ def tetrachoric_weights(precision: Precision) -> list[Any]:
 
 
 def owen_tables(precision: Precision) -> dict[str, list[Any]]:
-    """The two polynomials of kernels/owen.h, with the highest power first."""
-    top = 2 * mp.mpf(precision.scalars["depth"])  # of 2 c
+    """Return the two polynomials of kernels/owen.h, with the highest power first."""
+    top = 2 * mp.mpf(precision.depth)  # the largest value of 2 c
     series = [mp.mpf(1)]
     while series[-1] > 10 * precision.fit * mp.fsum(series):
         series.append(series[-1] * top / (2 * len(series) + 1))
@@ -383,14 +396,14 @@ def owen_tables(precision: Precision) -> dict[str, list[Any]]:
 
 
 def relu_variance(h: float) -> float:
-    """That of relu(Z - h)."""
+    """Return the variance of relu(Z - h), for a standard normal Z."""
     cdf = mp.ncdf(-h)
     pdf = mp.npdf(h)
     return float((1 + h * h) * cdf - h * pdf - (pdf - h * cdf) ** 2)
 
 
 def expansion_length(precision: Precision, rho: float) -> int:
-    """How many terms of the expansion in kernels/residual.h serve |rho| from this value up to 1.
+    """Return how many terms of the expansion in kernels/residual.h serve |rho| from here up to 1.
 
     The terms are largest at h = k, where each is bounded by its absolute value.
     """
@@ -413,7 +426,7 @@ def expansion_length(precision: Precision, rho: float) -> int:
 
 
 def tables(precision: Precision) -> dict[str, Any]:
-    """Every constant for one dtype, by name."""
+    """Return every constant for one dtype, by name."""
     lengths = series_lengths(precision)
     orders = range(2, 2 + lengths[-1])
     # Phi2 takes up to two terms more than R, and the kernels take four at a time.
@@ -427,7 +440,9 @@ def tables(precision: Precision) -> dict[str, Any]:
     small_sigma_steps, small_sigma_nodes = zip(*rules, strict=True)
     weights = [short_weights(*rule, narrow[n][n] + 2) for n, rule in enumerate(short)]
     return {
-        **precision.scalars,
+        "far": precision.far,
+        "depth": precision.depth,
+        "tiny": precision.tiny,
         "tail_limit": float(TAIL_LIMIT),
         "tail_scale": float(TAIL_SCALE),
         "series_bins": SERIES_BINS,
@@ -448,7 +463,7 @@ def tables(precision: Precision) -> dict[str, Any]:
         "pair_weights": [
             x * x / (2 * mp.pi * (n + 1) * (n + 2)) for n, x in enumerate(hermite[1::2])
         ],
-        "pair_error": precision.absolute / 4,  # most pairs come close to it
+        "pair_error": precision.absolute / 4,  # Most pairs come close to their bound.
         "tail_error": precision.scaled
         * relu_variance(precision.reach)
         * math.exp(precision.reach**2 / 2),
@@ -484,7 +499,7 @@ def without(values: dict[str, Any], prefixes: tuple[str, ...]) -> list[tuple[str
 
 
 def literal(value: Any, ctype: str, suffix: str = "") -> str:
-    """A number as source text, rounded once to the dtype."""
+    """Write a number as source text, rounded once to the dtype."""
     if isinstance(value, int):
         return str(value)
     if ctype == "double":
@@ -528,6 +543,8 @@ def module(everything: dict[str, dict[str, Any]]) -> str:
         '"""Generated by kernels/generate_tables.py. Do not edit."""\n',
         "from typing import NamedTuple\n\n",
         "class Tables(NamedTuple):",
+        '    """The constants of one dtype. `Precision` and `tables` in the generator define them."""',
+        "",
     ]
     for name, value in without(everything["FLOAT64"], KERNELS_ONLY):
         many = isinstance(value, list)
@@ -547,7 +564,7 @@ def module(everything: dict[str, dict[str, Any]]) -> str:
 
 
 def generate() -> dict[str, str]:
-    """The text of each generated file, by its path in the repository."""
+    """Return the text of each generated file, by its path in the repository."""
     with mp.workdps(50):
         everything = {precision.name: tables(precision) for precision in PRECISIONS}
     return {

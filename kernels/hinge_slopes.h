@@ -51,7 +51,8 @@ template <class V>
 struct HingeSlopes {
   V value, by_rho, by_h, by_k;
 
-  // A hinge has no scale of its own, which gives the derivatives by the two variances.
+  // Adds the derivatives by the two variances. They follow from the others, because scaling a
+  // hinge's input only scales its output.
   RG_FN Slopes<V> completed(V h, V k, V rho) const {
     const V common = value - rho * by_rho;
     return {value, by_rho, by_h, by_k, common - h * by_h, common - k * by_k};
@@ -72,8 +73,8 @@ struct SlopeSeries {
   V r{}, r_slope{};  // R / rho^2, and its derivative
   V q{}, q_slope{};  // Q / rho^3, and its derivative
 
-  // Each takes a_n(h), a_n(k) and a_(n + 1)(k) / sqrt(n + 1). The first spares products with 0, and
-  // so does the second for the term that follows a start.
+  // The next three functions each take a_n(h), a_n(k) and a_(n + 1)(k) / sqrt(n + 1). The first two
+  // serve the first two terms of the sum, where they save the products with 0.
   RG_FN void start(V left, V right, V shifted) {
     r = left * right;
     q = left * shifted;

@@ -30,8 +30,8 @@ struct Mixture {
   // The length of a series. With one node the closed form costs less, and takes over sooner.
   RG_FN int most_terms() const { return Tables<T>::smooth_terms / (logistic ? 1 : 4); }
 
-  // What node k adds to the series after its term N is, as a root of a sum of squares over the
-  // unit's scale, at most reach(k) r^N exp(-h^2 / 4).
+  // Returns a bound on node k's part of the series. After term N, the root of the sum of its
+  // squares, over the unit's scale, is at most reach(k) r^N exp(-h^2 / 4).
   RG_FN T reach(int k) const {
     if (shape != kStep) return weight(k) * (shape == kRamp ? T(0.4) : T(0.8));
     return weight(k) * T(0.5) / (node(k) < 1 ? node(k) : T(1));
@@ -61,7 +61,8 @@ RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
 
 constexpr int kChunkTerms = 4;  // We test the bound of a node after every so many terms.
 
-// Derivatives divide the coefficients by sigma, so their series end at an error so much smaller.
+// Derivatives divide the coefficients by sigma, so their series must end at an error that is
+// smaller by this factor.
 template <class T>
 constexpr T kFiner = sizeof(T) == 8 ? 1e4f : 1e2f;
 
@@ -117,7 +118,7 @@ class MixtureUnit {
       inverse[j] = inverse_root(variance_ + nodes[j].square);
       x[j] = at_most(size_ * inverse[j], splat<V>(Table::tail_limit));
       half[j] = T(-0.25) * x[j] * x[j];
-      // Beyond this, products with the density are no normal numbers, and would be slow.
+      // We drop a density this small. Its products would be subnormal, and so slow.
       half[j] = pick(half[j] < T(sizeof(T) == 8 ? -300 : -30), splat<V>(T(-1000)), half[j]);
       near[j] = Table::tail_scale * reciprocal(Table::tail_scale + x[j]);
       y[j] = T(2.25) * near[j] - T(1.25);
@@ -179,8 +180,8 @@ RG_FN V mixture_coefficient(int n, V sd, V sum, V blurred) {
   return scale * (S == kRamp ? ramp : ramp - blurred);
 }
 
-// For a unit whose series leaves `rest` after `most` terms, a power of 2. |rho|^most rest_i rest_j
-// is within the allowed error up to the product of two of these.
+// Returns a unit's *reach*. Its series leaves `rest` after `most` terms, which is a power of 2. For
+// a |rho| up to the product of two reaches, |rho|^most rest_i rest_j is within the allowed error.
 template <class V, class T = Scalar<V>>
 RG_FN V unit_reach(V rest, int most) {
   V ratio = root(splat<V>(Tables<T>::smooth_error)) / at_least(rest, splat<V>(Tables<T>::tiny));

@@ -8,7 +8,8 @@
 
 namespace RG_TARGET {
 
-// 1 - |rho| with the rounding of the two roots undone: the covariance of steps goes as its root.
+// Returns 1 - |rho| without the rounding of the two square roots. The covariance of two steps goes
+// as the root of this gap, so it needs all its digits.
 RG_FN double exact_gap(double cov, double variance_i, double variance_j) {
   const double a = sqrt(variance_i);
   const double b = sqrt(variance_j);

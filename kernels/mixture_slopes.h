@@ -120,7 +120,8 @@ class NodePair {
 
   RG_FN NodeSide side(const BlurredUnit<V>& x, const BlurredUnit<V>& y, Normal<V> omega,
                       V gap) const {
-    // omega is bounded, and g(omega) must not be.
+    // omega has been clipped to where the tails underflow. g(omega) grows without limit, so we add
+    // back what was clipped.
     omega.ramp += at_least(((y.h - x.h) + gap * x.h) / omega_.s - Tables<T>::tail_limit, V{});
     const Normal<V> at = normal_at(x.h, x.tails);
     return {at,         RampDerivatives<V>(at),  RampDerivatives<V>(omega),
@@ -133,7 +134,8 @@ class NodePair {
     return result;
   }
 
-  // Two derivatives pin x to its kink, and leave phi(h) s g(omega). Leibniz's rule gives the rest.
+  // Returns a derivative of the order a >= 2 by the mean of x. The second derivative of a ramp is a
+  // point mass at its kink, which leaves phi(h) s g(omega). Leibniz's rule gives the higher ones.
   RG_FN V pinned(const NodeSide& x, const NodeSide& y, int a, int b) const {
     V whole{};
     for (int j = 0; j <= a - 2; ++j) {

@@ -19,7 +19,7 @@ RG_FN V bounded(V x) {
   return clip(x, splat<V>(-Tables<T>::tail_limit), splat<V>(Tables<T>::tail_limit));
 }
 
-// 0 for finite x, and NaN for the rest.
+// Returns 0 for a finite x and NaN for any other, so adding it to a result passes the fault on.
 template <class V>
 RG_FN V poison(V x) {
   return x * Scalar<V>(0);

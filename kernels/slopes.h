@@ -50,7 +50,7 @@ struct UnitCotangents {
 // of the other unit.
 template <class V>
 struct PairSums {
-  V first, second;  // of the derivatives by the unit's h
+  V first, second;  // the weighted sums of the first and the second derivatives by the unit's h
 
   RG_FN void add(V weight, V by_h, V by_hh) {
     first += weight * by_h;

@@ -56,9 +56,9 @@ struct Position {
   Tails<V> tails;
 };
 
-// Each hinge is taken from the side on which mu lies, so it adds only a tail to f(mu) and f'(mu).
-// For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k).
-// position(n) returns the `Position` of the unit at hinge n.
+// Returns the moments of a unit. We write each hinge as seen from mu's side of it, so it adds only
+// a small normal tail to f(mu) and f'(mu). For hinges with h >= k, R(h, k, 1) = Phi(-h) Phi(k) -
+// g(-h) g(k). position(n) returns the `Position` of the unit at hinge n.
 template <class V, class Locate, class T = Scalar<V>>
 RG_FN Unit<V> unit_from(Hinges<T> hinges, const Inputs<V>& inputs, Locate position) {
   const auto& [mu, variance, sd, fault] = inputs;

@@ -8,19 +8,21 @@
 
 namespace rg {
 
-// An array with one item for each point, or with step 0 where all points share one. May be null.
+// An array with one item for each point. Its step is 0 if all points share one item, and its data
+// are null if it is absent.
 template <class T>
 struct Batch {
   const T* data;
   std::size_t step;
 };
 
-// See _core/exact/validity.py.
+// The tolerance for the entries of a covariance. _core/exact/validity.py describes the fields.
 struct Tolerance {
   double least, most, zero;
 };
 
-// Piecewise-linear, with a table of hinges as in units.h, or else smooth as in mixture.h.
+// An activation. A piecewise-linear one has a table of hinges, as in units.h. A smooth one has the
+// fields of a mixture, as in mixture.h.
 template <class T>
 struct Activation {
   const T* hinges;
@@ -48,21 +50,24 @@ struct UnitsJob {
   T *mean, *var;
 };
 
-// Lambda = diag(scale) matrix diag(scale). Either the moments are wanted, or the three parts of a
-// budget. The moments may come with `cross`, which is Cov(V, Y) = Lambda J.
+// One hidden layer from end to end, for inputs with the covariance Lambda = diag(scale) matrix
+// diag(scale). The job writes either the moments or the three parts of a budget. The moments may
+// come with `cross`, which is Cov(V, Y) = Lambda J.
 template <class T>
 struct NetworkJob {
   std::size_t n, m, p, q;
   Activation<T> activation;
   const T *a, *c, *b, *d;
-  const double* first_in_double;  // a over c, with the digits that float lacks. Null for double
+  // For float, this holds the rows of a and then c, with the digits that float lacks. For double it
+  // is null.
+  const double* first_in_double;
   Batch<T> input, scale, matrix;
   T *mean, *cov, *sensitivity, *contribution, *nonlinear;
   bool* is_precise;  // for float alone: whether each point passes the test of rounding.h
   T* cross;
 };
 
-// See _core/exact/between.py. Each of the n groups has `count` evaluations on a side.
+// One side of the pairs in _core/exact/between.py. Each of the n groups has `count` evaluations.
 struct Side {
   std::size_t count;
   Batch<double> mu, variance, factor;
@@ -76,9 +81,9 @@ struct BetweenJob {
   double* result;
 };
 
-// The arguments of a job, the cotangents of its two results, and where the gradients go. Each has
-// the shape of its argument, or is null if it is not wanted. A point that is not precise in float
-// adds nothing.
+// A backward job holds the arguments of its forward job, the cotangents of the two results, and the
+// arrays for the gradients. Each of those has the shape of its argument, or is null if it is not
+// wanted. A point that is not precise in float adds nothing.
 template <class T>
 struct MomentsGradientJob : MomentsJob<T> {
   const T *by_mean, *by_cov;
@@ -149,7 +154,7 @@ struct OutputsJob {
 
 constexpr std::size_t kReplicates = 16, kBits = 30;  // see _sampler/sobol.py
 
-// See _sampler/stopping.py.
+// The rule for stopping, as in _sampler/stopping.py.
 struct Stopping {
   double tolerance;
   double level, normal_end;  // the probability below an interval, or 0, and its normal quantile
@@ -157,7 +162,8 @@ struct Stopping {
   bool interval_only;
 };
 
-// Always in double. `epsilon` and `largest` are those of the dtype that the caller has.
+// The whole of `estimate` for a network. It always computes in double. `epsilon` and `largest`
+// describe the caller's dtype.
 struct EstimateJob {
   std::size_t n, m, q, depth;
   const Affine<double>* layers;  // There are depth + 1 layers.
@@ -179,7 +185,8 @@ struct NormalJob {
   double* y;
 };
 
-// See _sampler/controls/quadratic.py. `sizes` scale the k squares to a variance of 1.
+// Evaluates the control variate of _sampler/controls/quadratic.py. `sizes` scale the k squares to a
+// variance of 1.
 struct QuadraticJob {
   std::size_t n, q, k, features, draws;
   const double* coefficients;  // (n, q, features)

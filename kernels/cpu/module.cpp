@@ -180,8 +180,8 @@ rg::NetworkJob<T> network_job(size_t n, const Activation<T>& function, const Lay
   return job;
 }
 
-// `results` holds the three parts of a `budget`, or else the mean, the covariance and any Cov(V,
-// Y).
+// `results` holds the three parts of a `budget`. For any other call it holds the mean, the
+// covariance and perhaps Cov(V, Y).
 template <class T>
 void network(Settings settings, Activation<T> function, Layers<T> layers, Gaussian<T> inputs,
              bool budget, std::vector<Out<T>> results, PreciseFlags is_precise) {

@@ -19,8 +19,9 @@ namespace RG_TARGET {
 struct Couples {
   Index rows, columns;
   Index group_step, first_column, column_step;
-  Index is_upper;  // whether only those with s < t count. The others then give 0
-  Index is_same;   // whether the two are one. The pair of a unit with itself is then left out
+  Index is_upper;  // Whether only the couples with s < t count. The others then give 0.
+  // Whether both evaluations are the same one. The pair of a unit with itself is then left out.
+  Index is_same;
 };
 
 template <class T>
@@ -38,10 +39,11 @@ struct CudaBetweenJob {
   Index width;
   // The link is 0 before `first_component_block`, and then 1 up to `first_linked`.
   Index first_component_block, first_linked;
-  BatchView<const T> links;  // by run from `first_linked` on, by s and by t
-  T* result;                 // to which each couple adds its q by q matrix
-  Index steps[5];            // of g, s, the output of s, t and the output of t
-  Index only_diagonal;       // whether the two outputs are always the same
+  // the links, indexed by the block from `first_linked` on, by s and by t
+  BatchView<const T> links;
+  T* result;            // to which each couple adds its q by q matrix
+  Index steps[5];       // of g, s, the output of s, t and the output of t
+  Index only_diagonal;  // whether the two outputs are always the same
 
   RG_FN Gaussian<T> input(Entry at) const {
     const int j = at.column;
@@ -61,8 +63,8 @@ struct CudaBetweenJob {
     residual(at.slot, at.column) = unit.residual;
   }
 
-  // Here the points of a group stand for the numbers of couples. There are several only if the
-  // layer is one tile.
+  // Sums the pairs of some couples. The "points" of the group are the numbers of those couples.
+  // There are several only if the layer is one tile.
   template <class Family>
   RG_FN void sum_pairs(const Family& family, Group numbers, int, int) const {
     __shared__ Shared<T> shared;

@@ -61,7 +61,7 @@ struct ContractionJob {
   RG_FN double sum_of_lane(const Index (&starts)[4], int lane) const {
     double sum = 0;
     for (Index inner = 0; inner < sizes[kKeptAxes + 1]; ++inner) {
-      // The body has no branch, so that the loads of several terms wait together.
+      // The body has no branch, so that the loads of several terms can overlap.
 #pragma unroll 4
       for (Index outer = lane; outer < sizes[kKeptAxes]; outer += lanes) {
         const auto factor = [&](int n) -> double {

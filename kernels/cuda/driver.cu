@@ -13,7 +13,8 @@
 
 #include "../elementwise.h"
 
-// ptxas limits the registers so that a multiprocessor holds this many blocks. More would spill.
+// ptxas limits the registers so that a multiprocessor holds this many blocks. With more blocks the
+// kernel would spill.
 #define RG_KERNEL(blocks) __global__ void __launch_bounds__(kThreads, blocks)
 
 // A job is read where the launch left it, with no copy for each thread.

@@ -116,7 +116,7 @@ class LiveUnits {
   RG_FN int find(int rank) {
     if (!bits_) return rank;
     while (passed_ + __popc(bits_[word_]) <= rank) passed_ += __popc(bits_[word_++]);
-    // Bisect for the highest bit that has no more than rank - passed_ set bits below it.
+    // Find the set bit number rank - passed_ of this word, by bisection.
     const unsigned bits = bits_[word_];
     int bit = 0;
     for (int step = kWarp / 2; step; step /= 2) {
@@ -141,7 +141,8 @@ RG_FN Patch deal(Tile tile, int& member) {
     member = 0;
     return {{row, row + 1}, {column, column + kSide / 2}};
   }
-  // Rows a and side - 1 - a of the triangle of patches hold side + 1 together.
+  // We fold the triangle of patches into a rectangle: its rows a and side - 1 - a hold side + 1
+  // patches together.
   const int side = (tile.rows + 1) / 2;
   const int patches = side * (side + 1) / 2;
   const int number = threadIdx.x % patches;
@@ -187,7 +188,8 @@ RG_FN void fill_tile(const Job& job, const Family& family, Shared<T>& shared, Gr
   family.add_residuals(shared, patch, Job::kFormed);
 }
 
-// Takes one segment of a strip of the upper triangle: every so many of its tiles, left to right.
+// Computes one segment of a strip of the upper triangle. The strip's tiles are dealt out to its
+// segments in turn.
 template <class T, class Family, class Job>
 RG_FN void sweep_segment(const Job& job, const Family& family, Shared<T>& shared, Group group,
                          LiveUnits live, int top, int segment) {

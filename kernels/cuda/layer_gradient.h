@@ -157,7 +157,8 @@ RG_FN void fill_slopes(const Job& job, const Family& family, TileSlopes<T>& shar
   __syncthreads();
 }
 
-// A part is a segment of a strip of the square: every so many of its tiles, left to right.
+// Computes one part of the square of pairs, which is one segment of a strip. The strip's tiles are
+// dealt out to its segments in turn.
 template <class T, template <class> class Family, class Job>
 RG_FN void sweep_square(const Job& job, const Family<T>& family, Group group, int part) {
   __shared__ TileSlopes<T> shared;

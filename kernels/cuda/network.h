@@ -25,7 +25,8 @@ struct CudaNetworkJob : NetworkInputs<T> {
   // A budget has none of these. `cross` is Cov(V, Y), and may be absent from other calls too.
   BatchView<T> mean, cov, cross;
   BatchView<T> sensitivity, contribution, nonlinear;  // absent from anything but a budget
-  BatchView<bool> is_precise;  // whether each point passes the test of rounding.h. It may be absent
+  // Whether each point passes the test of rounding.h. It may be absent.
+  BatchView<bool> is_precise;
 
   RG_FN void record(Entry at, const Unit<T>& unit) const {
     const int q = int(outputs);

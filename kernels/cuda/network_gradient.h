@@ -45,7 +45,8 @@ struct CudaNetworkGradientJob : NetworkInputs<T> {
     sweep_square(*this, family, group, part);
   }
 
-  // The earlier unit of a pair takes the left factor, so both of its tiles get the same bits.
+  // Sets Sigma on a tile. The earlier unit of a pair takes the left factor, so the pair has the
+  // same bits in both of its tiles.
   RG_FN void covariances(Group group, Tile tile, TileSlopes<T>& shared) const {
     const int* const units = shared.units;
     const bool is_upper = units[0] <= tile.column_unit(units, 0);

@@ -15,8 +15,9 @@ class CudaSmooth {
   using Table = Tables<T>;
 
  protected:
-  // The series serves |rho| up to the product of two of kReach. kTailBounds bounds the sum of the
-  // squared coefficients, over the squared scale, that is left after each chunk of terms.
+  // These are the planes of a unit. The series serves a pair up to a |rho| that is the product of
+  // its two values of kReach. kTailBounds bounds the sum of the squared coefficients that is left
+  // after each chunk of terms, over the squared scale.
   static constexpr int kTerms = 512;
   enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kTailBounds = kSeries + kTerms };
   static_assert(Table::smooth_terms <= kTerms);
@@ -38,7 +39,8 @@ class CudaSmooth {
     const NodeSums sums = mixture_.shape == kStep   ? sum_nodes<kStep>(place, x)
                           : mixture_.shape == kRamp ? sum_nodes<kRamp>(place, x)
                                                     : sum_nodes<kGate>(place, x);
-    const T gain = mixture_.shape == kStep ? at_least(x.sd, T(1)) : 1;  // its scale stops at 1
+    // The scale of a step stops at 1.
+    const T gain = mixture_.shape == kStep ? at_least(x.sd, T(1)) : 1;
     T squares = 0;
     plane(kTailBounds + sums.length / kChunkTerms)[place] = sums.rest * sums.rest;
     Chunk next = chunk_of(place, sums.length - kChunkTerms, sums.length);

@@ -82,8 +82,8 @@ class MatrixCheck {
     }
   }
 
-  // Cholesky's factorisation of the shifted correlations. `spoilt` is the team's, and starts as 0:
-  // an entry that is not finite excuses the matrix.
+  // Tests the shifted correlations by Cholesky's factorisation. The team shares `spoilt`, which
+  // starts as 0. It is set if an entry is not finite, and the matrix then counts as valid.
   RG_FN void check_definite(int& spoilt) const {
     bool definite = true;
     for (int j = 0; j < m_; ++j) {

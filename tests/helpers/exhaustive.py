@@ -48,7 +48,14 @@ REPEATS = {
 _CASES = {test: cases for tests in REPEATS.values() for test, cases in tests.items()}
 
 
+# On the simulator, each operation of the core on CuPy is a kernel to compile. NumPy runs the same
+# core on every case, so CuPy keeps only its accuracy and the sampler, which has no CUDA kernel.
+_KEPT_ON_SIMULATED_CUPY = "test_accuracy", "test_special", "test_estimate", "test_fixed_draws"
+
+
 def is_exhaustive(item):
     test, _, case = item.name.partition("[")
+    if item.config.option.simulate and "cupy-portable" in case:
+        return item.path.stem not in _KEPT_ON_SIMULATED_CUPY
     is_listed = test in _CASES and re.match(_CASES[test], case)
     return bool(is_listed and item.get_closest_marker("slow"))

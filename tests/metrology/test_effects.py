@@ -223,7 +223,9 @@ def test_torch_differentiates_effects():
 def test_torch_compiles_effects_whole():
     torch = need("torch")
     effects = {x: EFFECTS[x] for x in ("gain", "drift", "model")}
-    step = torch.compile(lambda x: rg.propagate(MODEL, x, effects=effects).cov, fullgraph=True)
+    step = torch.compile(
+        lambda x: rg.propagate(MODEL, x, effects=effects).cov, backend="aot_eager", fullgraph=True
+    )
     assert_allclose(step(torch.tensor(MEAN)), rg.propagate(MODEL, MEAN, effects=effects).cov)
 
 

@@ -1,6 +1,7 @@
 """Each way to install gives a working package, in a clean environment outside the checkout."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -25,7 +26,8 @@ def run(*command, folder, **environment):
 
 
 def wheel_from_the_sdist(folder):
-    run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder)
+    quicker = {"CXX": "clang++"} if shutil.which("clang++") else {}  # It takes half of GCC's time.
+    run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder, **quicker)
     (sdist,) = folder.glob("*.tar.gz")
     with tarfile.open(sdist) as archive:
         assert not [name for name in archive.getnames() if name.endswith(".so")]

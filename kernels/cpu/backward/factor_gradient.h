@@ -50,7 +50,7 @@ class FactorGradient {
         by_scale_(1, job.m),
         by_left_(job.matrix.data ? job.m : 0, smaller(job.p, kUnits)) {}
 
-  // Takes the sums of F and of G as those of one point.
+  // Writes the gradients from the sums of F and of G over all points, as if those were one point.
   void finish_deferred(Sums<T> total, const Runner& runner) const {
     const size_t m = job_.m;
     const size_t p = job_.p;
@@ -71,7 +71,7 @@ class FactorGradient {
     write({0, 1}, total);
   }
 
-  // Takes the F of some points.
+  // Writes the gradients that come from the F of some points.
   void write(Points points, Sums<T> sums) const {
     const size_t m = job_.m;
     const size_t p = job_.p;
@@ -109,7 +109,7 @@ class FactorGradient {
     }
   }
 
-  // Takes dL of some units to A and to the scale.
+  // Carries the gradient dL of some units on to A and to the scale.
   void add_to_left(size_t top, size_t count, Points points, Sums<T> sums) const {
     LaneView<T> half = f.view().from(0, top);  // half of dL
     if (job_.matrix.data) {

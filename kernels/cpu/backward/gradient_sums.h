@@ -53,7 +53,7 @@ struct Sums {
   }
 };
 
-// Gives each sum its place.
+// Assigns each summed gradient its range in one long array of sums.
 class Layout {
  public:
   template <class T>

@@ -34,8 +34,8 @@ class HiddenGradient {
 
   RG_FN bool has_pairs(size_t j) const { return family_.has_pairs(j); }
 
-  // Takes `cov` and `weight`, and sets `value` and `by_cov`. On a diagonal block those two are
-  // symmetric, with a diagonal of 0.
+  // Adds one block of pairs. It reads `cov` and `weight`, and sets `value` and `by_cov`. On a
+  // diagonal block the last two are symmetric, with a diagonal of 0.
   void add_block(const PairBlock& block) {
     for (size_t first = 0; first < block.column_count; first += kStripColumns) {
       const PairStrip<T> strip{block, first, smaller(block.column_count, first + kStripColumns),
@@ -61,8 +61,8 @@ class HiddenGradient {
 
   const UnitRows<T> units;
 
-  // On a block: Sigma, the cotangent of P_ij and of P_ji as well, P, and the cotangent that P
-  // gives to Sigma_ij.
+  // These matrices describe the current block. `cov` is Sigma, `weight` is the cotangent of P_ij
+  // and of P_ji, `value` is P, and `by_cov` is the cotangent that P gives to Sigma_ij.
   const LaneMatrix<T> cov, weight, value, by_cov;
 
  private:

@@ -115,7 +115,8 @@ class KinkSlopes {
     return {of(kinks_.h[hinge], j), kinks_.tails(hinge, j * kWidth<T>)};
   }
 
-  // a_(n + 1) / sqrt(n + 1), from n = 2 on.
+  // Returns a unit's coefficients a_(n + 1) / sqrt(n + 1), from n = 2 on. The derivatives need
+  // them.
   RG_FN V* shifted(int hinge, size_t j) const { return shifted_[j * kinks_.hinges.count + hinge]; }
 
   RG_FN void set_side(PairUnit& side, int hinge, size_t j) const {
@@ -161,7 +162,7 @@ class KinkSlopes {
       }
       beyond_count_ = beyond;
     }
-    T bins[kPairs];  // Only a rho of exactly 0 falls into the first.
+    T bins[kPairs];  // Only a rho of exactly 0 falls into the first bin.
     for (size_t n = count; n % kWidth<T>; ++n) sizes[n] = V{};
     for (size_t n = 0; n < count; n += kWidth<T>) {
       const V size = reduce_each<T>([&](int j) RG_INLINE { return sizes[n + j]; },
@@ -182,7 +183,7 @@ class KinkSlopes {
     for (int steps = kMostSteps; steps > 0; --steps) {
       Place* const list = lists_[steps];
       int count = counts_[steps];
-      // The last few chains take pairs from the next list, or else a spare one.
+      // To fill the last vector of series, we take pairs from the next list, or else a spare pair.
       for (; count % kSide; ++count) {
         const bool has_next = steps > 1 && counts_[steps - 1];
         list[count] = has_next ? lists_[steps - 1][--counts_[steps - 1]] : Place{0, 0, kPairs};

@@ -101,8 +101,8 @@ class NetworkGradient {
     for (size_t y = 0; y < q; ++y) weigh(s_[y], u_[y]);
   }
 
-  // Gives all but the pairs to z_, which is to hold Gamma B. It sets the other cotangents of the
-  // units.
+  // Starts z_, which will hold Gamma B, with every term that needs no pair. It also sets the units'
+  // other cotangents.
   void start_sums() {
     const size_t p = job_.p;
     const V* const slope = lanes_of(hidden_.units.slope);

@@ -13,7 +13,7 @@ class SmoothSlopes {
   using V = Vector<T>;
 
  public:
-  // `formed` is as in layer.h.
+  // `formed` says that Sigma comes from a product, and so cannot tell a |rho| near 1 from 1.
   SmoothSlopes(const rg::Activation<T>& f, const UnitRows<T>& units, bool formed)
       : units_(units), smooth_(f, units.count, true), bends_(2, units.count), formed_(formed) {}
 

@@ -26,7 +26,8 @@ struct Units {
   static void values(const rg::Function& f, const Matrix<T>& x, size_t count, size_t columns) {
     constexpr bool hinged =
         std::is_same_v<Unit<T>, OnePiece<T>> || std::is_same_v<Unit<T>, TwoPieces<T>>;
-    // A piecewise-linear function is its own change from 0, whose constants are worked out once.
+    // For a piecewise-linear function f(x) is its change from 0, so we work out the constants at 0
+    // once.
     const auto at_zero = Maker<Vector<T>>::at(f, Vector<T>{}).unit;
     for (size_t j = 0; j < count; ++j) {
       T* const row = x[j];

@@ -25,8 +25,8 @@ RG_FN Interleaved<V, N> split_power(Interleaved<V, N>& x) {
   return Interleaved<V, N>::of([&](int n) RG_INLINE { return split_power(x.parts[n]); });
 }
 
-// log(x) for normal x > 0, given x - 1 too. With x = 2^n r, it is n log(2) + 2 atanh(s), where
-// s = (r - 1) / (r + 1) is at most 0.172.
+// Returns log(x) for a normal floating-point x > 0, given x - 1 too. With x = 2^n r, that is n
+// log(2) + 2 atanh(s), where s = (r - 1) / (r + 1) is at most 0.172.
 template <class V, class T = Scalar<V>>
 RG_FN V logarithm(V x, V less_one) {
   constexpr int terms = sizeof(T) == 8 ? 10 : 5;

@@ -127,7 +127,7 @@ class Axes {
         for (size_t j = 0; j < size; ++j) x[j] = scale * y[j];
         multiply<double>(1, size, size, {x, 0, 1}, matrix[0], matrix.stride, y, 0);
       }
-      // This leaves a matrix that is still semidefinite, and takes x to 0.
+      // We deflate the matrix. What remains is still semidefinite, and maps x to 0.
       const double value = work_[0][axis] = dot(x, y, size);
       for (size_t j = 0; j < size; ++j) scratch[j] = -y[j] / value;
       multiply<double>(size, size, 1, {scratch, 1, 0}, y, 0, matrix[0], matrix.stride, true);

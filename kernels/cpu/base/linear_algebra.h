@@ -52,7 +52,8 @@ RG_FN void multiply_tile(size_t depth, View<T> a, const T* b, size_t b_stride, T
   }
 }
 
-// The columns of c that lie in so many vectors. A tile has enough rows to keep a dozen sums going.
+// Computes a panel of c that is `Vectors` vectors wide. Each tile has enough rows to keep about a
+// dozen sums in registers.
 template <int Vectors, class T>
 RG_LARGE_FN void multiply_panel(size_t rows, size_t depth, const View<T>& left, const T* b,
                                 size_t b_stride, T* c, size_t c_stride, bool add) {
@@ -79,7 +80,8 @@ void multiply(size_t rows, size_t columns, size_t depth, const View<T>& a, const
   constexpr int kMost = RG_BYTES == 64 ? 4 : 3;
   constexpr int kOfOneRow = 8;
   for (size_t left = ceil_divide(columns, kWidth<T>); left;) {
-    size_t taken = left == kMost + 1 ? kMost - 1 : smaller(left, kMost);  // One alone is slow.
+    // A last panel of one vector would be slow, so we leave two.
+    size_t taken = left == kMost + 1 ? kMost - 1 : smaller(left, kMost);
     if (rows == 1 && left >= kOfOneRow) {
       taken = kOfOneRow;
       multiply_tile<1, kOfOneRow>(depth, a, b, b_stride, c, c_stride, add);
@@ -222,7 +224,7 @@ void symmetrise(const T* source, size_t size, const Matrix<T>& target) {
   const size_t whole = size - size % kWidth<T>;
   const size_t stride = target.stride;
   T* const rows = target[0];
-  // The processor would not foresee the reads down the columns.
+  // We prefetch the matrix, since the processor would not foresee the reads down its columns.
   for (size_t n = 0; n < smaller(size * size, 1 << 14); n += 64 / sizeof(T))
     __builtin_prefetch(source + n);
   for (size_t i = 0; i < whole; i += kWidth<T>) {

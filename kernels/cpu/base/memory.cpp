@@ -19,7 +19,8 @@ struct Header {
 
 Header& header_of(void* memory) { return static_cast<Header*>(memory)[-1]; }
 
-// A thread owns a block once it has exchanged it for another. With no lock, a fork is harmless.
+// Freed blocks wait on these shelves. A thread takes one by an atomic exchange, so there is no lock
+// that a fork could leave held.
 std::atomic<void*> shelves[kShelves];
 std::atomic<unsigned> oldest;
 

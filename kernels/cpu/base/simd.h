@@ -171,8 +171,8 @@ RG_FN unsigned lanes_above(V x, V y) {
 }
 #endif
 
-// a b, for a loop of multiply-adds. On some processors a plain product is quicker, and then has to
-// wait for the pipe's exit.
+// Returns a b as a multiply-add. Among multiply-adds, a plain product finishes sooner on some
+// processors, and then has to wait for the end of the pipeline.
 template <class V>
 RG_FN V product(V a, V b) {
 #ifdef RG_X86

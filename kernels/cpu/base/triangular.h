@@ -40,7 +40,7 @@ bool factorise(const Matrix<T>& rows, const Matrix<T>& negated, size_t size, Piv
   return true;
 }
 
-// c = R b, for some columns of b and the R that `factorise` has left.
+// Sets c = R b for some columns of b, where R is the factor that `factorise` has left.
 template <class T, int Vectors = RG_BYTES == 64 ? 4 : 3>
 RG_LARGE_FN void multiply_upper(const Matrix<T>& factor, size_t size, size_t columns, const T* b,
                                 size_t b_stride, T* c, size_t c_stride) {

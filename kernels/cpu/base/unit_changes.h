@@ -32,8 +32,8 @@ RG_FN V logistic(V x) {
   return pick(x > T(0), splat<V>(1), small) / (T(1) + small);
 }
 
-// A piecewise-linear unit with up to two pieces that are not flat. Each adds the part of the step
-// that lies on it.
+// A piecewise-linear unit with up to two sloped segments. Each segment adds its slope times the
+// length of the step that lies on it.
 template <class C, int Count>
 struct Pieces {
   struct {
@@ -110,7 +110,8 @@ struct HeavisideUnit {
 template <class T>
 constexpr T kFlat = sizeof(T) == 8 ? 560 : 32;
 
-// A centre that lies some distance out along such a tail. A step starts where the tail turns flat.
+// A unit whose centre lies some distance out along an exponential tail. If that is beyond kFlat, a
+// step starts where the tail turns flat.
 template <class C>
 struct Tail {
   C beyond, floor;
@@ -237,8 +238,8 @@ struct SoftsignUnit {
   }
 };
 
-// The next three activations are x gate(x), which changes by step gate(x) + (x + step) (the gate's
-// change).
+// The next three activations have the form x gate(x). Such a function changes by step gate(x) + (x
+// + step) (gate(x + step) - gate(x)).
 
 template <class C>
 struct SiluUnit {

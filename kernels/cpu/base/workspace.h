@@ -152,7 +152,8 @@ struct Schedule {
   // Calls task(point, runner). A thread takes a multiple of `batch` points at a time.
   template <class Task>
   void each_point(Task task, size_t batch = 1) const {
-    // The cost may be far less than was guessed, and threads should not write side by side.
+    // Each task takes several points. The guess of the cost may be far too high, and two threads
+    // should not write into one cache line.
     const size_t least = larger(1 + size_t(2e4 * double(points) / (cost + 1)),
                                 smaller(32, points / (64 * size_t(states))));
     const size_t chunk = ceil_divide(least, batch) * batch;
@@ -166,7 +167,8 @@ struct Schedule {
     });
   }
 
-  // Calls task(state, runner), for work that the points left behind.
+  // Calls task(state, runner) for each worker's state, to finish any work that the points left
+  // there.
   template <class Task>
   void each_state(Task task) const {
     Runner{team, 0, states}.each(states, 4 * cost / double(points), [&](size_t state, int worker) {
@@ -179,7 +181,8 @@ struct Schedule {
   const double cost;
   const int workers;
   const bool together;
-  const int states;  // how many points are in hand at once; a task's runner.worker is below it
+  // This many points are in progress at once. A task's runner.worker is below it.
+  const int states;
 };
 
 }  // namespace RG_TARGET

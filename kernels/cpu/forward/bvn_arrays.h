@@ -17,7 +17,7 @@ namespace RG_TARGET {
 template <class V, class T = Scalar<V>>
 RG_FN V tetrachoric_sum(V h, V k, V rho) {
   // The powers of a small rho would become subnormal, and Intel's processors take a hundred cycles
-  // for each such product. This much in every term prevents that, and is lost in rounding.
+  // for each such product. Adding this floor to every term prevents that, and is lost in rounding.
   constexpr T kFloor = T(sizeof(T) == 8 ? 1e-100 : 1e-18);
   const V slant = rho * h;
   const V square = rho * rho;
@@ -87,7 +87,7 @@ class BvnChunk {
     });
   }
 
-  // Sets each value to all but its series or its integral, and queues the integrals.
+  // Sets each value apart from its series or its integral, and queues the integrals.
   RG_LARGE_FN void start_values(size_t count) {
     auto end = queue_.end();
     const size_t stride = rows_.stride;
@@ -157,7 +157,7 @@ class BvnChunk {
     });
   }
 
-  // The full method also takes |rho| from 1 on, and NaN.
+  // Computes the small values again by bivariate.h. That method also takes |rho| >= 1, and NaN.
   RG_LARGE_FN void replace_small(size_t count) {
     T* const h = rows_[kPacked];
     T* const k = rows_[kPacked + 1];

@@ -19,7 +19,7 @@ class FewInputs {
   explicit FewInputs(const rg::NetworkJob<T>& job)
       : job_(job), mixture_(mixture_of(job.activation)), trapezoid_(mixture_) {}
 
-  // Whether to take this route with that uncertainty.
+  // Returns whether this route is cheaper than the pairs, for a point with these factors of Sigma.
   bool choose(const SigmaFactors<T>& sigma_factors, const SmoothUnits<T>& smooth) {
     if (planned_ && sigma_factors.shared) return chosen_;
     planned_ = true;
@@ -55,7 +55,8 @@ class FewInputs {
     if (lane_sum(faults) != 0) return false;
     const T largest_variance = lane_max(variances);
     const bool has_large_sigma = root(double(largest_variance)) > large_sigma();
-    // The shortest series shows at no cost that most small layers are better off with pairs.
+    // For most small layers even the shortest series would cost more than the pairs, so we test
+    // that first.
     if (!has_large_sigma && !series_pays(sigma_factors, 1, kChunkTerms + 1)) return false;
     const int degree = has_large_sigma && job_.m == 1 ? 0 : smooth.longest(largest_variance) + 1;
     size_t most = has_large_sigma ? smaller(job_.m, Trapezoid<T>::kMostAxes) : 0;

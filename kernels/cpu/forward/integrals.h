@@ -83,7 +83,7 @@ class IntegralQueue {
   }
 
  private:
-  enum { kA, kB, kSize, kRows = 4 };  // The integrals take the place of these rows.
+  enum { kA, kB, kSize, kRows = 4 };  // The integrals later overwrite these rows.
 
   // The work is cut into short loops over many vectors, since one long chain of steps would leave
   // the processor waiting. The loops take so many vectors side by side.

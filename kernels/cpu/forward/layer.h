@@ -7,8 +7,7 @@
 //   choose(units, chosen)    lists the units that need pairs, and returns their number
 //   prepare(units, count, moved)  readies the first `count` of `units` for their pairs
 //   describe_all(units)      describes and prepares them all
-//   Family::Worker(p)        one thread's scratch, with evaluate(family, block, sigma, stride,
-//   formed)
+//   Family::Worker(p)        one thread's scratch, whose `evaluate` is described below
 #pragma once
 
 #include "../base/workspace.h"

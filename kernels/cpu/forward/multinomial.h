@@ -90,9 +90,9 @@ class Multinomial {
     }
   }
 
-  // How many terms matter to one output, or `least` if that is more. All the squares of one degree
-  // add at most (sum |beta c_n|)^2, which is compared with sum (beta c_1)^2. The first few stay,
-  // for the digits of the nonlinear part.
+  // Returns how many terms matter to one output, or `least` if that is more. The squares of one
+  // degree add up to at most (sum |beta c_n|)^2, which we compare with sum (beta c_1)^2. The first
+  // few terms always count, so that the nonlinear part keeps its digits.
   int needed(const SmoothUnits<T>& smooth, const UnitRows<T>& units, const T* beta,
              int least) const {
     const auto weight = [&](size_t j) { return load(beta + j) * load(units.sd + j); };
@@ -123,8 +123,9 @@ class Multinomial {
     }
   }
 
-  // The dimensions before `axis` have their powers, whose sum is `used` and product is `product`.
-  // `factor` is sqrt(n! / alpha!) of those alone.
+  // Visits every alpha, recursively. The dimensions before `axis` already have their powers. `used`
+  // is the sum of those exponents, `product` is the product of the powers, and `factor` is their
+  // part of sqrt(n! / alpha!).
   void walk(size_t axis, int used, double factor, const T* product) {
     if (axis + 1 == directions_->rank()) return finish(used, factor, product);
     for (int power = 0; used + power <= degree_; ++power) {

@@ -43,7 +43,8 @@ class NetworkPoint {
         sd_(1, job.q),
         sums_in_double_(job.first_in_double ? 2 : 0, padded<T>(job.p) + job.m) {}
 
-  // The pairs of a point with most units near their kink are left to `series`, if there is one.
+  // Computes one point. If most of its units are near their kink, it leaves the pairs to `series`,
+  // where there is one.
   void run(size_t point, const Runner& runner, const PerWorker<Worker>& workers,
            SharedSeries<T, Family>* series) {
     if (&sigma_factors_ == &own_) own_.set(point, runner);
@@ -77,7 +78,7 @@ class NetworkPoint {
   // Sets z_. Returns whether it has left the pairs to the shared series.
   bool sum_pairs(const Runner& runner, const PerWorker<Worker>& workers, bool has_series) {
     count_ = family_.choose(units_, chosen_[0]);
-    // Packing the units that are near a kink must spare more than it costs.
+    // We pack the units that are near a kink only if that saves more time than it takes.
     const size_t near = ceil_divide(count_, kGroup<T>);
     const size_t all = ceil_divide(job_.p, kGroup<T>);
     const bool deferred = has_series && 2 * near > all;
@@ -252,7 +253,8 @@ class NetworkPoint {
     });
   }
 
-  // While the pairs are `deferred`, the linear part bounds the variance from below.
+  // Sets job.is_precise for one point. If its pairs are `deferred` to the shared series, the linear
+  // part serves as a lower bound on the variance.
   void flag_precision(size_t point, bool deferred) const {
     bool is_precise = true;
     for (size_t y = 0; y < job_.q; ++y) {

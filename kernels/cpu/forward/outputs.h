@@ -9,7 +9,8 @@
 
 namespace RG_TARGET {
 
-constexpr size_t kTileRows = 96;  // They pass through the layers together, and stay in the cache.
+// This many rows pass through the layers together, and stay in the cache.
+constexpr size_t kTileRows = 96;
 
 // An affine map whose weights are laid out with a row for each output.
 template <class T>

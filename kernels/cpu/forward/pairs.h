@@ -100,7 +100,8 @@ class Kinks {
     T* const hs = h[hinge];
     T* const cdfs = cdf[hinge];
     T* const ramps = ramp[hinge];
-    T* const variables = inverse[hinge];  // That row is not in use yet.
+    // The row of inverses is not in use yet, so it serves as scratch.
+    T* const variables = inverse[hinge];
     for (size_t j = 0; j < size; j += kWidth<T>) {
       const V offset = load(mu + j) - knot;
       const V position = standardised(pick(offset == offset, offset, V{}), load(sd + j));
@@ -163,7 +164,8 @@ class PairWorker : public BlockScratch<T> {
       for (int t = 0; t < kinks.hinges.count; ++t) {
         const T weight = kinks.hinges.jump(s) * kinks.hinges.jump(t);
         for (size_t j = 0; j < block.columns; j += kWidth<T>) {
-          const size_t above = block.column + j + kWidth<T> - 1 - block.row;  // the diagonal
+          // This many rows lie above the diagonal.
+          const size_t above = block.column + j + kWidth<T> - 1 - block.row;
           const Strip strip{s, t, weight, j, ceil_divide(smaller(block.rows, above), kRows)};
           const bool hard = sort(kinks, block, strip, sigma + j, stride);
           add_series(kinks, block, strip);
@@ -262,7 +264,7 @@ class PairWorker : public BlockScratch<T> {
 
   struct SeriesTile {
     V within[kRows];  // rho, or 0 beyond the series
-    V whole[kRows];   // rho, if the tile is hard
+    V whole[kRows];   // rho in every lane, if any pair of the tile is beyond the series
     int terms;
     bool is_hard;
   };

@@ -15,7 +15,7 @@ class Runs {
   using V = Vector<T>;
 
  public:
-  // With the steps of trapezoid.h, no exponent of an offset then exceeds 8.
+  // A run has this many nodes. With the steps of trapezoid.h, no offset's exponent then exceeds 8.
   static constexpr size_t kLength = sizeof(T) == 8 ? 32 : 16;
 
   explicit Runs(rg::Kind kind)
@@ -84,7 +84,7 @@ class Runs {
       using X = Interleaved<V, kChains>;
       const X inward =
           load(rows_[kInward], places) * load(shifts, places) - load(rows_[kBeyond], places);
-      // Below the floor, products would be no normal numbers, and would be slow.
+      // We limit the step, since smaller products would be subnormal, and so slow.
       const X way = clip(inward, -Tail<V>::template across<X>(), Tail<V>::template across<X>());
       store(growths, places, decay(way));
       store(rises, places, exp_less_one(way));

@@ -75,7 +75,8 @@ class SmallSigmaRules {
       const X side = pick(x.mu > T(0), splat<X>(T(1)), splat<X>(T(-1)));
       const X share = T(1) / (T(1) + whole);
       const X tail = mixture_.height * whole * share;
-      // Beyond this the squares of the coefficients are no normal numbers, and would be slow.
+      // We drop an exponential this small. The squares of the coefficients would be subnormal, and
+      // so slow.
       const X e = pick(exponent < T(sizeof(T) == 8 ? -200 : -24), X{}, whole);
       Samples samples;
       sample(gain_ * x.sd, e, samples);
@@ -148,7 +149,8 @@ class SmallSigmaRules {
     return Table::small_sigma_lengths(tier_ * kTiers + smaller(tier_of(sd), tier_));
   }
 
-  // C / D and sinh(a) / D at each positive node, over sigma. Both go by second differences.
+  // Sets C / D and sinh(a) / D at each positive node, both over sigma. C and sinh(a) follow from
+  // node to node by second differences.
   RG_FN void sample(X sd, X e, Samples& samples) const {
     const T h = Table::small_sigma_steps(tier_);
     const X square = (h * sd) * (h * sd);
@@ -156,7 +158,8 @@ class SmallSigmaRules {
     X sinc = splat<X>(T(1)), cosh = sinc;
 #pragma GCC unroll 6
     for (int n = 12; n > 0; n -= 2) {
-      if (n > 8 && tier_ < Table::small_sigma_starts_size) continue;  // where y is under 1 / 8
+      // In these tiers y is under 1 / 8, so the high powers are negligible.
+      if (n > 8 && tier_ < Table::small_sigma_starts_size) continue;
       sinc = T(1) + square * T(1.0 / (n * (n + 1))) * sinc;
       cosh = T(1) + square * T(1.0 / (n * (n - 1))) * cosh;
     }

@@ -25,8 +25,9 @@ class SmoothUnits {
  public:
   using Worker = SmoothWorker<T>;
 
-  // Derivatives divide the coefficients by sigma. For them the series is `finer`, and every
-  // coefficient comes from the nodes, which keep its own digits.
+  // A backward pass asks for a `finer` series, because its derivatives divide the coefficients by
+  // sigma. Every coefficient then comes from the nodes of the mixture, which give each one to full
+  // relative accuracy.
   SmoothUnits(const rg::Activation<T>& f, size_t units, bool finer = false)
       : mixture(mixture_of(f)),
         most(mixture.most_terms()),
@@ -138,7 +139,8 @@ class SmoothUnits {
 
   static RG_FN Mask<V> lower_half() { return lane_numbers<T>() < T(kWidth<T> / 2); }
 
-  // The bound below which a node may leave, before each chunk of terms and after the last.
+  // Calls visit with the threshold below which a node may leave the series, before each chunk of
+  // terms and after the last.
   template <class Visit>
   void each_threshold(T largest_variance, Visit visit) const {
     const T count = T(mixture.nodes()) * (finer_ ? kFiner<T> : 1);
@@ -187,7 +189,8 @@ class SmoothUnits {
   RG_FN int describe_vector(const UnitRows<T>& units, size_t j, V& rest) {
     const Inputs<V> x = finite_inputs(load(units.mu + j), load(units.variance + j));
     const V over_sd = S == kGate ? pick(x.sd > T(0), T(1) / x.sd, V{}) : V{};
-    // Units that fill only the lower half of the vector give every other node to the upper half.
+    // If the units fill only the lower half of the vector, the upper half takes every other node
+    // for them.
     const bool split = j + kWidth<T> / 2 >= units.count;
     const auto copy = [&](V y) { return split ? pick(lower_half(), y, swap_halves(y)) : y; };
     const auto join = [&](V y) { return split ? pick(lower_half(), y + swap_halves(y), V{}) : y; };
@@ -279,7 +282,7 @@ class SmoothUnits {
     V gain[kVectors];
     for (int v = 0; v < kVectors; ++v) {
       left[v] *= left[v];
-      // A step's scale is sigma only up to 1.
+      // The scale of a step's covariance grows with sigma only up to 1.
       gain[v] = at_least(S == kStep ? load(units.sd + start + v * kWidth<T>) : V{}, splat<V>(T(1)));
     }
     T* const bounds = tail_bounds_[start / kGroup<T>];
@@ -297,7 +300,8 @@ class SmoothUnits {
     }
   }
 
-  Node<V> nodes_[2][Mixture<T>::kMostNodes];  // one to a vector, and two
+  // The first row has one node in each vector, and the second has two.
+  Node<V> nodes_[2][Mixture<T>::kMostNodes];
   T thresholds_[Table::smooth_terms / kChunkTerms + 1];
 };
 

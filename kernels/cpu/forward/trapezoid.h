@@ -33,7 +33,8 @@ class Trapezoid {
     for (size_t axis = 0; axis < axes; ++axis) {
       const double y = at_most(kPi * width_ / sizes[axis], root(2 * kDepth));
       steps_[axis] = 2 * kPi / (y / 2 + kDepth / y);
-      // A saturated unit has its weight further out. Its digits are kept well beyond the contract.
+      // A saturated unit varies mostly far out, so the nodes reach further. It then keeps more
+      // digits than the contract asks for.
       ends_[axis] = at_most(root(2 * kDepth) + sizes[axis] / width_, sizeof(T) == 8 ? 10.5 : 7);
       count *= ends_[axis] / steps_[axis];
     }

@@ -1,5 +1,6 @@
 // The sums of network.h for a small layer, whose units would fill few lanes. Here each lane holds a
-// point. What a lane does not need adds an exact 0 to it, so it owes nothing to its neighbours.
+// point. A term that a lane does not need adds an exact 0 there, so no result depends on its
+// neighbours.
 #pragma once
 
 #include "lane_inputs.h"
@@ -114,8 +115,8 @@ class SmallNetwork {
   const LaneMatrix<T> w_, z_, jacobian_, covariance_jacobian_, sd_;
 };
 
-// A wider layer gains more by leaving out the units that are far from their kink. The number of
-// points does not count, so that no result depends on it.
+// Returns whether a layer takes this route. A wider one gains more by leaving out the units that
+// are far from their kink. We ignore the number of points, so that no result depends on it.
 template <class T>
 bool is_small(const rg::NetworkJob<T>& job) {
   return job.p <= 16 && job.m <= 16 && job.q <= 16;

@@ -7,7 +7,8 @@
 
 namespace RG_TARGET {
 
-// It has the methods of SmallKinks. A unit's coefficients beyond its own length are 0 in each lane.
+// The pairs of a small layer of tanh or sigmoid units, with the methods of SmallKinks. In each
+// lane, a unit's coefficients beyond its own length are 0.
 template <class T>
 class SmallSteps {
   using V = Vector<T>;

@@ -11,13 +11,14 @@
 
 namespace RG_TARGET {
 
-// The polynomial has so many degrees along each axis, counted from 0.
+// Along each axis the polynomial has the degrees 0 to kDegrees - 1.
 constexpr size_t kDegrees = 5;
 
 // Rows of `Control::shapes`. A kink is relu(h + v) + a line in v, and a curve is a cubic in v.
 enum TermShape { kKnot, kPower0, kPower1, kPower2, kPower3, kShapes };
 
-// The product with all degrees 0 comes first.
+// Sets the features of a polynomial control, which are products of Hermite polynomials. The
+// constant comes first.
 template <class T>
 void hermite_products(const Matrix<T>& z, size_t dimension, size_t columns,
                       const Matrix<T>& products) {

@@ -30,7 +30,7 @@ class ControlMoments {
       if (control.kinks) set_kink_pairs(control);
       if (control.curves) set_other_pairs(control);
     }
-    weighted.reshape(control.outputs, features);  // wider than the product below asks for
+    weighted.reshape(control.outputs, features);  // This is wider than the product below needs.
     const size_t stride = control.weights.stride;
     runner.each(ceil_divide(control.outputs, kBlock), 0.05 * control.outputs * terms * terms,
                 [&](size_t index, int) {
@@ -48,7 +48,7 @@ class ControlMoments {
   Matrix<double> weighted;  // weights Cov(features)
 
  private:
-  // These two turn rho into the covariance, in place.
+  // The next two functions turn rho into the covariance of two terms, in place.
   void set_kink_pairs(const Control<double>& control) {
     const size_t count = control.kinks;
     for (size_t j = 0; j < padded<double>(count); ++j) {

@@ -95,8 +95,9 @@ class Distribution {
  public:
   explicit Distribution(const Normals& normals) : normals_(normals) {}
 
-  // Wide draws reach rare events along the first axes. Where the network bends along dozens of
-  // `axes` alike they would reach none, and their weights would only add noise.
+  // Sets the width of the draws along each of k axes. Wide draws reach rare events along the first
+  // axes. If the network bends equally along dozens of `axes`, they would reach none, and their
+  // weights would only add noise. So the widening fades as `axes` grows.
   //
   // An `end` above 0 crowds the first axis near -end and end, where the ends of an interval lie.
   // Its coordinate is then kSlope x + kCube x^3 + (end - kShort) x / sqrt(kSoft^2 + x^2).
@@ -199,7 +200,8 @@ class Distribution {
   static constexpr double kCube = 0.08;
   static constexpr double kSoft = 0.2;
   static constexpr double kShort = 0.15;
-  static constexpr double kCrowdedWidth = 1.5;  // A crowded axis reaches as far as one so wide.
+  // A crowded axis reaches as far as plain draws of this width.
+  static constexpr double kCrowdedWidth = 1.5;
 
   const Normals& normals_;
   double end_ = 0;

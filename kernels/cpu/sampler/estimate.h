@@ -1,12 +1,12 @@
-// The whole of `estimate` for a network. Each worker takes a point at a time. When few points are
-// left and they are slow, these wait, and then each in turn has the whole team.
+// The whole of `estimate` for a network. Each worker takes one point at a time. The last few slow
+// points are set aside, and then the whole team works on each in turn.
 #pragma once
 
 #include "rounds.h"
 
 namespace RG_TARGET {
 
-// How many points may be in hand at once, for the memory that each holds.
+// Returns how many points may be in progress at once, given the memory that each holds.
 inline size_t most_in_hand(const rg::EstimateJob& job, const Layers& layers) {
   constexpr size_t kEntries = size_t(1) << 24;
   const size_t terms = smaller(layers.units + layers.kinks, most_kinks(job.dimensions));

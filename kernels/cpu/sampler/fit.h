@@ -17,8 +17,8 @@ static inline double total(const double (&replicates)[kReplicates]) {
   return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-// What is believed of the coefficient before the replicates are seen. A fit to so few is noisy
-// where the control explains little, and would then add up to a thirteenth to the variance.
+// A prior for the coefficient of the control. A fit to 16 replicates is noisy where the control
+// explains little, and would then add up to a thirteenth to the variance.
 struct Prior {
   double value, variance;
 };
@@ -65,7 +65,8 @@ static inline Fit controlled(const double (&y)[kReplicates], const double (&g)[k
   for (std::size_t replicate = 0; replicate < kReplicates; ++replicate)
     rest[replicate] -= coefficient * size * gaps[replicate];
   const double largest = scale(rest) / weight;
-  // Two degrees of freedom are spent, and two more make it the deviation of Student's t.
+  // The fit spends two degrees of freedom. Two more turn the scale of Student's t into its standard
+  // deviation.
   const double error =
       largest * __builtin_sqrt(dot(rest, rest) * (kReplicates / (kReplicates - 4.0)));
   return {y_mean - coefficient * (g_mean - known), error, coefficient};

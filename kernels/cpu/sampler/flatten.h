@@ -13,7 +13,8 @@ namespace RG_TARGET {
 
 constexpr size_t kMostTerms = 512;
 
-// In hundreds of dimensions, a replicate of Sobol points leaves much of what each kink adds.
+// Returns the most kinks that the control keeps. Hundreds of dimensions need more of them, since
+// Sobol points then remove little of the noise that each kink adds.
 inline size_t most_kinks(size_t dimension) {
   return larger(kMostTerms, smaller(8 * dimension, 2048));
 }
@@ -154,7 +155,8 @@ class Flattening {
     constexpr double far = 2.33441421833897723931;
     constexpr double far_weight = 0.5 - near_weight;
     const double* const linear = layer.units[kSd];
-    double* const sd = layer.units[kResidual];  // until that is known
+    // The row of residuals holds the std until the residuals are known.
+    double* const sd = layer.units[kResidual];
     for (size_t j = 0; j < p; ++j)
       sd[j] = root(linear[j] * linear[j] + layer.units[kUnexplained][j]);
     const auto width = [&](size_t j) { return sd[j] > 0 ? sd[j] : Tables<double>::tiny; };
@@ -170,7 +172,8 @@ class Flattening {
       const double even[] = {near_weight * (y[0] + y[1]), far_weight * (y[2] + y[3])};
       const double odd[] = {near_weight * near * (y[0] - y[1]), far_weight * far * (y[2] - y[3])};
       const double slope = (odd[0] + odd[1]) / width(j);
-      // On its jump, a step that receives nothing would have no finite slope.
+      // A step whose input is certain and lies on its jump would have no finite slope, so we bound
+      // that.
       layer.units[kSlope][j] = sd[j] > 0 ? slope : at_most(at_least(slope, -2.0), 2.0);
       if (!(sd[j] > 0)) continue;
       const double second = even[0] * ((near * near - 1) / 2) + even[1] * ((far * far - 1) / 2);
@@ -259,7 +262,8 @@ class Flattening {
     size_t count = 0;
     size_t most = 0;
     for (const bool kinked : {true, false}) {
-      most = larger(kMostTerms, smaller(count, most_kinks(k_)));  // once they have been counted
+      // The kinks come first, so in the second pass `count` is their number.
+      most = larger(kMostTerms, smaller(count, most_kinks(k_)));
       for (size_t n = 0; n < layers_.depth; ++n) {
         if (kinked != (layers_.functions[n].knots > 0)) continue;
         const Passed& layer = passed_[int(n)];
@@ -271,7 +275,7 @@ class Flattening {
         }
       }
     }
-    // The bar rises, and terms under it leave for as long as there are too many.
+    // We raise the least importance, and drop the terms under it, until few enough are left.
     while (count > most) {
       size_t kept = 0;
       size_t excess = count - most;
@@ -352,8 +356,9 @@ class Flattening {
     return true;
   }
 
-  // The sum of d d^T over the terms by their importance, with a tenth as much for the lines. They
-  // get a hundred times as much if they are to come first.
+  // Sets the matrix whose eigenvectors become the axes. It is the sum of d d^T over the terms,
+  // weighted by their importance. The outputs' linear parts count a tenth as much as those, or a
+  // hundred times as much if they are to come first.
   void set_bending(size_t count, const Runner& runner) {
     double total = 0;
     for (size_t t = 0; t < count; ++t) total += chosen_[0][t].importance;

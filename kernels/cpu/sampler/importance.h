@@ -22,8 +22,9 @@ class ProposalFit {
     double total = 0;
     for (size_t n = 0; n < count; ++n) total += shares[n];
     if (!(total > 0 && total < __builtin_inf())) return 0;
-    // Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
-    // input. So no weight is large, and no other event is lost from view.
+    // We take the second moments about 0, so the proposal is wider along the direction in which it
+    // has moved. It is nowhere narrower than the input. No importance weight is then large, and
+    // other rare events are still drawn.
     proposal = {{}, {}, 1};
     second_.reshape(r, r, kZeros);
     for (size_t i = 0; i < r; ++i) {
@@ -59,7 +60,8 @@ class ProposalFit {
   Proposal proposal{};
 
  private:
-  // How far each draw moves the least certain results, with its weight. See `influence`.
+  // Sets how far each weighted draw moves the least certain results, as `_influence` does in
+  // _sampler/importance.py.
   void set_shares(const Sample& sample, size_t count, const Moments* found,
                   const double* control_variances, size_t q) {
     work_.reshape(2, count, kZeros);

@@ -73,8 +73,8 @@ class Integrand {
     }
   }
 
-  // Takes float if the first draw of each replicate differs from that in double by under a
-  // hundredth of the tolerance. The largest difference is then added to the errors.
+  // Switches to float if the first draw of each replicate then differs from that in double by under
+  // a hundredth of the tolerance. The largest difference is added to the errors.
   void try_float(Sample& sample, const Runner& runner) {
     constexpr size_t kWorthIt = 256;  // With fewer products for each draw, float saves too little.
     if (layers_.products < kWorthIt) return;
@@ -97,7 +97,7 @@ class Integrand {
         size += weight * magnitude(y[n] - y[(n + 1) % kReplicates]) / kReplicates;
       }
       if (!all_finite(y, 2 * kReplicates) || !all_finite(g, 2 * kReplicates)) return use_double();
-      if (size == 0 && of_y == 0) continue;  // an output that is switched off shows nothing
+      if (size == 0 && of_y == 0) continue;  // An output that does not vary shows nothing.
       if (!(of_y + of_g < 0.01 * job_.stopping.tolerance * size)) return use_double();
       known_[kGap][i] = of_y + of_g;
       tested = true;
@@ -116,8 +116,8 @@ class Integrand {
     std::memset(known_[kGap], 0, job_.q * sizeof(double));
   }
 
-  // Fills a sample with `count` draws of each replicate, from number `first` on. See `Normals` for
-  // those.
+  // Fills a sample with `count` draws of each replicate, from number `first` on. `Normals::draw`
+  // says which ranges are allowed.
   void fill(Sample& sample, size_t first, size_t count, const Runner& runner) const {
     reshape(sample, count * kReplicates);
     runner.each(ceil_divide(count, kTileDraws), cost(count), [&](size_t index, int worker) {
@@ -140,7 +140,7 @@ class Integrand {
     return bounds_;
   }
 
-  // See `PointSetup` in _sampler/models/base.py.
+  // The next functions return the fields of `PointSetup` in _sampler/models/base.py.
   double forward(size_t output) const { return in_double_.centres[layers_.depth][output]; }
   const double* control_variances() const { return known_[kControlVariance]; }
   double rounding(size_t output) const { return known_[kRounding][output]; }

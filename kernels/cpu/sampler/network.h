@@ -56,7 +56,7 @@ class Layers {
     for (size_t i = 0; i < inputs; ++i) {
       copy_padded(layer.weights[i], given.weights + i * outputs, outputs);
     }
-    if (n == 0) return;  // the draws enter through the loading
+    if (n == 0) return;  // The draws enter the first layer through the loading.
     layer.transposed.reshape(padded<double>(outputs), inputs);
     transpose(layer.weights, padded<double>(inputs), padded<double>(outputs), layer.transposed);
     round_to_float(layer.transposed, outputs, inputs, layer.float_transposed);
@@ -73,7 +73,8 @@ class FirstLoading {
 
   // Returns whether the uncertainty is finite.
   bool set(size_t point, const Runner& runner) {
-    if (dimension && !job_.scale.step && !job_.matrix.step) return true;  // all points share it
+    // All points share the loading, and it is already set.
+    if (dimension && !job_.scale.step && !job_.matrix.step) return true;
     const size_t m = job_.m;
     const size_t p = first_.outputs;
     const double* const scale = item(job_.scale, point);
@@ -102,7 +103,7 @@ class FirstLoading {
   size_t dimension = 0;
 
  private:
-  // Reflections of z leave all but p rows 0.
+  // Reduces the loading to p rows by reflections of z, since p units need no more dimensions.
   void triangulate(size_t p) {
     work_.reshape(2, dimension);
     for (size_t j = 0; j < p; ++j) {

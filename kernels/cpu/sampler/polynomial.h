@@ -18,11 +18,11 @@ constexpr size_t kMostAxes = 3;
 inline bool is_clear_of_kinks(const rg::Function& f, const double* centres, size_t units,
                               const Matrix<double>& steps, size_t columns) {
   constexpr double kFurthest = 3;
-  const bool broken = f.kind == rg::kHeaviside || f.kind == rg::kElu || f.kind == rg::kSoftsign;
+  const bool bends_at_0 = f.kind == rg::kHeaviside || f.kind == rg::kElu || f.kind == rg::kSoftsign;
   bool is_clear = true;
   for (size_t j = 0; j < units; ++j) {
     double clearance = f.knots ? __builtin_inf() : kFurthest;
-    if (broken) clearance = at_most(clearance, magnitude(centres[j]) / 1.5);  // at 0
+    if (bends_at_0) clearance = at_most(clearance, magnitude(centres[j]) / 1.5);
     for (int n = 0; n < f.knots; ++n) {
       clearance = at_most(clearance, magnitude(centres[j] - f.hinges[4 * n]) / 1.5);
     }

@@ -73,7 +73,8 @@ class Probes {
 
   // `mean` is the estimate of the output's mean, less its value at the point.
   Floors floors(size_t output, const Moments& found, double mean) const {
-    const double scale = nonzero(found.variance.value);  // The squares stay in range over this.
+    // Dividing by the variance keeps the squares in range.
+    const double scale = nonzero(found.variance.value);
     double of_mean = 0;
     double of_variance = 0;
     for (size_t n = 0; n < count_; ++n) {

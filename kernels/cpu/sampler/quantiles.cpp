@@ -81,7 +81,8 @@ class Quantiles::End {
     const double weight = total(weight_sums);
     // The level is known to within about one draw. Crowded draws have small weights.
     const double resolution = std::min(0.5, all.weight_near(level)) / draws;
-    // Where y is nearly linear, this level falls on one draw, and must not round to the next.
+    // If y is nearly linear, this level falls exactly on one draw. We lower it a little, so that
+    // rounding does not pick the next.
     const double first = total(linear) / weight - 1e-3 * resolution;
     const double guess = all.quantile(first > 0 ? first : level);
     double below[kReplicates] = {};

@@ -46,12 +46,14 @@ class Rounds {
   RG_ONE_COPY void advance(const Runner& runner) {
     if (!draw(runner) || drawn() < goal_) return;
     const Status status = assess(runner);
-    if (tied_ && integrand_.in_float) {  // the value of a point mass keeps all its digits
+    // An end inside a point mass must keep all its digits, so we leave float.
+    if (tied_ && integrand_.in_float) {
       integrand_.use_double();
       return restart(kFirstRound);
     }
     if (status < kSearching || drawn() == most()) return write(status, runner);
-    // A point that starts again must draw enough to meet again whatever it had met.
+    // A point that starts again draws at least as much as before, so it is likely to meet the same
+    // rare events.
     if (status == kSlow && adopt_proposal()) return restart(drawn());
     goal_ = smaller(2 * goal_, most());
   }
@@ -83,8 +85,9 @@ class Rounds {
     return true;
   }
 
-  // Errors from so few draws are themselves uncertain, so they must be well within the tolerance.
-  // If they are not, the flat network takes the same draws, and more.
+  // Tries to finish a point with the polynomial control and very few draws. Errors from so few are
+  // themselves uncertain, so they must be well within the tolerance. If they are not, the flat
+  // network takes over as the control.
   bool finish_by_polynomial(const Runner& runner) {
     constexpr size_t kFewest = 2;
     constexpr size_t kMost = kFirstRound / 2;
@@ -105,7 +108,8 @@ class Rounds {
     return false;
   }
 
-  // The errors are `guarded` unless the weights rule out both steps and rare events.
+  // Sets the moments of output i. If they are `guarded`, their errors get the floors for steps and
+  // for rare events.
   void set_moments(size_t i, bool guarded) {
     Moments& found = found_[0][i] =
         totals_.moments(i, integrand_.control_variances()[i], integrand_.rounding(i));
@@ -120,7 +124,8 @@ class Rounds {
     const Floors unseen = integrand_.probes.floors(i, found, totals_.shift(i) + found.mean.value);
     found.mean.error = at_least(found.mean.error, unseen.mean);
     found.variance.error = at_least(found.variance.error, unseen.variance);
-    // The jumps take a sort, so their bound stands in unless it comes near the tolerance.
+    // Finding the jumps needs a sort. So we use a quick bound on them, unless that comes near the
+    // tolerance.
     Floors jumps = residual_ranges(sample_, i, found);
     const double near = 0.5 * stopping_.tolerance * root(found.variance.value);
     if (jumps.mean > draws * at_least(found.mean.error, near) ||
@@ -189,8 +194,8 @@ class Rounds {
     return error <= kTolerances * stopping_.tolerance * at_least(least_std, 0.0);
   }
 
-  // Takes a proposal if that promises to make up for the draws that a new start loses. An interval
-  // needs both tails of every output, so there the draws keep no proposal.
+  // Switches to a proposal if that promises to make up for the draws that a new start loses. An
+  // interval needs both tails of every output, so it never takes a proposal.
   bool adopt_proposal() {
     Distribution& distribution = integrand_.distribution;
     if (job_.low || !distribution.is_widened || distribution.has_proposal ||

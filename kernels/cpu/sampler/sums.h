@@ -23,7 +23,8 @@ struct ReplicateSums {
   double shift;
   double y[kReplicates], g[kReplicates], yy[kReplicates], gg[kReplicates];
 
-  // Leaves y less the shift, and g, each times the roots of the weights.
+  // Adds some draws. It overwrites them with y less the shift and with g, each times the root of
+  // its weight.
   void add(double* ys, double* gs, const double* roots, size_t count) {
     using V = Vector<double>;
     // The sums of so many vectors fit in the registers.
@@ -215,7 +216,8 @@ class Totals {
 
   double shift(size_t output) const { return sums_[0][output].shift; }
 
-  // The control serves where y varies in half the replicates: it would fit a few events too well.
+  // Returns the moments of one output. We use the control only if y varies in at least half of the
+  // replicates, since it would fit a few events too well.
   Moments moments(size_t output, double control_variance, double rounding) const {
     constexpr rg::Prior kAlike{1, 0.1};
     const ReplicateSums& sums = sums_[0][output];

@@ -66,9 +66,9 @@ class Ops:
         return min(self.block, 2**20)
 
     def max_entries(self, prototype: Array) -> int:
-        """Return how many entries each of a few dozen arrays may have on a device.
+        """Return how many entries a working array may have on a device, or 0 on the host.
 
-        On a host it is 0.
+        A few dozen arrays of that size fit into the device's memory.
         """
         return 0
 
@@ -238,7 +238,7 @@ class Ops:
     def recur(
         self, step: Callable[..., tuple[Any, Array]], state: Any, *columns: Sequence[float]
     ) -> tuple[Any, Array]:
-        """Fold with a step that gives a value too.
+        """Like `fold`, but each step also gives a value.
 
         Return the last state, and the stacked values.
         """

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from .exact.validity import correlations
 from .ops import Array, Eigensystem, Ops
 
-_LOOK = 8  # `semidefinite` looks after so many columns whether any matrix needs more.
+_LOOK = 8  # After each chunk of this many columns, `semidefinite` checks whether it is done.
 
 
 def root(ops: Ops, matrix: Array, epsilon: float = 0.0) -> Array:
@@ -20,7 +20,8 @@ def root(ops: Ops, matrix: Array, epsilon: float = 0.0) -> Array:
     xp = ops.xp
     sd, corr = correlations(ops, matrix)
     values, vectors = ops.eigh(ops.detach(corr))
-    # The square root would make 1e-8 of an eigenvalue that is only rounding.
+    # An eigenvalue that is only rounding counts as 0, since its square root would be as large as
+    # 1e-8.
     m = matrix.shape[-1]
     rounding = ops.at_least(m * float(xp.finfo(corr.dtype).eps) * values[:, -1:], m**0.5 * epsilon)
     sizes = xp.sqrt(xp.where(values < rounding, 0.0, values))

@@ -75,7 +75,8 @@ class Uncertainty(NamedTuple):
         m = rows.shape[-1]
         if self.matrix is None:
             terms = rows * rows
-        elif math.prod(self.matrix.shape[:-2]) == 1:  # One large product is faster than many small.
+        # One large product is faster than many small ones.
+        elif math.prod(self.matrix.shape[:-2]) == 1:
             product = ops.matmul(xp.reshape(rows, (-1, m)), xp.reshape(self.matrix, (m, m)))
             terms = rows * xp.reshape(product, rows.shape)
         else:
@@ -120,7 +121,7 @@ def summed(ops: Ops, uncertainties: Sequence[Uncertainty]) -> Uncertainty:
     xp = ops.xp
     if len(uncertainties) > 2 and _has_large_array(uncertainties):
         common = [x for x in uncertainties if x.is_common]
-        if 1 < len(common) < len(uncertainties):  # These need not be added anew for each point.
+        if 1 < len(common) < len(uncertainties):  # Add the errors that all points share only once.
             uncertainties = [summed(ops, common), *[x for x in uncertainties if not x.is_common]]
     sizes = [x.std(ops) if x.scale is None else xp.abs(x.scale) for x in uncertainties]
     largest = ops.nonzero(ops.detach(functools.reduce(xp.maximum, sizes)))

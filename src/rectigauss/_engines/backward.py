@@ -102,7 +102,8 @@ def gradients(
         by = tuple(x[start : start + size] for x in cotangents)
         pairs = itertools.zip_longest(_of_block(engine, task, block, by, flags), points.arguments)
         for total, (x, argument) in zip(totals, itertools.compress(pairs, flags), strict=True):
-            if argument is None or argument.shared:  # The first is a weight.
+            # None stands for a weight, which all points share.
+            if argument is None or argument.shared:
                 total += x
             elif argument.lookup is None:
                 total[start : start + size] = x
@@ -121,7 +122,8 @@ def _of_block(
         found = engine.network_gradient(
             layer, Gaussian(*arguments), cotangents, [*wanted[:3], *wanted[-4:]]
         )
-        # The later arguments hold the digits that float32 drops. The weights take their gradient.
+        # Any arguments after the third are low parts of weights. Their gradient is 0, since the
+        # weights get all of it.
         later = zip(arguments[3:], wanted[3:-4], strict=True)
         zeros = [engine.ops.xp.zeros_like(x) if want else None for x, want in later]
         return [*found[:3], *zeros, *found[3:]]

@@ -15,14 +15,15 @@ from .points import Points
 class MemoryNeed(NamedTuple):
     """The memory that one point of a task needs, from which an engine sizes its blocks."""
 
-    entries: int  # of the largest array in the portable core, tiles aside
-    passed: int = 1  # entries of the largest array that goes into or out of a fused kernel
+    entries: int  # the entries of the largest array in the portable core, apart from its tiles
+    passed: int = 1  # the entries of the largest array that goes into or out of a fused kernel
     units: int = 1  # the units of the largest hidden layer, over all the points of a group
     activations: tuple[Activation, ...] = ()
-    # The most points in a block on a host, where the steps depend on values.
+    # A task whose steps depend on values sets this. It is the most points in a block on the host.
     most_points: int | None = None
     whole: bool = True  # whether a block may be as large as the CPU kernels or a device can take
-    has_couples: bool = False  # whether `Engine.couples` would do all of the work
+    # whether `Engine.couples` can do the whole task, if the engine has it
+    has_couples: bool = False
 
 
 class VarianceParts(NamedTuple):
@@ -48,7 +49,7 @@ class Engine(ABC):
     # The operations on the arrays that this engine takes. Its elementwise functions are reached
     # through them, as `ops.apply(rule, ...)`.
     ops: Ops
-    # An engine that takes `joint` and Sobol indices whole has a `CudaCouples` here.
+    # An engine with kernels for `joint` and for Sobol indices has its `CudaCouples` here.
     couples: Any = None
 
     @abstractmethod

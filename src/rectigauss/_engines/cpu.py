@@ -27,7 +27,8 @@ from .portable import PortableEngine
 # An array that the kernel cannot read in place is copied in blocks of so many entries.
 _COPIED_ENTRIES = 2**22
 _LITTLE_WORK = 2**13  # So many products take about as long as counting the CPUs.
-# For so few rows, laying out so many weights would take the kernel longer than the products.
+# With fewer rows and more weights than these, the core runs the forward pass. The kernel would
+# spend longer on laying out the weights than on the products.
 _FEW_ROWS = 512
 _MANY_WEIGHTS = 2**15
 _COMPILERS = dict(

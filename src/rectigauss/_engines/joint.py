@@ -24,24 +24,26 @@ from .tasks import Layers, Propagation, Shape, Shapes, Task, first_hidden_layer
 
 # An `Advance` is told how many more points are done, which may be a fraction.
 Advance = Callable[[float], None]
-# A section of points has so many units. Its pairs with another section are taken at once.
+# We cut the points of a group into *sections*, and take all pairs between two sections at once. The
+# points of a section have at most this many units together.
 _SIDE = 1024
 _ENTRIES = 2**20
 # Where an error is partly shared, the cost of a pair of units grows with the points of a section.
 _PARTLY_SHARED_LENGTH = 32
-# `slow_share` takes these. They were fitted to the series of tanh on the CPU kernel.
+# `slow_share` uses the next six constants, which were fitted to tanh on the CPU kernel.
 _SURVEYED_UNITS = 64
 _NODE_VARIANCE = 1.28  # r^2 is sigma^2 / (sigma^2 + this * width^2).
-_DIGITS = 32.0  # A series ends once its terms have fallen by the exponential of this.
-_USUAL_SERIES = 64  # So many terms cost what a pair of ReLU units does, and do not count.
+_DIGITS = 32.0  # A series ends once its terms have fallen by a factor of exp(_DIGITS).
+_USUAL_SERIES = 64  # A series of this length costs about as much as a pair of ReLU units.
 _LONGEST_SERIES = 512
 _TERM_SHARE = 1e-5
 
 
 def _section_length(layers: Layers, n: int) -> int:
-    """Return the points in a section.
+    """Return how many points go into one section.
 
-    Half of its pairs with itself are wasted, so we take several.
+    A section is also paired with itself, where half of the work is wasted. So we make at least four
+    sections.
     """
     m, *sizes = widths(layers)
     return max(1, min(-(-n // 4), _SIDE // max(sizes), _ENTRIES // (m * max(m, *sizes))))
@@ -279,8 +281,8 @@ class _Sections:
         factors = tuple(mapped(flat, x).through(ops, jacobian).mT for x in section.shared)
         for factor in factors:
             cov = cov - ops.matmul(factor, factor.mT)
-        # We do not subtract on the diagonal, so a small own error survives beside a large shared
-        # one.
+        # The variances come from a sum of positive terms and not from the difference above. A small
+        # error of the point's own then survives beside a large shared one.
         variance = mapped(flat, section.own).variance_through(ops, jacobian) + budget["nonlinear"]
         single = _SinglePoints(
             moments["mean"], factors, layer.symmetric_with_variance(ops, cov, variance)
@@ -315,11 +317,12 @@ def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | N
 
 
 def slow_share(ops: Ops, mixture: Mixture, some_points: UncertainPoints, first: Affine) -> float:
-    """Estimate the mean cost of a pair of logistic units, as a share of the slowest kind's.
+    """Estimate the mean cost of a pair of smooth units, as a fraction of the worst case.
 
-    The arrays are NumPy's. Two units take a series whose terms fall by |rho| r r', where r tends
-    to 1 as its sigma grows. Where that is too long they take a closed form, at some microseconds.
-    We count every shared error as common to the points.
+    The arrays are NumPy's. Two units take a series whose terms fall by the factor |rho| r r', where
+    r tends to 1 as a unit's sigma grows. If that series is too long they take a closed form. That
+    is the worst case, and costs some microseconds. We count every shared error as common to all
+    points.
     """
     entering = _entering(ops, _Section.of(ops, some_points), first)
     side = _side(ops, entering, [(x, None) for x in entering.factors])

@@ -79,7 +79,9 @@ class ExactIndices(Task):
             every = parts.residuals[:, -1:, :]
             first = parts.linear + parts.residuals[:, :count, :]
             total = parts.linear + (every - parts.residuals[:, count:-1, :])
-            # The pairs leave out units that are far from a kink. Those may be all that varies.
+            # The sum over pairs leaves out the units that are far from a kink, although those may
+            # be all that varies. The error is how far that sum falls short of the budget's
+            # nonlinear part.
             error = xp.broadcast_to(xp.abs(every - parts.nonlinear[:, None, :]), first.shape)
         varies = ((variance > 0) & xp.isfinite(variance))[None, :, None, :]
         shares = xp.stack([first, total, error]) / xp.where(varies, variance[None, :, None, :], 1.0)
@@ -88,7 +90,10 @@ class ExactIndices(Task):
         return {"first_order": first, "total_order": total, "error": error, "variance": variance}
 
     def _sets(self, components: int) -> Array:
-        """Flag the components of each group, then all but those of each group, and then all."""
+        """Return the sets of shared components, as rows of flags.
+
+        First come the groups, then their complements, and last the set of all components.
+        """
         members = np.zeros((len(self.groups), components), bool)
         for row, group in zip(members, self.groups, strict=True):
             row[list(group)] = True

@@ -194,7 +194,7 @@ class ByMatrix(Sharing):
 
     @functools.cached_property
     def _root(self) -> Array:
-        """Its columns are the principal axes in falling order, so the first draws matter most."""
+        """The root of R. Its columns are the principal axes, the most important first."""
         negated, vectors = np.linalg.eigh(-self.matrix)
         significant = negated < self.n * DOUBLE_EPSILON * negated[0]
         return vectors[:, significant] * np.sqrt(-negated[significant])

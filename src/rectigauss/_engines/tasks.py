@@ -32,10 +32,11 @@ class Task(ABC):
     `prototype` is always the task's first argument, of which only the axes of one point count.
     """
 
-    # Whether its steps depend on the values, so that it is compiled only under a trace.
+    # Whether its steps depend on the values. Such a task is compiled only if the caller traces it.
     reads_values = False
-    traceable = True  # whether it also has a trace and derivatives
-    # Whether it does hold arrays, and runs as plain operations of the caller's library.
+    traceable = True  # whether a task that reads values can also be traced and differentiated
+    # Whether the task is an exception that holds arrays. It then runs as plain operations of the
+    # caller's library.
     inline = False
     has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
     fewest_points = 1  # One step of a progress bar has at least so many points.
@@ -161,7 +162,7 @@ def _identity(engine: Engine, size: int, prototype: Array) -> Affine:
 def first_hidden_layer(
     engine: Engine, activations: Sequence[Activation], layers: Layers, prototype: Array
 ) -> HiddenLayer:
-    """Return the first hidden layer. That of an affine model changes nothing."""
+    """Return the first hidden layer. An affine model gets one whose activation is the identity."""
     if activations:
         return HiddenLayer(activations[0], layers[0], layers[1])
     # The identity goes on the side with fewer units. In float32 the weights come first, since only

@@ -21,7 +21,7 @@ from .._core.ops import Array
 from .._libraries.numpy import NUMPY
 from .marginals import LOGNORMAL, Marginal
 
-_TERMS = 65  # The last term stands for all later ones. It is odd, so that r = -1 can be reached.
+_TERMS = 65  # The last term stands for all later ones. Its order is odd, so r = -1 can be reached.
 _GRID = np.linspace(-16, 16, 1024)  # The trapezoid rule on these scores gives the coefficients.
 _MAX_STEPS = 60
 REACHED_WITHIN = 1e-6  # An r this near the end of its range counts as that end.

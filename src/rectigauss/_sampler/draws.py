@@ -18,7 +18,7 @@ from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
 LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
-_SORTED = 128  # So many draws of each replicate are put in order.
+_SORTED = 128  # For the floor of floors.of_steps, we sort this many draws of each replicate.
 _FIRST_ROUND = 256  # The first round has so many draws.
 _CACHED_ENTRIES = 2**18
 
@@ -120,7 +120,10 @@ class _HeavyTailed(NamedTuple):
         return (1 - self.share) * np.exp(-0.5 * z * z) + self.share * wide
 
     def with_scores(self, scores: Array) -> Array:
-        """Return the values that have these normal scores, from a table and a step of Newton's."""
+        """Return the values of this mixture that have these normal scores.
+
+        We interpolate in a table, and then take one step of Newton's method.
+        """
         table = np.linspace(0, 7 * self.width, 4096)
         z = np.interp(np.abs(scores), -normal_scores(self.tail(table)), table)
         z += (self.tail(z) - normal_tails(scores)) * np.sqrt(2 * np.pi) / self.density(z)

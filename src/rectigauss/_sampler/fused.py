@@ -58,5 +58,5 @@ def estimate(
     engine.launch("estimate", results["mean"].dtype, arguments)
     if limits.bits == 64:
         return results
-    with np.errstate(over="ignore"):  # The status reports that.
+    with np.errstate(over="ignore"):  # The status already reports a result that overflows.
         return {name: x.astype(limits.dtype) for name, x in results.items()}

@@ -65,11 +65,12 @@ def _influence(ops: Ops, sample: Sample, progress: Progress) -> Array:
 
 
 def fitted(ops: Ops, sample: Sample, progress: Progress, shared_widths: Array) -> Proposal:
-    """Return each point's proposal, from the moments of its draws by their influence.
+    """Return each point's proposal, from the moments of its draws, weighted by their influence.
 
-    Second moments about 0 make it wider where it has moved, and it is nowhere narrower than the
-    input. So no weight is large, and no other event is lost from view. Where a few draws hold all
-    the influence, their moments are mostly noise, and it stays near the `shared_widths`.
+    We take the second moments about 0, so a proposal is wider along the direction in which it has
+    moved. It is nowhere narrower than the input. No importance weight is then large, and other rare
+    events are still drawn. If a few draws hold all the influence, their moments are mostly noise,
+    and the proposal stays near the `shared_widths`.
     """
     xp = ops.xp
     r = min(LEADING, sample.z.shape[1] - 1)

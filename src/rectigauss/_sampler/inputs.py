@@ -20,8 +20,8 @@ from .._engines.sharing import Sharing, sharing_of
 from .effects import CERTAIN, EffectComponents, EffectErrors, EffectSource, collapsed
 from .marginals import NORMAL, Marginals
 
-# Up to so many components of one effect, a matrix product is faster than picking them. Picking
-# takes a pass for each effect, so the product serves several effects for longer.
+# For one effect with up to this many components, a matrix product moves the inputs faster than
+# indexing does. Indexing takes one pass for each effect, so with more effects the limit rises.
 _MAX_DENSE = 16
 
 
@@ -84,7 +84,7 @@ def layouts_for(
 
 
 def _with_an_axis(pattern: Array) -> Array:
-    """Return the pattern of an effect that moves nothing, with one component to draw."""
+    """Give an effect that moves nothing one component, since the draws need at least one axis."""
     return np.r_[0, pattern[1:]]
 
 
@@ -244,7 +244,10 @@ def _by_rank(ops: Ops, points: UncertainPoints, uncertain: Array) -> Iterator[Pa
 
 
 def _principal_root(ops: Ops, corr: Array) -> Array:
-    """Return rows along the principal axes, in falling order. Those beyond the rank are 0."""
+    """Return F with F^T F = corr. Its rows are the principal axes, the most important first.
+
+    The rows beyond the rank are 0.
+    """
     negated, vectors = ops.eigh(-corr)
     significant = negated < corr.shape[-1] * DOUBLE_EPSILON * negated[:, :1]
     return np.sqrt(np.where(significant, -negated, 0.0))[..., None] * vectors.mT

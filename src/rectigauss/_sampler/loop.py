@@ -19,7 +19,7 @@ from .stopping import Progress, Stopping
 from .sums import ReplicateSums, added, without_nonfinite
 
 Statistics = tuple[Statistic, ...]
-_EARLY = 256  # Up to so many draws of each replicate, a round on a device costs only its launches.
+_EARLY = 256  # On a device, a round of up to this many draws a replicate costs only its launches.
 
 
 @dataclass(frozen=True)
@@ -113,10 +113,12 @@ class Loop:
         statistics = self.plan.statistics
         available = self.plan.stopping.max_draws // REPLICATES - sum(cohort.discarded)
         growth = 4 if cohort.drawn < _EARLY and self._device_entries else 2
-        # A point that starts again must draw enough to meet again whatever it had met.
+        # A point that starts again draws at least as much as before, so it is likely to meet the
+        # same rare events.
         least = *cohort.discarded[-1:], *(x.first_round for x in statistics)
         stop = min(max(growth * cohort.drawn, *least), available)
-        # A sample's draws depend on one point's size alone, so a result owes nothing to the others.
+        # The size of a sample depends on the size of one point alone. So a point's result does not
+        # depend on the others in its batch.
         outputs = cohort.arrays.varied.shape[1] * self.model.evaluations
         entries = max(self._widths.size + 1, outputs)
         fitting = max(

@@ -68,7 +68,8 @@ def _bounded(name: str, quantile: Callable[[Array, Array], Array], kurtosis: flo
 
 
 NORMAL = Marginal("normal", "normal")
-# Its shape depends on the point, so its component is the normal score: see effects.py.
+# The shape of a lognormal error depends on the point, so its component is a normal score: see
+# effects.py.
 LOGNORMAL = Marginal("lognormal", "lognormal", is_symmetric=False)
 NAMED = {
     "normal": NORMAL,

@@ -34,13 +34,15 @@ class Probes(NamedTuple):
     probability: Array
 
     def unseen_weight(self, ops: Ops, draws: Array) -> Array:
-        """Return the standard error of each event's probability, while no draw may have hit it.
+        """Return the standard error of each event's probability, in case no draw has hit it.
 
-        One draw is expected beyond a certain `reach`, and would stand for all that lies beyond.
+        We expect one draw beyond a certain `reach` along the probe. That draw would stand for all
+        the probability beyond it.
         """
         xp = ops.xp
         log = xp.log(draws)
-        furthest_score = xp.sqrt(2.0 * log - xp.log(4 * math.pi * log))  # The tail is 1 / draws.
+        # The normal tail beyond this score is about 1 / draws.
+        furthest_score = xp.sqrt(2.0 * log - xp.log(4 * math.pi * log))
         reach = self.mean + xp.sqrt(self.variance) * furthest_score
         beyond = xp.exp(-0.5 * reach * reach) / (2.0 + 2.1 * reach)  # Phi(-reach), to within 10 %
         return xp.sqrt(beyond * xp.minimum(beyond, self.probability))

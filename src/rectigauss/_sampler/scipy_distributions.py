@@ -21,8 +21,8 @@ from .marginals import LOGNORMAL, NAMED, Marginal, normal_tails
 _SCORES = np.array([0.25, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 10, 13, 16, 20])
 _NODE_SCORE = 2.5  # No node of the control variate lies beyond this score.
 _HEAVY = 10.0  # A tail that falls more slowly than this power gets some very wide draws.
-_TOO_HEAVY_TO_SQUARE = 8.5  # The variance of a square needs an eighth moment to be sampled.
-_LARGEST_OFFSET = 1e10  # A mean of more standard deviations leaves the quantiles under six digits.
+_TOO_HEAVY_TO_SQUARE = 8.5  # Sampling the variance of a square needs a finite eighth moment.
+_LARGEST_OFFSET = 1e10  # With a mean of more stds than this, the quantiles keep under six digits.
 
 
 class Distribution(NamedTuple):
@@ -161,7 +161,8 @@ def _marginal(option: str, methods: _Methods) -> Marginal:
             return marginal
     power = min(map(_tail_power, sides))
     skewness, kurtosis = methods.moments() if power > _TOO_HEAVY_TO_SQUARE else (0.0, math.inf)
-    if math.inf > kurtosis > skewness**2 + 1:  # These are the nodes of the three-point rule.
+    # Where it exists, we fit the control at the nodes of the three-point Gauss rule.
+    if math.inf > kurtosis > skewness**2 + 1:
         reach = math.sqrt(kurtosis - 0.75 * skewness**2)
     else:
         skewness = 0.0

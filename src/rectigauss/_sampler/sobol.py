@@ -16,7 +16,8 @@ REPLICATES = 16
 BITS = 30
 MAX_DRAWS = REPLICATES << BITS
 _MAX_DIMENSION = 21201
-_PUBLIC_BITS = 17  # These serve twice the default max_draws.
+# From SciPy's public class we take this many bits, which serve twice the default max_draws.
+_PUBLIC_BITS = 17
 
 
 @functools.cache

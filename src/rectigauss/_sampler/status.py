@@ -8,9 +8,10 @@ from .._core.ops import Array
 
 
 class Status(IntEnum):
-    """From SEARCHING on a point draws more, and it keeps that status if the draws run out.
+    """Why a point has stopped drawing, or why it goes on.
 
-    kernels/cpu/sampler/rounds.h uses the same numbers. `explained` says what the others mean.
+    A point that is SEARCHING or SLOW draws more, and keeps that status if the draws run out.
+    `explained` says what the others mean. kernels/cpu/sampler/rounds.h uses the same numbers.
     """
 
     NOT_FINITE = 0

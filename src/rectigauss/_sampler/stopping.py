@@ -10,8 +10,9 @@ from .sobol import REPLICATES
 from .status import Status
 from .sums import MomentFit, ReplicateSums, fit_moments, unexplained
 
-_SEARCH = 16  # So many draws over the tolerance must be equal before an output counts as constant.
-_DRAWS_TO_STATE_A_LOSS = 4096  # The probability in the warning then has a digit or two.
+_SEARCH = 16  # An output counts as constant only after _SEARCH / tolerance equal draws.
+# A point with undefined outputs draws this many, so that the warning can state their probability.
+_DRAWS_TO_STATE_A_LOSS = 4096
 
 
 class Progress(NamedTuple):

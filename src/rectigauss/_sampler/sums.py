@@ -62,7 +62,9 @@ def added(ops: Ops, sums: ReplicateSums | None, sample: Sample) -> ReplicateSums
     weights = sample.weights
     if sums:
         shift = sums.shift
-    else:  # This mean of each replicate's first draw is exact where they are all equal.
+    # The shift is the mean of each replicate's first draw, in a form that is exact if they are all
+    # equal.
+    else:
         gaps = xp.vecdot(sample.y[..., 0] - sample.y[..., :1, 0], weights[..., 0])
         shift = sample.y[..., 0, 0] + gaps / ops.nonzero(xp.sum(weights[..., 0], axis=-1))
     y = sample.y - shift[..., None, None]
@@ -112,7 +114,8 @@ def controlled(
     unit = g_gaps / ops.nonzero(size)[..., None]  # No square then leaves the range of the dtype.
     slope = xp.vecdot(y_gaps, unit) / ops.nonzero(xp.vecdot(g_gaps, unit))
     coefficient = ops.clip(xp.where(varies, slope, default), 0.0, limit)
-    # Two degrees of freedom are spent, and two more make it the deviation of Student's t.
+    # The fit spends two degrees of freedom. Two more turn the scale of Student's t into its
+    # standard deviation.
     inflation = (weight.shape[-1] / (weight.shape[-1] - 4)) ** 0.5
     error = inflation * ops.norm(y_gaps - coefficient[..., None] * g_gaps)[..., 0]
     return Fit(y_seen[..., 0] - coefficient * (g_seen[..., 0] - g_mean), error, coefficient)

@@ -198,7 +198,8 @@ class GroupSampling(Task):
         shapes = self.plan.shapes(0, self.sums * self.f.outputs)
         done = 0.0
 
-        def advance(draws: float) -> None:  # How many the group will need is not known.
+        # The progress is a share of max_draws, since we do not know how many draws the group needs.
+        def advance(draws: float) -> None:
             nonlocal done
             step = min(draws / self.plan.stopping.max_draws, 1 - done)
             done += step

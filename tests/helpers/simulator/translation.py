@@ -112,7 +112,7 @@ def _own_sources() -> bytes:
 
 
 def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
-    """The path of the library. Several processes may share the cache."""
+    """Compile a library, and return its path. Several processes may share the cache."""
     CACHE.mkdir(mode=0o700, exist_ok=True)
     path = CACHE / f"{hashlib.sha256(_own_sources() + text.encode()).hexdigest()[:32]}.so"
     if not path.exists():

@@ -63,8 +63,9 @@ def _pinned(
 ) -> list[Array]:
     """List the derivatives of t_i t_j R of the orders (a, b), where a >= 2.
 
-    Two derivatives by h pin the left unit to its kink, and leave phi(h) s g(omega). Leibniz's rule
-    gives the rest. s t is at least one node, so its powers stay in range for any sigma.
+    The second derivative of a ramp is a point mass at its kink. So two derivatives by h fix the
+    left unit there, and leave phi(h) s g(omega). Leibniz's rule gives the higher ones. The product
+    s t is never below a node, so its powers stay in range for any sigma.
     """
     if not orders:
         return []

@@ -22,9 +22,11 @@ _SATURATED = 1e-3  # the largest fraction of its own size that a series may omit
 
 
 class _SeriesState(NamedTuple):
-    """The series of one unit at each node, as it stands before a chunk."""
+    """Where the recurrence for one unit's coefficients stands, at each node of the mixture."""
 
-    now: Array  # w t^(1 - m) r^n phi^(m + n - 2)(h) / sqrt(n!), with m the order of D_m
+    # The node's share of the next coefficient c_n: w t^(1 - m) r^n phi^(m + n - 2)(h) / sqrt(n!).
+    # The node has the weight w, and m is the order of D_m in mixture.py.
+    now: Array
     ahead: Array  # the same with the next derivative of phi
     bound: Array  # a bound on the norm of the coefficients from c_n on, over the unit's scale
 
@@ -50,7 +52,8 @@ class _UnitSeries:
             size = 0.4 if self.variance_ratio is None else 0.8
         decay = xp.exp(-0.25 * h * h)
         self.start = _SeriesState(lead * now, lead * ahead, weight * size * self.r * decay)
-        self.level = xp.sum(weight * decay * decay, axis=0)  # about c_1 of a saturated unit
+        # This is about the size of c_1 for a saturated unit.
+        self.level = xp.sum(weight * decay * decay, axis=0)
 
     def bound(self, state: _SeriesState, terms: int = 0) -> Array:
         """Bound the coefficients that are left after so many more terms."""
@@ -81,11 +84,13 @@ def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Arra
     sd_i, sd_j = (xp.sqrt(xp.where(v > 0, v, 1.0)) for v in (var_i, var_j))
     rho = ops.clip(cov / sd_i / sd_j, -1.0, 1.0)
     left_over = rows.bound(rows.start, terms) * columns.bound(columns.start, terms)
-    # Only |rho| above this can be hard. The power of a smaller one would be slow to underflow.
+    # A pair is hard if its series would be too long. That takes a |rho| above `least`, and we raise
+    # a smaller one to it because a power that underflows is slow.
     least = tables.smooth_error ** (1.5 / terms)
     hard = ops.at_least(xp.abs(rho), least) ** (terms + 2) * left_over > tables.smooth_error
 
-    # Two saturated units are far smaller than the allowed error, and still keep a few digits.
+    # The covariance of two saturated units is far below the allowed error. We allow them less, so
+    # that it keeps a few digits.
     level = xp.maximum(rows.level, columns.level)
     error = tables.smooth_error
     allowed = ops.clip(_SATURATED * level * level, _SATURATED * error * error, error)
@@ -95,7 +100,7 @@ def _value(mixture: Mixture, orders: tuple[int, int], ops: Ops, *arguments: Arra
         return xp.where(tail_bound > allowed, power, 0.0)
 
     def add_chunk(state: Any, number: Any) -> Any:
-        # `power` is that of rho before the chunk's first, or 0 for a pair that has finished.
+        # `power` is rho^(first - 1), or 0 for a pair that has finished.
         power, total, left, right = state
         first = 2 + number * _CHUNK
         a, left = rows.advance(left, first)

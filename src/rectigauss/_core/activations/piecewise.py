@@ -71,7 +71,7 @@ class PiecewiseLinear(Activation):
         return xp.where(xp.isnan(x), x, value)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        # Each linear segment adds the length of the step that lies on it, times its slope.
+        # Each linear segment adds its slope times the length of the step that lies on it.
         xp = ops.xp
         ends = (-math.inf, *self.knots, math.inf)
         total = None
@@ -86,9 +86,10 @@ class PiecewiseLinear(Activation):
         return xp.zeros_like(step) if total is None else total
 
     def units(self, ops: Ops, mu: Array, variance: Array) -> LayerMoments:
-        # Each hinge is taken from the side on which mu lies, through relu(x) = x + relu(-x), so it
-        # adds only a tail to f(mu) and f'(mu). For two hinges with h >= k, or one with itself,
-        # R(h, k, 1) = Phi(-h) Phi(k) - g(-h) g(k), whose factors are summed as the knots ascend.
+        # We write each hinge as seen from mu's side of it, by relu(x) = x + relu(-x). It then adds
+        # only a small normal tail to f(mu) and to f'(mu), so a large mu causes no cancellation. The
+        # residual variance is a sum over pairs of hinges, of R(h, k, 1) = Phi(-h) Phi(k) - g(-h)
+        # g(k) with h >= k. That factorises, so running sums over the ascending knots give it.
         xp = ops.xp
         live, sd = deviation(ops, variance)
         sigma = xp.where(live, sd, 0.0)

@@ -73,7 +73,8 @@ class GeluTanh(Function):
         return ops.at_least(x, -1e3) * sigmoid(ops, 2.0 * _inner(ops, x))
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
-        # The gate is flat beyond 20, so its step is taken from there.
+        # The factor (1 + tanh) / 2 is constant beyond |x| = 20, so its change is measured from
+        # there.
         start = ops.clip(x, -20.0, 20.0)
         way = step + (x - start)
         after = x + step

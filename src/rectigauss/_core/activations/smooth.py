@@ -117,7 +117,8 @@ class Silu(Smooth):
     extrema = (-1.2784645427610737,)
 
     def value(self, ops: Ops, x: Array) -> Array:
-        return ops.at_least(x, -1e3) * sigmoid(ops, x)  # The clip makes -inf give 0 and not NaN.
+        # The bound makes x = -inf give 0 and not NaN.
+        return ops.at_least(x, -1e3) * sigmoid(ops, x)
 
     def change(self, ops: Ops, x: Array, step: Array) -> Array:
         return step * sigmoid(ops, x + step) + x * tanh_change(ops, 0.5 * x, 0.5 * step, 0.5)

@@ -23,7 +23,10 @@ class PairSide(NamedTuple):
 
 
 def between(ops: Ops, activation: Activation, left: PairSide, right: PairSide, b: Array) -> Array:
-    """Return B^T R B for each left evaluation with each right one, (groups, n, q, n', q)."""
+    """Return the residual covariance of the outputs, (groups, n, q, n', q).
+
+    It is B^T R B for each of the n left evaluations with each of the n' right ones.
+    """
     return ops.compiled(_in_chunks, ops, activation)(left, right, b)
 
 
@@ -116,7 +119,8 @@ def _tiled(ops: Ops, activation: Activation, left: PairSide, right: PairSide, b:
         sd_i, *of_i = [x[..., None] for x in of_i]
         sd_j, *of_j = [x[..., None, :] for x in of_j]
         cov = xp.broadcast_arrays(ops.matmul(f_i.mT, f_j), sd_i, sd_j)[0]
-        if activation.steep:  # The product above cannot tell a |rho| this close from 1.
+        # For a step, rounding in the product above would matter where |rho| is nearly 1.
+        if activation.steep:
             cov = layer.limited(ops, cov, sd_i, sd_j, snap)
         r = activation.pairs(ops, tuple(of_i), tuple(of_j), xp.where(xp.isfinite(cov), cov, 0.0))
         r = xp.reshape(r, (r.shape[0], n, side, -1))

@@ -27,9 +27,9 @@ class Gaussian(NamedTuple):
     mean: Array  # (n, m)
     scale: Array | None  # (n, m)
     matrix: Array | None  # (n, m, m)
-    # What rounding took from the first layer's weights: see offsets.py.
+    # The digits that rounding to float32 took from the first layer's weights: see offsets.py.
     low_part: Array | None = None
-    # The same of the next layer's weights, for a point that needs float64.
+    # Those of the last layer's weights. They serve a point that is computed again in float64.
     last_low_part: Array | None = None
 
     @property
@@ -144,7 +144,10 @@ def units_of(ops: Ops, activation: Activation, mu: Array, variance: Array) -> De
 
 
 def _triangle(ops: Ops, activation: Activation, parts: Arrays, cov: Array) -> Array:
-    """Compute a diagonal tile from a list of its pairs: each unit with the next, and so on."""
+    """Compute a tile on the diagonal from a list of its pairs, so that none is computed twice.
+
+    The list pairs each unit with the next one, then with the one after that, and so on, cyclically.
+    """
     xp = ops.xp
     side = cov.shape[-1]
     number = ops.arange(side * (side - 1) // 2, cov)
@@ -152,7 +155,8 @@ def _triangle(ops: Ops, activation: Activation, parts: Arrays, cov: Array) -> Ar
     ends = number % side, (number + number // side + 1) % side
     i = xp.minimum(*ends)
     j = xp.maximum(*ends)
-    # With the points last, a take copies whole rows, and neighbours tend to need the same method.
+    # We put the axis of points last. A `take` then copies whole rows, and neighbouring entries tend
+    # to need the same method.
     cov = xp.take(xp.reshape(cov, (cov.shape[0], side * side)).mT, i * side + j, axis=-2)
     left, right = (tuple(xp.take(part.mT, at, axis=-2) for part in parts) for at in (i, j))
     values = activation.pairs(ops, left, right, xp.where(xp.isfinite(cov), cov, 0.0))
@@ -260,7 +264,8 @@ def _contraction(
         sd_i, left_i, b_i = (ops.span(x, row, side, -1) for x in (sd, left, bt))
         sd_j, right_j, b_j = (ops.span(x, column, side, -1) for x in (sd, right, bt))
         cov = ops.matmul(left_i.mT, right_j)
-        if activation.steep:  # The product above cannot tell a |rho| this close from 1.
+        # For a step, rounding in the product above would matter where |rho| is nearly 1.
+        if activation.steep:
             cov = limited(ops, cov, sd_i[:, :, None], sd_j[:, None, :], snap)
         return ops.matmul(ops.matmul(b_i, _tile(ops, activation, units, cov, row, column)), b_j.mT)
 
@@ -312,9 +317,9 @@ def cross_covariance(ops: Ops, layer: HiddenLayer, inputs: Gaussian) -> Array:
 def network(
     ops: Ops, layer: HiddenLayer, inputs: Gaussian, wanted: Wanted, flags_precision: bool
 ) -> Results:
-    """Return the results that are wanted.
+    """Return the moments of the output, or their budget, as `wanted` says.
 
-    With `flags_precision`, "is_precise" is one more of them.
+    With `flags_precision`, "is_precise" is one more of the results.
     """
     xp = ops.xp
     activation, (a, c), (b, d) = layer

@@ -43,7 +43,8 @@ def _in_slices(ops: Ops, x: Array, a: Array, c: Array, low_part: Array | None) -
     small = 0.0 if low_part is None else ops.matmul(x, low_part[0, :-1, :]) + low_part[:, -1, :]
     unit = _spacing(ops, a, 1) * 2.0**24
     bits = max(1, (23 - math.ceil(math.log2(a.shape[0]))) // 2)
-    # so that all inputs count alike
+    # Scale each input by the size of its weights, so that all inputs count alike on the common
+    # grid.
     x = x * unit.mT
     a = a / unit
     xs, x_rests = _slices(ops, x, 1, bits)

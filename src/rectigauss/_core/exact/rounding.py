@@ -22,7 +22,7 @@ _PAIR_ERROR = 2e-7
 _KNOT_ERROR = 6e-8
 _LINE_ERROR = 3e-5
 _NOTHING = 1e-12
-# The series of a unit with a small sigma omits at most this much of its residual's root.
+# For a smooth unit with a small sigma, the series omits at most this much of the residual std.
 _OMITTED = 1e-6
 _ALLOWED_ERROR = 2e-3  # Rounding may change a variance by up to this fraction.
 

@@ -27,7 +27,11 @@ OFF_UNIT = 2 * INPUT.least  # how far the diagonal of a correlation matrix may l
 
 
 def hidden_tolerance(bits: int) -> Tolerance:
-    """Return the tolerance for A^T Lambda A, whose large variances round into its small ones."""
+    """Return the tolerance for Sigma = A^T Lambda A.
+
+    It is looser than that of the inputs, since the small variances in Sigma carry the rounding
+    errors of the large ones.
+    """
     return Tolerance(32 * EPSILON, 2e-3, 32 * EPSILON if bits == 32 else 2.0**-44)
 
 

@@ -120,9 +120,9 @@ class Conditionals(NamedTuple):
 
 
 def conditionals(ops: Ops, h: Array, k: Array, rho: Array, gap: Array) -> Conditionals:
-    """Standardise each limit, given that the other variable is at its own.
+    """Standardise each limit, given that the other variable lies on its own limit.
 
-    At s = 0, take limits.
+    Where s = 0, the results are their limits as s tends to 0.
     """
     xp = ops.xp
     sign = ops.sign(rho < 0, rho)

@@ -17,9 +17,10 @@ from .bivariate import bvn_cdf, conditionals, gap_of
 from .normal import cdf, density, lower_tails
 from .tables import Tables
 
-# Where pairs can be picked out, those with a larger |rho| take a longer series apart.
+# In a library that can select entries cheaply, a tile sums a short series that serves |rho| up to
+# this. The pairs beyond it are then computed separately.
 _SHORT_REACH = 9 / 32
-_FEW = 2**14  # For so few pairs, series of several lengths would cost more than they save.
+_FEW = 2**14  # With fewer pairs than this, one length of series serves all of them faster.
 
 
 def _series_length(tables: Tables, reach: float) -> int:

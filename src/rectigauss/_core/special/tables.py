@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 
 class Tables(NamedTuple):
+    """The constants of one dtype. `Precision` and `tables` in the generator define them."""
+
     far: float
     depth: float
     tiny: float

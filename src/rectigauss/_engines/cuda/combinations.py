@@ -67,9 +67,10 @@ class CombinationSums:
         )
 
     def finished(self, single: PointResults, m: int, links: Sequence[Array | None]) -> Results:
-        """Add all that needs no couples, and return the mean and the covariance.
+        """Add the terms that involve no pair of evaluations, and return the mean and covariance.
 
-        Each shared error has its correlation between the points in `links`, or None for ones.
+        Each shared error has its correlation between the points in `links`, or None if that is 1
+        throughout.
         """
         module = self._module
         weights = self._weights
@@ -89,12 +90,13 @@ class CombinationSums:
             )
             mean = module.empty(*self._half.shape[:3])
             contract(module, (mean, "grx"), (weights, "ra"), (single.mean, "gax"))
-        for run, link in enumerate(links, start=1):
-            left, right = factors(run)
+        for effect, link in enumerate(links, start=1):
+            left, right = factors(effect)
             if weights is None:
                 add_half((self._half, "gaxby"), (link, "ab"), (left, "gakx"), (right, "gbky"))
                 continue
-            # An error that the weights cancel does so in this sum, before it is squared.
+            # We apply the weights before we square, so an error that they cancel leaves no rounding
+            # behind.
             partial = module.empty(
                 len(left), 1 if link is None else len(link), m, len(weights), left.shape[-1]
             )

@@ -105,7 +105,8 @@ class CudaCouples:
         count, n, m = mean.shape
         q = len(layer.last[1])
         own, *uncertainties = groups.points.uncertainties
-        # The errors that all points have in common come first, since they need no links.
+        # The errors that all points have in common come first, since they need no matrix of
+        # correlations between the points.
         shared = sorted(zip(uncertainties, sharings, strict=True), key=lambda x: not x[1].is_common)
         every = slice(None)
         between = [1.0 * x.correlation(every, every) for _, x in shared if not x.is_common]

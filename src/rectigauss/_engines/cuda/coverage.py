@@ -44,7 +44,7 @@ def kernels_for(task: Task) -> list[str]:
     if isinstance(task, Gradient):
         assert isinstance(task.forward, LayerTask)
         job = "network" if isinstance(task.forward, Propagation) else "moments"
-        # Its trial is that of the contraction too.
+        # The trial of a backward kernel also runs the contraction, so that is not listed.
         return [f"{job}_gradient {family(f, backward=True)}" for f in activations_of(task.forward)]
     if isinstance(task, HiddenMoments):
         return _layer_kernels("moments", [task.activation]) + ["validity"] * task.check
@@ -60,7 +60,10 @@ def kernels_for(task: Task) -> list[str]:
 
 
 def _layer_kernels(job: str, activations: Sequence[Activation]) -> list[str]:
-    """Heaviside has no kernel of its own. The core computes it, on the kernel for Phi2."""
+    """List the kernels of one job for these activations.
+
+    Heaviside has no kernel of its own. The core computes it, on the kernel for Phi2.
+    """
     return [
         f"{job} {family(f)}" if isinstance(f, FUSED_ACTIVATIONS) else "bvn_cdf_with_gap"
         for f in activations

@@ -26,7 +26,7 @@ class EffectArrays(NamedTuple):
 
 
 class CoupleRange(NamedTuple):
-    """The couples of one launch: `Couples` in between.h."""
+    """The couples of evaluations that one launch takes. It mirrors `Couples` in between.h."""
 
     groups: int
     rows: int
@@ -39,7 +39,10 @@ class CoupleRange(NamedTuple):
 
 
 class Links(NamedTuple):
-    """How much each run of components counts for a couple. The fields are those of between.h."""
+    """How strongly the two evaluations of a couple share each block of components.
+
+    kernels/cuda/between.h describes the fields.
+    """
 
     width: int
     first_component_block: int
@@ -67,7 +70,7 @@ def slices(count: int, size: int) -> list[slice]:
 
 
 def slot_arrays(components: int, p: int) -> dict[str, tuple[int, ...]]:
-    """Return the shapes of what an evaluation needs beside its planes."""
+    """Return the shapes of the arrays that one evaluation needs, apart from its `Planes`."""
     return {"left": (components, p), "right": (components, p), "units": (3, p)}
 
 
@@ -92,7 +95,7 @@ class Evaluations:
         shapes = slot_arrays(self.components, self._p)
         entries = entries_a_point(layer.activation, 8, self._p, shapes)
         capacity = max(2, budget(module.cupy) // (8 * entries))
-        # Either whole groups are at hand, or else two sections of one.
+        # The workspace holds either several whole groups, or else two sections of one group.
         is_whole = n <= min(capacity, most_points)
         self.section = n if is_whole else min(capacity // 2, most_points)
         self.groups = min(groups, capacity // n, (most_points // n) ** 2) if is_whole else 1
@@ -176,7 +179,8 @@ class Evaluations:
             (b, "j" + outputs[0]),
             (b, "j" + outputs[1]),
         )
-        # Either the groups are whole or there is one, so its points lie at even steps.
+        # The slots hold whole groups, or points of one group. Either way the points lie at even
+        # steps, and can be flattened.
         flat = single.residual.reshape(-1, 1, self._q, 1, *single.residual.shape[3:])
         itself = CoupleRange(len(flat), rows=1, columns=1, group_step=1, is_same=True)
         self.add_couples(

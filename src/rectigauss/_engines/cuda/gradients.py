@@ -22,10 +22,10 @@ _PAIR_SUMS = 2  # This must equal kOwnSums in the CUDA source.
 
 
 class _Targets:
-    """Where the kernels write each point's gradients, for arguments with an axis for the points.
+    """The arrays into which the kernels write the gradients.
 
-    Those by an argument that all points share are terms of a sum. That is taken over runs of a
-    fixed length, so its bits do not depend on the memory that is free.
+    For an argument that all points share, each point writes a term, and we sum the terms. We do so
+    in chunks of a fixed length, so that the bits of the sum do not depend on the free memory.
     """
 
     def __init__(self, module: Module, arguments: Arrays, wanted: Sequence[bool], n: int) -> None:
@@ -146,7 +146,8 @@ def add_rows(cupy: Any, total: Array, places: Array, rows: Array) -> None:
     Each term is written as two integers, in steps that follow from the largest term of its sum. A
     sum with a term that is not finite is NaN.
     """
-    bits = 62 - len(rows).bit_length()  # Each integer gets only so many bits that no sum overflows.
+    # Each integer has few enough bits that no sum of them overflows.
+    bits = 62 - len(rows).bit_length()
     rest = rows.astype(np.float64)
     exponents = cupy.where(rest == 0, -_BEYOND_EXPONENTS, cupy.frexp(rest)[1])
     exponents = cupy.where(cupy.isfinite(rest), exponents, _BEYOND_EXPONENTS).astype(np.int32)

@@ -59,7 +59,7 @@ def factor_arrays(m: int, p: int, scale: bool, matrix: bool) -> dict[str, Shape]
 
 
 def network_arrays(m: int, p: int, q: int) -> dict[str, Shape]:
-    """Return the shapes of what else a point needs in the forward pass."""
+    """Return the shapes of a point's working arrays in the forward pass, apart from its factors."""
     return {
         "sloped": (q, p),
         "z": (segments(p) * q, p),

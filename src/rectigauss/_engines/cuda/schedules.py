@@ -14,9 +14,11 @@ SIDE = 32  # This must equal kSide in the CUDA source.
 _FACTOR_ROWS = 16  # This must equal kFactorRows there.
 _ENTRIES_A_THREAD = 16  # One thread computes so many entries of a matrix product.
 _MOST_SEGMENTS = 16
-_BLOCKS_IN_BACKWARD = 512  # With so many strips, the backward pass does not split them.
+# Once the points give this many strips of tiles, the backward pass does not split a strip.
+_BLOCKS_IN_BACKWARD = 512
 _BLOCKS_A_MULTIPROCESSOR = 4
-_WAVES_OF_TILES = 4  # More blocks than fit at once even out tiles that differ in cost.
+# We launch this many times the resident blocks, to even out tiles that differ in cost.
+_WAVES_OF_TILES = 4
 
 
 def resident_blocks(cupy: Any) -> int:
@@ -27,12 +29,16 @@ def resident_blocks(cupy: Any) -> int:
 
 
 def segments(p: int) -> int:
-    """Return the segments of a strip of tiles. They depend on p alone, and so do the sums."""
+    """Return into how many segments a strip of tiles is split.
+
+    Each segment has its own partial sum. Their number depends on p alone, so the bits of a result
+    do not depend on the batch.
+    """
     return min(_MOST_SEGMENTS, math.ceil(p / SIDE))
 
 
 def backward_segments(n: int, p: int) -> int:
-    """Return the segments for the backward pass, where each needs much memory."""
+    """Return the number of segments in the backward pass, where each one needs much memory."""
     return max(1, min(segments(p), _BLOCKS_IN_BACKWARD // (n * math.ceil(p / SIDE))))
 
 

@@ -16,7 +16,8 @@ from .schedules import backward_segments
 from .workspace import entries_a_point
 
 _MOST_BYTES = 2**29  # The workspace takes at most so many bytes, unless one point needs more.
-_SMALL_ARRAYS = 2**18  # This covers the planes of the units that fill up the last run.
+# These bytes cover small arrays, and the padding of the planes up to a whole warp.
+_SMALL_ARRAYS = 2**18
 _MOST_THREADS = 2**18  # No device runs more threads than this at once.
 # Each point needs so many bytes for its flags, its lookups or its one elementwise result.
 _A_POINT = 24
@@ -31,7 +32,7 @@ class _Need(NamedTuple):
 
 
 def scratch_bytes(task: Task, points: Points, n: int) -> int:
-    """Return enough for n points that are shaped like these, in rounds if they are very many."""
+    """Return enough bytes for n points that are shaped like these. Very many go in rounds."""
     if isinstance(task, Gradient):
         need = _backward(task, Seeded.of(points).points, n)
     elif isinstance(task, ExactJoint | ExactIndices):
@@ -57,7 +58,7 @@ def _forward(task: Task, points: Points, n: int) -> _Need:
         return _Need()
     m, *hidden, q = widths(points.layers)
     deep = len(task.activations) != 1
-    # Beyond one hidden layer, no side of a layer is longer than the longest of all.
+    # For a deep network we assume that every layer is as wide as the widest.
     m, p, q = [max(m, *hidden, q)] * 3 if deep else (m, hidden[0], q)
     own = factor_arrays(m, p, scale=True, matrix=True) | network_arrays(m, p, q)
     entries = max(entries_a_point(f, itemsize, p, own) for f in activations_of(task))

@@ -22,13 +22,15 @@ from ..portable import PortableEngine
 from ..sensitivity import ExactIndices
 from ..tasks import Check, Elementwise, HiddenMoments, IndependentUnits, Layers, Propagation, Task
 
-# A library's whole way to the kernels. It takes NumPy's arrays to the device, and the results back.
+# A route is a library's whole way to the kernels. It takes NumPy's arrays to the device, runs a
+# task there, and brings the results back.
 Route: TypeAlias = Callable[[Task, Points], Arrays]
 Case: TypeAlias = tuple[Task, Points]
 
 # A kernel may differ from the core by this much. The keys are the bytes of the dtype.
 _LIMITS = {4: 1e-5, 8: 2e-13}
-_GRADIENT_LIMITS = {4: 1e-4, 8: 1e-8}  # The core has no derivatives in NumPy, only differences.
+# Gradients are compared with finite differences, which are less precise.
+_GRADIENT_LIMITS = {4: 1e-4, 8: 1e-8}
 _STEP = 1e-5
 _TWO_TILES = 35  # So many units fill more than one tile.
 _TWO_KNOTS = PiecewiseLinear((0.0, 2.0), (0.25, 1.0, 0.0))
@@ -110,7 +112,8 @@ def _cases(kernel: str) -> Iterator[Case]:
 
     def network(activation: Activation, p: int, std: float, wanted: Wanted) -> Case:
         first = weights[:, :p], unit[:p] / _TWO_TILES
-        last = weights.T[:p] / p, np.array([1.0, 2.0])  # The transpose tries a route's strides.
+        # The transposed weights test how a route handles strides.
+        last = weights.T[:p] / p, np.array([1.0, 2.0])
         corr = [[[1, 0.5], [0.5, 1]]]
         points = _points(means[:, 1:3], [[std, std / 9]], corr, layers=(first, last))
         return Propagation((activation,), wanted), points

@@ -71,7 +71,11 @@ def _activation_fields(activation: Activation, dtype: Any) -> Fields:
 
 
 class Planes:
-    """The units of a layer in so many slots. If `compacted`, pairs leave out the idle ones."""
+    """The units of a layer, for `slots` points at a time.
+
+    A *plane* holds one quantity of every unit, such as its std. If `compacted`, the pairs leave out
+    the units that are far from every kink.
+    """
 
     def __init__(
         self,

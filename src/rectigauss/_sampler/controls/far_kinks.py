@@ -1,7 +1,8 @@
-"""Cut the far kinks of a control variate down to what the network really does beyond them.
+"""Cuts the far kinks of a control variate down to what the network really does beyond them.
 
-The control carries each kink on for ever, though a later layer may cap it. Few draws pass a far
-kink, so none would contradict the variance that it then wrongly adds. We probe each such kink.
+In the control, the slope of a kink goes on for ever, although a later layer of the network may cap
+it. That overstates the variance, and few draws pass a far kink to contradict it. So we evaluate the
+network beyond each far kink.
 """
 
 from collections.abc import Callable
@@ -33,7 +34,7 @@ def confirmed(
     excess = network_at(beyond_kinks) - control.changes(ops, beyond_kinks)
     share = xp.where(term == 0, 1.0, ops.clip(1.0 + excess / ops.nonzero(term), 0.0, 1.0))
     control = control._replace(kinks=kinks._replace(beta=share * kinks.beta))
-    # What is left of a kink is uncertain by as much as the network disagreed with it.
+    # A kink that we have cut is still uncertain, by as much as the network disagreed with it.
     term = share * term
     disagreement = xp.minimum(xp.abs(excess), xp.abs(term))
     axes = xp.broadcast_to(

@@ -71,7 +71,8 @@ def _curved(ops: Ops, f: Function, centre: Array, shift: Array, loading: Array) 
     )
     width = xp.where(std > 0, std, ops.tables(std).tiny)
     c = ops.matmul(f.change(ops, centre + shift, width * nodes), rule)
-    # On its jump, a step that receives nothing would have no finite slope.
+    # A step whose input is certain and lies on its jump would have no finite slope, so we bound
+    # that.
     slope = xp.where(std > 0, c[..., 1:2], ops.clip(c[..., 1:2], -2.0 * width, 2.0 * width)) / width
     c = xp.where(std > 0, c, 0.0)
     size = xp.abs(c[..., 2:3]) + 2.0 * xp.abs(c[..., 3:])

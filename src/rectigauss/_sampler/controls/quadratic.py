@@ -161,7 +161,7 @@ def rotation_towards(directions: Array) -> Rotation:
     It is a product of Householder reflections, each for the direction that has most length left.
     """
     _, count, k = directions.shape
-    # The directions are scaled a little differently, so that there is no tie.
+    # We scale each direction a little differently, so that no two tie for the longest.
     rows = directions * (1.0 - 1e-3 / count * np.arange(count)[:, None])
     left = right = rows.mT[..., :0]
     for axis in range(min(count, k - 1, _MAX_REFLECTIONS)):

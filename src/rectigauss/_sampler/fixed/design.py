@@ -19,17 +19,19 @@ from ..marginals import NORMAL, Marginal, Marginals
 from ..sobol import REPLICATES
 
 _SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
-_FEW_PAIRS = 8  # Terms are skewed, so a few pairs mostly spread too little. This was calibrated.
+# With few pairs of draws the spread is usually too small, since the terms are skewed. So the errors
+# are multiplied by 1 + _FEW_PAIRS / pairs, which was calibrated.
+_FEW_PAIRS = 8
 _POLISHING_STEPS = 5  # More would gain accuracy that the stated errors cannot show.
 _MOST_POLISHED = 512  # At most so many pairs are polished, since the work grows with their square.
 _MOST_FEATURES = 2**23  # The matrix of products of the components has at most so many entries.
 
 
 class Design(NamedTuple):
-    """N draws of k components. The first is the heaviest.
+    """N draws of k components, in falling order of their weights.
 
-    The *contrasts* of the terms of a weighted mean are a few sums of them. The length of that
-    vector is the standard error of the mean.
+    The *contrasts* of a weighted mean are a few signed sums of its terms, made so that their
+    Euclidean length is the standard error of that mean.
 
     Attributes:
         u: (k, N). The components.
@@ -78,7 +80,8 @@ def _polished(z: Array, weights: Array) -> Array:
         products = z.T @ z
         radii = np.diagonal(products)
         slope = z @ (products**3 * weights).T - 3 * z * radii
-        stretch = (slope * weights) @ z.T  # The next matching would undo this part of a step.
+        # The next moment matching would undo this part of a step.
+        stretch = (slope * weights) @ z.T
         step = (slope - 0.5 * (stretch + stretch.T) @ z) / (1 + radii / len(z)) ** 2
         step /= np.sqrt(np.sum(step**2 @ weights))
         misfit = _misfit(z, weights)
@@ -97,10 +100,11 @@ def _matched_products(z: Array) -> Array:
 
 
 def _contrasts(exact: Array, weights: Array) -> Array:
-    """Return the contrasts for the means of pairs. The mean of each row of `exact` has no error.
+    """Return the matrix that takes the means of the antithetic pairs to their contrasts.
 
-    We fit those rows, and sum what is left over each of some batches of consecutive pairs. Each
-    batch is evenly spread by itself, and all are more so together, so the error is cautious.
+    The rows of `exact` are functions whose means the design gets right. We regress on those, and
+    sum the residuals over batches of consecutive pairs. A batch is evenly spread by itself, and the
+    whole set is more so. The spread between batches therefore errs on the large side.
     """
     pairs = len(weights)
     count = min(REPLICATES, pairs)
@@ -138,7 +142,8 @@ def design_for(components: tuple[Marginal, ...], draws: int, seed: int) -> Desig
     weights = weights[:, order]
     u = Marginals(components).values(NUMPY, paired(z, -1)[None, :, order])[0]
     regressors = u if fits else u[:0]
-    # The slopes take up some of the freedom of the pairs, and what they leave looks too small.
+    # Fitting the slopes uses up degrees of freedom, so the residuals look too small. We correct for
+    # that.
     contrasts = paired(0.5 * contrasts)[:, order] * np.sqrt(pairs / (pairs - len(regressors)))
     line = np.vstack([regressors, np.ones(draws)])
     coefficients = np.linalg.solve((line * weights) @ line.T, line * weights)

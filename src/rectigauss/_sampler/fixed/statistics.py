@@ -44,7 +44,8 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, ops: Ops, design: Design, y: Array) -> "Split":
-        # We shift the outputs, so that a large mean does not leak into the slopes.
+        # We subtract one output from all, so that the rounding of a large mean does not reach the
+        # slopes.
         shift = ops.detach(y[..., :1])
         y = y - shift
         j = design.regressors.shape[0]
@@ -53,7 +54,8 @@ class Split(NamedTuple):
         mean = fitted[..., j : j + 1]
         line = times(ops, slopes, design.regressors)
         residual = y - line - mean
-        # The product with the line has a weighted mean of 0, but it counts for the error.
+        # The product of the residual and the line has a weighted mean of 0. We keep it, since it
+        # adds to the error of the variance.
         squares = times(ops, residual * (2.0 * line + residual), design.averaging)
         return cls(
             mean=(shift + mean)[..., 0],

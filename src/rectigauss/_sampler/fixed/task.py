@@ -18,7 +18,8 @@ from .statistics import Split
 
 # The widest layer has at most so many entries, over all the draws of a block of points.
 _BLOCK_ENTRIES = 2**21
-# A kink that no draw reaches moves the mean by about this many stds, over the number of draws.
+# A kink that no draw reaches moves the mean by about this fraction of the std, divided by the
+# number of draws.
 _UNSEEN_KINK = 0.01
 
 
@@ -166,7 +167,11 @@ class FixedSampling(Task):
         return xp.where(xp.any(reach > 0, axis=-1, keepdims=True), error, 0.0 * error)
 
     def _status(self, ops: Ops, found: Results, is_certain: Array) -> Array:
-        """Equal draws prove nothing, so they have converged only at a point that `is_certain`."""
+        """Return each point's `Status`.
+
+        Draws that are all equal may have missed an event. So they count as converged only at a
+        point that `is_certain`.
+        """
         xp = ops.xp
         tolerance = self.request.plan.stopping.tolerance
         std = xp.sqrt(ops.detach(ops.diagonal(found["cov"])))

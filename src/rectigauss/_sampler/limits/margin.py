@@ -83,7 +83,7 @@ class LimitModel(Model):
 
     @property
     def widths(self) -> Widths:
-        """The proposal does any widening."""
+        """The draws are standard, since the mixture does any widening."""
         return (1.0,) * self.marginals.k
 
     def values(self, ops: Ops, inputs: ReducedInputs, z: Array) -> Array:

@@ -16,9 +16,11 @@ from ..marginals import normal_tails
 
 _DEFENSIVE_SHARE = 0.125  # The first component always keeps at least this share.
 _NEW_SHARE = 0.1  # A component that is added later starts with this share.
-_LEAST_VARIANCE = 0.7  # Under 1/2, a component's weights would have no variance.
+# No component gets narrower. Below 1/2 its weights would have an infinite variance.
+_LEAST_VARIANCE = 0.7
 _PRIOR_DRAWS = 4  # In a refit, a component's old width counts as much as so many hits.
-FEW_COMPONENTS = 16  # With up to so many components of z, one draw is a fair centre.
+# If z has at most this many axes, a single hit is a fair centre for a new component.
+FEW_COMPONENTS = 16
 
 
 def _unit(x: Array) -> Array:
@@ -30,7 +32,11 @@ def _defensive_width(k: int) -> float:
 
 
 def _with_floors(probabilities: Array, present: Array) -> Array:
-    """Return shares that follow the regions' probabilities, with none in use too small."""
+    """Return the share of the draws for each component of the mixture.
+
+    The shares follow the regions' probabilities. Each region that matters gets a floor, and the
+    first component gets its defensive share.
+    """
     probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
     floors = 0.1 / present.sum(axis=1, keepdims=True) * (probabilities > 1e-4)
     shares = (0.9 * probabilities + floors + 1e-9) * present
@@ -157,7 +163,7 @@ class GaussianMixture(NamedTuple):
         parts *= (weights / weights.sum(axis=1, keepdims=True) / parts.sum(axis=1))[:, None]
         probabilities = parts.sum(axis=-1) + 1e-300
         parts /= probabilities[..., None]
-        # This is the effective number of hits.
+        # This is the effective number of hits in each component.
         hits = (probabilities > 1e-200) / np.maximum(np.vecdot(parts, parts), 1e-300)
         means = parts @ z.mT
         move = means - self.centres

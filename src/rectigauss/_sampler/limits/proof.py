@@ -143,7 +143,8 @@ def _sliced(
     """Enclose each slice between the edges, which are normal scores. Each holds all n points."""
     own = mapped(lambda x: x[..., : len(network.layers[0][0])], inputs)
     k, n, m = inputs.linear.shape
-    # A unit's error grows as the square of its reach, and counts as much as that square does.
+    # We slice along the leading principal axis of the units' linear parts. Each unit is weighted by
+    # its variance, since the error of its chord grows with that.
     moments = np.zeros((n, k, k))
     for entering, _ in _hidden_layers(ops, network, own, radius, False):
         linear = entering.linear.swapaxes(0, 1)
@@ -201,7 +202,8 @@ def proved(
     k = marginals.k
     score = -NormalDist().inv_cdf(level / (8 * k))
     widths = [a.shape[1] for a, _ in network.layers]
-    # The linear parts of all units are within so many stds, by either of two bounds.
+    # With high probability the linear parts of all units are within `radius` stds. We take the
+    # smaller of two bounds, one on the length of z and one for each unit.
     radius = min(chdtri(k, level / 4) ** 0.5, -NormalDist().inv_cdf(level / (8 * sum(widths))))
     as_symbols = effort >= Effort.ZONOTOPE
     edges = np.array([-np.inf, np.inf])

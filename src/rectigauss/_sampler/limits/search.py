@@ -14,14 +14,14 @@ from ..models.base import with_ones
 from ..sobol import REPLICATES
 from .margin import LimitModel, Limits, LimitState, Margin
 
-_SCOUTS = 128  # The search starts with so many draws at each of these widths.
+_SCOUTS = 128  # The search starts with this many draws, the *scouts*, at each of these widths.
 _SCOUT_WIDTHS = (1, 2, 3, 4)
 _REACH = 16.0  # No search goes further from the mean.
 _STEPS = 12  # No search takes more steps than this.
 _DIFFERENCE = 0.1  # Slopes come from differences this coarse, so that small kinks do not matter.
 _ARRIVED = 0.25  # A search ends with a step this short.
 _RAY = np.arange(1, 17) / 16  # We look at these fractions of the way from the mean to a hit.
-_CLOUD = 256  # So many draws move uphill together.
+_CLOUD = 256  # A *cloud* of this many draws moves uphill together.
 _CLOUDS = 3
 # We stop once so many searches in a row for a further region have found a known one.
 _MOST_FRUITLESS = 3
@@ -55,7 +55,7 @@ class Scouts(NamedTuple):
 def scouted(
     ops: Ops, model: LimitModel, inputs: ReducedInputs, limits: Limits, seed: int
 ) -> tuple[Margin, Scouts]:
-    """Evaluate draws of several widths. The narrowest give the scales, and the rarer side."""
+    """Evaluate the scouts. The narrowest ones give each output's scale, and the rarer side."""
     count = min(_SCOUTS, model.search_budget // len(_SCOUT_WIDTHS))
     standard = _standard_draws(ops, model.marginals.k, _SCOUTS * len(_SCOUT_WIDTHS), (seed, 3))
     parts = np.split(standard, len(_SCOUT_WIDTHS), axis=-1)
@@ -218,7 +218,8 @@ class Regions:
                 self.explain(active[arrived], z[arrived], margins[arrived] > 0)
                 best = np.argpartition(-margins, _CLOUD // 8, axis=1)[:, : _CLOUD // 8]
                 reached = np.take_along_axis(margins, best, 1).mean(axis=1)
-                # At this gain, the steps that are allowed would not come near the limit.
+                # Give up a cloud that gains too little to come near the limit in the steps that are
+                # allowed.
                 going = ~arrived & (4 * _STEPS * (reached - height) > -reached)
                 centres = _within_reach(np.take_along_axis(z, best[:, None], 2).mean(axis=2))[going]
                 active = active[going]

@@ -143,7 +143,8 @@ class _PartitionSolver:
         going[empty] = ~self._prove(points[empty], level, Effort.SLICES, margin.spent[empty])
         regions.climb(np.flatnonzero(going & (regions.counts == 0)), scouts, seed)
         regions.look_between(scouts)
-        # Points with about as many regions draw together, since all pay for the most that any has.
+        # Points with a similar number of regions draw together, since a batch is padded to its
+        # largest mixture.
         sizes = np.frexp(regions.counts)[1]
         for size in np.unique(sizes[going]):
             chosen = np.flatnonzero(going & (sizes == size))
@@ -159,7 +160,8 @@ class _PartitionSolver:
         """Run the sampler's loop on the chosen points, starting from this mixture."""
         plan = self.task.plan
         wanted = self.statistic.first_round
-        if mixture.is_plain.all():  # Few such points have a hit, so the earlier rounds are skipped.
+        # Without a region a hit is unlikely, so we skip the small early rounds.
+        if mixture.is_plain.all():
             wanted = max(wanted, min(2**11, int(3 / self.statistic.resolution) // REPLICATES + 1))
         allowed = (plan.stopping.max_draws - self.model.search_budget) // REPLICATES
         first_round = min(1 << (wanted - 1).bit_length(), 1 << max(1, allowed).bit_length() - 1)

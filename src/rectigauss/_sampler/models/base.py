@@ -79,7 +79,10 @@ class Sample(NamedTuple):
 
 
 class Model(ABC):
-    """A model's own `prepare` makes the `PointSetup`, whose `state` these methods take.
+    """The interface of a model.
+
+    A subclass also has a method `prepare`, which makes the `PointSetup`. The methods here take the
+    `state` of that setup.
 
     Attributes:
         max_entries: The loop hands over so few draws at once that no array is larger than this.

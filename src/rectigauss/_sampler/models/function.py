@@ -21,9 +21,10 @@ from .resolution import NUDGES, along_diagonal, measured_rounding
 
 
 class FunctionState(NamedTuple):
-    """The control has these `coefficients`. A `rotation` takes z to the components u.
+    """Each point's inputs, and the `coefficients` of its control variate.
 
-    If there is a `ridge_direction`, the last coefficient is that of its `ridge`.
+    A `rotation` takes z to the components u. If there is a `ridge_direction`, the last coefficient
+    is that of the feature `ridge` in controls/quadratic.py.
     """
 
     inputs: ReducedInputs
@@ -33,7 +34,7 @@ class FunctionState(NamedTuple):
 
 
 class _Surroundings(NamedTuple):
-    """The outputs around each point. The first of those that are `nudged` is at the point."""
+    """The outputs around each point. `nudged` is at the `NUDGES`, of which the first is 0."""
 
     nudged: Array
     on_stencil: Array
@@ -55,7 +56,11 @@ def values_at(ops: Ops, f: HostFunction, inputs: ReducedInputs, u: Array) -> Arr
 
 @dataclass(frozen=True)
 class FunctionModel(Model):
-    """If `rotate` is set, all components are normal, and the axes of z follow the outputs."""
+    """A function as a model.
+
+    If `rotate` is set, all components are normal, and we turn the axes of z so that the first ones
+    matter most to the outputs.
+    """
 
     f: HostFunction
     marginals: Marginals
@@ -123,7 +128,10 @@ class FunctionModel(Model):
         )
 
     def _surroundings(self, ops: Ops, inputs: ReducedInputs, far: Array) -> _Surroundings:
-        """Evaluate them in as few calls as fit. The probes take the steps `far`, (k, 2)."""
+        """Evaluate the function around each point, in as few calls as fit into memory.
+
+        The probes take the steps `far`, (k, 2).
+        """
         control = self.control
         size = rows_at_once(control.k)
         parts = []
@@ -138,7 +146,7 @@ class FunctionModel(Model):
         return _Surroundings(nudged[..., : len(NUDGES)], on_stencil, at_probes)
 
     def _with_ridge(self, ops: Ops, state: FunctionState) -> FunctionState:
-        """Add a ridge along the first output's slope, for the bend there that the squares leave."""
+        """Add a ridge along the first output's slope, for the curvature that the squares miss."""
         slopes = state.coefficients[:, :1, : self.marginals.k]
         direction = slopes / ops.nonzero(ops.norm(slopes))
         u = direction.mT * np.abs(self.control.nodes).min(axis=1, keepdims=True) * [0, 1, -1]

@@ -74,7 +74,10 @@ def centred(
 
 
 class NetworkState(NamedTuple):
-    """The first two fields are as in `Centred`, but rotated and without the outputs."""
+    """A network at some points, with its control variate.
+
+    `loading` and `centres` are as in `Centred`, but z is rotated, and the centres lack the outputs.
+    """
 
     loading: Array
     centres: Arrays
@@ -100,7 +103,7 @@ def _outputs(
 
 @dataclass(frozen=True)
 class NetworkModel(Model):
-    """Affine `layers`, with one of the nonlinear `functions` between each two."""
+    """A network as a model: affine `layers`, with one of the `functions` between each two."""
 
     functions: tuple[Function, ...]
     layers: Sequence[Affine]

@@ -20,7 +20,10 @@ from .function import FunctionModel, FunctionState
 
 
 class PickFreezeState(NamedTuple):
-    """`control_shares` is (n, 2, groups, q): the control's variance times its kinds of index."""
+    """The state of the function, and the exact Sobol variances of its control variate.
+
+    `control_shares` is (n, 2, groups, q), with the first-order parts and then the total ones.
+    """
 
     function: FunctionState
     control_shares: Array
@@ -28,7 +31,7 @@ class PickFreezeState(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class PickFreeze(FunctionModel):
-    """`members` flags the components of every group, (groups, k)."""
+    """The model for Sobol indices. `members` flags each group's components, (groups, k)."""
 
     with_ridge: bool = False
     members: Array = None
@@ -72,7 +75,8 @@ class PickFreeze(FunctionModel):
             parts.append(self.at_components(ops, state.function, u))
         shape = *parts[0].y.shape[:2], self.evaluations, *draws.weights.shape[2:]
         y, g = (np.moveaxis(np.dstack(x).reshape(shape), 2, 0) for x in zip(*parts, strict=True))
-        # The loop counts the values at A and B that are not finite, and judges their probability.
+        # We clear the changes that are not finite. The loop still counts such values at A and B,
+        # and judges their probability.
         changes = Outputs(np.nan_to_num(y[2:] - y[0], False, 0, 0, 0), g[2:] - g[0])
         weights = np.concatenate([draws.weights / 2] * 2, axis=-1)
         y, g = (np.concatenate(x[:2], axis=-1) for x in (y, g))

@@ -21,8 +21,9 @@ from ..inputs import ReducedInputs
 from .base import PointSetup, Sample, in_tiles, with_ones
 from .function import FunctionModel, FunctionState
 
-# The draws say nothing of the slope along a direction in which the inputs' correlation matrix has
-# an eigenvalue under the first of these. Under the second, a derivative is the better way.
+# These are limits on an eigenvalue of the inputs' correlation matrix. Below the first, the draws
+# say nothing of the slope along its eigenvector. Below the second, a network's own derivative gives
+# that slope better.
 _SINGULAR = 1e-12
 _WEAK = 1e-4
 _ENTRIES = 2**20
@@ -82,7 +83,7 @@ def _power(ops: Ops, corr: Array, exponent: float) -> Array:
 
 
 class _Pseudoinverse(NamedTuple):
-    """The two fields of a `RegressionState` that have these names."""
+    """The fields `inverse` and `undetermined` of a `RegressionState`."""
 
     inverse: Array
     undetermined: Array
@@ -164,7 +165,8 @@ class Regression(FunctionModel):
         odd = 0.5 * (g[:, :count] - g[:, count:-1])
         even = 0.5 * (g[:, :count] + g[:, count:-1]) - g[:, -1:]
         first, second = hermite_coefficients(layout.from_scores.each, errors.log_std)[:2]
-        skewness = [x.skewness for x in layout.components]  # of the errors that are components
+        # This is 0 for a component that is a normal score.
+        skewness = [x.skewness for x in layout.components]
         return first[..., None] * odd + (math.sqrt(2) * second + skewness)[..., None] * even
 
     def sample(self, ops: Ops, state: RegressionState, draws: WeightedDraws) -> Sample:

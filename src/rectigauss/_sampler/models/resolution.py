@@ -15,14 +15,16 @@ from ..inputs import ReducedInputs
 from .base import HostFunction, rows_at_once
 from .rounding import Rounding
 
-# float64 sees these moves of u, and float32 does not where its rounding matters.
+# These moves of u are tiny. They change a function in float64, and leave one unchanged whose
+# float32 rounding matters.
 NUDGES = (0.0, 2.0**-18, -(2.0**-18))
-# Each of these moves is four times the last, so the least change along them is at most four steps.
+# Each of these moves is four times the last. So the least change of an output along them is at most
+# four steps of its staircase.
 _LADDER = (0.0, *(sign * 4.0**power for power in range(-8, 3) for sign in (1, -1)))
 # Below this ratio of an input to its std, rounding the input adds under 1e-6 to a variance.
 _LEAST_RATIO = 2.0**15
-# Of these moves of an input over its size, the first two stay within a quarter of float32's
-# spacing, and the last two are sure to reach another float32.
+# These are relative moves of an input. After the 0, two stay within a quarter of float32's spacing,
+# and two are sure to reach another float32.
 _MOVES = EPSILON * np.array([0, 1 / 8, -1 / 8, 2, -2])
 
 
@@ -59,7 +61,8 @@ def measured_rounding(
 def _least_step(changes: Array, size: Array, along: Callable[[tuple[float, ...]], Array]) -> Array:
     """Return the least change of each output that ignores both nudges, and NaN for any other."""
     reach = changes.max(axis=-1)
-    visible = NUDGES[1] * reach > 16 * DOUBLE_EPSILON * size  # Else float64 would ignore them too.
+    # Unless an output moves by enough, float64 would lose the nudges too.
+    visible = NUDGES[1] * reach > 16 * DOUBLE_EPSILON * size
     stepped = (changes[..., :2] == 0).all(axis=-1) & (visible | (reach == 0))
     if not stepped.any():
         return np.full(size.shape, np.nan)

@@ -27,9 +27,10 @@ class Rounding(NamedTuple):
         return self.relative * ops.xp.abs(mean) + self.absolute
 
     def of_std(self, ops: Ops, mean: Array, std: Array, unexplained: Array) -> Array:
-        """Return how far rounding may move the std, to whose square it adds its own variance.
+        """Return how far rounding may move the std. Rounding adds its own variance to the output's.
 
-        What the control leaves `unexplained` counts as rounding, as far as rounding can reach.
+        The std that the control leaves `unexplained` counts as rounding, up to what rounding can
+        cause.
         """
         least = ops.xp.hypot(self.of_output(ops, mean), ops.at_most(self.of_inputs, 1.0) * std)
         noise = ops.clip(unexplained, least, _GAIN * least)

@@ -24,14 +24,19 @@ from .base import HostFunction, Model, Outputs, PointSetup, in_tiles
 from .function import FunctionModel
 from .rounding import Rounding
 
-# If the points' own errors need more axes than this, they are pseudo-random. So are partly shared.
+# If the points' own errors need more axes than this, we draw them pseudo-randomly and not as Sobol
+# points. The same holds for the partly shared errors.
 _MAX_SOBOL_AXES = 1024
 _KEPT_SECTIONS = 4  # With more sections, the controls are fitted anew for each tile of draws.
-_PAIRED_ANEW = 6  # They then have pairs only up to so many components.
+# A control that is fitted anew has terms for pairs only up to this many components.
+_PAIRED_ANEW = 6
 
 
 class _PointSection(NamedTuple):
-    """Some of the `points`, the `sums` that they enter, and their `weights` in those or None."""
+    """A section of the group's `points`, and the `sums` that they enter.
+
+    `weights` are those of these points in the sums, or None if each point is its own result.
+    """
 
     points: slice
     sums: slice
@@ -79,9 +84,10 @@ class GroupControl(NamedTuple):
 
 
 class WeightedSum(Model):
-    """z holds the common components, then each point's own, and then the partly shared ones.
+    """The weighted sums of a function over a group of points, as one model.
 
-    `advance` is told how many more draws have been made, whole or not.
+    z holds the common components, then each point's own, and then the partly shared ones. `advance`
+    is told how many more draws have been made, which may be a fraction.
     """
 
     max_entries = 2**20
@@ -100,7 +106,9 @@ class WeightedSum(Model):
         kept = inputs.n <= _KEPT_SECTIONS * self._length
         max_paired = MAX_PAIRED if kept else _PAIRED_ANEW
         self._function = FunctionModel(f, inputs.marginals, max_paired=max_paired, with_ridge=False)
-        last = self._function.control.terms[1]  # A term is as little shared as its last component.
+        # The components run from the most shared to the least. So a term's last component says how
+        # it is shared.
+        last = self._function.control.terms[1]
         self._is_shared = last < inputs.common_count
         self._is_own = last >= k - inputs.own_count
         self._is_partial = ~self._is_shared & ~self._is_own

@@ -14,7 +14,7 @@ from ..sums import ReplicateSums
 
 
 class Restart(NamedTuple):
-    """The points that are flagged in NumPy start again, with the proposal that `setup` has."""
+    """A new start for the points that `flags` picks, with the proposal that `setup` holds."""
 
     setup: PointSetup
     flags: Array

@@ -40,7 +40,7 @@ class _ResidualSums(NamedTuple):
 
 @dataclass(frozen=True)
 class CovarianceBetweenPoints(MeanAndCovariance):
-    """It needs a `WeightedSum` without weights, in which no error is partly shared."""
+    """The statistic for a `WeightedSum` with no weights and no partly shared error."""
 
     def update(
         self, ops: Ops, own: Any, sample: Sample, setup: PointSetup, sums: ReplicateSums
@@ -81,7 +81,7 @@ class CovarianceBetweenPoints(MeanAndCovariance):
         blocks = np.arange(n * q).reshape(n, q)
         of_h = semidefinite(ops, of_h, np.maximum(np.linalg.diagonal(of_h), 0))
         cov[blocks[:, :, None], blocks[:, None, :]] += of_h
-        # The variances become those whose errors are stated.
+        # Rescale the matrix, so that its variances are those whose errors we state.
         wanted = np.where(progress.often_nonfinite, np.nan, progress.fit.variance.value)[0]
         scale = np.sqrt(wanted / np.where(np.diag(cov) > 0, np.diag(cov), np.inf))
         cov = ops.mirrored((cov * scale * scale[:, None])[None])

@@ -25,13 +25,17 @@ from ..stopping import Progress
 from ..sums import ReplicateSums
 from .base import Restart, Statistic
 
-_HEAVY = 20.0  # The mixture does not explain a hit whose weight is this many times the probability.
-_PAYS = 0.6  # A new mixture must bring the second moment of the weights down to this fraction.
+# A hit whose weight exceeds this many times the probability lies in a region that the mixture
+# lacks.
+_HEAVY = 20.0
+_PAYS = 0.6  # A refit must bring the second moment of the weights down to this fraction.
 _NEARLY_DONE = 1.5  # Within so many tolerances, another round is cheaper than starting again.
-# Many components fitted to few hits always seem to pay, and a point would start again without end.
-# So a refit waits until the draws are this fraction of the evaluations that came before them.
+# A mixture of many components always seems better when it is fitted to few hits, so a point could
+# start again without end. A refit therefore waits until the new draws are this fraction of all
+# earlier evaluations.
 _REFIT_SHARE = 0.125
-_DRAWS_WITHOUT_A_HIT = 2048  # After so many, a mixture gives way to plain draws.
+# A mixture without a hit after this many draws gives way to plain draws.
+_DRAWS_WITHOUT_A_HIT = 2048
 
 
 class _Hits(NamedTuple):
@@ -121,11 +125,11 @@ class Exceedance(Statistic):
         draws = progress.draws[:, 0]
         value = np.minimum(own.sums.sum(axis=1) / draws, 1.0)
         replicate_spread = np.sqrt(REPLICATES) * own.sums.std(axis=1, ddof=1)
-        # Without a hit, the error is the most that one could have weighed.
+        # Without a hit, the error is the largest weight that a hit could have had.
         heaviest = np.where(value > 0, own.heaviest, progress.setup.proposal.largest_weight)
         error = np.minimum(np.hypot(replicate_spread, heaviest) / draws, 0.5)
-        # A normal tail changes by about its distance plus 1, as a fraction, for each std of its
-        # limit.
+        # If the limit moves by one std, a normal tail changes by a factor of about its distance
+        # plus 1. That carries the rounding of the function over to the probability.
         smaller = np.minimum(value, 1 - value)
         rounding = smaller * (_distance(smaller) + 1) * progress.setup.state.rounding
         unresolved = (value > 0) & (value + 3 * error < self.negligible)
@@ -154,7 +158,7 @@ class Exceedance(Statistic):
         return {name: x[:, None] for name, x in results.items()}
 
     def finished(self, ops: Ops, results: Results) -> Results:
-        """Drop the axis of the one output. A point that stopped short did so for its rounding."""
+        """Drop the axis of the one output, and mark the points that rounding held back."""
         results = {name: x.reshape(-1) for name, x in results.items()}
         rounded = (results["rounded"] > 0) & (results["status"] == Status.CONVERGED)
         return results | {"status": np.where(rounded, Status.ROUNDED, results["status"])}
@@ -169,7 +173,8 @@ class Exceedance(Statistic):
         draws = progress.draws[:, 0]
         has_hits = found.value > 0
         missed_all = slow & ~has_hits & ~setup.proposal.is_plain & (draws >= _DRAWS_WITHOUT_A_HIT)
-        # This is the weights' second moment, over p^2, for a half-space and a Gaussian on its edge.
+        # `best` is the weights' second moment over p^2 that an ideal case reaches: a half-space,
+        # with a Gaussian on its edge. A refit can pay only if we are well above that.
         distance = _distance(found.value)
         best = np.exp(distance**2) * normal_tails(2 * distance) / normal_tails(distance) ** 2
         may_pay = _PAYS * own.squares > best * draws * found.value**2
@@ -205,7 +210,11 @@ class Exceedance(Statistic):
 def _new_centres(
     margin: Margin, mixture: GaussianMixture, own: _Hits, found: _HitProbability, points: Array
 ) -> Array:
-    """Return a further centre for each point where one hit holds much variance, and else NaN."""
+    """Return the centre of a new component for each point that needs one, and NaN for the rest.
+
+    A point needs one if a single heavy hit holds much of its variance, since its mixture then lacks
+    that region. We search for the region's design point from that hit.
+    """
     centres = np.full(own.heaviest_z.shape, np.nan)
     heavy = (own.heaviest > _HEAVY * found.value) & (own.heaviest**2 > 0.1 * own.squares)
     can_grow = np.count_nonzero(mixture.shares, axis=1) < 1.5 * most_regions(centres.shape[1])

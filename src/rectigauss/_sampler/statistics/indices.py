@@ -32,9 +32,9 @@ def _products(changes: Array, at_b: Array, weights: Array) -> Array:
 
 @dataclass(frozen=True)
 class SobolStatistic(Statistic):
-    """The indices of so many `groups`.
+    """Estimates the first-order and the total Sobol index of each of the `groups`.
 
-    Its own sums are those of `_products` for y and for g, with the axis of points first.
+    Its own sums are the `_products` of y and of g, with the axis of points first.
     """
 
     groups: int
@@ -53,7 +53,8 @@ class SobolStatistic(Statistic):
     ) -> Outputs:
         at_b = np.s_[..., sample.y.shape[-1] // 2 :]
         weights = 2 * sample.weights[at_b]
-        # c is to y what 0 is to g, or else the products of the two would not agree.
+        # We centre y on its mean less that of the control, whose own centre is 0. Otherwise the
+        # products of the two would differ even if y equalled g.
         centre = (sums.shift + sums.mean_of(ops, sums.y - sums.g))[..., None, None]
         y = np.moveaxis(_products(sample.extra.y, sample.y[at_b] - centre, weights), 2, 0)
         g = np.moveaxis(_products(sample.extra.g, sample.g[at_b], weights), 2, 0)

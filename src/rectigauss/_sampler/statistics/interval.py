@@ -17,7 +17,9 @@ from ..stopping import Progress
 from ..sums import ReplicateSums, controlled
 from .base import Statistic
 
-_BRACKET = 8.0  # Draws are kept within so many standard errors of plain sampling from an end.
+# We keep the draws that lie within this many standard errors of an end, as plain sampling would
+# have them.
+_BRACKET = 8.0
 _TOLERANCES = 10  # The error of an end may be so many times the tolerance.
 
 
@@ -146,7 +148,9 @@ class Interval(Statistic):
         total = xp.sum(weight, axis=-1)
         level = xp.full_like(own.floor, self.level)
         half_draw = 0.5 / progress.draws[..., None]
-        # Where y is nearly linear, this level falls on one draw, and must not round to the next.
+        # The first guess is the quantile at the level that the linear part reaches. If y is nearly
+        # linear, that level falls exactly on one draw. We lower it a little, so that rounding does
+        # not pick the next.
         first = xp.sum(own.linear_below, axis=-1) / total - 1e-3 * half_draw
         guess = distribution.quantile(xp.where(first > 0, first, level))[..., None, None]
         below = xp.sum(xp.where(own.values <= guess, own.weights, 0.0), axis=-1)

@@ -21,7 +21,7 @@ class Products(NamedTuple):
 
 @dataclass(frozen=True)
 class MeanAndCovariance(Statistic):
-    """The means and variances come with the loop's own sums. This adds the covariances."""
+    """Estimates the outputs' covariances. The loop's own sums give the means and variances."""
 
     allows_proposal = True
 

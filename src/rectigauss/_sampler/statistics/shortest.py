@@ -108,8 +108,8 @@ def _with_error(pooled: Array, apart: Array, draws: float) -> _ShortestEnds:
     moved = _closest(pooled[:, None] + np.hstack([noise, -noise]), bandwidth) - ends[:, None]
     # What a narrower fit changes stands for the bias of smoothing.
     bias = _closest(pooled, bandwidth / 2) - ends
-    # Each round may be off by the weight of a draw. Lengths that differ by less are tied, however
-    # steady they are.
+    # In each round, a length may be off by the weight of one draw. Lengths that differ by less than
+    # the sum of those count as tied, even if all replicates agree on them.
     is_tied = lengths <= lengths.min(axis=-1, keepdims=True) + np.log2(draws) / draws
     extremes = np.argmax(is_tied, axis=-1), len(_FINE) - 1 - np.argmax(is_tied[:, ::-1], axis=-1)
     tied = np.max([np.abs(_ends_at(pooled, x) - ends) for x in extremes], axis=0) / 3

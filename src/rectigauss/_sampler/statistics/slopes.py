@@ -23,7 +23,9 @@ from .base import Statistic
 # An event that the draws miss lies about this many standard deviations out. It moves a slope by
 # that much more than it moves the mean.
 _LEVER = 2.0
-_UNDETERMINED = 1e-8  # An input with more of its square along an undetermined direction is one.
+# An input has no known sensitivity if more than this share of it lies along undetermined
+# directions.
+_UNDETERMINED = 1e-8
 
 
 class _SlopeSums(NamedTuple):
@@ -36,7 +38,10 @@ class _SlopeSums(NamedTuple):
 
 
 class _ValueWithGaps(NamedTuple):
-    """A value, and `gaps` along a first axis, whose root mean square is its standard error."""
+    """A value, with the deviations of the replicates from it along the first axis of `gaps`.
+
+    They are scaled so that their root mean square is the value's standard error.
+    """
 
     value: Array
     gaps: Array
@@ -52,7 +57,7 @@ class _ValueWithGaps(NamedTuple):
 
 
 def _estimate(value: Array, sums: Array, weight: Array) -> _ValueWithGaps:
-    """Take the gaps from each replicate's sums, with the inflation that `controlled` has."""
+    """Return a value with the deviations of its replicates, inflated as in `controlled`."""
     total = weight.sum(axis=-1, keepdims=True)
     gaps = (sums - sums.sum(axis=-1, keepdims=True) / total * weight) / total
     return _ValueWithGaps(value, np.moveaxis(gaps, -1, 0) * REPLICATES / (REPLICATES - 4) ** 0.5)
@@ -103,7 +108,8 @@ class Slopes(Statistic):
         """Return s, (n, k, q)."""
         sums = progress.sums
         weight = sums.weight[:, None]
-        # This centre is to y what 0 is to g, or else the products of the two would not agree.
+        # We centre y on its mean less that of the control, whose own centre is 0. Otherwise the
+        # products of the two would differ even if y equalled g.
         uy = own.uy - own.u * sums.mean_of(ops, sums.y - sums.g)[:, None, :, None]
         known = progress.setup.state.control_slopes
         fit = controlled(
@@ -124,8 +130,9 @@ class Slopes(Statistic):
         sensitivity = state.inverse @ slopes
         if jacobian is not None:
             sensitivity = sensitivity + state.undetermined @ jacobian
-        # Where one input has several effects that are not normal, each has a slope of its own.
-        # What a common sensitivity leaves of a regressor's share goes to the inputs that it moves.
+        # If several effects that are not normal act on one input, each has a slope of its own, and
+        # one sensitivity cannot fit them all. We give the rest of a regressor's share to the inputs
+        # that it moves.
         left = slopes * (slopes - state.loading @ sensitivity)
         std = state.function.inputs.std[:, None]
         moved = (state.loading / np.where(std > 0, std, 1.0)) ** 2
