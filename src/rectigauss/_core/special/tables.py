@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Tables(NamedTuple):
-    """The constants of one dtype. `Precision` and `tables` in the generator define them."""
+    """The constants of one dtype. See `Precision` and `tables` in the generator."""
 
     far: float
     depth: float
