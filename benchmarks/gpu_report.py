@@ -149,7 +149,7 @@ def run_step(step: Step, seconds: float) -> Outcome:
 
 
 def write_report(steps: Sequence[Step], seconds: float, path: Path, heading: str) -> list[Outcome]:
-    """Run the steps within so many seconds. Time that a step leaves goes to the later ones."""
+    """Run the steps within this many seconds. Time that a step leaves goes to the later ones."""
     deadline = time.monotonic() + seconds
     outcomes = []
     with path.open("w", encoding="utf-8") as report:

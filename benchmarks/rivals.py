@@ -54,7 +54,7 @@ def _compiled(given: Problem, nodes: Array, weights: Array, dtype: type) -> Rule
 
 
 def gauss_hermite(given: Problem, order: int) -> Rule:
-    """The product rule with so many nodes along each axis, in float64."""
+    """The product rule with this many nodes along each axis, in float64."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     grid = np.array(list(itertools.product(range(order), repeat=len(_spread(given)))))
     return _compiled(given, nodes[grid], weights[grid].prod(1), np.float64)

@@ -59,7 +59,7 @@ struct HingeSlopes {
   }
 };
 
-// A derivative converges more slowly, so it takes so many more terms than R.
+// A derivative converges more slowly, so it takes this many more terms than R.
 constexpr int kSlopeTerms = 2;
 
 // The series by Horner's rule, from its last term down. Beside R, it sums

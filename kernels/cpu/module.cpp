@@ -383,7 +383,7 @@ void quadratic(Settings settings, In<double> coefficients, In<double> sizes, In<
   rg::QuadraticJob job{extent(g, 0), extent(g, 1), extent(sizes, 0), extent(coefficients, 2),
                        extent(g, 2)};
   if (job.features != 2 * job.k && 2 * job.features != job.k * (job.k + 3)) {
-    throw nb::value_error("no quadratic has so many features");
+    throw nb::value_error("no quadratic has this many features");
   }
   job.coefficients = data(coefficients, {job.n, job.q, job.features});
   job.sizes = data(sizes, {job.k});

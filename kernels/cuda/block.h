@@ -93,7 +93,7 @@ RG_FN void each_entry(Group group, int rows, int columns, Visit visit) {
 template <class T, class Left, class Right, class Store>
 RG_FN void each_dot(Group group, int rows, int columns, int length, Left left, Right right,
                     Store store) {
-  constexpr int kFewestTerms = 8;  // One lane sums at least so many terms.
+  constexpr int kFewestTerms = 8;  // One lane sums at least this many terms.
   int lanes = 1;
   while (lanes < kWarp && 2 * lanes * kFewestTerms <= length) lanes *= 2;
   const int count = group.count * rows * columns;

@@ -11,7 +11,7 @@
 
 namespace RG_TARGET {
 
-// The single units. Each hinge has so many planes for the `Coefficients` of its series.
+// The single units. Each hinge has this many planes for the `Coefficients` of its series.
 template <class T, int Coefficients>
 class KinkUnits {
  public:

@@ -59,7 +59,7 @@ struct LaunchSchedule {
   Index first_slot;  // the slot of the first point
 };
 
-// Calls visit(group, part) for this block's share of so many points.
+// Calls visit(group, part) for this block's share of this many points.
 template <class Visit>
 RG_FN void each_task(Index points, LaunchSchedule schedule, Visit visit) {
   const Index groups = (points + schedule.group - 1) / schedule.group;

@@ -10,7 +10,7 @@ namespace RG_TARGET {
 template <class T>
 struct NetworkInputs {
   static constexpr bool kFormed = true;
-  static constexpr int kFactorRows = 16;  // One part has so many rows.
+  static constexpr int kFactorRows = 16;  // One part has this many rows.
 
   Layer<T> layer;
   CudaActivation<T> activation;

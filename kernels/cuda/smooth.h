@@ -21,7 +21,7 @@ class CudaSmooth {
   static constexpr int kTerms = 512;
   enum { kMu, kVariance, kInverse, kReach, kLength, kSeries, kTailBounds = kSeries + kTerms };
   static_assert(Table::smooth_terms <= kTerms);
-  static constexpr int kNodes = 4;  // We take so many nodes at a time.
+  static constexpr int kNodes = 4;  // We take this many nodes at a time.
 
  public:
   static constexpr int kResidentBlocks = 2;

@@ -5,7 +5,7 @@
 
 namespace RG_TARGET {
 
-constexpr int kSide = 32;  // A tile has so many units along each side.
+constexpr int kSide = 32;  // A tile has this many units along each side.
 
 // A plane holds one value for each unit of each slot. Those of the activation follow these.
 enum Plane { kMean, kSlope, kSd, kErrorScale, kOwnPlanes };
@@ -15,7 +15,7 @@ enum Plane { kMean, kSlope, kSd, kErrorScale, kOwnPlanes };
 template <class T>
 struct Layer {
   Index points, units;
-  Index segments;  // A strip of tiles has so many segments, each with sums of its own.
+  Index segments;  // A strip of tiles has this many segments, each with sums of its own.
   Index plane_count;
   T* planes;
   unsigned* live;  // a bit for each unit that needs pairs. Without it, all units take part

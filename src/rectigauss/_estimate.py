@@ -219,7 +219,7 @@ def estimate(
     $interval
     $draw_limits
     draws : int, optional
-        Take exactly so many draws, such as 256, whatever the errors. The result is then as smooth
+        Take exactly this many draws, such as 256, whatever the errors. The result is then as smooth
         as the model. It has gradients, and works under JAX's transformations, ``torch.func`` and
         ``torch.compile``. ``converged`` says whether `tolerance` was met.
     cross : bool, default False

@@ -41,7 +41,7 @@ from ._sampler.inputs import ByScores, standardised, total_std
 from ._sampler.models.base import HostFunction, rows_at_once, with_ones
 from ._sampler.status import overflowing, underflowing
 
-_BLOCK = 2**17  # A working array of a network has about so many entries.
+_BLOCK = 2**17  # A working array of a network has about this many entries.
 _NEGLIGIBLE = 1e-6  # This share of the draws may be left out if not finite, as in `estimate`.
 
 
@@ -114,7 +114,7 @@ def _sample(
     draws: int,
     size: int,
 ) -> _SampleMoments:
-    """Take so many draws of k components for each point, `size` at a time."""
+    """Take this many draws of k components for each point, `size` at a time."""
     n, q = outputs.centre.shape
     average = np.zeros((n, 1, q))
     squares = np.zeros((n, q, q))

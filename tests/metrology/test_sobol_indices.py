@@ -184,7 +184,7 @@ def test_what_falls_short_is_warned_of():
 
 
 def test_no_array_grows_as_the_square_of_the_outputs(rng):
-    """A covariance of so many outputs would take 7 GB."""
+    """A covariance of this many outputs would take 7 GB."""
     slopes = rng.normal(size=(2, 30_000))
     out = rg.sobol_indices(lambda x: x @ slopes, np.zeros(2), std=1, max_draws=64)
     assert_allclose(out.first_order, slopes**2 / (slopes**2).sum(axis=0), atol=1e-9)

@@ -36,7 +36,7 @@ struct NetworkTargets {
 template <class T>
 class FactorGradient {
   using V = Vector<T>;
-  static constexpr size_t kUnits = 48;  // So many units' columns of F stay in the cache.
+  static constexpr size_t kUnits = 48;  // This many units' columns of F stay in the cache.
 
  public:
   FactorGradient(const rg::NetworkGradientJob<T>& job, const Weights<T>& weights,

@@ -108,7 +108,7 @@ class GradientSums {
   }
 
  private:
-  // The sums of all parts have at most so many entries.
+  // The sums of all parts have at most this many entries.
   static constexpr size_t kMostEntries = 1 << 22;
 
   rg::Team& team_;

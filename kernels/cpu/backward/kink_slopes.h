@@ -19,7 +19,7 @@ class KinkSlopes {
   static constexpr int kTerms = kMostSteps * kStep;
   static_assert(kTerms < Tables<T>::series_scales_size);
   static constexpr int kPairs = kStripColumns * kBlockSide;
-  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // So many series run side by side.
+  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // This many series run side by side.
 
  public:
   KinkSlopes(const rg::Activation<T>& f, const UnitRows<T>& units, bool)

@@ -6,7 +6,7 @@
 namespace RG_TARGET {
 
 constexpr size_t kBlockSide = 24;     // units along a side of a block, at most
-constexpr size_t kStripColumns = 12;  // A family takes so many columns of a block at a time.
+constexpr size_t kStripColumns = 12;  // A family takes this many columns of a block at a time.
 
 // Two lists of units. A matrix over a block is indexed [column][row].
 struct PairBlock {

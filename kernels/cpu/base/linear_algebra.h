@@ -139,7 +139,7 @@ void multiply(const Runner& runner, size_t rows, size_t columns, size_t depth, V
   });
 }
 
-constexpr size_t kDots = 3;  // A tile has so many dot products along each side.
+constexpr size_t kDots = 3;  // A tile has this many dot products along each side.
 
 // Takes the dot products of a tile of rows. The last row stands in for any beyond it.
 template <class T>

@@ -9,7 +9,7 @@ namespace rg {
 namespace {
 
 constexpr std::chrono::milliseconds kPollInterval{50};
-// Work of so many nanoseconds is worth a thread. It is about twice what it takes to start one.
+// Work of this many nanoseconds is worth a thread. It is about twice what it takes to start one.
 constexpr double kWorthAThread = 1e5;
 
 }  // namespace

@@ -5,7 +5,7 @@
 
 namespace RG_TARGET {
 
-constexpr size_t kPanelRows = 4;  // So many rows are finished at a time.
+constexpr size_t kPanelRows = 4;  // This many rows are finished at a time.
 
 // Replaces the upper triangle of a matrix by R, with R^T R equal to the matrix. `negated` is
 // scratch of the same size. pivot(i, left) is given what is left of diagonal entry i, and returns

@@ -68,7 +68,7 @@ class BvnChunk {
 
  private:
   enum { kH, kK, kRho, kPeakH, kPeakK, kTailH, kTailK, kValue, kPacked, kRows = kPacked + 3 };
-  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // So many series run side by side.
+  static constexpr int kSide = RG_BYTES == 64 ? 4 : 2;  // This many series run side by side.
 
   // Bounds an argument, and sets its density and its smaller tail.
   RG_LARGE_FN void set_tails(int from, int peak_row, int tail_row, size_t count) const {

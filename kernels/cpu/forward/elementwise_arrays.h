@@ -18,7 +18,7 @@ RG_FN void copy_argument(rg::Batch<T> argument, size_t start, size_t count, size
   for (; n < size; ++n) row[n] = 0;
 }
 
-// The function takes so many `Chains` side by side, as one `Interleaved`.
+// The function takes this many `Chains` side by side, as one `Interleaved`.
 template <int F, int Chains, class T>
 void map_range(const rg::ElementwiseJob<T>& job, size_t start, size_t end) {
   using X = std::conditional_t<Chains == 1, Vector<T>, Interleaved<Vector<T>, Chains>>;

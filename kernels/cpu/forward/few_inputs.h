@@ -43,7 +43,7 @@ class FewInputs {
   RG_FN T residual(size_t x, size_t y) const { return dot(rows_[x], rows_[y], count_) + fault_; }
 
  private:
-  static constexpr double kMostEntries = 1 << 22;  // S has at most so many entries.
+  static constexpr double kMostEntries = 1 << 22;  // S has at most this many entries.
 
   bool plan(const SigmaFactors<T>& sigma_factors, const SmoothUnits<T>& smooth) {
     V variances{};

@@ -40,7 +40,7 @@ class IntegralQueue {
     size_t stride_;
   };
 
-  // The queue has space for so many calls of `push`.
+  // The queue has space for this many calls of `push`.
   explicit IntegralQueue(size_t vectors)
       : rows_(kRows, (vectors + kStarted) * kWidth<T>), origins_(1, vectors, kUnset) {
     clear();
@@ -86,10 +86,10 @@ class IntegralQueue {
   enum { kA, kB, kSize, kRows = 4 };  // The integrals later overwrite these rows.
 
   // The work is cut into short loops over many vectors, since one long chain of steps would leave
-  // the processor waiting. The loops take so many vectors side by side.
+  // the processor waiting. The loops take this many vectors side by side.
   static constexpr int kStarted = 4;
   static constexpr int kSummed = RG_BYTES == 64 ? 4 : 2;
-  static constexpr size_t kPart = 32;  // The series of so many vectors stay in the cache.
+  static constexpr size_t kPart = 32;  // The series of this many vectors stay in the cache.
 
   void clear() {
     end_.entry_ = rows_[0];

@@ -57,7 +57,7 @@ class UnitRows {
 // `formed` says that it comes from a product, so that it cannot tell |rho| near 1 from 1.
 template <class T>
 struct BlockScratch {
-  // A tile has so many rows, and is one vector wide.
+  // A tile has this many rows, and is one vector wide.
   static constexpr int kRows = RG_BYTES == 64 ? 8 : 4;
 
   explicit BlockScratch(size_t units)

@@ -151,7 +151,7 @@ template <class T>
 class PairWorker : public BlockScratch<T> {
   using V = Vector<T>;
   using BlockScratch<T>::kRows;
-  static constexpr size_t kBatch = 2 * kBlock;  // At most so many vectors wait in the queue.
+  static constexpr size_t kBatch = 2 * kBlock;  // At most this many vectors wait in the queue.
   static constexpr T kReach = Tables<T>::series_reach;
 
  public:

@@ -21,7 +21,7 @@ class SharedSeries {
   static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A strip is one group of units wide.
 
  public:
-  static constexpr size_t kSlots = 12 / kVectors;  // A batch has so many points.
+  static constexpr size_t kSlots = 12 / kVectors;  // A batch has this many points.
 
   SharedSeries(const rg::NetworkJob<T>& job, const SigmaFactors<T>& sigma_factors, const Plan& plan)
       : job_(job),

@@ -69,7 +69,7 @@ class SigmaFactors {
   void set(size_t point, const Runner& runner) {
     const size_t m = job_.m;
     const size_t size = padded<T>(job_.p);
-    // We take so many columns at a time, which are whole tiles.
+    // We take this many columns at a time, which are whole tiles.
     constexpr size_t kColumns = 12 * kWidth<T>;
     const T* const scales = item(job_.scale, point);
     const T* const entries = item(job_.matrix, point);

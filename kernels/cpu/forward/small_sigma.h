@@ -22,7 +22,7 @@ template <class T>
 class SmallSigmaRules {
   using V = Vector<T>;
   using Table = Tables<T>;
-  // So many vectors of units run side by side, so that their chains hide each other's latency.
+  // This many vectors of units run side by side, so that their chains hide each other's latency.
   static constexpr int kSideBySide = 3;
   using X = Interleaved<V, kSideBySide>;
 

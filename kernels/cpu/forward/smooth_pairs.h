@@ -93,7 +93,7 @@ class SmoothWorker : public BlockScratch<T> {
     waiting_ = 0;
   }
 
-  static constexpr int kFields = 6;  // SmoothUnits::closed has so many arguments.
+  static constexpr int kFields = 6;  // SmoothUnits::closed has this many arguments.
   T queue_[kFields][kWidth<T>];
   T* places_[kWidth<T>];
   int waiting_ = 0;

@@ -135,7 +135,7 @@ class SmoothUnits {
   T* const reach = rows_[3];    // the series serves |rho| up to the product of two of these
 
  private:
-  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A group has so many vectors.
+  static constexpr int kVectors = kGroup<T> / kWidth<T>;  // A group has this many vectors.
 
   static RG_FN Mask<V> lower_half() { return lane_numbers<T>() < T(kWidth<T> / 2); }
 

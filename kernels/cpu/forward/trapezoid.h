@@ -16,7 +16,7 @@ namespace RG_TARGET {
 template <class T>
 class Trapezoid {
   using V = Vector<T>;
-  // We take so many nodes along the first axis at a time.
+  // We take this many nodes along the first axis at a time.
   static constexpr size_t kRun = Runs<T>::kLength;
 
  public:

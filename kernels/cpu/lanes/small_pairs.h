@@ -136,7 +136,7 @@ class SmallKinks {
   }
 
   enum { kWithin, kBeyond, kLists };
-  static constexpr int kChains = 6;  // The series of so many pairs run side by side.
+  static constexpr int kChains = 6;  // The series of this many pairs run side by side.
 
   const size_t p_;
   Kinks<T> kinks_;

@@ -5,7 +5,7 @@
 
 namespace RG_TARGET {
 
-// The sampler answers for any kink within so many standard deviations.
+// The sampler answers for any kink within this many standard deviations.
 constexpr double kReach = 6;
 
 class OutputBounds {

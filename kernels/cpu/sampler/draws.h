@@ -9,10 +9,10 @@ namespace RG_TARGET {
 
 using rg::kReplicates;
 
-constexpr size_t kFirstRound = 16;  // The first round has so many draws of each replicate.
-// So many draws of each replicate pass through the network together.
+constexpr size_t kFirstRound = 16;  // The first round has this many draws of each replicate.
+// This many draws of each replicate pass through the network together.
 constexpr size_t kTileDraws = 4;
-// A proposal moves only so many coordinates. With more it would fit noise.
+// A proposal moves only this many coordinates. With more it would fit noise.
 constexpr size_t kLeading = 4;
 
 // The x with Phi(-|x|) = |tail| and the sign of `tail`. See `quantile_polynomial`.
@@ -81,7 +81,7 @@ class Normals {
   }
 
   const rg::EstimateJob& job_;
-  const size_t kept_;  // The first round is made once and kept, for so many dimensions.
+  const size_t kept_;  // The first round is made once and kept, for this many dimensions.
   const Matrix<double> first_;
 };
 

@@ -131,7 +131,7 @@ class Integrand {
     });
   }
 
-  // Returns a guess at the nanoseconds for so many draws of each replicate.
+  // Returns a guess at the nanoseconds for this many draws of each replicate.
   double cost(size_t count) const { return double(count * kReplicates) * layers_.draw_cost(); }
 
   const OutputBounds& bounds() {

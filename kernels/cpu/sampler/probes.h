@@ -10,9 +10,9 @@ namespace RG_TARGET {
 class Probes {
   using V = Vector<double>;
   static constexpr double kDistance = 4.5;  // An axis is probed so far out, to either side.
-  static constexpr double kFar = 2.5;       // A kink is far if it lies so many stds out.
+  static constexpr double kFar = 2.5;       // A kink is far if it lies this many stds out.
   static constexpr double kDepth = 4;       // A kink at h is probed kDepth / h beyond it.
-  static constexpr size_t kColumns = 64;    // So many probes pass through the network together.
+  static constexpr size_t kColumns = 64;    // This many probes pass through the network together.
 
  public:
   // Cuts each far kink of the control to the share of it that the network confirms. What is left of

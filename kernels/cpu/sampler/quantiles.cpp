@@ -12,7 +12,7 @@ namespace {
 using std::size_t;
 
 constexpr double kInfinity = __builtin_inf();
-// Draws are kept within so many standard errors of plain sampling from an end.
+// Draws are kept within this many standard errors of plain sampling from an end.
 constexpr double kBracket = 8;
 
 struct Draw {

@@ -11,7 +11,7 @@ namespace RG_TARGET {
 // As in _sampler/status.py. From kSearching on, a point draws more.
 enum Status { kNotFinite = 0, kConverged = 1, kOverflowed = 2, kSearching = 5, kSlow = 6 };
 
-// After so many draws of each replicate, a slow point may start again with a proposal.
+// After this many draws of each replicate, a slow point may start again with a proposal.
 constexpr size_t kBeforeProposal = 256;
 
 class Rounds {

@@ -27,7 +27,7 @@ struct ReplicateSums {
   // its weight.
   void add(double* ys, double* gs, const double* roots, size_t count) {
     using V = Vector<double>;
-    // The sums of so many vectors fit in the registers.
+    // The sums of this many vectors fit in the registers.
     constexpr size_t kTogether = 8 / kWidth<double>;
     for (size_t replicate = 0; replicate < kReplicates; replicate += 8) {
       V sums[kTogether][4] = {};

@@ -32,7 +32,7 @@ def bounds_by_place(option: str, given: Any, absent: float, places: Places, poin
     x = unwrap(option, library.to_numpy(given) if library else given)
     is_labelled = x.values.ndim == 1 and (isinstance(given, Mapping) or not x.axes[0].counted)
     if is_labelled and (places.has_names or len(x.values) < places.count or _names(x, places)):
-        # Labels that are no inputs are passed over only if every input has one, as in a table.
+        # We ignore a label that names no input only if every input is named, as in a wider table.
         labels = list(x.axes[0].labels)
         known = [n for n, label in enumerate(labels) if places.find(label) is not None]
         x = x.take(known, 0) if len(known) == places.count else x

@@ -26,7 +26,7 @@ from .host_problem import uncertain_inputs
 from .predictors import Predictor, numbers_of, places_of_inputs
 
 _ALLOWED = 0.01  # the probability outside the domain, beyond which a point is counted
-_DRAWS = 256  # Where that probability has no closed form, each replicate has so many draws.
+_DRAWS = 256  # Where that probability has no closed form, each replicate has this many draws.
 _ENTRIES = 2**21
 
 

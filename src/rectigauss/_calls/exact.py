@@ -54,7 +54,10 @@ def run_model(
 
 
 def _needs_float64(model: MLP, batch: Batch, check: bool) -> bool:
-    """Return whether float32 would lose an effect in the sum, where a call may look at that."""
+    """Return whether float32 would lose a small effect in the sum of all effects.
+
+    The answer is False under tracing, and on a device if the caller has turned the checks off.
+    """
     library = batch.library
     if not library.is_float32(batch.prototype):
         return False

@@ -89,7 +89,7 @@ def _pools(batch: Batch) -> list[list[EffectTerm]]:
 
 
 def _layout(terms: Sequence[EffectTerm], count: int) -> FixedLayout:
-    """Describe one effect, or the sum of some normal ones, on so many inputs or outputs."""
+    """Describe one effect, or the sum of some normal ones, on this many inputs or outputs."""
     touched = {n for term in terms for n in term.touched or range(count)}
     return FixedLayout(
         marginals=(terms and terms[0].marginals) or (NORMAL,) * count,
@@ -172,6 +172,6 @@ def sampled_with_fixed_draws(
     found = points.run(task, names, "portable", progress=progress)
     results = {name: batch.adopt(x) for name, x in found.items()}
     if isinstance(model, MLP) and [f for f in nonlinear_functions(model) if not f.is_continuous]:
-        # A step has a derivative of 0 at every draw, and its mean does not.
+        # The derivative of a step is 0 at every draw, although that of its mean is not.
         return refusing_gradients("estimate of a deep network with a step", model, batch, results)
     return results

@@ -40,8 +40,9 @@ from .traced_functions import (
     wrong_shape,
 )
 
-# A function is tried on a few points, and at these steps from each. Then the innermost rows are
-# tried again, so that the mean, the std and the extremes of their neighbours all differ.
+# We try a function at a few points, and at these multiples of the std from each. Then we try the
+# innermost rows again by themselves. A function that mixes its rows, say by their mean or their
+# range, gives them other results.
 _STEPS = 0.0, 1.0, -0.5, 0.7, 0.2
 _TRIED_POINTS = 8
 _TRIED_ROWS = 37
@@ -187,7 +188,8 @@ class RowFunction:
                 continue
             self._forms = [form._replace(warning="")]
             if form.warning:
-                warn(form.warning)  # A filter for the harmless LabelWarning must not hide this.
+                # This is no LabelWarning, since a caller may have filtered those as harmless.
+                warn(form.warning)
             return result
         assert failure is not None
         raise failure

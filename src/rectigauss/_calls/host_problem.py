@@ -131,7 +131,7 @@ def host_problem(
 
 
 def _padded(uncertainty: Uncertainty, before: int, after: int) -> Uncertainty:
-    """Return an error that leaves so many more inputs alone, before and after its own."""
+    """Return an error that leaves this many more inputs alone, before and after its own."""
 
     def pad(x: Array | None, rank: int) -> Array | None:
         return x if x is None else np.pad(x, [(0, 0)] * (x.ndim - rank) + [(before, after)] * rank)

@@ -21,7 +21,7 @@ from .._model.mlp import MLP, lone_activation, working_layers
 from .underflow import TINY
 
 _WORKING = (np.dtype(np.float64), np.dtype(np.float32))
-_MOST_ENTRIES = 2**12  # The shortcut takes only means with up to so many entries.
+_MOST_ENTRIES = 2**12  # The shortcut takes only means with up to this many entries.
 
 
 def _rows(x: Any, mean: np.ndarray, own: tuple[int, ...]) -> np.ndarray | None:

@@ -13,8 +13,9 @@ from .._libraries.numpy import NUMPY
 from .._model.mlp import MLP
 
 TINY = float(np.finfo(np.float32).tiny)
-# Where the weights allow a larger std than this, one whose square underflows is under 1e-7 of that.
-# float32 then cannot tell it from 0 in any unit, as with a unit that is far below its kink.
+# We warn of an underflow only if the weights keep an output's std below this. If they allow more, a
+# std whose square underflows is under 1e-7 of that bound. float32 could then not tell it from 0 in
+# any unit of measure.
 _SMALL_STD = 1e-12
 
 

@@ -10,7 +10,7 @@ from .._tables.table import Table, WrongValues
 
 # A column of standard deviations has its input's name in one of these patterns.
 _PATTERNS = "{}_std", "u_{}", "u({})"
-# These are taken only where nothing else gives the uncertainty.
+# These words mark a column of uncertainties only if nothing else gives the uncertainty.
 _WORDS = "err", "error", "sd", "se", "stdev", "sigma", "unc"
 _FORMS = "{{}}_{}", "{{}} {}", "{{}}{}", "{}_{{}}", "{}{{}}"
 
@@ -232,7 +232,7 @@ def choose(
             inputs, named, kept, "--std", [*notes, f"--std takes column {few(taking)}"], of_effects
         )
     present = [x for x in found if any(n in used and k not in used for n, k in found[x].items())]
-    # Columns for only some of the inputs yield to an option.
+    # If an option gives the uncertainty, it wins over columns that cover only some of the inputs.
     usable = [x for x in present if x in patterns and (not has_uncertainty or used <= {*found[x]})]
     notes += [
         f"the {pattern.format('NAME')} columns are not used; the uncertainty is given otherwise"

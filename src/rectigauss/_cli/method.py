@@ -27,9 +27,9 @@ from .._sampler.status import NotConverged, Status
 from .._sobol_indices import sobol_indices
 
 BACKENDS = ("numpy", "jax", "torch", "cupy")
-_ENTRIES = 2**21  # The covariances of one block of rows have at most so many entries.
+_ENTRIES = 2**21  # The covariances of one block of rows have at most this many entries.
 _PAIRS = 2**27  # One block has at most so many pairs of units, so that the progress bar moves.
-_SAMPLED_ROWS = 256  # One block has at most so many rows if they are sampled.
+_SAMPLED_ROWS = 256  # One block has at most this many rows if they are sampled.
 _ROWS_WITH_LIMITS = 4096
 
 

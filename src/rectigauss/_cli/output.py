@@ -27,7 +27,7 @@ from .messages import note, writing
 ResultBlocks = Iterable[tuple[dict[str, Array], list[Any]]]
 _OTHER_FORMATS = ".xlsx .xlsm .xls .ods .npy .mat .feather .h5 .hdf5 .nc .json .pkl .tsv .gz .zip"
 _LOCKED = "it cannot be replaced, as it is read-only or another program has it open"
-_ROW_GROUP = 2**20  # A row group of a Parquet file has about so many cells.
+_ROW_GROUP = 2**20  # A row group of a Parquet file has about this many cells.
 
 
 class Spool:

@@ -11,7 +11,7 @@ from .._core.ops import Array
 from .._libraries.extras import require
 from .summary import Summary
 
-# Up to so many rows are drawn one by one, and up to so many are named.
+# Up to this many rows are drawn one by one, and up to this many are named.
 _MOST_BARS = 60
 _MOST_NAMES = 12
 _MOST_PANELS = 24  # More outputs than this are drawn side by side, as a spectrum is.

@@ -103,7 +103,8 @@ class PointsTable:
             except ValueError:
                 if self._stated or not (spare and fault):
                     raise
-                # Which they are is the user's to say. Labels tend to come first.
+                # Only the user can say which columns are the inputs. We guess the last ones, since
+                # labels tend to come first.
                 chosen = self._choose(table, [f"{table.width - options.least + 1}-{table.width}"])
                 words += ", and name the inputs with --columns"
             blocks = table.blocks(chosen.inputs, [], chosen.uncertainties)

@@ -13,7 +13,7 @@ from .fused import FUSED_ACTIVATIONS, FusedEngine
 from .points import PerPoint, Points
 from .tasks import HiddenMoments, IndependentUnits, Layers, Propagation, Shapes, Task
 
-# The largest array of a block that has to be gathered has at most so many entries.
+# The largest array of a block that has to be gathered has at most this many entries.
 _COPIED_ENTRIES = 2**22
 
 

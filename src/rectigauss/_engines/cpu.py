@@ -24,9 +24,9 @@ from .fused import FUSED_ACTIVATIONS, FusedActivation, FusedEngine, are_fused, w
 from .points import Points
 from .portable import PortableEngine
 
-# An array that the kernel cannot read in place is copied in blocks of so many entries.
+# An array that the kernel cannot read in place is copied in blocks of this many entries.
 _COPIED_ENTRIES = 2**22
-_LITTLE_WORK = 2**13  # So many products take about as long as counting the CPUs.
+_LITTLE_WORK = 2**13  # This many products take about as long as counting the CPUs.
 # With fewer rows and more weights than these, the core runs the forward pass. The kernel would
 # spend longer on laying out the weights than on the products.
 _FEW_ROWS = 512

@@ -13,7 +13,7 @@ import numpy as np
 from .._core.exact.validity import DOUBLE_EPSILON
 from .._core.ops import Array, Ops
 
-_ENTRIES = 2**22  # A working array has at most so many entries.
+_ENTRIES = 2**22  # A working array has at most this many entries.
 
 
 class BlockFactors(NamedTuple):

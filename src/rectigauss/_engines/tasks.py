@@ -39,7 +39,7 @@ class Task(ABC):
     # caller's library.
     inline = False
     has_relu_control = False  # whether it takes the moments of a ReLU layer as a control variate
-    fewest_points = 1  # One step of a progress bar has at least so many points.
+    fewest_points = 1  # One step of a progress bar has at least this many points.
 
     @property
     def flag(self) -> str | None:

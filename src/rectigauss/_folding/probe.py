@@ -15,7 +15,7 @@ from .signal import Signal
 
 # The test points have these widths, in units of what enters the first layer.
 _WIDTHS = (0.3, 1.0, 5.0)
-# Each width gets so many rows. Few layers have this size, so a batch is not mistaken for one.
+# Each width gets this many rows. Few layers have this size, so a batch is not mistaken for one.
 _ROWS = 7
 
 
@@ -55,7 +55,8 @@ def points(signal: Signal) -> Array:
         return np.empty((0, _ROWS, len(a)))  # Such weights get an error of their own later.
     size = np.sqrt((a * a).mean(axis=1) * len(a))
     scale = 1 / np.where(size > 0, size, 1.0)
-    # A scaler's offset gives the units nearly the same zero. A far clip would drag it away.
+    # A scaler's offset gives all units nearly the same zero. We leave out the units with a far
+    # bias, as from a clip, which would drag the centre away.
     near = rng.permutation(np.flatnonzero(abs(c) <= 1e3 * np.median(abs(c))))[:256]
     centre = scale * np.linalg.lstsq((scale[:, None] * a[:, near]).T, -c[near], rcond=1e-6)[0]
     noise = rng.normal(size=(len(_WIDTHS) + 1, _ROWS, len(a)))
@@ -81,7 +82,7 @@ def compare(
     shape = (*x.shape[:2], -1)
     noise = abs(link(values(signal, moved)) - found)
     found, noise, expected = (np.reshape(y, shape) for y in (found, noise, expected))
-    # Where the source overflows, it says nothing.
+    # Where the source overflows, there is nothing to compare.
     expected = np.where(np.isinf(expected), found, expected)
     extent = np.ptp(np.nan_to_num(expected), axis=1, keepdims=True)
     allowed = 1e-4 * extent + 1e-6 * extent.max(axis=0) + noise.max(axis=1, keepdims=True)

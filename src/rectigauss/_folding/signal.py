@@ -19,7 +19,8 @@ from .._model.activations import ELU, Choice, LeakyReLU
 from .limits import check_shape
 from .refusals import unsupported
 
-_FAR = 1e3  # A bound of a clip beyond this is not shifted to 0.
+# We shift a clip's bound to 0 only if it is within this distance, since a far shift costs digits.
+_FAR = 1e3
 _UFUNCS = dict(
     add="add", subtract="sub", multiply="mul", divide="truediv", matmul="matmul", negative="neg"
 )
@@ -238,14 +239,14 @@ class Signal:
             return self
         rectified = self.follows("relu", "relu6", "abs", "sigmoid", "softplus") and self._is_stage()
         if rectified and (activation in ("relu", "abs") or isinstance(activation, LeakyReLU)):
-            return self  # The activation changes nothing that is not negative.
+            return self  # This activation leaves values unchanged that are not negative.
         stage = _Stage(
             self.index.size, (*stage.layers, self.affine()), (*stage.activations, activation), stage
         )
         return Signal._of(stage, None, self.shape)
 
     def follows(self, *activations: str) -> bool:
-        """Return whether each entry is one unit of such an activation, not yet mixed."""
+        """Return whether each entry is the result of one unit with such an activation."""
         bare = self.base is None and not self.ending
         return bare and any(f in activations for f in self.stage.activations[-1:])
 
@@ -274,7 +275,7 @@ class Signal:
             raise unsupported("a clip with these bounds")
         on_relu = self.follows("relu") and self._is_stage()
         if on_relu and cap.all() and (low <= 0).all() and (high > 0).all():
-            # A cap on a ReLU is one clip of what entered it, and no second layer.
+            # A cap on a ReLU becomes one clip of that ReLU's input, so it needs no second layer.
             return self.entered().clipped(0.0, high)
         pivot = np.clip(0.0, low, high)
         if (floor & (pivot - low > _FAR)).any() or (cap & (high - pivot > _FAR)).any():

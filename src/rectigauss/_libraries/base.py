@@ -13,7 +13,7 @@ from .._engines.points import PerPoint, Points
 from .._engines.portable import PortableEngine
 from .._engines.tasks import Check, Task
 
-# In a call that a CUDA graph captures, an array from the host may have so many entries.
+# In a call that a CUDA graph captures, an array from the host may have this many entries.
 _MOST_FILLED = 256
 NO_DERIVATIVE = (
     "the fused kernel gives no gradients but the first, in reverse mode, of `propagate` through "

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from .._core.ops import Array
 from .cupy import CupyLibrary, cupy_library
 
-# This number always means the default stream. CuPy may be set to take 0 for another.
+# This handle always means the default stream. CuPy may be set to take 0 for the per-thread one.
 _LEGACY_STREAM = 1
 # A CUDA build of PyTorch or JAX brings NVRTC and the headers. Our extras would bring a second
 # toolkit, whose versions may clash with those that it has pinned.

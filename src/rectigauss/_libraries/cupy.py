@@ -104,7 +104,7 @@ class CupyLibrary(Library):
         return x.clip(low, high)  # `clip` takes only one launch.
 
     def definite(self, matrices: Array) -> Array:
-        # Elimination by hand: cuSOLVER reports a failed factorisation only by synchronising.
+        # We eliminate by hand, because cuSOLVER reports a failed factorisation only after a wait.
         positive = matrices[:, 0, 0] > 0
         for _ in range(matrices.shape[-1] - 1):
             column = matrices[:, 1:, :1]

@@ -8,9 +8,9 @@ from .base import Library
 from .caller import warn
 from .numpy import cpu_engine
 
-_LARGE = 2**20  # The core takes some hundredths of a second for so many pairs of units.
-_LEAST_FOR_A_POINT = 16  # The cheapest point costs as much as so many pairs.
-_SAMPLING = 64  # A sampled point costs so many times more.
+_LARGE = 2**20  # The core takes some hundredths of a second for this many pairs of units.
+_LEAST_FOR_A_POINT = 16  # The cheapest point costs as much as this many pairs.
+_SAMPLING = 64  # A sampled point costs this many times more.
 _said: set[str] = set()  # the topics of the warnings given so far
 _lock = threading.Lock()
 

@@ -16,10 +16,11 @@ from .._engines.portable import PortableEngine
 from .._engines.tasks import Check, Task
 from .base import Library, block_size, run_block
 
-_CACHED = 2**15  # Three arrays of so many entries fit into the processor's cache.
-_SMALL = 2**10  # Up to so many entries, the time of a step is mostly that of its call.
+_CACHED = 2**15  # Three arrays of this many entries fit into the processor's cache.
+_SMALL = 2**10  # Up to this many entries, the time of a step is mostly that of its call.
 _MOST_THREADS = 2  # More threads would mostly wait for the GIL.
-_ANY_CHECK = Check("std")  # The choice of an engine on the host needs neither of these two.
+# The choice of an engine on the host ignores the task and the points, so these stand in.
+_ANY_CHECK = Check("std")
 _NO_POINTS = Points(())
 _KINDS = {"d": "float64", "f": "float32", "e": "half"}
 
@@ -47,7 +48,8 @@ def _without_wrappers() -> ModuleType:
 def _keep_freed_pages() -> None:
     """Stop glibc from returning each block's pages to the system, only to fault them in again.
 
-    It stops once it has freed this much at once. These pages are never touched.
+    glibc raises its threshold for returning memory to the size of the largest block that it has
+    freed. So we allocate and free one large block, whose pages are never touched.
     """
     np.empty(30 * 2**20, np.uint8)
 
@@ -114,8 +116,8 @@ class NumpyLibrary(Library):
     def power_series(self, left: Array, right: Array, x: Array) -> Array:
         if left.ndim < 4 or (left.shape[-1], right.shape[-2]) != (1, 1) or left.shape[-2] < 4:
             return super().power_series(left, right, x)
-        # Tiles, a few at a time so that they stay in the cache. BLAS takes a column times a row
-        # only once they are padded to an inner size of 2.
+        # We take a few tiles at a time, so that they stay in the cache. NumPy hands a column times
+        # a row to BLAS only if we pad them to an inner size of 2.
         shape = np.broadcast_shapes(left.shape[1:], right.shape[1:], x.shape)
         *lead, height, width = shape
         columns = np.zeros((len(left), *lead, height, 2), x.dtype)

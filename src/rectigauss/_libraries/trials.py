@@ -73,7 +73,8 @@ class Trials:
     def _under_capture(self, key: _Key) -> str | None:
         """Allow an untried kernel into a CUDA graph if any other has passed in this dtype.
 
-        The manual asks for one call before a capture, and does not say which.
+        Our manual asks for one call before a capture, and does not say that it must use the same
+        kernels.
         """
         if not self.any_passed(key.device, key.dtype):
             return FIRST_USE

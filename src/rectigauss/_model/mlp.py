@@ -283,7 +283,8 @@ def _unflatten(static: Any, layers: Any) -> MLP:
     return model
 
 
-# A transformation flattens its arguments before any code of ours runs, so this cannot wait.
+# JAX flattens the arguments of a transformed function before any code of ours runs. So we register
+# the class as soon as JAX is imported.
 when_imported("jax", lambda jax: jax.tree_util.register_pytree_node(MLP, _flatten, _unflatten))
 
 

@@ -15,7 +15,7 @@ from .._model.mlp import MLP
 from . import assumptions as assumptions
 from .request import LoadRequest, activated
 
-# The last word of a name says what the tensor is. The rest of the name says whose it is.
+# The last word of a tensor's name says what it is, such as a bias. The rest names its layer.
 _NAME = re.compile(
     r"(?P<before>.*\.||.*[./_]|.*\d)"
     r"(?:(?P<matrix>weights?|kernel|coefs?|w)|(?P<bias>bias(?:es)?|intercepts?|b))"
@@ -23,7 +23,7 @@ _NAME = re.compile(
     re.IGNORECASE,
 )
 _HEAD = re.compile(r"head|(^|[._])(out|output|mu|mean|log_?(std|var))[._\d]", re.IGNORECASE)
-_MOST_STEPS = 20_000  # The search for an order of the layers ends after so many steps.
+_MOST_STEPS = 20_000  # The search for an order of the layers ends after this many steps.
 _BY_HAND = "pass the layers in order to rectigauss.MLP"
 
 
@@ -44,7 +44,10 @@ class LeftOver(Unsupported):
 
 
 def check_codes(name: str, dtype: np.dtype) -> None:
-    """Look for quantised weights. MAT files store any whole numbers so, and are not looked at."""
+    """Check for quantised weights.
+
+    We skip MAT files, which store any whole numbers as small integers.
+    """
     if dtype.kind not in "iu" or dtype.itemsize > 1:
         return
     if "/vars/" in name:  # Keras stores its weights under such names.
@@ -197,7 +200,8 @@ def ordered(layers: Sequence[Dense], in_order: bool = False, under: str = "") ->
     """
     ways = list(_oriented(layers))
     chains = [x for way in ways for x in _chains([way] if in_order else _sequences(way))]
-    if not chains and not in_order:  # The numbers in the names then give no order.
+    # The numbers in the names do not give an order that fits, so we try without them.
+    if not chains and not in_order:
         chains = [x for way in ways for x in _chains([[layer] for layer in way])]
     heads = _branches(ways[0]) if ways else []
     if len(chains) == 1:

@@ -11,8 +11,9 @@ from .._libraries.numpy import NUMPY
 
 _Result = TypeVar("_Result", bound=tuple)
 
-# The names of each model that has given a result by input. A result that is rebuilt from its fields
-# loses its own names, and `to_frame` then looks here for a sign that it would mislabel them.
+# These are the input names of every model that has given a result by input. A result that is
+# rebuilt from its fields loses its own names. `to_frame` then looks here, to see whether it might
+# mislabel the inputs.
 ORDERS_IN_USE: set[tuple[str, ...]] = set()
 
 

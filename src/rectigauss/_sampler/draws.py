@@ -17,9 +17,9 @@ from .marginals import Marginal, normal_tails
 from .sobol import REPLICATES
 
 Widths = tuple[float, ...]  # the standard deviation of the draws along each axis of z
-LEADING = 8  # A proposal moves only so many axes of z. With more it would fit noise.
+LEADING = 8  # A proposal moves only this many axes of z. With more it would fit noise.
 _SORTED = 128  # For the floor of floors.of_steps, we sort this many draws of each replicate.
-_FIRST_ROUND = 256  # The first round has so many draws.
+_FIRST_ROUND = 256  # The first round has this many draws.
 _CACHED_ENTRIES = 2**18
 
 

@@ -81,7 +81,7 @@ class Stopping:
         draws: float,
         last: bool,
     ) -> Progress:
-        """Judge the moments after so many draws, of which `sample` holds the latest.
+        """Judge the moments after this many draws, of which `sample` holds the latest.
 
         After the `last` round no more can follow.
         """

@@ -27,7 +27,7 @@ _NETCDF = (
     "with xarray, open_dataset(path).to_dataframe().to_csv('points.csv') makes a table of it, "
     "or pass the Dataset to rectigauss in Python"
 )
-# By how they start, the files that hold a table in a form that is not read.
+# The first bytes of the table formats that we do not read, each with its advice.
 _OTHERS = {
     (b"CDF\1", b"CDF\2", b"CDF\5"): f"netCDF; {_NETCDF}",
     (b"\x89HDF",): f"netCDF-4 or other HDF5; {_NETCDF}",

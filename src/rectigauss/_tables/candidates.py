@@ -15,9 +15,9 @@ from .remarks import is_summary
 
 Changes: TypeAlias = dict[str, Any]  # New values for some fields of `TableOptions`.
 Rows: TypeAlias = Mapping[int, list[str]]
-# At most so many rows that look like data may yet be taken for a preamble or a footer.
+# A preamble or a footer may hold up to this many rows that look like data.
 _GIVEN_UP = 5
-# So many rows are looked at above the data, and at the end of the file.
+# This many rows are looked at above the data, and at the end of the file.
 _HEADERS = 6
 _TAIL = 1000
 
@@ -73,7 +73,8 @@ def candidates(
     bare = options._replace(header=None, skip=None)
     with contextlib.closing(text.lines(file, encoding, options.last)) as lines:
         sample = FirstLines(lines, bare)
-    if sheets and not _holds_points(sample):  # Otherwise the other sheets hold other data.
+    # If this sheet has points, the other sheets are taken to hold other data.
+    if sheets and not _holds_points(sample):
         yield from (dict(sheet=title) for title in sheets)
     head = {n: text.trimmed(sample.split(n, sample.delimiter)) for n in sample.below(0)}
     widths = [len(cells) for cells in head.values() if count_values(cells) >= options.least]

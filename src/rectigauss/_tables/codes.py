@@ -78,7 +78,7 @@ class CodeWatcher:
         self._high = np.fmax(self._high, ends[1])
 
     def _stands_out(self, code: float, column: int) -> bool:
-        """Return whether a code lies far from all else in its column. Data may be 999.9."""
+        """Return whether a code lies far from the rest of its column. A real value may be 999.9."""
         low = self._low[column]
         high = self._high[column]
         if np.isnan(low):

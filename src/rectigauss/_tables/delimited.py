@@ -185,7 +185,8 @@ class TextTable(Table):
         try:
             parts = numbers.parse_pairs(cells, place) if paired else [numbers.parse(cells, place)]
             for n in np.flatnonzero(np.isnan(parts[0])).tolist():
-                # A second header is no gap: the columns beneath it may be others.
+                # A repeated header is not a row of missing values, since the columns beneath it may
+                # differ.
                 repeats = cells[n].strip() in names and self._repeats_header(
                     block[n // count][1], columns[n % count]
                 )

@@ -9,7 +9,7 @@ from . import text
 from .cells import SPREADSHEET_ERROR, is_value
 from .options import TableOptions
 
-# So many lines are read. Once they pass _CHARACTERS, _LONG_LINES are enough.
+# We read this many lines. If they hold more than _CHARACTERS, then _LONG_LINES are enough.
 _LINES = 1000
 _LONG_LINES = 16
 _CHARACTERS = 2**18

@@ -36,7 +36,7 @@ def has_row_labels(head: FirstLines, cells: Sequence[str], row: int, delimiter: 
     quoted = line.startswith('"') and line.count('"') < 2 * len(own)
     if head.options.aligned or len(text.trimmed(own)) != len(cells) + 1:
         return False
-    # A date under the name "date" is no label. The spare cell is then the last.
+    # A date under the name "date" is no row label. The extra cell is then the row's last.
     dated = re.search("(?i)date|time|year|month", cells[0]) and own[0][:1].isdigit()
     if dated and not is_value(own[0]) and is_value(own[1]):
         return False
@@ -73,7 +73,7 @@ def _spellings(line: str, names: Sequence[str], stated: bool) -> Iterator[tuple[
     yield from ((x, False) for x in dict.fromkeys([text.uncommented(line), line, bare]))
     if prefix := _PREFIX.match(bare):
         yield bare[prefix.end() :], True
-    # The first word is one too many if it is a key, as in "#L", or if the last is a name.
+    # We drop the first word if it is a key, as in "#L", or if the line ends in a name.
     elif mark and (re.match(r"#[A-Z]\s", line) or bare.rstrip().endswith(tuple(names))):
         yield re.sub(r"^[^\s,;]+[\s,;]+", "", bare), True
     if stated and (quoted := re.fullmatch(r'"([^"]*)"[,;]*\s*', line)):

@@ -14,7 +14,8 @@ def _mapped(path: Path, least: int) -> Array:
     try:
         array = np.load(path, mmap_mode="r")
     except Exception as error:  # NumPy's parser of the header raises many kinds of error.
-        # Windows calls it a lack of memory to map more than a file holds.
+        # Windows reports mapping beyond the end of a file as a lack of memory, so we hide that
+        # cause.
         cause = None if getattr(error, "winerror", None) else error
         raise ValueError(f"it is not a whole .npy file of numbers ({error})") from cause
     if array.dtype.kind not in "fiub":
@@ -37,7 +38,7 @@ class NpyTable(TypedTable):
     ) -> Iterator[tuple[Sequence[int], Block]]:
         for start in range(0, self.count, self.rows_at_once):
             end = min(start + self.rows_at_once, self.count)
-            # Mapped anew for each block, so that the pages that were read are given back.
+            # We map the file anew for each block, so that the pages that were read are given back.
             part = np.array(_mapped(self.path, self.options.least)[start:end])
             labels = [list(map(str, part[:, column].tolist())) for column in kept]
             values = part[:, [*numeric, *std_columns]].astype(np.float64)

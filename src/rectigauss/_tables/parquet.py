@@ -12,7 +12,8 @@ from .._libraries.extras import require
 from .options import TableOptions
 from .table import Block, TypedTable
 
-# Each column is read through a buffer of so many bytes. Else a whole row group is read at once.
+# Each column is read through a buffer of this many bytes. Without one, Arrow reads a whole row
+# group at once.
 _BUFFER = 2**16
 
 

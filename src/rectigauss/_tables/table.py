@@ -11,7 +11,7 @@ from .._core.ops import Array
 from . import codes, units
 from .options import TableOptions
 
-_CELLS = 2**17  # One block has about so many cells.
+_CELLS = 2**17  # One block has about this many cells.
 
 
 class WrongValues(ValueError):

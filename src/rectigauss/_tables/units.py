@@ -9,7 +9,7 @@ _UNIT = re.compile(
     r"|[pnuµμmchkMG]?([mgsAKVWNJCFlLΩ]|Pa|Hz|Nm|[Oo]hm|bar|mol|[AW]?h)"
     r"|(?i:(milli|kilo)?(kelvin|pascal|volt|watt|met(re|er))s?|celsius|percent|degrees?|counts)"
 )
-# The spellings of one unit of differences, in each pattern.
+# Each pattern matches the spellings of one unit. For a difference, kelvin and Celsius are the same.
 _SAME = "K|[°º]?C|deg_?C|℃|(?i:kelvin|celsius)", "hPa|mbar|mb", "%(RH|rh)?|pct|percent"
 _RELATIVE = re.compile(r"%|‰|pct|percent|ppm|ppb|rel(ative|\.)?", re.I)
 

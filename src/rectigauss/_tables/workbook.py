@@ -67,7 +67,8 @@ def _sheet(book: Any, name: str | None) -> Any:
 
 def _write(values: Any, formulas: Any, target: IO[bytes], options: TableOptions) -> list[str]:
     """Write a sheet to `target` as CSV, and return the `units` of a `Sheet`."""
-    # A row ends at its last cell, or at one that is only formatted, so the width takes a pass.
+    # A row ends at its last cell, or at one that is only formatted. So we need one pass to find the
+    # width.
     used = {
         n
         for row in formulas.iter_rows(values_only=True)

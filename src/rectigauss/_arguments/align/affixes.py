@@ -16,7 +16,8 @@ _UNCERTAINTY = re.compile(
     r"|\w*unc(ert(ainty|ainties)?)?|dev(iation)?|delta|rmse?|ran|rand(om)?|stat|sys(t(ematic)?)?",
     re.I,
 )
-# Whole words that plainly mean something else. None of them can be a unit, a height or a channel.
+# These words say that a column is no standard deviation. None of them can be a unit, a height or a
+# channel.
 _OTHER = {
     r"(?i)(?<!std )(?<!sd )\b(i?var(iances?)?|invvar|mse)\b|^u ²": "a variance",
     r"(?i)\b(rel|relative|rsd|cv)\b": "a relative uncertainty",
@@ -25,7 +26,7 @@ _OTHER = {
     ),
 }
 _NO_UNCERTAINTY = re.compile(r"(?i)\b(qc|qa|flags?|mask|count|n|min|max|mean|median|weights?)\b")
-# These may be a unit or a factor. Such a column yields to one that is more plainly named.
+# These words may state a unit or a factor. We prefer a column that is named without them.
 _UNCLEAR = re.compile(r"(?i)[239%‰²]|\b(pct|pc|percent|ppm|frac|r|exp|w|wt|cov|hi|lo|raw|ref)\b")
 
 

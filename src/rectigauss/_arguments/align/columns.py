@@ -165,7 +165,7 @@ def aligned(
     try:
         return _by_labels(arguments, model, outputs)
     except ValueError as error:
-        # Releases that did not know such a frame read it by position, and that must go on working.
+        # An earlier release read such a frame by position, so we must not start to refuse it.
         wrapped = [name for name, x in arguments.items() if is_wrapped_frame(x)]
         if not (wrapped and all(hasattr(arguments[name], "__array__") for name in wrapped)):
             raise

@@ -50,7 +50,8 @@ class InputOrder:
     def _standing_in(self, items: Sequence[Any]) -> list[Any]:
         """Replace the item of each unused input by that of a used one.
 
-        The unused input then reads that column, so its own may hold text or be absent.
+        The unused input then reads the used one's column. So its own column may hold text, or be
+        absent.
         """
         used = next(x for n, x in enumerate(items) if n not in self.unused)
         return [used if n in self.unused else x for n, x in enumerate(items)]

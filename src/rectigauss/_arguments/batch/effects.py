@@ -14,7 +14,8 @@ from ..read.terms import INPUTS, EffectTerm
 from ..roles import RANKS
 from .batch import Batch
 
-# In a sum of matrices, float32 keeps four digits of an effect with this fraction of an input's std.
+# A float32 sum of covariances keeps four digits of an effect whose std is this fraction of the
+# largest.
 _SMALL_FRACTION = 0.03
 
 
@@ -156,7 +157,7 @@ def reduced(batch: Batch, uncertainties: Sequence[Uncertainty]) -> Reduced:
     )
 
 
-# Without effects, these are the terms for the names of a scale and of a matrix.
+# A batch without effects has one of these terms, by the names of its scale and its matrix.
 _PLAIN_TERMS = {
     ("std", None): EffectTerm(INPUTS, std="std"),
     ("std", "corr"): EffectTerm(INPUTS, std="std", corr="corr"),

@@ -58,7 +58,8 @@ def _remedy(name: str, corr: Array) -> str:
     deficit = -np.linalg.eigvalsh(corr)[0] if usable else 0.0
     if not 0 < deficit <= 0.01 * math.sqrt(len(corr)):
         return ""
-    # Shrinking by 1 - e raises the least eigenvalue by more than e. One digit of e is shown.
+    # Multiplying the correlations by 1 - e raises the least eigenvalue by more than e. We show one
+    # digit of e.
     decimals = -math.floor(math.log10(deficit))
     factor = f"{1 - math.ceil(deficit * 10**decimals) / 10**decimals:.{decimals}f}"
     return (

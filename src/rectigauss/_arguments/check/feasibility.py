@@ -25,7 +25,7 @@ INDEPENDENT = (
     "Sobol indices are defined only for independent inputs. Put correlated ones in one of the "
     "groups, or pass groups='effects'. A budget takes them as they are"
 )
-# The copulas of several matrices are solved at once, up to so many entries in all.
+# The copulas of several matrices are solved at once, up to this many entries in all.
 _ENTRIES = 2**17
 
 
@@ -40,7 +40,7 @@ def _first_fault(batch: Batch, faults: Array, rank: int) -> tuple[Any, ...]:
 
 
 def _separated(groups: Sequence[Sequence[int]], m: int) -> Array:
-    """Return a matrix that is above 0 for each pair of inputs that some group separates."""
+    """Return an m x m matrix that is above 0 where a group holds one input and not the other."""
     members = np.array([[float(n in group) for n in range(m)] for group in groups])
     separated = members.T @ (1 - members)
     return separated + separated.T

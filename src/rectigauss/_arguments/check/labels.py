@@ -19,7 +19,7 @@ def _warn_if_repeated(
         return
     own, theirs = (np.moveaxis(y.values, -1, 0) for y in (x, points))
     equal = [n for n, y in enumerate(own) if np.array_equal(y, theirs[n], equal_nan=True)]
-    # One number, such as 1, may well be both a mean and its std.
+    # One value, such as 1, may well be both a mean and its std, so a single match is no sign.
     if np.count_nonzero(np.unique(np.nan_to_num(own[equal]))) > (0 if same_object else 1):
         warn_of_label(
             f"{name} has the same column {x.axes[-1].labels[equal[0]]!r} as the points, which is "

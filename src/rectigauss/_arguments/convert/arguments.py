@@ -32,7 +32,8 @@ def _converted(
     try:
         factors = units.factors(argument, x.units, first, targets)
     except ValueError as error:
-        if not is_a(given, "astropy.nddata", "NDData"):  # An image must have some unit.
+        # astropy gives every image some unit, so there a mismatch only warns.
+        if not is_a(given, "astropy.nddata", "NDData"):
             raise
         warn_of_label(f"the numbers are taken as they are, though {error}")
         return x

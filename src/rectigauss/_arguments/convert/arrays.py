@@ -35,7 +35,7 @@ class CommonArrays(NamedTuple):
 def _library(owners: Iterable[Library | None], weights: Sequence[Array]) -> Library:
     if others := [owner for owner in owners if owner is not None and owner is not NUMPY]:
         return next((owner for owner in others if owner.lazy), others[0])
-    # Traced weights cannot follow the inputs to NumPy, so there the inputs follow them.
+    # Traced weights cannot be converted to NumPy, so the inputs move to the weights' library.
     for weight in weights:
         if (owner := library_of(weight)) is not None and owner.traced(weight):
             return owner

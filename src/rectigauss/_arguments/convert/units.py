@@ -47,7 +47,7 @@ def _conversion(unit: Any, targets: tuple[Any, ...]) -> float:
     """Return the factor from a unit to the product of the targets. None is a pure number."""
     known = [target for target in targets if target is not None]
     if any(isinstance(x, str) for x in (unit, *known)):
-        # Text cannot be converted. It can only be seen to differ.
+        # We cannot convert a unit that is only text, but we can see that it differs.
         if len(targets) == len(known) == 1 and str(unit) != str(known[0]):
             raise ValueError
         if not known and str(unit) in ("%", "percent"):

@@ -12,7 +12,7 @@ from ..._core.ops import Array
 from ..._libraries.numpy import NUMPY
 from ..roles import RANKS, role
 
-_LARGEST = 2**14  # An array with up to so many entries is compared anew at each call.
+_LARGEST = 2**14  # An array with up to this many entries is compared anew at each call.
 
 
 def fingerprint(x: Any) -> Hashable:

@@ -124,7 +124,8 @@ def _frame(name: str, table: Any, choose: Choose | None, matrix: bool) -> Labell
 
 def _xarray(name: str, x: Any) -> LabelledArray:
     inner = unwrap(name, x.data if units.unit_of(x.data) is not None else x.to_numpy())
-    # Arithmetic may keep the attributes of the CF conventions, so they prove nothing.
+    # Arithmetic may keep the attributes of the CF conventions after decoding, so they only cause a
+    # warning.
     codes = [key for key in ("_FillValue", "missing_value") if key in x.attrs]
     undecoded = [key for key in codes if np.isin(inner.values, x.attrs[key]).any()]
     for key, neutral in (("scale_factor", 1), ("add_offset", 0)):

@@ -84,8 +84,12 @@ class EffectReader:
         return next(iter(self.outputs.values()), None) or self._find_outputs()
 
     def _known_term(self, name: str, effect: Effect) -> EffectTerm | None:
-        """Add an effect whose numbers are all constants, and return None for any other."""
-        # An argument without labels may need a warning, which must come at every call.
+        """Return the term of an effect that is the same for all points, reading it only once.
+
+        Its arrays join `constants`. The result is None for any other effect.
+        """
+        # We cache no effect that may cause a warning about its labels, since that must come at
+        # every call.
         has_matrix = not (effect.corr is None or is_number(effect.corr))
         if compiling() or effect.on == "output" or (has_matrix and isinstance(effect.std, Mapping)):
             return None
@@ -124,7 +128,8 @@ class EffectReader:
             return _with_marginals(term, found, places.count)
         term = term._replace(std="std" + suffix)
         listed = None
-        # A dictionary as long as a point may be labelled in any of the ways that `std` may be.
+        # A dictionary with an entry for every input may have labels such as T_std, as `std` may.
+        # Any other dictionary names its inputs plainly.
         if isinstance(std, Mapping) and (len(std) < places.count or _knows_all(places, std)):
             listed = places.of_keys("std" + suffix, std)
             sizes = dict(zip(listed, std.values(), strict=True))

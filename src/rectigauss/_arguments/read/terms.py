@@ -1,4 +1,4 @@
-"""One effect of a call, once it has been read: which arrays of the batch it owns, and the rest."""
+"""One effect of a call, once it has been read."""
 
 from typing import NamedTuple
 

@@ -56,7 +56,7 @@ class _UnitSeries:
         self.level = xp.sum(weight * decay * decay, axis=0)
 
     def bound(self, state: _SeriesState, terms: int = 0) -> Array:
-        """Bound the coefficients that are left after so many more terms."""
+        """Bound the coefficients that are left after this many more terms."""
         return self.xp.sum(state.bound * self.r**terms if terms else state.bound, axis=0)
 
     def advance(self, state: _SeriesState, first: Any) -> tuple[Array, _SeriesState]:

@@ -64,7 +64,7 @@ def _in_chunks(
     xp = ops.xp
     p, q = b.shape
     side = layer.tiling(ops, p).side
-    # One chunk has at most so many pairs of evaluations.
+    # One chunk has at most this many pairs of evaluations.
     max_pairs = max(1, ops.block // (activation.cost * side * side))
     columns = _Cut.of(right.mu.shape[1], math.isqrt(max_pairs))
     rows = _Cut.of(left.mu.shape[1], max_pairs // columns.size)

@@ -14,7 +14,7 @@ from ..ops import Affine, Array, Arrays, Ops, Results
 from . import rounding
 from .offsets import entering
 
-# Up to so many units a list of the pairs is faster than a tile, half of which is wasted.
+# Up to this many units a list of the pairs is faster than a tile, half of which is wasted.
 _LISTED_UNITS = 32
 
 

@@ -20,7 +20,7 @@ from .contraction import contract
 from .evaluations import CoupleRange, EffectArrays, Evaluations, Links, slices
 from .module import Module
 
-# The covariances between two sections of points have at most so many entries.
+# The covariances between two sections of points have at most this many entries.
 MOST_TILE_ENTRIES = 2**26
 
 

@@ -16,7 +16,8 @@ from .module import Fields, Module, views
 from .schedules import backward_segments
 from .workspace import Workspace
 
-MOST_TERMS = 2**25  # The gradients of single points are summed before they exceed so many entries.
+# The gradients of single points are summed before they exceed this many entries.
+MOST_TERMS = 2**25
 _BEYOND_EXPONENTS = 2000  # No binary exponent of a double is so large.
 _PAIR_SUMS = 2  # This must equal kOwnSums in the CUDA source.
 

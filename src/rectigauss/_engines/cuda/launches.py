@@ -16,7 +16,7 @@ from .module import THREADS, Fields, Module, address, double_bits, views
 from .schedules import resident_blocks, segments
 from .workspace import Planes, Workspace, budget, plane_count
 
-_ROWS_A_PART = 32  # A matrix that is tested entry by entry is split into parts of so many rows.
+_ROWS_A_PART = 32  # A matrix that is tested entry by entry is split into parts of this many rows.
 # These are the last fields of `CudaNetworkJob`, in its order.
 _NETWORK_RESULTS = (
     "mean",

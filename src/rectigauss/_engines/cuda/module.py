@@ -187,7 +187,7 @@ class Module:
         return self.cupy.empty(shape, self.dtype)
 
     def buffer(self, count: int, shape: tuple[int, ...], itemsize: int | None = None) -> Buffer:
-        """Allocate a vector or a matrix for each of so many points, by default in our dtype."""
+        """Allocate a vector or a matrix for each of this many points, by default in our dtype."""
         size = math.prod(shape)
         memory = self.cupy.cuda.alloc(count * size * (itemsize or self.dtype.itemsize))
         row_step = shape[1] if len(shape) > 1 else 1
@@ -209,6 +209,6 @@ class Module:
     def launch_stage(
         self, kernel: str, stage: str, job: np.ndarray, points: int, schedule: Schedule
     ) -> None:
-        """Launch one stage of a `packed` job on so many points."""
+        """Launch one stage of a `packed` job on this many points."""
         blocks = min(math.ceil(points / schedule.group) * schedule.parts, _MOST_BLOCKS)
         self._stages(kernel)[stage]((blocks,), (THREADS,), (job, packed(schedule)))

@@ -12,7 +12,7 @@ from .module import THREADS, Schedule
 
 SIDE = 32  # This must equal kSide in the CUDA source.
 _FACTOR_ROWS = 16  # This must equal kFactorRows there.
-_ENTRIES_A_THREAD = 16  # One thread computes so many entries of a matrix product.
+_ENTRIES_A_THREAD = 16  # One thread computes this many entries of a matrix product.
 _MOST_SEGMENTS = 16
 # Once the points give this many strips of tiles, the backward pass does not split a strip.
 _BLOCKS_IN_BACKWARD = 512

@@ -15,11 +15,11 @@ from .launches import factor_arrays, network_arrays
 from .schedules import backward_segments
 from .workspace import entries_a_point
 
-_MOST_BYTES = 2**29  # The workspace takes at most so many bytes, unless one point needs more.
+_MOST_BYTES = 2**29  # The workspace takes at most this many bytes, unless one point needs more.
 # These bytes cover small arrays, and the padding of the planes up to a whole warp.
 _SMALL_ARRAYS = 2**18
 _MOST_THREADS = 2**18  # No device runs more threads than this at once.
-# Each point needs so many bytes for its flags, its lookups or its one elementwise result.
+# Each point needs this many bytes for its flags, its lookups or its one elementwise result.
 _A_POINT = 24
 
 

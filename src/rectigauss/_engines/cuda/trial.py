@@ -32,7 +32,7 @@ _LIMITS = {4: 1e-5, 8: 2e-13}
 # Gradients are compared with finite differences, which are less precise.
 _GRADIENT_LIMITS = {4: 1e-4, 8: 1e-8}
 _STEP = 1e-5
-_TWO_TILES = 35  # So many units fill more than one tile.
+_TWO_TILES = 35  # This many units fill more than one tile.
 _TWO_KNOTS = PiecewiseLinear((0.0, 2.0), (0.25, 1.0, 0.0))
 
 

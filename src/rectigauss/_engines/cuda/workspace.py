@@ -18,7 +18,7 @@ from .schedules import SIDE
 _WARP = 32  # This must equal kWarp in the CUDA source.
 _MOST_KNOTS = 8
 _COMMON_PLANES = 4  # This must equal kOwnPlanes there.
-_HINGE_PLANES = 4  # KinkUnits has so many planes before kSeries.
+_HINGE_PLANES = 4  # KinkUnits has this many planes before kSeries.
 # These must equal kSeriesPlanes. The keys are the bytes of the dtype.
 _SERIES_PLANES = {8: 40, 4: 21}
 _SLOPE_COEFFICIENTS = 42  # This must equal kSlopeCoefficients.

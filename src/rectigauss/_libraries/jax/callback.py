@@ -20,7 +20,7 @@ from ..._engines.tasks import IndependentUnits, Task
 from ..base import Library, block_size
 from ..numpy import NUMPY
 
-_COPIED_ENTRIES = 2**22  # Results may be copied to JAX in blocks of so many entries.
+_COPIED_ENTRIES = 2**22  # Results may be copied to JAX in blocks of this many entries.
 
 
 def _flattened(library: Library, points: Points, batch: tuple[int, ...]) -> Points:
@@ -149,7 +149,7 @@ def _fill_gradients(
         return
     flat = _flattened(library, whole, batch)
     flags = points.with_arrays(wanted)
-    # Folding may have given an argument a lookup.
+    # Merging the axes of vmap into the points may have given an argument a lookup.
     flags = flags._replace(
         arguments=tuple(
             x and flag and PerPoint(flag.rows, None if x.lookup is None else False)

@@ -25,8 +25,9 @@ from . import cuda
 
 PARTITIONED = "the fused kernel cannot take a sharded JAX array, except inside jax.shard_map"
 
-# Takes the arrays, the cotangents of the floating results, which gradients are wanted, and how
-# many axes stand before the own ones of every array. It sums along those where the array has 1.
+# A backward pass takes the arrays, the cotangents of the floating results, and the flags of the
+# wanted gradients. Its last argument is the number of axes that vmap has put before those of every
+# array. A gradient is summed along those of them on which its array has length 1.
 Backward: TypeAlias = Callable[[Arrays, Arrays, Sequence[bool], int], Arrays]
 
 
@@ -52,7 +53,9 @@ class Routes(NamedTuple):
     required: bool  # whether it is an error to take the core
     backward: Backward | None = None  # the kernel's backward pass
     cuda: CudaRoutes | None = None
-    missing: str | None = None  # why there is no CPU kernel, which then only gives the types
+    # Why there is no CPU kernel, if there is none. Its route then only gives the types of the
+    # results.
+    missing: str | None = None
     in_parts: Callable[..., Arrays] | None = None  # the faster way under a derivative: see `Task`
 
     def taken(self, obstacle: str | None) -> Callable[..., Arrays]:

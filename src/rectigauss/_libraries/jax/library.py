@@ -126,7 +126,8 @@ class JaxLibrary(Library):
 
     def fold(self, step: Callable[..., Any], state: Any, *columns: Sequence[float]) -> Any:
         table = tuple(np.array(columns, jax.tree.leaves(state)[0].dtype))
-        # On a GPU each step of a loop would be a launch, and on the CPU a pass over memory.
+        # We unroll the loop. On a GPU each of its steps would be a launch, and on the CPU a pass
+        # over memory.
         return lax.scan(lambda s, row: (step(s, *row), None), state, table, unroll=True)[0]
 
     def recur(
@@ -145,7 +146,7 @@ class JaxLibrary(Library):
     def patch(self, where: Array, compute: Callable[[], Array], base: Array) -> Array:
         # Under `jit` the computation is traced only once.
         patched = jax.jit(lambda: jnp.where(where, compute(), base))
-        # A GPU would wait for the host to take a branch.
+        # On a GPU we always compute the patch, since a branch would wait for the host.
         return lax.platform_dependent(
             cpu=lambda: lax.cond(jnp.any(where), patched, lambda: base), default=patched
         )
@@ -293,5 +294,6 @@ def _on_either(engine: Any, required: bool, task: Task, size: int, points: Point
         missing=engine if missing else None,
         in_parts=in_parts if task.has_parts else None,
     )
-    # Transposed, this sums the gradients of what the devices of a shard_map share.
+    # In the backward pass, `varying_like` sums the gradients of arrays that the devices of a
+    # shard_map share.
     return choice.choose_later(routes, callback.varying_like(arrays, arrays))

@@ -67,7 +67,8 @@ class Recomputed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *gradients: Array) -> tuple[Array | None, ...]:
         with torch.enable_grad():
-            # Views, so that each argument gets its own gradient even if two share a source.
+            # We take views, so that each argument gets its own gradient even if two are the same
+            # tensor.
             arrays = [x.view_as(x) for x in ctx.saved_tensors]
             results = ctx.function(*arrays)
         used = [n for n, result in enumerate(results) if result.requires_grad]

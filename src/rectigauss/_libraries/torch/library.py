@@ -62,7 +62,7 @@ def _is_eager_on_cuda(device: torch.device) -> bool:
 
 
 def _autocasts(device_type: str) -> bool:
-    # PyTorch 2.11 cannot trace the question whether a device has autocast, so we seldom ask it.
+    # PyTorch 2.11 cannot trace `is_autocast_available`, so we ask it only of unusual devices.
     available = device_type in ("cpu", "cuda") or torch.amp.is_autocast_available(device_type)
     return available and torch.is_autocast_enabled(device_type)
 

@@ -18,8 +18,8 @@ from .. import notice
 from .encoding import layout_text, read_points, read_task
 from .library import library_on
 
-# The engine is picked when an operator runs, and the core and a first use wait for the device.
-# PyTorch has had a tag for that since 2.8.
+# This tag keeps an operator out of CUDA graphs, since the core and a first use wait for the device.
+# PyTorch has had it since 2.8.
 _TAGS = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
 _TEXTS = "str task, str layout, str kernel"
 
@@ -40,12 +40,14 @@ def _run(task: str, layout: str, kernel: str, arrays: Sequence[Tensor]) -> Array
         points = read_points(layout, arrays)
         if kernel == "auto":
             notice.if_slow(library, work, points)
-        # The compiler too runs an operator, if all its arrays are constants.
+        # The compiler itself runs an operator whose arrays are all constants, so we force the eager
+        # path.
         return library.run_eagerly(work, points, kernel)
 
 
 def _refuse_forward_mode() -> None:
-    if forward_ad._current_level >= 0:  # PyTorch would silently give an operator no tangent
+    # In forward mode, PyTorch would silently give an operator no tangent.
+    if forward_ad._current_level >= 0:
         raise NotImplementedError(
             "a compiled or exported call of rectigauss has no forward-mode derivative; "
             "differentiate the eager function"
@@ -108,7 +110,7 @@ def _gradient(
     cotangents: list[Tensor],
 ) -> list[Tensor]:
     """Return the gradients by the wanted arrays, from those by the floating-point results."""
-    # PyTorch runs an operator below autograd. This one needs it, for the core.
+    # PyTorch turns autograd off inside an operator. We turn it on again, since the core needs it.
     autograd = torch._C.DispatchKey.AutogradFunctionality
     with torch._C._SetExcludeDispatchKeyGuard(autograd, False), torch.enable_grad():
         leaves = [x.detach().requires_grad_(want) for x, want in zip(arrays, wanted, strict=True)]
@@ -118,7 +120,7 @@ def _gradient(
         call = None
         if has_gradient(work):
             call = library.fused_call(library.engine(work, points, kernel), work, points)
-        if call:  # It needs no forward pass.
+        if call:  # The fused backward pass needs no forward pass.
             found = call.gradients(wanted, *leaves, *cotangents)
         else:
             results = _run(task, layout, kernel, leaves)[: len(cotangents)]

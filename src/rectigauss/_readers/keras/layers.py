@@ -18,7 +18,7 @@ Config = dict[str, Any]
 _MODELS = ("Sequential", "Functional", "Model")
 _INERT = ("InputLayer", "Identity", "ActivityRegularization")
 _NOISE = ("Dropout", "AlphaDropout", "GaussianDropout", "GaussianNoise")
-# Keras's own class saves one of these at least.
+# Keras's own class of this name saves at least one of these settings.
 _SETTINGS = dict(
     ReLU={"max_value"},
     LeakyReLU={"negative_slope", "alpha"},

@@ -41,7 +41,7 @@ class ByPosition:
             )
             modern = "layers" in self.file.children(path.rstrip("/"))
             path += "layers" if modern else "_layer_checkpoint_dependencies"
-            # Numbers are skipped, so only their order counts.
+            # The numbers of the groups may have gaps, so only their order counts.
             pattern = re.escape(stem.lower()) + r"(_\d+)?"
             found = [name for name in self.file.children(path) if re.fullmatch(pattern, name)]
             if len(found) != place.total:

@@ -12,7 +12,8 @@ from ..._folding.signal import Signal
 from .shallow import processed, transferred
 
 _NAME = r"[A-Za-z]\w*"
-# What surrounds the simulation in the form for cell arrays, with no spaces and ";" after each part.
+# These patterns match the code around the simulation, in the form of genFunction for cell arrays.
+# Spaces are removed, and each statement ends in ";".
 _FRAME = [
     r"isCellX=iscell\(X\);if~isCellX;X=\{X\};end;",
     r"TS=size\(X,2\);",
@@ -25,7 +26,7 @@ _FRAME = [
 ]
 _LINE = "y=bsxfun(@minus,x,xoffset);y=bsxfun(@times,y,gain);y=bsxfun(@plus,y,{0});"
 _BACK = "x=bsxfun(@minus,y,{0});x=bsxfun(@rdivide,x,gain);x=bsxfun(@plus,x,xoffset);"
-# What each helper must compute, with the prefix of the settings left off. A softmax is never used.
+# These are the statements that each helper function must have, without the prefix of its settings.
 _HELPERS = {
     "mapminmax_apply": _LINE.format("ymin"),
     "mapminmax_reverse": _BACK.format("ymin"),

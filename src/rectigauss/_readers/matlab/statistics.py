@@ -15,7 +15,8 @@ from .. import weights
 from ..request import LoadRequest, activated
 from .values import Fields, cells, fields_of, is_empty, numbers, parts_of, strings
 
-# MATLAB that puts into a struct all that decides what `Mdl` predicts, and some predictions.
+# These lines of MATLAB save a struct with all that decides what `Mdl` predicts, and a few
+# predictions.
 TO_STRUCT = (
     "s = struct(); s.LayerWeights = Mdl.LayerWeights; s.LayerBiases = Mdl.LayerBiases; "
     "s.Activations = Mdl.Activations; s.OutputLayerActivation = Mdl.OutputLayerActivation; "

@@ -203,7 +203,7 @@ def _ending(name: str) -> Callable[..., Signal]:
     return lambda _, x: x.ended(name)
 
 
-# These take signals, and those that make sense on constants take these too.
+# These operators take signals. Most of them take constants too.
 OPERATORS: dict[str, Callable[..., Any]] = {
     "Add": _arithmetic(operator.add),
     "Sub": _arithmetic(operator.sub),
@@ -259,7 +259,7 @@ OPERATORS: dict[str, Callable[..., Any]] = {
     "ai.onnx.ml.ArrayFeatureExtractor": lambda _, x, at: _gather({"axis": -1}, x, at.ravel()),
 }
 
-# These take constants alone.
+# These operators take constants alone.
 FOLDED: dict[str, Callable[..., Any]] = {
     "Constant": _constant,
     "ConstantOfShape": lambda a, shape: _expand(a, np.reshape(a.get("value", 0.0), ()), shape),

@@ -70,7 +70,7 @@ def _index(x: Signal, index: Any) -> Signal:
     first = index[0] if isinstance(index, tuple) else index
     if first is not Ellipsis and not (isinstance(first, slice) and first == slice(None)):
         raise unsupported("an index into the batch")
-    # By PyTorch's own rules, which place the axes of a list otherwise than NumPy's do.
+    # We let PyTorch do the indexing, since it places the axes of a list otherwise than NumPy.
     return x.rearranged(lambda y: torch.tensor(y)[index].numpy())
 
 
@@ -95,7 +95,7 @@ def _ending(name: str) -> Callable[..., Signal]:
     return lambda x, *_, **__: x.ended(name)
 
 
-# By the name that a function of torch and the method of a tensor share.
+# The keys are the names that a function of torch and the method of a tensor share.
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "linear": _linear,
     "matmul": operator.matmul,
@@ -165,7 +165,7 @@ _MODULES: dict[type, Callable[[Any, Signal], Signal]] = {
     nn.LogSoftmax: lambda m, x: x.ended("LogSoftmax"),
 }
 
-# These may return their argument's own memory.
+# These operations may return their argument's own memory.
 _VIEWS = {"flatten", "view", "reshape", "squeeze", "unsqueeze", "getitem", "dropout", "detach"}
 _VIEWS |= {"to", "float", "double", "contiguous"}
 _VIEW_MODULES = (nn.Identity, nn.Flatten, nn.Dropout, nn.AlphaDropout)

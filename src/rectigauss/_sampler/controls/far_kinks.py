@@ -13,7 +13,7 @@ from ..draws import LEADING, Widths
 from ..probes import DISTANCE, Probes, probes_along
 from .one_layer import OneLayer
 
-_FAR = 2.5  # A kink is far if it lies so many standard deviations out.
+_FAR = 2.5  # A kink is far if it lies this many standard deviations out.
 _DEPTH = 4.0  # Three quarters of the variance of a kink at h arise within _DEPTH / h beyond it.
 
 

@@ -18,13 +18,14 @@ from ..draws import Draws, WeightedScores, even_widths, normal_scores, widened
 from ..marginals import NORMAL, Marginal, Marginals
 from ..sobol import REPLICATES
 
-_SPARE_PAIRS = 8  # A fit must leave so many pairs from which to judge its error.
+_SPARE_PAIRS = 8  # A fit must leave this many pairs from which to judge its error.
 # With few pairs of draws the spread is usually too small, since the terms are skewed. So the errors
 # are multiplied by 1 + _FEW_PAIRS / pairs, which was calibrated.
 _FEW_PAIRS = 8
 _POLISHING_STEPS = 5  # More would gain accuracy that the stated errors cannot show.
-_MOST_POLISHED = 512  # At most so many pairs are polished, since the work grows with their square.
-_MOST_FEATURES = 2**23  # The matrix of products of the components has at most so many entries.
+# At most this many pairs are polished, since the work grows with their square.
+_MOST_POLISHED = 512
+_MOST_FEATURES = 2**23  # The matrix of products of the components has at most this many entries.
 
 
 class Design(NamedTuple):

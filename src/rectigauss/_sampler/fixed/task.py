@@ -16,7 +16,7 @@ from .errors import EffectTables, FixedLayout, moves
 from .models import Evaluate
 from .statistics import Split
 
-# The widest layer has at most so many entries, over all the draws of a block of points.
+# The widest layer has at most this many entries, over all the draws of a block of points.
 _BLOCK_ENTRIES = 2**21
 # A kink that no draw reaches moves the mean by about this fraction of the std, divided by the
 # number of draws.

@@ -18,7 +18,7 @@ _DEFENSIVE_SHARE = 0.125  # The first component always keeps at least this share
 _NEW_SHARE = 0.1  # A component that is added later starts with this share.
 # No component gets narrower. Below 1/2 its weights would have an infinite variance.
 _LEAST_VARIANCE = 0.7
-_PRIOR_DRAWS = 4  # In a refit, a component's old width counts as much as so many hits.
+_PRIOR_DRAWS = 4  # In a refit, a component's old width counts as much as this many hits.
 # If z has at most this many axes, a single hit is a fair centre for a new component.
 FEW_COMPONENTS = 16
 

@@ -23,7 +23,7 @@ _ARRIVED = 0.25  # A search ends with a step this short.
 _RAY = np.arange(1, 17) / 16  # We look at these fractions of the way from the mean to a hit.
 _CLOUD = 256  # A *cloud* of this many draws moves uphill together.
 _CLOUDS = 3
-# We stop once so many searches in a row for a further region have found a known one.
+# We stop once this many searches in a row for a further region have found a known one.
 _MOST_FRUITLESS = 3
 
 

@@ -22,7 +22,7 @@ from .proof import Effort, NetworkLayers, Proof, proved
 from .search import Regions, scouted
 
 _BLOCK_ENTRIES = 2**21
-# The points that are searched together have at most so many entries for each draw.
+# The points that are searched together have at most this many entries for each draw.
 _SCOUTED_ENTRIES = 2**12
 
 

@@ -7,7 +7,7 @@ from ..._core.activations.base import Function
 from ..._core.activations.heaviside import Heaviside
 from ..._core.ops import Affine, Array, Arrays, Ops
 
-REACH = 6.0  # The sampler answers for what a network does within so many standard deviations.
+REACH = 6.0  # The sampler answers for what a network does within this many standard deviations.
 
 
 class Bounds(NamedTuple):

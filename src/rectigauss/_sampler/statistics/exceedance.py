@@ -29,7 +29,7 @@ from .base import Restart, Statistic
 # lacks.
 _HEAVY = 20.0
 _PAYS = 0.6  # A refit must bring the second moment of the weights down to this fraction.
-_NEARLY_DONE = 1.5  # Within so many tolerances, another round is cheaper than starting again.
+_NEARLY_DONE = 1.5  # Within this many tolerances, another round is cheaper than starting again.
 # A mixture of many components always seems better when it is fitted to few hits, so a point could
 # start again without end. A refit therefore waits until the new draws are this fraction of all
 # earlier evaluations.

@@ -20,7 +20,7 @@ from .base import Statistic
 # We keep the draws that lie within this many standard errors of an end, as plain sampling would
 # have them.
 _BRACKET = 8.0
-_TOLERANCES = 10  # The error of an end may be so many times the tolerance.
+_TOLERANCES = 10  # The error of an end may be this many times the tolerance.
 
 
 class KeptDraws(NamedTuple):
