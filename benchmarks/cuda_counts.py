@@ -66,7 +66,7 @@ def main() -> None:
     parser.add_argument("--activation", default="relu")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--networks", type=Path, default=Path("../shared/networks"))
-    parser.add_argument("--estimate", type=int, action="append", help="so many points of globalemu")
+    parser.add_argument("--estimate", type=int, action="append", help="points of globalemu")
     parser.add_argument("--uncertainty", type=float, default=0.01, help="for --estimate")
     options = parser.parse_args()
     device = simulator.install()

@@ -116,12 +116,12 @@ RG_FN void start_expansions(Expansion<V, Kind>* series) {
 }
 
 // Sums N series side by side. A lane that has reached its allowed error adds only zeros from then
-// on, so no lane's result depends on its neighbours. The loop takes at `least` so many terms. With
+// on, so no lane's result depends on its neighbours. The loop takes at least `least` terms. With
 // a good guess at that, the processor foresees its end.
 template <int N, class V, Integral Kind, class T = Scalar<V>>
 RG_FN void sum_expansions(const Expansion<V, Kind>* series, Integrals<V> (&sums)[N],
                           int least = 0) {
-  constexpr int kStep = 4;  // We test the bound after every so many terms.
+  constexpr int kStep = 4;  // We test the bound once in this many terms.
   V moment[N];
   V power[N], once[N],
       twice[N];  // the coefficients of exp(x s), and of that over 1 + y s once and twice

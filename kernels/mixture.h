@@ -59,7 +59,7 @@ RG_FN Node<T> node_of(const Mixture<T>& mixture, int k) {
   return {s * s, mixture.weight(k) * T(0.39894228040143267794), mixture.reach(k)};
 }
 
-constexpr int kChunkTerms = 4;  // We test the bound of a node after every so many terms.
+constexpr int kChunkTerms = 4;  // We test the bound of a node once in this many terms.
 
 // Derivatives divide the coefficients by sigma, so their series must end at an error that is
 // smaller by this factor.

@@ -145,7 +145,7 @@ class SampledCall(ABC):
         return self.is_traced(batch) or any(map(batch.library.wants_gradient, self.sources(batch)))
 
     def most_precise(self, batch: Batch) -> Batch:
-        """Return the batch in float64, unless the conversion would need the host and lose a gradient."""
+        """Return the batch in float64, unless a move to the host would lose a gradient."""
         library = batch.library
         has_float64 = library.has_float64(library.device(batch.prototype))
         stays = not has_float64 and self.may_differentiate(batch)

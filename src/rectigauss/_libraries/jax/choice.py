@@ -67,7 +67,7 @@ class Routes(NamedTuple):
     def placed(
         self, platforms: Sequence[str], devices: int, known: Sequence[Any] | None
     ) -> Callable[..., Arrays]:
-        """Return the route for a batch on so many devices. `known` lists them, if JAX has told."""
+        """Return the route for this number of devices. `known` lists them, if JAX has told."""
         if (own := self.cuda) is None or set(platforms) != {cuda.PLATFORM}:
             return self.taken(placement(platforms, devices) or self.missing)
         if reason := PARTITIONED if devices > 1 else own.obstacle(known):

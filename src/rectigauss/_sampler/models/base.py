@@ -85,7 +85,7 @@ class Model(ABC):
     `state` of that setup.
 
     Attributes:
-        max_entries: The loop hands over so few draws at once that no array is larger than this.
+        max_entries: The loop limits the draws of one sample so that no array is larger than this.
         evaluations: How often the model is evaluated for one draw.
         may_be_nonfinite: Whether an output can be NaN or infinite at a finite point's draws.
     """
