@@ -257,11 +257,12 @@ def test_budget(read):
 
 @pytest.mark.slow
 def test_many_columns(read):
-    names = [f"band {n}" for n in range(20_000)]
-    values = np.arange(20_000)
+    count = 6_000  # The header is then longer than the csv module's limit for a field.
+    names = [f"band {n}" for n in range(count)]
+    values = np.arange(count)
     header = ",".join([*names[::-1], *(f"{name}_std" for name in names)])
-    content = header + "\n" + ",".join(map(str, [*values[::-1], *[1] * 20_000])) + "\n"
-    save_echo("wide.mat", 20_000, names, values[None] * 1.0)
+    content = header + "\n" + ",".join(map(str, [*values[::-1], *[1] * count])) + "\n"
+    save_echo("wide.mat", count, names, values[None] * 1.0)
     assert read("wide.mat", content, "") == [[values @ values]]
     assert len(read("wide.mat", content.replace("band", "line"), "", fails=True)) < 600
     assert len(read(U, content, fails=True)) < 600

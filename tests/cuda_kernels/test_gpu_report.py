@@ -69,6 +69,7 @@ def test_a_check_that_misses_or_raises_fails_its_step(report, capsys):
 def test_a_rehearsal_of_the_quick_report(device, tmp_path):
     path = tmp_path / "report.md"
     options = "--quick", "--simulate", "--minutes=60", f"--output={path}"
+    options += "--workload=precise", "--workload=paper"
     networks = f"--networks={libraries.shared('networks')}"
     run = subprocess.run([sys.executable, SCRIPT, *options, networks], capture_output=True)
     text = path.read_text("utf-8")

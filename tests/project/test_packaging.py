@@ -35,38 +35,50 @@ def wheel_from_the_sdist(folder):
     return wheel
 
 
-def install(source, folder, kernel, **environment):
-    """Runs the README's example in a new environment, and returns `rectigauss info` there."""
-    venv.create(folder / "env")
-    python = folder / "env" / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+@pytest.fixture(scope="module")
+def python(tmp_path_factory):
+    """The interpreter of a new environment. It only ever gets the package and its dependencies."""
+    folder = tmp_path_factory.mktemp("environment")
+    venv.create(folder)
+    return folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+
+
+@pytest.fixture
+def install(python, tmp_path):
+    """A function that installs from a source, runs the README's example, and returns the `info`."""
     pip = sys.executable, "-m", "pip", "--python", python
-    run(*pip, "install", "--no-compile", source, folder=folder, **environment)
-    job = ROOT / "tests/helpers/installed.py", ROOT / "README.md", kernel
-    run(python, "-P", *job, folder=folder, PATH=str(python.parent))  # and so with no compiler
-    return run(python.with_name("rectigauss"), "info", folder=folder)
+
+    def install(source, kernel, **environment):
+        run(*pip, "install", "--no-compile", source, folder=tmp_path, **environment)
+        job = ROOT / "tests/helpers/installed.py", ROOT / "README.md", kernel
+        run(python, "-P", *job, folder=tmp_path, PATH=str(python.parent))  # It has no compiler.
+        return run(python.with_name("rectigauss"), "info", folder=tmp_path)
+
+    yield install
+    run(*pip, "uninstall", "--yes", "rectigauss", folder=tmp_path)
 
 
-def test_a_wheel_from_the_sdist_has_the_fused_kernel(tmp_path):
+def test_a_wheel_from_the_sdist_has_the_fused_kernel(install, tmp_path):
     need_fused()
-    info = install(wheel_from_the_sdist(tmp_path), tmp_path, "fused")
+    info = install(wheel_from_the_sdist(tmp_path), "fused")
     assert "kernel: fused" in info
     assert "jax: not installed" in info
 
 
-def test_from_git_without_a_compiler(tmp_path):
+def test_from_git_without_a_compiler(install):
     if not (ROOT / ".git").exists():
         missing("this is not a git checkout")
     lack = {"CC": "/absent/cc", "CXX": "/absent/c++", REQUIRED: "0"}
-    assert "kernel: portable" in install(f"git+{ROOT.as_uri()}", tmp_path, "portable", **lack)
+    assert "kernel: portable" in install(f"git+{ROOT.as_uri()}", "portable", **lack)
 
 
-def test_without_any_tool(tmp_path):
+def test_without_any_tool(install):
     lack = {"PATH": "", "CXX": "", REQUIRED: "0"}
-    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **lack)
+    assert "kernel: portable" in install(ROOT, "portable", **lack)
 
 
-def test_a_build_that_fails_halfway(tmp_path):
+def test_a_build_that_fails_halfway(install, tmp_path):
     broken = {"CXXFLAGS": "-Dnamespace=broken -Wfatal-errors", REQUIRED: "0"}
-    assert "kernel: portable" in install(ROOT, tmp_path, "portable", **broken)
+    assert "kernel: portable" in install(ROOT, "portable", **broken)
     with pytest.raises(AssertionError, match="error: .*broken"):
         run(sys.executable, "-m", "pip", "wheel", ROOT, folder=tmp_path, **broken | {REQUIRED: "1"})
