@@ -26,7 +26,8 @@ from ._core.ops import Array, Results
 from ._engines.tasks import Propagation
 from ._libraries.caller import warn
 from ._model.mlp import MLP, exact_activations
-from ._results.tuples import Budget, remember
+from ._results.attributes import remember
+from ._results.tuples import Budget
 from ._sampler.inputs import Partition
 from ._sampler.loop import Plan
 from ._sampler.models.base import HostFunction

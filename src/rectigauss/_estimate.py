@@ -34,7 +34,8 @@ from ._core.ops import Array, Results
 from ._engines.tasks import Propagation
 from ._libraries.caller import warn
 from ._model.mlp import MLP, exact_activations, nonlinear_functions
-from ._results.tuples import Estimate, remember, with_cross
+from ._results.attributes import remember, with_cross
+from ._results.tuples import Estimate
 from ._sampler.fixed.task import FixedRequest
 from ._sampler.inputs import Partition
 from ._sampler.loop import Plan

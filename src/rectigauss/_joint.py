@@ -48,7 +48,8 @@ from ._libraries import library_of
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model.mlp import MLP, exact_activations, widths
-from ._results.tuples import Estimate, remember
+from ._results.attributes import remember
+from ._results.tuples import Estimate
 from ._sampler.loop import Plan
 from ._sampler.statistics.base import Statistic
 from ._sampler.statistics.between_points import CovarianceBetweenPoints, CovarianceOfPartlyShared
@@ -164,10 +165,7 @@ class _Joint(SampledCall):
         return {name: batch.library.beside(x, prototype) for name, x in results.items()}
 
     def plus_output_errors(self, batch: Batch, found: Results) -> Results:
-        """Add the effects on the output.
-
-        That is done on the host, unless a derivative may be wanted.
-        """
+        """Add the effects on the output. That is done on the host, unless it needs a derivative."""
         library = batch.library
         stays = self.may_differentiate(batch)
         precise = self.most_precise(batch if stays else on_host(batch, None))
@@ -191,10 +189,12 @@ class _Joint(SampledCall):
         def by_group(x: Array, *own: int) -> Array:
             return xp.reshape(xp.broadcast_to(x, (*batch.shape, *own)), (-1, self.n, *own))
 
+        # A scale that is not finite counts as 0, and then makes NaN of only the sums that use it.
         scale = by_group(scale, q)
         unknown = xp.astype(~xp.isfinite(scale), scale.dtype)
         factor = xp.where(unknown > 0, 0.0, scale)[..., None]
-        if corr is not None and math.prod(corr.shape) > q * q:
+        has_corr_for_each_point = corr is not None and math.prod(corr.shape) > q * q
+        if has_corr_for_each_point:
             factor = factor * by_group(uncertainty.loading(ops).root, q, q)
             cov = covariance_of_sums(ops, term.shared, factor, weights)
         else:

@@ -15,8 +15,7 @@ from ._folding.refusals import Unsupported, at
 from ._libraries.caller import warn
 from ._model.activations import Choice
 from ._model.mlp import MLP
-from ._readers import advice, checkpoints, formats
-from ._readers import assumptions as assumptions
+from ._readers import advice, assumptions, checkpoints, formats
 from ._readers.request import LoadRequest
 
 

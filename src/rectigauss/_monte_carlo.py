@@ -36,7 +36,8 @@ from ._core.uncertainty import Loading, UncertainPoints, Uncertainty
 from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._model.mlp import MLP, nonlinear_functions, widths
-from ._results.tuples import Moments, remember
+from ._results.attributes import remember
+from ._results.tuples import Moments
 from ._sampler.inputs import ByScores, standardised, total_std
 from ._sampler.models.base import HostFunction, rows_at_once, with_ones
 from ._sampler.status import overflowing, underflowing
@@ -231,7 +232,7 @@ def _run(
 def _monte_carlo(
     model: Predictor, options: _MonteCarloOptions, frame: Frame | None, batch: Batch, places: Array
 ) -> Results:
-    """Sample a batch. If it is a block of a lazy one, `places` places each point in the whole."""
+    """Sample a batch. For a block of a lazy batch, `places` has each point's index in the whole."""
     if batch.library.lazy:
         q = places_of_outputs(model, batch, frame).count
         of_block = functools.partial(_monte_carlo, model, options, None)

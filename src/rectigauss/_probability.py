@@ -27,7 +27,8 @@ from ._calls.sampled import SampledCall, plan_for
 from ._calls.shared_docs import with_shared_docs
 from ._core.ops import Results
 from ._model.mlp import MLP, nonlinear_functions
-from ._results.tuples import Probability, remember
+from ._results.attributes import remember
+from ._results.tuples import Probability
 from ._sampler.limits.proof import NetworkLayers
 from ._sampler.limits.task import LimitSampling
 from ._sampler.loop import Plan

@@ -6,9 +6,7 @@ import functools
 from collections.abc import Mapping
 
 from ._arguments.batch.batch import Batch
-from ._arguments.batch.effects import (
-    input_terms,
-)
+from ._arguments.batch.effects import input_terms
 from ._arguments.effect import Effect
 from ._arguments.read.options import check_kernel
 from ._arguments.read.uncertainty import GivenUncertainty
@@ -25,7 +23,8 @@ from ._core.ops import Array, Results
 from ._engines.tasks import Propagation
 from ._libraries.caller import warn
 from ._model.mlp import MLP, batch_for, exact_activations
-from ._results.tuples import Moments, remember, with_cross
+from ._results.attributes import remember, with_cross
+from ._results.tuples import Moments
 
 
 @explaining_keywords
@@ -166,7 +165,7 @@ def _moments(
     batch: Batch,
     row_index: Array = None,
 ) -> Results:
-    """Compute a batch that is not lazy. The places of a lazy block's points are not needed."""
+    """Compute a batch that is not lazy. A lazy block comes with a `row_index`, which is unused."""
     if batch.effects:
         batch = with_predictions(model, batch, None)
     found = run_model(task, model, batch, kernel, check, progress)

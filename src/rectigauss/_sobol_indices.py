@@ -32,7 +32,8 @@ from ._calls.shared_docs import with_shared_docs
 from ._core.ops import Results
 from ._engines.sensitivity import ExactIndices
 from ._model.mlp import MLP, exact_activations
-from ._results.tuples import SobolIndices, remember
+from ._results.attributes import remember
+from ._results.tuples import SobolIndices
 from ._sampler.inputs import Partition
 from ._sampler.loop import Plan
 from ._sampler.models.base import HostFunction

@@ -20,8 +20,9 @@ from ._libraries.caller import warn
 from ._libraries.numpy import NUMPY
 from ._results import columns as _columns
 from ._results import tables
+from ._results.attributes import ORDERS_IN_USE
 from ._results.report import report
-from ._results.tuples import ORDERS_IN_USE, Budget, Estimate, Moments, Probability, SobolIndices
+from ._results.tuples import Budget, Estimate, Moments, Probability, SobolIndices
 
 Result = Moments | Estimate | Budget | SobolIndices | Probability
 

@@ -50,7 +50,8 @@ def switches(name):
     """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
     dtype = np.dtype(name).type
     tables = {"float64": FLOAT64, "float32": FLOAT32}[name]
-    precision = next(p for p in generator()["PRECISIONS"] if p.name.lower() == name)
+    choices = runpy.run_path(str(libraries.ROOT / "kernels/table_generator/precisions.py"))
+    precision = next(p for p in choices["PRECISIONS"] if p.name.lower() == name)
     edges = np.array([*np.arange(1, 25) / 32, 0.7, 0.8, 0.85, 0.9, 0.96, 0.97, 0.995, 1], dtype)
     sizes = np.minimum(1, np.concatenate([edges, np.nextafter(edges, dtype(2))]))
     reach = truth.LIMITS[name].reach
@@ -208,14 +209,11 @@ def test_theorem_2_as_printed(host, rng):
     np.testing.assert_allclose(cov[:, 0, 1], product - mean.prod(axis=1), rtol=0, atol=1e-14)
 
 
-@functools.cache
-def generator():
-    return runpy.run_path(str(libraries.ROOT / "kernels" / "generate_tables.py"))
-
-
 @pytest.mark.slow
-def test_the_committed_tables_are_what_the_generator_writes():
-    for path, text in generator()["generate"]().items():
+def test_the_committed_tables_are_what_the_generator_writes(monkeypatch):
+    monkeypatch.syspath_prepend(libraries.ROOT / "kernels")
+    generator = runpy.run_path(str(libraries.ROOT / "kernels/generate_tables.py"))
+    for path, text in generator["generate"]().items():
         assert (libraries.ROOT / path).read_text() == text
 
 

@@ -6,15 +6,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 from .._arguments.read.plain import compiling
 from .._core.ops import Array
 from .._libraries import library_of
-from .._libraries.imports import when_imported
 from .._libraries.numpy import NUMPY
 
 _Result = TypeVar("_Result", bound=tuple)
-
-# These are the input names of every model that has given a result by input. A result that is
-# rebuilt from its fields loses its own names. `to_frame` then looks here, to see whether it might
-# mislabel the inputs.
-ORDERS_IN_USE: set[tuple[str, ...]] = set()
 
 
 def _remembering(kind: type[_Result]) -> type[_Result]:
@@ -34,19 +28,6 @@ def _remembering(kind: type[_Result]) -> type[_Result]:
 
     namespace |= {name: replace_fields for name in ("_replace", "__replace__") if name in namespace}
     return cast("type[_Result]", type(kind.__name__, (tuple,), namespace))
-
-
-def remember(result: _Result, input_names: tuple[str, ...] | None, **more: Any) -> _Result:
-    """Store on a result what `to_frame` must know of its call, such as the order of the inputs.
-
-    These are attributes and not fields, so callers unpack the tuple as they always have.
-    """
-    has_inputs = isinstance(result, (Budget, SobolIndices))
-    if (input_names or more or has_inputs) and not compiling():
-        vars(result).update(input_names=input_names, **more)
-        if has_inputs and input_names:
-            ORDERS_IN_USE.add(input_names)
-    return result
 
 
 @_remembering
@@ -215,43 +196,6 @@ def _of_cross(result: Any, name: str) -> Array:
             "one that is rebuilt from its fields has lost it"
         )
     return arrays[_CROSS_ATTRIBUTES.index(name)]
-
-
-def _crossed(kind: type[Any]) -> type[Any]:
-    """Return a subclass that JAX takes apart into its fields and its cross-covariance.
-
-    The result can then leave `jit` or `vmap` whole. It is pickled as the public class.
-    """
-
-    def reduced(self: Any) -> tuple[Any, ...]:
-        return kind, tuple(self), vars(self)
-
-    def flattened(self: Any) -> tuple[list[Any], None]:
-        return [tuple(self), self._cross], None
-
-    def rebuilt(_: None, parts: Any) -> Any:
-        fields, cross = parts
-        result = subclass(*fields)
-        result._cross = cross
-        return result
-
-    subclass = type(kind.__name__, (kind,), {"__reduce__": reduced, "__doc__": kind.__doc__})
-
-    when_imported(
-        "jax", lambda jax: jax.tree_util.register_pytree_node(subclass, flattened, rebuilt)
-    )
-    return subclass
-
-
-_CROSSED_MOMENTS = _crossed(Moments)
-_CROSSED_ESTIMATE = _crossed(Estimate)
-
-
-def with_cross(result: _Result, *arrays: Array) -> _Result:
-    """Return the result with a cross-covariance, and for an estimate with its error too."""
-    crossed = (_CROSSED_ESTIMATE if isinstance(result, Estimate) else _CROSSED_MOMENTS)(*result)
-    crossed._cross = arrays
-    return crossed
 
 
 @_remembering
