@@ -54,7 +54,8 @@ void unit_moments(Settings settings, Activation<T> function, In<T> mu, In<T> var
   run(&rg::Kernels<T>::unit_moments, job, settings);
 }
 
-// The arrays of a network: a, c, a over c in double (for float alone), b and d.
+// The arrays of a network: a, c, the first layer in double, b and d. Only a call in float has the
+// third, which is the rows of a followed by c.
 template <class T>
 using Layers = std::tuple<In<T>, In<T>, std::optional<In<double>>, In<T>, In<T>>;
 using PreciseFlags = std::optional<Out<bool>>;  // Only a call in float has these flags.

@@ -5,7 +5,8 @@
 
 namespace RG_TARGET {
 
-// The weights with padded rows: A, A^T, B^T, c, and for float A over c in double.
+// The weights A, A^T, B^T and c, with their rows padded to whole vectors. A call in float also has
+// the first layer in double, as the rows of A followed by c.
 template <class T>
 struct Weights {
   explicit Weights(const rg::NetworkJob<T>& job)

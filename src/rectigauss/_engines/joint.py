@@ -301,7 +301,11 @@ def _entering(ops: Ops, section: _Section, first_layer: Affine) -> _Entering:
 
 
 def _side(ops: Ops, entering: _Entering, linked: Sequence[tuple[Array, Array | None]]) -> PairSide:
-    """Join the factors of some shared errors. Each comes with its side of `Sharing.factors`."""
+    """Describe one side of a rectangle of pairs, with the factors of its shared errors stacked.
+
+    `linked` pairs the factor of each error with the matrix from `Sharing.factors` that spreads it
+    over the points. That is None for an error that all points share.
+    """
     xp = ops.xp
     lead = max(factor.shape[0] for factor, _ in linked), entering.mu.shape[1]
     parts = []

@@ -179,7 +179,10 @@ class ByLabel(Sharing):
 
 
 def _products(sums: Array) -> Array:
-    """Return (groups, r q, r q), from the sums (r, labels, groups, q, k) over each label."""
+    """Return the covariance, (groups, r q, r q), that errors with independent labels give r sums.
+
+    `sums`, (r, labels, groups, q, k), holds the weighted factors of the points of each label.
+    """
     r, _, groups, q, _ = sums.shape
     flat = sums.transpose(2, 0, 3, 1, 4).reshape(groups, r * q, -1)
     return flat @ flat.mT

@@ -102,7 +102,7 @@ def _length_of_common_start(texts: Sequence[str]) -> int:
 
 
 def affixes(names: Sequence[str], index: Index) -> list[Affix]:
-    """List each way in which the labels repeat all names with one affix."""
+    """List each affix, such as "u_" or "_std", with which every name is among the labels."""
     stems = list(names)  # We drop the start and the end that all share, such as "_mean".
     for _ in range(2):
         shared = _length_of_common_start(stems)

@@ -166,5 +166,5 @@ RULES = (_PLAIN, _WITH_GAP)
 
 
 def bvn_cdf(ops: Ops, h: Array, k: Array, rho: Array, gap: Array | None = None) -> Array:
-    """Return Phi2. A caller that knows 1 - |rho| better than rho holds it passes that as `gap`."""
+    """Return Phi2(h, k; rho). `gap` is 1 - |rho|, if the caller has it to more digits than rho."""
     return ops.apply(_PLAIN, h, k, rho) if gap is None else ops.apply(_WITH_GAP, h, k, rho, gap)
