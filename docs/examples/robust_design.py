@@ -65,7 +65,7 @@ def optimum(objective: Callable[[np.ndarray], tuple], inputs: int) -> OptimizeRe
     return found
 
 
-def confirmed(model: rg.MLP, x: np.ndarray, draws: int = 10**6) -> float:
+def confirmed(model: rg.MLP, x: np.ndarray, draws: int) -> float:
     """Return the objective from many plain draws, which are the same for any x."""
     out = rg.monte_carlo(model, x, std=UNCERTAINTY, draws=draws)
     return float(out.mean[0] + 2 * out.std[0])
@@ -74,7 +74,9 @@ def confirmed(model: rg.MLP, x: np.ndarray, draws: int = 10**6) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("network", type=Path)
-    model = read(parser.parse_args().network)
+    parser.add_argument("--draws", type=int, default=10**6, help="how many confirm each optimum")
+    options = parser.parse_args()
+    model = read(options.network)
     inputs = len(model.layers[0][0])
     jax.config.update("jax_enable_x64", True)  # L-BFGS-B looks at changes of 1e-9.
     methods = {
@@ -83,17 +85,18 @@ def main() -> None:
         "no uncertainty": without_uncertainty,
     }
     results = {name: optimum(method(model), inputs) for name, method in methods.items()}
-    print("method          converged  evaluations  milliseconds  its own value  10^6 draws")
+    print("method          converged  evaluations  milliseconds  its own value   confirmed")
     for name, x in results.items():
         print(
             f"{name:15} {x.success!s:>9} {x.nfev:12} {1000 * x.seconds:13.0f} {x.fun:14.4f} "
-            f"{confirmed(model, x.x):11.4f}"
+            f"{confirmed(model, x.x, options.draws):11.4f}"
         )
     best = results["fixed draws"].x
     steps = 0.05 * np.vstack([np.eye(inputs), -np.eye(inputs)])
     # Two near points on the same draws have nearly the same error, so fewer draws compare them.
-    neighbours = [confirmed(model, x, 10**5) for x in best + steps if abs(x).max() <= 1]
-    rise = min(neighbours) - confirmed(model, best, 10**5)
+    fewer = options.draws // 10
+    neighbours = [confirmed(model, x, fewer) for x in best + steps if abs(x).max() <= 1]
+    rise = min(neighbours) - confirmed(model, best, fewer)
     print(f"The best of {len(neighbours)} neighbours, less the first optimum, is {rise:.0e}")
 
 

@@ -79,6 +79,7 @@ def wine_environment(tmp_path_factory):
     tool("wine")
     prefix = tmp_path_factory.mktemp("wine")
     environment = os.environ | dict(WINEPREFIX=str(prefix), WINEDEBUG="-all")
+    environment["WINEDLLOVERRIDES"] = "mscoree,mshtml="  # It then sets up neither .NET nor HTML.
     yield environment
     subprocess.run(["wineserver", "--kill"], env=environment, check=False)
     shutil.rmtree(prefix, ignore_errors=True)

@@ -19,6 +19,7 @@ REPEATS = {
         "test_a_saturated_unit_keeps_its_digits": "jax-portable-(sigmoid|softplus|tanh-16)",
         "test_against_mpmath": "jax-portable-(Leaky|gelu)",
         "test_an_input_that_a_budget_misses": "jax-portable",
+        "test_every_library": "float64-jax-portable|jax-portable-float64",
         "test_invalid_entries": "jax-portable-float64",
         "test_large_matrices_on_jax": "float32",
         "test_relu6_far_wider_or_narrower_than_its_slope": "jax-portable",
@@ -33,6 +34,7 @@ REPEATS = {
     },
     "The other cases take the same path through torch.compile.": {
         "test_derivatives_of_torch_func_leave_the_graph_and_are_right": "jacfwd",
+        "test_every_function_and_its_gradient_compiles_whole": "True",
         "test_points_and_weights_of_every_usual_kind": "bfloat16-t|float32-(double|float|tensor)",
         "test_torch_compile_takes_one_graph": "network-(certain|effects|lognormal|singular)",
     },

@@ -128,7 +128,8 @@ def table(text):
 
 @pytest.mark.slow
 def test_robust_design():
-    text = script("docs/examples/robust_design.py", shared("networks/plain/calcite.npz"))
+    network = shared("networks/plain/calcite.npz")
+    text = script("docs/examples/robust_design.py", network, "--draws", "100000")
     assert re.search("fixed draws +True", text)
     rows = table(text)
     _, claimed, confirmed = rows["fixed"]

@@ -6,6 +6,7 @@ import functools
 import getpass
 import hashlib
 import re
+import shutil
 import subprocess
 import tempfile
 import threading
@@ -17,6 +18,7 @@ from .instructions import Site, c_name, fp64_slots, statement
 
 CACHE = Path(tempfile.gettempdir(), f"rectigauss-simulator-{getpass.getuser()}")
 _FOLDER = Path(__file__).parent
+_COMPILER = "clang" if shutil.which("clang") else "gcc"  # Clang takes half the time.
 _FLAGS = (
     "-march=native -ffp-contract=off -fno-math-errno -fno-strict-aliasing -fwrapv -shared -fPIC"
 )
@@ -117,7 +119,7 @@ def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
     path = CACHE / f"{hashlib.sha256(_own_sources() + text.encode()).hexdigest()[:32]}.so"
     if not path.exists():
         draft = path.with_suffix(f".{threading.get_native_id()}")
-        command = ["gcc", optimisation, *_FLAGS.split(), f"-I{_FOLDER}", "-xc", "-", "-lm"]
+        command = [_COMPILER, optimisation, *_FLAGS.split(), f"-I{_FOLDER}", "-xc", "-", "-lm"]
         subprocess.run([*command, "-o", draft], input=to_c(text), text=True, check=True)
         draft.replace(path)
     return str(path)
