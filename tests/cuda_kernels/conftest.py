@@ -8,6 +8,7 @@ import pytest
 
 import libraries
 import simulator
+from rectigauss._libraries import bridge, trials
 
 
 @pytest.fixture
@@ -50,3 +51,12 @@ def jax(cupy, pytestconfig, monkeypatch):
 @pytest.fixture(params=["torch", "jax"])
 def place(request):
     return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def fresh_bridge(place, monkeypatch, unsaid):
+    """The bridge as it is before its first use."""
+    monkeypatch.setattr(place.bridge, "_TRIALS", trials.Trials())
+    bridge.borrowed_cupy.cache_clear()
+    yield
+    bridge.borrowed_cupy.cache_clear()

@@ -50,7 +50,7 @@ def switches(name):
     """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
     dtype = np.dtype(name).type
     tables = {"float64": FLOAT64, "float32": FLOAT32}[name]
-    choices = runpy.run_path(str(libraries.ROOT / "kernels/table_generator/precisions.py"))
+    choices = libraries.precision_choices()
     precision = next(p for p in choices["PRECISIONS"] if p.name.lower() == name)
     edges = np.array([*np.arange(1, 25) / 32, 0.7, 0.8, 0.85, 0.9, 0.96, 0.97, 0.995, 1], dtype)
     sizes = np.minimum(1, np.concatenate([edges, np.nextafter(edges, dtype(2))]))

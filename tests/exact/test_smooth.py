@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import runpy
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ import smooth_truth
 import truth
 from smooth_truth import LIMITS, NAMES, scale
 
-PRECISIONS = libraries.ROOT / "kernels/table_generator/precisions.py"
 ALL = [*NAMES, "gelu"]
 FUSED = [*libraries.CPU_KERNELS, libraries.CUDA_KERNELS]
 each_name = pytest.mark.parametrize("name", NAMES)
@@ -113,7 +111,7 @@ def test_both_sides_of_every_switch(kernel, monkeypatch, dtype, name):
 def small_sigma_pairs(name, dtype):
     """Just inside and outside each tier of the kernel's trapezoid rule, with a narrower partner."""
     rng = np.random.default_rng(2)
-    limits = np.array(runpy.run_path(str(PRECISIONS))["SMALL_SIGMA_LIMITS"])
+    limits = np.array(libraries.precision_choices()["SMALL_SIGMA_LIMITS"])
     limits = limits * (2 if name == "sigmoid" else 1)
     cases = [
         (mu, mu + rng.normal() * shift, sd, other, rng.choice([-1, 1]))

@@ -1,9 +1,18 @@
 """Small models for `estimate`, their moments by quadrature, and the check of a stated error."""
 
+import functools
+
 import numpy as np
+import pytest
 
 import rectigauss as rg
 import truth
+
+with_both_samplers = pytest.mark.parametrize(
+    "sample",
+    [rg.estimate, functools.partial(rg.monte_carlo, draws=20_000)],
+    ids=["estimate", "monte_carlo"],
+)
 
 
 def deep(seed=0, activation=("tanh", "relu", "tanh"), sizes=(2, 7, 6, 5, 2)):

@@ -3,6 +3,7 @@
 import dataclasses
 import importlib.util
 import os
+import runpy
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -35,6 +36,11 @@ def need(module):
 def shared(name):
     path = ROOT.parent / "shared" / name
     return path if path.exists() else missing(f"../shared/{name} is absent")
+
+
+def precision_choices():
+    """Return the names that the generator of the kernels' tables defines in precisions.py."""
+    return runpy.run_path(str(ROOT / "kernels/table_generator/precisions.py"))
 
 
 def need_fused():

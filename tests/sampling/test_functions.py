@@ -1,7 +1,5 @@
 """`estimate` and `monte_carlo` of any function of rows, against closed forms."""
 
-import functools
-
 import hypothesis
 import hypothesis.strategies as st
 import numpy as np
@@ -12,11 +10,8 @@ from scipy import stats
 import libraries
 import rectigauss as rg
 import truth
-from estimate_truth import assert_honest, deep, quadrature
+from estimate_truth import assert_honest, deep, quadrature, with_both_samplers
 from libraries import need
-
-SAMPLERS = [rg.estimate, functools.partial(rg.monte_carlo, draws=20_000)]
-both = pytest.mark.parametrize("sample", SAMPLERS, ids=["estimate", "monte_carlo"])
 
 
 def lognormal(weights, mean, cov):
@@ -121,7 +116,7 @@ def test_a_point_owes_nothing_to_its_neighbours(rng):
         assert_allclose(alone.cov, whole.cov[n], rtol=1e-7, atol=1e-14)
 
 
-@both
+@with_both_samplers
 def test_many_points_go_into_one_call(sample, rng, capsys):
     sizes = []
     options = dict(progress=True) if sample is rg.estimate else dict(draws=256)
@@ -136,7 +131,7 @@ def test_many_points_go_into_one_call(sample, rng, capsys):
     assert "200/200" in capsys.readouterr().err or sample is not rg.estimate
 
 
-@both
+@with_both_samplers
 @pytest.mark.parametrize("name", ["numpy", "strict", "torch", "jax", libraries.CUDA_KERNELS])
 def test_rows_come_in_the_library_and_dtype_of_the_points(name, monkeypatch, dtype, sample):
     library = libraries.make(name, monkeypatch)
@@ -152,7 +147,7 @@ def test_rows_come_in_the_library_and_dtype_of_the_points(name, monkeypatch, dty
     assert_allclose(library.get(out.var)[:, 0], [1.3125, 6.3125], rtol=0.05)
 
 
-@both
+@with_both_samplers
 @pytest.mark.parametrize("kind", ["pandas", "polars", "pyarrow"])
 def test_a_frame_comes_as_a_frame(kind, sample):
     columns = dict(
@@ -202,7 +197,7 @@ def test_a_pipeline_with_a_category_and_a_log(rng):
         assert_allclose(one.cov, out.cov[n], rtol=1e-9)
 
 
-@both
+@with_both_samplers
 def test_a_function_may_spoil_its_argument_and_reuse_its_result(sample):
     points = np.array([[1.0, 2], [3, 4]])
     buffer = np.empty(2**15)
@@ -216,7 +211,7 @@ def test_a_function_may_spoil_its_argument_and_reuse_its_result(sample):
     assert points.tolist() == [[1, 2], [3, 4]]
 
 
-@both
+@with_both_samplers
 def test_what_a_function_may_return(sample):
     pandas, polars, torch = map(need, ["pandas", "polars", "torch"])
     points = np.array([[1.0, 2, 3, 4]])
@@ -234,7 +229,7 @@ def test_what_a_function_may_return(sample):
     assert_allclose(sample(lambda x: x[:, 0] > 1.1, points, std=0.1).mean, 0.1587, rtol=0.05)
 
 
-@both
+@with_both_samplers
 @pytest.mark.parametrize(
     ("f", "kind", "message"),
     [
@@ -282,7 +277,7 @@ def test_a_module_must_be_in_eval_mode(layer):
     assert_honest(out, rg.propagate(rg.load(module), points, std=0.1), slack=1e-4)
 
 
-@both
+@with_both_samplers
 def test_an_exception_comes_through_with_a_note(sample, write):
     path = write("y = Tanh(x)", "(float[1, 3] x) => (float[1, 3] y)")
     session = need("onnxruntime").InferenceSession(path)
@@ -300,101 +295,7 @@ def test_an_exception_comes_through_with_a_note(sample, write):
     assert_allclose(sample(looped, points, std=0.01).std, 0.01, rtol=0.02)
 
 
-def test_draws_without_a_value_are_left_out_if_they_are_negligible():
-    seen = []
-    out = rg.estimate(lambda x: seen.append(x.min()) or np.log(x), [[5.5], [6.5]], std=1)
-    assert min(seen) < 0
-    assert out.converged.all()
-    logs = [stats.norm(x).expect(np.log, lb=0, ub=20) for x in (5.5, 6.5)]
-    assert (abs(out.mean[:, 0] - logs) < 4 * out.mean_error[:, 0] + 1e-6).all()
-
-
-@both
-@pytest.mark.parametrize("f", [np.log, lambda x: np.where(x > 0, x, np.inf)])
-def test_otherwise_the_point_is_nan_and_one_warning_gives_their_probability(sample, f):
-    with pytest.warns(RuntimeWarning, match="1 of 3 points have draws at which") as caught:
-        out = sample(f, [[2.0], [np.nan], [20]], std=1)
-    assert [x.filename for x in caught] == [__file__]
-    stated = float(str(caught[0].message).partition(". Their")[0].split()[-1])
-    assert_allclose(stated, stats.norm.sf(2), rtol=0.15)
-    assert np.isnan(out.mean[:, 0]).tolist() == np.isnan(out.cov[:, 0, 0]).tolist() == [1, 1, 0]
-
-
-def test_the_tolerance_says_what_is_negligible():
-    assert rg.estimate(np.sqrt, [4.0], std=1, tolerance=0.02).converged
-    for mean, probability in [(4.0, r"[234][.\d]*e-05"), (-30, "1")]:
-        with pytest.warns(RuntimeWarning, match=f"probability of {probability}. "):
-            out = rg.estimate(np.sqrt, [mean], std=1, coverage=0.9)
-        assert not out.converged
-        assert np.isnan([out.mean, out.std, out.mean_error, out.low, out.high]).all()
-
-
-@both
-def test_a_function_never_sees_a_point_that_is_not_finite(sample):
-    def strict(x):
-        assert np.isfinite(x).all()
-        return x
-
-    out = sample(strict, [[np.nan, 1], [1, 1], [1, 1]], std=[[1, 1], [np.inf, 1], [1, 0]])
-    assert np.isnan(out.cov[:2]).all()
-    assert_allclose(out.cov[2], [[1, 0], [0, 0]], rtol=0.03)
-    assert np.isnan(sample(strict, [np.nan, 1], std=1).mean).all()
-
-
-def test_a_singular_value_at_the_mean_does_no_harm():
-    out = rg.estimate(lambda x: np.sin(x) / x, [0], std=1)
-    assert abs(out.mean - (np.pi / 2) ** 0.5 * (2 * stats.norm.cdf(1) - 1)) < 4 * out.mean_error
-
-
-def narrow(x):
-    return x.astype("float32")
-
-
-@pytest.mark.filterwarnings("ignore:.*near the rounding")
-@pytest.mark.parametrize("std", [1e-12, 1e-9, 1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 0.1])
-@pytest.mark.parametrize(
-    ("f", "mean", "value"),
-    [
-        (lambda x: narrow(1000 + x), 0.0, 1000),
-        (lambda x: narrow(1000 + x).astype(float), 0.3, 1000.3),
-        (lambda x: narrow(x).astype(float) - 1000, 1000.0, 0),
-        (lambda x: narrow(x) - np.float32(1.7), 1.7, 0),
-        (lambda x: (narrow(x) + np.float32(30)) - np.float32(30), 1.0, 1),
-    ],
-)
-def test_rounding_to_float32_is_stated_or_does_not_converge(f, mean, value, std):
-    out = rg.estimate(f, [mean], std=std)
-    assert out.converged or std < 0.1
-    if out.converged:
-        assert abs(out.std - std) < 4 * out.std_error + 1e-5 * std
-        assert abs(out.mean - value) < 4 * out.mean_error + 1e-5 * std + 1e-7
-
-
-@both
-def test_the_warning_names_the_rounding(sample):
-    for f, points in [(narrow, np.ones(1)), (np.exp, np.ones(1, "float32")), (np.abs, [1e12])]:
-        with pytest.warns(RuntimeWarning, match="1 of 1 points .* near the rounding .* float32"):
-            sample(f, points, std=1e-7)
-
-
-def test_float64_keeps_a_small_spread_on_a_large_value():
-    for f, mean, std in [
-        (lambda x: 1e5 + x, 0, 1e-5),
-        (lambda x: x - 1e5, 1e5, 1e-5),
-        (abs, 0, 1e-99),
-    ]:
-        out = rg.estimate(f, [mean], std=std)
-        assert out.converged
-        assert_allclose(out.std, std * (1 if f is not abs else (1 - 2 / np.pi) ** 0.5), rtol=3e-3)
-
-
-@pytest.mark.parametrize("mean", [1e-20, 0, 0.5, 3])
-def test_no_finite_variance(mean):
-    with pytest.warns(RuntimeWarning, match="reached max_draws"):
-        assert not rg.estimate(lambda x: 1 / x, [mean], std=1, max_draws=2**17).converged
-
-
-@both
+@with_both_samplers
 def test_shapes(sample):
     for batch in [(), (0,), (3, 0), (1,), (2, 3)]:
         out = sample(lambda x: x[:, :2], np.zeros((*batch, 3)), std=0.01)
@@ -409,7 +310,7 @@ def test_shapes(sample):
         sample(np.square, [1], std=-1)
 
 
-@both
+@with_both_samplers
 def test_dask_stays_lazy(sample, rng):
     da = need("dask.array")
     points = rng.uniform(5, 9, (7, 2))

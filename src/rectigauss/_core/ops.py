@@ -20,6 +20,15 @@ Partials: TypeAlias = Sequence[Array | None]  # the derivative by each argument 
 MOST_FACTORISED = 2**14
 
 
+def with_leading_axes(x: Array, ndim: int) -> Array:
+    """Put axes of length 1 in front of `x`, until it has `ndim` axes.
+
+    JAX may be set to refuse an operation on arrays that differ in their number of axes.
+    """
+    missing = ndim - x.ndim
+    return x[(*[None] * missing, ...)] if missing else x
+
+
 class Rule(NamedTuple):
     """An elementwise function, with its derivatives in closed form.
 

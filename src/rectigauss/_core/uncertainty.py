@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from . import roots
 from .exact.validity import correlations
-from .ops import Array, Ops
+from .ops import Array, Ops, with_leading_axes
 
 _MANY = 2**10  # With fewer entries than this, a step costs little more than its call.
 
 
 def _diagonal_matrix(ops: Ops, entries: Array) -> Array:
     identity = ops.eye(entries.shape[-1], entries)
-    return entries[..., None] * identity[(*[None] * (entries.ndim - 1), ...)]
+    return entries[..., None] * with_leading_axes(identity, entries.ndim + 1)
 
 
 class Uncertainty(NamedTuple):

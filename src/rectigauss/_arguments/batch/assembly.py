@@ -1,5 +1,6 @@
 """Makes a batch from arrays whose shapes have been checked."""
 
+from ..._core.ops import with_leading_axes
 from ..convert.arrays import CommonArrays
 from ..read.terms import EffectTerm
 from ..read.uncertainty import in_per_cent
@@ -27,9 +28,8 @@ def _add_relative_part(common: CommonArrays, name: str) -> None:
     with common.library.scope(mean):
         level = abs(mean) if name == "std" else mean
         parts = arrays[name], arrays.pop(in_per_cent(name)), level
-        # JAX may be set to refuse arrays that differ in their number of axes.
         ndim = max([x.ndim for x in parts])
-        absolute, fraction, level = [x[(*[None] * (ndim - x.ndim), ...)] for x in parts]
+        absolute, fraction, level = [with_leading_axes(x, ndim) for x in parts]
         arrays[name] = absolute + fraction * level
 
 

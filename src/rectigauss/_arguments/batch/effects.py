@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.ops import Array
+from ..._core.ops import Array, with_leading_axes
 from ..._core.uncertainty import UncertainPoints, Uncertainty, summed
 from ..convert.arrays import CommonArrays
 from ..read.terms import INPUTS, EffectTerm
@@ -41,9 +41,7 @@ def uncertainty_of(batch: Batch, term: EffectTerm) -> Uncertainty:
     def array(name: str | None) -> Array:
         if name is None:
             return None
-        x = batch.distinct(name)
-        missing = len(batch.shape) + batch.ranks[name] - x.ndim
-        return x[(*[None] * missing, ...)] if missing else x
+        return with_leading_axes(batch.distinct(name), len(batch.shape) + batch.ranks[name])
 
     scale = array(term.std)
     if term.relative:
