@@ -18,7 +18,7 @@ from .instructions import Site, c_name, fp64_slots, statement
 
 CACHE = Path(tempfile.gettempdir(), f"rectigauss-simulator-{getpass.getuser()}")
 _FOLDER = Path(__file__).parent
-_COMPILER = "clang" if shutil.which("clang") else "gcc"  # Clang takes half the time.
+_LARGE_SOURCE = 50_000  # characters
 _FLAGS = (
     "-march=native -ffp-contract=off -fno-math-errno -fno-strict-aliasing -fwrapv -shared -fPIC"
 )
@@ -113,14 +113,21 @@ def _own_sources() -> bytes:
     return b"".join((_FOLDER / name).read_bytes() for name in names)
 
 
-def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
+def _compiler_for(source: str) -> str:
+    """Choose among the installed compilers. GCC starts sooner, and Clang then works faster."""
+    names = ("clang", "gcc") if len(source) > _LARGE_SOURCE else ("gcc", "clang")
+    return next(filter(shutil.which, names), names[0])
+
+
+def _built(text: str, to_c: Callable[[str], str], *options: str) -> str:
     """Compile a library, and return its path. Several processes may share the cache."""
     CACHE.mkdir(mode=0o700, exist_ok=True)
     path = CACHE / f"{hashlib.sha256(_own_sources() + text.encode()).hexdigest()[:32]}.so"
     if not path.exists():
         draft = path.with_suffix(f".{threading.get_native_id()}")
-        command = [_COMPILER, optimisation, *_FLAGS.split(), f"-I{_FOLDER}", "-xc", "-", "-lm"]
-        subprocess.run([*command, "-o", draft], input=to_c(text), text=True, check=True)
+        source = to_c(text)
+        command = [_compiler_for(source), *_FLAGS.split(), f"-I{_FOLDER}", "-xc", "-", *options]
+        subprocess.run([*command, "-o", draft], input=source, text=True, check=True)
         draft.replace(path)
     return str(path)
 
@@ -128,9 +135,13 @@ def _built(text: str, to_c: Callable[[str], str], optimisation: str) -> str:
 def load_machine() -> ctypes.CDLL:
     """Its calls keep the GIL, since there is one machine for all threads."""
     source = (_FOLDER / "machine.c").read_text()
-    return ctypes.PyDLL(_built(source, str, "-O2"), ctypes.RTLD_GLOBAL)
+    return ctypes.PyDLL(_built(source, str, "-O2", "-lm"), ctypes.RTLD_GLOBAL)
 
 
 def load_module(text: str) -> ctypes.CDLL:
-    """Unoptimised, since compiling takes longer than most tests run."""
-    return ctypes.CDLL(_built(text, _translate, "-O0"))
+    """Translate and load a module of PTX.
+
+    It is not optimised, since compiling takes longer than most tests run. It is linked to no
+    library, since loading the machine has made the C library's functions visible to it.
+    """
+    return ctypes.CDLL(_built(text, _translate, "-O0", "-nostdlib"))
