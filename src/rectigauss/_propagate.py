@@ -16,7 +16,7 @@ from ._calls.exact import may_look, plus_output_errors, run_model
 from ._calls.keywords import explaining_keywords
 from ._calls.predictors import deferred, with_predictions
 from ._calls.shared_docs import with_shared_docs
-from ._calls.shortcut import small_propagation
+from ._calls.shortcut import plain_propagation
 from ._calls.underflow import warn_of_underflow
 from ._core.exact.layer import Wanted
 from ._core.ops import Array, Results
@@ -118,7 +118,7 @@ def propagate(
     if (
         is_bare
         and kernel != "portable"
-        and (found := small_propagation(model, mean, cov, std, wanted, check))
+        and (found := plain_propagation(model, mean, cov, std, wanted, check))
     ):
         return _result(model, found)
     batch = batch_for(model, mean, GivenUncertainty(cov, std, corr, effects=effects))

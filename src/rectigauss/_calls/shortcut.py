@@ -1,8 +1,8 @@
-"""A shortcut for a small `propagate` whose arguments are already what the CPU kernel takes.
+"""A shortcut for a `propagate` whose arguments are already what the CPU kernel takes.
 
 For one point, reading the arguments in general takes several times as long as the kernel does.
-Filters and optimisers make such calls in a loop. Nothing here raises or warns: any doubt leaves the
-call to the general way, which then says what is wrong.
+Filters and optimisers make such calls in a loop. Any doubt about the arguments leaves the call to
+the general way, which then says what is wrong.
 """
 
 from collections.abc import Sequence
@@ -13,15 +13,17 @@ import numpy as np
 from .._arguments.align.unused import unused_inputs
 from .._arguments.convert.arrays import CommonArrays
 from .._arguments.read.plain import compiling
+from .._arguments.read.uncertainty import GivenUncertainty
 from .._core.exact.layer import Gaussian, HiddenLayer, Wanted
 from .._core.ops import Affine, Results
 from .._engines.cpu import CpuEngine
 from .._libraries.numpy import NUMPY, cpu_engine
-from .._model.mlp import MLP, lone_activation, working_layers
-from .underflow import TINY
+from .._model.mlp import MLP, batch_for, lone_activation, working_layers
+from .underflow import TINY, warn_of_underflow
 
 _WORKING = (np.dtype(np.float64), np.dtype(np.float32))
-_MOST_ENTRIES = 2**12  # The shortcut takes only means with up to this many entries.
+# Results that may have more entries go the general way, which checks that they fit in memory.
+_MOST_RESULT_ENTRIES = 2**24
 
 
 def _rows(x: Any, mean: np.ndarray, own: tuple[int, ...]) -> np.ndarray | None:
@@ -40,7 +42,7 @@ def plain_gaussian(
     if type(mean) is not np.ndarray or mean.dtype not in _WORKING or mean.ndim > 2:
         return None
     points = _rows(mean, mean, (m,))
-    if points is None or not 0 < mean.size <= _MOST_ENTRIES or (cov is None) == (std is None):
+    if points is None or mean.size == 0 or (cov is None) == (std is None):
         return None
     if std is None:
         matrix = _rows(cov, mean, (m, m))
@@ -59,20 +61,19 @@ def plain_gaussian(
     return Gaussian(points, rows, None)
 
 
-_MOST_DIRECT_OUTPUTS = 64  # With more, the result may be too large to go unchecked.
-
-
-def small_propagation(
+def plain_propagation(
     model: Any, mean: Any, cov: Any, std: Any, wanted: Wanted, check: bool
 ) -> Results | None:
-    """Compute a small call on plain NumPy arrays, or return None for any other call."""
+    """Compute a call on plain NumPy arrays, or return None for any other call."""
     if type(mean) is not np.ndarray or type(model) is not MLP or compiling():
         return None
     engine = cpu_engine()
     if isinstance(engine, str) or (activation := lone_activation(model)) is None:
         return None
     (a, c), (b, d) = model.layers
-    if not type(a) is type(c) is type(b) is type(d) is np.ndarray or d.size > _MOST_DIRECT_OUTPUTS:
+    if not type(a) is type(c) is type(b) is type(d) is np.ndarray:
+        return None
+    if mean.size * d.size**2 > _MOST_RESULT_ENTRIES:
         return None
     inputs = plain_gaussian(engine, len(a), mean, cov, std, check)
     if inputs is None or unused_inputs(model.layers):
@@ -88,6 +89,9 @@ def small_propagation(
     results = engine.network(
         HiddenLayer(activation, *layers), inputs, wanted, flags_precision=False
     )
-    if mean.itemsize == 4 and not results["cov"].diagonal(0, 1, 2).min() >= TINY:
-        return None  # The general path then checks whether a result has underflowed.
+    if mean.itemsize == 4:
+        variance = results["cov"].diagonal(0, 1, 2)
+        if not variance.min() >= TINY:
+            batch = batch_for(model, mean, GivenUncertainty(cov, std, None))
+            warn_of_underflow(model, batch, variance)
     return results if mean.ndim == 2 else {name: x[0] for name, x in results.items()}
