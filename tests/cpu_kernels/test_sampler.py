@@ -53,11 +53,11 @@ def test_large_steps_from_any_centre(kernel, activation):
     model = line(activation, "softsign")
     std = np.maximum(abs(x), 1.0)
     z = np.sinh(np.linspace(-9.5, 9.5, 200_001))
+    y = model(z[:, None])
     for out, centre, sd in zip(
         zip(*kernel(model, x, std=std)[:4], strict=True), x, std, strict=True
     ):
         weights = stats.norm.pdf(z, centre, sd) * np.gradient(z)
-        y = model(z[:, None])
         expected = rg.Moments(
             np.average(y, 0, weights), np.cov(y.T, aweights=weights, ddof=0).reshape(1, 1)
         )

@@ -1,6 +1,5 @@
 """The accuracy contract for Gamma, on every path that can compute it."""
 
-import functools
 import runpy
 
 import numpy as np
@@ -11,6 +10,7 @@ import libraries
 import rectigauss as rg
 import truth
 from rectigauss._core.special.tables import FLOAT32, FLOAT64
+from shared_cache import shared_cache
 
 
 def test_pair_table(library, dtype, rng):
@@ -45,7 +45,7 @@ def test_the_oracle_for_large_matrices_agrees_with_the_table():
         assert max(abs(h), abs(k)) > 8 or error <= 1e-11 * np.sqrt(var_h * var_k)
 
 
-@functools.cache
+@shared_cache
 def switches(name):
     """Pairs on both sides of each |rho| and each |h| at which some kernel changes its method."""
     dtype = np.dtype(name).type
@@ -74,7 +74,7 @@ def test_both_sides_of_every_switch(library, dtype):
     truth.assert_contract(result, expected, mu, sigma)
 
 
-@functools.cache
+@shared_cache
 def large(m, p, spread):
     """A layer whose mu and Sigma are exact in float32, and the moments at three points."""
     rng = np.random.default_rng(p)

@@ -11,6 +11,7 @@ import libraries
 import rectigauss as rg
 import smooth_truth
 import truth
+from shared_cache import shared_cache
 from smooth_truth import LIMITS, NAMES, scale
 
 ALL = [*NAMES, "gelu"]
@@ -142,7 +143,7 @@ def test_every_tier_of_small_sigma(kernel, monkeypatch, dtype, name):
     assert (abs(found - rows[:, 7]) <= limit).all()
 
 
-@functools.cache
+@shared_cache
 def random_pairs(name):
     """Too many for the oracle, so the core in float64 stands in. Its closed form is another."""
     rng = np.random.default_rng(1)

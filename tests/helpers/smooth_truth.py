@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from mpmath import mp
 
+from shared_cache import shared_cache
+
 NAMES = ["tanh", "sigmoid", "softplus", "silu"]
 BOUNDED = ("tanh", "sigmoid")
 LIMITS = {"float64": (1e-13, 2e-13), "float32": (1e-5, 1e-5)}  # of a mean, and of a covariance
@@ -84,7 +86,7 @@ def _change(name, mu, step, sd):
     )
 
 
-@functools.cache
+@shared_cache
 def pair(name, mu_i, mu_j, var_i, var_j, cov):
     """gamma_i, Gamma_ii and Gamma_ij, for positive variances and exactly these numbers."""
     left = max(0, Fraction(var_j) - Fraction(cov) ** 2 / Fraction(var_i))

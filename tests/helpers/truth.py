@@ -9,6 +9,7 @@ import numpy as np
 from mpmath import mp
 
 import rectigauss as rg
+from shared_cache import shared_cache
 
 
 class Limits(NamedTuple):
@@ -139,7 +140,7 @@ def _graded(centre, width):
     return [centre + sign * width * 3**n for sign in (-1, 1) for n in range(-1, 24)] + [centre]
 
 
-@functools.cache
+@shared_cache
 def bvn_cdf(h, k, rho):
     """int_{-inf}^h phi(x) Phi((k - rho x) / s) dx, for |rho| < 1."""
     with mp.workdps(25):
@@ -155,7 +156,7 @@ def bvn_cdf(h, k, rho):
         return float(peak * _integral(lambda x: integrand(x) / peak, points))
 
 
-@functools.cache
+@shared_cache
 def owens_t(h, a):
     with mp.workdps(25):
         h = mp.mpf(float(h))
@@ -193,7 +194,7 @@ def _legendre_rule():
     return mp.gauss_quadrature(24, "legendre")
 
 
-@functools.cache
+@shared_cache
 def activation_pair(activation, mu_i, mu_j, var_i, var_j, cov):
     """The first unit's mean and variance, and the covariance, by integrating over that unit."""
     f, kinks = _smoothed(activation)

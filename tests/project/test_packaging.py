@@ -1,11 +1,11 @@
 """Each way to install gives a working package, in a clean environment outside the checkout."""
 
 import os
-import shutil
 import subprocess
 import sys
 import tarfile
 import venv
+from pathlib import Path
 
 import pytest
 
@@ -26,8 +26,11 @@ def run(*command, folder, **environment):
 
 
 def wheel_from_the_sdist(folder):
-    quicker = {"CXX": "clang++"} if shutil.which("clang++") else {}  # It takes half of GCC's time.
-    run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder, **quicker)
+    """Build both in the folder, unless DIST_FOLDER names one in which CI has built them."""
+    if built := os.environ.get("DIST_FOLDER"):
+        folder = Path(built)
+    else:
+        run(sys.executable, "-m", "build", "--outdir", folder, ROOT, folder=folder)
     (sdist,) = folder.glob("*.tar.gz")
     with tarfile.open(sdist) as archive:
         assert not [name for name in archive.getnames() if name.endswith(".so")]
