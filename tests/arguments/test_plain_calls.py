@@ -60,6 +60,13 @@ def test_an_underflow_gives_the_same_warning_and_is_computed_once(general, calls
     assert messages[0] == messages[1]
 
 
+def test_a_model_with_an_unused_input_is_checked_once(calls, rng):
+    model = truth.network(rng, 3, 5, 1)
+    model.layers[0][0][1] = 0
+    rg.propagate(model, rng.normal(size=(4, 3)), truth.covariances(rng, 4, 3))
+    assert calls == ["validity", "network"]
+
+
 def test_a_result_that_cannot_fit_is_refused_before_any_work(calls):
     model = rg.MLP([(np.ones((1, 1)), np.zeros(1)), (np.ones((1, 10**5)), np.zeros(10**5))])
     with pytest.raises(MemoryError, match="pass fewer points"):

@@ -73,10 +73,10 @@ def plain_propagation(
     (a, c), (b, d) = model.layers
     if not type(a) is type(c) is type(b) is type(d) is np.ndarray:
         return None
-    if mean.size * d.size**2 > _MOST_RESULT_ENTRIES:
+    if mean.size * d.size**2 > _MOST_RESULT_ENTRIES or unused_inputs(model.layers):
         return None
     inputs = plain_gaussian(engine, len(a), mean, cov, std, check)
-    if inputs is None or unused_inputs(model.layers):
+    if inputs is None:
         return None
     layers: Sequence[Affine] = model.layers
     if not (
