@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import rectigauss as rg
 import truth
-from bridge_cases import assert_close, assert_on_the_core, everything, launches, problem
+from bridge_cases import assert_close, everything, launches, problem
 from rectigauss import _cli
 from rectigauss._cli import info
 from rectigauss._libraries import bridge
@@ -105,6 +105,16 @@ def test_what_the_kernels_do_not_take_goes_to_the_core(place, rng):
     )
     with pytest.raises(ValueError, match="do not take Heaviside"):
         rg.propagate(model, place.put(mean), std=1, kernel="fused")
+
+
+def assert_on_the_core(place, reason):
+    x = place.put(np.ones(1))
+    with pytest.warns(RuntimeWarning, match=f"(?s){reason}.*using the portable core") as caught:
+        assert_allclose(place.get(rg.owens_t(0, x)), 0.125)
+    assert [warning.filename for warning in caught] == [__file__]
+    rg.owens_t(place.put(np.ones(2, "float32")), 1)  # with no second warning
+    with pytest.raises(ValueError, match=reason):
+        rg.owens_t(0, x, kernel="fused")
 
 
 def test_without_cupy(place, fresh_bridge, monkeypatch):

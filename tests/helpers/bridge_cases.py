@@ -1,7 +1,5 @@
 """The problems and checks that the tests of PyTorch and JAX on the CUDA kernels share."""
 
-import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 import rectigauss as rg
@@ -39,13 +37,3 @@ def assert_close(place, found, expected):
     for x, wanted in zip(map(place.get, found), expected, strict=True):
         assert x.dtype == wanted.dtype
         assert_allclose(x, wanted, atol=1e-12 if x.dtype == float else 1e-5, rtol=0)
-
-
-def assert_on_the_core(place, reason):
-    x = place.put(np.ones(1))
-    with pytest.warns(RuntimeWarning, match=f"(?s){reason}.*using the portable core") as caught:
-        assert_allclose(place.get(rg.owens_t(0, x)), 0.125)
-    assert [warning.filename for warning in caught] == [__file__]
-    rg.owens_t(place.put(np.ones(2, "float32")), 1)  # with no second warning
-    with pytest.raises(ValueError, match=reason):
-        rg.owens_t(0, x, kernel="fused")
