@@ -14,10 +14,7 @@ from bridge_cases import assert_close, launches
 from rectigauss._engines.cuda import scratch
 from rectigauss._libraries import trials
 
-pytestmark = [
-    pytest.mark.gpu,
-    pytest.mark.filterwarnings("ignore:.*torch.jit", "ignore:.*LeafSpec"),
-]
+pytestmark = pytest.mark.gpu
 
 
 @pytest.mark.parametrize("p", [5, 40])

@@ -8,6 +8,7 @@ import pytest
 import rectigauss as rg
 import truth
 
+unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 with_both_samplers = pytest.mark.parametrize(
     "sample",
     [rg.estimate, functools.partial(rg.monte_carlo, draws=20_000)],

@@ -6,11 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rectigauss as rg
-from estimate_truth import assert_honest, deep, line
+from estimate_truth import assert_honest, deep, line, unconverged
 from rectigauss._libraries.numpy import NUMPY
 from rectigauss._model.activations import definition
 
-unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 pytestmark = pytest.mark.filterwarnings("ignore:kernel='fused' was asked for")  # for a function
 
 

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import libraries
 import rectigauss as rg
 import truth
-from estimate_truth import assert_honest, deep, line, quadrature
+from estimate_truth import assert_honest, deep, line, quadrature, unconverged
 from libraries import need
 from rectigauss._libraries import library_of
 from rectigauss._libraries.numpy import NumpyLibrary
@@ -25,7 +25,6 @@ KINDS = [
     ["silu", "softplus", "gelu"],
     [rg.ELU(0.7), "softsign", "selu"],
 ]
-unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 
 
 def scores(estimate):

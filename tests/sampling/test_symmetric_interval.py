@@ -6,10 +6,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import rectigauss as rg
-from estimate_truth import deep, line
+from estimate_truth import deep, line, unconverged
 from rectigauss._sampler.statistics.interval import Interval
-
-unconverged = pytest.mark.filterwarnings("ignore:.*reached max_draws")
 
 
 def folded_normal(p):
